@@ -1,0 +1,157 @@
+"""Seeded campaigns for any plant: true values that balance, read with noise, gaps and faults."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.linalg import splu
+from scipy.special import erf
+
+from meterwise.schemas.campaign import CAMPAIGN
+from meterwise.schemas.dataset import texts
+from meterwise.schemas.errors import InputError, Problem, suggest
+from meterwise.schemas.plant import PLANT, balance_matrix, calibration, sensor_groups
+
+_Floats = NDArray[np.float64]
+_SWING_PERIODS = (24.0, 61.0, 173.0, 509.0)
+
+
+@dataclass(frozen=True)
+class Fault:
+    """Something wrong in the rows from `start` up to, but not including, `stop`.
+
+    A "step" adds `size`, in the reading's unit, to the sensor `target`; a "drift" grows to it; a
+    "frozen" sensor repeats its reading at `start`. A "leak" takes `size` out of the node `target`.
+    """
+
+    target: str
+    size: float = 0.0
+    start: int = 0
+    stop: int | None = None
+    kind: Literal["step", "drift", "frozen", "leak"] = "step"
+
+    def __post_init__(self) -> None:
+        if self.kind not in ("step", "drift", "frozen", "leak"):
+            raise ValueError(f'a fault is a step, drift, frozen or leak, not "{self.kind}"')
+
+
+def simulate_campaign(
+    plant: xr.Dataset,
+    rows: int,
+    *,
+    seed: int = 0,
+    gaps: float = 0.0,
+    faults: Iterable[Fault] = (),
+    variation: float = 0.05,
+    start: str = "2026-01-01",
+    period: str = "1h",
+) -> xr.Dataset:
+    """A campaign in memory, with the truth in `true_value(time, variable)`.
+
+    The truth is the plant's `nominal` values moved onto its balances, and swings slowly by about
+    the fraction `variation`. Errors are normal with each sensor's sd and the plant's correlations,
+    or uniform where a sensor has only a bound. The fraction `gaps` of the readings is missing.
+
+    >>> from meterwise.datasets import simulate_plant
+    >>> campaign = simulate_campaign(simulate_plant(6), 48, faults=[Fault("F2", 5.0, start=24)])
+    >>> campaign["reading"].shape
+    (48, 6)
+    """
+    if rows < 1 or not 0 <= gaps <= 1:
+        raise ValueError("a campaign needs at least 1 row, and gaps must lie between 0 and 1")
+    plant, faults = PLANT.validate(plant), list(faults)
+    process, noise, holes = np.random.default_rng(seed).spawn(3)
+    truth = _true_values(plant, rows, process, variation, [one for one in faults if one.kind == "leak"])
+    reading = _read(plant, truth, noise)
+    for fault in faults:
+        if fault.kind != "leak":
+            cells = reading[fault.start : fault.stop, _position(plant, "sensor", fault.target)]
+            if fault.kind == "frozen":
+                cells[:] = cells[:1]
+            else:
+                growth = np.arange(1, cells.size + 1) / max(1, cells.size)
+                cells += fault.size * (growth if fault.kind == "drift" else 1.0)
+    reading[holes.random(reading.shape) < gaps] = np.nan
+    values = {
+        "time": pd.date_range(start, periods=rows, freq=period).as_unit("ns").to_numpy(),
+        "sensor": texts(plant["sensor"]),
+        "variable": texts(plant["variable"]),
+        "reading": reading,
+        "true_value": truth,
+    }
+    return CAMPAIGN.validate(CAMPAIGN.assemble(values, notes=[f"Simulated, with seed {seed}."]))
+
+
+def _position(plant: xr.Dataset, dim: str, name: str) -> int:
+    names = texts(plant[dim])
+    if name not in names:
+        cause = f'a fault names "{name}", which is not a {dim} of the plant'
+        raise InputError(Problem(cause, suggest(name, names)))
+    return names.index(name)
+
+
+def _true_values(
+    plant: xr.Dataset, rows: int, random: np.random.Generator, variation: float, leaks: list[Fault]
+) -> _Floats:
+    matrix, constant = balance_matrix(plant)
+    nominal = plant["nominal"].to_numpy()
+    stated = np.abs(nominal[np.abs(nominal) > 0])
+    typical = float(np.median(stated)) if stated.size else 100.0
+    size = np.where(np.abs(nominal) > 0, np.abs(nominal), typical)
+
+    # One column for the mean, one for each slow swing, and one for each leak.
+    swings = len(_SWING_PERIODS)
+    guess = np.zeros((size.size, 1 + swings + len(leaks)))
+    guess[:, 0] = np.where(np.isnan(nominal), typical, nominal)
+    guess[:, 1 : 1 + swings] = size[:, None] * random.uniform(-1, 1, (size.size, swings))
+    constants = np.zeros((constant.size, guess.shape[1]))
+    constants[:, 0] = constant
+    amount = np.zeros((rows, guess.shape[1]))
+    amount[:, 0] = 1.0
+    turns = np.arange(rows)[:, None] / _SWING_PERIODS + random.random(swings)
+    amount[:, 1 : 1 + swings] = variation * np.sin(2 * np.pi * turns)
+    for column, leak in enumerate(leaks, 1 + swings):
+        constants[_position(plant, "balance", leak.target), column] = -1.0
+        amount[leak.start : leak.stop, column] = leak.size
+    return amount @ _balanced(matrix, constants, guess, size).T
+
+
+def _balanced(matrix: sparse.csc_array, constants: _Floats, guess: _Floats, size: _Floats) -> _Floats:
+    """Each column of `guess`, moved onto the balances by the least change relative to `size`."""
+    if not matrix.nnz:
+        return guess
+    weighted = matrix @ sparse.diags_array(size**2)
+    normal = weighted @ matrix.T
+    # The ridge admits dependent balances, and repeating the step removes its effect.
+    ridge = sparse.diags_array(np.where(normal.diagonal() > 0, 1e-14 * normal.diagonal(), 1.0))
+    factor = splu((normal + ridge).tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0)
+    for _ in range(100):
+        imbalance = matrix @ guess + constants
+        scale = abs(matrix) @ (np.abs(guess) + size[:, None]) + np.abs(constants)
+        if (np.abs(imbalance) <= 1e-14 * scale).all():
+            return guess
+        guess = guess - weighted.T @ factor.solve(imbalance)
+    cause = "no true values meet all the balances, with the leaks asked for"
+    raise InputError(Problem(cause, "Look for contradictory equations, or a leak in a closed loop."))
+
+
+def _read(plant: xr.Dataset, truth: _Floats, random: np.random.Generator) -> _Floats:
+    def stated(name: str) -> _Floats:
+        return plant[f"sensor_{name}"].to_numpy()
+
+    slope, intercept = calibration(plant)
+    ideal: _Floats = truth[:, plant["sensor_variable"].to_numpy()] * slope + intercept
+    error = random.standard_normal(ideal.shape)
+    for group in sensor_groups(plant):
+        error[:, group.sensors] = error[:, group.sensors] @ np.linalg.cholesky(group.matrix).T
+    spread = stated("sd_absolute") + stated("sd_relative") * np.abs(ideal)
+    if (bounded := np.isnan(stated("sd_absolute"))).any():
+        bound = stated("bound_absolute") + stated("bound_relative") * np.abs(ideal - stated("offset"))
+        spread[:, bounded] = np.nan_to_num(bound[:, bounded])
+        error[:, bounded] = erf(error[:, bounded] / np.sqrt(2))
+    return ideal + spread * error

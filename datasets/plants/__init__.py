@@ -1,0 +1,1 @@
+"""From a plant file to a plant dataset."""

@@ -1,0 +1,58 @@
+"""Datasets on disk: zarr stores that carry a format version."""
+
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from meterwise.datasets.text import reading
+from meterwise.schemas.dataset import FORMAT_VERSION
+from meterwise.schemas.errors import InputError, Problem
+
+
+def store(dataset: xr.Dataset, path: Path) -> Any:
+    """Write a dataset's metadata and in-memory variables, and return the task that writes the rest.
+
+    The store has zarr's format 2, in which text and consolidated metadata are standard, so that
+    xarray opens it with no warning.
+    """
+    from numcodecs import Blosc
+
+    dataset = dataset.drop_encoding()
+    codec = Blosc(cname="lz4", clevel=1, shuffle=Blosc.SHUFFLE)
+    encoding: dict[Any, dict[str, Any]] = {}
+    for name, variable in dataset.variables.items():
+        encoding[name] = {"compressors": (codec,)}
+        if variable.dtype.kind == "f":
+            # Skips zarr's comparison of every chunk with the fill value.
+            encoding[name]["write_empty_chunks"] = True
+    # xarray stores an empty array of objects as floats.
+    empty = [name for name, one in dataset.variables.items() if one.dtype == object and not one.size]
+    dataset = dataset.assign({name: dataset.variables[name].astype("U1") for name in empty})
+    return dataset.to_zarr(
+        path, mode="w-", zarr_format=2, consolidated=True, encoding=encoding, compute=False
+    )
+
+
+def open_stored(path: Path, kind: str) -> xr.Dataset:
+    """Open a stored dataset of the given kind lazily, if this version can read it."""
+    with reading(path):
+        dataset: xr.Dataset = xr.Dataset()
+        if (path / ".zmetadata").is_file():
+            try:
+                dataset = xr.open_zarr(path, consolidated=True)
+            except (ValueError, KeyError) as error:
+                cause = f"the stored dataset is damaged: {error}"
+                raise InputError(Problem(cause, "Run the job again.", str(path))) from None
+    if dataset.attrs.get("meterwise_dataset") != kind:
+        cause = f"this folder is not a {kind} dataset stored by meterwise"
+        raise InputError(Problem(cause, "Check the path.", str(path)))
+    require_known_format(dataset.attrs.get("format_version"), path)
+    return dataset
+
+
+def require_known_format(version: object, path: Path) -> None:
+    """Refuse what a later release stored."""
+    if not isinstance(version, int) or version > FORMAT_VERSION:
+        cause = f"it has format version {version}, and this meterwise reads up to {FORMAT_VERSION}"
+        raise InputError(Problem(cause, "Upgrade meterwise.", str(path)))

@@ -1,0 +1,137 @@
+"""YAML as users mean it: every scalar stays text, and every entry remembers its line.
+
+It is built on libyaml's events, because a pure-Python parser takes far longer over a big plant
+than everything done with it.
+"""
+
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from meterwise.datasets.text import decode, reading
+from meterwise.schemas.errors import InputError, Problem
+
+MAX_DEPTH = 32
+
+_NULLS = frozenset({"", "~", "null", "Null", "NULL"})
+_PARSER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+
+
+class LinedDict(dict[str, Any]):
+    __slots__ = ("lines",)
+    lines: dict[Any, int]
+
+
+class LinedList(list[Any]):
+    __slots__ = ("lines",)
+    lines: dict[Any, int]
+
+
+def line_of(data: object, *path: object) -> int:
+    """The line of the entry at `path`, or of its nearest enclosing entry that has one."""
+    line = 0
+    for key in path:
+        if not isinstance(data, LinedDict | LinedList) or key not in data.lines:
+            break
+        line, data = data.lines[key], data[key]  # type: ignore[index, call-overload]
+    return line
+
+
+def read_yaml(path: Path) -> tuple[Any, list[Problem]]:
+    """A file's content, and its repeated keys. Broken syntax raises an InputError."""
+    with reading(path):
+        text = decode(path.read_bytes(), path)
+    try:
+        builder = _Builder(text, str(path))
+        return builder.document(), builder.problems
+    except yaml.YAMLError as error:
+        raise InputError(_syntax_problem(error, text, str(path))) from None
+
+
+def _syntax_problem(error: yaml.YAMLError, text: str, file: str) -> Problem:
+    mark = getattr(error, "problem_mark", None)
+    line = mark.line + 1 if mark else 0
+    cause = f"this is not valid YAML: {getattr(error, 'problem', None) or str(error).splitlines()[0]}"
+    if (opened := getattr(error, "context_mark", None)) and opened.line + 1 != line:
+        cause += f", in what starts on line {opened.line + 1}"
+    if "\t" in "".join(text.split("\n")[line - 1 : line]):
+        return Problem(cause, "Indent with spaces, not tabs.", file, line)
+    fix = "Check the indentation and brackets, and put quotes around equations and odd names."
+    return Problem(cause, fix, file, line)
+
+
+class _Builder:
+    def __init__(self, text: str, file: str) -> None:
+        self.problems: list[Problem] = []
+        self._file = file
+        self._next = _PARSER(text).get_event
+        self._anchors: dict[str, Any] = {}
+
+    def document(self) -> Any:
+        self._next()
+        if isinstance(self._next(), yaml.StreamEndEvent):
+            return None
+        content = self._value(self._next(), 0)
+        self._next()
+        if not isinstance(after := self._next(), yaml.StreamEndEvent):
+            raise self._refusal(after, "a second document starts here", 'Remove the "---".')
+        return content
+
+    def _value(self, event: Any, depth: int) -> Any:
+        value: Any
+        if type(event) is yaml.ScalarEvent:
+            value = None if event.value in _NULLS and event.implicit[0] else event.value
+        elif type(event) is yaml.AliasEvent:
+            if event.anchor not in self._anchors:
+                cause = f'"*{event.anchor}" refers to no anchor'
+                raise self._refusal(event, cause, "Define the anchor above, or quote the text.")
+            return self._anchors[event.anchor]
+        elif depth == MAX_DEPTH:
+            raise self._refusal(event, f"entries nest over {MAX_DEPTH} deep", "Check the brackets.")
+        elif type(event) is yaml.MappingStartEvent:
+            value = self._mapping(depth + 1)
+        else:
+            value = self._sequence(depth + 1)
+        if event.anchor:
+            self._anchors[event.anchor] = value
+        return value
+
+    def _sequence(self, depth: int) -> LinedList:
+        items = LinedList()
+        items.lines = {}
+        while type(event := self._next()) is not yaml.SequenceEndEvent:
+            items.lines[len(items)] = event.start_mark.line + 1
+            items.append(self._value(event, depth))
+        return items
+
+    def _mapping(self, depth: int) -> LinedDict:
+        entries = LinedDict()
+        lines = entries.lines = {}
+        while type(event := self._next()) is not yaml.MappingEndEvent:
+            if type(event) is not yaml.ScalarEvent:
+                raise self._refusal(event, "a key must be plain text", "Put quotes around it.")
+            key, line = event.value, event.start_mark.line + 1  # type: ignore[union-attr]
+            value = self._value(self._next(), depth)
+            if key in entries:
+                cause = f'"{key}" is repeated: it is already on line {lines[key]}'
+                self.problems.append(Problem(cause, "Remove or rename one.", self._file, line))
+            else:
+                entries[key], lines[key] = value, line
+        if "<<" in entries:
+            self._merge(entries)
+        return entries
+
+    def _merge(self, entries: LinedDict) -> None:
+        """Apply YAML's merge key, with which entries share their settings."""
+        given = entries["<<"]
+        sources = given if isinstance(given, list) else [given]
+        if all(isinstance(source, LinedDict) for source in sources):
+            del entries["<<"], entries.lines["<<"]
+            for source in sources:
+                for key in source:
+                    if key not in entries:
+                        entries[key], entries.lines[key] = source[key], source.lines[key]
+
+    def _refusal(self, event: Any, cause: str, fix: str) -> InputError:
+        return InputError(Problem(cause, fix, self._file, event.start_mark.line + 1))

@@ -1,0 +1,23 @@
+"""What valid data is: a schema for every dataset, models of the YAML files, and the error types."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from meterwise.schemas.errors import InputError, Problem
+
+if TYPE_CHECKING:
+    from meterwise.schemas.campaign import CAMPAIGN
+    from meterwise.schemas.dataset import FORMAT_VERSION
+    from meterwise.schemas.plant import PLANT
+    from meterwise.schemas.results import CLASSIFY, RECONCILE
+
+__all__ = ["CAMPAIGN", "CLASSIFY", "FORMAT_VERSION", "PLANT", "RECONCILE", "InputError", "Problem"]
+
+_MODULES = {"CAMPAIGN": "campaign", "FORMAT_VERSION": "dataset", "PLANT": "plant"}
+
+
+def __getattr__(name: str) -> object:
+    """Load the dataset schemas on first use: the command line starts without xarray."""
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_MODULES.get(name, 'results')}"), name)

@@ -1,0 +1,211 @@
+"""Declaring a dataset's variables once, and building and validating datasets from that."""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+import pandera.xarray as pa
+import xarray as xr
+from numpy.typing import NDArray
+from pandera.errors import SchemaError, SchemaErrors
+
+from meterwise.schemas.errors import InputError, Problem, listing
+
+FORMAT_VERSION = 1
+
+Kind = Literal["float", "integer", "flag", "text", "time"]
+_DTYPE_KINDS = {"float": "f", "integer": "iu", "flag": "b", "text": "OUT", "time": "Miuf"}
+_DTYPES = {"float": np.float64, "integer": np.int64, "flag": np.bool_, "text": object}
+
+
+@dataclass(frozen=True)
+class Field:
+    """One variable or coordinate of a dataset.
+
+    `within` bounds its values, `points_to` makes them positions along a dimension, `choices` lists
+    the texts allowed, and `codes` names the integers 0, 1, ... (stored as CF flags).
+    """
+
+    dims: tuple[str, ...]
+    kind: Kind
+    description: str
+    unit: str = ""
+    nullable: bool = False
+    infinite: bool = False
+    optional: bool = False
+    coordinate: bool = False
+    unique: bool = False
+    within: tuple[float, float] = (-np.inf, np.inf)
+    points_to: str = ""
+    choices: tuple[str, ...] = ()
+    codes: tuple[str, ...] = ()
+
+    def checks(self) -> list[pa.Check]:
+        """The pandera checks of this field. Each one's `error` reads on from "must"."""
+        kinds = _DTYPE_KINDS[self.kind]
+        checks = [
+            _check(f"be of type {self.kind}", lambda data: data.dtype.kind in kinds or not data.size)
+        ]
+        low, high = (0, len(self.codes) - 1) if self.codes else self.within
+        if self.kind == "float" and not self.infinite:
+            checks.append(_check("be finite", _between(-np.finfo(float).max, np.finfo(float).max)))
+        if (low, high) != (-np.inf, np.inf):
+            wording = f"be at least {low}" if high == np.inf else f"lie between {low} and {high}"
+            checks.append(_check(wording, _between(low, high)))
+        if self.choices:
+            wording = f"be one of {listing(self.choices)}"
+            checks.append(_check(wording, lambda data: np.isin(data.astype(object), self.choices)))
+        if self.unique:
+            checks.append(_check("hold no name twice", _first_occurrences))
+        return checks
+
+
+def labels(dim: str, description: str) -> Field:
+    """The coordinate that names the entries along a dimension."""
+    return Field((dim,), "text", description, coordinate=True, unique=True)
+
+
+def _check(wording: str, test: Callable[[NDArray[Any]], Any]) -> pa.Check:
+    def run(array: xr.DataArray) -> bool | xr.DataArray:
+        passed = test(array.to_numpy())
+        if np.all(passed):
+            return True
+        return array.copy(data=passed) if np.ndim(passed) else False
+
+    return pa.Check(run, error=wording)
+
+
+def _between(low: float, high: float) -> Callable[[NDArray[Any]], Any]:
+    def test(data: NDArray[Any]) -> Any:
+        if not data.size or data.dtype.kind not in "fiu":
+            return True
+        # Two reductions clear a good block without building a mask.
+        if not (np.fmin.reduce(data, axis=None) < low or np.fmax.reduce(data, axis=None) > high):
+            return True
+        return ~((data < low) | (data > high))
+
+    return test
+
+
+def _first_occurrences(names: NDArray[Any]) -> NDArray[np.bool_]:
+    first: dict[Hashable, int] = {}
+    return np.array([first.setdefault(name, at) == at for at, name in enumerate(names.tolist())])
+
+
+@dataclass(frozen=True, eq=False)
+class Schema:
+    """A kind of dataset. `model` is its pandera model."""
+
+    name: str
+    fields: Mapping[str, Field]
+
+    def __dask_tokenize__(self) -> str:
+        return self.name
+
+    def __getstate__(self) -> dict[str, object]:
+        return {"name": self.name, "fields": self.fields}  # the model's checks are closures
+
+    @cached_property
+    def model(self) -> pa.DatasetSchema:
+        """The pandera model: every variable's dims, type, unit, description and checks."""
+        variables: dict[str, Any] = {}
+        coordinates: dict[str, Any] = {}
+        for name, field in self.fields.items():
+            home, kind = (
+                (coordinates, pa.Coordinate) if field.coordinate else (variables, pa.DataVar)
+            )
+            home[name] = kind(
+                dims=field.dims,
+                checks=field.checks(),
+                nullable=field.nullable,
+                required=not field.optional,
+                description=field.description,
+                metadata={"unit": field.unit, "type": field.kind},
+            )
+        references = [
+            _points_inside(name, field.points_to)
+            for name, field in self.fields.items()
+            if field.points_to
+        ]
+        return pa.DatasetSchema(variables, coordinates, checks=references, name=self.name)
+
+    def assemble(self, values: Mapping[str, Any], **attrs: object) -> xr.Dataset:
+        """A dataset of this kind from bare arrays or lists. It is not yet validated."""
+        variables: dict[str, xr.Variable] = {}
+        for name, data in values.items():
+            field = self.fields[name]
+            if field.kind == "text" or not hasattr(data, "dtype"):
+                data = np.asarray(data, _DTYPES.get(field.kind))
+            described: dict[str, object] = {"long_name": field.description}
+            if field.unit:
+                described["units"] = field.unit
+            if field.codes:
+                described["flag_values"] = list(range(len(field.codes)))
+                described["flag_meanings"] = " ".join(field.codes)
+            variables[name] = xr.Variable(field.dims, data, described)
+        coords = {name: variables.pop(name) for name in values if self.fields[name].coordinate}
+        attrs = {"meterwise_dataset": self.name, "format_version": FORMAT_VERSION, **attrs}
+        return xr.Dataset(variables, coords, attrs)
+
+    def validate(self, dataset: xr.Dataset) -> xr.Dataset:
+        """Return the dataset, or raise an InputError that names each offending label.
+
+        pandera skips all value checks once any variable is lazy. So variables that are lazy along
+        time stay lazy and are checked for form here; stages check their values block by block.
+        Any other lazy variable is loaded.
+        """
+        if not isinstance(dataset, xr.Dataset):
+            raise TypeError(f"expected a {self.name} dataset, not {type(dataset).__name__}")
+        lazy = [name for name, one in dataset.variables.items() if one.chunks is not None]
+        sample = dataset
+        if lazy:
+            small = [name for name in lazy if "time" not in dataset.variables[name].dims]
+            dataset = dataset.assign({name: dataset.variables[name].compute() for name in small})
+            sample = dataset.isel(time=slice(0), missing_dims="ignore")
+            for name in set(lazy) - set(small):
+                empty = sample.variables[name]
+                sample[name] = (empty.dims, np.empty(empty.shape, empty.dtype))
+        try:
+            self.model.validate(sample, lazy=True)
+        except SchemaErrors as failure:
+            file = str(dataset.attrs.get("source", ""))
+            raise InputError(*(self._problem(one, file) for one in failure.schema_errors)) from None
+        return dataset
+
+    def _problem(self, error: SchemaError, file: str) -> Problem:
+        name = getattr(error.schema, "name", None)
+        subject = self.name if name in (None, self.name) else f'"{name}" in the {self.name}'
+        if not isinstance(error.check, pa.Check):
+            return Problem(f"{subject} does not fit its schema: {error}", file=file)
+        cause = f"{subject} must {error.check.error}"
+        passed = error.check_output
+        if isinstance(passed, xr.DataArray):
+            places = np.argwhere(~passed.to_numpy())
+            named = (
+                " / ".join(str(passed[dim].to_numpy()[at]) for dim, at in zip(passed.dims, place, strict=True))
+                for place in places[:3]
+            )
+            cause += f", and does not in {len(places):,} places, first at {listing(named)}"
+        return Problem(cause, file=file)
+
+
+def _points_inside(name: str, dim: str) -> pa.Check:
+    def run(dataset: xr.Dataset) -> bool:
+        if name not in dataset:
+            return True
+        positions = dataset[name].to_numpy()
+        return bool(np.all((positions >= 0) & (positions < dataset.sizes.get(dim, 0))))
+
+    return pa.Check(run, error=f'have "{name}" hold positions along "{dim}"')
+
+
+def texts(array: xr.DataArray) -> list[str]:
+    """The entries of a one-dimensional text variable."""
+    return [str(entry) for entry in array.to_numpy().tolist()]
+
+
+def notes_of(*datasets: xr.Dataset) -> Sequence[str]:
+    """The remarks recorded on some datasets: assumptions made, and things worth a look."""
+    return [str(note) for one in datasets for note in np.atleast_1d(one.attrs.get("notes", []))]

@@ -1,0 +1,59 @@
+"""Errors in what a user gave us, each with its place, its cause and a fix."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from difflib import get_close_matches
+from itertools import islice
+
+_MAX_SUGGESTION_POOL = 2000
+_MAX_PROBLEMS_SHOWN = 50
+
+
+@dataclass(frozen=True)
+class Problem:
+    """One thing wrong with an input. `line` counts from 1, and is 0 where there is none."""
+
+    cause: str
+    fix: str = ""
+    file: str = ""
+    line: int = 0
+
+    def __str__(self) -> str:
+        place = f"{self.file}:{self.line}" if self.file and self.line else self.file
+        cause = self.cause if self.cause.endswith((".", "?")) else self.cause + "."
+        return f"{place}{': ' if place else ''}{cause} {self.fix}".rstrip()
+
+
+class InputError(ValueError):
+    """Bad input. `problems` holds everything that was found, and the commands exit with 2."""
+
+    def __init__(self, *problems: Problem) -> None:
+        super().__init__(*problems)
+        self.problems = problems
+
+    def __str__(self) -> str:
+        lines = [str(problem) for problem in self.problems[:_MAX_PROBLEMS_SHOWN]]
+        if len(self.problems) > len(lines):
+            lines.append(f"... and {len(self.problems) - len(lines):,} more problems.")
+        return "\n".join(lines)
+
+
+def raise_problems(problems: Iterable[Problem]) -> None:
+    """Raise all the problems as one error, in file order, if there are any."""
+    found = sorted(dict.fromkeys(problems), key=lambda problem: (problem.file, problem.line))
+    if found:
+        raise InputError(*found)
+
+
+def suggest(name: str, known: Iterable[str], otherwise: str = "") -> str:
+    """A "Did you mean" for a misspelt name, or `otherwise` when nothing comes close."""
+    pool = {option.casefold(): option for option in islice(known, _MAX_SUGGESTION_POOL)}
+    close = get_close_matches(name.casefold(), pool, n=1)
+    return f'Did you mean "{pool[close[0]]}"?' if close else otherwise
+
+
+def listing(names: Iterable[object], most: int = 8) -> str:
+    """Names for a message, cut short after `most`."""
+    every = [str(name) for name in names]
+    more = f" and {len(every) - most:,} more" if len(every) > most else ""
+    return ", ".join(every[:most]) + more

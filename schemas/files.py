@@ -1,0 +1,157 @@
+"""Models of the YAML files: the plant file and the job file."""
+
+import re
+from typing import Annotated, Any, Literal, NamedTuple, Self
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainValidator,
+    model_validator,
+)
+
+NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]{1,3})?"
+_PART = re.compile(rf"\s*(-?{NUMBER})\s*(%?)\s*")
+
+
+class Uncertainty(NamedTuple):
+    """`relative * size + absolute`, where `relative` is a fraction."""
+
+    relative: float
+    absolute: float
+
+
+def _uncertainty(given: object) -> Uncertainty:
+    parts = [_PART.fullmatch(part) for part in re.split(r"(?<![eE])\+", str(given))]
+    amounts = {part[2]: float(part[1]) for part in parts if part}
+    if len(amounts) != len(parts) or float("inf") in amounts.values():
+        raise ValueError(
+            f'is "{given}", which is not an uncertainty. Write a number, a percentage or both, '
+            "such as 0.3, 2% or 2% + 0.3."
+        )
+    if min(amounts.values()) < 0:
+        raise ValueError(f"is {given}, but cannot be negative. Use 0 for an exact value.")
+    return Uncertainty(amounts.get("%", 0.0) / 100, amounts.get("", 0.0))
+
+
+def _name(given: str) -> str:
+    if not given.strip():
+        raise ValueError("is an empty name. Give it a name.")
+    return given
+
+
+def _ordered(ends: tuple[float, float]) -> tuple[float, float]:
+    if not ends[0] < ends[1]:
+        raise ValueError(f"runs from {ends[0]:g} to {ends[1]:g}. Write it as [lowest, highest].")
+    return ends
+
+
+def _nonzero(gain: float) -> float:
+    if gain == 0:
+        raise ValueError("is 0, so the sensor would read nothing. Use 1, or -1 for a reversed meter.")
+    return gain
+
+
+def _blank_as(empty: object) -> BeforeValidator:
+    return BeforeValidator(lambda given: empty if given is None else given)
+
+
+Name = Annotated[str, AfterValidator(_name)]
+Number = Annotated[float, Field(allow_inf_nan=False)]
+Amount = Annotated[Number, Field(ge=0)]
+Spread = Annotated[Uncertainty, PlainValidator(_uncertainty)]
+
+
+class Entry(BaseModel):
+    """A mapping in a user's file: frozen, and with no unknown key."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", coerce_numbers_to_str=True)
+
+
+class VariableEntry(Entry):
+    unit: Name | None = None
+    nominal: Number | None = None
+    min: Number | None = None
+    max: Number | None = None
+
+    @model_validator(mode="after")
+    def _limits_in_order(self) -> Self:
+        if self.min is not None and self.max is not None and self.min > self.max:
+            raise ValueError(f"has min {self.min:g} above max {self.max:g}. Swap or correct them.")
+        return self
+
+
+class StreamEntry(VariableEntry):
+    source: Name | None = Field(None, alias="from")
+    to: Name | None = None
+
+    @model_validator(mode="after")
+    def _two_ends(self) -> Self:
+        if self.source is not None and self.source == self.to:
+            raise ValueError(
+                f'leaves and enters the same node, "{self.to}". Correct "from" or "to".'
+            )
+        return self
+
+
+class SensorEntry(Entry):
+    measures: Name
+    sd: Spread | None = None
+    u95: Spread | None = None
+    bound: Spread | None = None
+    gain: Annotated[Number, AfterValidator(_nonzero)] = 1.0
+    offset: Number = 0.0
+    unit: Name | None = None
+    column: Name | None = None
+    range: Annotated[tuple[float, float], AfterValidator(_ordered)] | None = None
+    failure_rate: Amount | None = None
+
+    @model_validator(mode="after")
+    def _one_spread(self) -> Self:
+        if self.sd is not None and self.u95 is not None:
+            raise ValueError("has both sd and u95. Keep one: u95 is 1.96 sd.")
+        return self
+
+
+class CandidateEntry(SensorEntry):
+    cost: Amount | None = None
+
+
+class PlantFile(Entry):
+    name: str | None = None
+    unit: Name | None = None
+    streams: Annotated[dict[Name, Annotated[StreamEntry, _blank_as({})]], _blank_as({})] = {}
+    variables: Annotated[dict[Name, Annotated[VariableEntry, _blank_as({})]], _blank_as({})] = {}
+    equations: Annotated[dict[Name, str], _blank_as({})] = {}
+    sensors: Annotated[dict[Name, SensorEntry], _blank_as({})] = {}
+    correlations: Annotated[
+        tuple[tuple[Name, Name, Annotated[Number, Field(gt=-1, lt=1)]] | None, ...], _blank_as(())
+    ] = ()
+    candidates: Annotated[dict[Name, CandidateEntry], _blank_as({})] = {}
+    required: Annotated[tuple[Name | None, ...], _blank_as(())] = ()
+
+
+class CampaignEntry(Entry):
+    """Where a campaign is and how to read it. The options are those of `open_campaign`."""
+
+    path: Name
+    time_column: Name | None = Field(None, description="Column that holds the time.")
+    date_format: Name | None = Field(
+        None, description="Format of dates that are not ISO 8601, such as '%d/%m/%Y %H:%M'."
+    )
+    timezone: Name | None = Field(
+        None, description="Zone of times written without one, such as Europe/Paris."
+    )
+    decimal: Literal[".", ","] | None = Field(None, description="Decimal mark of a CSV file.")
+
+
+class JobFile(Entry):
+    plant: Name
+    campaign: Annotated[
+        CampaignEntry | None,
+        BeforeValidator(lambda given: {"path": given} if isinstance(given, str) else given),
+    ] = None
+    stages: dict[Name, Annotated[dict[str, Any], _blank_as({})]]

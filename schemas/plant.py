@@ -1,0 +1,116 @@
+"""The plant dataset, and what its columns mean: sparse balances, and the sensors that read them."""
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+from scipy import sparse
+
+from meterwise.schemas.correlation import Group, correlated_groups
+from meterwise.schemas.dataset import Field, Schema, labels
+from meterwise.schemas.errors import InputError, Problem, listing
+
+_POSITIVE = (0, np.inf)
+_VARIABLE, _BALANCE, _TERM, _PAIR = ("variable",), ("balance",), ("term",), ("pair",)
+_LINE = "line in the plant file, 0 if there is none"
+
+VARIABLE = labels("variable", "stream or variable")
+UNIT = Field(_VARIABLE, "text", "unit of the variable, empty if none is stated", coordinate=True)
+SENSOR = labels("sensor", "sensor")
+
+
+def _instruments(dim: str) -> dict[str, Field]:
+    """Sensors and candidates are described alike."""
+    dims = (dim,)
+
+    def amount(description: str, unit: str = "") -> Field:
+        return Field(dims, "float", description, unit, nullable=True, within=_POSITIVE)
+
+    fields = {
+        "variable": Field(dims, "integer", "position of the variable measured", points_to="variable"),
+        "unit": Field(dims, "text", "unit of the reading"),
+        "unit_factor": Field(dims, "float", "value in that unit = factor * value + shift"),
+        "unit_shift": Field(dims, "float", "see the unit factor; not zero only for temperatures"),
+        "gain": Field(dims, "float", "reading = gain * value + offset + error"),
+        "offset": Field(dims, "float", "see the gain; in the unit of the reading"),
+        "sd_absolute": amount("fixed part of the error's sd, NaN if no sd is stated"),
+        "sd_relative": amount("part of the sd that is a fraction of the reading"),
+        "bound_absolute": amount("fixed part of the error's bound, NaN if no bound is stated"),
+        "bound_relative": amount("part of the bound that is a fraction of |gain * value|"),
+        "range_min": Field(dims, "float", "lowest usable reading", infinite=True),
+        "range_max": Field(dims, "float", "highest usable reading", infinite=True),
+        "failure_rate": amount("failures per year, NaN if not stated", "1/year"),
+        "column": Field(dims, "text", "name of its column in a campaign"),
+        "line": Field(dims, "integer", _LINE),
+    }
+    return {f"{dim}_{name}": field for name, field in fields.items()}
+
+
+PLANT = Schema(
+    "plant",
+    {
+        "variable": VARIABLE,
+        "unit": UNIT,
+        "is_stream": Field(_VARIABLE, "flag", "whether the variable is a stream"),
+        "from_node": Field(_VARIABLE, "text", "node a stream leaves, empty for the outside"),
+        "to_node": Field(_VARIABLE, "text", "node a stream enters, empty for the outside"),
+        "nominal": Field(_VARIABLE, "float", "typical value, NaN if not stated", nullable=True),
+        "minimum": Field(_VARIABLE, "float", "lowest possible value", infinite=True),
+        "maximum": Field(_VARIABLE, "float", "highest possible value", infinite=True),
+        "is_required": Field(_VARIABLE, "flag", "whether the variable is listed under required"),
+        "variable_line": Field(_VARIABLE, "integer", _LINE),
+        "balance": labels("balance", "node or equation"),
+        "is_node": Field(_BALANCE, "flag", "whether the balance is a node's"),
+        "balance_text": Field(_BALANCE, "text", "an equation as it was typed, empty for a node"),
+        "constant_lower": Field(_BALANCE, "float", "lower end of the constant term"),
+        "constant_upper": Field(_BALANCE, "float", "upper end of the constant term"),
+        "balance_line": Field(_BALANCE, "integer", _LINE),
+        "term_balance": Field(_TERM, "integer", "position of the balance", points_to="balance"),
+        "term_variable": Field(_TERM, "integer", "position of the variable", points_to="variable"),
+        "term_lower": Field(_TERM, "float", "lower end of the coefficient"),
+        "term_upper": Field(_TERM, "float", "upper end of the coefficient"),
+        "sensor": SENSOR,
+        **_instruments("sensor"),
+        "pair_first": Field(_PAIR, "integer", "position of one sensor", points_to="sensor"),
+        "pair_second": Field(_PAIR, "integer", "position of the other", points_to="sensor"),
+        "pair_correlation": Field(_PAIR, "float", "correlation of their errors", within=(-1, 1)),
+        "candidate": labels("candidate", "sensor that could be bought"),
+        **_instruments("candidate"),
+        "candidate_cost": Field(
+            ("candidate",), "float", "cost, NaN if not stated", nullable=True, within=_POSITIVE
+        ),
+    },
+)
+
+
+def balance_matrix(plant: xr.Dataset) -> tuple[sparse.csc_array, NDArray[np.float64]]:
+    """A and c of `A x + c = 0`, with each uncertain coefficient at its midpoint."""
+    coefficient = (plant["term_lower"].to_numpy() + plant["term_upper"].to_numpy()) / 2
+    places = (plant["term_balance"].to_numpy(), plant["term_variable"].to_numpy())
+    shape = (plant.sizes["balance"], plant.sizes["variable"])
+    matrix = sparse.csc_array((coefficient, places), shape)
+    matrix.eliminate_zeros()
+    return matrix, (plant["constant_lower"].to_numpy() + plant["constant_upper"].to_numpy()) / 2
+
+
+def calibration(plant: xr.Dataset) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """Each sensor's slope and intercept: it reads slope * value + intercept, units included."""
+    gain = plant["sensor_gain"].to_numpy()
+    intercept = gain * plant["sensor_unit_shift"].to_numpy() + plant["sensor_offset"].to_numpy()
+    return gain * plant["sensor_unit_factor"].to_numpy(), intercept
+
+
+def sensor_groups(plant: xr.Dataset) -> list[Group]:
+    """The groups of sensors whose errors are correlated."""
+    pairs = (plant[f"pair_{key}"].to_numpy() for key in ("first", "second", "correlation"))
+    groups = list(correlated_groups(*pairs))
+    for group in groups:
+        if group.fault:
+            names = listing(plant["sensor"].to_numpy()[group.sensors])
+            raise InputError(Problem(f"the correlations of {names} {group.fault[0]}", group.fault[1]))
+    return groups
+
+
+def problem_at(plant: xr.Dataset, dim: str, position: int, cause: str, fix: str) -> Problem:
+    """A problem with one variable, balance or sensor, at its line in the plant file."""
+    line = int(plant.variables[f"{dim}_line"].to_numpy()[position])
+    return Problem(cause, fix, str(plant.attrs.get("source", "")), line)

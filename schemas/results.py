@@ -1,0 +1,110 @@
+"""The dataset that each stage returns."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from meterwise.schemas.campaign import TIME
+from meterwise.schemas.dataset import Field, Schema, labels
+from meterwise.schemas.plant import SENSOR, UNIT, VARIABLE
+
+_POSITIVE = (0, np.inf)
+
+CATEGORIES = ("redundant", "nonredundant", "deducible", "unobservable")
+ROW_STATUSES = ("reconciled", "no_redundancy", "no_readings", "ill_conditioned")
+
+CLASSIFY = Schema(
+    "classify",
+    {
+        "variable": VARIABLE,
+        "unit": UNIT,
+        "category": Field(
+            ("variable",), "text", "redundant, nonredundant, deducible or unobservable", choices=CATEGORIES
+        ),
+        "redundancy": Field(
+            ("variable",),
+            "integer",
+            "sensor failures the variable always survives, -1 if it is unobservable",
+            within=(-1, np.inf),
+        ),
+        "redundancy_is_exact": Field(
+            ("variable",), "flag", "false where the search was cut short and gives a lower bound"
+        ),
+        "witness": Field(("variable",), "text", "the balance or loop that proves the category"),
+        "dof": Field((), "integer", "number of independent redundancy equations", within=_POSITIVE),
+        "redundancy_equation": Field(
+            ("equation",), "text", "a relation between measured values that the plant implies"
+        ),
+        "fundamental_cycles": Field(
+            ("fundamental_cycle", "variable"),
+            "flag",
+            "the streams in each cycle of a basis, for a small network",
+            optional=True,
+        ),
+        "cycles": Field(
+            ("cycle", "variable"),
+            "flag",
+            "the streams in every cycle, for a small network",
+            optional=True,
+        ),
+    },
+)
+
+RECONCILE = Schema(
+    "reconcile",
+    {
+        "time": TIME,
+        "variable": VARIABLE,
+        "unit": UNIT,
+        "sensor": SENSOR,
+        "estimate": Field(
+            ("time", "variable"),
+            "float",
+            "best estimate in the variable's unit, NaN where the row's readings do not determine it",
+            nullable=True,
+        ),
+        "sd": Field(
+            ("time", "variable"),
+            "float",
+            "standard deviation of the estimate",
+            nullable=True,
+            within=_POSITIVE,
+        ),
+        "z": Field(
+            ("time", "sensor"),
+            "float",
+            "measurement test, positive for a high reading; NaN for a gap, an exact value or a "
+            "reading that nothing checks",
+            unit="1",
+            nullable=True,
+        ),
+        "chi2": Field(
+            ("time",),
+            "float",
+            "global test: the weighted sum of squared adjustments",
+            unit="1",
+            nullable=True,
+            within=_POSITIVE,
+        ),
+        "dof": Field(("time",), "integer", "degrees of freedom of the global test", within=_POSITIVE),
+        "p_value": Field(
+            ("time",),
+            "float",
+            "chance of a chi2 this large with no fault, NaN with no degree of freedom",
+            unit="1",
+            nullable=True,
+            within=(0, 1),
+        ),
+        "status": Field(("time",), "integer", "what became of the row", codes=ROW_STATUSES),
+        "gaps": Field(("time",), "integer", "sensors with no usable reading", within=_POSITIVE),
+        "unobservable": Field(("time",), "integer", "variables with no estimate", within=_POSITIVE),
+        "other_variable": replace(labels("other_variable", "stream or variable"), optional=True),
+        "covariance": Field(
+            ("time", "variable", "other_variable"),
+            "float",
+            "covariance of the estimates, on request",
+            nullable=True,
+            optional=True,
+        ),
+    },
+)

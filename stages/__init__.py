@@ -1,0 +1,6 @@
+"""The mathematics: pure functions from datasets to datasets, lazy on a dask-backed campaign."""
+
+from meterwise.stages.estimation.reconcile import reconcile
+from meterwise.stages.observability.classify import classify
+
+__all__ = ["classify", "reconcile"]

@@ -1,0 +1,82 @@
+"""Running a row-by-row computation over a campaign: lazily if it is lazy, and always validated."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from meterwise.schemas.campaign import CAMPAIGN, rows_per_block
+from meterwise.schemas.dataset import Schema, texts
+from meterwise.schemas.errors import InputError, Problem, listing
+from meterwise.stages.core.compiled import Floats
+
+RowFunction = Callable[[Floats, NDArray[Any]], Mapping[str, NDArray[Any]]]
+"""From a block's readings and times to its results, each with time as its first axis."""
+
+
+def aligned_readings(plant: xr.Dataset, campaign: xr.Dataset) -> xr.DataArray:
+    """A validated campaign's readings, with the plant's sensors in the plant's order."""
+    if isinstance(campaign, xr.Dataset) and "reading" in campaign:
+        reading = campaign["reading"].transpose("time", ..., missing_dims="ignore")
+        if reading.dtype.kind in "iuf":
+            reading = reading.astype(np.float64, copy=False)
+        campaign = campaign[["reading"]].assign(reading=reading)
+        if "time" in campaign.dims and "time" not in campaign.coords:
+            campaign = campaign.assign_coords(time=np.arange(campaign.sizes["time"]))
+    reading = CAMPAIGN.validate(campaign)["reading"]
+    wanted, present = texts(plant["sensor"]), texts(reading["sensor"])
+    if wanted == present:
+        return reading
+    if set(wanted).isdisjoint(present):
+        cause = f"the campaign has none of the plant's sensors ({listing(wanted)})"
+        fix = f"It has {listing(present)}. Open it with this plant."
+        raise InputError(Problem(cause, fix, str(campaign.attrs.get("source", ""))))
+    return reading.reindex(sensor=wanted)
+
+
+def map_rows(
+    function: RowFunction,
+    reading: xr.DataArray,
+    schema: Schema,
+    coords: Mapping[str, NDArray[Any]],
+    dtypes: Mapping[str, type],
+) -> dict[str, Any]:
+    """The values of a result dataset: `coords`, the time, and `function`'s arrays in `dtypes`."""
+    time = reading["time"].to_numpy()
+    task = _Task(function, schema, coords, tuple(dtypes))
+    if reading.chunks is None:
+        return {**coords, "time": time, **dict(zip(dtypes, task(reading.data, time), strict=True))}
+
+    dims = [schema.fields[name].dims[1:] for name in dtypes]
+    widest = max(int(np.prod([coords[dim].size for dim in own])) for own in dims)
+    data = reading.data.rechunk({1: -1})
+    if max(data.chunks[0]) > 4 * rows_per_block(widest):
+        data = data.rechunk({0: rows_per_block(widest)})
+    outputs = da.apply_gufunc(  # type: ignore[attr-defined, no-untyped-call]
+        task,
+        "(sensor),()->" + ",".join(f"({','.join(own)})" for own in dims),
+        data,
+        da.from_array(time, chunks=data.chunks[:1]),  # type: ignore[attr-defined, no-untyped-call]
+        output_sizes={dim: coords[dim].size for own in dims for dim in own},
+        meta=tuple(np.empty((0,), dtype) for dtype in dtypes.values()),
+    )
+    return {**coords, "time": time, **dict(zip(dtypes, outputs, strict=True))}
+
+
+@dataclass(frozen=True)
+class _Task:
+    function: RowFunction
+    schema: Schema
+    coords: Mapping[str, NDArray[Any]]
+    names: tuple[str, ...]
+
+    def __call__(self, reading: Floats, time: NDArray[Any]) -> tuple[NDArray[Any], ...]:
+        block = {"time": time, "sensor": self.coords["sensor"], "reading": reading}
+        CAMPAIGN.validate(CAMPAIGN.assemble(block))
+        results = self.function(reading, time)
+        self.schema.validate(self.schema.assemble({**self.coords, "time": time, **results}))
+        return tuple(results[name] for name in self.names)

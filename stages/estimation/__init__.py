@@ -1,0 +1,1 @@
+"""Best estimates of the true values from a campaign of readings."""

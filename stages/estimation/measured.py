@@ -1,0 +1,125 @@
+"""A plant and its sensors as one least-squares system, in which every error is independent.
+
+A variable's first sensor reads the variable's own column. Any other gets a column of its own, and
+a balance that ties it to the variable.
+
+Correlated errors are split in two: a part that is each sensor's own, and a part F u that a group
+shares, where u are further columns with a value of 0 and an sd of 1. The shared part enters the
+sensor's tying balance, with coefficients that follow its sd from row to row. A gap in a group then
+needs no special case.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+from scipy import sparse
+
+from meterwise.schemas.plant import balance_matrix, calibration, sensor_groups
+from meterwise.stages.balances import contradiction
+from meterwise.stages.core.compiled import Floats, Integers
+from meterwise.stages.core.least_squares import LeastSquares, Solution
+from meterwise.stages.estimation.uncertainty import ReadingSd
+
+
+class _Columns(NamedTuple):
+    value: Floats
+    sd: Floats
+    coefficient: Floats
+
+
+class MeasuredPlant:
+    """Reconciles readings (rows by sensors, in the sensors' units, NaN for a gap)."""
+
+    def __init__(self, plant: xr.Dataset) -> None:
+        self.reading_sd = ReadingSd(plant)
+        self._slope, self._intercept = calibration(plant)
+        balances, constant = balance_matrix(plant)
+        self._balances, self._variables = balances.shape
+        measures = plant["sensor_variable"].to_numpy()
+        own_share, shared = _split_correlations(plant)
+        self._own_sd = own_share / np.abs(self._slope)
+
+        independent = np.flatnonzero(own_share == 1)
+        direct = independent[np.unique(measures[independent], return_index=True)[1]]
+        tied = np.setdiff1d(np.arange(measures.size), direct)
+        self._column = measures.astype(np.int64)
+        self._column[tied] = self._variables + np.arange(tied.size)
+        self._first_shared = self._variables + tied.size
+
+        reads = sparse.eye_array(self._variables, format="csr")[measures[tied]]
+        self._matrix = sparse.block_array(
+            [[balances, None, None], [reads, -sparse.eye_array(tied.size), shared[tied]]],
+            format="csc",
+        )
+        self._constant = np.r_[constant, np.zeros(tied.size)]
+        varying = np.arange(self._matrix.indptr[self._first_shared], self._matrix.nnz)
+        self._varying_sensor = tied[self._matrix.indices[varying] - self._balances]
+        self._varying_factor = self._matrix.data[varying] / self._slope[self._varying_sensor]
+        self._system = LeastSquares(self._matrix, self._constant, varying)
+
+        # Taking columns is much quicker than assigning them. Sensor 0 stands in for "none".
+        self._source = np.zeros(self.width, np.int64)
+        self._source[self._column] = np.arange(measures.size)
+        self._unmeasured = np.setdiff1d(np.arange(self._variables), self._column)
+
+    @property
+    def width(self) -> int:
+        """The number of columns in the system."""
+        return int(self._matrix.shape[1])
+
+    def solve(self, reading: Floats) -> Solution:
+        """`estimate` and `sd` by variable; `z` and `bias_sd` by sensor, as the sensor reads."""
+        solution = self._system.solve(*self._columns(reading))
+        z, bias_sd = (table.take(self._column, axis=1) for table in (solution.z, solution.bias_sd))
+        z *= np.sign(self._slope)
+        bias_sd *= np.abs(self._slope)
+        variables = np.s_[:, : self._variables]
+        return solution._replace(
+            estimate=solution.estimate[variables], sd=solution.sd[variables], z=z, bias_sd=bias_sd
+        )
+
+    def covariances(self, reading: Floats) -> Iterator[Floats]:
+        """The covariance of the estimates, row by row."""
+        for snapshot in zip(*self._columns(reading), strict=True):
+            covariance = np.zeros((self._variables, self._variables))
+            for response in self._system.responses(*snapshot):
+                part = np.ascontiguousarray(response[:, : self._variables])
+                covariance += part.T @ part
+            yield covariance
+
+    def contradiction(self, reading: Floats) -> tuple[Integers, Integers]:
+        """The plant's balances and exact sensors that cannot all hold in one row of readings."""
+        value, sd, _ = self._columns(reading[None])
+        exact = np.where(sd[0] == 0, value[0], np.nan)[: self._first_shared]
+        matrix = self._matrix[:, : self._first_shared]
+        balances, columns = contradiction(matrix, self._constant, exact)
+        return balances[balances < self._balances], np.sort(self._source[columns])
+
+    def _columns(self, reading: Floats) -> _Columns:
+        reading = np.ascontiguousarray(reading)
+        sd = self.reading_sd(reading)
+        coefficient = np.nan_to_num(sd[:, self._varying_sensor]) * self._varying_factor
+        value = reading - self._intercept
+        value /= self._slope
+        sd *= self._own_sd
+        value, sd = value.take(self._source, axis=1), sd.take(self._source, axis=1)
+        value[:, self._unmeasured] = np.nan
+        value[:, self._first_shared :] = 0.0
+        sd[:, self._first_shared :] = 1.0
+        return _Columns(value, sd, coefficient)
+
+
+def _split_correlations(plant: xr.Dataset) -> tuple[Floats, sparse.csr_array]:
+    """Each sensor's own share s of its sd, and F, such that diag(s^2) + F F' is the correlation."""
+    count = plant.sizes["sensor"]
+    own_share = np.ones(count)
+    blocks = [sparse.csr_array((count, 0))]
+    for group in sensor_groups(plant):
+        own = np.linalg.eigvalsh(group.matrix)[0] / 2
+        own_share[group.sensors] = np.sqrt(own)
+        factor = np.linalg.cholesky(group.matrix - own * np.eye(group.sensors.size))
+        members = sparse.eye_array(count, format="csc")[:, group.sensors]
+        blocks.append((members @ sparse.csr_array(factor)).tocsr())
+    return own_share, sparse.hstack(blocks, format="csr")

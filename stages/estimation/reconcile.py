@@ -1,0 +1,144 @@
+"""The reconcile stage: section 2 of Maquin, Luong and Ragot, for every row of a campaign."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+from scipy.special import chdtrc
+
+from meterwise.schemas.campaign import describe_time
+from meterwise.schemas.dataset import texts
+from meterwise.schemas.errors import InputError, Problem, listing, raise_problems
+from meterwise.schemas.plant import PLANT, problem_at
+from meterwise.schemas.results import RECONCILE, ROW_STATUSES
+from meterwise.stages.balances import equation_problems, midpoint_notes
+from meterwise.stages.blocks import aligned_readings, map_rows
+from meterwise.stages.core.compiled import Floats
+from meterwise.stages.core.lanes import WIDTH
+from meterwise.stages.estimation.measured import MeasuredPlant
+from meterwise.stages.estimation.uncertainty import uncertainty_problems
+
+MAX_COVARIANCE_VARIABLES = 5000
+MAX_COVARIANCE_ENTRIES = 2**30
+
+_CELLS_IN_CACHE = 2**14
+_DTYPES: dict[str, type] = {
+    "estimate": np.float64,
+    "sd": np.float64,
+    "z": np.float64,
+    "chi2": np.float64,
+    "dof": np.int32,
+    "p_value": np.float64,
+    "status": np.int8,
+    "gaps": np.int32,
+    "unobservable": np.int32,
+}
+
+
+def reconcile(plant: xr.Dataset, campaign: xr.Dataset, *, covariance: bool = False) -> xr.Dataset:
+    """Estimate every variable in every row by weighted least squares, and test the readings.
+
+    Each row has its own weights and gaps, and so its own observability: what a row's readings do
+    not determine is NaN. With `covariance`, the full covariance of the estimates is added.
+
+    The result is lazy if the campaign is. Exact readings that contradict each other raise an
+    InputError, when their row is computed.
+    """
+    plant = PLANT.validate(plant)
+    raise_problems(plant_problems(plant))
+    reading = aligned_readings(plant, campaign)
+    coords = {name: plant[name].to_numpy() for name in ("variable", "unit", "sensor")}
+    dtypes = _DTYPES
+    if covariance:
+        _require_room_for_covariance(plant.sizes["variable"], reading.sizes["time"])
+        coords["other_variable"] = coords["variable"]
+        dtypes = {**dtypes, "covariance": np.float64}
+    measured = MeasuredPlant(plant)
+    inherited = {key: campaign.attrs[key] for key in ("timezone",) if key in campaign.attrs}
+    rows = _Rows(measured, plant, dict(campaign.attrs), dtypes)
+    notes = [*measured.reading_sd.notes, *midpoint_notes(plant)]
+    if np.isfinite([plant["minimum"], plant["maximum"]]).any():
+        notes.append("min and max are not enforced: an estimate can lie outside them.")
+    values = map_rows(rows, reading, RECONCILE, coords, dtypes)
+    return RECONCILE.assemble(values, notes=notes, **inherited)
+
+
+def plant_problems(plant: xr.Dataset) -> list[Problem]:
+    """What keeps a valid plant from being reconciled."""
+    problems = [*equation_problems(plant), *uncertainty_problems(plant)]
+    if not plant.sizes["sensor"]:
+        file = str(plant.attrs.get("source", ""))
+        problems.append(Problem("the plant has no sensors", 'Add them under "sensors".', file))
+    return problems
+
+
+def _require_room_for_covariance(variables: int, rows: int) -> None:
+    if variables > MAX_COVARIANCE_VARIABLES or rows * variables**2 > MAX_COVARIANCE_ENTRIES:
+        cause = (
+            f"the covariance of {variables:,} variables over {rows:,} rows is past the limit of "
+            f"{MAX_COVARIANCE_VARIABLES:,} variables and {MAX_COVARIANCE_ENTRIES:,} entries"
+        )
+        raise InputError(Problem(cause, "Ask for it on fewer rows, or use sd."))
+
+
+@dataclass(frozen=True)
+class _Rows:
+    """Reconciles one block."""
+
+    measured: MeasuredPlant
+    plant: xr.Dataset
+    campaign_attrs: Mapping[str, Any]
+    dtypes: Mapping[str, type]
+
+    def __call__(self, reading: Floats, time: NDArray[Any]) -> dict[str, NDArray[Any]]:
+        count, sensors = reading.shape
+        variables = self.plant.sizes["variable"]
+        sizes = {"time": count, "sensor": sensors, "variable": variables, "other_variable": variables}
+        out: dict[str, NDArray[Any]] = {
+            name: np.empty([sizes[dim] for dim in RECONCILE.fields[name].dims], dtype)
+            for name, dtype in self.dtypes.items()
+        }
+        imprecise = np.empty(count, np.bool_)
+        step = WIDTH * max(8, _CELLS_IN_CACHE // (WIDTH * self.measured.width))
+        for start in range(0, count, step):
+            rows = slice(start, start + step)
+            solution = self.measured.solve(reading[rows])
+            if solution.contradictory.any():
+                row = start + int(solution.contradictory.argmax())
+                raise InputError(self._contradiction(reading[row], time[row]))
+            for name in ("estimate", "sd", "z", "chi2", "dof"):
+                out[name][rows] = getattr(solution, name)
+            imprecise[rows] = solution.imprecise
+
+        out["gaps"][:] = np.count_nonzero(np.isnan(reading), axis=1)
+        hidden = np.isnan(out["estimate"])
+        out["unobservable"][:] = np.count_nonzero(hidden, axis=1)
+        untested = out["dof"] == 0
+        out["p_value"][:] = np.where(untested, np.nan, chdtrc(out["dof"], out["chi2"]))
+        out["status"][:] = np.select(
+            [imprecise, out["gaps"] == sensors, untested],
+            [ROW_STATUSES.index(name) for name in ("ill_conditioned", "no_readings", "no_redundancy")],
+            ROW_STATUSES.index("reconciled"),
+        )
+        if "covariance" in out:
+            for row, covariance in enumerate(self.measured.covariances(reading)):
+                covariance[hidden[row]] = covariance[:, hidden[row]] = np.nan
+                out["covariance"][row] = covariance
+        return out
+
+    def _contradiction(self, reading: Floats, time: object) -> Problem:
+        balances, sensors = self.measured.contradiction(reading)
+        names = texts(self.plant["sensor"])
+        values = listing(f"{names[sensor]} = {reading[sensor]:.12g}" for sensor in sensors)
+        where = describe_time(time, self.campaign_attrs.get("timezone"))
+        if source := self.campaign_attrs.get("source"):
+            where += f" in {source}"
+        broken = "contradict each other"
+        if balances.size:
+            broken = f"break the balance of {listing(self.plant['balance'].to_numpy()[balances])}"
+        cause = f"the exact values {values} {broken}, at {where}"
+        fix = "Correct the reading, or give one of these sensors an sd above 0."
+        return problem_at(self.plant, "sensor", sensors[0] if sensors.size else 0, cause, fix)

@@ -1,0 +1,66 @@
+"""The standard deviation of each reading, from what the plant file states."""
+
+import numpy as np
+import xarray as xr
+
+from meterwise.schemas.dataset import texts
+from meterwise.schemas.errors import Problem, listing
+from meterwise.schemas.plant import calibration, problem_at
+from meterwise.stages.core.compiled import Floats
+
+FLOOR = 1e-3
+"""A percentage alone applies to at least this fraction of the sensor's typical reading."""
+
+_AS_GOOD_AS_ZERO = 1e-12
+
+
+def uncertainty_problems(plant: xr.Dataset) -> list[Problem]:
+    """The sensors that state no uncertainty at all."""
+    bare = plant["sensor_sd_absolute"].isnull() & plant["sensor_bound_absolute"].isnull()
+    names = texts(plant["sensor"])
+    fix = 'Give it "sd", "u95" or "bound"; "sd: 0" is an exact value.'
+    return [
+        problem_at(plant, "sensor", sensor, f"sensor {names[sensor]} has no uncertainty", fix)
+        for sensor in np.flatnonzero(bare)
+    ]
+
+
+class ReadingSd:
+    """`absolute + relative * |reading|`. A bound stands in for a missing sd as a uniform error."""
+
+    def __init__(self, plant: xr.Dataset) -> None:
+        def stated(name: str) -> Floats:
+            return plant[f"sensor_{name}"].to_numpy()
+
+        bounded = np.isnan(stated("sd_absolute"))
+        self._absolute, self._relative = (
+            np.where(bounded, stated(f"bound_{part}") / np.sqrt(3), stated(f"sd_{part}"))
+            for part in ("absolute", "relative")
+        )
+        self._origin = np.where(bounded, stated("offset"), 0.0)
+
+        slope, intercept = calibration(plant)
+        nominal = plant["nominal"].to_numpy()[plant["sensor_variable"].to_numpy()]
+        typical = np.abs(slope * nominal + intercept - self._origin)
+        full_scale = np.abs([stated("range_min"), stated("range_max")]).max(axis=0)
+        typical = np.where(typical > 0, typical, np.where(np.isfinite(full_scale), full_scale, 0.0))
+        alone = self._absolute == 0
+        # With nothing typical to go by, only a reading of zero is lifted, as if 1 were typical.
+        self._floor = np.where(alone, FLOOR * np.where(typical > 0, typical, 1.0), 0.0)
+        self._lifted_below = np.where(alone & (typical == 0), _AS_GOOD_AS_ZERO, self._floor)
+
+        self.notes = []
+        if bounded.any():
+            self.notes.append(
+                "These sensors state only a bound, so their sd is taken as bound / sqrt(3), that "
+                f"of a uniform error: {listing(texts(plant['sensor'][bounded]))}."
+            )
+
+    def __call__(self, reading: Floats) -> Floats:
+        """The sd of each reading (rows by sensors), in the reading's unit."""
+        size = reading - self._origin
+        np.abs(size, out=size)
+        np.copyto(size, self._floor, where=size < self._lifted_below)
+        size *= self._relative
+        size += self._absolute
+        return size

@@ -1,0 +1,1 @@
+"""What can be known from the sensors in place, before any reading."""

@@ -1,0 +1,74 @@
+"""The classify stage: section 3 of Maquin, Luong and Ragot."""
+
+from collections import defaultdict
+
+import numpy as np
+import xarray as xr
+
+from meterwise.schemas.dataset import texts
+from meterwise.schemas.errors import raise_problems
+from meterwise.schemas.plant import PLANT, balance_matrix
+from meterwise.schemas.results import CLASSIFY
+from meterwise.stages.balances import equation_problems, midpoint_notes
+from meterwise.stages.core.compiled import Flags
+from meterwise.stages.observability.cycles import cycle_matrices
+from meterwise.stages.observability.general import classify_equations
+from meterwise.stages.observability.graph import Graph
+from meterwise.stages.observability.network import classify_network
+from meterwise.stages.observability.verdicts import NEVER, quoted, some
+
+
+def classify(plant: xr.Dataset) -> xr.Dataset:
+    """Say of each variable whether it can be known, how surely, and why.
+
+    A measured variable is redundant if it survives the failure of any one sensor, and nonredundant
+    if not. An unmeasured one is deducible or unobservable. No readings are needed.
+    """
+    plant = PLANT.validate(plant)
+    raise_problems(equation_problems(plant))
+    matrix, constant = balance_matrix(plant)
+    names = [quoted(name) for name in texts(plant["variable"])]
+    measures = plant["sensor_variable"].to_numpy()
+    sensors = np.bincount(measures, minlength=len(names))
+    notes = midpoint_notes(plant)
+
+    cycles: dict[str, Flags] = {}
+    if graph := Graph.of(matrix):
+        verdicts = classify_network(graph, constant, sensors, names, texts(plant["balance"]))
+        cycles, omissions = cycle_matrices(graph)
+        notes += omissions
+    else:
+        verdicts = classify_equations(matrix, constant, sensors, names)
+    if not verdicts.exact.all():
+        notes.append(
+            f"The search for the degree of redundancy reached its limit: for "
+            f"{np.count_nonzero(~verdicts.exact):,} variables the figure is a lower bound."
+        )
+
+    readers = defaultdict(list)
+    for sensor, variable in zip(texts(plant["sensor"]), measures.tolist(), strict=True):
+        readers[variable].append(quoted(sensor))
+    for variable in np.flatnonzero(sensors > 1).tolist():
+        first, *others = readers[variable]
+        verdicts.equations.extend(f"{first} and {other} agree on {names[variable]}" for other in others)
+        verdicts.witness[variable] = f"read by {some(readers[variable])}; {verdicts.witness[variable]}"
+
+    redundancy = np.where(verdicts.fatal == NEVER, measures.size, verdicts.fatal - 1)
+    category = np.where(
+        sensors > 0,
+        np.where(redundancy > 0, "redundant", "nonredundant"),
+        np.where(redundancy >= 0, "deducible", "unobservable"),
+    )
+    values = {
+        "variable": plant["variable"].to_numpy(),
+        "unit": plant["unit"].to_numpy(),
+        "category": category,
+        "redundancy": redundancy,
+        "redundancy_is_exact": verdicts.exact,
+        "witness": verdicts.witness,
+        "dof": len(verdicts.equations),
+        "redundancy_equation": verdicts.equations,
+        **cycles,
+    }
+    method = "graph" if graph else "elimination"
+    return CLASSIFY.validate(CLASSIFY.assemble(values, method=method, notes=notes))

@@ -1,0 +1,42 @@
+"""The cycle matrices of section 3.1 of Maquin, Luong and Ragot, for small networks."""
+
+import numpy as np
+
+from meterwise.stages.core.compiled import Flags
+from meterwise.stages.observability.graph import Forest, Graph
+
+MAX_STREAMS = 500
+MAX_INDEPENDENT_CYCLES = 14
+
+
+def cycle_matrices(graph: Graph) -> tuple[dict[str, Flags], list[str]]:
+    """The matrices that are small enough to give, and a note on those that are not."""
+    streams = graph.tail.size
+    if streams > MAX_STREAMS:
+        return {}, [f"Cycle matrices are given for up to {MAX_STREAMS} streams."]
+    forest = Forest(graph.tail, graph.head, graph.outside + 1, np.ones(streams, np.bool_))
+    basis = np.zeros((len(forest.chords), streams), np.bool_)
+    for row, chord in enumerate(forest.chords):
+        basis[row, list(forest.loop(chord))] = True
+    if len(basis) > MAX_INDEPENDENT_CYCLES:
+        note = (
+            f"The matrix of all cycles is given for up to {MAX_INDEPENDENT_CYCLES} independent "
+            f"cycles, and this network has {len(basis)}."
+        )
+        return {"fundamental_cycles": basis}, [note]
+    return {"fundamental_cycles": basis, "cycles": _all_cycles(basis)}, []
+
+
+def _all_cycles(basis: Flags) -> Flags:
+    """Every xor of fundamental cycles that is one cycle: one that holds no shorter one."""
+    sums = np.zeros((1, basis.shape[1]), np.bool_)
+    for cycle in basis:
+        sums = np.vstack([sums, sums ^ cycle])
+    left = sums[np.argsort(sums.sum(axis=1), kind="stable")[1:]]
+    packed = np.packbits(left, axis=1)
+    candidates = np.arange(len(left))
+    kept = []
+    while candidates.size:
+        kept.append(shortest := candidates[0])
+        candidates = candidates[(packed[shortest] & ~packed[candidates]).any(axis=1)]
+    return left[kept]

@@ -1,0 +1,84 @@
+"""The fewest sensor failures that hide each variable, under general linear equations.
+
+This is the sparsest null vector through a variable, which is NP-hard. The search is exact until its
+budget runs out, and what it has not settled by then keeps the lower bound proved so far.
+"""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from meterwise.stages.core.compiled import Flags, Integers
+from meterwise.stages.core.elimination import CONSTANT, Equation, Equations
+from meterwise.stages.observability.verdicts import NEVER
+
+WORK_BUDGET = 3_000_000
+_MAX_FAILURES = 200
+_DEDUCTION = -1
+
+
+class _OutOfBudget(Exception):
+    pass
+
+
+def fewest_failures(
+    checks: Equations, deductions: Mapping[int, Equation], sensors: Sequence[int], fixed: set[int]
+) -> tuple[Integers, Flags]:
+    """The count for each variable, and whether it is exact.
+
+    `checks` relate measured variables, and `deductions` give each deducible one from those.
+    """
+    count, open_ = list(sensors), set()
+    for column in range(len(sensors)):
+        if column in fixed:
+            count[column] = NEVER
+        elif column in deductions or checks.holding[column]:
+            count[column] += 1
+            open_.add(column)
+
+    checks.work = 0
+    try:
+        # All variables deepen together, so that the budget leaves each a useful bound.
+        for failures in range(1, _MAX_FAILURES):
+            for column in sorted(open_):
+                if column not in open_ or count[column] > failures:
+                    continue
+                undo = checks.replace({_DEDUCTION: deductions.get(column, {})})
+                lost = _hide(checks, column, failures - sensors[column], sensors, {column, CONSTANT})
+                checks.replace(undo)
+                if lost is None:
+                    count[column] += 1
+                    continue
+                # A smallest fatal set hides each of its members too.
+                for member in open_.intersection([column, *lost]):
+                    count[member] = failures
+                    open_.remove(member)
+    except _OutOfBudget:
+        pass
+    return np.array(count), ~np.isin(np.arange(len(sensors)), list(open_))
+
+
+def _hide(
+    checks: Equations, target: int, allowance: int, sensors: Sequence[int], kept: set[int]
+) -> list[int] | None:
+    """Variables outside `kept`, with at most `allowance` sensors, whose loss hides the target.
+
+    While an equation gives the target, one of that equation's other variables must be lost.
+    """
+    if not checks.holding[target]:
+        return []
+    if not allowance:
+        return None
+    if checks.work > WORK_BUDGET:
+        raise _OutOfBudget
+    row = min((len(checks.rows[one]), one) for one in checks.holding[target])[1]
+    kept = set(kept)
+    for column in sorted(checks.rows[row].keys() - kept):
+        if sensors[column] <= allowance:
+            undo = checks.pivot(row, column)
+            lost = _hide(checks, target, allowance - sensors[column], sensors, kept)
+            checks.replace(undo)
+            if lost is not None:
+                return [column, *lost]
+        kept.add(column)
+    return None
