@@ -43,3 +43,10 @@ def decode(content: bytes, path: Path) -> str:
         line = content.count(b"\n", 0, error.start) + 1
         problem = Problem("this is not UTF-8 text", "Save the file as UTF-8.", str(path), line)
         raise InputError(problem) from None
+
+
+def require_folder(path: Path) -> None:
+    """Refuse a path that is not a folder and cannot become one."""
+    nearest = next(one for one in (path, *path.absolute().parents) if one.exists())
+    if not nearest.is_dir():
+        raise InputError(Problem("this is a file, not a folder", "Name a folder.", str(nearest)))

@@ -32,10 +32,14 @@ class InputError(ValueError):
         self.problems = problems
 
     def __str__(self) -> str:
+        return "\n".join(self.lines())
+
+    def lines(self) -> list[str]:
+        """One line for each problem, up to a number that can still be read."""
         lines = [str(problem) for problem in self.problems[:_MAX_PROBLEMS_SHOWN]]
         if len(self.problems) > len(lines):
             lines.append(f"... and {len(self.problems) - len(lines):,} more problems.")
-        return "\n".join(lines)
+        return lines
 
 
 def raise_problems(problems: Iterable[Problem]) -> None:

@@ -138,14 +138,10 @@ class CampaignEntry(Entry):
     """Where a campaign is and how to read it. The options are those of `open_campaign`."""
 
     path: Name
-    time_column: Name | None = Field(None, description="Column that holds the time.")
-    date_format: Name | None = Field(
-        None, description="Format of dates that are not ISO 8601, such as '%d/%m/%Y %H:%M'."
-    )
-    timezone: Name | None = Field(
-        None, description="Zone of times written without one, such as Europe/Paris."
-    )
-    decimal: Literal[".", ","] | None = Field(None, description="Decimal mark of a CSV file.")
+    time_column: Name | None = None
+    date_format: Name | None = None
+    timezone: Name | None = None
+    decimal: Literal[".", ","] | None = None
 
 
 class JobFile(Entry):

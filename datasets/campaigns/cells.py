@@ -47,7 +47,7 @@ def to_readings(cells: Any, column: str, decimal: str = ".") -> NDArray[np.float
             row = int(garbled.argmax())
             fix = f'Write plain numbers, with "{decimal}" as the decimal mark and no other mark.'
             if decimal == "." and "," in given[row].as_py():
-                fix += ' For decimal commas, set the campaign\'s "decimal" to ",".'
+                fix += ' For decimal commas, give --decimal "," ("decimal" in a job file).'
             raise CellError(row, f'"{given[row].as_py()}" under "{column}" is not a number', fix)
         cells = pc.if_else(pa.array(valid), cells, None)
     return np.asarray(cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
@@ -81,7 +81,7 @@ def to_times(cells: Any, date_format: str | None) -> "pd.Index[Any]":
     if unread.any():
         row = int(unread.argmax())
         expected = f"the format {date_format}" if date_format else "ISO 8601 (2026-01-31 14:05)"
-        fix = 'Correct it, or set the campaign\'s "date_format", such as \'%d/%m/%Y %H:%M\'.'
+        fix = 'Correct it, or give --date-format "%d/%m/%Y %H:%M" or the like ("date_format" in a job file).'
         raise CellError(row, f'the time "{cells[row].as_py()}" is not a date in {expected}', fix)
     if zoned.any() and not zoned.all():
         row = int((zoned != zoned[0]).argmax())

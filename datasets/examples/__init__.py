@@ -1,0 +1,66 @@
+"""The bundled examples: a plant file each, written out with a job file and simulated readings."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import pandas as pd
+
+from meterwise.datasets.campaigns.simulator import Fault, simulate_campaign
+from meterwise.datasets.plants.reader import open_plant
+from meterwise.datasets.text import require_folder
+from meterwise.schemas.dataset import texts
+from meterwise.schemas.errors import Problem, raise_problems
+
+_JOB = """\
+# {story}
+plant: plant.yaml
+campaign: readings.csv
+stages:
+  classify: {{}}
+  reconcile: {{}}
+"""
+
+
+class Example(NamedTuple):
+    """`story` declares how the readings were made."""
+
+    folder: str
+    rows: int
+    gaps: float
+    faults: tuple[Fault, ...]
+    story: str
+
+
+STARTER = Example("cooling", 48, 0.0, (), "The readings are simulated, with no fault.")
+DEMO = Example(
+    "steam",
+    720,
+    0.02,
+    (Fault("F_S12", 10.0, start=240, stop=408),),
+    "The readings are simulated, with 2 % gaps; F_S12 is made to read 10 high from 11 to 17 January.",
+)
+
+
+def write_example(example: Example, folder: Path) -> Path:
+    """Write an example's files and return its job file. It never replaces a file that differs."""
+    source = Path(__file__).parent / example.folder / "plant.yaml"
+    plant = open_plant(source)
+    campaign = simulate_campaign(plant, example.rows, gaps=example.gaps, faults=example.faults)
+    readings = pd.DataFrame(
+        campaign["reading"].to_numpy(), campaign.indexes["time"], texts(plant["sensor_column"])
+    )
+    files = {
+        folder / "plant.yaml": source.read_text("utf-8").encode(),
+        folder / "job.yaml": _JOB.format(story=example.story).encode(),
+        folder / "readings.csv": readings.to_csv(float_format="%.5g", lineterminator="\n").encode(),
+    }
+    raise_problems(
+        Problem("this file exists, and would be lost", "Choose another folder.", str(path))
+        for path, content in files.items()
+        if path.exists() and (path.is_dir() or path.read_bytes() != content)
+    )
+    require_folder(folder)
+    folder.mkdir(parents=True, exist_ok=True)
+    for path, content in files.items():
+        path.write_bytes(content)
+    return folder / "job.yaml"

@@ -1,0 +1,88 @@
+"""What each command does. This module loads the numerical stack, so `cli` imports it late."""
+
+from pathlib import Path
+from typing import Any
+
+from meterwise.datasets import examples, result_folder
+from meterwise.datasets.export import export_csv
+from meterwise.datasets.text import require_folder
+from meterwise.pipeline import findings, terminal
+from meterwise.pipeline.inputs import check_inputs, open_inputs
+from meterwise.pipeline.job import Job, is_job_file, read_job
+from meterwise.pipeline.runner import run
+from meterwise.pipeline.stage_table import STAGES
+from meterwise.schemas.dataset import notes_of
+from meterwise.schemas.errors import InputError, Problem, listing
+
+
+def run_file(path: Path, out: Path) -> None:
+    _run(read_job(path), out)
+
+
+def run_stage(
+    name: str, model: Path, campaign: Path | None, reading: dict[str, Any], options: dict[str, Any], out: Path
+) -> None:
+    _run(Job(model, {name: options}, campaign, reading), out)
+
+
+def _run(job: Job, out: Path) -> None:
+    with terminal.working():
+        inputs = open_inputs(job)
+        outcome = run(job, inputs, out)
+        found = {name: list(STAGES[name].load("findings")(one)) for name, one in outcome.results.items()}
+    opened = [dataset for dataset in inputs if dataset is not None]
+    terminal.section("inputs", findings.plant_findings(inputs.plant), notes_of(*opened))
+    for name, result in outcome.results.items():
+        terminal.section(name, found[name], notes_of(result))
+    stores = listing((result_folder.store_path(Path(), name) for name in outcome.results), 20)
+    terminal.section(
+        "results",
+        [f"In {out}: {stores}. For spreadsheets, run: meterwise export {_quoted(out)}"],
+        [f"{name}.zarr there is from another plant file. Run {name} again." for name in outcome.stale],
+    )
+
+
+def check(path: Path, campaign: Path | None, reading: dict[str, Any]) -> None:
+    if not is_job_file(path):
+        job = Job(path, {"reconcile" if campaign else "classify": {}}, campaign, reading)
+    elif campaign or reading:
+        cause = "a job file names its own campaign, and how to read it"
+        raise InputError(Problem(cause, "Give the job file alone, or a plant file.", str(path)))
+    else:
+        job = read_job(path)
+    with terminal.working():
+        inputs, gaps = check_inputs(job)
+    terminal.section("plant", findings.plant_findings(inputs.plant), notes_of(inputs.plant))
+    if inputs.campaign is not None and gaps is not None:
+        terminal.section("campaign", findings.campaign_findings(inputs.campaign, gaps), notes_of(inputs.campaign))
+    terminal.say("No problems found.")
+
+
+def new(folder: Path) -> None:
+    job = examples.write_example(examples.STARTER, folder)
+    terminal.say(f"Wrote plant.yaml, readings.csv and job.yaml in {folder}. {examples.STARTER.story}")
+    terminal.say(f"Next: meterwise run {_quoted(job)} -o {_quoted(folder / 'out')}")
+
+
+def demo(out: Path) -> None:
+    result_folder.earlier_stages(out, ["plant", *STAGES])
+    job = examples.write_example(examples.DEMO, out / "inputs")
+    terminal.section("demo", [examples.DEMO.story, f"The job is {job}."])
+    run_file(job, out)
+
+
+def export(results: Path, out: Path | None) -> None:
+    record = result_folder.read_record(results)
+    if record is None:
+        fix = "Name the folder that a run wrote with -o."
+        raise InputError(Problem(f"there is no {result_folder.RECORD} here", fix, str(results)))
+    out = out or results / "csv"
+    require_folder(out)
+    datasets = {name: result_folder.open_result(results, name) for name in record["stages"]}
+    with result_folder.staged(out) as scratch:
+        files = [path.name for name, one in datasets.items() for path in export_csv(one, scratch, name)]
+    terminal.say(f"Wrote {findings.counted(len(files), 'file')} in {out}: {listing(files, 20)}.")
+
+
+def _quoted(path: Path) -> str:
+    return f'"{path}"' if " " in str(path) else str(path)

@@ -1,0 +1,166 @@
+"""The `meterwise` command: its arguments and exit status. Heavy imports wait until a command runs."""
+
+import inspect
+import sys
+from collections.abc import Callable
+from enum import StrEnum
+from importlib import import_module
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from meterwise.pipeline.stage_table import STAGES, Stage
+from meterwise.schemas.errors import InputError
+
+app = typer.Typer(
+    help="Reconcile a plant's measurements: what can be known, and what the true values are.",
+    epilog="Start with: meterwise demo -o out",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+
+
+class _Decimal(StrEnum):
+    POINT = "."
+    COMMA = ","
+
+
+def _reading_option(kind: Any, text: str) -> Any:
+    return Annotated[kind | None, typer.Option(help=text, rich_help_panel="Reading the campaign")]
+
+
+_Out = Annotated[Path, typer.Option("--out", "-o", help="Folder for the results.")]
+_Model = Annotated[Path, typer.Argument(help="Plant file.")]
+_Campaign = Annotated[Path, typer.Argument(help="Readings: CSV, Parquet, zarr or netCDF.")]
+_READING = {
+    "time_column": _reading_option(str, "Column that holds the time."),
+    "date_format": _reading_option(str, "Format of dates that are not ISO 8601: '%d/%m/%Y %H:%M'."),
+    "timezone": _reading_option(str, "Zone of times written without one: Europe/Paris."),
+    "decimal": _reading_option(_Decimal, "Decimal mark of a CSV file."),
+}
+
+
+def _act(action: str, *arguments: object) -> None:
+    """Do a command's work. Exit with 2 on bad input, and with 1 if the system refuses something."""
+    from meterwise.pipeline.terminal import say
+
+    try:
+        getattr(import_module("meterwise.pipeline.actions"), action)(*arguments)
+    except InputError as error:
+        for line in error.lines():
+            say(line, aside=True)
+        raise typer.Exit(2) from None
+    except OSError as error:
+        say(f"{error.filename or 'meterwise'}: {error.strerror or error}.", aside=True)
+        raise typer.Exit(1) from None
+
+
+def _parameter(name: str, annotation: Any, default: object = inspect.Parameter.empty) -> inspect.Parameter:
+    return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=annotation)
+
+
+def _register(
+    name: str, text: str, command: Callable[..., None], parameters: list[inspect.Parameter]
+) -> None:
+    command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    command.__annotations__ = {one.name: one.annotation for one in parameters}
+    app.command(name, help=text)(command)
+
+
+def _reading_parameters() -> list[inspect.Parameter]:
+    return [_parameter(name, annotation, None) for name, annotation in _READING.items()]
+
+
+def _reading_given(given: dict[str, Any]) -> dict[str, str]:
+    return {name: str(given[name]) for name in _READING if given.get(name) is not None}
+
+
+def _add_stage(stage: Stage) -> None:
+    def command(**given: Any) -> None:
+        options = {option.name: given[option.name] for option in stage.options}
+        inputs = given["model"], given.get("campaign"), _reading_given(given)
+        _act("run_stage", stage.name, *inputs, options, given["out"])
+
+    parameters = [_parameter("model", _Model), _parameter("out", _Out)]
+    if stage.takes_campaign:
+        parameters += [_parameter("campaign", _Campaign), *_reading_parameters()]
+    for option in stage.options:
+        annotation = Annotated[type(option.default), typer.Option(help=option.help)]  # type: ignore[valid-type]
+        parameters.append(_parameter(option.name, annotation, option.default))
+    _register(stage.name, stage.help, command, parameters)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        typer.echo(f"meterwise {version('meterwise')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _common(
+    version: Annotated[
+        bool, typer.Option("--version", help="Show the version.", callback=_show_version, is_eager=True)
+    ] = False,
+) -> None:
+    """Holds the options that come before a command."""
+
+
+@app.command()
+def demo(out: _Out) -> None:
+    """Run a bundled example: a steam network with simulated readings."""
+    _act("demo", out)
+
+
+@app.command()
+def new(folder: Annotated[Path, typer.Argument(help="Folder for the files.")] = Path()) -> None:
+    """Write a plant file, readings and a job file to start from."""
+    _act("new", folder)
+
+
+def _check(**given: Any) -> None:
+    _act("check", given["file"], given["campaign"], _reading_given(given))
+
+
+_register(
+    "check",
+    "List every problem in a job, or in a plant and its readings. Writes nothing.",
+    _check,
+    [
+        _parameter("file", Annotated[Path, typer.Argument(help="Job file or plant file.")]),
+        _parameter("campaign", Annotated[Path | None, typer.Argument(help="Readings.")], None),
+        *_reading_parameters(),
+    ],
+)
+
+
+@app.command()
+def run(job: Annotated[Path, typer.Argument(help="Job file.")], out: _Out) -> None:
+    """Run the stages of a job file."""
+    _act("run_file", job, out)
+
+
+for _stage in STAGES.values():
+    _add_stage(_stage)
+
+
+@app.command()
+def export(
+    results: Annotated[Path, typer.Argument(help="Folder of results.")],
+    out: Annotated[
+        Path | None, typer.Option("--out", "-o", help="Folder for the tables.", show_default="RESULTS/csv")
+    ] = None,
+) -> None:
+    """Write stored results as CSV tables."""
+    _act("export", results, out)
+
+
+def main() -> None:
+    """The entry point."""
+    for stream in (sys.stdout, sys.stderr):
+        # A name that the terminal's encoding lacks must not cost the summary.
+        stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    app(prog_name="meterwise")

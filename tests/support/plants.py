@@ -1,0 +1,93 @@
+"""Plants and campaigns for tests: published cases, and random ones whose matrices are known."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+import xarray as xr
+import yaml
+from scipy.linalg import null_space
+
+from meterwise.datasets import open_plant
+
+ROOT = Path(__file__).resolve().parents[2]
+SHARED = ROOT.parent / "shared"
+needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the shared data is not here")
+
+SPLITTER = """\
+unit: t/h
+streams:
+  feed: {to: split, nominal: 100}
+  top: {from: split, nominal: 60}
+  bottom: {from: split, nominal: 40}
+sensors:
+  A: {measures: feed, sd: 1}
+  B: {measures: top, sd: 1}
+  C: {measures: bottom, sd: 1}
+"""
+
+
+def splitter(**sensors):
+    """The splitter, with settings of some sensors replaced, or a sensor removed by None."""
+    spec = yaml.safe_load(SPLITTER)
+    for name, settings in sensors.items():
+        old = spec["sensors"].pop(name) if settings is None else spec["sensors"].get(name, {})
+        if settings is not None:
+            spec["sensors"][name] = {"measures": old.get("measures"), **settings}
+    return open_plant(spec)
+
+
+def case(name):
+    return yaml.safe_load((ROOT / "tests" / "cases" / f"{name}.yaml").read_text())
+
+
+def campaign_of(plant, readings):
+    readings = np.atleast_2d(np.asarray(readings, float))
+    coords = {"time": np.arange(len(readings)), "sensor": plant["sensor"].to_numpy()}
+    return xr.Dataset({"reading": (("time", "sensor"), readings)}, coords)
+
+
+class Model(NamedTuple):
+    """A plant file's content without sensors, its dense balances, and values that meet them."""
+
+    spec: dict
+    matrix: np.ndarray
+    constant: np.ndarray
+    truth: np.ndarray
+
+
+def random_network(random, most_nodes=7, most_streams=12):
+    """Closed loops, dead ends, parallel streams and separate parts all come up by chance."""
+    nodes, count = random.integers(1, most_nodes + 1), random.integers(1, most_streams + 1)
+    places = nodes + int(nodes == 1 or random.random() < 0.8)
+    matrix, streams = np.zeros((nodes + 1, count)), {}
+    for stream in range(count):
+        ends = random.choice(places, 2, replace=False)
+        matrix[ends, stream] = -1, 1
+        named = zip(("from", "to"), ends, strict=True)
+        streams[f"x{stream}"] = {key: f"n{end}" for key, end in named if end < nodes}
+    basis = null_space(matrix[:nodes])
+    truth = basis @ random.normal(0, 50, basis.shape[1])
+    return Model({"streams": streams}, matrix[:nodes], np.zeros(nodes), truth)
+
+
+def equations_of(matrix, constant):
+    equations = {
+        f"e{index}": " + ".join(f"{a!r} * x{j}" for j, a in enumerate(row) if a) + f" + {c!r} = 0"
+        for index, (row, c) in enumerate(zip(matrix.tolist(), constant.tolist(), strict=True))
+        if any(row)
+    }
+    return {"variables": {f"x{j}": {} for j in range(matrix.shape[1])}, "equations": equations}
+
+
+def random_equations(random, most_rows=6, most_columns=10):
+    """Sparse coefficients and constants, often with a row that depends on two others."""
+    shape = random.integers(1, most_rows + 1), random.integers(2, most_columns + 1)
+    matrix = random.integers(-12, 13, shape) * (random.random(shape) < random.uniform(0.25, 0.7))
+    if random.random() < 0.4:
+        matrix = np.vstack([10 * matrix, 3 * matrix[0] + 7 * matrix[-1]]) / 10
+    matrix = matrix / 10
+    truth = random.normal(0, 50, shape[1])
+    constant = -matrix @ truth
+    return Model(equations_of(matrix, constant), matrix, constant, truth)
