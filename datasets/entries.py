@@ -108,8 +108,12 @@ def _wording(model: type[BaseModel], error: ErrorDetails, place: _Place) -> tupl
         return f'{_subject(place[:-1])} lacks the key "{place[-1]}"', "Add it."
     if kind == "value_error":
         return f"{_subject(place)} {error['ctx']['error']}", ""
-    shown = "empty" if given is None else f'"{given}"'[:80] if isinstance(given, str | int | float) else (
-        "a mapping" if isinstance(given, Mapping) else "a list"
+    shown = (
+        "empty"
+        if given is None
+        else f'"{given}"'[:80]
+        if isinstance(given, str | int | float)
+        else ("a mapping" if isinstance(given, Mapping) else "a list")
     )
     limit = error["msg"].removeprefix("Input should be ")
     expected, fix = _EXPECTED.get(kind.split("_")[0], (limit, "Correct it."))
@@ -131,7 +135,9 @@ def _subject(place: _Place) -> str:
 
 def _keys_at(model: type[BaseModel], place: _Place) -> list[str]:
     for key in place:
-        if key in model.model_fields and (inner := _model_in(model.model_fields[str(key)].annotation)):
+        if key in model.model_fields and (
+            inner := _model_in(model.model_fields[str(key)].annotation)
+        ):
             model = inner
             break
     return [field.alias or name for name, field in model.model_fields.items()]

@@ -23,7 +23,9 @@ def export_csv(result: xr.Dataset, folder: Path, prefix: str) -> list[Path]:
     """
     groups: dict[str, list[Hashable]] = defaultdict(list)
     for name, array in result.data_vars.items():
-        groups["totals" if not array.ndim else str(name if array.ndim > 1 else array.dims[0])].append(name)
+        groups[
+            "totals" if not array.ndim else str(name if array.ndim > 1 else array.dims[0])
+        ].append(name)
     paths = []
     for label, names in groups.items():
         paths.append(folder / f"{prefix}_{label}.csv")
@@ -41,10 +43,15 @@ def _blocks(group: xr.Dataset) -> Iterator[tuple[list[str], list[list[Any]]]]:
     """The header, and the cells by column, for one run of rows after another."""
     first = next(iter(group.data_vars.values()))
     if not first.ndim:
-        yield [str(name) for name in group], [_cells(one.expand_dims("row")) for one in group.values()]
+        yield (
+            [str(name) for name in group],
+            [_cells(one.expand_dims("row")) for one in group.values()],
+        )
         return
     zone, dim = group.attrs.get("timezone"), first.dims[0]
-    group = group.assign_coords({one: np.arange(size) for one, size in group.sizes.items() if one not in group.coords})
+    group = group.assign_coords(
+        {one: np.arange(size) for one, size in group.sizes.items() if one not in group.coords}
+    )
     step = rows_per_block(4 * max(len(group), first.size // max(1, first.shape[0])))
     for start in range(0, max(1, first.shape[0]), step):
         block = group.isel({dim: slice(start, start + step)}).compute()
@@ -54,7 +61,7 @@ def _blocks(group: xr.Dataset) -> Iterator[tuple[list[str], list[list[Any]]]]:
             continue
         array = block[first.name]
         *down, across = array.dims
-        keys = [array[one].broadcast_like(array.count(across)).transpose(*down) for one in down]
+        keys = [array[one].broadcast_like(array.count([across])).transpose(*down) for one in down]
         header = [*map(str, down), *map(str, array[across].to_numpy())]
         values = [_cells(array.variable[..., column]) for column in range(array.shape[-1])]
         yield header, [_cells(key, zone) for key in keys] + values
@@ -66,7 +73,10 @@ def _cells(array: xr.DataArray | xr.Variable, zone: str | None = None) -> list[A
         values = np.array(array.attrs["flag_meanings"].split())[values]
     if values.dtype.kind == "M":
         times = pd.DatetimeIndex(values)
-        return [time.isoformat(" ") for time in (times.tz_localize("UTC").tz_convert(zone) if zone else times)]
+        return [
+            time.isoformat(" ")
+            for time in (times.tz_localize("UTC").tz_convert(zone) if zone else times)
+        ]
     if values.dtype.kind in "OUT":
         return [_inert(str(text)) for text in values.tolist()]
     if values.dtype.kind == "f":

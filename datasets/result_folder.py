@@ -36,19 +36,25 @@ def read_record(folder: Path) -> dict[str, Any] | None:
     with reading(path), suppress(json.JSONDecodeError, UnicodeDecodeError):
         record = json.loads(path.read_bytes())
     if not (isinstance(record, dict) and record.get("program") == "meterwise"):
-        raise InputError(Problem("meterwise did not write this file", "Choose another folder.", str(path)))
+        raise InputError(
+            Problem("meterwise did not write this file", "Choose another folder.", str(path))
+        )
     require_known_format(record.get("format_version"), path)
     return record
 
 
 def earlier_stages(folder: Path, names: Iterable[str]) -> dict[str, Any]:
-    """What the record says of the stages stored in a folder to which `names` may safely be written."""
+    """The record of the stages in a folder, once it is sure that `names` may be written there."""
     require_folder(folder)
     record = read_record(folder)
     stages = record["stages"] if record else {}
     ours = {"plant", *stages} if record else set()
     raise_problems(
-        Problem(f"this exists, and {RECORD} does not list it as a result", "Move it, or choose another folder.", str(path))
+        Problem(
+            f"this exists, and {RECORD} does not list it as a result",
+            "Move it, or choose another folder.",
+            str(path),
+        )
         for name in names
         if (path := store_path(folder, name)).exists() and name not in ours
     )

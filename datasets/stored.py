@@ -27,7 +27,9 @@ def store(dataset: xr.Dataset, path: Path) -> Any:
             # Skips zarr's comparison of every chunk with the fill value.
             encoding[name]["write_empty_chunks"] = True
     # xarray stores an empty array of objects as floats.
-    empty = [name for name, one in dataset.variables.items() if one.dtype == object and not one.size]
+    empty = [
+        name for name, one in dataset.variables.items() if one.dtype == object and not one.size
+    ]
     dataset = dataset.assign({name: dataset.variables[name].astype("U1") for name in empty})
     return dataset.to_zarr(
         path, mode="w-", zarr_format=2, consolidated=True, encoding=encoding, compute=False

@@ -52,7 +52,9 @@ def read_yaml(path: Path) -> tuple[Any, list[Problem]]:
 def _syntax_problem(error: yaml.YAMLError, text: str, file: str) -> Problem:
     mark = getattr(error, "problem_mark", None)
     line = mark.line + 1 if mark else 0
-    cause = f"this is not valid YAML: {getattr(error, 'problem', None) or str(error).splitlines()[0]}"
+    cause = (
+        f"this is not valid YAML: {getattr(error, 'problem', None) or str(error).splitlines()[0]}"
+    )
     if (opened := getattr(error, "context_mark", None)) and opened.line + 1 != line:
         cause += f", in what starts on line {opened.line + 1}"
     if "\t" in "".join(text.split("\n")[line - 1 : line]):

@@ -20,7 +20,12 @@ def run_file(path: Path, out: Path) -> None:
 
 
 def run_stage(
-    name: str, model: Path, campaign: Path | None, reading: dict[str, Any], options: dict[str, Any], out: Path
+    name: str,
+    model: Path,
+    campaign: Path | None,
+    reading: dict[str, Any],
+    options: dict[str, Any],
+    out: Path,
 ) -> None:
     _run(Job(model, {name: options}, campaign, reading), out)
 
@@ -29,7 +34,9 @@ def _run(job: Job, out: Path) -> None:
     with terminal.working():
         inputs = open_inputs(job)
         outcome = run(job, inputs, out)
-        found = {name: list(STAGES[name].load("findings")(one)) for name, one in outcome.results.items()}
+        found = {
+            name: list(STAGES[name].load("findings")(one)) for name, one in outcome.results.items()
+        }
     opened = [dataset for dataset in inputs if dataset is not None]
     terminal.section("inputs", findings.plant_findings(inputs.plant), notes_of(*opened))
     for name, result in outcome.results.items():
@@ -38,7 +45,10 @@ def _run(job: Job, out: Path) -> None:
     terminal.section(
         "results",
         [f"In {out}: {stores}. For spreadsheets, run: meterwise export {_quoted(out)}"],
-        [f"{name}.zarr there is from another plant file. Run {name} again." for name in outcome.stale],
+        [
+            f"{name}.zarr there is from another plant file. Run {name} again."
+            for name in outcome.stale
+        ],
     )
 
 
@@ -54,13 +64,17 @@ def check(path: Path, campaign: Path | None, reading: dict[str, Any]) -> None:
         inputs, gaps = check_inputs(job)
     terminal.section("plant", findings.plant_findings(inputs.plant), notes_of(inputs.plant))
     if inputs.campaign is not None and gaps is not None:
-        terminal.section("campaign", findings.campaign_findings(inputs.campaign, gaps), notes_of(inputs.campaign))
+        terminal.section(
+            "campaign", findings.campaign_findings(inputs.campaign, gaps), notes_of(inputs.campaign)
+        )
     terminal.say("No problems found.")
 
 
 def new(folder: Path) -> None:
     job = examples.write_example(examples.STARTER, folder)
-    terminal.say(f"Wrote plant.yaml, readings.csv and job.yaml in {folder}. {examples.STARTER.story}")
+    terminal.say(
+        f"Wrote plant.yaml, readings.csv and job.yaml in {folder}. {examples.STARTER.story}"
+    )
     terminal.say(f"Next: meterwise run {_quoted(job)} -o {_quoted(folder / 'out')}")
 
 
@@ -80,7 +94,9 @@ def export(results: Path, out: Path | None) -> None:
     require_folder(out)
     datasets = {name: result_folder.open_result(results, name) for name in record["stages"]}
     with result_folder.staged(out) as scratch:
-        files = [path.name for name, one in datasets.items() for path in export_csv(one, scratch, name)]
+        files = [
+            path.name for name, one in datasets.items() for path in export_csv(one, scratch, name)
+        ]
     terminal.say(f"Wrote {findings.counted(len(files), 'file')} in {out}: {listing(files, 20)}.")
 
 

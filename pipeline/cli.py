@@ -1,4 +1,4 @@
-"""The `meterwise` command: its arguments and exit status. Heavy imports wait until a command runs."""
+"""The `meterwise` command: its arguments and exit status. Heavy imports wait for a command."""
 
 import inspect
 import sys
@@ -57,8 +57,12 @@ def _act(action: str, *arguments: object) -> None:
         raise typer.Exit(1) from None
 
 
-def _parameter(name: str, annotation: Any, default: object = inspect.Parameter.empty) -> inspect.Parameter:
-    return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=annotation)
+def _parameter(
+    name: str, annotation: Any, default: object = inspect.Parameter.empty
+) -> inspect.Parameter:
+    return inspect.Parameter(
+        name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=annotation
+    )
 
 
 def _register(
@@ -103,7 +107,8 @@ def _show_version(wanted: bool) -> None:
 @app.callback()
 def _common(
     version: Annotated[
-        bool, typer.Option("--version", help="Show the version.", callback=_show_version, is_eager=True)
+        bool,
+        typer.Option("--version", help="Show the version.", callback=_show_version, is_eager=True),
     ] = False,
 ) -> None:
     """Holds the options that come before a command."""
@@ -151,7 +156,8 @@ for _stage in STAGES.values():
 def export(
     results: Annotated[Path, typer.Argument(help="Folder of results.")],
     out: Annotated[
-        Path | None, typer.Option("--out", "-o", help="Folder for the tables.", show_default="RESULTS/csv")
+        Path | None,
+        typer.Option("--out", "-o", help="Folder for the tables.", show_default="RESULTS/csv"),
     ] = None,
 ) -> None:
     """Write stored results as CSV tables."""

@@ -38,6 +38,11 @@ def _rows(dataset: xr.Dataset) -> str:
     return f"{counted(time.size, 'row')}, {' to '.join(ends)}"
 
 
+def _extent(dataset: xr.Dataset, gaps: int) -> str:
+    share = _share(gaps, dataset.sizes["time"] * dataset.sizes["sensor"])
+    return f"{_rows(dataset)}; {share} of the readings are gaps."
+
+
 def plant_findings(plant: xr.Dataset) -> Iterator[str]:
     streams, nodes = int(plant["is_stream"].sum()), int(plant["is_node"].sum())
     counts = {
@@ -54,10 +59,11 @@ def plant_findings(plant: xr.Dataset) -> Iterator[str]:
 def campaign_findings(campaign: xr.Dataset, gaps: xr.DataArray) -> Iterator[str]:
     """`gaps` counts each sensor's missing readings."""
     rows, missing = campaign.sizes["time"], gaps.to_numpy()
-    yield f"{_rows(campaign)}; {_share(missing.sum(), rows * missing.size)} of the readings are gaps."
+    yield _extent(campaign, missing.sum())
     names = texts(campaign["sensor"])
     if worst := [one for one in np.argsort(-missing, kind="stable") if missing[one]]:
-        yield f"Most gaps: {listing((f'{names[one]} ({_share(missing[one], rows)})' for one in worst), 5)}."
+        shares = (f"{names[one]} ({_share(missing[one], rows)})" for one in worst)
+        yield f"Most gaps: {listing(shares, 5)}."
 
 
 def classify_findings(result: xr.Dataset) -> Iterator[str]:
@@ -67,15 +73,14 @@ def classify_findings(result: xr.Dataset) -> Iterator[str]:
     yield f"{parts}; {counted(int(result['dof']), 'redundancy equation')}."
     if hidden := names["unobservable"]:
         witness = result["witness"].sel(variable=hidden[0]).to_numpy().item()
-        yield f"Cannot be known without another sensor: {listing(hidden)}. {hidden[0]} is {witness}."
+        yield f"Unknown without another sensor: {listing(hidden)}. {hidden[0]} is {witness}."
     if unchecked := names["nonredundant"]:
         yield f"Measured, but a fault there would go unseen: {listing(unchecked)}."
 
 
 def reconcile_findings(result: xr.Dataset) -> Iterator[str]:
     rows = result[["status", "gaps", "unobservable", "p_value"]].compute()
-    count, gaps = rows.sizes["time"], int(rows["gaps"].sum())
-    yield f"{_rows(result)}; {_share(gaps, count * result.sizes['sensor'])} of the readings are gaps."
+    yield _extent(result, int(rows["gaps"].sum()))
     status = rows["status"].to_numpy()
     for name, trouble in _ROW_TROUBLES.items():
         if (hit := np.flatnonzero(status == ROW_STATUSES.index(name))).size:
@@ -102,7 +107,9 @@ def _outstanding_sensors(z: xr.DataArray, rows: int) -> Iterator[str]:
     threshold = -ndtri(chance / 2)
     blocks = z.chunk(sensor=-1).data
     one_row_each = ((1,) * blocks.numblocks[0], blocks.chunks[1])
-    tops = blocks.map_blocks(_count_tops, threshold, chunks=one_row_each, meta=np.empty((0, 0), int))
+    tops = blocks.map_blocks(
+        _count_tops, threshold, chunks=one_row_each, meta=np.empty((0, 0), int)
+    )
     counts = tops.compute().sum(axis=0)
     notable = (counts > 0) & (bdtrc(np.maximum(counts - 1, 0), rows, chance) <= chance * (1 + 1e-9))
     if not notable.any():
@@ -122,4 +129,4 @@ def _count_tops(z: NDArray[np.float64], threshold: float) -> NDArray[np.int64]:
     top = np.fmax.reduce(size, axis=1)
     failing = top > threshold
     # Sensors that the balances cannot tell apart share the top.
-    return np.sum(size[failing] >= top[failing, None] * (1 - 1e-9), axis=0, keepdims=True)
+    return np.atleast_2d(np.count_nonzero(size[failing] >= top[failing, None] * (1 - 1e-9), axis=0))

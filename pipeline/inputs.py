@@ -37,7 +37,7 @@ def open_inputs(job: Job) -> Inputs:
 
 
 def check_inputs(job: Job) -> tuple[Inputs, xr.DataArray | None]:
-    """Open the inputs and go through every reading, as a run would. Also counts each sensor's gaps."""
+    """Open the inputs and go through every reading, as a run would, counting each sensor's gaps."""
     inputs, problems = _open(job)
     gaps = None
     if inputs and inputs.campaign is not None:
@@ -47,7 +47,7 @@ def check_inputs(job: Job) -> tuple[Inputs, xr.DataArray | None]:
             # Only solving shows whether exact values agree, and that needs a sound plant.
             if not problems and np.any(plant["sensor_sd_absolute"] == 0):
                 tasks.append(STAGES["reconcile"].load("function")(plant, campaign)["dof"].max())
-            gaps = dask.compute(*tasks)[0]  # type: ignore[attr-defined, no-untyped-call]
+            gaps = dask.compute(*tasks)[0]
     raise_problems(problems)
     assert inputs is not None
     return inputs, gaps
@@ -58,13 +58,15 @@ def _open(job: Job) -> tuple[Inputs | None, list[Problem]]:
     problems += job.problems
     if plant is None:
         return None, problems
-    # A faulty entry is missing from the plant, which would lead a stage to blame its own line twice.
+    # A faulty entry is missing from the plant, which would lead a stage to blame its line again.
     blamed = {(problem.file, problem.line) for problem in problems}
     sound = not problems
     for name in job.stages:
         with _collecting(problems):
             found = STAGES[name].load("problems")(plant)
-            problems += [one for one in found if sound or (one.line and (one.file, one.line) not in blamed)]
+            problems += [
+                one for one in found if sound or (one.line and (one.file, one.line) not in blamed)
+            ]
     campaign = None
     if job.campaign is not None and plant.sizes["sensor"]:
         with _collecting(problems):

@@ -39,7 +39,7 @@ def read_job(path: Path) -> Job:
     content, problems = read_yaml(path)
     file = str(path)
     if isinstance(content, dict) and content.keys() & {"streams", "variables", "sensors"}:
-        fix = 'Run "meterwise reconcile PLANT READINGS -o OUT", or see "meterwise new" for a job file.'
+        fix = 'Run "meterwise reconcile PLANT READINGS -o OUT". "meterwise new" writes a job file.'
         raise InputError(Problem("this is a plant file, not a job file", fix, file))
     parsed, faults = parse_entries(JobFile, content, file)
     problems += faults
@@ -58,7 +58,9 @@ def read_job(path: Path) -> Job:
         if STAGES[name].takes_campaign and content.get("campaign") is None:
             report(f"stage {name} needs readings", 'Add "campaign: FILE".', "stages", name)
         content["stages"][name] = parsed.stages[name] and content["stages"][name]
-        options, faults = parse_entries(_options_model(STAGES[name]), content, file, ("stages", name))
+        options, faults = parse_entries(
+            _options_model(STAGES[name]), content, file, ("stages", name)
+        )
         problems += faults
         stages[name] = options.model_dump() if options else {}
     if not content["stages"]:
@@ -69,7 +71,9 @@ def read_job(path: Path) -> Job:
         plant=path.parent / Path(parsed.plant).expanduser(),
         stages={name: stages[name] for name in STAGES if name in stages},
         campaign=path.parent / Path(campaign.path).expanduser() if campaign else None,
-        campaign_options=campaign.model_dump(exclude={"path"}, exclude_none=True) if campaign else {},
+        campaign_options=campaign.model_dump(exclude={"path"}, exclude_none=True)
+        if campaign
+        else {},
         file=path,
         problems=tuple(problems),
     )

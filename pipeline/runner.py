@@ -19,7 +19,18 @@ from meterwise.pipeline.job import Job
 from meterwise.pipeline.stage_table import STAGES
 from meterwise.schemas.dataset import FORMAT_VERSION
 
-_PACKAGES = ("meterwise", "numpy", "scipy", "numba", "pandas", "xarray", "dask", "zarr", "pandera", "pyarrow")
+_PACKAGES = (
+    "meterwise",
+    "numpy",
+    "scipy",
+    "numba",
+    "pandas",
+    "xarray",
+    "dask",
+    "zarr",
+    "pandera",
+    "pyarrow",
+)
 
 
 class Outcome(NamedTuple):
@@ -41,11 +52,13 @@ def run(job: Job, inputs: Inputs, out: Path) -> Outcome:
     files = {"job": job.file, "plant": job.plant, "campaign": job.campaign}
     paths = {role: path for role, path in files.items() if path}
     with result_folder.staged(out) as scratch:
-        writes = [store(one, result_folder.store_path(scratch, name)) for name, one in datasets.items()]
-        hashing = {role: dask.delayed(result_folder.sha256)(path) for role, path in paths.items()}  # type: ignore[attr-defined]
-        # Leaving the pool waits for its tasks, so none is still writing when a failure is cleared up.
+        writes = [
+            store(one, result_folder.store_path(scratch, name)) for name, one in datasets.items()
+        ]
+        hashing = {role: dask.delayed(result_folder.sha256)(path) for role, path in paths.items()}
+        # Leaving the pool waits for its tasks, so none still writes when a failure is cleared up.
         with ThreadPoolExecutor(CPU_COUNT) as pool:
-            hashes, _ = dask.compute(hashing, writes, scheduler="threads", pool=pool)  # type: ignore[attr-defined, no-untyped-call]
+            hashes, _ = dask.compute(hashing, writes, scheduler="threads", pool=pool)
         used = {role: {"path": str(path), "sha256": hashes[role]} for role, path in paths.items()}
         record = _record(job, used, earlier)
         (scratch / result_folder.RECORD).write_text(json.dumps(record, indent=2) + "\n", "utf-8")
@@ -70,7 +83,10 @@ def _record(job: Job, used: dict[str, dict[str, Any]], earlier: dict[str, Any]) 
     return {
         "program": "meterwise",
         "format_version": FORMAT_VERSION,
-        "versions": {"python": platform.python_version(), **{one: version(one) for one in _PACKAGES}},
+        "versions": {
+            "python": platform.python_version(),
+            **{one: version(one) for one in _PACKAGES},
+        },
         "inputs": used,
         "stages": stages,
     }

@@ -53,7 +53,9 @@ STAGES = {
             problems="stages.estimation.reconcile:plant_problems",
             findings="pipeline.findings:reconcile_findings",
             takes_campaign=True,
-            options=(Option("covariance", False, "Also give the full covariance of the estimates."),),
+            options=(
+                Option("covariance", False, "Also give the full covariance of the estimates."),
+            ),
         ),
     )
 }

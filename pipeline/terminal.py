@@ -1,4 +1,4 @@
-"""Everything the commands print. Text from users' files is never read as markup or control codes."""
+"""Everything the commands print. Users' text is never read as markup or control codes."""
 
 import re
 from collections.abc import Iterable, Iterator
@@ -18,7 +18,7 @@ def _plain(text: str, style: str = "") -> Text:
 
 
 def say(text: str, *, aside: bool = False) -> None:
-    """One line, on standard error if it is an `aside`. It is never wrapped, so it can be searched."""
+    """One line, on standard error if it is an `aside`. Never wrapped, so it can be searched."""
     Console(stderr=aside).print(_plain(text), soft_wrap=True)
 
 
@@ -43,7 +43,12 @@ def working() -> Iterator[None]:
     from numba.core import event
 
     console = Console(stderr=True)
-    columns = (TextColumn("{task.description}"), BarColumn(), TaskProgressColumn(), TimeElapsedColumn())
+    columns = (
+        TextColumn("{task.description}"),
+        BarColumn(),
+        TaskProgressColumn(),
+        TimeElapsedColumn(),
+    )
     progress = Progress(*columns, console=console, transient=True, disable=not console.is_terminal)
     bar = progress.add_task("Preparing", total=None)
 
@@ -57,11 +62,13 @@ def working() -> Iterator[None]:
         def on_start(self, event: Any) -> None:
             if not self.said:
                 self.said = True
-                console.print("Compiling kernels. This happens once, and takes up to half a minute.")
+                console.print(
+                    "Compiling kernels. This happens once, and takes up to half a minute."
+                )
 
         def on_end(self, event: Any) -> None:
             """numba requires it."""
 
-    tasks = Callback(start_state=start, posttask=lambda *_: progress.advance(bar))  # type: ignore[no-untyped-call]
+    tasks = Callback(start_state=start, posttask=lambda *_: progress.advance(bar))
     with progress, tasks, event.install_listener("numba:compile", Compiling()):
         yield

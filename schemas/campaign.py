@@ -48,4 +48,6 @@ def describe_time(time: object, timezone: str | None = None) -> str:
     moment = pd.Timestamp(time)
     if timezone:
         moment = moment.tz_localize("UTC").tz_convert(timezone)
-    return moment.isoformat(" ", "minutes" if moment == moment.replace(second=0, microsecond=0) else "auto")
+    return moment.isoformat(
+        " ", "minutes" if moment == moment.replace(second=0, microsecond=0) else "auto"
+    )

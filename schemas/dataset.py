@@ -9,6 +9,7 @@ import numpy as np
 import pandera.xarray as pa
 import xarray as xr
 from numpy.typing import NDArray
+from pandas.api.types import infer_dtype
 from pandera.errors import SchemaError, SchemaErrors
 
 from meterwise.schemas.errors import InputError, Problem, listing
@@ -16,7 +17,7 @@ from meterwise.schemas.errors import InputError, Problem, listing
 FORMAT_VERSION = 1
 
 Kind = Literal["float", "integer", "flag", "text", "time"]
-_DTYPE_KINDS = {"float": "f", "integer": "iu", "flag": "b", "text": "OUT", "time": "Miuf"}
+_DTYPE_KINDS = {"float": "f", "integer": "iu", "flag": "b", "time": "Miuf"}
 _DTYPES = {"float": np.float64, "integer": np.int64, "flag": np.bool_, "text": object}
 
 
@@ -44,10 +45,7 @@ class Field:
 
     def checks(self) -> list[pa.Check]:
         """The pandera checks of this field. Each one's `error` reads on from "must"."""
-        kinds = _DTYPE_KINDS[self.kind]
-        checks = [
-            _check(f"be of type {self.kind}", lambda data: data.dtype.kind in kinds or not data.size)
-        ]
+        checks = [_check(f"be of type {self.kind}", self._has_type)]
         low, high = (0, len(self.codes) - 1) if self.codes else self.within
         if self.kind == "float" and not self.infinite:
             checks.append(_check("be finite", _between(-np.finfo(float).max, np.finfo(float).max)))
@@ -60,6 +58,16 @@ class Field:
         if self.unique:
             checks.append(_check("hold no name twice", _first_occurrences))
         return checks
+
+    def _has_type(self, data: NDArray[Any]) -> bool:
+        if self.kind != "text":
+            return data.dtype.kind in _DTYPE_KINDS[self.kind]
+        # Storage turns an empty array of text into one of floats.
+        return (
+            not data.size
+            or data.dtype.kind in "UT"
+            or infer_dtype(data.ravel(), skipna=False) == "string"
+        )
 
 
 def labels(dim: str, description: str) -> Field:
@@ -119,7 +127,8 @@ class Schema:
             home[name] = kind(
                 dims=field.dims,
                 checks=field.checks(),
-                nullable=field.nullable,
+                # xarray takes an empty text for a null, once it has been stored.
+                nullable=field.nullable or field.kind == "text",
                 required=not field.optional,
                 description=field.description,
                 metadata={"unit": field.unit, "type": field.kind},
@@ -184,7 +193,10 @@ class Schema:
         if isinstance(passed, xr.DataArray):
             places = np.argwhere(~passed.to_numpy())
             named = (
-                " / ".join(str(passed[dim].to_numpy()[at]) for dim, at in zip(passed.dims, place, strict=True))
+                " / ".join(
+                    str(passed[dim].to_numpy()[at])
+                    for dim, at in zip(passed.dims, place, strict=True)
+                )
                 for place in places[:3]
             )
             cause += f", and does not in {len(places):,} places, first at {listing(named)}"

@@ -51,7 +51,9 @@ def _ordered(ends: tuple[float, float]) -> tuple[float, float]:
 
 def _nonzero(gain: float) -> float:
     if gain == 0:
-        raise ValueError("is 0, so the sensor would read nothing. Use 1, or -1 for a reversed meter.")
+        raise ValueError(
+            "is 0, so the sensor would read nothing. Use 1, or -1 for a reversed meter."
+        )
     return gain
 
 

@@ -26,7 +26,9 @@ def _instruments(dim: str) -> dict[str, Field]:
         return Field(dims, "float", description, unit, nullable=True, within=_POSITIVE)
 
     fields = {
-        "variable": Field(dims, "integer", "position of the variable measured", points_to="variable"),
+        "variable": Field(
+            dims, "integer", "position of the variable measured", points_to="variable"
+        ),
         "unit": Field(dims, "text", "unit of the reading"),
         "unit_factor": Field(dims, "float", "value in that unit = factor * value + shift"),
         "unit_shift": Field(dims, "float", "see the unit factor; not zero only for temperatures"),
@@ -106,7 +108,9 @@ def sensor_groups(plant: xr.Dataset) -> list[Group]:
     for group in groups:
         if group.fault:
             names = listing(plant["sensor"].to_numpy()[group.sensors])
-            raise InputError(Problem(f"the correlations of {names} {group.fault[0]}", group.fault[1]))
+            raise InputError(
+                Problem(f"the correlations of {names} {group.fault[0]}", group.fault[1])
+            )
     return groups
 
 

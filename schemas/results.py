@@ -19,7 +19,10 @@ CLASSIFY = Schema(
         "variable": VARIABLE,
         "unit": UNIT,
         "category": Field(
-            ("variable",), "text", "redundant, nonredundant, deducible or unobservable", choices=CATEGORIES
+            ("variable",),
+            "text",
+            "redundant, nonredundant, deducible or unobservable",
+            choices=CATEGORIES,
         ),
         "redundancy": Field(
             ("variable",),
@@ -60,7 +63,7 @@ RECONCILE = Schema(
         "estimate": Field(
             ("time", "variable"),
             "float",
-            "best estimate in the variable's unit, NaN where the row's readings do not determine it",
+            "best estimate in the variable's unit, NaN where the row does not determine it",
             nullable=True,
         ),
         "sd": Field(
@@ -86,7 +89,9 @@ RECONCILE = Schema(
             nullable=True,
             within=_POSITIVE,
         ),
-        "dof": Field(("time",), "integer", "degrees of freedom of the global test", within=_POSITIVE),
+        "dof": Field(
+            ("time",), "integer", "degrees of freedom of the global test", within=_POSITIVE
+        ),
         "p_value": Field(
             ("time",),
             "float",

@@ -36,7 +36,9 @@ def contradiction(
     height, width = matrix.shape
     row_scale, _ = equilibrate(matrix)
     scaled = sparse.diags_array(row_scale) @ matrix
-    slack = LeastSquares(sparse.hstack([scaled, sparse.eye_array(height)]).tocsc(), row_scale * constant)
+    slack = LeastSquares(
+        sparse.hstack([scaled, sparse.eye_array(height)]).tocsc(), row_scale * constant
+    )
     value, sd = np.r_[exact, np.zeros(height)], np.r_[np.zeros(width), np.ones(height)]
     stretch = slack.solve(value[None], sd[None]).estimate[0, width:]
     # Should the slack system be beyond the kernel, NaN compares false and every balance is named.

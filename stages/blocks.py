@@ -56,11 +56,11 @@ def map_rows(
     data = reading.data.rechunk({1: -1})
     if max(data.chunks[0]) > 4 * rows_per_block(widest):
         data = data.rechunk({0: rows_per_block(widest)})
-    outputs = da.apply_gufunc(  # type: ignore[attr-defined, no-untyped-call]
+    outputs = da.apply_gufunc(
         task,
         "(sensor),()->" + ",".join(f"({','.join(own)})" for own in dims),
         data,
-        da.from_array(time, chunks=data.chunks[:1]),  # type: ignore[attr-defined, no-untyped-call]
+        da.from_array(time, chunks=data.chunks[:1]),
         output_sizes={dim: coords[dim].size for own in dims for dim in own},
         meta=tuple(np.empty((0,), dtype) for dtype in dtypes.values()),
     )

@@ -38,7 +38,9 @@ class ArrayTable:
             self._wide = self._wide.transpose(..., "sensor")
             dim = self._wide.dims[0]
             names = self._wide["sensor"].to_numpy().tolist()
-            self.header = [name.decode() if isinstance(name, bytes) else str(name) for name in names]
+            self.header = [
+                name.decode() if isinstance(name, bytes) else str(name) for name in names
+            ]
         series = [
             dataset[name]
             for name, one in dataset.variables.items()
@@ -56,7 +58,10 @@ class ArrayTable:
         """Settle which dimension the rows run along: the one that all these columns share."""
         dims = {self._series[one].dims[0] for one in columns if one in self._series}
         if len(dims) > 1:
-            raise self._refusal("the sensors and the time lie along different dimensions", "Put them on one time axis.")
+            raise self._refusal(
+                "the sensors and the time lie along different dimensions",
+                "Put them on one time axis.",
+            )
         self._dim = self._dim or dims.pop()
 
     def scan(self, column: int | None, date_format: str | None) -> "pd.Index[Any]":
@@ -78,11 +83,7 @@ class ArrayTable:
         if self._wide is not None and self.by_sensor and not self._series.keys() & present:
             found = self._chunked(self._wide, rows)[:, present]
         else:
-            parts = [
-                self._chunked(self._series[one] if one in self._series else self._wide[:, one], rows)  # type: ignore[index]
-                for one in present
-            ]
-            found = da.stack(parts, axis=1)  # type: ignore[attr-defined, no-untyped-call]
+            found = da.stack([self._chunked(self._column(one), rows) for one in present], axis=1)
         spread = xr.DataArray(found.rechunk({1: -1}), {"column": present}, ("time", "column"))
         wanted = [-1 - place if one is None else one for place, one in enumerate(columns)]
         return spread.reindex(column=wanted).data  # type: ignore[no-any-return]
@@ -91,12 +92,21 @@ class ArrayTable:
         """The error of a cell, at its row."""
         return self._refusal(f"in row {first_row + error.row + 1:,}, {error.cause}", error.fix)
 
+    def _column(self, column: int) -> xr.DataArray:
+        if column in self._series or self._wide is None:
+            return self._series[column]
+        return self._wide[:, column]
+
     def _chunked(self, array: xr.DataArray, rows: int) -> Any:
         if array.dtype.kind not in "fiu":
-            raise self._refusal(f'"{array.name}" does not hold numbers', "Store readings as numbers.")
+            raise self._refusal(
+                f'"{array.name}" does not hold numbers', "Store readings as numbers."
+            )
         # A task that reads less than a stored chunk would still decode all of it.
         stored = array.encoding.get("preferred_chunks", {}).get(self._dim, 1)
-        chunks = {dim: stored * max(1, rows // stored) if dim == self._dim else -1 for dim in array.dims}
+        chunks = {
+            dim: stored * max(1, rows // stored) if dim == self._dim else -1 for dim in array.dims
+        }
         return array.variable.to_base_variable().chunk(chunks).data.astype(np.float64)
 
     def _refusal(self, cause: str, fix: str) -> InputError:

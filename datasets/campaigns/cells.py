@@ -64,15 +64,20 @@ def to_times(cells: Any, date_format: str | None) -> "pd.Index[Any]":
         cells = cells.cast(pa.timestamp("s"))
     if is_text(cells) and date_format is None and _matching(cells[:1], f"^-?{NUMBER}$").all():
         if (wrong := ~_matching(cells, f"^-?{NUMBER}$")).any():
-            cause = f'the time "{cells[int(wrong.argmax())].as_py()}" is not a number like the first'
+            cause = (
+                f'the time "{cells[int(wrong.argmax())].as_py()}" is not a number like the first'
+            )
             raise CellError(int(wrong.argmax()), cause, "Write all times alike.")
         cells = cells.cast(pa.int64() if _matching(cells, r"^-?\d{1,18}$").all() else pa.float64())
     if not is_text(cells):
-        return pd.Index(cells.to_pandas())
+        given: pd.Index[Any] = pd.Index(cells.to_pandas())
+        return given
 
     zoned = _matching(cells, _ZONED) if date_format is None else np.array(["%z" in date_format])
     try:
-        times = pd.to_datetime(cells.to_pandas(), format=date_format or "ISO8601", errors="coerce", utc=True)
+        times = pd.to_datetime(
+            cells.to_pandas(), format=date_format or "ISO8601", errors="coerce", utc=True
+        )
     except (ValueError, re.error) as error:
         fix = "Write it with codes such as '%d/%m/%Y %H:%M'."
         raise InputError(Problem(f"the date format cannot be used: {error}", fix)) from None
@@ -81,11 +86,16 @@ def to_times(cells: Any, date_format: str | None) -> "pd.Index[Any]":
     if unread.any():
         row = int(unread.argmax())
         expected = f"the format {date_format}" if date_format else "ISO 8601 (2026-01-31 14:05)"
-        fix = 'Correct it, or give --date-format "%d/%m/%Y %H:%M" or the like ("date_format" in a job file).'
+        fix = (
+            'Correct it, or give --date-format "%d/%m/%Y %H:%M" or the like '
+            '("date_format" in a job file).'
+        )
         raise CellError(row, f'the time "{cells[row].as_py()}" is not a date in {expected}', fix)
     if zoned.any() and not zoned.all():
         row = int((zoned != zoned[0]).argmax())
-        raise CellError(row, "some times state their zone and some do not", "Write all times alike.")
+        raise CellError(
+            row, "some times state their zone and some do not", "Write all times alike."
+        )
     index = pd.DatetimeIndex(times)
     return index if zoned.all() else index.tz_localize(None)
 

@@ -56,7 +56,10 @@ class CsvTable:
             self._start = file.tell()
             first_row = file.readline(_MAX_LINE_BYTES).decode(errors="replace").rstrip("\r\n")
         try:
-            splits = {mark: next(csv.reader([text], delimiter=mark, skipinitialspace=True)) for mark in _SEPARATORS}
+            splits = {
+                mark: next(csv.reader([text], delimiter=mark, skipinitialspace=True))
+                for mark in _SEPARATORS
+            }
             self._separator = max(splits, key=lambda mark: len(splits[mark]))
             self._first_row = next(csv.reader([first_row], delimiter=self._separator))
         except csv.Error:
@@ -156,7 +159,9 @@ class CsvTable:
                 return self._parse(piece, content, columns, pa.string())
             for line, record in self._records(piece):
                 if len(record) != len(self.header):
-                    cause = f"this row has {len(record)} cells, and the header has {len(self.header)}"
+                    cause = (
+                        f"this row has {len(record)} cells, and the header has {len(self.header)}"
+                    )
                     fix = f'Look for a stray or missing "{self._separator}" or quote.'
                     raise self._refusal(line, cause, fix) from None
             raise self._refusal(piece.line, f"the table cannot be read: {error}", "") from None

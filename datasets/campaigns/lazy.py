@@ -26,7 +26,7 @@ def lazy_rows(
         for block, (start, stop) in enumerate(pairwise(bounds))
     }
     chunks = (tuple(np.diff(bounds).tolist()), (len(columns),))
-    return da.Array(tasks, name, chunks, meta=np.empty((0, 0)))  # type: ignore[no-untyped-call]
+    return da.Array(tasks, name, chunks, meta=np.empty((0, 0)))
 
 
 def side_by_side(

@@ -95,7 +95,9 @@ class ParquetTable:
     def _read(self, start: int, stop: int, columns: Columns) -> NDArray[np.float64]:
         present = tuple(column for column in columns if column is not None)
         parts = []
-        for group in range(np.searchsorted(self._bounds, start, "right") - 1, np.searchsorted(self._bounds, stop)):
+        for group in range(
+            np.searchsorted(self._bounds, start, "right") - 1, np.searchsorted(self._bounds, stop)
+        ):
             first, last = self._bounds[group : group + 2].tolist()
             rows = slice(max(start, first) - first, min(stop, last) - first)
             if last - first > rows_per_block(len(columns)):
@@ -105,7 +107,9 @@ class ParquetTable:
         block = parts[0] if len(parts) == 1 else np.hstack(parts)
         if len(present) == len(columns):
             return block.T
-        return side_by_side(dict(zip(present, block, strict=True)).__getitem__, columns, stop - start)
+        return side_by_side(
+            dict(zip(present, block, strict=True)).__getitem__, columns, stop - start
+        )
 
     def _decoded(self, group: int, columns: Sequence[int]) -> Iterator[NDArray[np.float64]]:
         first, last = self._bounds[group : group + 2].tolist()
@@ -120,9 +124,16 @@ class ParquetTable:
                     cells = cells.cast(cells.type.value_type)
                 kind = cells.type
                 try:
-                    numeric = (pa.types.is_floating, pa.types.is_integer, pa.types.is_decimal, pa.types.is_null)
+                    numeric = (
+                        pa.types.is_floating,
+                        pa.types.is_integer,
+                        pa.types.is_decimal,
+                        pa.types.is_null,
+                    )
                     if not (is_text(cells) or any(test(kind) for test in numeric)):
-                        raise CellError(0, f'"{name}" holds {kind}, not numbers', "Check the column.")
+                        raise CellError(
+                            0, f'"{name}" holds {kind}, not numbers', "Check the column."
+                        )
                     yield to_readings(cells, name)
                 except CellError as error:
                     raise self.located(error, first) from None

@@ -42,7 +42,9 @@ def open_campaign(
     sensors, wanted = texts(plant["sensor"]), texts(plant["sensor_column"])
     if isinstance(table, ArrayTable) and table.by_sensor:
         held = set(table.header)
-        wanted = [name if name in held else column for name, column in zip(sensors, wanted, strict=True)]
+        wanted = [
+            name if name in held else column for name, column in zip(sensors, wanted, strict=True)
+        ]
     columns, notes = match_columns(wanted, table.header, str(path), table.header_line)
     clock = find_time_column(table.header, columns, time_column, table.holds_dates, str(path))
     if isinstance(table, ArrayTable):
@@ -62,9 +64,13 @@ def open_campaign(
     if clock is None:
         notes.append("No time column was found, so rows are numbered from 0.")
     elif disorder := np.count_nonzero(time[1:] <= time[:-1]):
-        notes.append(f"The time repeats or steps back {disorder:,} times. Rows keep the file's order.")
+        notes.append(
+            f"The time repeats or steps back {disorder:,} times. Rows keep the file's order."
+        )
     attrs = {"source": str(path), "notes": notes} | ({"timezone": zone} if zone else {})
-    return CAMPAIGN.validate(CAMPAIGN.assemble({"time": time, "sensor": sensors, "reading": data}, **attrs))
+    return CAMPAIGN.validate(
+        CAMPAIGN.assemble({"time": time, "sensor": sensors, "reading": data}, **attrs)
+    )
 
 
 def _open_table(path: Path, decimal: str) -> CsvTable | ParquetTable | ArrayTable:

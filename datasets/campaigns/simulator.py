@@ -66,7 +66,9 @@ def simulate_campaign(
         raise ValueError("a campaign needs at least 1 row, and gaps must lie between 0 and 1")
     plant, faults = PLANT.validate(plant), list(faults)
     process, noise, holes = np.random.default_rng(seed).spawn(3)
-    truth = _true_values(plant, rows, process, variation, [one for one in faults if one.kind == "leak"])
+    truth = _true_values(
+        plant, rows, process, variation, [one for one in faults if one.kind == "leak"]
+    )
     reading = _read(plant, truth, noise)
     for fault in faults:
         if fault.kind != "leak":
@@ -121,7 +123,9 @@ def _true_values(
     return amount @ _balanced(matrix, constants, guess, size).T
 
 
-def _balanced(matrix: sparse.csc_array, constants: _Floats, guess: _Floats, size: _Floats) -> _Floats:
+def _balanced(
+    matrix: sparse.csc_array, constants: _Floats, guess: _Floats, size: _Floats
+) -> _Floats:
     """Each column of `guess`, moved onto the balances by the least change relative to `size`."""
     if not matrix.nnz:
         return guess
@@ -137,7 +141,9 @@ def _balanced(matrix: sparse.csc_array, constants: _Floats, guess: _Floats, size
             return guess
         guess = guess - weighted.T @ factor.solve(imbalance)
     cause = "no true values meet all the balances, with the leaks asked for"
-    raise InputError(Problem(cause, "Look for contradictory equations, or a leak in a closed loop."))
+    raise InputError(
+        Problem(cause, "Look for contradictory equations, or a leak in a closed loop.")
+    )
 
 
 def _read(plant: xr.Dataset, truth: _Floats, random: np.random.Generator) -> _Floats:
@@ -151,7 +157,9 @@ def _read(plant: xr.Dataset, truth: _Floats, random: np.random.Generator) -> _Fl
         error[:, group.sensors] = error[:, group.sensors] @ np.linalg.cholesky(group.matrix).T
     spread = stated("sd_absolute") + stated("sd_relative") * np.abs(ideal)
     if (bounded := np.isnan(stated("sd_absolute"))).any():
-        bound = stated("bound_absolute") + stated("bound_relative") * np.abs(ideal - stated("offset"))
+        bound = stated("bound_absolute") + stated("bound_relative") * np.abs(
+            ideal - stated("offset")
+        )
         spread[:, bounded] = np.nan_to_num(bound[:, bounded])
         error[:, bounded] = erf(error[:, bounded] / np.sqrt(2))
     return ideal + spread * error

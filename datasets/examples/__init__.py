@@ -37,7 +37,7 @@ DEMO = Example(
     720,
     0.02,
     (Fault("F_S12", 10.0, start=240, stop=408),),
-    "The readings are simulated, with 2 % gaps; F_S12 is made to read 10 high from 11 to 17 January.",
+    "The readings are simulated, with 2 % gaps and one fault: F_S12 reads 10 high, 11-17 January.",
 )
 
 

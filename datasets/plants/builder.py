@@ -97,7 +97,9 @@ class PlantBuilder:
         ]
         first, second = np.array(links, np.int64).reshape(-1, 2).T
         graph = sparse.coo_array((np.ones(first.size), (first, second)), (len(unit), len(unit)))
-        part = dict(zip(self._position, connected_components(graph, directed=False)[1], strict=True))
+        part = dict(
+            zip(self._position, connected_components(graph, directed=False)[1], strict=True)
+        )
         stated = defaultdict(set)
         for name in parsed.streams:
             if unit[name]:
@@ -207,7 +209,9 @@ class PlantBuilder:
         columns: dict[str, str] = {}
         for name, entry in entries.items():
             place = (kind + "s", name)
-            if not self._is_variable((*place, "measures"), f"{kind} {name} measures", entry.measures):
+            if not self._is_variable(
+                (*place, "measures"), f"{kind} {name} measures", entry.measures
+            ):
                 continue
             column = entry.column or name
             if kind == "sensor" and columns.setdefault(column, name) != name:
@@ -262,7 +266,9 @@ class PlantBuilder:
             elif seen.setdefault(frozenset((position[first], position[second])), index) != index:
                 self._report(place, f"{first} and {second} are correlated twice", "Remove one.")
             else:
-                self._add("pair_", first=position[first], second=position[second], correlation=value)
+                self._add(
+                    "pair_", first=position[first], second=position[second], correlation=value
+                )
         pairs = (self._columns[f"pair_{key}"] for key in ("first", "second", "correlation"))
         for group in correlated_groups(*pairs):
             if group.fault:
@@ -272,9 +278,7 @@ class PlantBuilder:
                 self._report(("correlations", last), cause + group.fault[0], group.fault[1])
 
     def _notes(self) -> list[str]:
-        dead_ends = [
-            node for node, ends in self._nodes.items() if len(ends) == 1
-        ]
+        dead_ends = [node for node, ends in self._nodes.items() if len(ends) == 1]
         if not dead_ends:
             return []
         return [

@@ -53,7 +53,11 @@ def parse_equation(text: str) -> Linear:
     parser.expect("=")
     _add(result, _scaled(parser.sum(), _exactly(-1), keeps_bare=True))
     parser.expect("")
-    if any(end and not 1 / _LARGEST < abs(end) < _LARGEST for ends in result.terms.values() for end in ends):
+    if any(
+        end and not 1 / _LARGEST < abs(end) < _LARGEST
+        for ends in result.terms.values()
+        for end in ends
+    ):
         raise EquationError("holds a number that is too large or too small", "Rescale it.")
     return result
 
@@ -99,7 +103,9 @@ class _Parser:
     def _unexpected(self, wanted: str) -> EquationError:
         text = self._tokens[-1][1]
         found = f'has "{text}"' if text else "ends"
-        fix = 'Write it as "a + b = 2 * c", with `backticks` around a name that has signs or spaces.'
+        fix = (
+            'Write it as "a + b = 2 * c", with `backticks` around a name that has signs or spaces.'
+        )
         return EquationError(f"{found} where {wanted} should be", fix)
 
     def sum(self) -> Linear:
@@ -142,9 +148,13 @@ class _Parser:
         try:
             if base.lower != base.upper or exponent.lower != exponent.upper:
                 raise ValueError
-            return Linear({None: _exactly(Fraction(float(base.lower) ** float(exponent.lower)))}, [])
+            return Linear(
+                {None: _exactly(Fraction(float(base.lower) ** float(exponent.lower)))}, []
+            )
         except (ArithmeticError, TypeError, ValueError):
-            raise EquationError("has a power that is not a plain number", "Write its value.") from None
+            raise EquationError(
+                "has a power that is not a plain number", "Write its value."
+            ) from None
 
     def _atom(self) -> Linear:
         if self._take("("):

@@ -12,7 +12,12 @@ _OUTSIDE = -1
 
 
 def simulate_plant(
-    streams: int, *, seed: int = 0, measured: float = 1.0, sd: str | float = "2%", decades: float = 2.0
+    streams: int,
+    *,
+    seed: int = 0,
+    measured: float = 1.0,
+    sd: str | float = "2%",
+    decades: float = 2.0,
 ) -> xr.Dataset:
     """A network with about two streams to a node: splits, merges, recycles, feeds and products.
 
@@ -57,11 +62,15 @@ def simulate_plant(
 
     entries: dict[str, Any] = {}
     for stream, (pair, nominal) in enumerate(zip(ends, flow.tolist(), strict=True), 1):
-        named = {key: f"N{node + 1}" for key, node in zip(("from", "to"), pair, strict=True) if node >= 0}
+        named = {
+            key: f"N{node + 1}" for key, node in zip(("from", "to"), pair, strict=True) if node >= 0
+        }
         entries[f"S{stream}"] = {**named, "nominal": nominal}
     chosen = np.sort(random.permutation(streams)[: round(measured * streams)]) + 1
     sensors = {f"F{stream}": {"measures": f"S{stream}", "sd": sd} for stream in chosen.tolist()}
-    return open_plant({"name": f"simulated network of {streams} streams", "streams": entries, "sensors": sensors})
+    return open_plant(
+        {"name": f"simulated network of {streams} streams", "streams": entries, "sensors": sensors}
+    )
 
 
 def _near(random: np.random.Generator, node: int, nodes: int, direction: int) -> int:

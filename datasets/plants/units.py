@@ -67,7 +67,9 @@ _SPELLINGS = {
     "ppm": "ppm",
     "dimensionless": "1 - fraction",
 }
-_AS_PINT_SPELLS_THEM = "W kW MW GW J kJ MJ GJ TJ Wh kWh MWh GWh kcal Gcal Pa hPa kPa MPa mbar bar psi atm V kV A kA"
+_AS_PINT_SPELLS_THEM = (
+    "W kW MW GW J kJ MJ GJ TJ Wh kWh MWh GWh kcal Gcal Pa hPa kPa MPa mbar bar psi atm V kV A kA"
+)
 _TABLE = {word: meaning for meaning, words in _SPELLINGS.items() for word in words.split()} | {
     word: word for word in _AS_PINT_SPELLS_THEM.split()
 }

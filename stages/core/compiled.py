@@ -22,5 +22,7 @@ def kernel(function: Callable[_P, _R]) -> Callable[_P, _R]:
 
 def subroutine(function: Callable[_P, _R]) -> Callable[_P, _R]:
     """Compile a function that only kernels call. It is cached as part of its caller."""
-    compile_ = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False, forceinline=True)
+    compile_ = numba.njit(
+        no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False, forceinline=True
+    )
     return cast("Callable[_P, _R]", compile_(function))

@@ -1,4 +1,4 @@
-"""Sparse Gaussian elimination that keeps its equations, for when they are to be read or searched."""
+"""Sparse Gaussian elimination that keeps its equations, so that they can be read or searched."""
 
 import heapq
 from collections import defaultdict
@@ -10,7 +10,7 @@ CONSTANT = -1
 """The column that holds an equation's constant term."""
 
 Equation = dict[int, tuple[float, float]]
-"""For each column, its coefficient and the largest term that went into it. Never changed in place."""
+"""For each column, its coefficient and the largest term that went into it. Treated as frozen."""
 
 _PIVOT_THRESHOLD = 0.25
 
@@ -58,10 +58,12 @@ class Equations:
         return undo
 
     def pivot(self, row: int, column: int) -> dict[int, Equation]:
-        """Spend an equation on clearing a column from the rest. Returns the changes that undo it."""
+        """Spend an equation on clearing a column from the rest. Returns changes that undo it."""
         spent = self.rows[row]
         others = self.holding[column] - {row}
-        return self.replace({row: {}, **{one: without(self.rows[one], column, spent) for one in others}})
+        return self.replace(
+            {row: {}, **{one: without(self.rows[one], column, spent) for one in others}}
+        )
 
     def eliminate(self, columns: Iterable[int]) -> list[tuple[int, int, Equation]]:
         """Clear the columns, sparsest first. Returns each pivot's row, column and equation."""

@@ -82,7 +82,7 @@ class LeastSquares:
         tables = self._tables(value, sd, coefficient)
         chi2, dof, status = tables.totals.T
         self._run(tables)
-        for row in np.flatnonzero(status == sweeps.UNSETTLED):
+        for row in np.flatnonzero(status == sweeps.UNSETTLED).tolist():
             self._settle(tables, row)
 
         results = (tables.estimate, tables.sd, tables.z, tables.bias_sd, chi2)

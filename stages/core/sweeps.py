@@ -143,7 +143,9 @@ def solve_rows(
         chi2, dof, rounding, sound, clash = _factorise(pattern, scratch, precision, smallest)
         _substitute(pattern, model, scratch)
         _invert(pattern, scratch)
-        clear, settled = _finish(pattern, model, tables, batch, scratch, precision, rounding, smallest)
+        clear, settled = _finish(
+            pattern, model, tables, batch, scratch, precision, rounding, smallest
+        )
         sound &= clear & (chi2 < np.inf)
         status = where(clash, CONTRADICTORY, where(settled, SOLVED, UNSETTLED))
         scatter(tables.totals, batch, 0, chi2)
@@ -152,7 +154,9 @@ def solve_rows(
 
 
 @subroutine
-def _column(model: Model, tables: Tables, batch: Integers, column: int) -> tuple[Mask, Lanes, Lanes]:
+def _column(
+    model: Model, tables: Tables, batch: Integers, column: int
+) -> tuple[Mask, Lanes, Lanes]:
     """Whether a column has a value, and its scaled value and variance, both zero if it has none."""
     scale = 1.0 / model.column_scale[column]
     value = gather(tables.value, batch, column) * scale
@@ -337,7 +341,7 @@ def _finish(
     rounding: tuple[Lanes, Lanes, Lanes],
     smallest: Lanes,
 ) -> tuple[Mask, Mask]:
-    """Write each column's results. Returns where all but the sd can be trusted, and where they can."""
+    """Write each column's results. Returns where all but the sd are sound, and where the sd are."""
     z0, z2, coefficient = cells(scratch.first), cells(scratch.third), cells(scratch.coefficient)
     imbalance, deduction = cells(scratch.imbalance), cells(scratch.deduction)
     hidden, checked = cells(scratch.hidden), cells(scratch.checked)

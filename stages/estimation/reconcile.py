@@ -96,7 +96,12 @@ class _Rows:
     def __call__(self, reading: Floats, time: NDArray[Any]) -> dict[str, NDArray[Any]]:
         count, sensors = reading.shape
         variables = self.plant.sizes["variable"]
-        sizes = {"time": count, "sensor": sensors, "variable": variables, "other_variable": variables}
+        sizes = {
+            "time": count,
+            "sensor": sensors,
+            "variable": variables,
+            "other_variable": variables,
+        }
         out: dict[str, NDArray[Any]] = {
             name: np.empty([sizes[dim] for dim in RECONCILE.fields[name].dims], dtype)
             for name, dtype in self.dtypes.items()
@@ -120,7 +125,10 @@ class _Rows:
         out["p_value"][:] = np.where(untested, np.nan, chdtrc(out["dof"], out["chi2"]))
         out["status"][:] = np.select(
             [imprecise, out["gaps"] == sensors, untested],
-            [ROW_STATUSES.index(name) for name in ("ill_conditioned", "no_readings", "no_redundancy")],
+            [
+                ROW_STATUSES.index(name)
+                for name in ("ill_conditioned", "no_readings", "no_redundancy")
+            ],
             ROW_STATUSES.index("reconciled"),
         )
         if "covariance" in out:

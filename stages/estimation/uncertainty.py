@@ -21,7 +21,7 @@ def uncertainty_problems(plant: xr.Dataset) -> list[Problem]:
     fix = 'Give it "sd", "u95" or "bound"; "sd: 0" is an exact value.'
     return [
         problem_at(plant, "sensor", sensor, f"sensor {names[sensor]} has no uncertainty", fix)
-        for sensor in np.flatnonzero(bare)
+        for sensor in np.flatnonzero(bare).tolist()
     ]
 
 

@@ -50,8 +50,12 @@ def classify(plant: xr.Dataset) -> xr.Dataset:
         readers[variable].append(quoted(sensor))
     for variable in np.flatnonzero(sensors > 1).tolist():
         first, *others = readers[variable]
-        verdicts.equations.extend(f"{first} and {other} agree on {names[variable]}" for other in others)
-        verdicts.witness[variable] = f"read by {some(readers[variable])}; {verdicts.witness[variable]}"
+        verdicts.equations.extend(
+            f"{first} and {other} agree on {names[variable]}" for other in others
+        )
+        verdicts.witness[variable] = (
+            f"read by {some(readers[variable])}; {verdicts.witness[variable]}"
+        )
 
     redundancy = np.where(verdicts.fatal == NEVER, measures.size, verdicts.fatal - 1)
     category = np.where(

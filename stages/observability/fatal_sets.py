@@ -44,7 +44,9 @@ def fewest_failures(
                 if column not in open_ or count[column] > failures:
                     continue
                 undo = checks.replace({_DEDUCTION: deductions.get(column, {})})
-                lost = _hide(checks, column, failures - sensors[column], sensors, {column, CONSTANT})
+                lost = _hide(
+                    checks, column, failures - sensors[column], sensors, {column, CONSTANT}
+                )
                 checks.replace(undo)
                 if lost is None:
                     count[column] += 1

@@ -31,7 +31,9 @@ def classify_equations(
     checks = Equations({row: remaining[row] for row in sorted(row for row, _, _ in second)})
 
     def text(row: Equation, subject: int | None = None) -> str:
-        terms = {key: value / column_scale[key] for key, (value, _) in row.items() if key != CONSTANT}
+        terms = {
+            key: value / column_scale[key] for key, (value, _) in row.items() if key != CONSTANT
+        }
         return equation_text(terms, row.get(CONSTANT, (0.0, 0.0))[0], names, subject)
 
     followers = defaultdict(list)
@@ -52,12 +54,16 @@ def classify_equations(
             witness.append(f"deduced from the balances: {shortened(text(solved[column], column))}")
         elif column in unmeasured:
             driver = column if column in free else min(free.intersection(solved[column]))
-            witness.append(f"hidden, as these can move with no sensor seeing it: {moving_with(driver)}")
+            witness.append(
+                f"hidden, as these can move with no sensor seeing it: {moving_with(driver)}"
+            )
         elif holding := checks.holding[column]:
             shortest = min((len(checks.rows[row]), row) for row in holding)[1]
             witness.append(f"checked by the balances: {shortened(equations[shortest])}")
         else:
-            witness.append(f"the only measured one of these, which can move together: {moving_with(column)}")
+            witness.append(
+                f"the only measured one of these, which can move together: {moving_with(column)}"
+            )
 
     fixed = _fixed_columns(first + second, sensors.size)
     fatal, exact = fewest_failures(checks, deductions, sensors.tolist(), fixed)
@@ -70,7 +76,9 @@ def _scaled_rows(
     entries = matrix.tocoo()
     values = entries.data * row_scale[entries.row] * column_scale[entries.col]
     rows: dict[int, Equation] = defaultdict(dict)
-    for row, column, value in zip(entries.row.tolist(), entries.col.tolist(), values.tolist(), strict=True):
+    for row, column, value in zip(
+        entries.row.tolist(), entries.col.tolist(), values.tolist(), strict=True
+    ):
         rows[row][column] = (value, abs(value))
     for row, value in enumerate((constant * row_scale).tolist()):
         if value:
@@ -89,7 +97,7 @@ def _back_substitute(pivots: list[tuple[int, int, Equation]]) -> dict[int, Equat
 
 
 def _fixed_columns(pivots: list[tuple[int, int, Equation]], width: int) -> set[int]:
-    """The variables that the equations fix alone: those a random solution of A x = 0 leaves at 0."""
+    """The variables the equations fix alone: those a random solution of A x = 0 leaves at 0."""
     value = np.random.default_rng(0).uniform(1, 2, width).tolist()
     for _, column, row in reversed(pivots):
         terms = [row[key][0] * value[key] for key in row if key not in (column, CONSTANT)]

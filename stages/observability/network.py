@@ -26,7 +26,9 @@ def classify_network(
     forest = Forest(graph.tail, graph.head, graph.outside + 1, sensors == 0)
     closing, block = forest.loops()
     root = np.array(forest.root)
-    links = sparse.coo_array((np.ones(sensors.size), (graph.tail, graph.head)), (root.size, root.size))
+    links = sparse.coo_array(
+        (np.ones(sensors.size), (graph.tail, graph.head)), (root.size, root.size)
+    )
     part = connected_components(links, directed=False)[1]
     # The outside gets a balance too: the sum of those it is connected to, reversed.
     constant = graph.multiplier * constant
@@ -70,15 +72,25 @@ def classify_network(
 
 
 class _MergedBalances:
-    """The balances of groups of nodes. `group` gives each node the node that stands for its group."""
+    """The balances of groups of nodes. `group` gives each node the leader of its group."""
 
     def __init__(
-        self, graph: Graph, constant: Floats, group: Integers, names: Sequence[str], nodes: Sequence[str]
+        self,
+        graph: Graph,
+        constant: Floats,
+        group: Integers,
+        names: Sequence[str],
+        nodes: Sequence[str],
     ) -> None:
         self._names = names
         self._terms: dict[int, dict[int, float]] = defaultdict(dict)
         for edge, (tail, head, weight) in enumerate(
-            zip(group[graph.tail].tolist(), group[graph.head].tolist(), graph.weight.tolist(), strict=True)
+            zip(
+                group[graph.tail].tolist(),
+                group[graph.head].tolist(),
+                graph.weight.tolist(),
+                strict=True,
+            )
         ):
             if tail != head:
                 self._terms[tail][edge], self._terms[head][edge] = -weight, weight

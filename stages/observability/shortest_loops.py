@@ -9,7 +9,9 @@ from meterwise.stages.observability.graph import Forest, Graph
 from meterwise.stages.observability.verdicts import NEVER
 
 
-def fewest_sensors(graph: Graph, unmeasured: Forest, sensors: Integers, wanted: Integers) -> Integers:
+def fewest_sensors(
+    graph: Graph, unmeasured: Forest, sensors: Integers, wanted: Integers
+) -> Integers:
     """The count for the `wanted` edges, which must be observable. NEVER for an edge on no loop."""
     # Edges in series lie on the same loops, so one search serves them all.
     series = _series_labels(graph)[wanted]

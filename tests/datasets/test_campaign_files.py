@@ -34,8 +34,12 @@ def by_sensor(dataset):
 WRITERS = {
     "a.csv": lambda dataset, path: by_sensor(dataset).to_pandas().to_csv(path),
     "one-group.parquet": lambda dataset, path: by_sensor(dataset).to_pandas().to_parquet(path),
-    "small-groups.parquet": lambda dataset, path: by_sensor(dataset).to_pandas().to_parquet(path, row_group_size=7),
-    "large-groups.parquet": lambda dataset, path: by_sensor(dataset).to_pandas().to_parquet(path, row_group_size=45),
+    "small-groups.parquet": lambda dataset, path: (
+        by_sensor(dataset).to_pandas().to_parquet(path, row_group_size=7)
+    ),
+    "large-groups.parquet": lambda dataset, path: (
+        by_sensor(dataset).to_pandas().to_parquet(path, row_group_size=45)
+    ),
     "matrix.zarr": lambda dataset, path: dataset.chunk(time=30).to_zarr(path, zarr_format=2),
     "series.zarr": lambda dataset, path: by_sensor(dataset).to_zarr(path, consolidated=False),
     "matrix.nc": lambda dataset, path: dataset.transpose().to_netcdf(path, engine="h5netcdf"),
@@ -103,7 +107,9 @@ def test_ordinary_csv_files(write, plant, text, options, monkeypatch):
     ],
 )
 @pytest.mark.parametrize("piece", [5, 10_000])
-def test_what_cannot_be_read_is_refused_at_its_line(write, plant, text, start, words, piece, monkeypatch):
+def test_what_cannot_be_read_is_refused_at_its_line(
+    write, plant, text, start, words, piece, monkeypatch
+):
     monkeypatch.setattr(csv_table, "PIECE_BYTES", piece)
     with pytest.raises(InputError, match=words) as error:
         open_campaign(write("r.csv", text), plant).compute()
@@ -131,18 +137,24 @@ def test_column_names_and_ranges_come_from_the_plant(write):
 def test_zoned_times_are_stored_in_utc(write, plant):
     autumn = "time,A\n" + "".join(f"2026-10-25 0{hour}:30,1\n" for hour in (1, 2, 2, 3))
     opened = open_campaign(write("r.csv", autumn), plant, timezone="Europe/Paris")
-    np.testing.assert_array_equal(opened["time"], pd.date_range("2026-10-24 23:30", periods=4, freq="h"))
+    np.testing.assert_array_equal(
+        opened["time"], pd.date_range("2026-10-24 23:30", periods=4, freq="h")
+    )
     assert opened.attrs["timezone"] == "Europe/Paris"
     offset = open_campaign(write("r.csv", CLEAN.replace(":00,", ":00+01:00,")), plant)
     np.testing.assert_array_equal(offset["time"], TIMES - np.timedelta64(1, "h"))
     with pytest.raises(InputError, match=r"r.csv:2: .*clocks change"):
-        open_campaign(write("r.csv", "time,A\n2026-03-29 02:30,1\n"), plant, timezone="Europe/Paris")
+        open_campaign(
+            write("r.csv", "time,A\n2026-03-29 02:30,1\n"), plant, timezone="Europe/Paris"
+        )
     with pytest.raises(InputError, match="not a time zone"):
         open_campaign("r.csv", plant, timezone="Mars/Olympus")
 
 
 def test_parquet_columns_of_other_types(tmp_path, plant):
-    table = pd.DataFrame({"A": ["1.5", "Bad"], "B": pd.array([2, None], "Int32"), "C": np.float32([3, 4])})
+    table = pd.DataFrame(
+        {"A": ["1.5", "Bad"], "B": pd.array([2, None], "Int32"), "C": np.float32([3, 4])}
+    )
     table["at"] = pd.DatetimeIndex(TIMES).tz_localize("Asia/Tokyo")
     table.to_parquet(tmp_path / "r.parquet")
     opened = open_campaign(tmp_path / "r.parquet", plant)

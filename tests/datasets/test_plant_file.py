@@ -46,7 +46,8 @@ def problems(write, text):
 def test_every_key_reaches_the_dataset(write):
     plant = open_plant(write("plant.yaml", WHOLE))
     np.testing.assert_allclose(
-        balance_matrix(plant)[0].toarray(), [[1, -1, -1, 0, 0], [0, 1, 1, -1, 0], [-0.015, 0, 0, 0, 1]]
+        balance_matrix(plant)[0].toarray(),
+        [[1, -1, -1, 0, 0], [0, 1, 1, -1, 0], [-0.015, 0, 0, 0, 1]],
     )
     expected = {
         "minimum": [-np.inf, 0, 0, -np.inf, 0],
@@ -94,8 +95,18 @@ def test_other_ways_to_save_the_same_plant(write, encode):
 @pytest.mark.parametrize(
     ("old", "new", "line", "words"),
     [
-        ("measures: hot", "measures: hto", 14, 'sensor FI-102 measures "hto", which is not a stream or variable. Did you mean "hot"?'),
-        ("nominal", "nomnal", 4, 'stream feed has the unknown key "nomnal". Did you mean "nominal"?'),
+        (
+            "measures: hot",
+            "measures: hto",
+            14,
+            'sensor FI-102 measures "hto", which is not a stream or variable. Did you mean "hot"?',
+        ),
+        (
+            "nominal",
+            "nomnal",
+            4,
+            'stream feed has the unknown key "nomnal". Did you mean "nominal"?',
+        ),
         ("required", "requried", 20, 'Did you mean "required"?'),
         ("FI-102:", "FI-101:", 14, '"FI-101" is repeated: it is already on line 13'),
         ("sd: 1.0", "sd: -1", 15, '"sd" of sensor FI-104 is -1, but cannot be negative'),
@@ -141,11 +152,17 @@ def test_each_fault_is_reported_once_at_its_line(write, old, new, line, words):
 
 
 def test_all_faults_are_reported_together(write):
-    text = WHOLE.replace("nominal", "nomnal").replace("2%", "-2%").replace("measures: hot", "measures: hto")
+    text = (
+        WHOLE.replace("nominal", "nomnal")
+        .replace("2%", "-2%")
+        .replace("measures: hot", "measures: hto")
+    )
     assert [found.split(":")[1] for found in problems(write, text)] == ["4", "13", "14"]
 
 
-@pytest.mark.parametrize("text", ["", "just words", "- a\n- b", "name: x", b"name: caf\xe9", "a: 1\n---\nb: 2", "\0"])
+@pytest.mark.parametrize(
+    "text", ["", "just words", "- a\n- b", "name: x", b"name: caf\xe9", "a: 1\n---\nb: 2", "\0"]
+)
 def test_files_that_hold_no_plant(write, text):
     assert problems(write, text)[0].startswith("plant.yaml")
 
@@ -170,7 +187,10 @@ def test_a_dead_end_is_pointed_out():
 @pytest.mark.parametrize(
     ("text", "terms"),
     [
-        ("-a + 2*(b - 3)/4 = `c d` + 1e1", {"a": (-1, -1), "b": (0.5, 0.5), "c d": (-1, -1), None: (-11.5, -11.5)}),
+        (
+            "-a + 2*(b - 3)/4 = `c d` + 1e1",
+            {"a": (-1, -1), "b": (0.5, 0.5), "c d": (-1, -1), None: (-11.5, -11.5)},
+        ),
         ("0.1*x + 0.2*x + in = 0.3*x", {"x": (0, 0), "in": (1, 1)}),
         ("[-1, 2] * x = y / [2, 4]", {"x": (-1, 2), "y": (-0.5, -0.25)}),
         ("-2**2 * débit = 2^-1", {"débit": (-4, -4), None: (-0.5, -0.5)}),
@@ -181,7 +201,12 @@ def test_equations(text, terms):
 
 
 @settings(max_examples=500)
-@given(st.lists(st.sampled_from([*"xy+-*/()[],=^` 09.", "**", "1e999", "1e-999", "exp(", "__import__"]), max_size=12))
+@given(
+    st.lists(
+        st.sampled_from([*"xy+-*/()[],=^` 09.", "**", "1e999", "1e-999", "exp(", "__import__"]),
+        max_size=12,
+    )
+)
 def test_any_text_gives_a_finite_equation_or_our_error(tokens):
     try:
         terms = parse_equation("".join(tokens) + "= 1").terms
@@ -207,7 +232,9 @@ def test_plant_spellings_of_units(source, target, factor):
     assert conversion(source, target) == pytest.approx((factor, 0))
 
 
-@pytest.mark.parametrize(("source", "target"), [("Nm3/h", "m3/h"), ("Nm3", "Sm3"), ("ton/h", "t/h"), ("barg", "bar")])
+@pytest.mark.parametrize(
+    ("source", "target"), [("Nm3/h", "m3/h"), ("Nm3", "Sm3"), ("ton/h", "t/h"), ("barg", "bar")]
+)
 def test_units_that_need_site_knowledge_are_not_converted(source, target):
     with pytest.raises(UnitError):
         conversion(source, target)

@@ -15,7 +15,10 @@ def test_simulated_flows_are_positive_and_balance(streams):
     matrix, _ = balance_matrix(plant)
     assert plant.sizes["variable"] == streams
     assert (plant["nominal"] > 0).all()
-    for flows in (plant["nominal"].to_numpy(), simulate_campaign(plant, 30)["true_value"].to_numpy().T):
+    for flows in (
+        plant["nominal"].to_numpy(),
+        simulate_campaign(plant, 30)["true_value"].to_numpy().T,
+    ):
         assert (np.abs(matrix @ flows) < 1e-12 * (abs(matrix) @ np.abs(flows))).all()
 
 

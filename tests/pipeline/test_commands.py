@@ -44,8 +44,17 @@ def test_a_job_stores_what_the_stages_return(meterwise, job):
         stored = xr.open_zarr(f"out/{name}.zarr").load()
         xr.testing.assert_equal(getattr(schemas, name.upper()).validate(stored), dataset)
         assert stored.attrs["format_version"] == 1
-    assert sorted(os.listdir("out")) == ["classify.zarr", "plant.zarr", "reconcile.zarr", "run.json"]
-    for sentence in ("3 redundant; 1 redundancy equation", "No readings at all: 1 row", "fails in 0 of 1 row"):
+    assert sorted(os.listdir("out")) == [
+        "classify.zarr",
+        "plant.zarr",
+        "reconcile.zarr",
+        "run.json",
+    ]
+    for sentence in (
+        "3 redundant; 1 redundancy equation",
+        "No readings at all: 1 row",
+        "fails in 0 of 1 row",
+    ):
         assert sentence in summary
 
     record = json.loads(Path("out/run.json").read_text())
@@ -69,7 +78,9 @@ def test_the_demo_finds_the_fault_it_declares(meterwise):
 def test_new_writes_a_job_that_runs_and_never_replaces_work(meterwise, write):
     meterwise("new", "mine")
     assert "No problems found" in meterwise("check", "mine/job.yaml")
-    assert "No sensor's measurement test stands out" in meterwise("run", "mine/job.yaml", "-o", "out")
+    assert "No sensor's measurement test stands out" in meterwise(
+        "run", "mine/job.yaml", "-o", "out"
+    )
     write("mine/plant.yaml", SPLITTER)
     assert "would be lost" in meterwise("new", "mine", status=2)
     assert Path("mine/plant.yaml").read_text() == SPLITTER
@@ -78,25 +89,45 @@ def test_new_writes_a_job_that_runs_and_never_replaces_work(meterwise, write):
 def test_stage_commands_take_their_options_and_share_a_folder(meterwise, job, write):
     write("local.csv", READINGS.replace("2026-03-01", "01.03.2026"))
     reading = ["--date-format", "%d.%m.%Y %H:%M", "--timezone", "Europe/Paris", "--decimal", "."]
-    summary = meterwise("reconcile", "in/plant.yaml", "local.csv", "-o", "out", "--covariance", *reading)
+    summary = meterwise(
+        "reconcile", "in/plant.yaml", "local.csv", "-o", "out", "--covariance", *reading
+    )
     assert "2026-03-01 00:00+01:00" in summary
     assert "another plant" not in meterwise("classify", "in/plant.yaml", "-o", "out")
     stored = xr.open_zarr("out/reconcile.zarr")
     np.testing.assert_allclose(3 * stored["covariance"][0], [[2, 1, 1], [1, 2, -1], [1, -1, 2]])
     write("in/plant.yaml", SPLITTER.replace("sd: 1", "sd: 2"))
-    assert "reconcile.zarr there is from another plant" in meterwise("classify", "in/plant.yaml", "-o", "out")
+    assert "reconcile.zarr there is from another plant" in meterwise(
+        "classify", "in/plant.yaml", "-o", "out"
+    )
 
 
 @pytest.mark.parametrize(
     ("name", "text", "message"),
     [
         ("plant.yaml", SPLITTER.replace("sd: 1", "sd: -1", 1), "plant.yaml:7: "),
-        ("plant.yaml", SPLITTER.replace("sd: 1", "sd: 0"), "plant.yaml:7: the exact values A = 103"),
-        ("plant.yaml", SPLITTER + "equations:\n  e: feed = top + bottom + 1", "plant.yaml:11: these balances"),
+        (
+            "plant.yaml",
+            SPLITTER.replace("sd: 1", "sd: 0"),
+            "plant.yaml:7: the exact values A = 103",
+        ),
+        (
+            "plant.yaml",
+            SPLITTER + "equations:\n  e: feed = top + bottom + 1",
+            "plant.yaml:11: these balances",
+        ),
         ("readings.csv", READINGS + "2026-03-01 03:00,1,2,3x\n", "readings.csv:5: "),
         ("readings.csv", "x,y\n1,2\n", "readings.csv:1: no column matches"),
-        ("job.yaml", JOB.replace("classify", "clasify"), 'job.yaml:4: "clasify" is not a stage. Did'),
-        ("job.yaml", JOB.replace("{}", "{covarience: true}"), "job.yaml:5: stage reconcile has the unknown"),
+        (
+            "job.yaml",
+            JOB.replace("classify", "clasify"),
+            'job.yaml:4: "clasify" is not a stage. Did',
+        ),
+        (
+            "job.yaml",
+            JOB.replace("{}", "{covarience: true}"),
+            "job.yaml:5: stage reconcile has the unknown",
+        ),
         ("job.yaml", JOB.replace("{}", "{covariance: maybe}"), "must be true or false"),
         ("job.yaml", JOB.replace("campaign: readings.csv\n", ""), "needs readings"),
         ("job.yaml", JOB.replace("readings.csv", "{path: readings.csv, zone: UTC}"), '"timezone"?'),
@@ -116,9 +147,14 @@ def test_bad_input_exits_with_2_and_touches_no_result(meterwise, job, write, nam
 
 def test_check_lists_the_problems_of_all_files_at_once(meterwise, job, write):
     write("in/job.yaml", JOB + "  isolat: {}\n")
-    write("in/plant.yaml", SPLITTER.replace("measures: top", "measures: tp").replace("bottom, sd: 1", "bottom"))
+    write(
+        "in/plant.yaml",
+        SPLITTER.replace("measures: top", "measures: tp").replace("bottom, sd: 1", "bottom"),
+    )
     write("in/readings.csv", READINGS.replace("103", "1O3"))
-    places = [Path(line.split(": ")[0]).name for line in meterwise("check", job, status=2).splitlines()]
+    places = [
+        Path(line.split(": ")[0]).name for line in meterwise("check", job, status=2).splitlines()
+    ]
     assert places == ["job.yaml:6", "plant.yaml:8", "plant.yaml:9", "readings.csv:2"]
 
 
@@ -129,7 +165,12 @@ def test_check_describes_sound_inputs(meterwise, job):
 
 @pytest.mark.parametrize(
     ("name", "text"),
-    [("out", ""), ("out/run.json", "{}"), ("out/classify.zarr/mine", ""), ("out/run.json", '{"program": "meterwise", "format_version": 99}')],
+    [
+        ("out", ""),
+        ("out/run.json", "{}"),
+        ("out/classify.zarr/mine", ""),
+        ("out/run.json", '{"program": "meterwise", "format_version": 99}'),
+    ],
 )
 def test_what_is_not_ours_is_never_replaced(meterwise, job, write, name, text):
     write(name, text)
@@ -153,13 +194,18 @@ def test_a_failing_disk_exits_with_1_and_keeps_the_earlier_results(meterwise, jo
 
 
 def test_export_keeps_every_digit_and_the_local_time(meterwise, job, write):
-    write(job, JOB.replace("readings.csv", "{path: readings.csv, timezone: Asia/Tokyo}").replace("{}", "{covariance: true}"))
+    write(
+        job,
+        JOB.replace("readings.csv", "{path: readings.csv, timezone: Asia/Tokyo}").replace(
+            "{}", "{covariance: true}"
+        ),
+    )
     meterwise("run", job, "-o", "out")
     meterwise("export", "out")
     stored = xr.open_zarr("out/reconcile.zarr").load()
 
     def table(name, **options):
-        return pd.read_csv(f"out/csv/{name}.csv", float_precision="round_trip", **options)
+        return pd.read_csv(f"out/csv/{name}.csv", engine="python", **options)
 
     sd = table("reconcile_sd", index_col=0)
     np.testing.assert_array_equal(sd, stored["sd"])
@@ -167,7 +213,11 @@ def test_export_keeps_every_digit_and_the_local_time(meterwise, job, write):
     covariance = table("reconcile_covariance", index_col=[0, 1])
     np.testing.assert_array_equal(covariance, stored["covariance"].to_numpy().reshape(9, 3))
     assert covariance.index[4][1] == "top"
-    assert table("reconcile_time")["status"].tolist() == ["reconciled", "no_redundancy", "no_readings"]
+    assert table("reconcile_time")["status"].tolist() == [
+        "reconciled",
+        "no_redundancy",
+        "no_readings",
+    ]
     assert table("classify_variable")["unit"].tolist() == ["t/h"] * 3
     assert "run.json" in meterwise("export", "in", status=2)
 
@@ -193,7 +243,8 @@ def test_kernels_compile_once_and_say_so(job, tmp_path):
     command = [sys.executable, "-m", "meterwise.pipeline", "classify", "in/plant.yaml", "-o", "out"]
     environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path / "cache")}
     first, second = (
-        subprocess.run(command, capture_output=True, text=True, check=True, env=environment) for _ in range(2)
+        subprocess.run(command, capture_output=True, text=True, check=True, env=environment)
+        for _ in range(2)
     )
     assert first.stderr.count("Compiling kernels") == 1
     assert not second.stderr

@@ -10,7 +10,11 @@ from support.plants import campaign_of, splitter
 @pytest.mark.parametrize(
     ("name", "value", "message"),
     [
-        ("sensor_sd_absolute", -1.0, r'"sensor_sd_absolute" in the plant must be at least 0.* first at B'),
+        (
+            "sensor_sd_absolute",
+            -1.0,
+            r'"sensor_sd_absolute" in the plant must be at least 0.* first at B',
+        ),
         ("sensor_gain", np.inf, "must be finite"),
         ("sensor_gain", np.nan, "sensor_gain"),
         ("sensor_variable", 3, 'positions along "variable"'),

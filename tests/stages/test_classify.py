@@ -24,7 +24,11 @@ def rank(matrix):
 def free_to_move(matrix, columns):
     """Those of `columns` that can change while all other variables stay put."""
     columns = np.array(sorted(columns), int)
-    return set(columns[np.abs(null_space(matrix[:, columns], 1e-10)).sum(axis=1) > 1e-9]) if columns.size else set()
+    return (
+        set(columns[np.abs(null_space(matrix[:, columns], 1e-10)).sum(axis=1) > 1e-9])
+        if columns.size
+        else set()
+    )
 
 
 def brute_force_redundancy(matrix, counts):
@@ -38,7 +42,9 @@ def brute_force_redundancy(matrix, counts):
 
 
 def instrumented(spec, counts):
-    sensors = {f"s{j}_{k}": {"measures": f"x{j}"} for j, count in enumerate(counts) for k in range(count)}
+    sensors = {
+        f"s{j}_{k}": {"measures": f"x{j}"} for j, count in enumerate(counts) for k in range(count)
+    }
     return open_plant({**spec, "sensors": sensors})
 
 
@@ -64,9 +70,16 @@ def test_verdicts_match_brute_force(seed, make):
     redundancy = brute_force_redundancy(model.matrix, counts)
     np.testing.assert_array_equal(result["redundancy"], redundancy)
     assert result["redundancy_is_exact"].all()
-    names = {(0, False): "unobservable", (0, True): "deducible", (1, False): "nonredundant", (1, True): "redundant"}
+    names = {
+        (0, False): "unobservable",
+        (0, True): "deducible",
+        (1, False): "nonredundant",
+        (1, True): "redundant",
+    }
     kinds = zip(np.minimum(counts, 1), redundancy, strict=True)
-    assert result["category"].to_numpy().tolist() == [names[has, left >= has] for has, left in kinds]
+    assert result["category"].to_numpy().tolist() == [
+        names[has, left >= has] for has, left in kinds
+    ]
     duplicates = counts.sum() - np.count_nonzero(counts)
     assert result["dof"] == rank(model.matrix) - rank(model.matrix[:, counts == 0]) + duplicates
 
@@ -84,7 +97,9 @@ def test_equations_and_witnesses_prove_what_they_claim(seed, make):
         assert np.abs(row @ solutions).max(initial=0) < 1e-9 * np.abs(row).max()
         return row[:width]
 
-    equations = np.array([implied(text) for text in result["redundancy_equation"].to_numpy()]).reshape(-1, width)
+    equations = np.array(
+        [implied(text) for text in result["redundancy_equation"].to_numpy()]
+    ).reshape(-1, width)
     assert rank(equations) == len(equations)
     assert not equations[:, counts == 0].any()
     for column, witness in enumerate(result["witness"].to_numpy()):
@@ -95,7 +110,11 @@ def test_equations_and_witnesses_prove_what_they_claim(seed, make):
             assert "unobservable" not in category[used]
             assert category[column] == "deducible" or counts[used].all()
         else:
-            members = [column] if witness == "in no balance" else [int(name[1:]) for name in proof.split(", ")]
+            members = (
+                [column]
+                if witness == "in no balance"
+                else [int(name[1:]) for name in proof.split(", ")]
+            )
             assert column in free_to_move(model.matrix, members)
             assert counts[members].sum() == counts[column]
 
@@ -119,7 +138,10 @@ def test_cycles_are_the_minimal_sets_that_can_move(seed):
         for members in map(set, combinations(range(model.truth.size), size)):
             if free_to_move(model.matrix, members) and not any(one <= members for one in minimal):
                 minimal.append(members)
-    cycles, basis = ([set(np.flatnonzero(row)) for row in result[name].to_numpy()] for name in ("cycles", "fundamental_cycles"))
+    cycles, basis = (
+        [set(np.flatnonzero(row)) for row in result[name].to_numpy()]
+        for name in ("cycles", "fundamental_cycles")
+    )
     assert sorted(map(sorted, cycles)) == sorted(map(sorted, minimal))
     assert len(basis) == model.truth.size - rank(model.matrix)
     assert all(cycle in minimal for cycle in basis)
@@ -150,7 +172,9 @@ def test_a_search_cut_short_gives_labelled_lower_bounds(monkeypatch):
 def test_a_dense_rank_deficient_system():
     random = np.random.default_rng(5)
     matrix = random.normal(size=(50, 30)) @ random.normal(size=(30, 70))
-    result = classify(instrumented(equations_of(matrix, np.zeros(50)), np.minimum(np.arange(70) // 20, 1)))
+    result = classify(
+        instrumented(equations_of(matrix, np.zeros(50)), np.minimum(np.arange(70) // 20, 1))
+    )
     assert result["dof"] == 10
     assert set(result["category"].to_numpy()) == {"redundant", "deducible"}
 

@@ -20,8 +20,18 @@ def test_every_hour_agrees_with_the_oracle(meterwise):
     streams, sensors = spec["streams"], spec["sensors"]
     assert {sensor["sd"] for sensor in sensors.values()} == {"1% + 5"}
     nodes = sorted({node for stream in streams.values() for node in stream.values()})
-    matrix = np.array([[(one.get("to") == node) - (one.get("from") == node) for one in streams.values()] for node in nodes])
-    reads = np.array([[one.get("gain", 1) * (one["measures"] == name) for name in streams] for one in sensors.values()])
+    matrix = np.array(
+        [
+            [(one.get("to") == node) - (one.get("from") == node) for one in streams.values()]
+            for node in nodes
+        ]
+    )
+    reads = np.array(
+        [
+            [one.get("gain", 1) * (one["measures"] == name) for name in streams]
+            for one in sensors.values()
+        ]
+    )
     table = pd.read_csv(readings)[list(sensors)].to_numpy()
     assert len(table) == result.sizes["time"] == 241
     for row, reading in enumerate(table):

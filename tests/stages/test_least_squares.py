@@ -45,7 +45,9 @@ def test_networks_with_sd_over_six_orders_of_magnitude(seed, decades):
     value, sd = snapshots(random, model.truth.size, decades)
     solution = LeastSquares(sparse.csc_array(model.matrix), model.constant).solve(value, sd)
     for row in range(len(value)):
-        assert_exact(solution, row, rational.solve(model.matrix, model.constant, value[row], sd[row]))
+        assert_exact(
+            solution, row, rational.solve(model.matrix, model.constant, value[row], sd[row])
+        )
 
 
 @given(seeds)

@@ -22,7 +22,11 @@ def status(result):
     return [names[code] for code in result["status"].to_numpy()]
 
 
-@given(st.integers(0, 2**32 - 1), st.sampled_from([random_network, random_equations]), st.integers(1, 5))
+@given(
+    st.integers(0, 2**32 - 1),
+    st.sampled_from([random_network, random_equations]),
+    st.integers(1, 5),
+)
 def test_agrees_with_the_dense_oracle_for_any_chunking(seed, make, chunk):
     random = np.random.default_rng(seed)
     model = make(random)
@@ -34,7 +38,12 @@ def test_agrees_with_the_dense_oracle_for_any_chunking(seed, make, chunk):
     if random.random() < 0.3:
         absolute[-2:] = percent[-2:] = 0
     sensors = {
-        f"s{k}": {"measures": f"x{measures[k]}", "sd": f"{percent[k]}% + {absolute[k]}", "gain": gain[k], "offset": offset[k]}
+        f"s{k}": {
+            "measures": f"x{measures[k]}",
+            "sd": f"{percent[k]}% + {absolute[k]}",
+            "gain": gain[k],
+            "offset": offset[k],
+        }
         for k in range(count)
     }
     correlation, pairs = np.eye(count), []
@@ -58,7 +67,7 @@ def test_agrees_with_the_dense_oracle_for_any_chunking(seed, make, chunk):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_balances_close_with_flows_over_six_orders_of_magnitude(seed):
-    plant = simulate_plant(120, seed=seed, decades=6, measured=0.9)
+    plant = simulate_plant(120, seed=seed, decades=7, measured=0.9)
     assert plant["nominal"].max() / plant["nominal"].min() > 1e6
     result = reconcile(plant, simulate_campaign(plant, 200, seed=seed, gaps=0.05))
     matrix, _ = balance_matrix(plant)
@@ -92,8 +101,12 @@ def test_a_full_row_sees_what_classify_says():
 
 def test_each_row_has_its_own_observability():
     plant = splitter()
-    result = reconcile(plant, campaign_of(plant, [[103, 60, 40], [nan, 60, 40], [nan, nan, 40], [nan] * 3]))
-    np.testing.assert_allclose(result["estimate"], [[102, 61, 41], [100, 60, 40], [nan, nan, 40], [nan] * 3])
+    result = reconcile(
+        plant, campaign_of(plant, [[103, 60, 40], [nan, 60, 40], [nan, nan, 40], [nan] * 3])
+    )
+    np.testing.assert_allclose(
+        result["estimate"], [[102, 61, 41], [100, 60, 40], [nan, nan, 40], [nan] * 3]
+    )
     np.testing.assert_allclose(result["z"][0], np.sqrt(3) * np.array([1, -1, -1]))
     assert status(result) == ["reconciled", "no_redundancy", "no_redundancy", "no_readings"]
     assert result["unobservable"].to_numpy().tolist() == [0, 0, 2, 3]
@@ -129,7 +142,9 @@ def test_units_are_converted_for_sensors_and_for_streams():
 def test_a_percentage_alone_has_a_floor(variable, sensor, reading, sd):
     sensors = {"X": {"measures": "x", "sd": "2%", **sensor}}
     plant = open_plant({"variables": {"x": variable}, "sensors": sensors})
-    assert reconcile(plant, campaign_of(plant, reading))["sd"].item() == pytest.approx(sd, abs=0, rel=1e-9)
+    assert reconcile(plant, campaign_of(plant, reading))["sd"].item() == pytest.approx(
+        sd, abs=0, rel=1e-9
+    )
 
 
 def test_assumptions_are_applied_and_stated():
@@ -153,7 +168,9 @@ def test_exact_values_that_agree_are_kept_and_those_that_do_not_are_named():
     np.testing.assert_array_equal(result["sd"], 0)
     np.testing.assert_allclose(result["z"], [[nan, nan, nan, 2]])
     assert result["dof"] == 1
-    with pytest.raises(InputError, match="A = 101, B = 60, C = 40 break the balance of split, at row 1"):
+    with pytest.raises(
+        InputError, match="A = 101, B = 60, C = 40 break the balance of split, at row 1"
+    ):
         reconcile(plant, campaign_of(plant, [[100, 60, 40, 60], [101, 60, 40, 60]]))
 
 
@@ -161,7 +178,9 @@ def test_exact_values_that_agree_are_kept_and_those_that_do_not_are_named():
 def test_contradictory_equations_are_named(stage):
     equations = {"one": "a + b = 5", "fine": "c = 2 * a", "two": "2 * a + 2 * b = 11"}
     sensors = {"A": {"measures": "a", "sd": 1}}
-    plant = open_plant({"variables": dict.fromkeys("abc"), "equations": equations, "sensors": sensors})
+    plant = open_plant(
+        {"variables": dict.fromkeys("abc"), "equations": equations, "sensors": sensors}
+    )
     with pytest.raises(InputError, match=r"contradict each other.*: one, two\."):
         stage(plant)
 
@@ -169,10 +188,15 @@ def test_contradictory_equations_are_named(stage):
 def test_sensors_are_matched_by_name():
     plant = splitter()
     coords = {"sensor": ["C", "other", "B"]}
-    result = reconcile(plant, xr.Dataset({"reading": (("sensor", "time"), [[40], [1], [60]])}, coords))
+    result = reconcile(
+        plant, xr.Dataset({"reading": (("sensor", "time"), [[40], [1], [60]])}, coords)
+    )
     np.testing.assert_allclose(result["estimate"], [[100, 60, 40]])
     with pytest.raises(InputError, match="none of the plant's sensors"):
-        reconcile(splitter(B=None, C=None), xr.Dataset({"reading": (("time", "sensor"), [[1.0, 2, 3]])}, coords))
+        reconcile(
+            splitter(B=None, C=None),
+            xr.Dataset({"reading": (("time", "sensor"), [[1.0, 2, 3]])}, coords),
+        )
 
 
 def test_stays_lazy_and_validates_each_block_when_computed():

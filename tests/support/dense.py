@@ -1,4 +1,4 @@
-"""Dense least squares for one snapshot, in the null space of the balances: an independent oracle."""
+"""Dense least squares for one snapshot, in the null space of the balances: the oracle."""
 
 import numpy as np
 from scipy.linalg import null_space, solve_triangular

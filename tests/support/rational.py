@@ -62,7 +62,9 @@ def solve(matrix, constant, value, sd):
     variance = ((basis @ inverse) * basis).sum(axis=1)
     adjustment, spread = (y - estimate)[noisy], 1 / weight - variance[noisy]
     z = np.full(width, np.nan)
-    z[noisy] = [float(a) / float(s) ** 0.5 if s else np.nan for a, s in zip(adjustment, spread, strict=True)]
+    z[noisy] = [
+        float(a) / float(s) ** 0.5 if s else np.nan for a, s in zip(adjustment, spread, strict=True)
+    ]
     return {
         "estimate": np.where(hidden, np.nan, estimate.astype(float)),
         "sd": np.where(hidden, np.nan, np.sqrt(variance.astype(float))),
