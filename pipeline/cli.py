@@ -1,5 +1,6 @@
 """The `meterwise` command: its arguments and exit status. Heavy imports wait for a command."""
 
+import gc
 import inspect
 import sys
 from collections.abc import Callable
@@ -169,4 +170,10 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         # A name that the terminal's encoding lacks must not cost the summary.
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
-    app(prog_name="meterwise")
+    # The libraries create a million objects that live to the end. Scanning them for cycles, again
+    # and again and once more at exit, would be a fifth of a small job.
+    gc.set_threshold(100_000)
+    try:
+        app(prog_name="meterwise")
+    finally:
+        gc.freeze()

@@ -1,5 +1,8 @@
 """Declaring a dataset's variables once, and building and validating datasets from that."""
 
+import hashlib
+import pickle
+from collections import deque
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -176,12 +179,22 @@ class Schema:
             for name in set(lazy) - set(small):
                 empty = sample.variables[name]
                 sample[name] = (empty.dims, np.empty(empty.shape, empty.dtype))
+        # A plant passes many boundaries in one job, and pandera takes 2 ms for each variable.
+        content = None if "time" in self.fields else _digest(dataset)
+        if content in self._passed:
+            return dataset
         try:
             self.model.validate(sample, lazy=True)
         except SchemaErrors as failure:
             file = str(dataset.attrs.get("source", ""))
             raise InputError(*(self._problem(one, file) for one in failure.schema_errors)) from None
+        if content:
+            self._passed.append(content)
         return dataset
+
+    @cached_property
+    def _passed(self) -> deque[bytes]:
+        return deque(maxlen=16)
 
     def _problem(self, error: SchemaError, file: str) -> Problem:
         name = getattr(error.schema, "name", None)
@@ -201,6 +214,15 @@ class Schema:
             )
             cause += f", and does not in {len(places):,} places, first at {listing(named)}"
         return Problem(cause, file=file)
+
+
+def _digest(dataset: xr.Dataset) -> bytes:
+    """Differs between any two datasets that a schema could tell apart."""
+    content = [
+        (name, name in dataset.coords, one.dims, one.to_numpy())
+        for name, one in dataset.variables.items()
+    ]
+    return hashlib.sha256(pickle.dumps(content)).digest()
 
 
 def _points_inside(name: str, dim: str) -> pa.Check:

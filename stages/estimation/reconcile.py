@@ -24,7 +24,7 @@ from meterwise.stages.estimation.uncertainty import uncertainty_problems
 MAX_COVARIANCE_VARIABLES = 5000
 MAX_COVARIANCE_ENTRIES = 2**30
 
-_CELLS_IN_CACHE = 2**14
+_CELLS_IN_CACHE = 2**16
 _DTYPES: dict[str, type] = {
     "estimate": np.float64,
     "sd": np.float64,

@@ -1,0 +1,60 @@
+"""What the benchmarks share: timing rivals in turns, measuring a child process, and the table."""
+
+import os
+import platform
+import subprocess
+import sys
+import time
+from typing import NamedTuple
+
+METERWISE = (sys.executable, "-m", "meterwise.pipeline")
+
+
+class Usage(NamedTuple):
+    seconds: float
+    gigabytes: float
+    output: str
+
+
+def best_times(*rivals, repeats=5):
+    """The shortest time of each function. They take turns, so a busy spell slows them alike."""
+    times = [[] for _ in rivals]
+    for _ in range(repeats):
+        for rival, own in zip(rivals, times, strict=True):
+            start = time.perf_counter()
+            rival()
+            own.append(time.perf_counter() - start)
+    return [min(own) for own in times]
+
+
+def measure(*command, **environment):
+    """Run a command to its end: its wall time, its peak resident memory and what it printed."""
+    start = time.perf_counter()
+    with subprocess.Popen(
+        [str(part) for part in command],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        env=os.environ | environment,
+    ) as child:
+        output = child.stdout.read()
+        _, status, usage = os.wait4(child.pid, 0)
+    if status:
+        raise RuntimeError(f"{command} failed:\n{output}")
+    unit = 1 if sys.platform == "darwin" else 1024
+    return Usage(time.perf_counter() - start, usage.ru_maxrss * unit / 1e9, output)
+
+
+def heading(title):
+    print(f"\n{title} (Python {platform.python_version()}, {os.cpu_count()} cores)")
+
+
+def report(what, figure, unit="", *, at_least=None, at_most=None):
+    """One figure, with its target if it has one."""
+    verdict = ""
+    if at_least is not None:
+        verdict = f"target at least {at_least:g}: {'met' if figure >= at_least else 'MISSED'}"
+    if at_most is not None:
+        verdict = f"target at most {at_most:g}: {'met' if figure <= at_most else 'MISSED'}"
+    shown = f"{figure:,.0f}" if figure >= 1000 else f"{figure:.3g}"
+    print(f"  {what:<62}{shown:>8} {unit:<7}{verdict}".rstrip(), flush=True)

@@ -1,0 +1,21 @@
+"""How long the commands take to answer, with and without compiled kernels in the cache."""
+
+import tempfile
+from pathlib import Path
+
+from benchmarks.harness import METERWISE, heading, measure, report
+
+if __name__ == "__main__":
+    heading("Start-up")
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch)
+        seconds = min(measure(*METERWISE, "--help").seconds for _ in range(5))
+        report("meterwise --help", seconds, "s", at_most=0.5)
+        first, *later = (
+            measure(*METERWISE, "demo", "-o", folder / "out", NUMBA_CACHE_DIR=str(folder / "cache"))
+            for _ in range(4)
+        )
+        assert "Compiling" in first.output
+        assert not any("Compiling" in usage.output for usage in later)
+        report("meterwise demo", min(later).seconds, "s", at_most=5)
+        report("compiling, on the first run", first.seconds - min(later).seconds, "s", at_most=30)

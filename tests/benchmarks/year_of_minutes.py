@@ -1,0 +1,111 @@
+"""A year of minutes from Parquet to zarr, against only reading and writing that much data.
+
+With --long it also runs ten years, which needs about 20 GB of free disk.
+"""
+
+import argparse
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+
+from benchmarks.harness import METERWISE, heading, measure, report
+
+ROWS, SENSORS = 525_600, 100
+
+
+def write_inputs(folder, years):
+    """A plant file, and a Parquet file with pyarrow's defaults and a row group for each year."""
+    import numpy as np
+    import pyarrow as pa
+    import yaml
+    from pyarrow import parquet
+
+    from meterwise.datasets import simulate_campaign, simulate_plant
+
+    plant = simulate_plant(SENSORS)
+    names, sensors = plant["variable"].values.tolist(), plant["sensor"].values.tolist()
+    ends = zip(plant["from_node"].values, plant["to_node"].values, strict=True)
+    spec = {
+        "streams": {
+            name: {"from": source or None, "to": target or None}
+            for name, (source, target) in zip(names, ends, strict=True)
+        },
+        "sensors": {
+            sensor: {"measures": name, "sd": "2%"}
+            for sensor, name in zip(sensors, names, strict=True)
+        },
+    }
+    (folder / "plant.yaml").write_text(yaml.safe_dump(spec, sort_keys=False))
+    reading = simulate_campaign(plant, ROWS, gaps=0.02)["reading"].to_numpy()
+    columns = dict(zip(sensors, np.ascontiguousarray(reading.T), strict=True))
+    minutes = np.datetime64("2026-01-01", "ms") + np.arange(ROWS) * np.timedelta64(1, "m")
+    first = pa.table({"time": minutes, **columns})
+    with parquet.ParquetWriter(folder / "readings.parquet", first.schema) as writer:
+        for year in range(years):
+            time = minutes + year * np.timedelta64(ROWS, "m")
+            writer.write_table(pa.table({"time": time, **columns}))
+
+
+def only_read_and_write(folder):
+    """Read the file, and write three arrays of its size with the codec that results use."""
+    import numpy as np
+    import zarr
+    from numcodecs import Blosc
+    from pyarrow import parquet
+
+    table = parquet.read_table(folder / "readings.parquet").drop_columns("time")
+    values = np.ascontiguousarray(np.array([column.to_numpy() for column in table.columns]).T)
+    for name in ("estimate", "sd", "z"):
+        zarr.create_array(
+            folder / "baseline" / name,
+            data=values,
+            chunks=(2**20 // SENSORS, SENSORS),
+            zarr_format=2,
+            compressors=Blosc(cname="lz4", clevel=1, shuffle=Blosc.SHUFFLE),
+            config={"write_empty_chunks": True},
+        )
+
+
+def in_child(function, folder, *arguments):
+    """A child inherits its parent's peak memory, so this process never holds the data."""
+    call = f"{function.__name__}(Path({str(folder)!r}), *{arguments})"
+    return measure(sys.executable, "-c", f"from benchmarks.year_of_minutes import *; {call}")
+
+
+def run_stage(stage, folder):
+    inputs = folder / "plant.yaml", folder / "readings.parquet"
+    usage = measure(*METERWISE, stage, *inputs, "-o", folder / "out")
+    shutil.rmtree(folder / "out")
+    return usage
+
+
+def one_year(folder):
+    in_child(write_inputs, folder, 1)
+    ours, baseline = [], []
+    for _ in range(3):
+        ours.append(run_stage("reconcile", folder))
+        baseline.append(in_child(only_read_and_write, folder))
+        shutil.rmtree(folder / "baseline")
+    seconds, floor = min(ours).seconds, min(baseline).seconds
+    report("meterwise reconcile, start to exit", seconds, "s")
+    report("only reading the file and writing three such arrays", floor, "s")
+    report("ratio", seconds / floor, "x", at_most=3)
+    report("peak memory", max(usage.gigabytes for usage in ours), "GB", at_most=1.5)
+
+
+def ten_years(folder):
+    in_child(write_inputs, folder, 10)
+    usage = run_stage("reconcile", folder)
+    report("ten times the rows: meterwise reconcile", usage.seconds, "s")
+    report("ten times the rows: peak memory", usage.gigabytes, "GB", at_most=1.5)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--long", action="store_true")
+    runs = (one_year, ten_years) if parser.parse_args().long else (one_year,)
+    heading(f"{ROWS:,} rows by {SENSORS} sensors, Parquet to zarr")
+    for run in runs:
+        with tempfile.TemporaryDirectory() as scratch:
+            run(Path(scratch))
