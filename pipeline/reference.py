@@ -1,0 +1,64 @@
+"""The reference page, from the table of stages and their schemas.
+
+Write it with `python -m meterwise.pipeline.reference > docs/reference.md`.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+from meterwise.pipeline.stage_table import STAGES, Stage
+from meterwise.schemas import CAMPAIGN, PLANT
+from meterwise.schemas.dataset import Schema
+
+_INTRODUCTION = """\
+# Reference: stages and datasets
+
+`python -m meterwise.pipeline.reference` writes this page. An option has the same name as a keyword
+in Python and as a key in a job file; its flag has dashes for underscores. A variable marked * is
+not always present.
+"""
+
+
+def page() -> str:
+    parts = [_INTRODUCTION]
+    for stage in STAGES.values():
+        parts += _stage(stage)
+    for schema in (CAMPAIGN, PLANT):
+        parts += [f"## The {schema.name} dataset\n", _variables(schema)]
+    return "\n".join(parts)
+
+
+def _stage(stage: Stage) -> Iterator[str]:
+    yield f"## {stage.name}\n\n{stage.help}\n"
+    yield f"    meterwise {stage.name} PLANT{' CAMPAIGN' if stage.takes_campaign else ''} -o OUT\n"
+    if stage.options:
+        rows = (
+            (f"`{option.name}`", str(option.default).lower(), option.help)
+            for option in stage.options
+        )
+        yield _table(("option", "default", "meaning"), rows)
+    yield _variables(stage.load("schema"))
+
+
+def _variables(schema: Schema) -> str:
+    rows = (
+        (
+            f"`{name}`{' *' if field.optional else ''}",
+            ", ".join(field.dims),
+            field.kind,
+            field.description
+            + "".join(f"; {code} {meaning}" for code, meaning in enumerate(field.codes)),
+        )
+        for name, field in schema.fields.items()
+    )
+    return _table(("variable", "dimensions", "type", "meaning"), rows)
+
+
+def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    lines = (header, ["---"] * len(header), *rows)
+    return "".join(
+        "| " + " | ".join(cell.replace("|", r"\|") for cell in line) + " |\n" for line in lines
+    )
+
+
+if __name__ == "__main__":
+    print(page(), end="")
