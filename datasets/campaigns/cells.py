@@ -42,7 +42,7 @@ def to_readings(cells: Any, column: str, decimal: str = ".") -> NDArray[np.float
         if decimal == ",":
             cells = pc.replace_substring(pc.replace_substring(cells, ".", "'"), ",", ".")
         valid = _matching(cells, f"^[-+]?{NUMBER}$")
-        garbled = _matching(cells, r"^[^\pL\d]*\d") & ~valid
+        garbled = _matching(cells, r"^[^\pL\p{Nd}]*\p{Nd}") & ~valid
         if garbled.any():
             row = int(garbled.argmax())
             fix = f'Write plain numbers, with "{decimal}" as the decimal mark and no other mark.'

@@ -61,6 +61,8 @@ def open_campaign(
     data: Any = table.readings(columns)
     data = data.rechunk((rows_per_block(len(sensors)), -1))
     data = data.map_blocks(_usable, low=limits["min"], high=limits["max"], meta=np.empty((0, 0)))
+    if clock is not None and time.dtype.kind != "M":
+        notes.append("The times are plain numbers. They label the rows, and are not read as dates.")
     if clock is None:
         notes.append("No time column was found, so rows are numbered from 0.")
     elif disorder := np.count_nonzero(time[1:] <= time[:-1]):
