@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 from meterwise.schemas.campaign import CAMPAIGN, rows_per_block
 from meterwise.schemas.dataset import Schema, texts
 from meterwise.schemas.errors import InputError, Problem, listing
-from meterwise.stages.core.compiled import Floats
+from meterwise.stages.core.compiled import Floats, Integers
 
-RowFunction = Callable[[Floats, NDArray[Any]], Mapping[str, NDArray[Any]]]
-"""From a block's readings and times to its results, each with time as its first axis."""
+RowFunction = Callable[[Floats, NDArray[Any], int], Mapping[str, NDArray[Any]]]
+"""From a block's readings, times and first row to its results, each with time as its first axis."""
 
 
 def aligned_readings(plant: xr.Dataset, campaign: xr.Dataset) -> xr.DataArray:
@@ -38,6 +38,10 @@ def aligned_readings(plant: xr.Dataset, campaign: xr.Dataset) -> xr.DataArray:
     return reading.reindex(sensor=wanted)
 
 
+def validate_block(reading: Floats, time: NDArray[Any], sensors: NDArray[Any]) -> None:
+    CAMPAIGN.validate(CAMPAIGN.assemble({"time": time, "sensor": sensors, "reading": reading}))
+
+
 def map_rows(
     function: RowFunction,
     reading: xr.DataArray,
@@ -49,7 +53,8 @@ def map_rows(
     time = reading["time"].to_numpy()
     task = _Task(function, schema, coords, tuple(dtypes))
     if reading.chunks is None:
-        return {**coords, "time": time, **dict(zip(dtypes, task(reading.data, time), strict=True))}
+        outputs = task(reading.data, time, np.arange(time.size))
+        return {**coords, "time": time, **dict(zip(dtypes, outputs, strict=True))}
 
     dims = [schema.fields[name].dims[1:] for name in dtypes]
     widest = max(int(np.prod([coords[dim].size for dim in own])) for own in dims)
@@ -58,9 +63,10 @@ def map_rows(
         data = data.rechunk({0: rows_per_block(widest)})
     outputs = da.apply_gufunc(
         task,
-        "(sensor),()->" + ",".join(f"({','.join(own)})" for own in dims),
+        "(sensor),(),()->" + ",".join(f"({','.join(own)})" for own in dims),
         data,
         da.from_array(time, chunks=data.chunks[:1]),
+        da.arange(time.size, chunks=data.chunks[:1]),
         output_sizes={dim: coords[dim].size for own in dims for dim in own},
         meta=tuple(np.empty((0,), dtype) for dtype in dtypes.values()),
     )
@@ -74,9 +80,10 @@ class _Task:
     coords: Mapping[str, NDArray[Any]]
     names: tuple[str, ...]
 
-    def __call__(self, reading: Floats, time: NDArray[Any]) -> tuple[NDArray[Any], ...]:
-        block = {"time": time, "sensor": self.coords["sensor"], "reading": reading}
-        CAMPAIGN.validate(CAMPAIGN.assemble(block))
-        results = self.function(reading, time)
+    def __call__(
+        self, reading: Floats, time: NDArray[Any], rows: Integers
+    ) -> tuple[NDArray[Any], ...]:
+        validate_block(reading, time, self.coords["sensor"])
+        results = self.function(reading, time, int(rows[0]) if rows.size else 0)
         self.schema.validate(self.schema.assemble({**self.coords, "time": time, **results}))
         return tuple(results[name] for name in self.names)

@@ -48,6 +48,7 @@ def simulate_campaign(
     gaps: float = 0.0,
     faults: Iterable[Fault] = (),
     variation: float = 0.05,
+    autocorrelation: float = 0.0,
     start: str = "2026-01-01",
     period: str = "1h",
 ) -> xr.Dataset:
@@ -55,7 +56,8 @@ def simulate_campaign(
 
     The truth is the plant's `nominal` values moved onto its balances, and swings slowly by about
     the fraction `variation`. Errors are normal with each sensor's sd and the plant's correlations,
-    or uniform where a sensor has only a bound. The fraction `gaps` of the readings is missing.
+    or uniform where a sensor has only a bound. `autocorrelation` links each error to that of the
+    row before, as AR(1) noise. The fraction `gaps` of the readings is missing.
 
     >>> from meterwise.datasets import simulate_plant
     >>> campaign = simulate_campaign(simulate_plant(6), 48, faults=[Fault("F2", 5.0, start=24)])
@@ -64,12 +66,14 @@ def simulate_campaign(
     """
     if rows < 1 or not 0 <= gaps <= 1:
         raise ValueError("a campaign needs at least 1 row, and gaps must lie between 0 and 1")
+    if not -1 < autocorrelation < 1:
+        raise ValueError("autocorrelation must lie between -1 and 1")
     plant, faults = PLANT.validate(plant), list(faults)
     process, noise, holes = np.random.default_rng(seed).spawn(3)
     truth = _true_values(
         plant, rows, process, variation, [one for one in faults if one.kind == "leak"]
     )
-    reading = _read(plant, truth, noise)
+    reading = _read(plant, truth, noise, autocorrelation)
     for fault in faults:
         if fault.kind != "leak":
             cells = reading[fault.start : fault.stop, _position(plant, "sensor", fault.target)]
@@ -146,13 +150,19 @@ def _balanced(
     )
 
 
-def _read(plant: xr.Dataset, truth: _Floats, random: np.random.Generator) -> _Floats:
+def _read(
+    plant: xr.Dataset, truth: _Floats, random: np.random.Generator, autocorrelation: float
+) -> _Floats:
     def stated(name: str) -> _Floats:
         return plant[f"sensor_{name}"].to_numpy()
 
     slope, intercept = calibration(plant)
     ideal: _Floats = truth[:, plant["sensor_variable"].to_numpy()] * slope + intercept
     error = random.standard_normal(ideal.shape)
+    if autocorrelation:
+        error[1:] *= np.sqrt(1 - autocorrelation**2)
+        for row in range(1, len(error)):
+            error[row] += autocorrelation * error[row - 1]
     for group in sensor_groups(plant):
         error[:, group.sensors] = error[:, group.sensors] @ np.linalg.cholesky(group.matrix).T
     spread = stated("sd_absolute") + stated("sd_relative") * np.abs(ideal)

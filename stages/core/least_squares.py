@@ -49,11 +49,16 @@ class LeastSquares:
     """The system `matrix @ x + constant = 0`, prepared once and then solved for any snapshots.
 
     `varying` lists positions in `matrix.data` whose coefficients each snapshot supplies; `matrix`
-    holds typical values for them. Instances are read-only, so threads may share one.
+    holds typical values for them. The columns in `tested` get a `z` even where they are exact, so
+    no exact values may determine them. Instances are read-only, so threads may share one.
     """
 
     def __init__(
-        self, matrix: sparse.csc_array, constant: Floats, varying: Integers | None = None
+        self,
+        matrix: sparse.csc_array,
+        constant: Floats,
+        varying: Integers | None = None,
+        tested: Integers | None = None,
     ) -> None:
         height, width = matrix.shape
         varying = np.zeros(0, np.int64) if varying is None else varying.astype(np.int64)
@@ -70,7 +75,10 @@ class LeastSquares:
             varying_scale=entry_scale[varying],
             probe=random.uniform(0.5, 1.5, count) * random.choice([-1.0, 1.0], count),
             fixed=np.full(width, np.nan),
+            tested_above=np.zeros(width),
         )
+        if tested is not None:
+            self._model.tested_above[tested] = -1.0
         if not varying.size:
             self._note_what_needs_no_reading()
 

@@ -69,7 +69,8 @@ class Model(NamedTuple):
     """The scaled system A x + c = 0.
 
     `varying` lists the entries that change with the snapshot. `fixed` holds the value of each
-    column that the balances determine with no reading, and NaN for the others.
+    column that the balances determine with no reading, and NaN for the others. A column is tested
+    where its variance is above `tested_above`: 0, or -1 to test an exact value too.
     """
 
     coefficient: Floats
@@ -79,6 +80,7 @@ class Model(NamedTuple):
     varying_scale: Floats
     probe: Floats
     fixed: Floats
+    tested_above: Floats
 
 
 class Tables(NamedTuple):
@@ -377,7 +379,7 @@ def _finish(
         observable = abs(null) <= precision.zero_probe * null_size
         sound &= unchecked | (known & (abs(free) > precision.clear_probe * free_size))
         sound &= known | observable | (abs(null) > precision.clear_probe * null_size)
-        tested = known & ~unchecked & (variance > 0.0)
+        tested = known & ~unchecked & (variance > model.tested_above[column])
         deduced = ~known & observable
 
         estimate = where(tested, value - variance * pull, where(known, value, -pull))

@@ -7,33 +7,45 @@ Correlated errors are split in two: a part that is each sensor's own, and a part
 shares, where u are further columns with a value of 0 and an sd of 1. The shared part enters the
 sensor's tying balance, with coefficients that follow its sd from row to row. A gap in a group then
 needs no special case.
+
+A leak is one more column, with an exact value of 0 for as long as there is no leak.
 """
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from meterwise.schemas.plant import balance_matrix, calibration, sensor_groups
+from meterwise.schemas.campaign import describe_time
+from meterwise.schemas.dataset import texts
+from meterwise.schemas.errors import Problem, listing
+from meterwise.schemas.plant import balance_matrix, calibration, problem_at, sensor_groups
 from meterwise.stages.balances import contradiction
 from meterwise.stages.core.compiled import Floats, Integers
+from meterwise.stages.core.lanes import WIDTH
 from meterwise.stages.core.least_squares import LeastSquares, Solution
 from meterwise.stages.estimation.uncertainty import ReadingSd
 
+_CELLS_IN_CACHE = 2**16
 
-class _Columns(NamedTuple):
+
+class Columns(NamedTuple):
     value: Floats
     sd: Floats
     coefficient: Floats
 
 
 class MeasuredPlant:
-    """Reconciles readings (rows by sensors, in the sensors' units, NaN for a gap)."""
+    """Reconciles readings (rows by sensors, in the sensors' units, NaN for a gap).
 
-    def __init__(self, plant: xr.Dataset) -> None:
-        self.reading_sd = ReadingSd(plant)
+    `leaks` lists the balances that get a leak column. Those columns come last.
+    """
+
+    def __init__(self, plant: xr.Dataset, leaks: Integers | None = None) -> None:
+        leaks = np.zeros(0, np.int64) if leaks is None else leaks
+        self.plant, self.reading_sd = plant, ReadingSd(plant)
         self._slope, self._intercept = calibration(plant)
         balances, constant = balance_matrix(plant)
         self._balances, self._variables = balances.shape
@@ -47,17 +59,24 @@ class MeasuredPlant:
         self._column = measures.astype(np.int64)
         self._column[tied] = self._variables + np.arange(tied.size)
         self._first_shared = self._variables + tied.size
+        self._first_leak = self._first_shared + shared.shape[1]
 
+        losses = -sparse.eye_array(self._balances, format="csc")[:, leaks]
         reads = sparse.eye_array(self._variables, format="csr")[measures[tied]]
         self._matrix = sparse.block_array(
-            [[balances, None, None], [reads, -sparse.eye_array(tied.size), shared[tied]]],
+            [
+                [balances, None, None, losses],
+                [reads, -sparse.eye_array(tied.size), shared[tied], None],
+            ],
             format="csc",
         )
         self._constant = np.r_[constant, np.zeros(tied.size)]
-        varying = np.arange(self._matrix.indptr[self._first_shared], self._matrix.nnz)
+        varying = np.arange(*self._matrix.indptr[[self._first_shared, self._first_leak]])
         self._varying_sensor = tied[self._matrix.indices[varying] - self._balances]
         self._varying_factor = self._matrix.data[varying] / self._slope[self._varying_sensor]
-        self._system = LeastSquares(self._matrix, self._constant, varying)
+        self._system = LeastSquares(
+            self._matrix, self._constant, varying, tested=np.arange(self._first_leak, self.width)
+        )
 
         # Taking columns is much quicker than assigning them. Sensor 0 stands in for "none".
         self._source = np.zeros(self.width, np.int64)
@@ -89,15 +108,32 @@ class MeasuredPlant:
                 covariance += part.T @ part
             yield covariance
 
-    def contradiction(self, reading: Floats) -> tuple[Integers, Integers]:
-        """The plant's balances and exact sensors that cannot all hold in one row of readings."""
+    def runs(self, rows: int) -> Iterator[slice]:
+        """Runs of rows that are solved fastest: many to a call, and few enough for the cache."""
+        step = WIDTH * max(2, _CELLS_IN_CACHE // (WIDTH * self.width))
+        return (slice(start, start + step) for start in range(0, rows, step))
+
+    def contradiction(self, reading: Floats, time: object, campaign: Mapping[str, Any]) -> Problem:
+        """Names the exact sensors that cannot all hold in a row. `campaign` is its attributes."""
         value, sd, _ = self._columns(reading[None])
         exact = np.where(sd[0] == 0, value[0], np.nan)[: self._first_shared]
         matrix = self._matrix[:, : self._first_shared]
         balances, columns = contradiction(matrix, self._constant, exact)
-        return balances[balances < self._balances], np.sort(self._source[columns])
+        balances, sensors = balances[balances < self._balances], np.sort(self._source[columns])
 
-    def _columns(self, reading: Floats) -> _Columns:
+        names = texts(self.plant["sensor"])
+        values = listing(f"{names[sensor]} = {reading[sensor]:.12g}" for sensor in sensors)
+        where = describe_time(time, campaign.get("timezone"))
+        if source := campaign.get("source"):
+            where += f" in {source}"
+        broken = "contradict each other"
+        if balances.size:
+            broken = f"break the balance of {listing(self.plant['balance'].to_numpy()[balances])}"
+        cause = f"the exact values {values} {broken}, at {where}"
+        fix = "Correct the reading, or give one of these sensors an sd above 0."
+        return problem_at(self.plant, "sensor", sensors[0] if sensors.size else 0, cause, fix)
+
+    def _columns(self, reading: Floats) -> Columns:
         reading = np.ascontiguousarray(reading)
         sd = self.reading_sd(reading)
         coefficient = np.nan_to_num(sd[:, self._varying_sensor]) * self._varying_factor
@@ -107,8 +143,9 @@ class MeasuredPlant:
         value, sd = value.take(self._source, axis=1), sd.take(self._source, axis=1)
         value[:, self._unmeasured] = np.nan
         value[:, self._first_shared :] = 0.0
-        sd[:, self._first_shared :] = 1.0
-        return _Columns(value, sd, coefficient)
+        sd[:, self._first_shared : self._first_leak] = 1.0
+        sd[:, self._first_leak :] = 0.0
+        return Columns(value, sd, coefficient)
 
 
 def _split_correlations(plant: xr.Dataset) -> tuple[Floats, sparse.csr_array]:

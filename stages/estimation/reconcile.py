@@ -9,22 +9,18 @@ import xarray as xr
 from numpy.typing import NDArray
 from scipy.special import chdtrc
 
-from meterwise.schemas.campaign import describe_time
-from meterwise.schemas.dataset import texts
-from meterwise.schemas.errors import InputError, Problem, listing, raise_problems
-from meterwise.schemas.plant import PLANT, problem_at
+from meterwise.schemas.errors import InputError, Problem, raise_problems
+from meterwise.schemas.plant import PLANT
 from meterwise.schemas.results import RECONCILE, ROW_STATUSES
 from meterwise.stages.balances import equation_problems, midpoint_notes
 from meterwise.stages.blocks import aligned_readings, map_rows
-from meterwise.stages.core.compiled import Floats
-from meterwise.stages.core.lanes import WIDTH
+from meterwise.stages.core.compiled import Flags, Floats
 from meterwise.stages.estimation.measured import MeasuredPlant
 from meterwise.stages.estimation.uncertainty import uncertainty_problems
 
 MAX_COVARIANCE_VARIABLES = 5000
 MAX_COVARIANCE_ENTRIES = 2**30
 
-_CELLS_IN_CACHE = 2**16
 _DTYPES: dict[str, type] = {
     "estimate": np.float64,
     "sd": np.float64,
@@ -58,12 +54,9 @@ def reconcile(plant: xr.Dataset, campaign: xr.Dataset, *, covariance: bool = Fal
         dtypes = {**dtypes, "covariance": np.float64}
     measured = MeasuredPlant(plant)
     inherited = {key: campaign.attrs[key] for key in ("timezone",) if key in campaign.attrs}
-    rows = _Rows(measured, plant, dict(campaign.attrs), dtypes)
-    notes = [*measured.reading_sd.notes, *midpoint_notes(plant)]
-    if np.isfinite([plant["minimum"], plant["maximum"]]).any():
-        notes.append("min and max are not enforced: an estimate can lie outside them.")
+    rows = _Rows(measured, dict(campaign.attrs), dtypes)
     values = map_rows(rows, reading, RECONCILE, coords, dtypes)
-    return RECONCILE.assemble(values, notes=notes, **inherited)
+    return RECONCILE.assemble(values, notes=assumptions(measured), **inherited)
 
 
 def plant_problems(plant: xr.Dataset) -> list[Problem]:
@@ -73,6 +66,25 @@ def plant_problems(plant: xr.Dataset) -> list[Problem]:
         file = str(plant.attrs.get("source", ""))
         problems.append(Problem("the plant has no sensors", 'Add them under "sensors".', file))
     return problems
+
+
+def global_test(chi2: Floats, dof: NDArray[Any]) -> Floats:
+    return np.where(dof == 0, np.nan, chdtrc(dof, chi2))
+
+
+def row_status(imprecise: Flags, empty: Flags, dof: NDArray[Any]) -> NDArray[np.int8]:
+    codes = [ROW_STATUSES.index(one) for one in ("ill_conditioned", "no_readings", "no_redundancy")]
+    status = np.select([imprecise, empty, dof == 0], codes, ROW_STATUSES.index("reconciled"))
+    return status.astype(np.int8)
+
+
+def assumptions(measured: MeasuredPlant) -> list[str]:
+    """The notes that every least-squares result carries."""
+    plant = measured.plant
+    notes = [*measured.reading_sd.notes, *midpoint_notes(plant)]
+    if np.isfinite([plant["minimum"], plant["maximum"]]).any():
+        notes.append("min and max are not enforced: an estimate can lie outside them.")
+    return notes
 
 
 def _require_room_for_covariance(variables: int, rows: int) -> None:
@@ -89,13 +101,12 @@ class _Rows:
     """Reconciles one block."""
 
     measured: MeasuredPlant
-    plant: xr.Dataset
     campaign_attrs: Mapping[str, Any]
     dtypes: Mapping[str, type]
 
-    def __call__(self, reading: Floats, time: NDArray[Any]) -> dict[str, NDArray[Any]]:
+    def __call__(self, reading: Floats, time: NDArray[Any], first: int) -> dict[str, NDArray[Any]]:
         count, sensors = reading.shape
-        variables = self.plant.sizes["variable"]
+        variables = self.measured.plant.sizes["variable"]
         sizes = {
             "time": count,
             "sensor": sensors,
@@ -107,13 +118,13 @@ class _Rows:
             for name, dtype in self.dtypes.items()
         }
         imprecise = np.empty(count, np.bool_)
-        step = WIDTH * max(8, _CELLS_IN_CACHE // (WIDTH * self.measured.width))
-        for start in range(0, count, step):
-            rows = slice(start, start + step)
+        for rows in self.measured.runs(count):
             solution = self.measured.solve(reading[rows])
             if solution.contradictory.any():
-                row = start + int(solution.contradictory.argmax())
-                raise InputError(self._contradiction(reading[row], time[row]))
+                row = rows.start + int(solution.contradictory.argmax())
+                raise InputError(
+                    self.measured.contradiction(reading[row], time[row], self.campaign_attrs)
+                )
             for name in ("estimate", "sd", "z", "chi2", "dof"):
                 out[name][rows] = getattr(solution, name)
             imprecise[rows] = solution.imprecise
@@ -121,32 +132,10 @@ class _Rows:
         out["gaps"][:] = np.count_nonzero(np.isnan(reading), axis=1)
         hidden = np.isnan(out["estimate"])
         out["unobservable"][:] = np.count_nonzero(hidden, axis=1)
-        untested = out["dof"] == 0
-        out["p_value"][:] = np.where(untested, np.nan, chdtrc(out["dof"], out["chi2"]))
-        out["status"][:] = np.select(
-            [imprecise, out["gaps"] == sensors, untested],
-            [
-                ROW_STATUSES.index(name)
-                for name in ("ill_conditioned", "no_readings", "no_redundancy")
-            ],
-            ROW_STATUSES.index("reconciled"),
-        )
+        out["p_value"][:] = global_test(out["chi2"], out["dof"])
+        out["status"][:] = row_status(imprecise, out["gaps"] == sensors, out["dof"])
         if "covariance" in out:
             for row, covariance in enumerate(self.measured.covariances(reading)):
                 covariance[hidden[row]] = covariance[:, hidden[row]] = np.nan
                 out["covariance"][row] = covariance
         return out
-
-    def _contradiction(self, reading: Floats, time: object) -> Problem:
-        balances, sensors = self.measured.contradiction(reading)
-        names = texts(self.plant["sensor"])
-        values = listing(f"{names[sensor]} = {reading[sensor]:.12g}" for sensor in sensors)
-        where = describe_time(time, self.campaign_attrs.get("timezone"))
-        if source := self.campaign_attrs.get("source"):
-            where += f" in {source}"
-        broken = "contradict each other"
-        if balances.size:
-            broken = f"break the balance of {listing(self.plant['balance'].to_numpy()[balances])}"
-        cause = f"the exact values {values} {broken}, at {where}"
-        fix = "Correct the reading, or give one of these sensors an sd above 0."
-        return problem_at(self.plant, "sensor", sensors[0] if sensors.size else 0, cause, fix)
