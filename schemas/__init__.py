@@ -8,12 +8,27 @@ from meterwise.schemas.errors import InputError, Problem
 if TYPE_CHECKING:
     from meterwise.schemas.campaign import CAMPAIGN
     from meterwise.schemas.dataset import FORMAT_VERSION
+    from meterwise.schemas.isolate import ISOLATE
     from meterwise.schemas.plant import PLANT
     from meterwise.schemas.results import CLASSIFY, RECONCILE
 
-__all__ = ["CAMPAIGN", "CLASSIFY", "FORMAT_VERSION", "PLANT", "RECONCILE", "InputError", "Problem"]
+__all__ = [
+    "CAMPAIGN",
+    "CLASSIFY",
+    "FORMAT_VERSION",
+    "ISOLATE",
+    "PLANT",
+    "RECONCILE",
+    "InputError",
+    "Problem",
+]
 
-_MODULES = {"CAMPAIGN": "campaign", "FORMAT_VERSION": "dataset", "PLANT": "plant"}
+_MODULES = {
+    "CAMPAIGN": "campaign",
+    "FORMAT_VERSION": "dataset",
+    "ISOLATE": "isolate",
+    "PLANT": "plant",
+}
 
 
 def __getattr__(name: str) -> object:

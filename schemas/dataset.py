@@ -3,7 +3,7 @@
 import hashlib
 import pickle
 from collections import deque
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal
@@ -142,6 +142,10 @@ class Schema:
             if field.points_to
         ]
         return pa.DatasetSchema(variables, coordinates, checks=references, name=self.name)
+
+    def part(self, names: Iterable[str]) -> "Schema":
+        """The schema of only some of the variables."""
+        return Schema(self.name, {name: self.fields[name] for name in names})
 
     def assemble(self, values: Mapping[str, Any], **attrs: object) -> xr.Dataset:
         """A dataset of this kind from bare arrays or lists. It is not yet validated."""

@@ -51,7 +51,7 @@ def map_rows(
 ) -> dict[str, Any]:
     """The values of a result dataset: `coords`, the time, and `function`'s arrays in `dtypes`."""
     time = reading["time"].to_numpy()
-    task = _Task(function, schema, coords, tuple(dtypes))
+    task = _Task(function, schema.part(["time", *coords, *dtypes]), coords, tuple(dtypes))
     if reading.chunks is None:
         outputs = task(reading.data, time, np.arange(time.size))
         return {**coords, "time": time, **dict(zip(dtypes, outputs, strict=True))}

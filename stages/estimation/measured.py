@@ -133,9 +133,11 @@ class MeasuredPlant:
         fix = "Correct the reading, or give one of these sensors an sd above 0."
         return problem_at(self.plant, "sensor", sensors[0] if sensors.size else 0, cause, fix)
 
-    def _columns(self, reading: Floats) -> Columns:
+    def _columns(self, reading: Floats, sd_factor: Floats | None = None) -> Columns:
         reading = np.ascontiguousarray(reading)
         sd = self.reading_sd(reading)
+        if sd_factor is not None:
+            sd *= sd_factor
         coefficient = np.nan_to_num(sd[:, self._varying_sensor]) * self._varying_factor
         value = reading - self._intercept
         value /= self._slope

@@ -1,0 +1,172 @@
+"""A section of a campaign in memory, with its tests kept current as faults are set aside."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from meterwise.stages.core.compiled import Flags, Floats, Integers
+from meterwise.stages.isolation.hypotheses import Hypotheses
+
+PIECE = np.dtype([("target", "i8"), ("start", "i8"), ("stop", "i8"), ("frozen", "?")])
+Pieces = NDArray[Any]
+"""Hypotheses that hold from `start` up to `stop`. Where two share a target, the shorter one rules."""
+
+
+def pieces_of(target: ArrayLike, start: ArrayLike, stop: ArrayLike, frozen: bool = False) -> Pieces:
+    pieces = np.empty(np.broadcast(target, start, stop).size, PIECE)
+    for name, values in zip(
+        ("target", "start", "stop", "frozen"), (target, start, stop, frozen), strict=True
+    ):
+        pieces[name] = values
+    return pieces
+
+
+def spans(start: Integers, stop: Integers) -> tuple[Integers, Integers]:
+    """All the rows of some spans, one span after another, and the span that each belongs to."""
+    length = stop - start
+    span = np.repeat(np.arange(length.size), length)
+    return np.arange(span.size) + (start - np.cumsum(length) + length)[span], span
+
+
+class Pooled(NamedTuple):
+    """Windows by hypotheses: the sum of z over the root of its count, and the fault's mean size."""
+
+    z: Floats
+    size: Floats
+
+
+class Evidence:
+    """`z` and `size_sd` are the tests of every row, given the `pieces` that are set aside.
+
+    `owner` gives, for each row and hypothesis, the piece that sets it aside, or -1.
+    """
+
+    def __init__(self, model: Hypotheses, reading: Floats) -> None:
+        self.model, self.given, self.reading = model, reading, reading
+        self.rows = len(reading)
+        self.z, self.size_sd = np.empty((2, self.rows, model.count))
+        self.contradictory = np.zeros(self.rows, np.bool_)
+        self.owner = np.full(self.z.shape, -1, np.int32)
+        self.aside = np.zeros(self.z.shape, np.bool_)
+        self.pieces = np.empty(0, PIECE)
+        self._painted = (np.zeros(0, np.int64),) * 2
+        self._solve(np.arange(self.rows))
+
+    def set_aside(self, pieces: Pieces) -> None:
+        """Make these the pieces. Only the rows that change are solved again."""
+        order = np.argsort(pieces["start"] - pieces["stop"], kind="stable")
+        rows, span = spans(pieces["start"][order], pieces["stop"][order])
+        old, new = self._painted, (rows, pieces["target"][order][span])
+        self.owner[old] = -1
+        self.owner[new] = order[span]
+        changed = np.union1d(old[0][self.owner[old] < 0], rows[~self.aside[new]])
+        self.aside[old], self.aside[new] = False, True
+        self.pieces, self._painted = pieces, new
+        self._solve(changed)
+
+    def compensate(self, shift: Floats) -> None:
+        """Test the readings less `shift`, which is in units of their sd."""
+        self.reading = self.given - shift * self.model.reading_sd(self.given)
+        self._solve(np.arange(self.rows))
+
+    def cells(self) -> tuple[Integers, Integers, Integers]:
+        """The row, hypothesis and piece of every cell that is set aside, piece by piece."""
+        rows, piece = spans(self.pieces["start"], self.pieces["stop"])
+        target = self.pieces["target"][piece]
+        own = self.owner[rows, target] == piece
+        return rows[own], target[own], piece[own]
+
+    def own_tests(self) -> Floats:
+        """Each piece's pooled z, given all the other pieces."""
+        rows, target, piece = self.cells()
+        z = self.z[rows, target]
+        tested = ~np.isnan(z)
+        count = np.bincount(piece[tested], minlength=self.pieces.size)
+        total = np.bincount(piece[tested], z[tested], self.pieces.size)
+        return np.asarray(total / np.sqrt(np.maximum(count, 1)))
+
+    def pooled(
+        self,
+        start: Integers,
+        stop: Integers,
+        freed: Integers | None = None,
+        taken: Integers | None = None,
+    ) -> Pooled:
+        """The tests of each window, in a world of its own.
+
+        In it, the pieces in its row of `freed` are not set aside and the hypotheses in its row of
+        `taken` are. Both may be padded with -1. What is set aside has a z of 0.
+        """
+        rows, window = spans(start, stop)
+        total, count, size = np.zeros((3, start.size, self.model.count))
+        for run in self.model.runs(rows.size):
+            own, aside = window[run], self.aside[rows[run]]
+            for piece in () if freed is None else freed[own].T:
+                cells = np.arange(own.size), self.pieces["target"][piece]
+                aside[cells] &= self.owner[rows[run], cells[1]] != piece
+            for hypothesis in () if taken is None else taken[own].T:
+                aside[hypothesis >= 0, hypothesis[hypothesis >= 0]] = True
+            tests = self.model.test(self.reading[rows[run]], aside)
+            counts = ~(aside | np.isnan(tests.z))
+            firsts = np.flatnonzero(np.diff(own, prepend=-1))
+            for table, values in ((total, tests.z), (count, 1.0), (size, tests.z * tests.size_sd)):
+                values = np.where(counts, values, 0.0)
+                table[own[firsts]] += (
+                    values if firsts.size == own.size else np.add.reduceat(values, firsts)
+                )
+        np.maximum(count, 1.0, out=count)
+        return Pooled(total / np.sqrt(count), size / count)
+
+    def _solve(self, rows: Integers) -> None:
+        for run in self.model.runs(rows.size):
+            some = rows[run]
+            tests = self.model.test(self.reading[some], self.aside[some])
+            self.z[some], self.size_sd[some] = tests.z, tests.size_sd
+            self.contradictory[some] = tests.contradictory
+
+
+def runs_of(flags: Flags) -> tuple[Integers, Integers]:
+    """The start and stop of each run of true values."""
+    edges = np.flatnonzero(np.diff(flags, prepend=False, append=False))
+    return edges[::2], edges[1::2]
+
+
+def disjoint_claims(pieces: Pieces, claims: list[list[int]]) -> Integers:
+    """The pieces that claim no hypothesis in rows where an earlier one does."""
+    taken: dict[int, int] = {}
+    granted = []
+    for place in np.argsort(pieces["start"], kind="stable").tolist():
+        _, start, stop, _ = pieces[place].tolist()
+        if all(taken.get(one, 0) <= start for one in claims[place]):
+            taken.update(dict.fromkeys(claims[place], stop))
+            granted.append(place)
+    return np.array(granted, np.int64)
+
+
+def joined(evidence: Evidence) -> Pieces:
+    """The pieces, with those of one target and sign made one where they touch or nearly do.
+
+    A piece far stronger than one that encloses it is an event of its own, and stays.
+    """
+    pieces = evidence.pieces
+    mean = evidence.own_tests() / np.sqrt(pieces["stop"] - pieces["start"])
+    kept: list[list[int]] = []
+    levels: list[float] = []
+    nested = []
+    for index in np.lexsort((-pieces["stop"], pieces["start"], pieces["target"])).tolist():
+        piece, level = list(pieces[index].tolist()), float(mean[index])
+        target, start, stop, frozen = piece
+        if kept and kept[-1][0] == target:
+            _, first, last, was_frozen = kept[-1]
+            alike = level * levels[-1] > 0 and not (frozen or was_frozen)
+            if stop <= last:
+                if not (was_frozen or (alike and abs(level) < 3 * abs(levels[-1]))):
+                    nested.append(piece)
+                continue
+            if alike and 4 * (start - last) <= min(stop - start, last - first):
+                kept[-1][2], levels[-1] = stop, max(level, levels[-1], key=abs)
+                continue
+        kept.append(piece)
+        levels.append(level)
+    return np.array([tuple(piece) for piece in kept + nested], PIECE)

@@ -1,0 +1,244 @@
+"""Serial elimination over hypotheses and time: which faults hold, and in which rows.
+
+Each round sets aside the windows that remove the most misfit, and solves their rows again. When
+nothing significant is left, the pieces are revised: those that the others have made needless go, and
+those that another hypothesis or another set explains better are exchanged.
+"""
+
+import numpy as np
+
+from meterwise.stages.core.compiled import Floats, Integers
+from meterwise.stages.isolation.baseline import Baseline
+from meterwise.stages.isolation.evidence import Evidence, Pieces, disjoint_claims, joined, pieces_of
+from meterwise.stages.isolation.fault_sets import best_sets, score_sets
+from meterwise.stages.isolation.noise import MIN_ROWS, Noise
+from meterwise.stages.isolation.scan import TIE, Sums, best_windows, faulty_runs, unrivalled
+from meterwise.stages.isolation.thresholds import Windows
+
+MAX_ROUNDS = 1000
+
+_MAX_REVISIONS = 4
+_MAX_SET, _MAX_SET_ROWS = 8, 2048
+# The noise estimate moves a little from round to round; this keeps a piece from coming and going.
+_HYSTERESIS = 0.8
+_SMALL_OFFSET = 3.0
+
+
+class Search:
+    """Works on `evidence`, whose pieces are the answer. `settled` is false if it gave up."""
+
+    def __init__(self, evidence: Evidence, windows: Windows, baseline: Baseline) -> None:
+        self.evidence, self.windows, self.baseline = evidence, windows, baseline
+        self.noise = Noise.stated(evidence.model.count)
+        self.settled = True
+        self._sums: Sums | None = None
+        self._tried = np.zeros(0, np.int64)
+
+    def over_time(self) -> None:
+        """Pool the rows."""
+        revisions = 0
+        for _ in range(MAX_ROUNDS):
+            if self._grow():
+                continue
+            revisions += 1
+            if revisions > _MAX_REVISIONS or not self._revise():
+                return
+        self.settled = False
+
+    def row_by_row(self) -> None:
+        """Take each row as a campaign of its own."""
+        evidence = self.evidence
+        cost = self.windows.limit[0] + evidence.model.handicap
+        rows = np.flatnonzero((evidence.z**2 > cost).any(axis=1))
+        costs = np.broadcast_to(cost, (rows.size, cost.size))
+        sets, _ = best_sets(evidence, rows, rows + 1, costs, np.zeros((rows.size, 0), np.int64))
+        evidence.set_aside(_pieces_of_sets(sets, rows, rows + 1))
+        for _ in range(_MAX_REVISIONS):
+            if not (self.prune(1.0) | self.exchange()):
+                return
+
+    def inflation(self, target: Integers, length: Integers) -> Floats:
+        """The variance of a pooled z under no fault."""
+        return self.noise.inflation(target, length) + self.baseline.doubt[target] * length
+
+    def cost(self, target: Integers, length: Integers) -> Floats:
+        """What the square of a pooled z must pass."""
+        limit = self.windows.limit_at(length) + self.evidence.model.handicap[target]
+        return limit * self.inflation(target, length)
+
+    def prune(self, fraction: float = _HYSTERESIS) -> bool:
+        """Remove the pieces that are not significant given the rest, weakest first."""
+        count = self.evidence.pieces.size
+        while True:
+            pieces = self.evidence.pieces
+            cost = self.cost(pieces["target"], pieces["stop"] - pieces["start"])
+            strength = self.evidence.own_tests() ** 2 / cost
+            weak = np.flatnonzero((strength < fraction) & ~pieces["frozen"])
+            if not weak.size:
+                return pieces.size < count
+            self.evidence.set_aside(np.delete(pieces, self._first(pieces, weak, -strength[weak])))
+
+    def segments(self, target: int, start: int, stop: int, z: Floats) -> tuple[Pieces, bool]:
+        """Where around a window its fault really holds, and whether single rows show it.
+
+        `z` is the target's test in every row, NaN where it does not count.
+        """
+        rows = self.evidence.rows
+        first, last = max(0, 2 * start - stop - 2), min(rows, 2 * stop - start + 2)
+        inner = z[start:stop][~np.isnan(z[start:stop])]
+        total = inner.sum()
+        sign = np.sign(total)
+        variance, pooled = self.inflation(np.array(target), np.array([1, stop - start])).tolist()
+        level = np.sqrt(self.windows.limit[0] * variance)
+        loud = bool(2 * inner[sign * inner > level].sum() * sign > abs(total))
+        if not loud:
+            level, variance, alone = abs(total) / inner.size, pooled, variance
+            floor = -3 * np.sqrt(alone)
+        else:
+            floor = -level
+        # The log-likelihood ratio of each row, for a shift of `level` against none.
+        score = level * (np.maximum(sign * z[first:last], floor) - level / 2) / variance
+        score[np.isnan(score)] = 0.0
+        penalty = 0.45 * min(self.windows.limit[0], total**2 / inner.size / variance)
+        if loud:
+            penalty = 0.45 * self.windows.limit[0]
+        runs = first + faulty_runs(score, penalty, first == 0, last == rows)
+        runs = runs[(runs[:, 0] < stop) & (runs[:, 1] > start)]
+        return pieces_of(target, runs[:, 0], runs[:, 1]), loud
+
+    def _grow(self) -> bool:
+        """Set aside the significant windows that no better one overlaps."""
+        evidence, windows = self.evidence, self.windows
+        sums = self._sums = Sums.of(evidence.z, evidence.aside, self._sums)
+        self.noise = Noise.fit(sums, self.baseline.dof)
+        if self.baseline.active and self.baseline.is_off(sums, self.noise):
+            return self.baseline.centre()
+        limit = self.cost(np.arange(evidence.model.count), windows.length[:, None])
+        found, gain = best_windows(
+            *sums, windows.length, windows.stride, limit, evidence.model.handicap
+        )
+        candidates = pieces_of(*found.T)
+        fresh = np.flatnonzero(~np.isin(self._keys(candidates), self._tried))
+        candidates = candidates[self._first(candidates, fresh, gain[fresh])]
+        if not candidates.size:
+            return False
+
+        parts = [evidence.pieces]
+        for window in candidates:
+            target, start, stop, _ = window.tolist()
+            pieces, loud = self._refined(window, sums)
+            covered = (pieces["stop"] - pieces["start"]).sum()
+            if not loud and covered > 0.9 * evidence.rows >= MIN_ROWS:
+                total, count = sums.over(target, start, stop)
+                if abs(total) < _SMALL_OFFSET * count and self.baseline.centre():
+                    return True
+            parts.append(pieces)
+        self._tried = np.r_[self._tried, self._keys(candidates)]
+        evidence.set_aside(np.concatenate(parts))
+        return True
+
+    def _refined(self, window: np.void, sums: Sums) -> tuple[Pieces, bool]:
+        target, start, stop, _ = window.tolist()
+        evidence, level = self.evidence, np.sqrt(self.windows.limit[0])
+        near = np.abs(evidence.z[max(0, start - 1) : stop + 1, target])
+        if stop - start == 1 and np.count_nonzero(near > level / 2) == 1:
+            return np.array([window]), True
+        z = np.where(evidence.aside[:, target], np.nan, evidence.z[:, target])
+        pieces, loud = self.segments(target, start, stop, z)
+        total, count = sums.over(pieces["target"], pieces["start"], pieces["stop"])
+        cost = self.cost(pieces["target"], pieces["stop"] - pieces["start"])
+        pieces = pieces[total**2 > cost * count]
+        return (pieces if pieces.size else np.array([window])), loud
+
+    def _revise(self) -> bool:
+        self.evidence.set_aside(joined(self.evidence))
+        changed = self.prune() | self._regroup() | self.exchange()
+        return self.prune() | changed
+
+    def exchange(self, among: Integers | None = None) -> bool:
+        """Give pieces to the hypothesis that explains them best; of equals, to the first."""
+        evidence, handicap = self.evidence, self.evidence.model.handicap
+        pieces = evidence.pieces.copy()
+        loose = np.flatnonzero(~pieces["frozen"]) if among is None else among
+        z = evidence.pooled(pieces["start"][loose], pieces["stop"][loose], loose[:, None]).z
+        gain = z**2 - handicap
+        top = gain.max(axis=1)
+        best = np.argmax(gain >= top[:, None] - TIE * np.abs(top[:, None]), axis=1)
+        better = (best != pieces["target"][loose]) & (top > 0)
+        advance = top - gain[np.arange(loose.size), pieces["target"][loose]]
+        if not better.any():
+            return False
+        tied = advance <= TIE * top
+        chosen = self._first(pieces, loose[better & ~tied], advance[better & ~tied])
+        wanted = pieces["target"].copy()
+        wanted[loose] = best
+        if not chosen.size:
+            chosen = loose[better][
+                disjoint_claims(pieces[loose[better]], best[better, None].tolist())
+            ]
+        pieces["target"][chosen] = wanted[chosen]
+        evidence.set_aside(pieces)
+        return True
+
+    def _regroup(self) -> bool:
+        """Search again for the best set, wherever a few pieces share a window."""
+        evidence, pieces = self.evidence, self.evidence.pieces
+        groups = [one for one in _sharing_a_window(pieces) if len(one) <= _MAX_SET]
+        if not groups:
+            return False
+        freed = np.full((len(groups), max(map(len, groups))), -1)
+        for row, group in zip(freed, groups, strict=True):
+            row[: len(group)] = group
+        start, stop = pieces["start"][freed[:, 0]], pieces["stop"][freed[:, 0]]
+        cost = self.cost(np.arange(evidence.model.count), (stop - start)[:, None])
+        sets, score = best_sets(evidence, start, stop, cost, freed)
+        advance = score - score_sets(evidence, start, stop, cost, freed)
+        differs = [
+            set(found.tolist()) != set(pieces["target"][group].tolist())
+            for found, group in zip(sets, groups, strict=True)
+        ]
+        better = np.flatnonzero(differs & (advance > 1 + 1e-3 * score))
+        better = self._first(pieces[freed[:, 0]], better, advance[better])
+        if not better.size:
+            return False
+        gone = [piece for one in better for piece in groups[one]]
+        new = _pieces_of_sets([sets[one] for one in better], start[better], stop[better])
+        evidence.set_aside(np.concatenate([np.delete(pieces, gone), new]))
+        return True
+
+    def _first(self, pieces: Pieces, among: Integers, merit: Floats) -> Integers:
+        """Those of the pieces `among` that overlap none of higher merit."""
+        start, stop = pieces["start"][among], pieces["stop"][among]
+        order = np.argsort(-merit, kind="stable")
+        return among[unrivalled(start, stop, order, self.evidence.rows)]
+
+    def _keys(self, pieces: Pieces) -> Integers:
+        size = self.evidence.rows + 1
+        return np.asarray((pieces["target"] * size + pieces["start"]) * size + pieces["stop"])
+
+
+def _pieces_of_sets(sets: list[Integers], start: Integers, stop: Integers) -> Pieces:
+    sizes = [one.size for one in sets]
+    targets = np.concatenate([np.zeros(0, np.int64), *sets])
+    return pieces_of(targets, np.repeat(start, sizes), np.repeat(stop, sizes))
+
+
+def _sharing_a_window(pieces: Pieces) -> list[list[int]]:
+    """Groups of two or more pieces whose ends lie within a fifth of their length of the first's."""
+    length = pieces["stop"] - pieces["start"]
+    groups: list[list[int]] = []
+    ends = np.column_stack([pieces["start"], pieces["stop"]]).tolist()
+    active: list[list[int]] = []
+    for index in np.argsort(pieces["start"], kind="stable").tolist():
+        if pieces["frozen"][index] or length[index] > _MAX_SET_ROWS:
+            continue
+        start, stop = ends[index]
+        active = [one for one in active if 5 * (start - ends[one[0]][0]) <= length[one[0]]]
+        for group in active:
+            if 5 * abs(stop - ends[group[0]][1]) <= length[group[0]]:
+                group.append(index)
+                break
+        else:
+            active.append([index])
+            groups.append(active[-1])
+    return [group for group in groups if len(group) > 1]
