@@ -6,7 +6,9 @@ from typing import Any
 from meterwise.datasets import examples, result_folder
 from meterwise.datasets.export import export_csv
 from meterwise.datasets.text import require_folder
-from meterwise.pipeline import findings, terminal
+from meterwise.pipeline import terminal
+from meterwise.pipeline.findings.inputs import campaign_findings, plant_findings
+from meterwise.pipeline.findings.wording import counted
 from meterwise.pipeline.inputs import check_inputs, open_inputs
 from meterwise.pipeline.job import Job, is_job_file, read_job
 from meterwise.pipeline.runner import run
@@ -38,7 +40,7 @@ def _run(job: Job, out: Path) -> None:
             name: list(STAGES[name].load("findings")(one)) for name, one in outcome.results.items()
         }
     opened = [dataset for dataset in inputs if dataset is not None]
-    terminal.section("inputs", findings.plant_findings(inputs.plant), notes_of(*opened))
+    terminal.section("inputs", plant_findings(inputs.plant), notes_of(*opened))
     for name, result in outcome.results.items():
         terminal.section(name, found[name], notes_of(result))
     stores = listing((result_folder.store_path(Path(), name) for name in outcome.results), 20)
@@ -62,10 +64,10 @@ def check(path: Path, campaign: Path | None, reading: dict[str, Any]) -> None:
         job = read_job(path)
     with terminal.working():
         inputs, gaps = check_inputs(job)
-    terminal.section("plant", findings.plant_findings(inputs.plant), notes_of(inputs.plant))
+    terminal.section("plant", plant_findings(inputs.plant), notes_of(inputs.plant))
     if inputs.campaign is not None and gaps is not None:
         terminal.section(
-            "campaign", findings.campaign_findings(inputs.campaign, gaps), notes_of(inputs.campaign)
+            "campaign", campaign_findings(inputs.campaign, gaps), notes_of(inputs.campaign)
         )
     terminal.say("No problems found.")
 
@@ -97,7 +99,7 @@ def export(results: Path, out: Path | None) -> None:
         files = [
             path.name for name, one in datasets.items() for path in export_csv(one, scratch, name)
         ]
-    terminal.say(f"Wrote {findings.counted(len(files), 'file')} in {out}: {listing(files, 20)}.")
+    terminal.say(f"Wrote {counted(len(files), 'file')} in {out}: {listing(files, 20)}.")
 
 
 def _quoted(path: Path) -> str:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from pydantic import create_model
+from pydantic import Field, create_model
 
 from meterwise.datasets.entries import parse_entries
 from meterwise.datasets.yaml_text import line_of, read_yaml
@@ -80,5 +80,8 @@ def read_job(path: Path) -> Job:
 
 
 def _options_model(stage: Stage) -> type[Entry]:
-    fields: dict[str, Any] = {one.name: (type(one.default), one.default) for one in stage.options}
+    fields: dict[str, Any] = {
+        one.name: (type(one.default), Field(one.default, ge=one.within[0], le=one.within[1]))
+        for one in stage.options
+    }
     return create_model(stage.name, __base__=Entry, **fields)

@@ -15,6 +15,7 @@ class Option:
     name: str
     default: bool | int | float | str
     help: str
+    within: tuple[float, float] | tuple[None, None] = (None, None)
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ STAGES = {
             function="stages:classify",
             schema="schemas:CLASSIFY",
             problems="stages.balances:equation_problems",
-            findings="pipeline.findings:classify_findings",
+            findings="pipeline.findings.classify:classify_findings",
         ),
         Stage(
             "reconcile",
@@ -51,10 +52,35 @@ STAGES = {
             function="stages:reconcile",
             schema="schemas:RECONCILE",
             problems="stages.estimation.reconcile:plant_problems",
-            findings="pipeline.findings:reconcile_findings",
+            findings="pipeline.findings.reconcile:reconcile_findings",
             takes_campaign=True,
             options=(
                 Option("covariance", False, "Also give the full covariance of the estimates."),
+            ),
+        ),
+        Stage(
+            "isolate",
+            "Name the meters that lie and the nodes that leak: since when, and by how much.",
+            function="stages:isolate",
+            schema="schemas:ISOLATE",
+            problems="stages.estimation.reconcile:plant_problems",
+            findings="pipeline.findings.isolate:isolate_findings",
+            takes_campaign=True,
+            options=(
+                Option(
+                    "alpha",
+                    0.05,
+                    "Chance that a campaign with no fault gives any episode.",
+                    within=(1e-12, 0.5),
+                ),
+                Option(
+                    "leaks", True, "Consider a leak at each node, beside a bias in each sensor."
+                ),
+                Option(
+                    "pool",
+                    True,
+                    "Pool evidence over time. Otherwise each row is a campaign of its own.",
+                ),
             ),
         ),
     )

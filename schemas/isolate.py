@@ -36,6 +36,7 @@ _EPISODE = {
     "kind": replace(_episode("text", ", ".join(KINDS)), choices=KINDS),
     "start": _episode("time", "time of the first row"),
     "end": _episode("time", "time of the last row"),
+    "throughout": _episode("flag", "whether it holds from the first tenth of the rows to the last"),
     "rows": _episode("integer", "rows with the fault, which may come and go between start and end"),
     "size": _episode("float", "weighted mean fault, positive for a high reading or a loss"),
     "size_sd": _amount(("episode",), "standard deviation of the size"),

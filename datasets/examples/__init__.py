@@ -18,6 +18,7 @@ campaign: readings.csv
 stages:
   classify: {{}}
   reconcile: {{}}
+  isolate: {{}}
 """
 
 

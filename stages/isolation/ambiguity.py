@@ -9,6 +9,7 @@ from meterwise.stages.core.compiled import Flags, Floats, Integers
 from meterwise.stages.isolation.evidence import Evidence, disjoint_claims
 from meterwise.stages.isolation.history import clues
 from meterwise.stages.isolation.scan import TIE
+from meterwise.stages.isolation.thresholds import Priors
 
 EQUAL_FIT = 2 * np.log(1.5)
 """Explanations fit equally well when the odds between them are under three to two."""
@@ -33,11 +34,11 @@ class Explanations(NamedTuple):
 
 
 def explain(
-    evidence: Evidence, which: Integers, inflation: Floats, history: bool
+    evidence: Evidence, which: Integers, inflation: Floats, priors: Priors, history: bool
 ) -> list[Explanations]:
     """The explanations of some pieces. With `history`, pieces may change target among equals."""
-    pieces, model = evidence.pieces.copy(), evidence.model
-    z, size = evidence.pooled(pieces["start"][which], pieces["stop"][which], which[:, None])
+    pieces = evidence.pieces.copy()
+    z, size = evidence.rivals(which)
     own = np.arange(which.size), pieces["target"][which]
     gain = z**2 / inflation[:, None]
     equal = (
@@ -47,7 +48,9 @@ def explain(
     tie_break = np.where(frozen & (equal.sum(axis=1) > 1), "frozen", "").astype(object)
     equal[frozen], equal[own] = False, True
 
-    odds = np.where((gain > 0) | equal, gain - model.handicap, -np.inf) / 2
+    length = (pieces["stop"] - pieces["start"])[which, None]
+    handicap = priors.handicap(np.arange(evidence.model.count), length)
+    odds = np.where((gain > 0) | equal, gain - handicap, -np.inf) / 2
     odds = np.exp(odds - odds.max(axis=1, keepdims=True))
     confidence = np.where(frozen, 1.0, odds.sum(axis=1, where=equal) / odds.sum(axis=1))
     rest = np.where(equal, 0.0, odds)

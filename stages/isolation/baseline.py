@@ -68,7 +68,7 @@ class Baseline:
         """The fewest hypotheses that explain the offsets. `cost` is for a z pooled over all rows."""
         cost = np.maximum(cost / self._evidence.rows, SMALLEST_MEAN**2)
         first, nothing = np.zeros(1, np.int64), np.zeros((1, 0), np.int64)
-        return best_sets(self._as_one_row(), first, first + 1, cost[None], nothing)[0][0]
+        return best_sets(self._as_one_row(), first, first + 1, cost[None], nothing, 0.0)[0][0]
 
     def _as_one_row(self) -> Evidence:
         """A row with the offsets and no noise, in which the lasting faults are set aside."""

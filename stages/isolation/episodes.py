@@ -30,6 +30,7 @@ class Episode(NamedTuple):
     stop: int
     totals: Totals
     kind: str
+    throughout: bool
     final_size: float
     set_aside: bool
 
@@ -49,7 +50,7 @@ def episodes_of(
     return sorted(
         episodes,
         key=lambda one: (
-            pool and _throughout(one.start, one.stop, rows),
+            one.throughout,
             -float(f"{one.totals.wbb:.9g}"),
             one.start,
             one.lead.target,
@@ -59,10 +60,6 @@ def episodes_of(
 
 def _ends(group: Sequence[Finding]) -> tuple[int, int]:
     return min(one.runs[0][0] for one in group), max(one.runs[-1][1] for one in group)
-
-
-def _throughout(start: int, stop: int, rows: int) -> bool:
-    return rows > SPIKE_ROWS and max(start, rows - stop) <= _STANDING_MARGIN * rows
 
 
 def _alike(one: Finding, other: Finding) -> bool:
@@ -78,16 +75,16 @@ def _adjoining(family: list[Finding]) -> list[list[Finding]]:
     open_chains: list[tuple[list[Finding], int, int]] = []
     for finding in family:
         start, stop = finding.runs[0][0], finding.runs[-1][1]
-        open_chains = [one for one in open_chains if 4 * (start - one[2]) <= one[2] - one[1]]
+        open_chains = [one for one in open_chains if start - one[2] <= one[2] - one[1]]
         for place, (chain, first, last) in enumerate(open_chains):
             before = chain[-1]
             ratio = finding.explanations.group.get(before.target, 1.0)
             same_sign = finding.frozen or before.totals.wb * finding.totals.wb * ratio > 0
-            gap, shorter = start - last, min(stop - start, last - first)
+            near = start - last <= min(stop - start, (stop - start + last - first) / 8)
             brief = stop - start <= SPIKE_ROWS < last - first
             if (
                 stop > last
-                and 4 * gap <= shorter
+                and near
                 and same_sign
                 and _alike(before, finding)
                 and not (brief and _louder(finding, before))
@@ -137,6 +134,7 @@ def _episode(model: Hypotheses, group: list[Finding], rows: int, stated_sd: Floa
         ]
         totals = reduce(Totals.plus, map(Totals.scaled, (one.totals for one in group), ratios))
     start, stop = _ends(group)
+    throughout = rows > SPIKE_ROWS and max(start, rows - stop) <= _STANDING_MARGIN * rows
     drift = None if lead.frozen else totals.drift(start, stop - 1)
     if lead.target >= model.sensors:
         kind = "leak"
@@ -147,7 +145,7 @@ def _episode(model: Hypotheses, group: list[Finding], rows: int, stated_sd: Floa
     elif drift and totals.rows > 0.9 * (stop - start):
         kind = "drift"
     else:
-        kind = "standing offset" if _throughout(start, stop, rows) else "step"
+        kind = "standing offset" if throughout else "step"
     final = drift[1] * (stop - 1 - drift[0]) if drift and kind in ("drift", "leak") else totals.size
     # Such a meter is within its specification, and the estimates are better with it than without.
     within = (
@@ -155,7 +153,7 @@ def _episode(model: Hypotheses, group: list[Finding], rows: int, stated_sd: Floa
         and abs(totals.size) < stated_sd[lead.target]
         and totals.wbb < 4 * totals.tested
     )
-    return Episode(lead, group, start, stop, totals, kind, final, not within)
+    return Episode(lead, group, start, stop, totals, kind, throughout, final, not within)
 
 
 def episode_table(
@@ -181,6 +179,7 @@ def episode_table(
         "kind": [one.kind for one in episodes],
         "start": time[np.array([one.start for one in episodes], np.int64)],
         "end": time[np.array([one.stop - 1 for one in episodes], np.int64)],
+        "throughout": [one.throughout for one in episodes],
         "rows": [one.totals.rows for one in episodes],
         "size": [one.totals.size for one in episodes],
         "size_sd": [one.totals.size_sd for one in episodes],

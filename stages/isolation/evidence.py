@@ -109,14 +109,24 @@ class Evidence:
                 aside[hypothesis >= 0, hypothesis[hypothesis >= 0]] = True
             tests = self.model.test(self.reading[rows[run]], aside)
             counts = ~(aside | np.isnan(tests.z))
-            firsts = np.flatnonzero(np.diff(own, prepend=-1))
-            for table, values in ((total, tests.z), (count, 1.0), (size, tests.z * tests.size_sd)):
-                values = np.where(counts, values, 0.0)
-                table[own[firsts]] += (
-                    values if firsts.size == own.size else np.add.reduceat(values, firsts)
-                )
+            _add_up(own, counts, (total, tests.z), (count, 1.0), (size, tests.z * tests.size_sd))
         np.maximum(count, 1.0, out=count)
         return Pooled(total / np.sqrt(count), size / count)
+
+    def rivals(self, which: Integers) -> Pooled:
+        """How well each hypothesis would do in the place of each of these pieces.
+
+        One that tests nearly as high while the piece is set aside explains something else: it gets 0.
+        """
+        start, stop = self.pieces["start"][which], self.pieces["stop"][which]
+        z, size = self.pooled(start, stop, which[:, None])
+        rows, window = spans(start, stop)
+        total, count = np.zeros((2, *z.shape))
+        for run in self.model.runs(rows.size):
+            left = self.z[rows[run]]
+            counts = ~(self.aside[rows[run]] | np.isnan(left))
+            _add_up(window[run], counts, (total, left), (count, 1.0))
+        return Pooled(np.where(4 * total**2 <= z**2 * count, z, 0.0), size)
 
     def _solve(self, rows: Integers) -> None:
         for run in self.model.runs(rows.size):
@@ -124,6 +134,16 @@ class Evidence:
             tests = self.model.test(self.reading[some], self.aside[some])
             self.z[some], self.size_sd[some] = tests.z, tests.size_sd
             self.contradictory[some] = tests.contradictory
+
+
+def _add_up(window: Integers, counts: Flags, *tables: tuple[Floats, Floats | float]) -> None:
+    """Add each row's values, where they count, to its window's row of each table."""
+    firsts = np.flatnonzero(np.diff(window, prepend=-1))
+    for table, values in tables:
+        kept = np.where(counts, values, 0.0)
+        table[window[firsts]] += (
+            kept if firsts.size == window.size else np.add.reduceat(kept, firsts)
+        )
 
 
 def runs_of(flags: Flags) -> tuple[Integers, Integers]:

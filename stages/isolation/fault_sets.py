@@ -2,7 +2,7 @@
 
 Serial elimination commits to the largest test, which two faults can hand to an innocent third
 meter. Here the best few sets of each size are all extended. A set scores the misfit it removes, less
-a cost for each member. A width of 1 is serial elimination.
+a cost for each member.
 """
 
 import numpy as np
@@ -14,16 +14,27 @@ from meterwise.stages.isolation.scan import TIE
 
 WIDTH = 8
 
+SEVERAL = 2 * np.log(5)
+"""What a set of two or more costs on top: one fault is taken as five times likelier than several.
+
+Without it, an innocent meter would be named beside a real fault with nearly the chance alpha.
+"""
+
 
 def best_sets(
-    evidence: Evidence, start: Integers, stop: Integers, cost: Floats, freed: Integers
+    evidence: Evidence,
+    start: Integers,
+    stop: Integers,
+    cost: Floats,
+    freed: Integers,
+    several: float = SEVERAL,
 ) -> tuple[list[Integers], Floats]:
     """Each window's set and its score. `cost` is windows by hypotheses; `freed` as in `pooled`."""
     sets, scores = [], [np.zeros(0)]
     step = rows_per_block(4 * WIDTH * evidence.model.count)
     for first in range(0, start.size, step):
         some = slice(first, first + step)
-        found, score = _search(evidence, start[some], stop[some], cost[some], freed[some])
+        found, score = _search(evidence, start[some], stop[some], cost[some], freed[some], several)
         sets += found
         scores.append(score)
     return sets, np.concatenate(scores)
@@ -34,7 +45,7 @@ def score_sets(
 ) -> Floats:
     """The score of the pieces in each row of `freed`, as a set over that whole window."""
     members = np.where(freed >= 0, evidence.pieces["target"][freed], -1)
-    score = np.zeros(start.size)
+    score = -SEVERAL * (np.count_nonzero(freed >= 0, axis=1) > 1)
     for depth, member in enumerate(members.T):
         live = np.flatnonzero(member >= 0)
         z = evidence.pooled(start[live], stop[live], freed[live], members[live, :depth]).z
@@ -43,7 +54,12 @@ def score_sets(
 
 
 def _search(
-    evidence: Evidence, start: Integers, stop: Integers, cost: Floats, freed: Integers
+    evidence: Evidence,
+    start: Integers,
+    stop: Integers,
+    cost: Floats,
+    freed: Integers,
+    several: float,
 ) -> tuple[list[Integers], Floats]:
     count = evidence.model.count
     best, sets = np.zeros(start.size), [np.zeros(0, np.int64)] * start.size
@@ -58,12 +74,15 @@ def _search(
             gain > 0, score[window, place, None] + gain - cost[own], -np.inf
         )
         choice, score = _distinct_best(extended.reshape(live.size, -1))
+        score -= several * (members.shape[2] == 1)
         parent, added = np.divmod(choice, count)
         members = np.dstack([members[np.arange(live.size)[:, None], parent], added])
         for index in np.flatnonzero(score[:, 0] > best[live]):
             best[live[index]], sets[live[index]] = score[index, 0], members[index, 0]
         # A fault can hide behind another, so a member that earns half its cost is followed up.
-        hopeful = score[:, 0] > best[live] - cost[live, added[:, 0]] / 2
+        hopeful = score[:, 0] > best[live] - cost[live, added[:, 0]] / 2 - several * (
+            members.shape[2] == 2
+        )
         live, members, score = live[hopeful], members[hopeful], score[hopeful]
     return sets, best
 

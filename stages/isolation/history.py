@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from meterwise.stages.core.compiled import Floats, Integers
+from meterwise.stages.core.compiled import Flags, Floats, Integers
 from meterwise.stages.isolation.evidence import PIECE, Evidence, Pieces, pieces_of, runs_of
 from meterwise.stages.isolation.noise import median, scatter
 
@@ -35,7 +35,7 @@ def frozen_runs(evidence: Evidence) -> Pieces:
     return np.concatenate(found)
 
 
-def clues(evidence: Evidence, pieces: Pieces, sensor: Integers, size: Floats) -> dict[str, Floats]:
+def clues(evidence: Evidence, pieces: Pieces, sensor: Integers, size: Floats) -> dict[str, Flags]:
     """For each piece, whether its `sensor`'s history shows the fault of `size` that it would have.
 
     A "jump" at either end of a lasting fault is a hint only: a leak makes a meter jump too.
@@ -66,6 +66,16 @@ def clues(evidence: Evidence, pieces: Pieces, sensor: Integers, size: Floats) ->
     outside |= value < plant["minimum"].to_numpy()[variable]
     outside |= value > plant["maximum"].to_numpy()[variable]
     return {"out of range": outside, "spike": spike, "jump": matches}
+
+
+def seen_spikes(evidence: Evidence) -> Flags:
+    """Which pieces are spikes that can be seen in their sensor's own readings."""
+    pieces = evidence.pieces
+    seen = pieces["target"] < evidence.model.sensors
+    cells = pieces["start"][seen], pieces["target"][seen]
+    size = evidence.z[cells] * evidence.size_sd[cells]
+    seen[seen] = clues(evidence, pieces[seen], cells[1], size)["spike"]
+    return seen
 
 
 def excursions(evidence: Evidence, limit: float) -> Pieces:

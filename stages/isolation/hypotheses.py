@@ -16,9 +16,6 @@ from meterwise.stages.core.compiled import Flags, Floats, Integers
 from meterwise.stages.core.least_squares import LeastSquares
 from meterwise.stages.estimation.measured import MeasuredPlant
 
-LEAK_HANDICAP = 2 * np.log(10)
-"""Meters fail more often than nodes leak. This much chi2 is odds of ten to one."""
-
 
 class Tests(NamedTuple):
     """`z` tests each hypothesis given the others that are set aside, so it also tests those.
@@ -46,7 +43,6 @@ class Hypotheses(MeasuredPlant):
         self.sensors = plant.sizes["sensor"]
         self.names = [*texts(plant["sensor"]), *texts(plant["balance"][self.leak_balances])]
         self.count = len(self.names)
-        self.handicap = np.where(np.arange(self.count) < self.sensors, 0.0, LEAK_HANDICAP)
         self.measures = plant["sensor_variable"].to_numpy()
         self._tested = np.r_[self._column, np.arange(self._first_leak, self.width)]
         self._factor = np.r_[self._slope, np.full(self.leak_balances.size, -1.0)]

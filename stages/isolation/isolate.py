@@ -82,7 +82,9 @@ def isolate(
     values = map_rows(task, reading, ISOLATE, coords, rows.DTYPES)
     inherited = {key: campaign.attrs[key] for key in ("timezone",) if key in campaign.attrs}
     notes = [*assumptions(model), *_caveats(reports, time, pool)]
-    return ISOLATE.assemble({**values, **tables}, alpha=alpha, notes=notes, **inherited)
+    return ISOLATE.assemble(
+        {**values, **tables}, alpha=alpha, pool=int(pool), notes=notes, **inherited
+    )
 
 
 def _examine(examiner: Examiner, reading: xr.DataArray) -> Sequence[Report]:
@@ -103,7 +105,9 @@ def _verdicts(
     tested = np.sum([one.tested for one in reports], axis=0)
     verdict = np.where(tested > 0, "no fault found", "unchecked").astype(object)
     verdict[[other for one in episodes for other in one.lead.explanations.group]] = "suspect"
-    verdict[[one.lead.target for one in episodes]] = "faulty"
+    verdict[[one.lead.target for one in episodes if len(one.lead.explanations.group) == 1]] = (
+        "faulty"
+    )
     detectable: Floats = median(np.array([one.detectable for one in reports]))
     sensors = slice(model.sensors)
     return {

@@ -57,9 +57,9 @@ def best_windows(
     limit: Floats,
     handicap: Floats,
 ) -> tuple[Integers, Floats]:
-    """For every window in which some column passes its `limit` (lengths by columns), the best one.
+    """For every window in which some column passes its `limit`, the best such column.
 
-    Returns rows of (column, start, stop), and each one's sum^2 / count less its handicap.
+    `limit` and `handicap` are lengths by columns. Returns rows of (column, start, stop), and each one's sum^2 / count less its handicap.
     """
     rows, columns = total.shape[0] - 1, total.shape[1]
     room = 0
@@ -83,8 +83,8 @@ def best_windows(
                 size = total[stop, column] - total[start, column]
                 used = count[stop, column] - count[start, column]
                 if size * size > limit[level, column] * used and abs(size) > SMALLEST_MEAN * used:
-                    gain = size * size / used - handicap[column]
-                    if gain > top * (1 + TIE):
+                    gain = size * size / used - handicap[level, column]
+                    if gain > top + TIE * top:
                         best, top = column, gain
             if best >= 0:
                 windows[found, 0], windows[found, 1], windows[found, 2] = best, start, stop

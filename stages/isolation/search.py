@@ -11,6 +11,7 @@ from meterwise.stages.core.compiled import Floats, Integers
 from meterwise.stages.isolation.baseline import Baseline
 from meterwise.stages.isolation.evidence import Evidence, Pieces, disjoint_claims, joined, pieces_of
 from meterwise.stages.isolation.fault_sets import best_sets, score_sets
+from meterwise.stages.isolation.history import seen_spikes
 from meterwise.stages.isolation.noise import MIN_ROWS, Noise
 from meterwise.stages.isolation.scan import TIE, Sums, best_windows, faulty_runs, unrivalled
 from meterwise.stages.isolation.thresholds import Windows
@@ -31,6 +32,9 @@ class Search:
         self.evidence, self.windows, self.baseline = evidence, windows, baseline
         self.noise = Noise.stated(evidence.model.count)
         self.settled = True
+        self._all = np.arange(evidence.model.count)
+        self.upheld: set[tuple[int, int]] = set()
+        """The target and start of spikes that only their sensor's history saved from a rival set."""
         self._sums: Sums | None = None
         self._tried = np.zeros(0, np.int64)
 
@@ -48,7 +52,7 @@ class Search:
     def row_by_row(self) -> None:
         """Take each row as a campaign of its own."""
         evidence = self.evidence
-        cost = self.windows.limit[0] + evidence.model.handicap
+        cost = self.cost(self._all, np.array(1))
         rows = np.flatnonzero((evidence.z**2 > cost).any(axis=1))
         costs = np.broadcast_to(cost, (rows.size, cost.size))
         sets, _ = best_sets(evidence, rows, rows + 1, costs, np.zeros((rows.size, 0), np.int64))
@@ -63,8 +67,7 @@ class Search:
 
     def cost(self, target: Integers, length: Integers) -> Floats:
         """What the square of a pooled z must pass."""
-        limit = self.windows.limit_at(length) + self.evidence.model.handicap[target]
-        return limit * self.inflation(target, length)
+        return self.windows.limit_at(target, length) * self.inflation(target, length)
 
     def prune(self, fraction: float = _HYSTERESIS) -> bool:
         """Remove the pieces that are not significant given the rest, weakest first."""
@@ -113,10 +116,9 @@ class Search:
         self.noise = Noise.fit(sums, self.baseline.dof)
         if self.baseline.active and self.baseline.is_off(sums, self.noise):
             return self.baseline.centre()
-        limit = self.cost(np.arange(evidence.model.count), windows.length[:, None])
-        found, gain = best_windows(
-            *sums, windows.length, windows.stride, limit, evidence.model.handicap
-        )
+        limit = self.cost(self._all, windows.length[:, None])
+        handicap = windows.priors.handicap(self._all, windows.length[:, None])
+        found, gain = best_windows(*sums, windows.length, windows.stride, limit, handicap)
         candidates = pieces_of(*found.T)
         fresh = np.flatnonzero(~np.isin(self._keys(candidates), self._tried))
         candidates = candidates[self._first(candidates, fresh, gain[fresh])]
@@ -157,11 +159,13 @@ class Search:
 
     def exchange(self, among: Integers | None = None) -> bool:
         """Give pieces to the hypothesis that explains them best; of equals, to the first."""
-        evidence, handicap = self.evidence, self.evidence.model.handicap
+        evidence = self.evidence
         pieces = evidence.pieces.copy()
         loose = np.flatnonzero(~pieces["frozen"]) if among is None else among
-        z = evidence.pooled(pieces["start"][loose], pieces["stop"][loose], loose[:, None]).z
-        gain = z**2 - handicap
+        gain = evidence.rivals(loose).z ** 2
+        gain -= self.windows.priors.handicap(
+            self._all, (pieces["stop"] - pieces["start"])[loose, None]
+        )
         top = gain.max(axis=1)
         best = np.argmax(gain >= top[:, None] - TIE * np.abs(top[:, None]), axis=1)
         better = (best != pieces["target"][loose]) & (top > 0)
@@ -190,7 +194,7 @@ class Search:
         for row, group in zip(freed, groups, strict=True):
             row[: len(group)] = group
         start, stop = pieces["start"][freed[:, 0]], pieces["stop"][freed[:, 0]]
-        cost = self.cost(np.arange(evidence.model.count), (stop - start)[:, None])
+        cost = self.cost(self._all, (stop - start)[:, None])
         sets, score = best_sets(evidence, start, stop, cost, freed)
         advance = score - score_sets(evidence, start, stop, cost, freed)
         differs = [
@@ -198,6 +202,12 @@ class Search:
             for found, group in zip(sets, groups, strict=True)
         ]
         better = np.flatnonzero(differs & (advance > 1 + 1e-3 * score))
+        seen = seen_spikes(evidence)
+        for one in better.tolist():
+            for piece in groups[one]:
+                if seen[piece] and pieces["target"][piece] not in sets[one]:
+                    self.upheld.add((int(pieces["target"][piece]), int(pieces["start"][piece])))
+                    better = better[better != one]
         better = self._first(pieces[freed[:, 0]], better, advance[better])
         if not better.size:
             return False

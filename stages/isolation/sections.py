@@ -19,7 +19,7 @@ from meterwise.stages.isolation.evidence import Evidence, Pieces, joined, pieces
 from meterwise.stages.isolation.history import SPIKE_ROWS, excursions, frozen_runs
 from meterwise.stages.isolation.hypotheses import Hypotheses
 from meterwise.stages.isolation.search import Search
-from meterwise.stages.isolation.thresholds import Multiplicity, Windows
+from meterwise.stages.isolation.thresholds import Priors, Windows
 from meterwise.stages.isolation.totals import Totals, totals_of
 
 SECTION_CELLS = 2**22
@@ -97,12 +97,12 @@ class Examiner:
         tested = np.count_nonzero(~np.isnan(evidence.z[own]), axis=0)
 
         baseline = Baseline(evidence)
-        multiplicity = Multiplicity.of(model, baseline.typical, baseline.tests.z[0])
+        priors = Priors.of(model, baseline.typical, baseline.tests.size_sd[0])
         share = (section.stop - section.start) / self.rows
         rows, alpha = (evidence.rows, self.alpha * share) if self.pool else (1, self.alpha)
-        search = Search(evidence, Windows.of(rows, alpha, multiplicity), baseline)
+        search = Search(evidence, Windows.of(rows, alpha, priors), baseline)
         scribe = _Scribe(search, section, duration, self.pool)
-        if self.pool:
+        if self.pool and self.rows > 1:
             evidence.set_aside(frozen_runs(evidence))
             search.over_time()
             evidence.set_aside(joined(evidence))
@@ -122,7 +122,10 @@ class Examiner:
         if baseline.active:
             real, offsets = _standing_offsets(search, events)
             findings = [findings[one] for one in real] + scribe.describe(offsets)
-        detectable = np.sqrt(search.windows.limit[0]) * baseline.tests.size_sd[0]
+        detectable = (
+            np.sqrt(search.windows.limit_at(np.arange(model.count), np.array(1)))
+            * baseline.tests.size_sd[0]
+        )
         return Report(
             [one for one in findings if one.runs], tested, detectable, *sample, search.settled
         )
@@ -156,15 +159,21 @@ class _Scribe:
         """A finding for each of these pieces. One outside the section's own rows has no runs."""
         evidence, section = self.search.evidence, self.section
         families, inflation = evidence.pieces["target"].tolist(), self._inflation()
-        explanations = explain(evidence, which, inflation[which], self.history)
+        explanations = explain(
+            evidence, which, inflation[which], self.search.windows.priors, self.history
+        )
         pieces = evidence.pieces
         counted = np.zeros(evidence.rows, bool)
         counted[section.start - section.first : section.stop - section.first] = True
         totals = totals_of(evidence, counted, self.duration, section.first, inflation)
-        limits = self.search.windows.limit_at(pieces["stop"] - pieces["start"]).tolist()
+        limits = self.search.windows.limit_at(
+            pieces["target"], pieces["stop"] - pieces["start"]
+        ).tolist()
         findings = []
         for index, explanation in zip(which.tolist(), explanations, strict=True):
             target, start, stop, frozen = pieces[index].tolist()
+            if (target, start) in self.search.upheld:
+                explanation = explanation._replace(tie_break="spike")
             shift = section.first + start
             runs = [(shift, section.first + stop)]
             if totals[index].rows < stop - start:

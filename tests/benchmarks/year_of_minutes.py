@@ -14,7 +14,7 @@ from benchmarks.harness import METERWISE, heading, measure, report
 ROWS, SENSORS = 525_600, 100
 
 
-def write_inputs(folder, years):
+def write_inputs(folder, years, faults=""):
     """A plant file, and a Parquet file with pyarrow's defaults and a row group for each year."""
     import numpy as np
     import pyarrow as pa
@@ -38,6 +38,11 @@ def write_inputs(folder, years):
     }
     (folder / "plant.yaml").write_text(yaml.safe_dump(spec, sort_keys=False))
     reading = simulate_campaign(plant, ROWS, gaps=0.02)["reading"].to_numpy()
+    random = np.random.default_rng(0)
+    if faults:
+        length = 1 if faults == "spikes" else 720
+        for start in random.choice(ROWS // length, ROWS // length // 20, replace=False) * length:
+            reading[start : start + length, random.integers(SENSORS)] *= random.choice([0.6, 1.4])
     columns = dict(zip(sensors, np.ascontiguousarray(reading.T), strict=True))
     minutes = np.datetime64("2026-01-01", "ms") + np.arange(ROWS) * np.timedelta64(1, "m")
     first = pa.table({"time": minutes, **columns})
@@ -94,17 +99,29 @@ def one_year(folder):
     report("peak memory", max(usage.gigabytes for usage in ours), "GB", at_most=1.5)
 
 
+def isolation(folder):
+    """A fault of 20 sd in 5 % of the rows: each on its own, or in episodes of twelve hours."""
+    for faults in ("spikes", "episodes"):
+        in_child(write_inputs, folder, 1, faults)
+        runs = [[run_stage(one, folder) for one in ("isolate", "reconcile")] for _ in range(2)]
+        ours, plain = (min(usages) for usages in zip(*runs, strict=True))
+        report(f"{faults}: meterwise isolate", ours.seconds, "s")
+        report(f"{faults}: ratio to reconcile", ours.seconds / plain.seconds, "x", at_most=5)
+        report(f"{faults}: peak memory", max(one.gigabytes for one, _ in runs), "GB", at_most=1.5)
+
+
 def ten_years(folder):
-    in_child(write_inputs, folder, 10)
-    usage = run_stage("reconcile", folder)
-    report("ten times the rows: meterwise reconcile", usage.seconds, "s")
-    report("ten times the rows: peak memory", usage.gigabytes, "GB", at_most=1.5)
+    in_child(write_inputs, folder, 10, "episodes")
+    for stage in ("reconcile", "isolate"):
+        usage = run_stage(stage, folder)
+        report(f"ten times the rows: meterwise {stage}", usage.seconds, "s")
+        report("ten times the rows: peak memory", usage.gigabytes, "GB", at_most=1.5)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--long", action="store_true")
-    runs = (one_year, ten_years) if parser.parse_args().long else (one_year,)
+    runs = [one_year, isolation, ten_years] if parser.parse_args().long else [one_year, isolation]
     heading(f"{ROWS:,} rows by {SENSORS} sensors, Parquet to zarr")
     for run in runs:
         with tempfile.TemporaryDirectory() as scratch:

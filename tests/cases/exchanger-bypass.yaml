@@ -19,3 +19,7 @@ plant:
 readings: {F_S1: 101.91, F_S2: 64.45, F_S3: 34.65, F_S4: 64.2, F_S5: 36.44, F_S6: 98.88}
 expected:
   estimate: {S1: 100.22, S2: 64.5, S3: 35.72, S4: 64.5, S5: 35.72, S6: 100.22}
+# One snapshot, one bias of 2 to 7 sd, 0.1 false alarms per clean snapshot. Power is by meter.
+single_bias_study:
+  sd: [1.0, 1.0, 1.0, 1.0, 1.0, 1.0]
+  power: [0.764, 0.768, 0.765, 0.766, 0.778, 0.754]

@@ -1,0 +1,122 @@
+"""The faults that were found, each with what to do about it."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from meterwise.pipeline.findings.wording import counted, figure
+from meterwise.schemas.campaign import describe_time
+from meterwise.schemas.dataset import texts
+from meterwise.schemas.errors import listing
+
+_MOST_EVENTS, _MOST_OFFSETS = 8, 5
+_WEAKLY_CHECKED = 30
+_TIE_BREAKS = {
+    "spike": "only its own readings show the spike",
+    "frozen": "only its readings stood still",
+    "out of range": "only its readings are out of range",
+}
+
+
+def isolate_findings(result: xr.Dataset) -> Iterator[str]:
+    result = result.drop_dims("time").compute()
+    names = [str(name) for name in result if str(name).startswith("episode_")]
+    table = pd.DataFrame({name.removeprefix("episode_"): result[name].to_numpy() for name in names})
+    zone, chance = result.attrs.get("timezone"), f"{100 * result.attrs['alpha']:.2g} %"
+    scope = "campaign" if result.attrs["pool"] else "row"
+    if table.empty:
+        yield "No fault was found."
+    else:
+        yield f"{counted(len(table), 'episode')}. A {scope} with no fault has a {chance} chance of any."
+    events, offsets = table[~table["throughout"]], table[table["throughout"]]
+    for title, part, most in (("", events, _MOST_EVENTS), ("Throughout: ", offsets, _MOST_OFFSETS)):
+        # A meter that fails again and again is still one thing to fix.
+        groups = [group for _, group in part.groupby(["target", "kind"], sort=False)]
+        for group in groups[:most]:
+            yield title + " ".join(describe(group, zone))
+        if rest := groups[most:]:
+            targets = listing(dict.fromkeys(group["target"].iloc[0] for group in rest), 5)
+            yield f"{title}{counted(sum(map(len, rest)), 'lesser episode')}, on {targets}."
+    yield from _unchecked(result)
+    yield from _model_problems(result)
+
+
+def describe(episodes: pd.DataFrame, zone: str | None) -> Iterator[str]:
+    """Some episodes of one kind on one target, the most important first."""
+    first: Any = next(episodes.itertuples())
+    start, end = (describe_time(episodes[one].to_numpy()[0], zone) for one in ("start", "end"))
+    when = "" if first.throughout else f" at {start}" if start == end else f" from {start} to {end}"
+    total = ""
+    if (
+        first.rows > 1
+        and np.isfinite(first.accumulated)
+        and "reading" not in first.accumulated_unit
+    ):
+        total = f", {figure(abs(first.accumulated))} {first.accumulated_unit} in all"
+    yield f"{_what(first)}{when}{total}."
+    if len(episodes) > 1:
+        yield f"It has {counted(len(episodes) - 1, 'more such episode')}."
+    if first.ambiguous:
+        others = [
+            f"a {one}" if one.startswith("leak at ") else one
+            for one in first.alternatives.split("; ")
+        ]
+        places = first.separating.split("; ")
+        cure = "a new meter on" if len(places) == 1 else "new meters on"
+        advice = f"; {cure} {listing(places)} would tell them apart" if first.separating else ""
+        yield f"This is ambiguous: {listing(others, 5)} would look the same{advice}."
+    elif first.tie_break:
+        yield f"The balances alone could not say so, but {_TIE_BREAKS[first.tie_break]}."
+    if first.confidence < 0.9 and first.runner_up:
+        yield f"The naming is {100 * first.confidence:.0f} % sure; next comes {first.runner_up}."
+    if not first.set_aside:
+        yield "That is within its stated sd, so its readings were kept."
+
+
+def _what(episode: Any) -> str:
+    def amount(size: float) -> str:
+        return f"{figure(abs(size), episode.size_sd)} {episode.unit}".rstrip()
+
+    if episode.kind == "frozen":
+        return f"{episode.target} was frozen"
+    if np.isnan(episode.size):
+        return f"{episode.target} was off by an amount that other faults hide"
+    doubt = f"(± {float(f'{episode.size_sd:.2g}'):,g})"
+    if episode.kind == "leak":
+        verb = "lost" if episode.size > 0 else "gained"
+        return f'Node "{episode.target}" {verb} {amount(episode.size)} {doubt}'
+    way = "high" if episode.size > 0 else "low"
+    if episode.kind == "drift":
+        return f"{episode.target} drifted to {amount(episode.final_size)} {way}"
+    return f"{episode.target} read {amount(episode.size)} {way} {doubt}"
+
+
+def _unchecked(result: xr.Dataset) -> Iterator[str]:
+    sensors = result["sensor"]
+    if unchecked := texts(sensors[result["verdict"] == "unchecked"]):
+        yield f"Unchecked, so a fault there would go unseen: {listing(unchecked)}."
+    if weak := texts(sensors[result["detectable_bias"] > _WEAKLY_CHECKED * result["stated_sd"]]):
+        yield f"Barely checked, as a row shows only a bias over {_WEAKLY_CHECKED} sd: {listing(weak)}."
+
+
+def _model_problems(result: xr.Dataset) -> Iterator[str]:
+    if calculated := texts(result["sensor"][result["calculated"]]):
+        closing = texts(result["balance"][result["closes_exactly"]])
+        where = f" (see the balance of {listing(closing, 3)})" if closing else ""
+        yield (
+            f"These agree too well to be all measured{where}: {listing(calculated)}. Find the "
+            "tags that are calculated from the others and remove them, as they check nothing."
+        )
+    stated, suggested = result["stated_sd"].to_numpy(), result["suggested_sd"].to_numpy()
+    doubted = np.flatnonzero(~np.isnan(suggested) & (suggested != stated))
+    if doubted.size:
+        doubted = doubted[np.argsort(-np.abs(np.log(suggested[doubted] / stated[doubted])))]
+        names = texts(result["sensor"])
+        changes = (
+            f"{names[one]} {figure(suggested[one])} (stated {figure(stated[one])})"
+            for one in doubted
+        )
+        yield f"The residuals suggest another sd for {counted(doubted.size, 'sensor')}: {listing(changes, 5)}."
