@@ -95,6 +95,9 @@ def export(results: Path, out: Path | None) -> None:
     out = out or results / "csv"
     require_folder(out)
     datasets = {name: result_folder.open_result(results, name) for name in record["stages"]}
+    for name in datasets.keys() & STAGES.keys():  # zarr keeps no order, and columns need one
+        fields = STAGES[name].load("schema").fields
+        datasets[name] = datasets[name][[one for one in fields if one in datasets[name].data_vars]]
     with result_folder.staged(out) as scratch:
         files = [
             path.name for name, one in datasets.items() for path in export_csv(one, scratch, name)

@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from meterwise.datasets.campaigns.date_formats import fitting_formats, possible_formats
 from meterwise.schemas.errors import InputError, Problem
 from meterwise.schemas.files import NUMBER
 
@@ -73,6 +74,14 @@ def to_times(cells: Any, date_format: str | None) -> "pd.Index[Any]":
         given: pd.Index[Any] = pd.Index(cells.to_pandas())
         return given
 
+    if date_format is None and len(cells) and (formats := possible_formats(cells[0].as_py())):
+        date_format, *others = fitting_formats(cells.to_pandas(), formats)
+        if others:
+            cause = f'dates such as "{cells[0].as_py()}" can be read in more than one order'
+            choices = " or ".join(f'"{one}"' for one in (date_format, *others))
+            raise CellError(
+                0, cause, f'Give --date-format {choices} ("date_format" in a job file).'
+            )
     zoned = _matching(cells, _ZONED) if date_format is None else np.array(["%z" in date_format])
     try:
         times = pd.to_datetime(

@@ -32,10 +32,6 @@ class _Piece(NamedTuple):
     line: int
 
 
-def _form(times: "pd.Index[Any]") -> tuple[bool, bool]:
-    return isinstance(times, pd.DatetimeIndex), getattr(times, "tz", None) is None
-
-
 class CsvTable:
     """The header is read at once, the times by `scan`, and the readings only when computed."""
 
@@ -72,22 +68,17 @@ class CsvTable:
 
     def scan(self, column: int | None, date_format: str | None) -> "pd.Index[Any]":
         """Find the pieces, and return the time or the number of every row."""
-        times = []
+        times: list[Any] = []
         for piece, content in self._cut():
             cells = self._parse(piece, content, [column or 0], pa.string()).column(0)
             if not len(cells):
                 continue
             self._pieces.append(piece)
-            first = self._bounds[-1]
-            self._bounds.append(first + len(cells))
-            try:
-                if column is not None:
-                    times.append(to_times(cells, date_format))
-                    if _form(times[-1]) != _form(times[0]):
-                        raise CellError(0, "the times change their form here", "Write them alike.")
-            except CellError as error:
-                raise self.located(error, first) from None
-        return times[0].append(times[1:]) if times else pd.RangeIndex(self._bounds[-1])
+            self._bounds.append(self._bounds[-1] + len(cells))
+            times += cells.chunks if column is not None else []
+        if not times:
+            return pd.RangeIndex(self._bounds[-1])
+        return to_times(pa.chunked_array(times), date_format)
 
     def readings(self, columns: Sequence[int | None]) -> da.Array:
         """The given columns side by side, with NaN for None."""

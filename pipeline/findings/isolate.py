@@ -25,16 +25,21 @@ def isolate_findings(result: xr.Dataset) -> Iterator[str]:
     result = result.drop_dims("time").compute()
     names = [str(name) for name in result if str(name).startswith("episode_")]
     table = pd.DataFrame({name.removeprefix("episode_"): result[name].to_numpy() for name in names})
+    table["culprits"] = [
+        "; ".join(sorted([target, *others.split("; ")]))
+        for target, others in zip(table["target"], table["alternatives"], strict=True)
+    ]
     zone, chance = result.attrs.get("timezone"), f"{100 * result.attrs['alpha']:.2g} %"
     scope = "campaign" if result.attrs["pool"] else "row"
     if table.empty:
         yield "No fault was found."
     else:
-        yield f"{counted(len(table), 'episode')}. A {scope} with no fault has a {chance} chance of any."
+        found = counted(len(table), "episode")
+        yield f"{found}. A {scope} with no fault has a {chance} chance of any."
     events, offsets = table[~table["throughout"]], table[table["throughout"]]
     for title, part, most in (("", events, _MOST_EVENTS), ("Throughout: ", offsets, _MOST_OFFSETS)):
         # A meter that fails again and again is still one thing to fix.
-        groups = [group for _, group in part.groupby(["target", "kind"], sort=False)]
+        groups = [group for _, group in part.groupby(["culprits", "kind"], sort=False)]
         for group in groups[:most]:
             yield title + " ".join(describe(group, zone))
         if rest := groups[most:]:
@@ -45,7 +50,7 @@ def isolate_findings(result: xr.Dataset) -> Iterator[str]:
 
 
 def describe(episodes: pd.DataFrame, zone: str | None) -> Iterator[str]:
-    """Some episodes of one kind on one target, the most important first."""
+    """Some episodes of one kind with the same explanations, the most important first."""
     first: Any = next(episodes.itertuples())
     start, end = (describe_time(episodes[one].to_numpy()[0], zone) for one in ("start", "end"))
     when = "" if first.throughout else f" at {start}" if start == end else f" from {start} to {end}"
@@ -58,7 +63,9 @@ def describe(episodes: pd.DataFrame, zone: str | None) -> Iterator[str]:
         total = f", {figure(abs(first.accumulated))} {first.accumulated_unit} in all"
     yield f"{_what(first)}{when}{total}."
     if len(episodes) > 1:
-        yield f"It has {counted(len(episodes) - 1, 'more such episode')}."
+        starts = (describe_time(one, zone) for one in episodes["start"].to_numpy()[1:])
+        more = counted(len(episodes) - 1, "more such episode")
+        yield f"It has {more}" + ("." if first.kind == "spike" else f", from {listing(starts, 4)}.")
     if first.ambiguous:
         others = [
             f"a {one}" if one.startswith("leak at ") else one
@@ -99,7 +106,7 @@ def _unchecked(result: xr.Dataset) -> Iterator[str]:
     if unchecked := texts(sensors[result["verdict"] == "unchecked"]):
         yield f"Unchecked, so a fault there would go unseen: {listing(unchecked)}."
     if weak := texts(sensors[result["detectable_bias"] > _WEAKLY_CHECKED * result["stated_sd"]]):
-        yield f"Barely checked, as a row shows only a bias over {_WEAKLY_CHECKED} sd: {listing(weak)}."
+        yield f"Barely checked (a row shows no bias under {_WEAKLY_CHECKED} sd): {listing(weak)}."
 
 
 def _model_problems(result: xr.Dataset) -> Iterator[str]:
@@ -119,4 +126,5 @@ def _model_problems(result: xr.Dataset) -> Iterator[str]:
             f"{names[one]} {figure(suggested[one])} (stated {figure(stated[one])})"
             for one in doubted
         )
-        yield f"The residuals suggest another sd for {counted(doubted.size, 'sensor')}: {listing(changes, 5)}."
+        count = counted(doubted.size, "sensor")
+        yield f"The residuals suggest another sd for {count}: {listing(changes, 5)}."

@@ -1,8 +1,8 @@
 """Small standing offsets, which are subtracted rather than set aside while events are sought.
 
 Over months, nearly every real meter shows some offset. Setting them all aside would use up the
-redundancy that finds events. So the mean adjustments are taken off the readings, and only at the end
-are they put down to particular meters.
+redundancy that finds events. So the mean adjustments are taken off the readings, and only at the
+end are they put down to particular meters.
 """
 
 import numpy as np
@@ -40,7 +40,7 @@ class Baseline:
 
     def is_off(self, sums: Sums, noise: Noise) -> bool:
         """Whether the tests have a mean that one more centring should remove."""
-        total, count = sums.total[-1], sums.count[-1].astype(np.int64)
+        total, count = sums.total[-1], sums.used[-1].astype(np.int64)
         limit = np.maximum(4 * noise.inflation(np.arange(count.size), count), 0.03**2 * count)
         sensors = self._evidence.model.sensors
         return self._centrings < _MAX_CENTRINGS and (total**2 > limit * count)[:sensors].any()
@@ -65,7 +65,7 @@ class Baseline:
         return True
 
     def culprits(self, cost: Floats) -> Integers:
-        """The fewest hypotheses that explain the offsets. `cost` is for a z pooled over all rows."""
+        """The fewest hypotheses that explain the offsets. `cost` is for all the rows pooled."""
         cost = np.maximum(cost / self._evidence.rows, SMALLEST_MEAN**2)
         first, nothing = np.zeros(1, np.int64), np.zeros((1, 0), np.int64)
         return best_sets(self._as_one_row(), first, first + 1, cost[None], nothing, 0.0)[0][0]

@@ -10,7 +10,7 @@ from meterwise.stages.isolation.hypotheses import Hypotheses
 
 PIECE = np.dtype([("target", "i8"), ("start", "i8"), ("stop", "i8"), ("frozen", "?")])
 Pieces = NDArray[Any]
-"""Hypotheses that hold from `start` up to `stop`. Where two share a target, the shorter one rules."""
+"""Hypotheses that hold from `start` up to `stop`. Of two on one target, the shorter rules."""
 
 
 def pieces_of(target: ArrayLike, start: ArrayLike, stop: ArrayLike, frozen: bool = False) -> Pieces:
@@ -116,7 +116,8 @@ class Evidence:
     def rivals(self, which: Integers) -> Pooled:
         """How well each hypothesis would do in the place of each of these pieces.
 
-        One that tests nearly as high while the piece is set aside explains something else: it gets 0.
+        One that tests nearly as high while the piece is set aside explains something else, and
+        gets 0.
         """
         start, stop = self.pieces["start"][which], self.pieces["stop"][which]
         z, size = self.pooled(start, stop, which[:, None])

@@ -1,8 +1,8 @@
 """The best set of simultaneous faults in each of many windows, by beam search.
 
 Serial elimination commits to the largest test, which two faults can hand to an innocent third
-meter. Here the best few sets of each size are all extended. A set scores the misfit it removes, less
-a cost for each member.
+meter. Here the best few sets of each size are all extended. A set scores the misfit it removes,
+less a cost for each member.
 """
 
 import numpy as np
@@ -45,7 +45,7 @@ def score_sets(
 ) -> Floats:
     """The score of the pieces in each row of `freed`, as a set over that whole window."""
     members = np.where(freed >= 0, evidence.pieces["target"][freed], -1)
-    score = -SEVERAL * (np.count_nonzero(freed >= 0, axis=1) > 1)
+    score: Floats = -SEVERAL * (np.count_nonzero(freed >= 0, axis=1) > 1)
     for depth, member in enumerate(members.T):
         live = np.flatnonzero(member >= 0)
         z = evidence.pooled(start[live], stop[live], freed[live], members[live, :depth]).z
@@ -94,7 +94,7 @@ def _distinct_best(score: Floats) -> tuple[Integers, Floats]:
     for repeat in range(2):
         value = np.take_along_axis(score, top, axis=1)
         order = np.argsort(-value, axis=1, kind="stable")
-        top, value = (np.take_along_axis(table, order, axis=1) for table in (top, value))
+        top, value = np.take_along_axis(top, order, 1), np.take_along_axis(value, order, 1)
         if not repeat:
             rows, places = np.nonzero(np.isclose(value[:, 1:], value[:, :-1], TIE, TIE))
             score[rows, top[rows, places + 1]] = -np.inf

@@ -1,4 +1,4 @@
-"""What a sensor's own readings say: that it froze, or that it is the one among equals that moved."""
+"""What a sensor's own readings say: that it froze, or that it alone among equals moved."""
 
 import numpy as np
 

@@ -85,7 +85,7 @@ class Hypotheses(MeasuredPlant):
         step = np.nan_to_num(tests.size_sd[0] / self._factor)[hypotheses]
         value[np.arange(hypotheses.size), self._tested[hypotheses]] += step
         z = self._system.solve(value, sd, coefficient).z[:, self._tested] * np.sign(self._factor)
-        return np.clip(np.nan_to_num(z - tests.z), -1.0, 1.0)
+        return np.asarray(np.clip(np.nan_to_num(z - tests.z), -1.0, 1.0))
 
 
 def _nodes_that_can_leak(plant: xr.Dataset) -> Integers:

@@ -32,11 +32,11 @@ def isolate(
 ) -> xr.Dataset:
     """Find the faults in a campaign, and estimate the true values with them set aside.
 
-    `alpha` is the chance that a campaign with no fault gives any episode at all. `leaks` adds a leak
-    at each node to the hypotheses. With `pool` false, each row is a campaign of its own.
+    `alpha` is the chance that a campaign with no fault gives any episode at all. `leaks` adds a
+    leak at each node to the hypotheses. With `pool` false, each row is a campaign of its own.
 
-    The episodes are sought at once, in one pass over the readings. The variables along time are lazy
-    if the campaign is.
+    The episodes are sought at once, in one pass over the readings. The variables along time are
+    lazy if the campaign is.
 
     >>> from meterwise.datasets import Fault, simulate_campaign, simulate_plant
     >>> plant = simulate_plant(12)

@@ -26,6 +26,7 @@ def check_model(model: Hypotheses, reading: Floats, aside: Flags) -> dict[str, A
     """The result's variables on the model, from a sample of rows and the lasting faults in them."""
     z = model.test(reading, aside).z[:, : model.sensors]
     judged = np.count_nonzero(~np.isnan(z) & ~aside[:, : model.sensors], axis=0) >= MIN_ROWS
+    judged &= aside[:, : model.sensors].mean(axis=0) < 0.25  # its episodes say what is wrong
     closes, calculated = _calculated(model, reading, z)
     stated = median(model.reading_sd(reading))
     factor = _sd_factors(model, reading, aside, judged & ~calculated)
@@ -42,7 +43,7 @@ def _calculated(model: Hypotheses, reading: Floats, z: Floats) -> tuple[Flags, F
 
     def flat(tests: Floats) -> Flags:
         enough = np.count_nonzero(~np.isnan(tests), axis=0) >= MIN_ROWS
-        return enough & (scatter(tests) < FLAT) & (np.abs(median(tests)) < 4 * FLAT)
+        return np.asarray(enough & (scatter(tests) < FLAT) & (np.abs(median(tests)) < 4 * FLAT))
 
     sd = model.reading_sd(reading)
     # Readings that stand still agree for a plainer reason.
@@ -66,7 +67,7 @@ def _calculated(model: Hypotheses, reading: Floats, z: Floats) -> tuple[Flags, F
 def _sd_factors(model: Hypotheses, reading: Floats, aside: Flags, judged: Flags) -> Floats:
     """By how much each sd should change: first all together, then the most telling, one by one.
 
-    If only one sensor's variance is f^2 times the stated, its test has the variance 1 + (f^2 - 1) a,
+    If just one sensor's variance is f^2 times the stated, its test's variance is 1 + (f^2 - 1) a,
     where a is the share of that test's variance that is the sensor's own.
     """
     factor = np.ones(model.sensors)

@@ -56,7 +56,7 @@ class Noise(NamedTuple):
         shared = median(np.where(count > 0, power, np.nan)[seen])
         weight = np.median(count[seen], axis=0)
         # The median of a few estimates is about as good as the mean of two thirds of them.
-        weight *= max(1.0, 2 / 3 * min(dof, np.count_nonzero(seen)))
+        weight *= max(1.0, 2 / 3 * min(dof, int(seen.sum())))
         common, _ = _best(np.nan_to_num(shared, nan=1.0)[None], weight[None])
         own, deviance = _best(power, count)
         expected = common.variance * _model_spectrum(common.share, common.persistence, weight.size)
@@ -80,7 +80,7 @@ def median(table: Floats) -> Floats:
         return np.full(table.shape[1], np.nan)
     ordered, count = np.sort(table, axis=0), np.count_nonzero(~np.isnan(table), axis=0)
     columns = np.arange(table.shape[1])
-    return np.asarray(ordered[(count - 1) // 2, columns] + ordered[count // 2, columns]) / 2
+    return np.asarray((ordered[(count - 1) // 2, columns] + ordered[count // 2, columns]) / 2)
 
 
 def scatter(table: Floats) -> Floats:
@@ -103,7 +103,7 @@ def _spectrum(sums: Sums) -> tuple[Floats, Floats]:
     """Tests by block sizes: the trimmed mean square of the differences, and their number."""
     rows = len(sums.total) - 1
     powers, counts = [], []
-    for size in 2 ** np.arange(int(np.log2(rows / _MIN_DIFFERENCES))):
+    for size in (2**power for power in range(int(np.log2(rows / _MIN_DIFFERENCES)))):
         pairs = rows // (2 * size)
         start = 2 * size * np.linspace(0, pairs - 1, min(pairs, _MAX_DIFFERENCES)).astype(np.int64)
         edges = start + size * np.arange(3)[:, None]
@@ -119,7 +119,7 @@ def _spectrum(sums: Sums) -> tuple[Floats, Floats]:
 
 @cache
 def _candidates(sizes: int) -> tuple[Floats, Floats, Floats, Floats]:
-    """Each model's spectrum at unit variance, inverted and as a logarithm; its price; its memory."""
+    """The inverse and the log of each model's spectrum at unit variance; its price and memory."""
     share, persistence = _MODELS
     spectrum = _model_spectrum(share, persistence, sizes).T
     memory = _pooled(share, persistence, np.array(2**sizes))

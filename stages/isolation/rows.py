@@ -92,7 +92,7 @@ class Rows:
             for ending, table in (("", tests.z * sd), ("_sd", sd)):
                 out["bias" + ending][rows] = table[:, :sensors]
                 out["leak" + ending][rows[:, None], self.nodes] = table[:, sensors:]
-        out["status"][:] = row_status(imprecise, ~present.any(axis=1), dof)
+        out["status"][:] = row_status(imprecise, present.sum(axis=1) == 0, dof)
         return out
 
     def _mask(self, table: Integers, first: int, count: int) -> Flags:

@@ -1,4 +1,4 @@
-"""Kernels that look along time: running sums, the best windows, and where a fault begins and ends."""
+"""Kernels along time: running sums, the best windows, and where a fault begins and ends."""
 
 from typing import NamedTuple
 
@@ -20,7 +20,7 @@ class Sums(NamedTuple):
     """Running sums and counts of each column's z, with a row of zeros on top."""
 
     total: Floats
-    count: NDArray[np.float32]
+    used: NDArray[np.float32]
 
     @classmethod
     def of(cls, z: Floats, skip: Flags, reuse: "Sums | None" = None) -> "Sums":
@@ -32,7 +32,7 @@ class Sums(NamedTuple):
 
     def over(self, column: Integers, start: Integers, stop: Integers) -> tuple[Floats, Floats]:
         total, count = (table[stop, column] - table[start, column] for table in self)
-        return total, count.astype(np.float64)
+        return np.asarray(total, np.float64), count.astype(np.float64)
 
 
 @kernel
@@ -59,7 +59,8 @@ def best_windows(
 ) -> tuple[Integers, Floats]:
     """For every window in which some column passes its `limit`, the best such column.
 
-    `limit` and `handicap` are lengths by columns. Returns rows of (column, start, stop), and each one's sum^2 / count less its handicap.
+    `limit` and `handicap` are lengths by columns. Returns rows of (column, start, stop), and each
+    one's sum^2 / count less its handicap.
     """
     rows, columns = total.shape[0] - 1, total.shape[1]
     room = 0

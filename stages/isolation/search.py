@@ -1,8 +1,8 @@
 """Serial elimination over hypotheses and time: which faults hold, and in which rows.
 
 Each round sets aside the windows that remove the most misfit, and solves their rows again. When
-nothing significant is left, the pieces are revised: those that the others have made needless go, and
-those that another hypothesis or another set explains better are exchanged.
+nothing significant is left, the pieces are revised: those that the others have made needless go,
+and those that another hypothesis or another set explains better are exchanged.
 """
 
 import numpy as np
@@ -34,7 +34,7 @@ class Search:
         self.settled = True
         self._all = np.arange(evidence.model.count)
         self.upheld: set[tuple[int, int]] = set()
-        """The target and start of spikes that only their sensor's history saved from a rival set."""
+        """The target and start of spikes that only their own readings saved from a rival set."""
         self._sums: Sums | None = None
         self._tried = np.zeros(0, np.int64)
 

@@ -1,10 +1,11 @@
-"""A campaign is searched in sections of a fixed size, so memory is bounded and chunks do not matter.
+"""Searching a campaign in sections of a fixed size: memory is bounded, and chunks do not matter.
 
 Each section also sees some rows on either side, and reports only on its own.
 """
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,7 +45,7 @@ def sections_of(rows: int, hypotheses: int) -> list[Section]:
     ends = [rows * place // count for place in range(count + 1)]
     return [
         Section(max(0, start - margin), start, stop, min(rows, stop + margin))
-        for start, stop in zip(ends, ends[1:], strict=False)
+        for start, stop in pairwise(ends)
     ]
 
 

@@ -1,6 +1,6 @@
 """Sums over a fault's rows, which add up across pieces and give its size, shape and weight."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -95,6 +95,6 @@ def totals_of(
         ~tested * span,
         None,
     )
-    sums = [np.bincount(piece, term, count) for term in terms]
+    sums: list[Any] = [np.bincount(piece, term, count) for term in terms]
     sums += [sums[1] * inflation, share * evidence.own_tests() ** 2 / inflation]
     return [Totals._make(row) for row in np.transpose(sums).tolist()]

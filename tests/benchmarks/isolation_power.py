@@ -1,4 +1,4 @@
-"""How often isolate names the right meter, and how often it cries wolf. All by seeded simulation."""
+"""How often isolate names the right meter, and how often it cries wolf. By seeded simulation."""
 
 import numpy as np
 

@@ -163,3 +163,24 @@ def test_parquet_columns_of_other_types(tmp_path, plant):
     table.assign(C=TIMES).to_parquet(tmp_path / "r.parquet")
     with pytest.raises(InputError, match="not numbers"):
         open_campaign(tmp_path / "r.parquet", plant).compute()
+
+
+@pytest.mark.parametrize(
+    "dates",
+    [
+        ("1-02-13 0:05", "28-02-13 14:00"),
+        ("2/1/2013 12:05:00 AM", "2/28/2013 2:00:00 PM"),
+        ("01.02.2013 00:05", "28.02.2013 14:00"),
+    ],
+)
+def test_the_order_of_dates_is_decided_on_the_whole_column(write, dates):
+    file = write("r.csv", "time,A\n" + "".join(f"{date},1\n" for date in dates))
+    expected = np.array(["2013-02-01T00:05", "2013-02-28T14:00"], "M8[ns]")
+    np.testing.assert_array_equal(open_campaign(file, splitter())["time"], expected)
+
+
+@pytest.mark.parametrize("last", ["02/03/2013", "28/02/13"])
+def test_dates_that_fit_two_orders_are_refused(write, last):
+    file = write("r.csv", f"time,A\n01/02{last[5:]},1\n{last},1\n")
+    with pytest.raises(InputError, match=r'r.csv:2: .* more than one order.* "%d/%m/%[yY]" or'):
+        open_campaign(file, splitter())

@@ -51,7 +51,7 @@ def serial_elimination(plant, sd, readings, threshold):
 
 
 def several_biases(rows, biases, alpha=0.1):
-    """The false-alarm rate, and how often isolate and serial elimination name just the right set."""
+    """The false-alarm rate, and how often isolate and serial elimination name the right set."""
     plant, sd, _ = published_study("steam-metering")
     clean, _ = snapshots(plant, sd, rows, 0, seed=1)
     result = named_by_row(plant, clean, alpha)

@@ -48,6 +48,15 @@ def campaign_of(plant, readings):
     return xr.Dataset({"reading": (("time", "sensor"), readings)}, coords)
 
 
+def episodes(result):
+    """An isolate result's episodes as records, with the numbers of their first and last rows."""
+    names = [name for name in result if name.startswith("episode_")]
+    table = result[names].to_pandas().rename(columns=lambda name: name.removeprefix("episode_"))
+    time = result.indexes["time"]
+    table["first"], table["last"] = (time.get_indexer(table[end]) for end in ("start", "end"))
+    return list(table.itertuples())
+
+
 class Model(NamedTuple):
     """A plant file's content without sensors, its dense balances, and values that meet them."""
 
