@@ -15,7 +15,7 @@ from meterwise.pipeline.stage_table import STAGES, Stage
 from meterwise.schemas.errors import InputError
 
 app = typer.Typer(
-    help="Reconcile a plant's measurements: what can be known, and what the true values are.",
+    help="What a plant's measurements can tell, what the true values are, and which meter lies.",
     epilog="Start with: meterwise demo -o out",
     no_args_is_help=True,
     add_completion=False,

@@ -14,6 +14,7 @@ TIE = 1e-9
 """Fits that agree to this fraction are the same fit."""
 
 _EDGE_CREDIT = 3.0
+_STRETCH = 128
 
 
 class Sums(NamedTuple):
@@ -38,14 +39,14 @@ class Sums(NamedTuple):
 @kernel
 def _accumulate(z: Floats, skip: Flags, total: Floats, count: NDArray[np.float32]) -> None:
     for row in range(z.shape[0]):
+        values, skipped, before, after = z[row], skip[row], total[row], total[row + 1]
+        fewer, more = count[row], count[row + 1]
         for column in range(z.shape[1]):
-            value = z[row, column]
-            counts = (value == value) & ~skip[row, column]
+            value = values[column]
+            counts = (value == value) & ~skipped[column]
             # One absurd reading would wipe out the digits of every later sum.
-            total[row + 1, column] = total[row, column] + (
-                min(max(value, -1e6), 1e6) if counts else 0.0
-            )
-            count[row + 1, column] = count[row, column] + np.float32(counts)
+            after[column] = before[column] + (min(max(value, -1e6), 1e6) if counts else 0.0)
+            more[column] = fewer[column] + np.float32(counts)
 
 
 @kernel
@@ -67,30 +68,30 @@ def best_windows(
     for level in range(length.size):
         room += (rows - length[level]) // stride[level] + 2
     windows, gains, found = np.empty((room, 3), np.int64), np.empty(room), 0
-    for level in range(length.size):
-        last = rows - length[level]
-        for step in range(0, last + stride[level], stride[level]):
-            start = min(step, last)
-            stop = start + length[level]
-            passing = 0
-            for column in range(columns):
-                size = total[stop, column] - total[start, column]
-                used = count[stop, column] - count[start, column]
-                passing += size * size > limit[level, column] * used
-            if not passing:
-                continue
-            best, top = -1, 0.0
-            for column in range(columns):
-                size = total[stop, column] - total[start, column]
-                used = count[stop, column] - count[start, column]
-                if size * size > limit[level, column] * used and abs(size) > SMALLEST_MEAN * used:
-                    gain = size * size / used - handicap[level, column]
-                    if gain > top + TIE * top:
-                        best, top = column, gain
-            if best >= 0:
-                windows[found, 0], windows[found, 1], windows[found, 2] = best, start, stop
-                gains[found] = top
-                found += 1
+    # All lengths visit one stretch of rows before the next, while it is in the cache.
+    for stretch in range(0, rows + stride.max(), _STRETCH):
+        for level in range(length.size):
+            last, bar = rows - length[level], limit[level]
+            first = -(-stretch // stride[level]) * stride[level]
+            for step in range(first, min(stretch + _STRETCH, last + stride[level]), stride[level]):
+                start = min(step, last)
+                stop = start + length[level]
+                before, after, fewer, more = total[start], total[stop], count[start], count[stop]
+                passing = 0
+                for column in range(columns):
+                    size = after[column] - before[column]
+                    passing += size * size > bar[column] * (more[column] - fewer[column])
+                best, top = -1, 0.0
+                for column in range(columns if passing else 0):
+                    size, used = after[column] - before[column], more[column] - fewer[column]
+                    if size * size > bar[column] * used and abs(size) > SMALLEST_MEAN * used:
+                        gain = size * size / used - handicap[level, column]
+                        if gain > top + TIE * top:
+                            best, top = column, gain
+                if best >= 0:
+                    windows[found, 0], windows[found, 1], windows[found, 2] = best, start, stop
+                    gains[found] = top * (1 - 1e-13 * length[level])  # of equals, the shortest
+                    found += 1
     return windows[:found], gains[:found]
 
 
