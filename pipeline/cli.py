@@ -92,7 +92,7 @@ def _add_stage(stage: Stage) -> None:
     if stage.takes_campaign:
         parameters += [_parameter("campaign", _Campaign), *_reading_parameters()]
     for option in stage.options:
-        annotation = Annotated[type(option.default), typer.Option(help=option.help)]  # type: ignore[valid-type]
+        annotation = Annotated[option.kind, typer.Option(help=option.help)]  # type: ignore[valid-type]
         parameters.append(_parameter(option.name, annotation, option.default))
     _register(stage.name, stage.help, command, parameters)
 

@@ -81,7 +81,7 @@ def read_job(path: Path) -> Job:
 
 def _options_model(stage: Stage) -> type[Entry]:
     fields: dict[str, Any] = {
-        one.name: (type(one.default), Field(one.default, ge=one.within[0], le=one.within[1]))
+        one.name: (one.kind, Field(one.default, ge=one.within[0], le=one.within[1]))
         for one in stage.options
     }
     return create_model(stage.name, __base__=Entry, **fields)

@@ -16,6 +16,11 @@ class Option:
     default: bool | int | float | str
     help: str
     within: tuple[float, float] | tuple[None, None] = (None, None)
+    choices: tuple[str, ...] = ()
+
+    @property
+    def kind(self) -> Any:
+        return Literal[self.choices] if self.choices else type(self.default)
 
 
 @dataclass(frozen=True)
@@ -80,6 +85,35 @@ STAGES = {
                     "pool",
                     True,
                     "Pool evidence over time. Otherwise each row is a campaign of its own.",
+                ),
+            ),
+        ),
+        Stage(
+            "intervals",
+            "Enclose the true values for sure, under bounded errors and uncertain coefficients.",
+            function="stages:intervals",
+            schema="schemas:INTERVALS",
+            problems="stages.enclosure.intervals:plant_problems",
+            findings="pipeline.findings.intervals:intervals_findings",
+            takes_campaign=True,
+            options=(
+                Option(
+                    "method",
+                    "exact",
+                    "Linear programmes, or the quicker and wider interval residuals.",
+                    choices=("exact", "signature"),
+                ),
+                Option(
+                    "max_faults",
+                    2,
+                    "Most sensors in a diagnosis of the exact method.",
+                    within=(0, 10),
+                ),
+                Option(
+                    "coverage",
+                    3.0,
+                    "Bound, in sd, of a sensor that states no bound.",
+                    within=(0.1, 100),
                 ),
             ),
         ),

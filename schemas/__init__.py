@@ -8,6 +8,7 @@ from meterwise.schemas.errors import InputError, Problem
 if TYPE_CHECKING:
     from meterwise.schemas.campaign import CAMPAIGN
     from meterwise.schemas.dataset import FORMAT_VERSION
+    from meterwise.schemas.intervals import INTERVALS
     from meterwise.schemas.isolate import ISOLATE
     from meterwise.schemas.plant import PLANT
     from meterwise.schemas.results import CLASSIFY, RECONCILE
@@ -16,6 +17,7 @@ __all__ = [
     "CAMPAIGN",
     "CLASSIFY",
     "FORMAT_VERSION",
+    "INTERVALS",
     "ISOLATE",
     "PLANT",
     "RECONCILE",
@@ -26,6 +28,7 @@ __all__ = [
 _MODULES = {
     "CAMPAIGN": "campaign",
     "FORMAT_VERSION": "dataset",
+    "INTERVALS": "intervals",
     "ISOLATE": "isolate",
     "PLANT": "plant",
 }

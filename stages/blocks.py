@@ -38,6 +38,21 @@ def aligned_readings(plant: xr.Dataset, campaign: xr.Dataset) -> xr.DataArray:
     return reading.reindex(sensor=wanted)
 
 
+def zone_of(campaign: xr.Dataset) -> dict[str, str]:
+    """The attribute that a result inherits, to show its times as the campaign did."""
+    return {"timezone": campaign.attrs["timezone"]} if "timezone" in campaign.attrs else {}
+
+
+def empty_rows(
+    schema: Schema, rows: int, coords: Mapping[str, NDArray[Any]], dtypes: Mapping[str, type]
+) -> dict[str, NDArray[Any]]:
+    """Room for a block's results."""
+    return {
+        name: np.empty([rows, *(coords[dim].size for dim in schema.fields[name].dims[1:])], dtype)
+        for name, dtype in dtypes.items()
+    }
+
+
 def validate_block(reading: Floats, time: NDArray[Any], sensors: NDArray[Any]) -> None:
     CAMPAIGN.validate(CAMPAIGN.assemble({"time": time, "sensor": sensors, "reading": reading}))
 

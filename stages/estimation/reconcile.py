@@ -13,7 +13,7 @@ from meterwise.schemas.errors import InputError, Problem, raise_problems
 from meterwise.schemas.plant import PLANT
 from meterwise.schemas.results import RECONCILE, ROW_STATUSES
 from meterwise.stages.balances import equation_problems, midpoint_notes
-from meterwise.stages.blocks import aligned_readings, map_rows
+from meterwise.stages.blocks import aligned_readings, empty_rows, map_rows, zone_of
 from meterwise.stages.core.compiled import Flags, Floats
 from meterwise.stages.estimation.measured import MeasuredPlant
 from meterwise.stages.estimation.uncertainty import uncertainty_problems
@@ -53,19 +53,14 @@ def reconcile(plant: xr.Dataset, campaign: xr.Dataset, *, covariance: bool = Fal
         coords["other_variable"] = coords["variable"]
         dtypes = {**dtypes, "covariance": np.float64}
     measured = MeasuredPlant(plant)
-    inherited = {key: campaign.attrs[key] for key in ("timezone",) if key in campaign.attrs}
-    rows = _Rows(measured, dict(campaign.attrs), dtypes)
+    rows = _Rows(measured, dict(campaign.attrs), coords, dtypes)
     values = map_rows(rows, reading, RECONCILE, coords, dtypes)
-    return RECONCILE.assemble(values, notes=assumptions(measured), **inherited)
+    return RECONCILE.assemble(values, notes=assumptions(measured), **zone_of(campaign))
 
 
 def plant_problems(plant: xr.Dataset) -> list[Problem]:
     """What keeps a valid plant from being reconciled."""
-    problems = [*equation_problems(plant), *uncertainty_problems(plant)]
-    if not plant.sizes["sensor"]:
-        file = str(plant.attrs.get("source", ""))
-        problems.append(Problem("the plant has no sensors", 'Add them under "sensors".', file))
-    return problems
+    return [*equation_problems(plant), *uncertainty_problems(plant)]
 
 
 def global_test(chi2: Floats, dof: NDArray[Any]) -> Floats:
@@ -102,21 +97,12 @@ class _Rows:
 
     measured: MeasuredPlant
     campaign_attrs: Mapping[str, Any]
+    coords: Mapping[str, NDArray[Any]]
     dtypes: Mapping[str, type]
 
     def __call__(self, reading: Floats, time: NDArray[Any], first: int) -> dict[str, NDArray[Any]]:
         count, sensors = reading.shape
-        variables = self.measured.plant.sizes["variable"]
-        sizes = {
-            "time": count,
-            "sensor": sensors,
-            "variable": variables,
-            "other_variable": variables,
-        }
-        out: dict[str, NDArray[Any]] = {
-            name: np.empty([sizes[dim] for dim in RECONCILE.fields[name].dims], dtype)
-            for name, dtype in self.dtypes.items()
-        }
+        out = empty_rows(RECONCILE, count, self.coords, self.dtypes)
         imprecise = np.empty(count, np.bool_)
         for rows in self.measured.runs(count):
             solution = self.measured.solve(reading[rows])

@@ -15,7 +15,10 @@ _AS_GOOD_AS_ZERO = 1e-12
 
 
 def uncertainty_problems(plant: xr.Dataset) -> list[Problem]:
-    """The sensors that state no uncertainty at all."""
+    """The sensors that state no uncertainty at all, or the lack of any sensor."""
+    if not plant.sizes["sensor"]:
+        file = str(plant.attrs.get("source", ""))
+        return [Problem("the plant has no sensors", 'Add them under "sensors".', file)]
     bare = plant["sensor_sd_absolute"].isnull() & plant["sensor_bound_absolute"].isnull()
     names = texts(plant["sensor"])
     fix = 'Give it "sd", "u95" or "bound"; "sd: 0" is an exact value.'
@@ -44,10 +47,10 @@ class ReadingSd:
         typical = np.abs(slope * nominal + intercept - self._origin)
         full_scale = np.abs([stated("range_min"), stated("range_max")]).max(axis=0)
         typical = np.where(typical > 0, typical, np.where(np.isfinite(full_scale), full_scale, 0.0))
-        alone = self._absolute == 0
+        self._alone = self._absolute == 0
         # With nothing typical to go by, only a reading of zero is lifted, as if 1 were typical.
-        self._floor = np.where(alone, FLOOR * np.where(typical > 0, typical, 1.0), 0.0)
-        self._lifted_below = np.where(alone & (typical == 0), _AS_GOOD_AS_ZERO, self._floor)
+        self._floor = FLOOR * np.where(typical > 0, typical, 1.0)
+        self._lifted_below = np.where(typical == 0, _AS_GOOD_AS_ZERO, self._floor)
 
         self.notes = []
         if bounded.any():
@@ -56,11 +59,15 @@ class ReadingSd:
                 f"of a uniform error: {listing(texts(plant['sensor'][bounded]))}."
             )
 
+    def lift(self, size: Floats) -> Floats:
+        """What the floor adds to readings of this size, where a percentage stands alone."""
+        return np.where(size < self._lifted_below, self._floor - size, 0.0)
+
     def __call__(self, reading: Floats) -> Floats:
         """The sd of each reading (rows by sensors), in the reading's unit."""
         size = reading - self._origin
         np.abs(size, out=size)
-        np.copyto(size, self._floor, where=size < self._lifted_below)
+        np.copyto(size, self._floor, where=size < self._lifted_below * self._alone)
         size *= self._relative
         size += self._absolute
         return size

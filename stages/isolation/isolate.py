@@ -10,7 +10,7 @@ import xarray as xr
 from meterwise.schemas.errors import InputError, Problem, raise_problems
 from meterwise.schemas.isolate import ISOLATE
 from meterwise.schemas.plant import PLANT
-from meterwise.stages.blocks import aligned_readings, map_rows
+from meterwise.stages.blocks import aligned_readings, map_rows, zone_of
 from meterwise.stages.core.compiled import Floats
 from meterwise.stages.estimation.reconcile import assumptions, plant_problems
 from meterwise.stages.isolation import rows
@@ -76,14 +76,13 @@ def isolate(
         model,
         BalanceTests(model),
         np.searchsorted(nodes, model.leak_balances),
-        {name: labels.size for name, labels in coords.items()},
+        coords,
         *rows.marks(episodes),
     )
     values = map_rows(task, reading, ISOLATE, coords, rows.DTYPES)
-    inherited = {key: campaign.attrs[key] for key in ("timezone",) if key in campaign.attrs}
     notes = [*assumptions(model), *_caveats(reports, time, pool)]
     return ISOLATE.assemble(
-        {**values, **tables}, alpha=alpha, pool=int(pool), notes=notes, **inherited
+        {**values, **tables}, alpha=alpha, pool=int(pool), notes=notes, **zone_of(campaign)
     )
 
 

@@ -1,6 +1,6 @@
 """The row-by-row results of isolate: the tests as read, and the estimates without the faults."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from scipy.special import ndtr
 
 from meterwise.schemas.isolate import ISOLATE
+from meterwise.stages.blocks import empty_rows
 from meterwise.stages.core.compiled import Flags, Floats, Integers
 from meterwise.stages.estimation.reconcile import global_test, row_status
 from meterwise.stages.isolation.balance_tests import BalanceTests
@@ -47,17 +48,13 @@ class Rows:
     model: Hypotheses
     balance_tests: BalanceTests
     nodes: Integers
-    sizes: dict[str, int]
+    coords: Mapping[str, NDArray[Any]]
     aside: Integers
     rivals: Integers
 
     def __call__(self, reading: Floats, time: NDArray[Any], first: int) -> dict[str, NDArray[Any]]:
         model, count, sensors = self.model, len(reading), self.model.sensors
-        sizes = {**self.sizes, "time": count}
-        out: dict[str, NDArray[Any]] = {
-            name: np.empty([sizes[dim] for dim in ISOLATE.fields[name].dims], dtype)
-            for name, dtype in DTYPES.items()
-        }
+        out = empty_rows(ISOLATE, count, self.coords, DTYPES)
         imprecise = np.empty(count, np.bool_)
         for run in model.runs(count):
             some = np.ascontiguousarray(reading[run])

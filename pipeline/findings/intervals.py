@@ -1,0 +1,64 @@
+"""What the enclosures show."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import xarray as xr
+
+from meterwise.pipeline.findings.wording import counted, period
+from meterwise.schemas.campaign import describe_time
+from meterwise.schemas.dataset import texts
+from meterwise.schemas.errors import listing
+from meterwise.schemas.intervals import STATUSES
+
+_SHOWN = 12
+_TROUBLES = {
+    "unexplained": "No diagnosis explains {}, first at {}, so the enclosure there is NaN. Check the "
+    "bounds and the balances, or raise max_faults with the exact method.",
+    "undecided": "The search for a diagnosis reached its limit in {}, first at {}.",
+}
+
+
+def intervals_findings(result: xr.Dataset) -> Iterator[str]:
+    counts = result[["faulty", "suspect"]].sum("time")
+    counts["unbounded"] = (result["upper"] - result["lower"] == np.inf).sum("time")
+    counts = counts.assign(status=result["status"], tight=result["tight"]).compute()
+    status = counts["status"].to_numpy()
+    rows = {name: np.flatnonzero(status == code) for code, name in enumerate(STATUSES)}
+
+    def first(name: str) -> str:
+        return describe_time(result["time"].to_numpy()[rows[name][0]], result.attrs.get("timezone"))
+
+    yield f"{period(result)}; {rows['consistent'].size:,} consistent with the bounds."
+    if rows["explained"].size:
+        if faulty := _ranked(counts["faulty"]):
+            yield f"Outside their bounds: {faulty}. Check these meters."
+        if suspect := _ranked(counts["suspect"] - counts["faulty"]):
+            yield f"Suspect, with others that would explain the row as well: {suspect}."
+        if "diagnosis" in result:
+            table = result["diagnosis"].isel(time=rows["explained"][0]).compute()
+            sets = (" with ".join(texts(table["sensor"][one])) for one in table if one.any())
+            yield f"The minimal diagnoses at {first('explained')}: {listing(sets, 6)}."
+    for name, trouble in _TROUBLES.items():
+        if rows[name].size:
+            yield trouble.format(counted(rows[name].size, "row"), first(name))
+    if unbounded := _ranked(counts["unbounded"]):
+        yield f"Not bounded by the readings: {unbounded}."
+    enclosed = np.r_[rows["consistent"], rows["explained"]]
+    outer = np.count_nonzero(~counts["tight"].to_numpy()[enclosed])
+    if outer and result.attrs["method"] == "exact":
+        yield f"In {counted(int(outer), 'row')} the enclosure is sure, but may not be the tightest."
+    if status.size == 1 == enclosed.size:
+        ends = zip(
+            texts(result["variable"]),
+            *(result[one].to_numpy()[0] for one in ("lower", "upper")),
+            strict=True,
+        )
+        shown = (f"{name} [{lower:.4g}, {upper:.4g}]" for name, lower, upper in ends)
+        yield f"Enclosures, to four digits: {listing(shown, _SHOWN)}."
+
+
+def _ranked(count: xr.DataArray) -> str:
+    names, rows = texts(count[count.dims[0]]), count.to_numpy()
+    order = [one for one in np.argsort(-rows, kind="stable") if rows[one]]
+    return listing((f"{names[one]} ({counted(rows[one], 'row')})" for one in order), 5)

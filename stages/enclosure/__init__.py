@@ -1,0 +1,1 @@
+"""Guaranteed enclosures of the true values, under bounded errors and an uncertain model."""

@@ -1,0 +1,113 @@
+"""The intervals stage: Alhaj-Dibo, Maquin and Ragot, "Data reconciliation using interval analysis"."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from meterwise.schemas.errors import InputError, Problem, raise_problems
+from meterwise.schemas.intervals import INTERVALS, STATUSES
+from meterwise.schemas.plant import PLANT
+from meterwise.stages.blocks import aligned_readings, empty_rows, map_rows, zone_of
+from meterwise.stages.core.compiled import Floats
+from meterwise.stages.enclosure.bounded import BoundedPlant
+from meterwise.stages.enclosure.boxes import bound_problems
+from meterwise.stages.enclosure.exact import ExactMethod
+from meterwise.stages.enclosure.polyhedron import Polyhedron, Programme
+from meterwise.stages.enclosure.signature import SignatureMethod
+from meterwise.stages.estimation.uncertainty import uncertainty_problems
+
+MAX_VARIABLES = 5000
+
+_CELLS_IN_CACHE = 2**15
+_DTYPES: dict[str, type] = {
+    **dict.fromkeys(("lower", "upper", "residual_lower", "residual_upper"), np.float64),
+    **dict.fromkeys(("consistent", "faulty", "suspect", "tight"), np.bool_),
+    "status": np.int8,
+}
+
+
+def intervals(
+    plant: xr.Dataset,
+    campaign: xr.Dataset,
+    *,
+    method: Literal["exact", "signature"] = "exact",
+    max_faults: int = 2,
+    coverage: float = 3.0,
+) -> xr.Dataset:
+    """Enclose every true value, given that errors and coefficients stay within their bounds.
+
+    The "exact" method gives the tightest enclosure, and explains an inconsistent row by its minimal
+    diagnoses of up to `max_faults` sensors. The "signature" method is the paper's: far quicker, a
+    little wider, and blind to some faults. A sensor with no bound gets `coverage` times its sd.
+
+    The result is lazy if the campaign is.
+    """
+    for wrong, cause in (
+        (method not in ("exact", "signature"), f'the method is "{method}", not exact or signature'),
+        (max_faults not in range(11), f"max_faults is {max_faults}, not a number from 0 to 10"),
+        (not 0.1 <= coverage <= 100, f"coverage is {coverage}, not between 0.1 and 100"),
+    ):
+        if wrong:
+            raise InputError(Problem(cause, "Correct the option."))
+    plant = PLANT.validate(plant)
+    raise_problems(plant_problems(plant))
+    reading = aligned_readings(plant, campaign)
+    bounded = BoundedPlant(plant, coverage)
+    solver = (
+        ExactMethod(plant, bounded, max_faults)
+        if method == "exact"
+        else SignatureMethod(plant, bounded)
+    )
+    coords = {name: plant[name].to_numpy() for name in ("variable", "unit", "sensor", "balance")}
+    coords |= solver.tables
+    dtypes = {**_DTYPES, **solver.dtypes}
+    values = map_rows(_Rows(bounded, solver, coords, dtypes), reading, INTERVALS, coords, dtypes)
+    attrs = {"method": method, "notes": bounded.boxes.notes, **zone_of(campaign)}
+    return INTERVALS.assemble(values, **attrs)
+
+
+def plant_problems(plant: xr.Dataset) -> list[Problem]:
+    """What keeps a valid plant from being enclosed."""
+    file, count = str(plant.attrs.get("source", "")), plant.sizes["variable"]
+    problems = [*uncertainty_problems(plant), *bound_problems(plant)]
+    if max(count, plant.sizes["sensor"]) > MAX_VARIABLES:
+        cause = (
+            f"the plant is past the limit of {MAX_VARIABLES:,} variables or sensors for intervals"
+        )
+        return [*problems, Problem(cause, "Split it into parts.", file)]
+    if not problems:
+        bounded = BoundedPlant(plant, 1.0)
+        polyhedron = Polyhedron(Programme(bounded.balances, bounded.minimum))
+        polyhedron.set_box(bounded.minimum, bounded.maximum)
+        if polyhedron.minimise(np.zeros(count)).blamed is not None:
+            cause = "no values meet the balances within min and max, whatever the readings"
+            problems.append(Problem(cause, "Correct the equations or the limits.", file))
+    return problems
+
+
+@dataclass(frozen=True)
+class _Rows:
+    """Encloses one block."""
+
+    bounded: BoundedPlant
+    solver: ExactMethod | SignatureMethod
+    coords: Mapping[str, NDArray[Any]]
+    dtypes: Mapping[str, type]
+
+    def __call__(self, reading: Floats, time: NDArray[Any], first: int) -> dict[str, NDArray[Any]]:
+        out = empty_rows(INTERVALS, len(reading), self.coords, self.dtypes)
+        step = max(64, _CELLS_IN_CACHE // max(reading.shape[1], self.bounded.minimum.size))
+        for start in range(0, len(reading), step):
+            rows = slice(start, start + step)
+            low, high = self.bounded.boxes(reading[rows])
+            box = self.bounded.box(low, high)
+            sums = self.bounded.residuals(*box)
+            results = {"residual_lower": sums[:, 0], "residual_upper": sums[:, 1]}
+            for name, values in (results | self.solver(low, high, box)).items():
+                out[name][rows] = np.moveaxis(values, -1, 0)
+        out["consistent"][:] = out["status"] == STATUSES.index("consistent")
+        return out
