@@ -37,10 +37,13 @@ _EPISODE = {
     "start": _episode("time", "time of the first row"),
     "end": _episode("time", "time of the last row"),
     "throughout": _episode("flag", "whether it holds from the first tenth of the rows to the last"),
-    "rows": _episode("integer", "rows with the fault, which may come and go between start and end"),
-    "size": _episode("float", "weighted mean fault, positive for a high reading or a loss"),
+    "rows": _episode(
+        "integer", "rows that show the fault, which may come and go between start and end"
+    ),
+    "size": _episode("float", "mean fault, positive for a high reading or a loss"),
     "size_sd": _amount(("episode",), "standard deviation of the size"),
-    "final_size": _episode("float", "size at the end if the fault grows, else the size"),
+    "rms": _amount(("episode",), "root mean square of the fault, above the size if it varies"),
+    "final_size": _episode("float", "size at the end if it follows a line, else the size"),
     "unit": _episode("text", "unit of the size"),
     "accumulated": _episode("float", "the fault summed over time"),
     "accumulated_unit": _episode("text", "unit of that sum"),

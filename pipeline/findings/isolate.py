@@ -22,22 +22,27 @@ _TIE_BREAKS = {
 
 
 def isolate_findings(result: xr.Dataset) -> Iterator[str]:
-    result = result.drop_dims("time").compute()
+    time, result = result.indexes["time"], result.drop_dims("time").compute()
     names = [str(name) for name in result if str(name).startswith("episode_")]
     table = pd.DataFrame({name.removeprefix("episode_"): result[name].to_numpy() for name in names})
     table["culprits"] = [
         "; ".join(sorted([target, *others.split("; ")]))
         for target, others in zip(table["target"], table["alternatives"], strict=True)
     ]
+    table["span"] = np.searchsorted(ordered := np.sort(time), table["end"], "right")
+    table["span"] -= np.searchsorted(ordered, table["start"])
+    table["whole"] = table["span"] >= 0.99 * ordered.size
     zone, chance = result.attrs.get("timezone"), f"{100 * result.attrs['alpha']:.2g} %"
     scope = "campaign" if result.attrs["pool"] else "row"
-    if table.empty:
+    if not result["checked_rows"].any():
+        yield "No balance checks any reading, so no fault could be sought."
+    elif table.empty:
         yield "No fault was found."
     else:
         found = counted(len(table), "episode")
         yield f"{found}. A {scope} with no fault has a {chance} chance of any."
     events, offsets = table[~table["throughout"]], table[table["throughout"]]
-    for title, part, most in (("", events, _MOST_EVENTS), ("Throughout: ", offsets, _MOST_OFFSETS)):
+    for title, part, most in (("", events, _MOST_EVENTS), ("Standing: ", offsets, _MOST_OFFSETS)):
         # A meter that fails again and again is still one thing to fix.
         groups = [group for _, group in part.groupby(["culprits", "kind"], sort=False)]
         for group in groups[:most]:
@@ -53,7 +58,9 @@ def describe(episodes: pd.DataFrame, zone: str | None) -> Iterator[str]:
     """Some episodes of one kind with the same explanations, the most important first."""
     first: Any = next(episodes.itertuples())
     start, end = (describe_time(episodes[one].to_numpy()[0], zone) for one in ("start", "end"))
-    when = "" if first.throughout else f" at {start}" if start == end else f" from {start} to {end}"
+    when = "" if first.whole else f" at {start}" if start == end else f" from {start} to {end}"
+    if first.rows < 0.9 * first.span:
+        when += f", in {first.rows:,} of {first.span:,} rows"
     total = ""
     if (
         first.rows > 1
@@ -64,7 +71,7 @@ def describe(episodes: pd.DataFrame, zone: str | None) -> Iterator[str]:
     yield f"{_what(first)}{when}{total}."
     if len(episodes) > 1:
         starts = (describe_time(one, zone) for one in episodes["start"].to_numpy()[1:])
-        more = counted(len(episodes) - 1, "more such episode")
+        more = counted(len(episodes) - 1, "more spike" if first.kind == "spike" else "more episode")
         yield f"It has {more}" + ("." if first.kind == "spike" else f", from {listing(starts, 4)}.")
     if first.ambiguous:
         others = [
@@ -92,12 +99,24 @@ def _what(episode: Any) -> str:
     if np.isnan(episode.size):
         return f"{episode.target} was off by an amount that other faults hide"
     doubt = f"(± {float(f'{episode.size_sd:.2g}'):,g})"
+    way = "high" if episode.size > 0 else "low"
     if episode.kind == "leak":
         verb = "lost" if episode.size > 0 else "gained"
-        return f'Node "{episode.target}" {verb} {amount(episode.size)} {doubt}'
-    way = "high" if episode.size > 0 else "low"
+        end = (
+            f", reaching {amount(episode.final_size)} by the end,"
+            if episode.final_size != episode.size
+            else ""
+        )
+        return f'Node "{episode.target}" {verb} {amount(episode.size)} {doubt}{end}'
     if episode.kind == "drift":
-        return f"{episode.target} drifted to {amount(episode.final_size)} {way}"
+        start, end = (
+            figure(one) for one in (2 * episode.size - episode.final_size, episode.final_size)
+        )
+        return (
+            f"The error of {episode.target} drifted from {start} to {end} {episode.unit}".rstrip()
+        )
+    if episode.rms > 2 * abs(episode.size):
+        return f"{episode.target} read {amount(episode.rms)} off (rms), by varying amounts"
     return f"{episode.target} read {amount(episode.size)} {way} {doubt}"
 
 

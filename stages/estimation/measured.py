@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 from scipy import sparse
 
 from meterwise.schemas.campaign import describe_time
@@ -133,7 +134,7 @@ class MeasuredPlant:
         fix = "Correct the reading, or give one of these sensors an sd above 0."
         return problem_at(self.plant, "sensor", sensors[0] if sensors.size else 0, cause, fix)
 
-    def _columns(self, reading: Floats, sd_factor: Floats | None = None) -> Columns:
+    def _columns(self, reading: Floats, sd_factor: NDArray[Any] | None = None) -> Columns:
         reading = np.ascontiguousarray(reading)
         sd = self.reading_sd(reading)
         if sd_factor is not None:

@@ -52,6 +52,7 @@ class ReadingSd:
         self._floor = FLOOR * np.where(typical > 0, typical, 1.0)
         self._lifted_below = np.where(typical == 0, _AS_GOOD_AS_ZERO, self._floor)
 
+        self.follows_reading = bool(self._relative.any())
         self.notes = []
         if bounded.any():
             self.notes.append(

@@ -108,7 +108,7 @@ def _separating(evidence: Evidence, piece: int, members: tuple[int, ...]) -> tup
     aside = np.tile(evidence.aside[row], (len(members), 1))
     aside[:, target] = False
     aside[np.arange(len(members)), members] = True
-    tests = model.test(np.tile(evidence.reading[row], (len(members), 1)), aside)
+    tests = evidence.test(np.full(len(members), row), aside)
     one, other = np.array(list(combinations(range(len(members)), 2))).T
     change = np.abs(tests.estimate[one] - tests.estimate[other])
     change /= np.maximum(np.maximum(tests.sd[one], tests.sd[other]), 1e-300)

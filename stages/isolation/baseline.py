@@ -36,7 +36,13 @@ class Baseline:
 
     @property
     def active(self) -> bool:
-        return self._centrings > 0
+        return bool(self._shift.any())
+
+    def abandon(self) -> None:
+        """Go back, for good, to the readings as given."""
+        self._centrings = _MAX_CENTRINGS
+        self._shift[:] = self.doubt[:] = 0.0
+        self._evidence.compensate(self._shift)
 
     def is_off(self, sums: Sums, noise: Noise) -> bool:
         """Whether the tests have a mean that one more centring should remove."""
@@ -54,9 +60,9 @@ class Baseline:
         total, count = np.zeros((2, model.sensors))
         for run in model.runs(evidence.rows):
             reading, aside = evidence.reading[run], evidence.aside[run]
-            adjustment = reading - model.readings(model.test(reading, aside).estimate)
+            adjustment = reading - model.readings(evidence.test(run, aside).estimate)
             sd = model.reading_sd(reading)
-            counts = ~aside[:, : model.sensors] & (sd > 0) & ~np.isnan(adjustment)
+            counts = ~aside[:, : model.sensors] & (sd > 0) & (reading != 0) & ~np.isnan(adjustment)
             total += np.divide(adjustment, sd, np.zeros_like(sd), where=counts).sum(axis=0)
             count += counts.sum(axis=0)
         self._shift += total / np.maximum(count, 1)

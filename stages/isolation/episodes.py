@@ -11,9 +11,9 @@ from scipy.special import log_ndtr
 
 from meterwise.schemas.dataset import texts
 from meterwise.stages.core.compiled import Floats
+from meterwise.stages.isolation.findings import Finding
 from meterwise.stages.isolation.history import SPIKE_ROWS
 from meterwise.stages.isolation.hypotheses import Hypotheses
-from meterwise.stages.isolation.sections import Finding
 from meterwise.stages.isolation.totals import Totals
 
 _STANDING_MARGIN = 0.1
@@ -51,7 +51,7 @@ def episodes_of(
         episodes,
         key=lambda one: (
             one.throughout,
-            -float(f"{one.totals.wbb:.9g}"),
+            -float(f"{one.totals.misfit:.9g}"),
             one.start,
             one.lead.target,
         ),
@@ -77,18 +77,8 @@ def _adjoining(family: list[Finding]) -> list[list[Finding]]:
         start, stop = finding.runs[0][0], finding.runs[-1][1]
         open_chains = [one for one in open_chains if start - one[2] <= one[2] - one[1]]
         for place, (chain, first, last) in enumerate(open_chains):
-            before = chain[-1]
-            ratio = finding.explanations.group.get(before.target, 1.0)
-            same_sign = finding.frozen or before.totals.wb * finding.totals.wb * ratio > 0
             near = start - last <= min(stop - start, (stop - start + last - first) / 8)
-            brief = stop - start <= SPIKE_ROWS < last - first
-            if (
-                stop > last
-                and near
-                and same_sign
-                and _alike(before, finding)
-                and not (brief and _louder(finding, before))
-            ):
+            if stop > last and near and _continues(chain[-1], finding):
                 chain.append(finding)
                 open_chains[place] = (chain, first, stop)
                 break
@@ -98,27 +88,39 @@ def _adjoining(family: list[Finding]) -> list[list[Finding]]:
     return chains
 
 
-def _louder(one: Finding, other: Finding) -> bool:
-    return one.totals.wbb * other.totals.tested > 9 * other.totals.wbb * one.totals.tested
+def _continues(before: Finding, after: Finding) -> bool:
+    """Whether one finding takes up where another left off, with no jump in size."""
+    if not _alike(before, after) or after.frozen:
+        return _alike(before, after)
+    end = before.totals.at(before.runs[-1][1])
+    start = after.totals.at(after.runs[0][0]) * after.explanations.group[before.target]
+    small, large = sorted((abs(end), abs(start)))
+    noise = (before.totals.wwv / before.totals.w) ** 0.5 if before.totals.w else 0.0
+    same_sign = before.totals.wb * after.totals.wb * after.explanations.group[before.target] > 0
+    return same_sign and not large - small > max(small, 3 * noise)
 
 
 def _recurrent(chains: list[list[Finding]], rows: int) -> list[list[Finding]]:
     """A meter that is off, time and again, for much of the campaign has one fault and not many."""
-    weightiest = max((one for chain in chains for one in chain), key=lambda one: one.totals.rows)
-    if weightiest.frozen or len(chains) < _RECURRENT_PIECES:
+    longest = max((one for chain in chains for one in chain), key=lambda one: one.totals.rows)
+    if longest.frozen or len(chains) < _RECURRENT_PIECES:
         return chains
+    alike = [_alike(longest, chain[0]) for chain in chains]
     lasting = [
         chain
-        for chain in chains
-        if _alike(weightiest, chain[0]) and sum(one.totals.rows for one in chain) > SPIKE_ROWS
+        for chain, belongs in zip(chains, alike, strict=True)
+        if belongs and sum(one.totals.rows for one in chain) > SPIKE_ROWS
     ]
     covered = sum(one.totals.rows for chain in lasting for one in chain)
-    if len(lasting) < _RECURRENT_PIECES or covered < _RECURRENT_SHARE * rows:
+    signs = {one[0].totals.wb * one[0].explanations.group[longest.target] > 0 for one in lasting}
+    # A few spells of either sign are better told one by one than as a mean that cancels.
+    if len(lasting) < _RECURRENT_PIECES * len(signs) or covered < _RECURRENT_SHARE * rows:
         return chains
-    loudest = max(
-        (chain[0] for chain in lasting), key=lambda one: one.totals.wbb / max(1, one.totals.tested)
-    )
-    same = [_alike(weightiest, chain[0]) and not _louder(chain[0], loudest) for chain in chains]
+    loudest = max(chain[0].totals.loudness for chain in lasting)
+    same = [
+        one and chain[0].totals.loudness <= 9 * loudest
+        for chain, one in zip(chains, alike, strict=True)
+    ]
     merged = [one for chain, belongs in zip(chains, same, strict=True) if belongs for one in chain]
     return [merged, *(chain for chain, belongs in zip(chains, same, strict=True) if not belongs)]
 
@@ -135,23 +137,23 @@ def _episode(model: Hypotheses, group: list[Finding], rows: int, stated_sd: Floa
         totals = reduce(Totals.plus, map(Totals.scaled, (one.totals for one in group), ratios))
     start, stop = _ends(group)
     throughout = rows > SPIKE_ROWS and max(start, rows - stop) <= _STANDING_MARGIN * rows
-    drift = None if lead.frozen else totals.drift(start, stop - 1)
+    unbroken = sum(last - first for one in group for first, last in one.runs) > 0.9 * (stop - start)
+    final = totals.at(stop - 1) if unbroken else totals.size
     if lead.target >= model.sensors:
         kind = "leak"
     elif lead.frozen:
         kind = "frozen"
     elif stop - start <= SPIKE_ROWS:
         kind = "spike"
-    elif drift and totals.rows > 0.9 * (stop - start):
+    elif unbroken and totals.drifts(start, stop - 1):
         kind = "drift"
     else:
         kind = "standing offset" if throughout else "step"
-    final = drift[1] * (stop - 1 - drift[0]) if drift and kind in ("drift", "leak") else totals.size
     # Such a meter is within its specification, and the estimates are better with it than without.
     within = (
         kind == "standing offset"
         and abs(totals.size) < stated_sd[lead.target]
-        and totals.wbb < 4 * totals.tested
+        and totals.loudness < 4
     )
     return Episode(lead, group, start, stop, totals, kind, throughout, final, not within)
 
@@ -171,25 +173,28 @@ def episode_table(
     totalled = [_totalled(unit, time.dtype.kind == "M") for unit in units]
     targets = [one.lead.target for one in episodes]
     reasons = [one.lead.explanations for one in episodes]
+    rows = np.array([(one.start, one.stop - 1) for one in episodes], np.int64).reshape(-1, 2)
+    ends = np.sort(time[rows], axis=1)
     significance = np.sqrt([one.totals.evidence for one in episodes])
     threshold = np.sqrt([one.lead.limit for one in episodes])
     chance = np.log(alpha) + log_ndtr(-significance) - log_ndtr(-threshold)
     columns: dict[str, Any] = {
         "target": [model.names[one] for one in targets],
         "kind": [one.kind for one in episodes],
-        "start": time[np.array([one.start for one in episodes], np.int64)],
-        "end": time[np.array([one.stop - 1 for one in episodes], np.int64)],
+        "start": ends[:, 0],
+        "end": ends[:, 1],
         "throughout": [one.throughout for one in episodes],
         "rows": [one.totals.rows for one in episodes],
         "size": [one.totals.size for one in episodes],
         "size_sd": [one.totals.size_sd for one in episodes],
+        "rms": [one.totals.rms for one in episodes],
         "final_size": [one.final_size for one in episodes],
         "unit": [units[one] for one in targets],
         "accumulated": [one.totals.accumulated * totalled[one.lead.target][1] for one in episodes],
         "accumulated_unit": [totalled[one][0] for one in targets],
         "significance": significance,
         "p_value": np.exp(np.minimum(chance, 0.0)),
-        "importance": [one.totals.wbb for one in episodes],
+        "importance": [one.totals.misfit for one in episodes],
         "set_aside": [one.set_aside for one in episodes],
         "ambiguous": [len(one.group) > 1 for one in reasons],
         "alternatives": [
@@ -230,10 +235,13 @@ def _totalled(unit: str, dated: bool) -> tuple[str, float]:
 def durations(time: NDArray[Any]) -> Floats:
     """How long each row stands for, in hours, or 1 if rows are not dated.
 
-    A row lasts until the next. The last row, and one before a jump in time, get the usual step.
+    A row lasts until the next. One before a lone jump in time gets the longer step beside it.
     """
     if time.dtype.kind != "M":
         return np.ones(time.size)
-    step = np.diff(time, append=time[-1:]) / np.timedelta64(1, "h")
-    usual = np.median(step[step > 0]) if (step > 0).any() else np.nan
-    return np.where((step > 0) & (step <= 10 * usual), step, usual)
+    if time.size < 2:
+        return np.full(time.size, np.nan)
+    step = np.abs(np.diff(time) / np.timedelta64(1, "h"))
+    beside = np.maximum(np.r_[0.0, step[:-1]], np.r_[step[1:], 0.0])
+    step = np.where((step > 10 * beside) & (beside > 0), beside, step)
+    return np.r_[step, step[-1]]

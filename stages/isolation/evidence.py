@@ -6,7 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from meterwise.stages.core.compiled import Flags, Floats, Integers
-from meterwise.stages.isolation.hypotheses import Hypotheses
+from meterwise.stages.isolation.hypotheses import Hypotheses, Tests
+
+_GROSS = 12.0
 
 PIECE = np.dtype([("target", "i8"), ("start", "i8"), ("stop", "i8"), ("frozen", "?")])
 Pieces = NDArray[Any]
@@ -51,7 +53,13 @@ class Evidence:
         self.aside = np.zeros(self.z.shape, np.bool_)
         self.pieces = np.empty(0, PIECE)
         self._painted = (np.zeros(0, np.int64),) * 2
+        self._sd_factor = self._weigh() if model.reading_sd.follows_reading else None
         self._solve(np.arange(self.rows))
+
+    def test(self, rows: Integers | slice, aside: Flags) -> Tests:
+        """Some rows, with these hypotheses set aside."""
+        factor = None if self._sd_factor is None else self._sd_factor[rows]
+        return self.model.test(self.reading[rows], aside, factor)
 
     def set_aside(self, pieces: Pieces) -> None:
         """Make these the pieces. Only the rows that change are solved again."""
@@ -66,8 +74,8 @@ class Evidence:
         self._solve(changed)
 
     def compensate(self, shift: Floats) -> None:
-        """Test the readings less `shift`, which is in units of their sd."""
-        self.reading = self.given - shift * self.model.reading_sd(self.given)
+        """Test the readings less `shift`, in units of their sd. A stopped flow stays at zero."""
+        self.reading = self.given - shift * self.model.reading_sd(self.given) * (self.given != 0)
         self._solve(np.arange(self.rows))
 
     def cells(self) -> tuple[Integers, Integers, Integers]:
@@ -107,7 +115,7 @@ class Evidence:
                 aside[cells] &= self.owner[rows[run], cells[1]] != piece
             for hypothesis in () if taken is None else taken[own].T:
                 aside[hypothesis >= 0, hypothesis[hypothesis >= 0]] = True
-            tests = self.model.test(self.reading[rows[run]], aside)
+            tests = self.test(rows[run], aside)
             counts = ~(aside | np.isnan(tests.z))
             _add_up(own, counts, (total, tests.z), (count, 1.0), (size, tests.z * tests.size_sd))
         np.maximum(count, 1.0, out=count)
@@ -129,10 +137,28 @@ class Evidence:
             _add_up(window[run], counts, (total, left), (count, 1.0))
         return Pooled(np.where(4 * total**2 <= z**2 * count, z, 0.0), size)
 
+    def _weigh(self) -> NDArray[np.float32]:
+        """Factors that make each percentage one of the reconciled reading, in rows with no gross fault.
+
+        A percentage of the reading itself gives a low reading a low sd. That fattens one tail of the
+        tests, too little to matter in a row but enough for false alarms in a campaign. The estimates
+        are independent of the tests.
+        """
+        model, factor = self.model, np.ones(self.given.shape, np.float32)
+        for run in model.runs(self.rows):
+            tests = model.test(self.given[run])
+            plain = np.fmax.reduce(np.abs(tests.z), axis=1) < _GROSS
+            with np.errstate(invalid="ignore", divide="ignore"):
+                ratio = model.reading_sd(model.readings(tests.estimate)) / model.reading_sd(
+                    self.given[run]
+                )
+            np.copyto(factor[run], np.clip(ratio, 0.5, 2.0), where=plain[:, None] & (ratio > 0))
+        return factor
+
     def _solve(self, rows: Integers) -> None:
         for run in self.model.runs(rows.size):
             some = rows[run]
-            tests = self.model.test(self.reading[some], self.aside[some])
+            tests = self.test(some, self.aside[some])
             self.z[some], self.size_sd[some] = tests.z, tests.size_sd
             self.contradictory[some] = tests.contradictory
 
@@ -170,8 +196,10 @@ def joined(evidence: Evidence) -> Pieces:
 
     A piece far stronger than one that encloses it is an event of its own, and stays.
     """
-    pieces = evidence.pieces
-    mean = evidence.own_tests() / np.sqrt(pieces["stop"] - pieces["start"])
+    rows, _, owner = evidence.cells()
+    present, first_cell, count = np.unique(owner, return_index=True, return_counts=True)
+    pieces, mean = evidence.pieces[present], evidence.own_tests()[present] / np.sqrt(count)
+    pieces["start"], pieces["stop"] = rows[first_cell], rows[first_cell + count - 1] + 1
     kept: list[list[int]] = []
     levels: list[float] = []
     nested = []

@@ -1,38 +1,77 @@
 """What a sensor's own readings say: that it froze, or that it alone among equals moved."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from meterwise.stages.core.compiled import Flags, Floats, Integers
-from meterwise.stages.isolation.evidence import PIECE, Evidence, Pieces, pieces_of, runs_of
-from meterwise.stages.isolation.noise import median, scatter
+from meterwise.stages.isolation.evidence import PIECE, Evidence, Pieces, pieces_of
+from meterwise.stages.isolation.noise import MIN_ROWS, median, scatter
 
 SPIKE_ROWS = 3
 
-_MIN_FROZEN_ROWS, _MIN_CHANGES = 8, 20
-_CONFIRMED = 0.1
+_MIN_FROZEN_ROWS, _MIN_CHANGES = 8, 10
+_CONFIRMED, _LEFT_BEHIND = 0.1, 1.5
 _UNUSUAL = 4.0
 
 
-def frozen_runs(evidence: Evidence) -> Pieces:
+class Motion(NamedTuple):
+    """How often each sensor's reading changes from one row to the next, and how often it repeats."""
+
+    changes: Integers
+    repeats: Integers
+
+    @classmethod
+    def of(cls, reading: Floats) -> "Motion":
+        before, after = reading[:-1], reading[1:]
+        changes, repeats = (before < after) | (before > after), (before == after) & (after != 0)
+        return cls(changes.sum(axis=0), repeats.sum(axis=0))
+
+    @property
+    def lively(self) -> Flags:
+        return self.changes > np.maximum(_MIN_CHANGES, self.repeats / _MIN_FROZEN_ROWS)
+
+    @property
+    def still(self) -> Flags:
+        """With too few changes to tell what is usual for it."""
+        return (self.changes < _MIN_CHANGES) & (self.repeats >= _MIN_FROZEN_ROWS)
+
+
+def frozen_runs(evidence: Evidence, motion: Motion, lively: Flags) -> Pieces:
     """Where a sensor that otherwise moves repeats one value for far longer than it ever does.
 
     Zero is left out, since a stopped flow reads just that. So is a value that the balances confirm.
+    A sensor never seen to move may be a value entered by hand: it is frozen only if the flow moves.
     """
     reading, found = evidence.given, [np.empty(0, PIECE)]
-    repeats = np.count_nonzero((reading[1:] == reading[:-1]) & (reading[1:] != 0), axis=0)
-    for sensor in np.flatnonzero(repeats >= _MIN_FROZEN_ROWS // 2).tolist():
+    for sensor in np.flatnonzero(motion.repeats >= _MIN_FROZEN_ROWS // 2).tolist():
         rows = np.flatnonzero(~np.isnan(reading[:, sensor]))
         series = reading[rows, sensor]
         first = np.flatnonzero(np.diff(series, prepend=np.nan) != 0)
         length = np.diff(first, append=series.size)
-        if first.size < _MIN_CHANGES or not evidence.model.reading_sd(reading[rows[:1]])[0, sensor]:
+        if not evidence.model.reading_sd(reading[rows[0]])[sensor]:
             continue
-        usual = np.quantile(length, 0.95, method="lower")
+        still = motion.still[sensor]
+        usual = 1 if still else np.quantile(length, 0.95, method="lower")
         for run in np.flatnonzero((length >= _MIN_FROZEN_ROWS * usual) & (series[first] != 0)):
             start, stop = rows[first[run]], rows[first[run] + length[run] - 1] + 1
-            if not median(np.abs(evidence.z[start:stop, [sensor]]))[0] < _CONFIRMED:
+            z = evidence.z[start : stop : 1 + (stop - start) // 512]
+            if median(np.abs(z[:, [sensor]]))[0] < _CONFIRMED:
+                continue
+            if not still or lively[sensor] or _left_behind(z, sensor):
                 found.append(pieces_of(sensor, start, stop, frozen=True))
     return np.concatenate(found)
+
+
+def _left_behind(z: Floats, sensor: int) -> bool:
+    """Whether a sensor's test swings widely, and no less than any test that swings with it."""
+    spread = scatter(z)
+    if len(z) < MIN_ROWS or not spread[sensor] > _LEFT_BEHIND:
+        return False
+    swings = np.nan_to_num(z - median(z))
+    sizes = np.linalg.norm(swings, axis=0)
+    related = np.abs(swings[:, sensor] @ swings) > 0.5 * sizes * sizes[sensor]
+    return bool(sizes[sensor] >= 0.99 * sizes[related].max())
 
 
 def clues(evidence: Evidence, pieces: Pieces, sensor: Integers, size: Floats) -> dict[str, Flags]:
@@ -76,19 +115,3 @@ def seen_spikes(evidence: Evidence) -> Flags:
     size = evidence.z[cells] * evidence.size_sd[cells]
     seen[seen] = clues(evidence, pieces[seen], cells[1], size)["spike"]
     return seen
-
-
-def excursions(evidence: Evidence, limit: float) -> Pieces:
-    """Rows inside long pieces where the fault is suddenly far larger: events of their own."""
-    found = [np.empty(0, PIECE)]
-    pieces = evidence.pieces
-    for index in np.flatnonzero((pieces["stop"] - pieces["start"] >= 32) & ~pieces["frozen"]):
-        target, start, stop, _ = pieces[index].tolist()
-        own = evidence.owner[start:stop, target] == index
-        z = np.where(own, evidence.z[start:stop, target], np.nan)[:, None]
-        level = abs(median(z)[0])
-        cut = level + max(level, np.sqrt(limit) * max(1.0, scatter(z)[0]))
-        first, last = runs_of(np.abs(z[:, 0]) > cut)
-        if first.size <= 1 + (stop - start) // 100:
-            found.append(pieces_of(target, start + first, start + last))
-    return np.concatenate(found)

@@ -4,10 +4,11 @@ A hypothesis is a bias in one sensor or a leak at one node. They are numbered, s
 one aside is to drop the sensor's reading, or to let the node lose an unknown amount.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 from scipy import sparse
 
 from meterwise.schemas.dataset import texts
@@ -48,7 +49,7 @@ class Hypotheses(MeasuredPlant):
         self._factor = np.r_[self._slope, np.full(self.leak_balances.size, -1.0)]
 
     def test(
-        self, reading: Floats, aside: Flags | None = None, sd_factor: Floats | None = None
+        self, reading: Floats, aside: Flags | None = None, sd_factor: NDArray[Any] | None = None
     ) -> Tests:
         """`aside` is rows by hypotheses. `sd_factor` multiplies each sensor's stated sd."""
         value, sd, coefficient = self._columns(reading, sd_factor)

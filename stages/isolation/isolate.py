@@ -1,6 +1,7 @@
 """The isolate stage: which meter lies or which node leaks, since when and by how much."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import dask
@@ -19,7 +20,7 @@ from meterwise.stages.isolation.episodes import Episode, durations, episode_tabl
 from meterwise.stages.isolation.hypotheses import Hypotheses
 from meterwise.stages.isolation.model_check import check_model
 from meterwise.stages.isolation.noise import MIN_ROWS, median
-from meterwise.stages.isolation.sections import Examiner, Report, sections_of
+from meterwise.stages.isolation.sections import Examiner, Report, Section, sections_of
 
 
 def isolate(
@@ -55,7 +56,9 @@ def isolate(
         raise InputError(Problem("the campaign has no rows", "Check the selection."))
     model = Hypotheses(plant, leaks)
 
-    reports = _examine(Examiner(model, time.size, alpha, pool, dict(campaign.attrs)), reading)
+    unknown = np.zeros(model.sensors, np.bool_)
+    examiner = Examiner(model, time.size, alpha, pool, dict(campaign.attrs), lively=unknown)
+    reports = _examine(examiner, reading)
     sample = np.concatenate([one.sample for one in reports])
     checks = check_model(model, sample, np.concatenate([one.sample_aside for one in reports]))
     findings = (finding for one in reports for finding in one.findings)
@@ -87,15 +90,29 @@ def isolate(
 
 
 def _examine(examiner: Examiner, reading: xr.DataArray) -> Sequence[Report]:
+    """A report on each section. One in which a lively sensor never moves is searched again."""
+    sections = sections_of(reading.sizes["time"], examiner.model.count)
+    reports = _reports(examiner, reading, sections)
+    lively = np.logical_or.reduce([one.motion.lively for one in reports])
+    stuck = [
+        at for at, one in enumerate(reports) if examiner.pool and (one.motion.still & lively).any()
+    ]
+    again = _reports(replace(examiner, lively=lively), reading, [sections[at] for at in stuck])
+    for at, report in zip(stuck, again, strict=True):
+        reports[at] = report
+    return reports
+
+
+def _reports(examiner: Examiner, reading: xr.DataArray, sections: list[Section]) -> list[Report]:
     time = reading["time"].to_numpy()
     duration = durations(time)
     lazy = reading.chunks is not None
     examine: Any = dask.delayed(examiner, name="examine", traverse=False) if lazy else examiner
     reports = []
-    for section in sections_of(time.size, examiner.model.count):
+    for section in sections:
         seen = slice(section.first, section.last)
         reports.append(examine(section, reading.data[seen], time[seen], duration[seen]))
-    return dask.compute(*reports) if lazy else reports
+    return list(dask.compute(*reports)) if lazy else reports
 
 
 def _verdicts(

@@ -19,7 +19,7 @@ MIN_ROWS = 32
 
 _MIN_DIFFERENCES, _MAX_DIFFERENCES = 8, 512
 _CHI2_MEDIAN, _TRIM, _TRIMMED_MEAN = 0.4549, 3.5**2, 0.9939
-_MAX_EXCESS = 9.0
+_MAX_EXCESS, _MAX_WANDER = 9.0, 0.5
 # In units of deviance: the price of a parameter and of leaving the common model, and the margin
 # within which the most cautious model is chosen.
 _PARAMETER, _DEPARTURE, _MARGIN = 7.0, 12.0, 1.0
@@ -63,10 +63,16 @@ class Noise(NamedTuple):
         departs = (count * (power / expected + np.log(expected))).sum(
             axis=1
         ) > deviance + _DEPARTURE
-        variance, *rest = (np.where(departs, *pair) for pair in zip(own, common, strict=True))
-        # A meter that wanders far more than its peers is faulty. One that jitters is only noisy.
-        most = np.where(rest[0] * rest[1] > 0.5, _MAX_EXCESS * max(1.0, common.variance[0]), np.inf)
-        return cls(np.minimum(variance, most), *rest)
+        variance, share, persistence = (
+            np.where(departs, *pair) for pair in zip(own, common, strict=True)
+        )
+        # A meter that jitters is only noisy. One that wanders far more than it jitters, or than its
+        # peers do, is faulty: without a limit, a fault that comes and goes would pass for noise.
+        white = variance * (1 - share)
+        beside_white = np.maximum(1 - white, _MAX_WANDER * np.maximum(1.0, white))
+        alone = np.where(persistence > 0.5, _MAX_EXCESS * max(1.0, common.variance[0]), np.inf)
+        slow = np.minimum(variance * share, np.where(share < 1, beside_white, alone))
+        return cls(white + slow, slow / (white + slow), persistence)
 
     def inflation(self, test: Integers, length: Integers) -> Floats:
         """The variance of a sum of `length` rows, over `length`. Never below the stated 1."""

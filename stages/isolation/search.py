@@ -23,6 +23,8 @@ _MAX_SET, _MAX_SET_ROWS = 8, 2048
 # The noise estimate moves a little from round to round; this keeps a piece from coming and going.
 _HYSTERESIS = 0.8
 _SMALL_OFFSET = 3.0
+_SHORT_RUN = 16
+_ABSURD = 1e4
 
 
 class Search:
@@ -40,7 +42,8 @@ class Search:
 
     def over_time(self) -> None:
         """Pool the rows."""
-        revisions = 0
+        self._drop_absurd()
+        revisions, self._tried = 0, np.zeros(0, np.int64)
         for _ in range(MAX_ROUNDS):
             if self._grow():
                 continue
@@ -64,6 +67,10 @@ class Search:
     def inflation(self, target: Integers, length: Integers) -> Floats:
         """The variance of a pooled z under no fault."""
         return self.noise.inflation(target, length) + self.baseline.doubt[target] * length
+
+    def piece_inflation(self) -> Floats:
+        pieces = self.evidence.pieces
+        return self.noise.inflation(pieces["target"], pieces["stop"] - pieces["start"])
 
     def cost(self, target: Integers, length: Integers) -> Floats:
         """What the square of a pooled z must pass."""
@@ -91,23 +98,34 @@ class Search:
         inner = z[start:stop][~np.isnan(z[start:stop])]
         total = inner.sum()
         sign = np.sign(total)
-        variance, pooled = self.inflation(np.array(target), np.array([1, stop - start])).tolist()
-        level = np.sqrt(self.windows.limit[0] * variance)
-        loud = bool(2 * inner[sign * inner > level].sum() * sign > abs(total))
-        if not loud:
-            level, variance, alone = abs(total) / inner.size, pooled, variance
-            floor = -3 * np.sqrt(alone)
+        lengths = np.array([1, min(stop - start, _SHORT_RUN)])
+        alone, pooled = self.inflation(np.array(target), lengths).tolist()
+        limit = self.windows.limit[0]
+        high = sign * inner[sign * inner > np.sqrt(limit * alone)]
+        if loud := bool(2 * high.sum() > abs(total)):
+            level = np.sort(high)[high.size // 10]
+            variance, floor = level**2 / limit, -level
         else:
-            floor = -level
+            level, variance, floor = abs(total) / inner.size, pooled, -3 * np.sqrt(alone)
+            limit = min(limit, total**2 / inner.size / variance)
         # The log-likelihood ratio of each row, for a shift of `level` against none.
-        score = level * (np.maximum(sign * z[first:last], floor) - level / 2) / variance
+        score = level * (np.clip(sign * z[first:last], floor, _ABSURD) - level / 2) / variance
         score[np.isnan(score)] = 0.0
-        penalty = 0.45 * min(self.windows.limit[0], total**2 / inner.size / variance)
-        if loud:
-            penalty = 0.45 * self.windows.limit[0]
+        penalty = 0.45 * limit
         runs = first + faulty_runs(score, penalty, first == 0, last == rows)
         runs = runs[(runs[:, 0] < stop) & (runs[:, 1] > start)]
         return pieces_of(target, runs[:, 0], runs[:, 1]), loud
+
+    def _drop_absurd(self) -> None:
+        """Set aside readings such as 1e30 first, one to a row: sums cannot rank tests that large."""
+        evidence = self.evidence
+        rows = np.flatnonzero((np.abs(evidence.z) > _ABSURD).any(axis=1))
+        while rows.size:
+            size = np.where(evidence.aside[rows], 0.0, np.nan_to_num(np.abs(evidence.z[rows])))
+            top = size.max(axis=1)
+            worst = np.argmax(size >= (1 - TIE) * top[:, None], axis=1)[top > _ABSURD]
+            rows = rows[top > _ABSURD]
+            evidence.set_aside(np.r_[evidence.pieces, pieces_of(worst, rows, rows + 1)])
 
     def _grow(self) -> bool:
         """Set aside the significant windows that no better one overlaps."""
@@ -132,7 +150,8 @@ class Search:
             covered = (pieces["stop"] - pieces["start"]).sum()
             if not loud and covered > 0.9 * evidence.rows >= MIN_ROWS:
                 total, count = sums.over(target, start, stop)
-                if abs(total) < _SMALL_OFFSET * count and self.baseline.centre():
+                free = np.count_nonzero(evidence.aside[:, target]) < evidence.rows / 3
+                if free and abs(total) < _SMALL_OFFSET * count and self.baseline.centre():
                     return True
             parts.append(pieces)
         self._tried = np.r_[self._tried, self._keys(candidates)]

@@ -14,14 +14,15 @@ from numpy.typing import NDArray
 from meterwise.schemas.errors import InputError
 from meterwise.stages.blocks import validate_block
 from meterwise.stages.core.compiled import Flags, Floats, Integers
-from meterwise.stages.isolation.ambiguity import Explanations, explain
 from meterwise.stages.isolation.baseline import Baseline
-from meterwise.stages.isolation.evidence import Evidence, Pieces, joined, pieces_of, runs_of
-from meterwise.stages.isolation.history import SPIKE_ROWS, excursions, frozen_runs
+from meterwise.stages.isolation.evidence import Evidence, joined
+from meterwise.stages.isolation.findings import Finding, describe
+from meterwise.stages.isolation.history import SPIKE_ROWS, Motion, frozen_runs
 from meterwise.stages.isolation.hypotheses import Hypotheses
+from meterwise.stages.isolation.offsets import attribute_offsets
 from meterwise.stages.isolation.search import Search
+from meterwise.stages.isolation.shapes import excursions, split_at_changes, with_onsets
 from meterwise.stages.isolation.thresholds import Priors, Windows
-from meterwise.stages.isolation.totals import Totals, totals_of
 
 SECTION_CELLS = 2**22
 
@@ -49,18 +50,6 @@ def sections_of(rows: int, hypotheses: int) -> list[Section]:
     ]
 
 
-class Finding(NamedTuple):
-    """A piece, in the campaign's row numbers. `family` is the first of its exact equals."""
-
-    target: int
-    family: int
-    runs: list[tuple[int, int]]
-    frozen: bool
-    limit: float
-    totals: Totals
-    explanations: Explanations
-
-
 class Report(NamedTuple):
     """`tested` counts each hypothesis's rows with a test, and `detectable` is for one typical row.
 
@@ -72,18 +61,23 @@ class Report(NamedTuple):
     detectable: Floats
     sample: Floats
     sample_aside: Flags
+    motion: Motion
     settled: bool
 
 
 @dataclass(frozen=True)
 class Examiner:
-    """Searches one section of a campaign of `rows` rows."""
+    """Searches one section of a campaign of `rows` rows.
+
+    `lively` marks the sensors that are known, from other sections, to change with most rows.
+    """
 
     model: Hypotheses
     rows: int
     alpha: float
     pool: bool
     campaign_attrs: Mapping[str, Any]
+    lively: Flags
 
     def __call__(
         self, section: Section, reading: Floats, time: NDArray[Any], duration: Floats
@@ -94,138 +88,51 @@ class Examiner:
         if evidence.contradictory.any():
             row = int(evidence.contradictory.argmax())
             raise InputError(model.contradiction(reading[row], time[row], self.campaign_attrs))
-        own = slice(section.start - section.first, section.stop - section.first)
-        tested = np.count_nonzero(~np.isnan(evidence.z[own]), axis=0)
+        number = np.arange(section.first, section.last)
+        own = (section.start <= number) & (number < section.stop)
+        tested = np.count_nonzero(~np.isnan(evidence.z)[own], axis=0)
 
-        baseline = Baseline(evidence)
+        baseline, motion = Baseline(evidence), Motion.of(evidence.given)
         priors = Priors.of(model, baseline.typical, baseline.tests.size_sd[0])
         share = (section.stop - section.start) / self.rows
         rows, alpha = (evidence.rows, self.alpha * share) if self.pool else (1, self.alpha)
         search = Search(evidence, Windows.of(rows, alpha, priors), baseline)
-        scribe = _Scribe(search, section, duration, self.pool)
-        if self.pool and self.rows > 1:
-            evidence.set_aside(frozen_runs(evidence))
-            search.over_time()
-            evidence.set_aside(joined(evidence))
-            evidence.set_aside(scribe.with_onsets())
-            evidence.set_aside(
-                np.r_[evidence.pieces, excursions(evidence, search.windows.limit[0])]
-            )
+        culprits = np.zeros(0, np.int64)
+        if rows > 1:
+            evidence.set_aside(frozen_runs(evidence, motion, self.lively))
+            culprits = _over_time(search)
         else:
             search.row_by_row()
 
         events = evidence.pieces
         step = max(1, self.rows // min(_SAMPLE_ROWS, max(64, _SAMPLE_CELLS // model.count)))
-        sampled = np.arange(own.start + -section.start % step, own.stop, step)
-        lasting = np.r_[events["stop"] - events["start"] > SPIKE_ROWS, False]
+        sampled = own & (number % step == 0)
+        lasting = np.r_[(events["stop"] - events["start"] > SPIKE_ROWS) | (rows == 1), False]
         sample = evidence.given[sampled], lasting[evidence.owner[sampled]]
-        findings = scribe.describe(np.arange(events.size))
-        if baseline.active:
-            real, offsets = _standing_offsets(search, events)
-            findings = [findings[one] for one in real] + scribe.describe(offsets)
-        detectable = (
-            np.sqrt(search.windows.limit_at(np.arange(model.count), np.array(1)))
-            * baseline.tests.size_sd[0]
-        )
-        return Report(
-            [one for one in findings if one.runs], tested, detectable, *sample, search.settled
-        )
+        context = section.first, own, duration, self.pool
+        findings = describe(search, np.arange(events.size), *context)
+        if culprits.size:
+            real, offsets = attribute_offsets(search, events, culprits)
+            findings = [findings[one] for one in real] + describe(search, offsets, *context)
+        limit = search.windows.limit_at(np.arange(model.count), np.array(1))
+        detectable = np.sqrt(limit) * baseline.tests.size_sd[0]
+        findings = [one for one in findings if one.runs]
+        return Report(findings, tested, detectable, *sample, motion, search.settled)
 
 
-@dataclass(frozen=True)
-class _Scribe:
-    search: Search
-    section: Section
-    duration: Floats
-    history: bool
-
-    def with_onsets(self) -> Pieces:
-        """The pieces, with each drift taken back to where it was zero."""
-        evidence = self.search.evidence
-        pieces = evidence.pieces.copy()
-        totals = totals_of(
-            evidence, np.ones(evidence.rows, bool), self.duration, 0, self._inflation()
-        )
-        for index in np.flatnonzero(
-            (pieces["stop"] - pieces["start"] > SPIKE_ROWS) & ~pieces["frozen"]
-        ):
-            target, start, stop, _ = pieces[index].tolist()
-            if drift := totals[index].drift(start, stop):
-                onset = int(np.clip(np.ceil(drift[0]), max(0, 3 * start - 2 * stop), start))
-                earlier = np.flatnonzero(evidence.aside[onset:start, target])
-                pieces["start"][index] = onset + (earlier[-1] + 1 if earlier.size else 0)
-        return pieces
-
-    def describe(self, which: Integers) -> list[Finding]:
-        """A finding for each of these pieces. One outside the section's own rows has no runs."""
-        evidence, section = self.search.evidence, self.section
-        families, inflation = evidence.pieces["target"].tolist(), self._inflation()
-        explanations = explain(
-            evidence, which, inflation[which], self.search.windows.priors, self.history
-        )
-        pieces = evidence.pieces
-        counted = np.zeros(evidence.rows, bool)
-        counted[section.start - section.first : section.stop - section.first] = True
-        totals = totals_of(evidence, counted, self.duration, section.first, inflation)
-        limits = self.search.windows.limit_at(
-            pieces["target"], pieces["stop"] - pieces["start"]
-        ).tolist()
-        findings = []
-        for index, explanation in zip(which.tolist(), explanations, strict=True):
-            target, start, stop, frozen = pieces[index].tolist()
-            if (target, start) in self.search.upheld:
-                explanation = explanation._replace(tie_break="spike")
-            shift = section.first + start
-            runs = [(shift, section.first + stop)]
-            if totals[index].rows < stop - start:
-                ends = runs_of((evidence.owner[start:stop, target] == index) & counted[start:stop])
-                runs = [(first, last) for first, last in (shift + np.transpose(ends)).tolist()]
-            findings.append(
-                Finding(
-                    target, families[index], runs, frozen, limits[index], totals[index], explanation
-                )
-            )
-        return findings
-
-    def _inflation(self) -> Floats:
-        pieces = self.search.evidence.pieces
-        return self.search.noise.inflation(pieces["target"], pieces["stop"] - pieces["start"])
-
-
-def _standing_offsets(search: Search, events: Pieces) -> tuple[Integers, Integers]:
-    """Put the baseline down to its culprits, on the readings as given.
-
-    Returns the events that remain, and the new pieces. An offset that holds in most rows only makes
-    the other rows look like an event; then the offset is cut to its rows and the event goes.
-    """
-    evidence, baseline = search.evidence, search.baseline
-    rows, everything = evidence.rows, np.arange(evidence.model.count)
-    evidence.set_aside(events)
-    baseline.doubt = np.zeros_like(baseline.doubt)
-    culprits = baseline.culprits(search.cost(everything, np.array(rows)))
-    evidence.compensate(np.zeros(evidence.model.sensors))
-    evidence.set_aside(np.r_[events, pieces_of(culprits, 0, rows)])
-    search.exchange(np.arange(events.size, evidence.pieces.size))
-
-    pieces, pooled = evidence.pieces, evidence.own_tests()
-    level = pooled / np.sqrt(np.maximum(np.bincount(evidence.cells()[2], None, pieces.size), 1))
-    real, offsets = np.ones(events.size, bool), []
-    for index in range(events.size, pieces.size):
-        target = int(pieces["target"][index])
-        if pooled[index] ** 2 < search.cost(np.array(target), np.array(rows)) / 2:
-            continue
-        healthy = (events["target"] == target) & ~events["frozen"]
-        healthy &= np.abs(level[: events.size]) < abs(level[index]) / 3
-        real &= ~healthy
-        offsets.append(
-            pieces_of(
-                target,
-                *runs_of(
-                    ~np.r_[healthy, np.zeros(pieces.size - events.size, bool)][
-                        evidence.owner[:, target]
-                    ]
-                ),
-            )
-        )
-    evidence.set_aside(np.concatenate([events[real], *offsets]))
-    return np.flatnonzero(real), np.arange(np.count_nonzero(real), evidence.pieces.size)
+def _over_time(search: Search) -> Integers:
+    """Find and shape the events. Returns the hypotheses that explain the baseline, if any."""
+    evidence, baseline, limit = search.evidence, search.baseline, search.windows.limit[0]
+    search.over_time()
+    culprits = np.zeros(0, np.int64)
+    if baseline.active:
+        everything, rows = np.arange(evidence.model.count), np.array(evidence.rows)
+        cost = search.windows.limit_at(everything, rows) * search.noise.inflation(everything, rows)
+        if not (culprits := baseline.culprits(cost)).size:
+            baseline.abandon()
+            search.over_time()
+    evidence.set_aside(joined(evidence))
+    evidence.set_aside(split_at_changes(evidence, limit))
+    evidence.set_aside(with_onsets(evidence, search.piece_inflation()))
+    evidence.set_aside(np.r_[evidence.pieces, excursions(evidence, limit)])
+    return culprits

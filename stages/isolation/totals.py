@@ -7,12 +7,17 @@ import numpy as np
 from meterwise.stages.core.compiled import Flags, Floats
 from meterwise.stages.isolation.evidence import Evidence
 
-_MIN_DRIFT_ROWS = 16
-_DRIFT_LIMIT = 3.5**2
+_MIN_TREND_ROWS = 16
+_TREND_LIMIT = 3.5**2
+_DRIFT_RATIO = 0.6
 
 
 class Totals(NamedTuple):
-    """Over the tested rows: b is a row's estimate of the fault, w its weight and t its number."""
+    """Over the tested rows: b is a row's estimate of the fault, v its variance and t its number.
+
+    The weight w is 1, and less only where gaps make a row's estimate poor. Weights of 1 / v would
+    let rows of low flow, with their small percentage errors, decide the size.
+    """
 
     tested: float
     w: float
@@ -21,19 +26,22 @@ class Totals(NamedTuple):
     wt: float
     wtt: float
     wtb: float
+    wwv: float
+    misfit: float  # b^2 / v
     quantity: float  # b times the row's duration
     untested_duration: float
-    rows: float
-    inflated_w: float = 0.0  # w times the inflation of the piece's noise
-    evidence: float = 0.0  # the square of the pooled z, over that inflation
+    rows: float  # those with a reading
+    inflated_wwv: float  # times the inflation of the piece's noise
+    evidence: float  # the square of the pooled z, over that inflation
 
     def plus(self, other: "Totals") -> "Totals":
         return Totals._make(one + two for one, two in zip(self, other, strict=True))
 
     def scaled(self, ratio: float) -> "Totals":
         """For an equivalent fault, whose size is `ratio` times this one's."""
-        powers = (0, -2, -1, 0, -2, -2, -1, 1, 0, 0, -2, 0)
-        return Totals._make(one * ratio**power for one, power in zip(self, powers, strict=True))
+        linear = {name: getattr(self, name) * ratio for name in ("wb", "wtb", "quantity")}
+        square = {name: getattr(self, name) * ratio**2 for name in ("wbb", "wwv", "inflated_wwv")}
+        return self._replace(**linear, **square)
 
     @property
     def size(self) -> float:
@@ -46,27 +54,43 @@ class Totals(NamedTuple):
         return float((self._spread(self.wbb - self.wb**2 / self.w) / self.w) ** 0.5)
 
     @property
+    def rms(self) -> float:
+        """Of the fault itself, without the noise of its estimates."""
+        return float(max((self.wbb - self.wwv) / self.w, self.size**2) ** 0.5) if self.w else np.nan
+
+    @property
+    def loudness(self) -> float:
+        """The mean square of its tests."""
+        return self.misfit / max(1.0, self.tested)
+
+    @property
     def accumulated(self) -> float:
         return self.quantity + self.size * self.untested_duration
 
-    def drift(self, first: float, last: float) -> tuple[float, float] | None:
-        """The row at which a growing fault was zero, and its slope; None if it does not grow."""
-        if self.tested < _MIN_DRIFT_ROWS:
-            return None
+    @property
+    def slope(self) -> float:
+        """Per row, if a straight line is significant and describes the fault well; else 0."""
+        if self.tested < _MIN_TREND_ROWS:
+            return 0.0
         middle = self.wt / self.w
-        spread, trend = self.wtt - self.wt * middle, self.wtb - self.wb * middle
-        slope = trend / spread
-        left = self.wbb - self.wb**2 / self.w - slope * trend
-        if slope * trend <= _DRIFT_LIMIT * self._spread(
-            left
-        ) or left > slope * trend + 2 * self.tested * self._spread(0.0):
-            return None
-        early, late = (self.size + slope * (row - middle) for row in (first, last))
-        return (middle - self.size / slope, slope) if abs(early) < 0.6 * abs(late) else None
+        trend = self.wtb - self.wb * middle
+        explained = trend**2 / (self.wtt - self.wt * middle)
+        left = self.wbb - self.wb**2 / self.w - explained
+        fits = _TREND_LIMIT * self._spread(left) < explained and left < explained + 2 * self.wwv
+        return explained / trend if fits else 0.0
+
+    def at(self, row: float) -> float:
+        """The size in one row, along that line."""
+        return self.size + (slope * (row - self.wt / self.w) if (slope := self.slope) else 0.0)
+
+    def drifts(self, first: float, last: float) -> bool:
+        """Whether the size changes between these rows by a good part of itself."""
+        early, late = self.at(first), self.at(last)
+        return abs(late - early) > (1 - _DRIFT_RATIO) * max(abs(early), abs(late))
 
     def _spread(self, misfit: float) -> float:
-        """The noise's inflation, or the scatter about the fit if that is more."""
-        return max(self.inflated_w / self.w, misfit / max(1.0, self.tested - 1))
+        """The variance that a row adds to a sum: the noise's, or the scatter's if that is more."""
+        return max(self.inflated_wwv / self.w, misfit / max(1.0, self.w - 1))
 
 
 def totals_of(
@@ -74,27 +98,22 @@ def totals_of(
 ) -> list[Totals]:
     """Each piece's totals over the `counted` rows. Rows are numbered from `first_row`."""
     rows, target, piece = evidence.cells()
-    count = evidence.pieces.size
-    share = np.bincount(piece, counted[rows], count) / np.maximum(
-        np.bincount(piece, None, count), 1
-    )
-    rows, target, piece = (one[counted[rows]] for one in (rows, target, piece))
-    z, sd = evidence.z[rows, target], evidence.size_sd[rows, target]
+    count, sensors = evidence.pieces.size, evidence.model.sensors
+
+    def sums(term: Any) -> Any:
+        return np.bincount(piece, term, count)
+
+    share = sums(counted[rows]) / np.maximum(sums(None), 1)
+    read = (target >= sensors) | ~np.isnan(evidence.given[rows, np.minimum(target, sensors - 1)])
+    rows, target, piece = (one[counted[rows] & read] for one in (rows, target, piece))
+    z = evidence.z[rows, target]
     tested = ~np.isnan(z)
-    b, w = np.where(tested, z * sd, 0.0), np.where(tested, sd, np.inf) ** -2.0
-    t, span = (first_row + rows).astype(np.float64), duration[rows]
-    terms = (
-        tested,
-        w,
-        w * b,
-        w * b * b,
-        w * t,
-        w * t * t,
-        w * t * b,
-        b * span,
-        ~tested * span,
-        None,
-    )
-    sums: list[Any] = [np.bincount(piece, term, count) for term in terms]
-    sums += [sums[1] * inflation, share * evidence.own_tests() ** 2 / inflation]
-    return [Totals._make(row) for row in np.transpose(sums).tolist()]
+    z, sd = np.where(tested, z, 0.0), np.where(tested, evidence.size_sd[rows, target], 1.0)
+    b, t, span = z * sd, (first_row + rows).astype(np.float64), duration[rows]
+    # The variance in the rows where the fault shows.
+    usual = (sums(b * b) + 1e-300) / (sums(z * z) + 1e-300)
+    w = tested * np.minimum(1.0, 4 * usual[piece] / sd**2)
+    moments = [sums(w * one) for one in (1.0, b, b * b, t, t * t, t * b, w * sd**2)]
+    columns = [sums(tested), *moments, *map(sums, (z * z, b * span, ~tested * span, None))]
+    columns += [moments[-1] * inflation, share * evidence.own_tests() ** 2 / inflation]
+    return [Totals._make(row) for row in np.transpose(columns).tolist()]

@@ -288,8 +288,9 @@ def test_calculated_tags_are_exposed():
     assert result["balance"][result["closes_exactly"]].values.tolist() == ["N1"]
 
 
-def test_a_wild_reading_does_not_blind_the_search():
-    _, _, found = run(bypass(), [Fault("F_S2", 1e15, 20, 21), Fault("F_S5", 2, 200, 300)])
+@pytest.mark.parametrize("wild", [1e8, 3.4e38])
+def test_a_wild_reading_neither_blinds_the_search_nor_accuses_others(wild):
+    _, _, found = run(bypass(), [Fault("F_S2", wild, 20, 21), Fault("F_S5", 2, 200, 300)])
     assert [one.target for one in found] == ["F_S2", "F_S5"]
 
 
