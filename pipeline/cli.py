@@ -33,8 +33,10 @@ def _reading_option(kind: Any, text: str) -> Any:
 
 
 _Out = Annotated[Path, typer.Option("--out", "-o", help="Folder for the results.")]
-_Model = Annotated[Path, typer.Argument(help="Plant file.")]
-_Campaign = Annotated[Path, typer.Argument(help="Readings: CSV, Parquet, zarr or netCDF.")]
+_Model = Annotated[Path, typer.Argument(help="Plant file.", metavar="PLANT")]
+_Campaign = Annotated[
+    Path, typer.Argument(help="Readings: CSV, Parquet, zarr or netCDF.", metavar="CAMPAIGN")
+]
 _READING = {
     "time_column": _reading_option(str, "Column that holds the time."),
     "date_format": _reading_option(str, "Format of dates that are not ISO 8601: '%d/%m/%Y %H:%M'."),
@@ -92,7 +94,7 @@ def _add_stage(stage: Stage) -> None:
     if stage.takes_campaign:
         parameters += [_parameter("campaign", _Campaign), *_reading_parameters()]
     for option in stage.options:
-        annotation = Annotated[option.kind, typer.Option(help=option.help)]  # type: ignore[valid-type]
+        annotation = Annotated[option.kind, typer.Option(help=option.help)]  # type: ignore[name-defined]
         parameters.append(_parameter(option.name, annotation, option.default))
     _register(stage.name, stage.help, command, parameters)
 

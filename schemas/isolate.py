@@ -49,7 +49,7 @@ _EPISODE = {
     "accumulated_unit": _episode("text", "unit of that sum"),
     "significance": _amount(("episode",), "pooled test in sd, allowing for autocorrelation"),
     "p_value": _chance("episode", "roughly, the least alpha at which it would be reported"),
-    "importance": _amount(("episode",), "the chi2 that the fault adds over its rows"),
+    "importance": _amount(("episode",), "sum over its rows of the squared fault, in sd"),
     "set_aside": _episode("flag", "false for a standing offset within the sensor's stated sd"),
     "ambiguous": _episode("flag", "whether something else explains the data equally well"),
     "alternatives": _episode("text", "those other explanations, between semicolons"),

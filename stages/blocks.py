@@ -66,7 +66,13 @@ def map_rows(
 ) -> dict[str, Any]:
     """The values of a result dataset: `coords`, the time, and `function`'s arrays in `dtypes`."""
     time = reading["time"].to_numpy()
-    task = _Task(function, schema.part(["time", *coords, *dtypes]), coords, tuple(dtypes))
+    task = _Task(
+        function,
+        schema.part(["time", *coords, *dtypes]),
+        coords,
+        tuple(dtypes),
+        reading.chunks is not None,
+    )
     if reading.chunks is None:
         outputs = task(reading.data, time, np.arange(time.size))
         return {**coords, "time": time, **dict(zip(dtypes, outputs, strict=True))}
@@ -94,11 +100,13 @@ class _Task:
     schema: Schema
     coords: Mapping[str, NDArray[Any]]
     names: tuple[str, ...]
+    lazy: bool
 
     def __call__(
         self, reading: Floats, time: NDArray[Any], rows: Integers
     ) -> tuple[NDArray[Any], ...]:
-        validate_block(reading, time, self.coords["sensor"])
+        if self.lazy:  # readings in memory were checked whole
+            validate_block(reading, time, self.coords["sensor"])
         results = self.function(reading, time, int(rows[0]) if rows.size else 0)
         self.schema.validate(self.schema.assemble({**self.coords, "time": time, **results}))
         return tuple(results[name] for name in self.names)

@@ -13,8 +13,8 @@ from meterwise.schemas.intervals import STATUSES
 
 _SHOWN = 12
 _TROUBLES = {
-    "unexplained": "No diagnosis explains {}, first at {}, so the enclosure there is NaN. Check the "
-    "bounds and the balances, or raise max_faults with the exact method.",
+    "unexplained": "No diagnosis explains {}, first at {}, so the enclosure there is NaN. Check "
+    "the bounds and the balances, or raise max_faults with the exact method.",
     "undecided": "The search for a diagnosis reached its limit in {}, first at {}.",
 }
 

@@ -12,7 +12,7 @@ from meterwise.schemas.campaign import describe_time
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import listing
 
-_MOST_EVENTS, _MOST_OFFSETS = 8, 5
+_MOST_EVENTS, _MOST_OFFSETS = 10, 5
 _WEAKLY_CHECKED = 30
 _TIE_BREAKS = {
     "spike": "only its own readings show the spike",

@@ -10,7 +10,7 @@ from meterwise.stages.core.compiled import Floats
 def new_model(
     matrix: sparse.csc_array, row_lower: Floats, row_upper: Floats, **options: float | str
 ) -> highspy.Highs:
-    """A silent model on one thread, as dask does the threading. Its columns are free, at no cost."""
+    """A silent model on one thread, as dask does the threading. Its columns are free."""
     model = highspy.Highs()
     for name, value in {"output_flag": False, "parallel": "off", **options}.items():
         model.setOptionValue(name, value)

@@ -151,7 +151,7 @@ def propagate(forms: Forms, low: Floats, high: Floats, free: Flags, sweeps: int 
     order = np.arange(forms.start.size - 1)
     rows = np.flatnonzero(free.any(axis=0))
     while rows.size:
-        bottom, top, open_ = (table.take(rows, axis=1) for table in (low, high, free))
+        bottom, top, open_ = low.take(rows, 1), high.take(rows, 1), free.take(rows, 1)
         unbounded = np.isinf(bottom).sum(axis=0) + np.isinf(top).sum(axis=0)
         contract(forms, order, bottom, top, open_, bottom, top)
         low[:, rows], high[:, rows], sweeps, order = bottom, top, sweeps - 1, order[::-1].copy()

@@ -10,7 +10,7 @@ import xarray as xr
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import Problem, listing
 from meterwise.schemas.plant import calibration, problem_at
-from meterwise.stages.core.compiled import Floats
+from meterwise.stages.core.compiled import Floats, kernel
 from meterwise.stages.estimation.uncertainty import ReadingSd
 
 # Covers the rounding here, that of a decimal reading, and that of a unit's factor.
@@ -35,10 +35,12 @@ class ReadingBoxes:
             plant[f"sensor_bound_{one}"].to_numpy() for one in ("absolute", "relative")
         )
         self._derived = np.isnan(absolute)
-        self._absolute, self._relative = np.nan_to_num(absolute), np.nan_to_num(relative)
-        self._offset = plant["sensor_offset"].to_numpy()
-        self._slope, intercept = calibration(plant)
-        self._shift = intercept - self._offset
+        self._absolute, offset = np.nan_to_num(absolute), plant["sensor_offset"].to_numpy()
+        slope, intercept = calibration(plant)
+        floor = self._sd.lifted_below * (absolute == 0), self._sd.floor
+        self._sensors = np.column_stack(
+            [np.nan_to_num(relative), offset, intercept - offset, slope, *floor]
+        )
         self.notes = []
         if self._derived.any():
             self.notes.append(
@@ -48,19 +50,25 @@ class ReadingBoxes:
 
     def __call__(self, reading: Floats) -> tuple[Floats, Floats]:
         """The lower and upper ends, sensors by rows. A gap gives the whole line."""
-        signal = reading - self._offset
-        slack = self._absolute + self._relative * self._sd.lift(np.abs(signal)) * (
-            self._absolute == 0
-        )
+        slack = np.broadcast_to(self._absolute, reading.shape)
         if self._derived.any():
             slack = np.where(self._derived, self._coverage * self._sd(reading), slack)
-        slack += _ROUNDING * (np.abs(reading) + np.abs(self._offset) + np.abs(self._shift) + slack)
-        signal, slack = np.ascontiguousarray(signal.T), np.ascontiguousarray(slack.T)
-        relative, shift, slope = (
-            one[:, None] for one in (self._relative, self._shift, self._slope)
-        )
-        near, far = 1 / (1 + relative), 1 / (1 - relative * (1 + _ROUNDING))
-        low, high = signal - slack, signal + slack
-        low = (np.minimum(low * near, low * far) - shift) / slope
-        high = (np.maximum(high * near, high * far) - shift) / slope
-        return np.fmax(np.minimum(low, high), -np.inf), np.fmin(np.maximum(low, high), np.inf)
+        low, high = np.empty((2, *reading.shape[::-1]))
+        reading, slack = (np.require(one, np.float64, ["C", "W"]) for one in (reading, slack))
+        _invert(reading, slack, self._sensors, low, high)
+        return low, high
+
+
+@kernel
+def _invert(reading: Floats, slack: Floats, sensors: Floats, low: Floats, high: Floats) -> None:
+    for at in range(len(sensors)):
+        relative, offset, shift, slope, lifted_below, floor = sensors[at]
+        near, far, gain = 1 / (1 + relative), 1 / (1 - relative * (1 + _ROUNDING)), 1 / slope
+        for row in range(len(reading)):
+            signal, error = reading[row, at] - offset, slack[row, at]
+            error += relative * (floor - abs(signal)) if abs(signal) < lifted_below else 0.0
+            error += _ROUNDING * (abs(reading[row, at]) + abs(offset) + abs(shift) + error)
+            one = (min((signal - error) * near, (signal - error) * far) - shift) * gain
+            other = (max((signal + error) * near, (signal + error) * far) - shift) * gain
+            low[at, row] = min(one, other) if signal == signal else -np.inf
+            high[at, row] = max(one, other) if signal == signal else np.inf

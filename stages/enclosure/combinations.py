@@ -51,7 +51,7 @@ def residuals_of(plant: xr.Dataset, balances: Forms, column: Integers) -> Residu
     for residual, *ends in zip(primary, *balances[-2:], strict=True):
         residual.terms[CONSTANT] = _typed(*ends)
     measures, sensors = plant["sensor_variable"].to_numpy().tolist(), texts(plant["sensor"])
-    first = {at: name for at, name in zip(column.tolist(), sensors, strict=True)}
+    first = dict(zip(column.tolist(), sensors, strict=True))
     copies = [
         Residual(
             {f"({first[variable]} = {first[at]})": 1}, {variable: _typed(1, 1), at: _typed(-1, -1)}

@@ -1,4 +1,4 @@
-"""The exact method: consistency, minimal diagnoses and the tightest enclosure, by linear programmes.
+"""The exact method: consistency, minimal diagnoses and the tightest enclosure, by LP.
 
 A diagnosis is a set of sensors without which the row is consistent. A conflict is a set that cannot
 all be right, so every diagnosis meets every conflict. The search (Reiter's hitting-set tree) takes
@@ -100,9 +100,8 @@ class ExactMethod:
             out["status"][row] = STATUSES.index("undecided" if unfinished else "unexplained")
             return
         aside = np.array([np.isin(np.arange(low.size), list(one)) for one in smallest]).T
-        boxes = self._plant.box(
-            *(np.repeat(one[:, None], len(smallest), 1) for one in (low, high)), aside
-        )
+        low, high = (np.repeat(one[:, None], len(smallest), 1) for one in (low, high))
+        boxes = self._plant.box(low, high, aside)
         # A diagnosis that holds only within the solver's tolerance has no hull, but has its box.
         hulls = [
             _hull(polyhedron, bottom, top) or (wide_bottom, wide_top, False)
@@ -157,7 +156,7 @@ class ExactMethod:
     def _conflict(
         self, polyhedron: Polyhedron, low: Floats, high: Floats, aside: _Set
     ) -> _Set | None:
-        """Sensors outside `aside` that are proved not to be all right. None if there is no proof."""
+        """Sensors outside `aside` that are proved not to be all right. None without a proof."""
         plant = self._plant
         low, high = low.copy(), high.copy()
         low[list(aside)], high[list(aside)] = -np.inf, np.inf
@@ -205,7 +204,7 @@ def _hull(
             open_[0] &= least.point > touch[0]
             open_[1] &= -least.point > touch[1]
         if together:
-            together = np.count_nonzero(open_) < count - 1
+            together = bool(np.count_nonzero(open_) < count - 1)
         else:
             ends[side, variable] = max(ends[side, variable], least.bound)
             open_[side, variable], tight = False, tight and least.tight

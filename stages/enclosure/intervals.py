@@ -1,4 +1,4 @@
-"""The intervals stage: Alhaj-Dibo, Maquin and Ragot, "Data reconciliation using interval analysis"."""
+"""The intervals stage: the method of Alhaj-Dibo, Maquin and Ragot, and an exact one."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -79,7 +79,12 @@ def plant_problems(plant: xr.Dataset) -> list[Problem]:
             f"the plant is past the limit of {MAX_VARIABLES:,} variables or sensors for intervals"
         )
         return [*problems, Problem(cause, "Split it into parts.", file)]
-    if not problems:
+    ends = (("minimum", "maximum"), ("constant_lower", "constant_upper"))
+    zero_fits = all(
+        (plant[low].to_numpy() <= 0).all() and (plant[high].to_numpy() >= 0).all()
+        for low, high in ends
+    )
+    if not problems and not zero_fits:
         bounded = BoundedPlant(plant, 1.0)
         polyhedron = Polyhedron(Programme(bounded.balances, bounded.minimum))
         polyhedron.set_box(bounded.minimum, bounded.maximum)

@@ -53,7 +53,8 @@ class Programme:
         lower, upper = (sparse.csc_array((ends, (form, column)), shape) for ends in balances[2:4])
         rows, self.unit = equilibrate(sparse.csc_array(abs(lower).maximum(abs(upper))))
         lower, upper = (
-            sparse.diags_array(rows) @ one @ sparse.diags_array(self.unit) for one in (lower, upper)
+            sparse.csc_array(sparse.diags_array(rows) @ one @ sparse.diags_array(self.unit))
+            for one in (lower, upper)
         )
         uncertain = balances.lower != balances.upper
         double = np.unique(form[uncertain])
@@ -220,7 +221,7 @@ def _dual_bound(
         strongest = max(strongest, abs(dual[i]))
     for i in range(dual.size):
         end = row_lower[i] if dual[i] > 0 else row_upper[i]
-        if abs(end) == np.inf or abs(dual[i]) < 1e-14 * strongest:
+        if abs(end) == np.inf or abs(dual[i]) < RANK_TOLERANCE * strongest:
             dual[i] = 0.0
         else:
             total, size, reach = (

@@ -101,7 +101,7 @@ class SignatureMethod:
         single = (accused == abnormal.sum(axis=0)) & read
         suspect = np.where(single.any(axis=0), single, uncleared)
         faulty = np.where((suspect & uncleared).any(axis=0), suspect & uncleared, suspect)
-        return faulty, suspect, (~abnormal | (self._table @ suspect > 0)).all(axis=0)
+        return faulty, suspect, (abnormal & (self._table @ suspect == 0)).sum(axis=0) == 0
 
     def _estimate(
         self, bottom: Floats, top: Floats, low: Floats, aside: Flags

@@ -6,12 +6,13 @@ import xarray as xr
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import Problem, listing
 from meterwise.schemas.plant import calibration, problem_at
-from meterwise.stages.core.compiled import Floats
+from meterwise.stages.core.compiled import Floats, Integers
 
 FLOOR = 1e-3
 """A percentage alone applies to at least this fraction of the sensor's typical reading."""
 
 _AS_GOOD_AS_ZERO = 1e-12
+_ALL = slice(None)
 
 
 def uncertainty_problems(plant: xr.Dataset) -> list[Problem]:
@@ -49,8 +50,8 @@ class ReadingSd:
         typical = np.where(typical > 0, typical, np.where(np.isfinite(full_scale), full_scale, 0.0))
         self._alone = self._absolute == 0
         # With nothing typical to go by, only a reading of zero is lifted, as if 1 were typical.
-        self._floor = FLOOR * np.where(typical > 0, typical, 1.0)
-        self._lifted_below = np.where(typical == 0, _AS_GOOD_AS_ZERO, self._floor)
+        self.floor = FLOOR * np.where(typical > 0, typical, 1.0)
+        self.lifted_below = np.where(typical == 0, _AS_GOOD_AS_ZERO, self.floor)
 
         self.follows_reading = bool(self._relative.any())
         self.notes = []
@@ -60,15 +61,11 @@ class ReadingSd:
                 f"of a uniform error: {listing(texts(plant['sensor'][bounded]))}."
             )
 
-    def lift(self, size: Floats) -> Floats:
-        """What the floor adds to readings of this size, where a percentage stands alone."""
-        return np.where(size < self._lifted_below, self._floor - size, 0.0)
-
-    def __call__(self, reading: Floats) -> Floats:
-        """The sd of each reading (rows by sensors), in the reading's unit."""
-        size = reading - self._origin
+    def __call__(self, reading: Floats, sensor: Integers | slice = _ALL) -> Floats:
+        """The sd of each reading, in its unit. `sensor` runs along the last axis."""
+        size = reading - self._origin[sensor]
         np.abs(size, out=size)
-        np.copyto(size, self._floor, where=size < self._lifted_below * self._alone)
-        size *= self._relative
-        size += self._absolute
+        np.copyto(size, self.floor[sensor], where=size < (self.lifted_below * self._alone)[sensor])
+        size *= self._relative[sensor]
+        size += self._absolute[sensor]
         return size

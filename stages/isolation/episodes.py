@@ -114,7 +114,8 @@ def _recurrent(chains: list[list[Finding]], rows: int) -> list[list[Finding]]:
     covered = sum(one.totals.rows for chain in lasting for one in chain)
     signs = {one[0].totals.wb * one[0].explanations.group[longest.target] > 0 for one in lasting}
     # A few spells of either sign are better told one by one than as a mean that cancels.
-    if len(lasting) < _RECURRENT_PIECES * len(signs) or covered < _RECURRENT_SHARE * rows:
+    needed = _RECURRENT_PIECES * (len(signs) if covered < 2 * _RECURRENT_SHARE * rows else 1)
+    if len(lasting) < needed or covered < _RECURRENT_SHARE * rows:
         return chains
     loudest = max(chain[0].totals.loudness for chain in lasting)
     same = [
@@ -244,4 +245,4 @@ def durations(time: NDArray[Any]) -> Floats:
     step = np.abs(np.diff(time) / np.timedelta64(1, "h"))
     beside = np.maximum(np.r_[0.0, step[:-1]], np.r_[step[1:], 0.0])
     step = np.where((step > 10 * beside) & (beside > 0), beside, step)
-    return np.r_[step, step[-1]]
+    return np.append(step, step[-1])

@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike, NDArray
 from meterwise.stages.core.compiled import Flags, Floats, Integers
 from meterwise.stages.isolation.hypotheses import Hypotheses, Tests
 
-_GROSS = 12.0
+GROSS = 12.0
+"""A test beyond this is no matter of chance."""
 
 PIECE = np.dtype([("target", "i8"), ("start", "i8"), ("stop", "i8"), ("frozen", "?")])
 Pieces = NDArray[Any]
@@ -138,16 +139,16 @@ class Evidence:
         return Pooled(np.where(4 * total**2 <= z**2 * count, z, 0.0), size)
 
     def _weigh(self) -> NDArray[np.float32]:
-        """Factors that make each percentage one of the reconciled reading, in rows with no gross fault.
+        """Factors that take each percentage of the reconciled reading, where no fault is gross.
 
-        A percentage of the reading itself gives a low reading a low sd. That fattens one tail of the
-        tests, too little to matter in a row but enough for false alarms in a campaign. The estimates
-        are independent of the tests.
+        A percentage of the reading itself gives a low reading a low sd. That fattens one tail of
+        the tests, too little to matter in a row but enough for false alarms in a campaign. The
+        estimates are independent of the tests.
         """
         model, factor = self.model, np.ones(self.given.shape, np.float32)
         for run in model.runs(self.rows):
             tests = model.test(self.given[run])
-            plain = np.fmax.reduce(np.abs(tests.z), axis=1) < _GROSS
+            plain = np.fmax.reduce(np.abs(tests.z), axis=1) < GROSS
             with np.errstate(invalid="ignore", divide="ignore"):
                 ratio = model.reading_sd(model.readings(tests.estimate)) / model.reading_sd(
                     self.given[run]

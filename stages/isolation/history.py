@@ -16,7 +16,7 @@ _UNUSUAL = 4.0
 
 
 class Motion(NamedTuple):
-    """How often each sensor's reading changes from one row to the next, and how often it repeats."""
+    """How often each sensor's reading changes from row to row, and how often it repeats."""
 
     changes: Integers
     repeats: Integers

@@ -10,10 +10,11 @@ import numpy as np
 from meterwise.stages.core.compiled import Floats, Integers
 from meterwise.stages.isolation.baseline import Baseline
 from meterwise.stages.isolation.evidence import Evidence, Pieces, disjoint_claims, joined, pieces_of
+from meterwise.stages.isolation.extent import SHORT_RUN, Shape, extent
 from meterwise.stages.isolation.fault_sets import best_sets, score_sets
 from meterwise.stages.isolation.history import seen_spikes
 from meterwise.stages.isolation.noise import MIN_ROWS, Noise
-from meterwise.stages.isolation.scan import TIE, Sums, best_windows, faulty_runs, unrivalled
+from meterwise.stages.isolation.scan import TIE, Sums, best_windows, unrivalled
 from meterwise.stages.isolation.thresholds import Windows
 
 MAX_ROUNDS = 1000
@@ -23,7 +24,6 @@ _MAX_SET, _MAX_SET_ROWS = 8, 2048
 # The noise estimate moves a little from round to round; this keeps a piece from coming and going.
 _HYSTERESIS = 0.8
 _SMALL_OFFSET = 3.0
-_SHORT_RUN = 16
 _ABSURD = 1e4
 
 
@@ -88,36 +88,8 @@ class Search:
                 return pieces.size < count
             self.evidence.set_aside(np.delete(pieces, self._first(pieces, weak, -strength[weak])))
 
-    def segments(self, target: int, start: int, stop: int, z: Floats) -> tuple[Pieces, bool]:
-        """Where around a window its fault really holds, and whether single rows show it.
-
-        `z` is the target's test in every row, NaN where it does not count.
-        """
-        rows = self.evidence.rows
-        first, last = max(0, 2 * start - stop - 2), min(rows, 2 * stop - start + 2)
-        inner = z[start:stop][~np.isnan(z[start:stop])]
-        total = inner.sum()
-        sign = np.sign(total)
-        lengths = np.array([1, min(stop - start, _SHORT_RUN)])
-        alone, pooled = self.inflation(np.array(target), lengths).tolist()
-        limit = self.windows.limit[0]
-        high = sign * inner[sign * inner > np.sqrt(limit * alone)]
-        if loud := bool(2 * high.sum() > abs(total)):
-            level = np.sort(high)[high.size // 10]
-            variance, floor = level**2 / limit, -level
-        else:
-            level, variance, floor = abs(total) / inner.size, pooled, -3 * np.sqrt(alone)
-            limit = min(limit, total**2 / inner.size / variance)
-        # The log-likelihood ratio of each row, for a shift of `level` against none.
-        score = level * (np.clip(sign * z[first:last], floor, _ABSURD) - level / 2) / variance
-        score[np.isnan(score)] = 0.0
-        penalty = 0.45 * limit
-        runs = first + faulty_runs(score, penalty, first == 0, last == rows)
-        runs = runs[(runs[:, 0] < stop) & (runs[:, 1] > start)]
-        return pieces_of(target, runs[:, 0], runs[:, 1]), loud
-
     def _drop_absurd(self) -> None:
-        """Set aside readings such as 1e30 first, one to a row: sums cannot rank tests that large."""
+        """Set aside readings such as 1e30 first, one to a row: sums cannot rank such tests."""
         evidence = self.evidence
         rows = np.flatnonzero((np.abs(evidence.z) > _ABSURD).any(axis=1))
         while rows.size:
@@ -146,9 +118,9 @@ class Search:
         parts = [evidence.pieces]
         for window in candidates:
             target, start, stop, _ = window.tolist()
-            pieces, loud = self._refined(window, sums)
+            pieces, shape = self._refined(window, sums)
             covered = (pieces["stop"] - pieces["start"]).sum()
-            if not loud and covered > 0.9 * evidence.rows >= MIN_ROWS:
+            if shape == "steady" and covered > 0.9 * evidence.rows >= MIN_ROWS:
                 total, count = sums.over(target, start, stop)
                 free = np.count_nonzero(evidence.aside[:, target]) < evidence.rows / 3
                 if free and abs(total) < _SMALL_OFFSET * count and self.baseline.centre():
@@ -158,18 +130,21 @@ class Search:
         evidence.set_aside(np.concatenate(parts))
         return True
 
-    def _refined(self, window: np.void, sums: Sums) -> tuple[Pieces, bool]:
+    def _refined(self, window: np.void, sums: Sums) -> tuple[Pieces, Shape]:
         target, start, stop, _ = window.tolist()
-        evidence, level = self.evidence, np.sqrt(self.windows.limit[0])
-        near = np.abs(evidence.z[max(0, start - 1) : stop + 1, target])
-        if stop - start == 1 and np.count_nonzero(near > level / 2) == 1:
-            return np.array([window]), True
+        evidence, limit = self.evidence, self.windows.limit[0]
+        near = evidence.z[max(0, start - 1) : stop + 1, target]
+        if stop - start == 1 and np.count_nonzero(4 * near**2 > limit) == 1:
+            return np.array([window]), "loud"
         z = np.where(evidence.aside[:, target], np.nan, evidence.z[:, target])
-        pieces, loud = self.segments(target, start, stop, z)
-        total, count = sums.over(pieces["target"], pieces["start"], pieces["stop"])
-        cost = self.cost(pieces["target"], pieces["stop"] - pieces["start"])
-        pieces = pieces[total**2 > cost * count]
-        return (pieces if pieces.size else np.array([window])), loud
+        noise = self.inflation(np.array(target), np.array([1, min(stop - start, SHORT_RUN)]))
+        runs, shape = extent(z, start, stop, limit, *noise.tolist())
+        pieces = pieces_of(target, runs[:, 0], runs[:, 1])
+        # Patches pass for noise until they are set aside, so they are judged after that.
+        if shape != "patchy":
+            total, count = sums.over(pieces["target"], pieces["start"], pieces["stop"])
+            pieces = pieces[total**2 > count * self.cost(pieces["target"], runs[:, 1] - runs[:, 0])]
+        return (pieces if pieces.size else np.array([window])), shape
 
     def _revise(self) -> bool:
         self.evidence.set_aside(joined(self.evidence))

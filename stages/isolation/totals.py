@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from meterwise.stages.core.compiled import Flags, Floats
-from meterwise.stages.isolation.evidence import Evidence
+from meterwise.stages.isolation.evidence import GROSS, Evidence
 
 _MIN_TREND_ROWS = 16
 _TREND_LIMIT = 3.5**2
@@ -27,7 +27,7 @@ class Totals(NamedTuple):
     wtt: float
     wtb: float
     wwv: float
-    misfit: float  # b^2 / v
+    misfit: float  # b^2 / v, with any percentage taken of the true value
     quantity: float  # b times the row's duration
     untested_duration: float
     rows: float  # those with a reading
@@ -113,7 +113,14 @@ def totals_of(
     # The variance in the rows where the fault shows.
     usual = (sums(b * b) + 1e-300) / (sums(z * z) + 1e-300)
     w = tested * np.minimum(1.0, 4 * usual[piece] / sd**2)
+    # A percentage of a wild reading is wild too, and would make the worst faults look mild.
+    misfit, gross = z * z, np.flatnonzero((np.abs(z) > GROSS) & (target < sensors))
+    given = evidence.given[rows[gross], target[gross]]
+    stated, true = (
+        evidence.model.reading_sd(one, target[gross]) for one in (given, given - b[gross])
+    )
+    misfit[gross] = b[gross] ** 2 / (np.maximum(sd[gross] ** 2 - stated**2, 0.0) + true**2)
     moments = [sums(w * one) for one in (1.0, b, b * b, t, t * t, t * b, w * sd**2)]
-    columns = [sums(tested), *moments, *map(sums, (z * z, b * span, ~tested * span, None))]
+    columns = [sums(tested), *moments, *map(sums, (misfit, b * span, ~tested * span, None))]
     columns += [moments[-1] * inflation, share * evidence.own_tests() ** 2 / inflation]
     return [Totals._make(row) for row in np.transpose(columns).tolist()]

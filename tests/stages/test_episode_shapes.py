@@ -21,7 +21,7 @@ def bypass(sd):
 
 
 def during(*periods):
-    return sum((start <= ROW) & (ROW < stop) for start, stop in periods)
+    return sum((start <= ROW) & (stop > ROW) for start, stop in periods)
 
 
 def with_error(error, time=ROW):

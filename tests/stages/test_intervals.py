@@ -82,7 +82,9 @@ def test_no_false_alarm_and_no_true_value_outside(seed):
         assert ((result["lower"] <= drawn.truth) & (drawn.truth <= result["upper"])).all()
         assert ((result["residual_lower"] <= 0) & (result["residual_upper"] >= 0)).all()
     for end, sign in (("lower", 1), ("upper", -1)):
-        assert (sign * tight[end] >= sign * wide[end] - 1e-6 * (1 + abs(wide[end]))).all()
+        # Balances that are dependent but for rounding bound a variable only at about 1e18.
+        inner, outer = (sign * one[end].clip(-1e12, 1e12) for one in (tight, wide))
+        assert (inner >= outer - 1e-6 * (1 + abs(outer))).all()
 
 
 @seeds

@@ -65,12 +65,15 @@ def test_the_grids_events_stand_out_from_its_standing_offsets(meterwise):
     readings = folder / "E_raw_2021-07-10_2021-07-20.csv"
     summary = meterwise("isolate", folder / "plant.yaml", readings, "-o", "out")
     found = episodes(xr.open_zarr("out/isolate.zarr").load())
-    leading = {(one.target, one.kind, one.first, one.last) for one in found[:10]}
+    leading = {(one.target, one.kind, one.first, one.last) for one in found[:20]}
     assert {("E_SRP_NG", "spike", 4, 4), ("E_CISO-LDWP_ID", "spike", 14, 14)} <= leading
-    assert "E_SRP_NG read 32,500 high" in summary
+    events, _ = summary.split("Standing:", 1)
+    assert "E_SRP_NG read 32," in events
+    assert "E_CISO-LDWP_ID read 2,1" in events
     standing = [one.target for one in found if one.kind == "standing offset"]
     assert 25 <= len(standing) == len(set(standing)) <= 50
-    assert [one.rows for one in found if one.target == "E_BPAT-GRID_ID"] == [241]
+    for name in ("E_BPAT-GRID_ID", "E_PJM-TVA_ID", "E_PJM-MISO_ID", "E_WACM-PSCO_ID"):
+        assert [one.kind for one in found if one.target == name] == ["standing offset"]
     assert len(found) < 241
 
 

@@ -1,4 +1,4 @@
-"""Random plants under bounded errors, and their enclosures by a fresh linear programme per bound."""
+"""Random plants under bounded errors, and their enclosures by a fresh LP for each bound."""
 
 from itertools import product
 from typing import NamedTuple
@@ -43,7 +43,8 @@ def random_bounded(random, most_uncertain=3):
     sensors = [
         {
             "measures": f"x{one}",
-            "bound": f"{random.choice([0, 2, 30])}% + {random.choice([0.01, 1, 80], p=[0.3, 0.6, 0.1])}",
+            "bound": f"{random.choice([0, 2, 30])}% + "
+            f"{random.choice([0.01, 1, 80], p=[0.3, 0.6, 0.1])}",
             "gain": float(random.choice([1, 1, -1, 2.5])),
             "offset": float(random.choice([0, 0, -7.5])),
         }
@@ -101,7 +102,7 @@ def box_of(case, reading):
 
 
 def hull_of(case, reading, only_feasibility=False):
-    """Lower and upper ends over every orthant of the uncertain columns, or None if there are none."""
+    """Lower and upper ends over every orthant of the uncertain columns, or None if all are empty."""
     low, high = box_of(case, reading)
     uncertain = np.flatnonzero((case.lower != case.upper).any(axis=0))
     hull = None
