@@ -7,11 +7,11 @@ from collections.abc import Callable
 from enum import StrEnum
 from importlib import import_module
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, get_args, get_origin
 
 import typer
 
-from meterwise.pipeline.stage_table import STAGES, Stage
+from meterwise.pipeline.stage_table import STAGES, Option, Stage
 from meterwise.schemas.errors import InputError
 
 app = typer.Typer(
@@ -33,7 +33,7 @@ def _reading_option(kind: Any, text: str) -> Any:
 
 
 _Out = Annotated[Path, typer.Option("--out", "-o", help="Folder for the results.")]
-_Model = Annotated[Path, typer.Argument(help="Plant file.", metavar="PLANT")]
+_Model = Annotated[Path, typer.Argument(help="Plant file, or EPANET .inp file.", metavar="PLANT")]
 _Campaign = Annotated[
     Path, typer.Argument(help="Readings: CSV, Parquet, zarr or netCDF.", metavar="CAMPAIGN")
 ]
@@ -84,18 +84,40 @@ def _reading_given(given: dict[str, Any]) -> dict[str, str]:
     return {name: str(given[name]) for name in _READING if given.get(name) is not None}
 
 
+def _by_name(option: Option, entries: list[str] | None) -> dict[str, Any] | None:
+    """The NAME=VALUE entries of a repeated flag."""
+    values = {}
+    for entry in entries or ():
+        name, _, value = entry.rpartition("=")
+        try:
+            values[name] = get_args(option.type)[1](value)
+        except ValueError:
+            name = ""
+        if not name:
+            flag = "--" + option.name.replace("_", "-")
+            raise typer.BadParameter(
+                f"{entry!r} is not NAME=NUMBER, such as feed=1", param_hint=flag
+            )
+    return values or None
+
+
 def _add_stage(stage: Stage) -> None:
+    named = [option for option in stage.options if get_origin(option.type) is dict]
+
     def command(**given: Any) -> None:
         options = {option.name: given[option.name] for option in stage.options}
+        options |= {option.name: _by_name(option, given[option.name]) for option in named}
         inputs = given["model"], given.get("campaign"), _reading_given(given)
         _act("run_stage", stage.name, *inputs, options, given["out"])
 
     parameters = [_parameter("model", _Model), _parameter("out", _Out)]
-    if stage.takes_campaign:
-        parameters += [_parameter("campaign", _Campaign), *_reading_parameters()]
+    if stage.campaign != "unused":
+        default = None if stage.campaign == "optional" else inspect.Parameter.empty
+        parameters += [_parameter("campaign", _Campaign, default), *_reading_parameters()]
     for option in stage.options:
-        annotation = Annotated[option.kind, typer.Option(help=option.help)]  # type: ignore[name-defined]
-        parameters.append(_parameter(option.name, annotation, option.default))
+        kind: Any = list[str] | None if option in named else option.kind
+        flag = typer.Option(help=option.help, metavar="NAME=VALUE" if option in named else None)
+        parameters.append(_parameter(option.name, Annotated[kind, flag], option.default))
     _register(stage.name, stage.help, command, parameters)
 
 

@@ -28,7 +28,7 @@ class Job:
 
 def is_job_file(path: Path) -> bool:
     """Whether a file holds a job, as opposed to a plant."""
-    if not path.is_file():
+    if not path.is_file() or path.suffix.lower() == ".inp":
         return False
     content, _ = read_yaml(path)
     return isinstance(content, dict) and bool(content.keys() & {"plant", "stages", "campaign"})
@@ -55,7 +55,7 @@ def read_job(path: Path) -> Job:
             fix = suggest(name, STAGES, f"The stages are {listing(STAGES, 20)}.")
             report(f'"{name}" is not a stage', fix, "stages", name)
             continue
-        if STAGES[name].takes_campaign and content.get("campaign") is None:
+        if STAGES[name].campaign == "needed" and content.get("campaign") is None:
             report(f"stage {name} needs readings", 'Add "campaign: FILE".', "stages", name)
         content["stages"][name] = parsed.stages[name] and content["stages"][name]
         options, faults = parse_entries(

@@ -13,8 +13,8 @@ _INTRODUCTION = """\
 # Reference: stages and datasets
 
 `python -m meterwise.pipeline.reference` writes this page. An option has the same name as a keyword
-in Python and as a key in a job file; its flag has dashes for underscores. A variable marked * is
-not always present.
+in Python and as a key in a job file; its flag has dashes for underscores. For a list, repeat the
+flag; for values by name, repeat it as `--max-sd NAME=VALUE`. A variable marked * is not always there.
 """
 
 
@@ -29,7 +29,8 @@ def page() -> str:
 
 def _stage(stage: Stage) -> Iterator[str]:
     yield f"## {stage.name}\n\n{stage.help}\n"
-    yield f"    meterwise {stage.name} PLANT{' CAMPAIGN' if stage.takes_campaign else ''} -o OUT\n"
+    campaign = {"needed": " CAMPAIGN", "optional": " [CAMPAIGN]", "unused": ""}[stage.campaign]
+    yield f"    meterwise {stage.name} PLANT{campaign} -o OUT\n"
     if stage.options:
         rows = (
             (f"`{option.name}`", str(option.default).lower(), option.help)

@@ -46,10 +46,12 @@ def run(job: Job, inputs: Inputs, out: Path) -> Outcome:
     datasets = {"plant": inputs.plant}
     for name, options in job.stages.items():
         stage = STAGES[name]
-        arguments = inputs if stage.takes_campaign else inputs[:1]
+        arguments = inputs[:1] if stage.campaign == "unused" else inputs
         datasets[name] = stage.load("function")(*arguments, **options)
 
     files = {"job": job.file, "plant": job.plant, "campaign": job.campaign}
+    if network := inputs.plant.attrs.get("network"):
+        files["network"] = Path(network) if Path(network).is_file() else None
     paths = {role: path for role, path in files.items() if path}
     with result_folder.staged(out) as scratch:
         writes = [
@@ -75,8 +77,8 @@ def _record(job: Job, used: dict[str, dict[str, Any]], earlier: dict[str, Any]) 
     finished = datetime.now(UTC).isoformat(timespec="seconds")
     stages = dict(earlier)
     for name, options in job.stages.items():
-        roles = ("plant", "campaign") if STAGES[name].takes_campaign else ("plant",)
-        inputs = {role: used[role] for role in roles}
+        skipped = ("job", "campaign") if STAGES[name].campaign == "unused" else ("job",)
+        inputs = {role: one for role, one in used.items() if role not in skipped}
         stages[name] = {"options": dict(options), "inputs": inputs, "finished": finished}
     for entry in stages.values():
         entry["stale"] = entry["inputs"]["plant"]["sha256"] != used["plant"]["sha256"]

@@ -8,6 +8,7 @@ from meterwise.schemas.errors import InputError, Problem
 if TYPE_CHECKING:
     from meterwise.schemas.campaign import CAMPAIGN
     from meterwise.schemas.dataset import FORMAT_VERSION
+    from meterwise.schemas.design import PLACEMENT, PRECISION, RELIABILITY
     from meterwise.schemas.intervals import INTERVALS
     from meterwise.schemas.isolate import ISOLATE
     from meterwise.schemas.plant import PLANT
@@ -19,8 +20,11 @@ __all__ = [
     "FORMAT_VERSION",
     "INTERVALS",
     "ISOLATE",
+    "PLACEMENT",
     "PLANT",
+    "PRECISION",
     "RECONCILE",
+    "RELIABILITY",
     "InputError",
     "Problem",
 ]
@@ -31,6 +35,7 @@ _MODULES = {
     "INTERVALS": "intervals",
     "ISOLATE": "isolate",
     "PLANT": "plant",
+    **dict.fromkeys(("PLACEMENT", "PRECISION", "RELIABILITY"), "design"),
 }
 
 

@@ -99,8 +99,7 @@ class StreamEntry(VariableEntry):
         return self
 
 
-class SensorEntry(Entry):
-    measures: Name
+class InstrumentEntry(Entry):
     sd: Spread | None = None
     u95: Spread | None = None
     bound: Spread | None = None
@@ -118,6 +117,10 @@ class SensorEntry(Entry):
         return self
 
 
+class SensorEntry(InstrumentEntry):
+    measures: Name
+
+
 class CandidateEntry(SensorEntry):
     cost: Amount | None = None
 
@@ -125,6 +128,8 @@ class CandidateEntry(SensorEntry):
 class PlantFile(Entry):
     name: str | None = None
     unit: Name | None = None
+    network: Name | None = None
+    every_stream: InstrumentEntry | None = None
     streams: Annotated[dict[Name, Annotated[StreamEntry, _blank_as({})]], _blank_as({})] = {}
     variables: Annotated[dict[Name, Annotated[VariableEntry, _blank_as({})]], _blank_as({})] = {}
     equations: Annotated[dict[Name, str], _blank_as({})] = {}

@@ -9,18 +9,19 @@ import xarray as xr
 
 from meterwise.datasets.entries import parse_entries
 from meterwise.datasets.plants.builder import PlantBuilder
+from meterwise.datasets.plants.epanet import read_network
 from meterwise.datasets.stored import open_stored
-from meterwise.datasets.yaml_text import read_yaml
+from meterwise.datasets.yaml_text import LinedDict, read_yaml
 from meterwise.schemas.errors import InputError, Problem, raise_problems
-from meterwise.schemas.files import PlantFile
+from meterwise.schemas.files import PlantFile, SensorEntry
 from meterwise.schemas.plant import PLANT
 
 
 def open_plant(source: str | PathLike[str] | Mapping[str, Any]) -> xr.Dataset:
     """Read and validate a plant.
 
-    `source` is a plant file, a mapping with the same keys, or the `plant.zarr` of a result folder.
-    Raises an InputError that lists every problem found.
+    `source` is a plant file, a mapping with the same keys, an EPANET .inp file, or the `plant.zarr`
+    of a result folder. Raises an InputError that lists every problem found.
 
     >>> plant = open_plant({"streams": {"feed": {"to": "tank"}, "out": {"from": "tank"}}})
     >>> plant["balance"].values.tolist()
@@ -44,12 +45,47 @@ def read_plant(
             if path.is_dir():
                 return PLANT.validate(open_stored(path, PLANT.name).load()), []
             file, name = str(path), path.stem
-            content, problems = read_yaml(path)
+            if path.suffix.lower() == ".inp":
+                content = read_network(path)
+            else:
+                content, problems = read_yaml(path)
+        network = None
+        if isinstance(content, Mapping) and isinstance(content.get("network"), str):
+            network = Path(file).parent / Path(content["network"]).expanduser()
+            content = _with_network(content, read_network(network))
         parsed, faults = parse_entries(PlantFile, content, file)
         if parsed is None:
             return None, problems + faults
-        builder = PlantBuilder(parsed, content, file)
+        builder = PlantBuilder(_with_every_stream(parsed), content, file)
         plant = PLANT.validate(builder.build(name))
+        plant.attrs |= {"network": str(network)} if network else {}
     except InputError as error:
         return None, [*problems, *error.problems]
     return plant, problems + faults + builder.problems
+
+
+def _with_network(content: Mapping[str, Any], network: Mapping[str, Any]) -> LinedDict:
+    """The file's own entry for one of the network's streams adds to it."""
+    own = content.get("streams") or {}
+    merged, streams = LinedDict({"unit": network["unit"], **content}), LinedDict(network["streams"])
+    merged.lines, streams.lines = getattr(content, "lines", {}), getattr(own, "lines", {})
+    if isinstance(own, Mapping):
+        for name, entry in own.items():
+            known = name in streams and isinstance(entry or {}, Mapping)
+            streams[name] = {**streams[name], **(entry or {})} if known else entry
+        merged["streams"] = streams
+    return merged
+
+
+def _with_every_stream(parsed: PlantFile) -> PlantFile:
+    """`every_stream` puts a sensor, named like its stream, on each stream that has none."""
+    if parsed.every_stream is None:
+        return parsed
+    measured = {one.measures for one in parsed.sensors.values()} | parsed.sensors.keys()
+    settings = dict(parsed.every_stream)
+    added = {
+        name: SensorEntry.model_construct(measures=name, **settings)
+        for name in parsed.streams
+        if name not in measured
+    }
+    return parsed.model_copy(update={"sensors": {**parsed.sensors, **added}})

@@ -8,7 +8,7 @@ from meterwise.stages.core.compiled import Floats
 
 
 def new_model(
-    matrix: sparse.csc_array, row_lower: Floats, row_upper: Floats, **options: float | str
+    matrix: sparse.csc_array, row_lower: Floats, row_upper: Floats, **options: bool | float | str
 ) -> highspy.Highs:
     """A silent model on one thread, as dask does the threading. Its columns are free."""
     model = highspy.Highs()

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from meterwise.schemas.errors import InputError, Problem, raise_problems
+from meterwise.schemas.errors import Problem, raise_problems
 from meterwise.schemas.intervals import INTERVALS, STATUSES
 from meterwise.schemas.plant import PLANT
 from meterwise.stages.blocks import aligned_readings, empty_rows, map_rows, zone_of
@@ -19,6 +19,7 @@ from meterwise.stages.enclosure.exact import ExactMethod
 from meterwise.stages.enclosure.polyhedron import Polyhedron, Programme
 from meterwise.stages.enclosure.signature import SignatureMethod
 from meterwise.stages.estimation.uncertainty import uncertainty_problems
+from meterwise.stages.options import require_one_of, require_within
 
 MAX_VARIABLES = 5000
 
@@ -46,13 +47,8 @@ def intervals(
 
     The result is lazy if the campaign is.
     """
-    for wrong, cause in (
-        (method not in ("exact", "signature"), f'the method is "{method}", not exact or signature'),
-        (max_faults not in range(11), f"max_faults is {max_faults}, not a number from 0 to 10"),
-        (not 0.1 <= coverage <= 100, f"coverage is {coverage}, not between 0.1 and 100"),
-    ):
-        if wrong:
-            raise InputError(Problem(cause, "Correct the option."))
+    require_one_of(method=(method, ("exact", "signature")))
+    require_within(max_faults=(max_faults, 0, 10), coverage=(coverage, 0.1, 100))
     plant = PLANT.validate(plant)
     raise_problems(plant_problems(plant))
     reading = aligned_readings(plant, campaign)

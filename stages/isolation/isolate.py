@@ -21,6 +21,7 @@ from meterwise.stages.isolation.hypotheses import Hypotheses
 from meterwise.stages.isolation.model_check import check_model
 from meterwise.stages.isolation.noise import MIN_ROWS, median
 from meterwise.stages.isolation.sections import Examiner, Report, Section, sections_of
+from meterwise.stages.options import require_within
 
 
 def isolate(
@@ -45,9 +46,7 @@ def isolate(
     >>> result["episode_target"].item(), result["episode_kind"].item(), int(result["faulty"].sum())
     ('F3', 'step', 40)
     """
-    if not 1e-12 <= alpha <= 0.5:
-        fix = "Give the chance of a false alarm, such as 0.05."
-        raise InputError(Problem(f"alpha is {alpha}, but must lie between 1e-12 and 0.5", fix))
+    require_within(alpha=(alpha, 1e-12, 0.5))
     plant = PLANT.validate(plant)
     raise_problems(plant_problems(plant))
     reading = aligned_readings(plant, campaign)

@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from meterwise.schemas.errors import InputError, Problem
 from meterwise.stages.core.compiled import Flags, Integers
 from meterwise.stages.core.elimination import CONSTANT, Equation, Equations
 from meterwise.stages.observability.verdicts import NEVER
@@ -58,6 +59,18 @@ def fewest_failures(
     except _OutOfBudget:
         pass
     return np.array(count), ~np.isin(np.arange(len(sensors)), list(open_))
+
+
+def hiding_set(
+    checks: Equations, target: int, allowance: int, sensors: Sequence[int]
+) -> list[int] | None:
+    """Other variables, with at most `allowance` sensors, whose loss hides a blind target."""
+    checks.work = 0
+    try:
+        return _hide(checks, target, allowance, sensors, {target, CONSTANT})
+    except _OutOfBudget:
+        cause = f"whether {allowance} more failures can hide a variable is past the search's limit"
+        raise InputError(Problem(cause, "Ask for less redundancy.")) from None
 
 
 def _hide(

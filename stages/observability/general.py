@@ -19,7 +19,7 @@ def classify_equations(
 ) -> Verdicts:
     """`sensors` counts the sensors on each variable."""
     row_scale, column_scale = equilibrate(matrix)
-    system = Equations(_scaled_rows(matrix, constant, row_scale, column_scale))
+    system = Equations(scaled_rows(matrix, constant, row_scale, column_scale))
     unmeasured = set(np.flatnonzero(sensors == 0).tolist())
     first = system.eliminate(unmeasured)
     solved = _back_substitute(first)
@@ -70,7 +70,7 @@ def classify_equations(
     return Verdicts(fatal, exact, witness, list(equations.values()))
 
 
-def _scaled_rows(
+def scaled_rows(
     matrix: sparse.csc_array, constant: Floats, row_scale: Floats, column_scale: Floats
 ) -> dict[int, Equation]:
     entries = matrix.tocoo()

@@ -102,7 +102,7 @@ def box_of(case, reading):
 
 
 def hull_of(case, reading, only_feasibility=False):
-    """Lower and upper ends over every orthant of the uncertain columns, or None if all are empty."""
+    """Lower and upper ends over every orthant of the uncertain columns, or None if empty."""
     low, high = box_of(case, reading)
     uncertain = np.flatnonzero((case.lower != case.upper).any(axis=0))
     hull = None

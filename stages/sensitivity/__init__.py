@@ -1,0 +1,1 @@
+"""How precise the estimates are, and how that depends on each sensor."""

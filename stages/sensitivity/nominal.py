@@ -1,0 +1,122 @@
+"""A plant at one operating point, where only the sensors' uncertainties matter and not their values."""
+
+import numpy as np
+import xarray as xr
+
+from meterwise.schemas.dataset import texts
+from meterwise.schemas.errors import Problem
+from meterwise.schemas.plant import calibration, problem_at
+from meterwise.stages.core.compiled import Flags, Floats, Integers
+from meterwise.stages.estimation.measured import Columns, MeasuredPlant
+
+
+def nominal_readings(plant: xr.Dataset) -> Floats:
+    """What each sensor reads at the nominal values, or at zero where there is none."""
+    slope, intercept = calibration(plant)
+    return (
+        slope * np.nan_to_num(plant["nominal"].to_numpy()[plant["sensor_variable"].to_numpy()])
+        + intercept
+    )
+
+
+def nominal_problems(plant: xr.Dataset) -> list[Problem]:
+    """The sensors whose percentage has nothing to be a percentage of."""
+    measures, names, variables = (
+        plant["sensor_variable"].to_numpy(),
+        texts(plant["sensor"]),
+        texts(plant["variable"]),
+    )
+    relative = plant["sensor_sd_relative"].fillna(plant["sensor_bound_relative"]).to_numpy()
+    return [
+        problem_at(
+            plant,
+            "sensor",
+            one,
+            f"the uncertainty of {names[one]} is a percentage, and there are no readings",
+            f'Give {variables[measures[one]]} a "nominal" value.',
+        )
+        for one in np.flatnonzero(
+            (relative > 0) & np.isnan(plant["nominal"].to_numpy()[measures])
+        ).tolist()
+    ]
+
+
+class OperatingPoint(MeasuredPlant):
+    """Works on departures from the point, so the balances have no constants and readings are zero."""
+
+    def __init__(self, plant: xr.Dataset, reading: Floats, leaks: Integers | None = None) -> None:
+        zero = plant["constant_lower"] * 0
+        super().__init__(plant.assign(constant_lower=zero, constant_upper=zero), leaks)
+        self.reading, self.sd = reading, self.reading_sd(reading)
+        self.value_sd = self.sd / np.abs(self._slope)
+        self._measures = plant["sensor_variable"].to_numpy()
+
+    def variances(self, present: Flags, sd_factor: Floats | None = None) -> tuple[Floats, Floats]:
+        """For each row of sensors that are present: each estimate's variance, NaN if unobservable.
+
+        Also that of the estimate of each fault: a bias in each sensor, then each leak.
+        """
+        tested = np.r_[self._column, np.arange(self._first_leak, self.width)]
+        scale = np.r_[self._slope, np.ones(self.width - self._first_leak)]
+        variance, fault = (
+            np.empty((len(present), self._variables)),
+            np.empty((len(present), tested.size)),
+        )
+        for run in self.runs(len(present)):
+            solution = self._system.solve(*self._at_rest(present[run], sd_factor))
+            variance[run] = solution.sd[:, : self._variables] ** 2
+            fault[run] = (solution.bias_sd[:, tested] * scale) ** 2
+        return variance, fault
+
+    def gains(self, sd_factor: Floats | None = None) -> Floats:
+        """How far each estimate moves with each reading: sensors by variables. 0 for exact ones."""
+        value, sd, coefficient = (
+            one[0] for one in self._at_rest(~np.isnan(self.reading)[None], sd_factor)
+        )
+        uncertain = np.flatnonzero(~np.isnan(value) & (sd > 0))
+        gain = np.zeros((self.width, self._variables))
+        if uncertain.size:
+            moves = np.vstack(
+                [
+                    one[:, : self._variables]
+                    for one in self._system.responses(value, sd, coefficient)
+                ]
+            )
+            gain[uncertain] = moves / sd[uncertain, None]
+        return np.asarray(gain[self._column] / self._slope[:, None])
+
+    def evidence(
+        self, present: Flags, optional: Flags, variables: Integers, faults: Integers
+    ) -> tuple[Floats, Floats]:
+        """Bounds on the information (1 / variance) about some variables, then about some faults.
+
+        Each is moved by 1, and the other variables follow so that the `present` sensors notice
+        least. The information is the chi2 that is left. Under any other choice of the `optional`
+        sensors it is at most what this same move would give: a constant from the rest, and a term
+        for each optional sensor that is chosen. Returns the constants, and the terms by sensor.
+        """
+        count, sensors = variables.size + faults.size, present.size
+        value, sd, coefficient = self._at_rest(np.tile(present, (count, 1)))
+        columns = np.r_[self._column, np.arange(self._first_leak, self.width)][faults]
+        value[np.arange(variables.size, count), columns] = (
+            1 / np.r_[self._slope, np.ones(self.width)][np.minimum(faults, sensors)]
+        )
+        moved, spread = value.copy(), sd.copy()
+        # Any move gives a true bound, so a wide prior may settle the variables that nothing else does.
+        loose = np.isnan(moved) & (np.arange(self.width) < self._variables)
+        moved[loose], spread[loose] = 0.0, 1e4 * np.nanmax(self.value_sd, initial=1e-100)
+        (
+            moved[np.arange(variables.size), variables],
+            spread[np.arange(variables.size), variables],
+        ) = 1.0, 0.0
+        state = self._system.solve(moved, spread, coefficient)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            misfit = np.where(sd > 0, ((value - state.estimate) / sd) ** 2, 0.0)
+            misfit[:, self._column[optional]] = 0.0
+            change = state.estimate[:, self._measures] * self._slope
+            terms = np.where(optional & (change != 0), (change / self.sd) ** 2, 0.0)
+        return np.where(np.isnan(value), 0.0, misfit).sum(axis=1), terms
+
+    def _at_rest(self, present: Flags, sd_factor: Floats | None = None) -> Columns:
+        value, sd, coefficient = self._columns(np.where(present, self.reading, np.nan), sd_factor)
+        return Columns(0 * value, sd, coefficient)

@@ -1,0 +1,124 @@
+"""The precision stage: sections 4 and 5 of Maquin, Luong and Ragot.
+
+With K the gain of the estimates on one reading, W the inverse variance of that reading's bias and
+g = W times that bias, adding d to the reading's variance moves
+
+    the estimates by   -K g d / (1 + d W)     (14), whose slope at d = 0 is (9)
+    their variances by  K^2 d / (1 + d W)     (22)
+
+The loss of a sensor, (24) to (27), is their limit, which the kernel takes exactly.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.special import ndtri
+
+from meterwise.schemas.campaign import describe_time
+from meterwise.schemas.dataset import texts
+from meterwise.schemas.design import PRECISION
+from meterwise.schemas.errors import InputError, Problem, raise_problems
+from meterwise.schemas.plant import PLANT, calibration
+from meterwise.stages.balances import midpoint_notes
+from meterwise.stages.blocks import aligned_readings, validate_block
+from meterwise.stages.estimation import reconcile
+from meterwise.stages.estimation.measured import MeasuredPlant
+from meterwise.stages.options import positions, require_within
+from meterwise.stages.sensitivity.inverse import needed_precisions, shares
+from meterwise.stages.sensitivity.nominal import OperatingPoint, nominal_problems, nominal_readings
+
+MAX_ENTRIES = 10_000_000
+
+
+def precision(
+    plant: xr.Dataset,
+    campaign: xr.Dataset | None = None,
+    *,
+    row: int = -1,
+    variance_factor: float = 2.0,
+    alpha: float = 0.05,
+    power: float = 0.9,
+    target_sd: Mapping[str, float] | None = None,
+) -> xr.Dataset:
+    """How precise each estimate is, and what each sensor's precision or loss does to it.
+
+    It works at the nominal values or, given a campaign, at its `row`, and then also says how the
+    estimates would move. Each variance in turn is multiplied by `variance_factor`. A bias is
+    detectable when a test of level `alpha` finds it with the chance `power`. With `target_sd`, it
+    seeks the sensor precisions that give those variables just that sd.
+    """
+    require_within(
+        variance_factor=(variance_factor, 1e-9, 1e9),
+        alpha=(alpha, 1e-12, 0.5),
+        power=(power, 0.5, 0.9999),
+    )
+    require_within(
+        **{f"target_sd of {name}": (sd, 1e-100, 1e100) for name, sd in (target_sd or {}).items()}
+    )
+    plant = PLANT.validate(plant)
+    raise_problems([*plant_problems(plant), *(nominal_problems(plant) if campaign is None else ())])
+    notes, reading = midpoint_notes(plant), nominal_readings(plant)
+    if campaign is not None:
+        readings = aligned_readings(plant, campaign)
+        require_within(row=(row, -len(readings), len(readings) - 1))
+        reading, time = readings[row].to_numpy(), readings["time"].to_numpy()[[row]]
+        validate_block(reading[None], time, plant["sensor"].to_numpy())
+        notes.append(
+            f"The readings are those at {describe_time(time[0], campaign.attrs.get('timezone'))}."
+        )
+    point, present = OperatingPoint(plant, reading), ~np.isnan(reading)
+    without, fault = point.variances(
+        np.vstack([present, present & ~np.eye(present.size, dtype=bool)])
+    )
+    variance, information = without[0], np.nan_to_num(1 / fault[0])
+    gain = np.where((point.sd > 0)[:, None] & ~np.isnan(variance), point.gains(), np.nan)
+
+    added = (variance_factor - 1) * point.sd**2
+    # Less variance than a sensor shares with its correlated partners cannot be.
+    effect = np.where(1 + added * information > 0, added, np.nan) / (1 + added * information)
+    own = np.sqrt(variance)[plant["sensor_variable"].to_numpy()] * np.abs(calibration(plant)[0])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        values: dict[str, Any] = {
+            **{name: plant[name].to_numpy() for name in ("variable", "unit", "sensor")},
+            "sd": np.sqrt(variance),
+            "reading_sd": point.sd,
+            "adjustability": np.clip(1 - own / point.sd, 0, 1),
+            "detectable_bias": np.where(
+                present, (ndtri(power) - ndtri(alpha / 2)) / np.sqrt(information), np.nan
+            ),
+            "gain": gain,
+            "share": shares(point, np.nan_to_num(gain), point.sd),
+            "sd_changed": np.sqrt(np.maximum(variance + effect[:, None] * gain**2, 0)),
+            "sd_without": np.sqrt(without[1:]),
+        }
+    if campaign is not None:
+        measured = MeasuredPlant(plant)
+        solution = measured.solve(reading[None])
+        if solution.contradictory[0]:
+            raise InputError(measured.contradiction(reading, time[0], campaign.attrs))
+        slope = -gain * np.nan_to_num(solution.z / solution.bias_sd).T
+        values |= {
+            "estimate": solution.estimate[0],
+            "sensitivity": slope,
+            "shift": slope * effect[:, None],
+        }
+    if target_sd:
+        variables = positions(
+            "target_sd", target_sd, texts(plant["variable"]), "a stream or variable"
+        )
+        values |= needed_precisions(
+            point, np.array(variables), np.array(list(target_sd.values()), float)
+        )
+    attrs = {"variance_factor": variance_factor, "notes": [*point.reading_sd.notes, *notes]}
+    return PRECISION.validate(PRECISION.assemble(values, **attrs))
+
+
+def plant_problems(plant: xr.Dataset) -> list[Problem]:
+    problems = reconcile.plant_problems(plant)
+    if plant.sizes["sensor"] * plant.sizes["variable"] > MAX_ENTRIES:
+        cause = f"sensors times variables is past the limit of {MAX_ENTRIES:,} for precision"
+        fix = "Study the plant in parts, or take each sd from reconcile."
+        problems.append(Problem(cause, fix, str(plant.attrs.get("source", ""))))
+    return problems

@@ -1,0 +1,254 @@
+"""The placement stage: which sensors to buy, after sections 3.3, 5.2 and 6 of Maquin, Luong and Ragot."""
+
+from collections.abc import Mapping, Sequence
+from itertools import islice
+from typing import Any, Literal
+
+import numpy as np
+import xarray as xr
+
+from meterwise.schemas.dataset import texts
+from meterwise.schemas.design import PLACEMENT
+from meterwise.schemas.errors import InputError, Problem, raise_problems
+from meterwise.schemas.plant import PLANT
+from meterwise.stages.balances import equation_problems, midpoint_notes
+from meterwise.stages.core.compiled import Flags
+from meterwise.stages.options import positions, require_one_of, require_within
+from meterwise.stages.siting import outlook
+from meterwise.stages.siting import requirements as needs
+from meterwise.stages.siting.bases import cheapest_observable
+from meterwise.stages.siting.catalogue import with_candidates
+from meterwise.stages.siting.proof import MAX_CANDIDATES, Proof, prove
+from meterwise.stages.siting.search import Objective, Search
+from meterwise.stages.siting.study import Study
+
+_RELAX = "Relax it, or add candidates."
+
+
+def placement(
+    plant: xr.Dataset,
+    *,
+    objective: Objective = "cost",
+    budget: float | None = None,
+    redundancy: Mapping[str, int] | None = None,
+    max_sd: Mapping[str, float] | None = None,
+    min_mttf: float | None = None,
+    detect: Mapping[str, float] | None = None,
+    isolate: Sequence[str] | None = None,
+    forbidden: Sequence[str] | None = None,
+    designs: int = 10,
+    per_place: int = 1,
+    default_candidates: Literal["auto", "always", "never"] = "auto",
+    failure_rate: float = 1.0,
+    time_limit: float = 60.0,
+) -> xr.Dataset:
+    """Choose the candidates to buy: the cheapest, or the most precise or lasting within a budget.
+
+    Every design keeps the existing sensors and makes the required variables observable. `detect`
+    gives the size at which a fault must be found, and `isolate` lists faults to be told apart: a
+    fault is named by an existing sensor, or by a node for a leak. `forbidden` lists variables that
+    cannot be measured. With `designs` 0, only the next sensor is ranked.
+
+    A request that no design can meet raises an InputError that says which part, and why.
+    """
+    require_one_of(
+        objective=(objective, ("cost", "precision", "mttf")),
+        default_candidates=(default_candidates, ("auto", "always", "never")),
+    )
+    redundancy, max_sd, detect, isolate = (
+        redundancy or {},
+        max_sd or {},
+        detect or {},
+        isolate or (),
+    )
+    require_within(
+        budget=(budget, 0, 1e100),
+        min_mttf=(min_mttf, 0, 1e100),
+        designs=(designs, 0, 1000),
+        per_place=(per_place, 1, 100),
+        failure_rate=(failure_rate, 0, 1e6),
+        time_limit=(time_limit, 0.1, 1e6),
+        **{f"redundancy of {name}": (one, 0, 20) for name, one in redundancy.items()},
+        **{f"max_sd of {name}": (one, 1e-100, 1e100) for name, one in max_sd.items()},
+        **{f"the size to detect in {name}": (one, 1e-100, 1e100) for name, one in detect.items()},
+    )
+    if objective != "cost" and budget is None and designs:
+        raise InputError(Problem(f"the objective {objective} has no budget", 'Give a "budget".'))
+    plant = PLANT.validate(plant)
+    raise_problems(equation_problems(plant))
+    full, table, notes = with_candidates(plant, default_candidates, forbidden or ())
+    faults, leaks = _named_faults(plant, full.sizes["sensor"], detect, isolate)
+    study = Study(full, table["cost"], per_place, failure_rate, leaks)
+    if objective == "precision":
+        raise_problems(study.sd_problems)
+    search = Search(
+        study,
+        _requirements(study, redundancy, max_sd, min_mttf, detect, isolate, faults),
+        objective,
+        np.inf if budget is None else budget,
+        time_limit,
+    )
+
+    ranked: list[tuple[float, Flags]] = []
+    known: list[Flags] = []
+    proof, method = Proof(np.inf, True), "none"
+    if designs:
+        file = str(plant.attrs.get("source", ""))
+        raise_problems(
+            Problem(cause, _RELAX, file) for one in search.requirements for cause in one.obstacles()
+        )
+        known, proof, method = _solve(search, designs)
+        if not (ranked := search.ranked()[:designs]):
+            raise InputError(Problem(*_why_none(search, known, proof, time_limit), file))
+    chosen = np.array([one for _, one in ranked], np.bool_).reshape(len(ranked), study.cost.size)
+    points, front_is_exact = outlook.front(search, [*known, *chosen])
+    variance, best = study.variances(chosen), ranked[0][0] if ranked else 0.0
+    if objective == "precision":
+        best, proof = np.sqrt(best), proof._replace(bound=np.sqrt(proof.bound))
+    gap = (
+        0.0
+        if proof.bound >= best - 1e-7 * min(abs(best), 1e300)
+        else (best - proof.bound) / abs(best)
+    )
+    values: dict[str, Any] = {
+        **{name: plant[name].to_numpy() for name in ("variable", "unit")},
+        "candidate": table["candidate"],
+        "design": np.arange(1, len(chosen) + 1),
+        "measures": plant["variable"].to_numpy()[study.place],
+        "candidate_cost": study.cost,
+        "required": study.required,
+        "sd": np.sqrt(variance),
+        **_figures(study, chosen, ""),
+        **_figures(study, points, "front_"),
+        "gap": gap,
+        "ranks_are_proven": proof.complete,
+        "mttf_is_exact": not study.simulated,
+        "front_is_exact": front_is_exact,
+        **outlook.next_sensor(study),
+    }
+    notes += [*midpoint_notes(plant), *study.notes]
+    if study.sd_problems and study.cost.size:
+        notes.append(f"Precision is not given, as {study.sd_problems[0].cause}.")
+    if np.isnan(values["next_rank"]).any():
+        notes.append("The plant is too large for every candidate to be ranked as the next sensor.")
+    return PLACEMENT.validate(
+        PLACEMENT.assemble(values, objective=objective, method=method, notes=notes)
+    )
+
+
+def _figures(study: Study, designs: Flags, prefix: str) -> dict[str, Any]:
+    return {
+        f"{prefix}selected": designs,
+        f"{prefix}cost": designs @ study.cost,
+        f"{prefix}rms_sd": np.sqrt(study.mean_variance(designs)),
+        f"{prefix}mttf": np.array([study.mttf(one) for one in designs]),
+    }
+
+
+def _named_faults(
+    plant: xr.Dataset, sensors: int, detect: Mapping[str, float], isolate: Sequence[str]
+) -> tuple[dict[str, int], Any]:
+    """Each fault's number, among `sensors` biases and then the leaks; and the leaks' balances."""
+    nodes, existing = np.flatnonzero(plant["is_node"]), plant.sizes["sensor"]
+    names = [*texts(plant["balance"][nodes]), *texts(plant["sensor"])]
+    faults, leaks = {}, list[int]()
+    for option, given in (("detect", detect), ("isolate", isolate)):
+        for name, at in zip(
+            given, positions(option, given, names, "an existing sensor or a node"), strict=True
+        ):
+            if at < nodes.size and nodes[at] not in leaks:
+                leaks.append(nodes[at])
+            faults[name] = (
+                sensors + leaks.index(nodes[at]) if at < nodes.size else at - len(names) + existing
+            )
+    return faults, np.array(leaks, np.int64)
+
+
+def _requirements(
+    study: Study,
+    redundancy: Mapping[str, int],
+    max_sd: Mapping[str, float],
+    min_mttf: float | None,
+    detect: Mapping[str, float],
+    isolate: Sequence[str],
+    faults: Mapping[str, int],
+) -> list[needs.Requirement]:
+    """The quickest to check come first."""
+    names, kind = texts(study.plant["variable"]), "a stream or variable"
+    spared = positions("redundancy", redundancy, names, kind)
+    limited = np.array(positions("max_sd", max_sd, names, kind), np.int64)
+    wanted = study.required | np.isin(np.arange(len(names)), [*spared, *limited])
+    found: list[needs.Requirement] = [needs.Observable(study, wanted)]
+    found += needs.redundancies(
+        study, {at: int(one) for at, one in zip(spared, redundancy.values(), strict=True) if one}
+    )
+    if isolate:
+        found += needs.separations(study, {name: faults[name] for name in isolate})
+    if max_sd or detect:
+        most = np.array(
+            [*max_sd.values(), *(size / needs.DETECTION for size in detect.values())], float
+        )
+        wording = [f"max_sd of {sd:g} on {name}" for name, sd in max_sd.items()]
+        wording += [f"detecting a fault of {size:g} in {name}" for name, size in detect.items()]
+        numbers = np.array([faults[name] for name in detect], np.int64)
+        found.append(needs.Precise(study, limited, numbers, most**2, wording))
+    if min_mttf:
+        found.append(needs.Lasting(study, min_mttf))
+    return found
+
+
+def _solve(search: Search, designs: int) -> tuple[list[Flags], Proof, str]:
+    """Fills the search's record. Also returns cheap designs that meet the requirements."""
+    study, objective = search.study, search.objective
+    start, floor = np.zeros(study.cost.size, np.bool_), 0.0
+    if study.required.all():
+        if objective == "cost" and len(search.requirements) == 1:
+            cheap = list(islice(cheapest_observable(study), designs))
+            for design in cheap:
+                search.keep(design)
+            return cheap, Proof(np.inf, True), "matroid greedy"
+        start = next(cheapest_observable(study))
+        floor = study.cost[start].sum()
+    if objective != "cost":
+        demerit = study.sensors.rate if objective == "mttf" else study.point.value_sd
+        floor = search.values(study.best_of_each_place(demerit[study.existing :])[None])[0]
+
+    provable = study.cost.size <= MAX_CANDIDATES
+    if objective == "mttf" or isinstance(search.requirements[-1], needs.Lasting):
+        provable &= study.diagram is not None
+    until, cheap = search.seconds_left * (0.75 if provable else 0.0), []
+    first = search.repaired(start)
+    if first is None and search.met(fullest := study.best_of_each_place(study.cost)):
+        first = fullest
+    if first is not None:
+        cheap = list(
+            search.cheapened(
+                first, until if objective == "cost" else (until + search.seconds_left) / 2
+            )
+        )
+        for design in cheap:
+            search.keep(design)
+        if objective != "cost" and search.ranked():
+            search.improve(until)
+    if not study.cost.size:
+        return cheap, Proof(np.inf, True), "none"
+    if not provable:
+        return cheap, Proof(floor, False), "greedy with exchanges"
+    return cheap, prove(search, designs, floor), "mixed-integer programme with cuts"
+
+
+def _why_none(search: Search, cheap: list[Flags], proof: Proof, seconds: float) -> tuple[str, str]:
+    """The cause and the fix, when each requirement could be met on its own."""
+    if not proof.complete:
+        cause = f"no design was found in {seconds:g} s, though none is ruled out"
+        return cause, "Raise time_limit or the budget, or relax a requirement."
+    unlimited = Search(search.study, search.requirements, "cost", np.inf, seconds)
+    _, proof, _ = _solve(unlimited, 1) if np.isfinite(search.budget) else (cheap, proof, "")
+    if not unlimited.ranked():
+        cause = "each requirement can be met alone, but no choice of grades meets them all"
+        return cause, "Raise per_place, or relax one."
+    least = f"{'costs' if proof.complete else 'and was found costs'} {unlimited.ranked()[0][0]:g}"
+    return (
+        f"the budget of {search.budget:g} is too small: the cheapest design that meets the requirements {least}",
+        "Raise it.",
+    )

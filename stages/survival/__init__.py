@@ -1,0 +1,1 @@
+"""How long the instrumentation holds: whether variables stay observable as sensors fail."""
