@@ -23,3 +23,7 @@ expected:
 single_bias_study:
   sd: [1.0, 1.0, 1.0, 1.0, 1.0, 1.0]
   power: [0.764, 0.768, 0.765, 0.766, 0.778, 0.754]
+# At one failure a year, by a separate count of the tolerated failures.
+reliability:
+  tolerated: [1, 6, 15, 20, 12]
+  mttf: 1.35

@@ -29,3 +29,17 @@ expected:
   - [1, 3, 5, 6]
   - [2, 3, 4, 7]
   - [1, 3, 4, 6, 7]
+# At one failure a year, as the paper prints them.
+reliability:
+  tolerated: [1, 5, 6]
+  mttf: 0.65
+  mttf_without_redundancy: 0.2
+  pairs_that_complete_q1:
+  - [2, 4]
+  - [2, 5]
+  - [2, 7]
+  - [3, 4]
+  - [3, 5]
+  - [3, 7]
+  - [4, 5]
+  - [5, 7]
