@@ -14,7 +14,7 @@ _INTRODUCTION = """\
 
 `python -m meterwise.pipeline.reference` writes this page. An option has the same name as a keyword
 in Python and as a key in a job file; its flag has dashes for underscores. For a list, repeat the
-flag; for values by name, repeat it as `--max-sd NAME=VALUE`. A variable marked * is not always there.
+flag; for values by name, repeat it as `--max-sd NAME=VALUE`. A variable marked * is optional.
 """
 
 

@@ -126,7 +126,8 @@ STAGES = {
         ),
         Stage(
             "precision",
-            "Say how precise each estimate is, and what each sensor's precision or loss does to it.",
+            "Say how precise each estimate is, and what each sensor's precision or loss does to "
+            "it.",
             function="stages:precision",
             schema="schemas:PRECISION",
             problems="stages.sensitivity.precision:plant_problems",

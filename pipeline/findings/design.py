@@ -41,18 +41,26 @@ def precision_findings(result: xr.Dataset) -> Iterator[str]:
     detectable = result["detectable_bias"].where(np.isfinite(result["detectable_bias"]))
     if detectable.notnull().any():
         order = detectable / result["reading_sd"]
-        yield f"The least bias that is detected, least checked first: {_with_figures(detectable, order)}."
+        yield (
+            "The least bias that is detected, least checked first: "
+            f"{_with_figures(detectable, order)}."
+        )
     if "target_sd" not in result:
         return
     if result["target_reached"]:
-        change = np.abs(
-            np.log(result["needed_sd"] / result["reading_sd"].where(result["reading_sd"] > 0))
+        ratio = result["needed_sd"] / result["reading_sd"].where(result["reading_sd"] > 0)
+        change = ratio.where(ratio > 1, 1 / ratio)
+        yield (
+            "The wanted sd follow from these sensor sd: "
+            f"{_with_figures(result['needed_sd'], change, 8)}."
         )
-        yield f"The wanted sd follow from these sensor sd: {_with_figures(result['needed_sd'], change, 8)}."
         return
     yield f"Of sensor precisions that give just the wanted sd, {result['target_outcome'].item()}."
     if result["sufficient_sd"].notnull().any():
-        yield f"With these, none is worse than wanted: {_with_figures(result['sufficient_sd'], most=8)}."
+        yield (
+            "With these, none is worse than wanted: "
+            f"{_with_figures(result['sufficient_sd'], most=8)}."
+        )
 
 
 def reliability_findings(result: xr.Dataset) -> Iterator[str]:
@@ -65,7 +73,10 @@ def reliability_findings(result: xr.Dataset) -> Iterator[str]:
         yield f"The MTTF is infinite: no failure that can happen hides any of the {subject}."
         return
     doubt = "" if result["is_exact"] else f" (± {figure(margin)}, simulated)"
-    yield f"The MTTF of the {subject} is {figure(mttf)} years{doubt}, against {figure(bare)} with no redundancy."
+    yield (
+        f"The MTTF of the {subject} is {figure(mttf)} years{doubt}, against {figure(bare)} with "
+        "no redundancy."
+    )
     if not mttf:
         return
     if result["is_exact"]:
@@ -74,8 +85,14 @@ def reliability_findings(result: xr.Dataset) -> Iterator[str]:
         )
         yield f"Sets of 0, 1, 2, ... failures that are survived: {listing(counts)}."
     if fatal := [one.replace("; ", " with ") for one in texts(result["fatal_sensors"])]:
-        yield f"{'The' if result['fatal_sets_are_all'] else 'Some of the'} smallest fatal sets: {listing(fatal, _SHOWN)}."
-    yield f"The chance of being the failure that ends it: {_with_figures(result['importance'])}. Back these up first."
+        yield (
+            f"{'The' if result['fatal_sets_are_all'] else 'Some of the'} smallest fatal sets: "
+            f"{listing(fatal, _SHOWN)}."
+        )
+    yield (
+        f"The chance of being the failure that ends it: {_with_figures(result['importance'])}. "
+        "Back these up first."
+    )
     shortest = result["variable_mttf"].where(result["required"])
     yield f"The shortest-lived variables, in years: {_with_figures(shortest, -shortest)}."
 
@@ -86,7 +103,10 @@ def placement_findings(result: xr.Dataset) -> Iterator[str]:
     if count:
         proof = "The first is proven optimal"
         if result["gap"] > 0:
-            proof = f"The search stopped short of a proof: a design could beat the first by {100 * float(result['gap']):.2g} %"
+            proof = (
+                "The search stopped short of a proof: a design could beat the first by "
+                f"{100 * float(result['gap']):.2g} %"
+            )
         elif not result["ranks_are_proven"]:
             proof += ", and the others are only the best that were found"
         yield f"{counted(count, 'design')}, by {result.attrs['objective']}. {proof}."
@@ -97,13 +117,19 @@ def placement_findings(result: xr.Dataset) -> Iterator[str]:
         figures += [
             f"MTTF {'' if one['mttf_is_exact'] else 'about '}{figure(float(one['mttf']))} years"
         ]
-        yield f"{design}. {', '.join(figures)}: {listing(texts(names[one['selected']])) or 'buy nothing'}."
+        yield (
+            f"{design}. {', '.join(figures)}: "
+            f"{listing(texts(names[one['selected']])) or 'buy nothing'}."
+        )
     if result.sizes["point"] > 1:
         last = result.isel(point=-1)
         gains = f"an MTTF of {figure(float(last['front_mttf']))} years"
         if last["front_rms_sd"].notnull():
             gains = f"an rms sd of {figure(float(last['front_rms_sd']))} and {gains}"
-        yield f"The cost front has {result.sizes['point']} points, up to {float(last['front_cost']):,.10g} for {gains}."
+        yield (
+            f"The cost front has {result.sizes['point']} points, up to "
+            f"{float(last['front_cost']):,.10g} for {gains}."
+        )
     if (result["next_rank"] == 1).any():
         best = result.isel(candidate=int(result["next_rank"].argmin(...)["candidate"]))
         effects = [
@@ -113,4 +139,6 @@ def placement_findings(result: xr.Dataset) -> Iterator[str]:
             best["next_gain"] > 1e-9
         )
         if effects:
-            yield f"With one sensor only, buy {best['candidate'].item()}: it {' and '.join(effects)}."
+            yield (
+                f"With one sensor only, buy {best['candidate'].item()}: it {' and '.join(effects)}."
+            )

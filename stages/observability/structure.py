@@ -62,7 +62,7 @@ class Structure:
         return self.closers(np.flatnonzero(blind)) >= 0
 
     def circuit(self, order: Integers, target: int) -> Integers:
-        """One that holds the target, among the variables in `order`; it prefers the earlier ones."""
+        """One that holds the target, among the variables in `order`, the earlier the better."""
         order = order[order != target]
         free = order[self.closers(order)[order] != order]
         return np.flatnonzero(self.closers(np.append(free, target)) == target)

@@ -22,7 +22,7 @@ _WIDEST = np.log(1e12)
 
 
 def shares(point: OperatingPoint, gain: Floats, sd: Floats) -> Floats:
-    """Each sensor's part of each variance: sensors by variables. Correlation can make one negative."""
+    """Each sensor's part of each variable's variance. Correlation can make one negative."""
     scaled = gain * np.nan_to_num(sd)[:, None]
     linked = scaled.copy()
     for group in sensor_groups(point.plant):
@@ -101,5 +101,8 @@ def _contradiction(plant: xr.Dataset, variables: Integers, target: Floats) -> st
         terms = matrix.data[entries] * wanted[matrix.indices[entries]]
         if terms.size and 2 * terms.max() > terms.sum() * (1 + 1e-9):
             name = texts(plant["variable"])[matrix.indices[entries][terms.argmax()]]
-            return f"there are none: by the balance of {balance}, the sd of {name} cannot pass the sum of the others'"
+            return (
+                f"there are none: by the balance of {balance}, the sd of {name} cannot pass the "
+                "sum of the others'"
+            )
     return ""

@@ -1,4 +1,4 @@
-"""A plant at one operating point, where only the sensors' uncertainties matter and not their values."""
+"""A plant at one operating point, where only the uncertainties matter and not the values."""
 
 import numpy as np
 import xarray as xr
@@ -13,10 +13,8 @@ from meterwise.stages.estimation.measured import Columns, MeasuredPlant
 def nominal_readings(plant: xr.Dataset) -> Floats:
     """What each sensor reads at the nominal values, or at zero where there is none."""
     slope, intercept = calibration(plant)
-    return (
-        slope * np.nan_to_num(plant["nominal"].to_numpy()[plant["sensor_variable"].to_numpy()])
-        + intercept
-    )
+    nominal = plant["nominal"].to_numpy()[plant["sensor_variable"].to_numpy()]
+    return np.asarray(slope * np.nan_to_num(nominal) + intercept)
 
 
 def nominal_problems(plant: xr.Dataset) -> list[Problem]:
@@ -42,7 +40,7 @@ def nominal_problems(plant: xr.Dataset) -> list[Problem]:
 
 
 class OperatingPoint(MeasuredPlant):
-    """Works on departures from the point, so the balances have no constants and readings are zero."""
+    """Works on departures from the point, so constants and readings are zero."""
 
     def __init__(self, plant: xr.Dataset, reading: Floats, leaks: Integers | None = None) -> None:
         zero = plant["constant_lower"] * 0
@@ -68,22 +66,24 @@ class OperatingPoint(MeasuredPlant):
             fault[run] = (solution.bias_sd[:, tested] * scale) ** 2
         return variance, fault
 
+    def responses(self, sd_factor: Floats | None = None) -> tuple[Floats, Floats]:
+        """How far the estimates move for one sd of each independent error, and those sd.
+
+        The first is G, columns by variables, and G'G is the covariance of the estimates.
+        """
+        present = ~np.isnan(self.reading)[None]
+        value, sd, coefficient = (one[0] for one in self._at_rest(present, sd_factor))
+        blocks = [
+            one[:, : self._variables] for one in self._system.responses(value, sd, coefficient)
+        ]
+        moves = np.zeros((self.width, self._variables))
+        moves[~np.isnan(value) & (sd > 0)] = np.vstack([moves[:0], *blocks])
+        return moves, sd
+
     def gains(self, sd_factor: Floats | None = None) -> Floats:
         """How far each estimate moves with each reading: sensors by variables. 0 for exact ones."""
-        value, sd, coefficient = (
-            one[0] for one in self._at_rest(~np.isnan(self.reading)[None], sd_factor)
-        )
-        uncertain = np.flatnonzero(~np.isnan(value) & (sd > 0))
-        gain = np.zeros((self.width, self._variables))
-        if uncertain.size:
-            moves = np.vstack(
-                [
-                    one[:, : self._variables]
-                    for one in self._system.responses(value, sd, coefficient)
-                ]
-            )
-            gain[uncertain] = moves / sd[uncertain, None]
-        return np.asarray(gain[self._column] / self._slope[:, None])
+        moves, sd = (one[self._column] for one in self.responses(sd_factor))
+        return moves / (np.where(sd > 0, sd, 1.0) * self._slope)[:, None]
 
     def evidence(
         self, present: Flags, optional: Flags, variables: Integers, faults: Integers
@@ -102,7 +102,7 @@ class OperatingPoint(MeasuredPlant):
             1 / np.r_[self._slope, np.ones(self.width)][np.minimum(faults, sensors)]
         )
         moved, spread = value.copy(), sd.copy()
-        # Any move gives a true bound, so a wide prior may settle the variables that nothing else does.
+        # Any move gives a true bound, so a wide prior may settle what nothing else does.
         loose = np.isnan(moved) & (np.arange(self.width) < self._variables)
         moved[loose], spread[loose] = 0.0, 1e4 * np.nanmax(self.value_sd, initial=1e-100)
         (

@@ -16,7 +16,7 @@ from meterwise.stages.siting.study import Study
 
 
 def cheapest_observable(study: Study) -> Iterator[Flags]:
-    """In order of cost, each with no sensor to spare. Every variable must be able to be observable."""
+    """In order of cost, each with no sensor to spare. There must be at least one."""
     size, tickets = study.required.size, count()
     places = np.flatnonzero(study.counts(np.zeros(study.cost.size, np.bool_)) == 0)
     grades: list[list[int]] = [[] for _ in range(size)]
@@ -26,7 +26,7 @@ def cheapest_observable(study: Study) -> Iterator[Flags]:
     cost = np.append(study.cost, np.inf)
 
     def solve(offer: Integers, forced: Flags) -> tuple[Flags, tuple[float, int]]:
-        """With `offer` the candidate at each place (-1 for none): the best design, and its best change."""
+        """The best design and its best change. `offer` is the candidate at each place, or -1."""
         price = cost[offer]
         order = places[np.argsort(np.where(forced, np.inf, -price)[places], kind="stable")]
         closer = study.structure.closers(order)

@@ -38,7 +38,8 @@ def with_candidates(
             for name in table
         }
         notes.append(
-            f"Each unmeasured stream has a default candidate, of cost 1. Its sd is {100 * DEFAULT_SD:g} % "
+            "Each unmeasured stream has a default candidate, of cost 1. Its sd is "
+            f"{100 * DEFAULT_SD:g} % "
             "of the nominal value, or 1 where there is none."
         )
     banned = positions("forbidden", forbidden, variables, "a stream or variable")

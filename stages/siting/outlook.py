@@ -5,14 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from meterwise.stages.core.compiled import Flags
+from meterwise.schemas.plant import calibration
+from meterwise.stages.core.compiled import Flags, Floats
+from meterwise.stages.estimation.uncertainty import ReadingSd
+from meterwise.stages.sensitivity.nominal import OperatingPoint, nominal_readings
 from meterwise.stages.siting.search import Objective, Search
 from meterwise.stages.siting.study import Study
 
 MAX_NEXT_CELLS = 50_000_000
 MAX_ENUMERATED, MAX_STEPS = 10, 20
-
-_AT_ONCE = 256
 
 
 def next_sensor(study: Study) -> dict[str, Any]:
@@ -23,7 +24,7 @@ def next_sensor(study: Study) -> dict[str, Any]:
         nothing = np.zeros(count, np.bool_)
         blind = study.counts(nothing) == 0
         hidden = study.structure.hidden(blind)
-        known, before = ~hidden[required], np.count_nonzero(hidden & required)
+        before = np.count_nonzero(hidden & required)
         for candidate, place in enumerate(study.place.tolist()):
             still = (
                 study.structure.hidden(hidden & (np.arange(blind.size) != place))
@@ -32,19 +33,27 @@ def next_sensor(study: Study) -> dict[str, Any]:
             )
             seen[candidate] = before - np.count_nonzero(still & required)
 
-        def mean_variance(designs: Flags) -> Any:
-            return study.variances(designs)[:, required][:, known] @ study.weight[known]
-
-        now = mean_variance(nothing[None])[0]
-        gain[:] = np.nan if study.sd_problems else 0.0
-        for first in range(0, count if now > 0 else 0, _AT_ONCE):
-            designs = np.eye(min(_AT_ONCE, count - first), count, first, np.bool_)
-            gain[first : first + _AT_ONCE] = np.clip(
-                1 - np.sqrt(mean_variance(designs) / now), 0, 1
-            )
+        gain[:] = np.nan if study.sd_problems else _gains(study, hidden)
         worth = np.nan_to_num(gain).round(12) / (study.cost + 1e-12)
         rank[np.lexsort((study.cost, -worth, -seen))] = np.arange(1, count + 1)
     return {"next_observable": seen, "next_gain": gain, "next_rank": rank}
+
+
+def _gains(study: Study, hidden: Flags) -> Floats:
+    """A reading of j, of variance v, takes cov(k, j)^2 / (var(j) + v) off each var(k), by (22).
+
+    One reading of a hidden variable adds nothing to those that are known.
+    """
+    if not study.existing:
+        return np.zeros(study.cost.size)
+    reading, old = nominal_readings(study.plant), slice(study.existing)
+    moves, _ = OperatingPoint(study.plant.isel(sensor=old), reading[old]).responses()
+    moves[:, hidden] = 0.0
+    weighted, read = moves[:, study.required] * np.sqrt(study.weight), moves[:, study.place]
+    sd = (ReadingSd(study.plant)(reading) / calibration(study.plant)[0])[study.existing :]
+    with np.errstate(invalid="ignore"):
+        drop = ((weighted.T @ read) ** 2).sum(axis=0) / ((read**2).sum(axis=0) + sd**2)
+        return np.asarray(1 - np.sqrt(1 - np.nan_to_num(drop / (weighted**2).sum()).clip(0, 1)))
 
 
 def front(search: Search, known: list[Flags]) -> tuple[Flags, bool]:
@@ -73,7 +82,7 @@ def front(search: Search, known: list[Flags]) -> tuple[Flags, bool]:
         cheapest = min(known, key=lambda one: study.cost[one].sum())
         known = [*known, *islice(search.grown(cheapest, benefit, np.inf), MAX_STEPS)]
     designs = np.array(known, np.bool_).reshape(len(known), count)
-    values, kept, best = search.values(designs, benefit), [], np.inf
+    values, kept, best = search.values(designs, benefit), list[int](), np.inf
     for at in np.lexsort((values, (designs @ study.cost).round(9))).tolist():
         if not kept or values[at] < best - 1e-9 * abs(best):
             kept.append(at)

@@ -1,4 +1,4 @@
-"""The placement stage: which sensors to buy, after sections 3.3, 5.2 and 6 of Maquin, Luong and Ragot."""
+"""The placement stage: which sensors to buy, after section 3.3 of Maquin, Luong and Ragot."""
 
 from collections.abc import Mapping, Sequence
 from itertools import islice
@@ -249,6 +249,7 @@ def _why_none(search: Search, cheap: list[Flags], proof: Proof, seconds: float) 
         return cause, "Raise per_place, or relax one."
     least = f"{'costs' if proof.complete else 'and was found costs'} {unlimited.ranked()[0][0]:g}"
     return (
-        f"the budget of {search.budget:g} is too small: the cheapest design that meets the requirements {least}",
+        f"the budget of {search.budget:g} is too small: the cheapest design that meets the "
+        f"requirements {least}",
         "Raise it.",
     )

@@ -138,7 +138,7 @@ class _Master:
                 self._add(np.r_[slopes * scale[at], own], top * scale[at])
 
     def _add(self, weights: Floats, least: float) -> None:
-        """`weights @ columns >= least`. HiGHS would drop a tiny weight, so it is granted instead."""
+        """`weights @ columns >= least`. HiGHS would drop a tiny weight, so it is granted."""
         tiny = np.abs(weights) < 1e-8
         columns = np.flatnonzero(~tiny).astype(np.int32)
         self._highs.addRow(

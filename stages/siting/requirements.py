@@ -94,8 +94,10 @@ class Spare:
         if (circuit := self._weak_circuit(fullest)) is not None:
             names = self.study.plant["variable"].to_numpy()
             yield (
-                f"{self.text} cannot be met: {listing(names[circuit[circuit < names.size]])} can move together, "
-                f"and have room for {self._counts(fullest)[circuit].sum()} of the {self.failures + 1} further sensors needed"
+                f"{self.text} cannot be met: {listing(names[circuit[circuit < names.size]])} can "
+                "move together, "
+                f"and have room for {self._counts(fullest)[circuit].sum()} of the "
+                f"{self.failures + 1} sensors needed"
             )
 
     def _counts(self, design: Flags) -> Integers:
@@ -118,7 +120,7 @@ class Spare:
 
 @dataclass(frozen=True)
 class Precise:
-    """The estimates of some variables, then of some faults, have at most the variances in `most`."""
+    """The estimates of some variables, then of some faults, have variances within `most`."""
 
     study: Study
     variables: Integers
@@ -173,7 +175,7 @@ class Lasting:
         return self.study.mttf(design) >= self.years * (1 - _SLACK)
 
     def cuts(self, design: Flags) -> Iterator[Floats]:
-        """The design is filled up for as long as it still misses. A sensor outside that is needed."""
+        """The design is filled up while it still misses. A sensor outside that is needed."""
         design = design.copy()
         for candidate in np.argsort(self.study.cost, kind="stable") if self.study.diagram else ():
             if not design[candidate]:

@@ -91,7 +91,7 @@ class Search:
         return design
 
     def cheapened(self, design: Flags, until: float) -> Iterator[Flags]:
-        """Each design met while one sensor is added and others are dropped, for as long as that pays."""
+        """Each design met in adding one sensor and dropping others, while that pays."""
         cost, improved = self.study.cost, True
         yield (design := self.pruned(design))
         while improved:

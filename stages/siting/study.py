@@ -19,7 +19,7 @@ _LIVES, _CELLS_OF_LIVES = 1000, 5_000_000
 
 
 class Study:
-    """`plant` has the existing sensors, then the candidates. `leaks` are the balances of named leaks."""
+    """`plant` has the existing sensors, then the candidates. `leaks` are balance numbers."""
 
     def __init__(
         self, plant: xr.Dataset, cost: Floats, per_place: int, failure_rate: float, leaks: Integers
@@ -77,7 +77,7 @@ class Study:
         return self.point.variances(self.present(designs))[0]
 
     def mean_variance(self, designs: Flags) -> Floats:
-        return self.variances(designs)[:, self.required] @ self.weight
+        return np.asarray(self.variances(designs)[:, self.required] @ self.weight)
 
     def mttf(self, design: Flags) -> float:
         chosen = self.sensors.only(self.present(design))

@@ -1,10 +1,10 @@
 """A decision diagram of the failures that leave some variables observable, without listing them.
 
-Variables are decided one at a time, blind or not, in an order that keeps few balances open. All that
-matters of the past is what its blind columns span within the open balances, so equal spans merge. In
-a network these are partitions of the open nodes. Two spans are kept: that of all blind columns, and
-that of the blind ones that are not required. A required variable is hidden as soon as a new blind
-column lies in the first, unless it is not required and lies in the second too.
+Variables are decided one at a time, blind or not, in an order that keeps few balances open. All
+that matters of the past is what its blind columns span in the open balances, so equal spans merge.
+In a network these are partitions of the open nodes. Two spans are kept: that of all blind columns,
+and that of the blind ones that are not required. A required variable is hidden as soon as a new
+blind column lies in the first, unless it is not required and lies in the second too.
 """
 
 from collections.abc import Iterator
@@ -49,10 +49,10 @@ def sweep_of(matrix: sparse.csc_array) -> Sweep | None:
     for position in _row_orders(matrix):
         ends = [sorted((position[row] for row in own), reverse=True) for own in rows]
         order = np.array(sorted(range(levels), key=ends.__getitem__))
-        level = np.repeat(np.argsort(order), np.diff(matrix.indptr))
+        levels_of = np.repeat(np.argsort(order), np.diff(matrix.indptr))
         first, last = np.full(height, levels), np.full(height, -1)
-        np.minimum.at(first, matrix.indices, level)
-        np.maximum.at(last, matrix.indices, level)
+        np.minimum.at(first, matrix.indices, levels_of)
+        np.maximum.at(last, matrix.indices, levels_of)
         used = last >= 0
         change = np.bincount(first[used], None, levels + 1) - np.bincount(
             last[used] + 1, None, levels + 1
@@ -83,7 +83,7 @@ def sweep_of(matrix: sparse.csc_array) -> Sweep | None:
 
 def _row_orders(matrix: sparse.csc_array) -> Iterator[list[int]]:
     """Each balance's position: by bandwidth, and then greedily from a few starts."""
-    ones = sparse.csr_array((matrix != 0).astype(np.int64))
+    ones = sparse.csr_array(matrix.astype(np.bool_).astype(np.int64))
     linked = sparse.csr_array(ones @ ones.T)
     height = linked.shape[0]
     if not height:
@@ -94,7 +94,7 @@ def _row_orders(matrix: sparse.csc_array) -> Iterator[list[int]]:
     neighbours = [set(one.tolist()) for one in np.split(linked.indices, linked.indptr[1:-1])]
     for start in banded[:: -max(1, height // _STARTS_TRIED)].tolist():
         waiting = [set(one) for one in neighbours]
-        left, position, open_, row = set(range(height)), [0] * height, set(), start
+        left, position, open_, row = set(range(height)), [0] * height, set[int](), start
         while len(open_) <= MAX_OPEN:
             position[row] = height - len(left)
             left.remove(row)
@@ -163,7 +163,7 @@ class Diagram(NamedTuple):
                 following[HELD, failed:] += ways * held[0, :stop]
                 ways *= (count - failed) / (failed + 1)
             counts, held = following[_ROOT:], following[HELD : HELD + 1]
-        return np.round(held[0])
+        return np.asarray(np.round(held[0]))
 
     def smallest_losses(self, sensors: Integers) -> Iterator[list[int]]:
         """Every set of variables with the fewest sensors whose loss hides a required one."""

@@ -35,9 +35,10 @@ def reliability(
 ) -> xr.Dataset:
     """How long the required variables stay observable as sensors fail and are not repaired.
 
-    Times are in years. `failure_rate` is for sensors that state none. R(t) is given up to `horizon`,
-    by default three times the MTTF. The figures are exact unless the plant is too interlinked; then
-    they are simulated, from `seed`, until the MTTF's 95 % interval is within `tolerance` of it.
+    Times are in years. `failure_rate` is for sensors that state none. R(t) is given up to
+    `horizon`, by default three times the MTTF. The figures are exact unless the plant is too
+    interlinked; then they are simulated, from `seed`, until the MTTF's 95 % interval is within
+    `tolerance` of it.
     """
     require_within(
         failure_rate=(failure_rate, 0, 1e6),
@@ -64,7 +65,8 @@ def reliability(
         values = _simulated(structure, sensors, required, horizon, tolerance, seed)
         what = "The MTTF of each variable is" if diagram else "The figures are"
         notes.append(
-            f"{what} simulated, from {values['samples']:,} lives: the plant is too interlinked for exact ones."
+            f"{what} simulated, from {values['samples']:,} lives: the plant is too interlinked "
+            "for exact ones."
         )
     else:
         values = {"variable_mttf": each, "variable_mttf_margin": np.zeros(each.size), "samples": 0}
@@ -169,7 +171,7 @@ def _simulated(
     seed: int,
 ) -> dict[str, Any]:
     lives = sensors.lives(structure, required, seed)
-    sums, ends, straws, failures = np.zeros((2, required.size)), [], [], []
+    sums, ends, straws, failures = np.zeros((2, required.size)), list[float](), [], []
     with np.errstate(invalid="ignore"):  # a life that never ends has no spread
         while True:
             for life in islice(lives, MIN_SAMPLES if not ends else MIN_SAMPLES // 4):

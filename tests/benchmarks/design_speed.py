@@ -57,7 +57,7 @@ def proven_placement():
     report("slowest", max(times), "s", at_most=60)
 
 
-def next_sensor(streams=1000, sample=20):
+def next_sensor(streams=1000, sample=10):
     plant = simulate_plant(streams, measured=0)
     ends = zip(
         *(plant[one].values.tolist() for one in ("variable", "from_node", "to_node", "nominal")),

@@ -234,7 +234,10 @@ def test_an_impossible_request_names_its_obstacle(options, message):
 
 def test_the_design_stages_run_from_a_job_and_from_flags(meterwise, write):
     write("plant.yaml", SPLITTER.rsplit("  C:", 1)[0])
-    stages = "  precision: {target_sd: {top: 0.5}}\n  reliability:\n  placement: {redundancy: {feed: 1}}\n"
+    stages = (
+        "  precision: {target_sd: {top: 0.5}}\n  reliability:\n  placement: "
+        "{redundancy: {feed: 1}}\n"
+    )
     summary = meterwise(
         "run", write("job.yaml", f"plant: plant.yaml\nstages:\n{stages}"), "-o", "out"
     )

@@ -1,4 +1,4 @@
-"""Small random plants with sensors, and their figures by dense algebra and by trying every failure."""
+"""Small random plants with sensors, and their figures by dense algebra and brute force."""
 
 from itertools import product
 
@@ -48,7 +48,7 @@ def survivals(matrix, sensors):
 
 
 def markov(working, holds, rate):
-    """The mean time to failure, and each sensor's chance of being the last, from the Markov chain."""
+    """The mean time to failure, and each sensor's chance of being last, by a Markov chain."""
     count = working.shape[1]
     time, last = np.zeros(len(working)), np.zeros(working.shape)
     for state in np.flatnonzero(
