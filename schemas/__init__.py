@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from meterwise.schemas.isolate import ISOLATE
     from meterwise.schemas.plant import PLANT
     from meterwise.schemas.results import CLASSIFY, RECONCILE
+    from meterwise.schemas.structure import RECORDS, STRUCTURE
+    from meterwise.schemas.vibration import MODES, MONITOR, STRUCTURE_PLACEMENT
 
 __all__ = [
     "CAMPAIGN",
@@ -20,11 +22,16 @@ __all__ = [
     "FORMAT_VERSION",
     "INTERVALS",
     "ISOLATE",
+    "MODES",
+    "MONITOR",
     "PLACEMENT",
     "PLANT",
     "PRECISION",
     "RECONCILE",
+    "RECORDS",
     "RELIABILITY",
+    "STRUCTURE",
+    "STRUCTURE_PLACEMENT",
     "InputError",
     "Problem",
 ]
@@ -36,6 +43,8 @@ _MODULES = {
     "ISOLATE": "isolate",
     "PLANT": "plant",
     **dict.fromkeys(("PLACEMENT", "PRECISION", "RELIABILITY"), "design"),
+    **dict.fromkeys(("RECORDS", "STRUCTURE"), "structure"),
+    **dict.fromkeys(("MODES", "MONITOR", "STRUCTURE_PLACEMENT"), "vibration"),
 }
 
 

@@ -64,6 +64,7 @@ def _blank_as(empty: object) -> BeforeValidator:
 Name = Annotated[str, AfterValidator(_name)]
 Number = Annotated[float, Field(allow_inf_nan=False)]
 Amount = Annotated[Number, Field(ge=0)]
+Gain = Annotated[Number, AfterValidator(_nonzero)]
 Spread = Annotated[Uncertainty, PlainValidator(_uncertainty)]
 
 
@@ -103,7 +104,7 @@ class InstrumentEntry(Entry):
     sd: Spread | None = None
     u95: Spread | None = None
     bound: Spread | None = None
-    gain: Annotated[Number, AfterValidator(_nonzero)] = 1.0
+    gain: Gain = 1.0
     offset: Number = 0.0
     unit: Name | None = None
     column: Name | None = None

@@ -7,5 +7,17 @@ from meterwise.stages.observability.classify import classify
 from meterwise.stages.sensitivity.precision import precision
 from meterwise.stages.siting.placement import placement
 from meterwise.stages.survival.reliability import reliability
+from meterwise.stages.vibration.modes import modes
+from meterwise.stages.vibration.monitor import monitor
 
-__all__ = ["classify", "intervals", "isolate", "placement", "precision", "reconcile", "reliability"]
+__all__ = [
+    "classify",
+    "intervals",
+    "isolate",
+    "modes",
+    "monitor",
+    "placement",
+    "precision",
+    "reconcile",
+    "reliability",
+]

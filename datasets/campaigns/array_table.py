@@ -24,7 +24,7 @@ class ArrayTable:
 
     def __init__(self, path: Path) -> None:
         self._path = path
-        dataset = _open(path)
+        dataset = open_arrays(path)
         if "meterwise_dataset" in dataset.attrs:
             require_known_format(dataset.attrs.get("format_version"), path)
         self.timezone: str | None = dataset.attrs.get("timezone")
@@ -113,7 +113,7 @@ class ArrayTable:
         return InputError(Problem(cause, fix, str(self._path)))
 
 
-def _open(path: Path) -> xr.Dataset:
+def open_arrays(path: Path) -> xr.Dataset:
     try:
         with reading(path):
             if path.is_dir():

@@ -62,6 +62,10 @@ class CsvTable:
             cause = "this is not a CSV table whose lines end in LF or CR LF"
             raise self._refusal(self.header_line, cause, "Save it as CSV (UTF-8).") from None
         self.header = splits[self._separator]
+        if self._first_row[len(self.header) :] == [
+            ""
+        ]:  # rows end in a separator, unlike the header
+            self.header.append("")
 
     def holds_dates(self, column: int) -> bool:
         return any(map(LOOKS_LIKE_A_DATE.match, self._first_row[column : column + 1]))

@@ -21,6 +21,7 @@ from meterwise.stages.siting.catalogue import with_candidates
 from meterwise.stages.siting.proof import MAX_CANDIDATES, Proof, prove
 from meterwise.stages.siting.search import Objective, Search
 from meterwise.stages.siting.study import Study
+from meterwise.stages.vibration.siting import Request, place_on_structure
 
 _RELAX = "Relax it, or add candidates."
 
@@ -41,6 +42,14 @@ def placement(
     default_candidates: Literal["auto", "always", "never"] = "auto",
     failure_rate: float = 1.0,
     time_limit: float = 60.0,
+    sensors: int | Sequence[int] | None = None,
+    criterion: Literal["modal", "transition", "stiffness"] = "modal",
+    order: int | None = None,
+    instruments: int | None = None,
+    min_per_group: int = 0,
+    max_per_group: int | None = None,
+    samples: int = 10_000,
+    change: float = 0.01,
 ) -> xr.Dataset:
     """Choose the candidates to buy: the cheapest, or the most precise or lasting within a budget.
 
@@ -50,7 +59,39 @@ def placement(
     cannot be measured. With `designs` 0, only the next sensor is ranked.
 
     A request that no design can meet raises an InputError that says which part, and why.
+
+    For a structure, it ranks `designs` of so many `sensors` by the power of the `criterion`'s test,
+    and takes the options after that. Power is for a relative `change`, in `samples` samples.
     """
+    on_plants = objective != "cost" or any(
+        (budget, redundancy, max_sd, min_mttf, detect, isolate, forbidden)
+    )
+    on_structures = criterion != "modal" or any(
+        (sensors, order, instruments, min_per_group, max_per_group)
+    )
+    if on_plants if (is_structure := "force_variance" in plant) else on_structures:
+        cause = f"some of these options are not for a {'structure' if is_structure else 'plant'}"
+        raise InputError(
+            Problem(
+                cause, 'Those from "sensors" on are for a structure, and the others for a plant.'
+            )
+        )
+    if is_structure:
+        sizes = sorted({int(one) for one in np.atleast_1d(2 if sensors is None else sensors)})
+        require_one_of(criterion=(criterion, ("modal", "transition", "stiffness")))
+        require_within(
+            sensors=(min(sizes, default=0), 1, 100),
+            designs=(designs, 1, 1000),
+            order=(order, 1, 500),
+            instruments=(instruments, 1, 500),
+            samples=(samples, 1, 1e12),
+            change=(change, 1e-9, 1),
+        )
+        per_group = min_per_group, sizes[-1] if max_per_group is None else max_per_group
+        return place_on_structure(
+            plant,
+            Request(sizes, criterion, order, instruments, per_group, samples, change, designs),
+        )
     require_one_of(
         objective=(objective, ("cost", "precision", "mttf")),
         default_candidates=(default_candidates, ("auto", "always", "never")),

@@ -1,0 +1,1 @@
+"""Reading and simulating structures and their vibration records."""

@@ -1,0 +1,162 @@
+"""Opening a structure: masses and springs, mass and stiffness matrices, or a state matrix."""
+
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from meterwise.datasets.entries import parse_entries
+from meterwise.datasets.stored import open_stored
+from meterwise.datasets.text import reading
+from meterwise.datasets.yaml_text import line_of, read_yaml
+from meterwise.schemas.dynamics import Dynamics
+from meterwise.schemas.errors import InputError, Problem, raise_problems, suggest
+from meterwise.schemas.structure import GROUND, STRUCTURE, PickupEntry, StructureFile
+
+MAX_DOF = 3000
+
+
+def open_structure(source: str | PathLike[str] | Mapping[str, Any]) -> xr.Dataset:
+    """Read and validate a structure file, a mapping with its keys, or a stored `structure.zarr`.
+
+    Raises an InputError that lists every problem found.
+    """
+    content: Any = source
+    file, problems = "", list[Problem]()
+    if not isinstance(source, Mapping):
+        if Path(source).is_dir():
+            return STRUCTURE.validate(open_stored(Path(source), STRUCTURE.name).load())
+        file, (content, problems) = str(source), read_yaml(Path(source))
+    parsed, faults = parse_entries(StructureFile, content, file)
+    raise_problems(problems + faults)
+    assert parsed is not None
+    if len(parsed.masses) > MAX_DOF:
+        raise _too_large(file)
+
+    folder = Path(file).parent
+    values: dict[str, Any] = {"mass": np.diag(list(parsed.masses.values()))}
+    if parsed.matrices:
+        values = {name: _matrix(folder / path, symmetric=True) for name, path in parsed.matrices}
+        if values["mass"].shape != values["stiffness"].shape:
+            cause = f"the mass matrix has {len(values['mass'])} rows, and the stiffness matrix {len(values['stiffness'])}"
+            raise InputError(
+                Problem(cause, "Export them from one model.", file, line_of(content, "matrices"))
+            )
+    elif parsed.transition:
+        values = {"transition": _matrix(folder / parsed.transition, symmetric=False)}
+    size = len(next(iter(values.values())))
+    dofs = list(parsed.masses) or [str(one) for one in range(1, size + 1)]
+    position = {name: at for at, name in enumerate(dofs)}
+
+    def report(cause: str, fix: str, *place: object) -> None:
+        problems.append(Problem(cause, fix, file, line_of(content, *place)))
+
+    def locate(name: str, *place: object) -> int:
+        if name not in position:
+            report(
+                f'"{name}" is not a mass or degree of freedom',
+                suggest(name, dofs, "Check the name."),
+                *place,
+            )
+        return position.get(name, 0)
+
+    ends = np.zeros((len(parsed.springs), max(size, 1)))
+    for row, (name, spring) in zip(ends, parsed.springs.items(), strict=True):
+        if spring.between[0] == spring.between[1] or name in position:
+            report(
+                f"spring {name} joins a point to itself, or is named like a mass",
+                "Correct it.",
+                "springs",
+                name,
+            )
+        for end, sign in zip(spring.between, (1, -1), strict=True):
+            if end != GROUND:
+                row[locate(end, "springs", name, "between")] = sign
+    stiffness = np.array([one.stiffness for one in parsed.springs.values()])
+    if parsed.masses:
+        values["stiffness"] = ends.T @ (ends * stiffness[:, None])
+    loaded = [
+        name
+        for name, one in zip(dofs, np.diag(values.get("mass", np.eye(size))), strict=True)
+        if one
+    ]
+    excitations = parsed.excitations or {"uniform": dict.fromkeys(loaded, 1.0)}
+    variance = np.zeros((len(excitations), max(size, 1)))
+    for row, (name, forces) in zip(variance, excitations.items(), strict=True):
+        for dof, amount in forces.items():
+            row[locate(dof, "excitations", name, dof)] = amount
+        if not row.any():
+            report(
+                f"excitation {name} has no force", "Give some mass a variance.", "excitations", name
+            )
+    pickups = parsed.candidates or {name: PickupEntry(measures=name) for name in loaded}
+    for name, one in pickups.items():
+        if parsed.transition and one.quantity != "displacement":
+            report(
+                f"candidate {name} has a quantity, but reads a state",
+                "Remove it.",
+                "candidates",
+                name,
+            )
+    places = [locate(one.measures, "candidates", name, "measures") for name, one in pickups.items()]
+    raise_problems(problems)
+    values |= {
+        "dof": dofs,
+        "sampling_rate": parsed.sampling_rate,
+        "damping_ratio": parsed.damping_ratio or np.nan,
+        "modes": parsed.modes or 0,
+        "spring": list(parsed.springs),
+        "spring_ends": ends,
+        "spring_stiffness": stiffness,
+        "excitation": list(excitations),
+        "force_variance": variance,
+        "candidate": list(pickups),
+        "candidate_dof": places,
+        "candidate_group": [one.group or "" for one in pickups.values()],
+        **{
+            f"candidate_{key}": [getattr(one, key) for one in pickups.values()]
+            for key in ("quantity", "gain", "noise", "cost")
+        },
+    }
+    name = parsed.name or Path(file).stem or "structure"
+    structure = STRUCTURE.validate(STRUCTURE.assemble(values, name=name, source=file))
+    Dynamics(structure)  # refuses one that floats, is unstable or is sampled too slowly
+    return structure
+
+
+def _too_large(file: str) -> InputError:
+    return InputError(
+        Problem(
+            f"this is past the limit of {MAX_DOF:,} degrees of freedom", "Condense the model.", file
+        )
+    )
+
+
+def _matrix(path: Path, symmetric: bool) -> NDArray[np.float64]:
+    from scipy import io, sparse
+
+    try:
+        with reading(path):
+            if max(io.mminfo(path)[:2]) > MAX_DOF:
+                raise _too_large(str(path))
+            matrix = sparse.coo_array(io.mmread(path, spmatrix=False)).toarray()
+    except InputError:
+        raise
+    except ValueError as error:
+        raise InputError(
+            Problem(f"this is not a Matrix Market file: {error}", "Export it again.", str(path))
+        ) from None
+    sound = (
+        matrix.size
+        and matrix.shape[0] == matrix.shape[1]
+        and np.isrealobj(matrix)
+        and np.isfinite(matrix).all()
+    )
+    if not sound or (symmetric and np.abs(matrix - matrix.T).max() > 1e-8 * np.abs(matrix).max()):
+        cause = f"the matrix is not real, finite and {'symmetric' if symmetric else 'square'}"
+        raise InputError(Problem(cause, "Check the export.", str(path)))
+    return np.asarray((matrix + matrix.T) / 2 if symmetric else matrix, np.float64)

@@ -1,0 +1,64 @@
+"""Seeded vibration records of a structure, healthy or damaged, under white forces."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+from scipy import linalg
+
+from meterwise.schemas.dataset import texts
+from meterwise.schemas.dynamics import Dynamics
+from meterwise.schemas.errors import suggest
+from meterwise.schemas.structure import RECORDS, STRUCTURE
+
+
+def simulate_records(
+    structure: xr.Dataset,
+    samples: int,
+    *,
+    seed: int = 0,
+    sensors: Sequence[str] | None = None,
+    excitation: str | None = None,
+    damage: Mapping[str, float] | None = None,
+    level: ArrayLike = 1.0,
+) -> xr.Dataset:
+    """Records in memory, of the given candidates or of all, under one excitation or the first.
+
+    `damage` gives the fraction that some springs or masses lose. `level` multiplies the forces: one
+    number, or one for each sample, which makes the excitation non-stationary.
+    """
+    from scipy.signal import lfilter
+
+    dynamics = Dynamics(STRUCTURE.validate(structure))
+
+    def position(dim: str, name: str) -> int:
+        if name not in (names := texts(structure[dim])):
+            raise dynamics.refusal(f'there is no {dim} "{name}"', suggest(name, names))
+        return names.index(name)
+
+    channels = list(sensors or texts(structure["candidate"]))
+    chosen = [position("candidate", name) for name in channels]
+    model = dynamics.sampled({name: -loss for name, loss in (damage or {}).items()})
+    if np.abs(np.linalg.eigvals(model.F)).max() >= 1:
+        raise dynamics.refusal("the damaged structure is unstable", "Take less away.")
+    root = dynamics.force_root(position("excitation", excitation) if excitation else 0)
+    random, scale = np.random.default_rng(seed), np.broadcast_to(np.asarray(level, float), samples)
+    force = random.standard_normal((samples, root.shape[1])) * scale[:, None] @ root.T
+    spread, axes = np.linalg.eigh(
+        linalg.solve_discrete_lyapunov(model.F, model.B @ root @ root.T @ model.B.T)
+    )
+    start = scale[0] * axes @ (np.sqrt(spread.clip(0)) * random.standard_normal(spread.size))
+
+    # In the Schur form each state is a first-order filter of the forces and of the later states.
+    triangle, basis = linalg.schur(model.F, output="complex")
+    state = basis.conj().T @ np.column_stack([start, model.B @ force[:-1].T])
+    for row in reversed(range(len(state))):
+        state[row, 1:] += triangle[row, row + 1 :] @ state[row + 1 :, :-1]
+        state[row] = lfilter([1.0], [1.0, -triangle[row, row]], state[row])
+    signal = (model.H[chosen] @ basis @ state).real.T + force @ model.D[chosen].T
+    signal += structure["candidate_noise"].to_numpy()[chosen] * random.standard_normal(signal.shape)
+    values = {"signal": signal, "channel": channels, "sampling_rate": dynamics.rate}
+    return RECORDS.assemble(
+        values, name="simulated records", notes=[f"Simulated, with seed {seed}."]
+    )

@@ -1,0 +1,83 @@
+"""What the stages on a structure show."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+import xarray as xr
+
+from meterwise.pipeline.findings.wording import counted, figure
+from meterwise.schemas.dataset import texts
+from meterwise.schemas.errors import listing
+
+_SHOWN = 10
+
+
+def input_findings(dataset: xr.Dataset) -> Iterator[str]:
+    rate, sizes = float(dataset["sampling_rate"]), dataset.sizes
+    if "signal" in dataset:
+        parts = f"{counted(sizes['channel'], 'channel')}, {sizes['time'] / rate:,.6g} s"
+    else:
+        parts = ", ".join(
+            counted(sizes[dim], dim)
+            for dim in ("dof", "spring", "excitation", "candidate")
+            if sizes[dim]
+        )
+    yield f"{dataset.attrs['name']}: {parts}, sampled at {rate:.6g} Hz."
+
+
+def modes_findings(result: xr.Dataset) -> Iterator[str]:
+    pairs = zip(
+        result["frequency"].to_numpy(), 100 * result["damping_ratio"].to_numpy(), strict=True
+    )
+    listed = listing((f"{frequency:.4g} Hz ({damping:.2g} %)" for frequency, damping in pairs), 20)
+    yield (
+        f"{counted(result.sizes['mode'], 'mode')}, with their damping: {listed}."
+        if listed
+        else "No steady mode was found."
+    )
+
+
+def monitor_findings(result: xr.Dataset) -> Iterator[str]:
+    result = result.compute()
+    alarms = result.isel(record=result["alarm"].to_numpy())
+    yield (
+        f"{alarms.sizes['record']:,} of {counted(result.sizes['record'], 'record')} alarm, by the {result.attrs['criterion']} "
+        f"test at {100 * result.attrs['alpha']:g} % (threshold {figure(float(result['threshold'][0]))}, {result.attrs['threshold']})."
+    )
+    if not alarms.sizes["record"]:
+        return
+    worst = alarms.isel(alarms["statistic"].argmax(...))
+    yield f"The first starts at {float(alarms['start'][0]):,.6g} s. The strongest, at {float(worst['start']):,.6g} s, reaches {figure(float(worst['statistic']))}."
+    excess = (worst["mode_statistic"] / worst["mode_threshold"]).fillna(0).to_numpy()
+    moved = [
+        f"{float(worst['frequency'][one]):.4g} Hz ({100 * float(worst['frequency_change'][one]):+.2g} %)"
+        for one in np.argsort(-excess)
+        if excess[one] > 1
+    ]
+    if moved:
+        yield f"In it, these modes changed, with their change of frequency: {listing(moved, 5)}."
+    for name, count in Counter(
+        filter(None, texts(alarms["located"]) if "located" in alarms else ())
+    ).most_common(3):
+        change = float(alarms["change"].sel(parameter=name)[alarms["located"] == name].mean())
+        yield f"{name} explains {counted(count, 'alarm')}, with a change of about {100 * change:+.2g} %. Inspect it."
+
+
+def structure_placement_findings(result: xr.Dataset) -> Iterator[str]:
+    result = result.compute()
+    proof = (
+        "which is all of them" if result["gap"] == 0 else "by exchanges, so a better one may exist"
+    )
+    yield f"{counted(int(result['tried']), 'design')} tried, {proof}. Ranked by the {result.attrs['criterion']} criterion, under the worst excitation."
+    for design in result["design"].to_numpy()[:_SHOWN]:
+        one = result.sel(design=design)
+        names = listing(texts(one["candidate"][one["selected"]]), 12)
+        yield f"{design}. {names}: {100 * float(one['robustness']):.3g} % of the best score."
+    if "detectable_damage" in result:
+        damage = 100 * result["detectable_damage"].isel(design=0).max("excitation")
+        ends = [
+            f"{float(damage[at]):.2g} % of {damage['spring'][at].item()}"
+            for at in np.argsort(damage.to_numpy())[[0, -1]]
+        ]
+        yield f"In {result.attrs['samples']:,} samples, the first finds a loss of {ends[0]} at best, and {ends[1]} at worst."

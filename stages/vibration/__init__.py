@@ -1,0 +1,1 @@
+"""Vibrating structures, after Basseville, Benveniste, Moustakides and Rougee (1987)."""

@@ -1,0 +1,257 @@
+"""The monitor stage: section II.A of Basseville, Benveniste, Moustakides and Rougee."""
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+import numpy as np
+import xarray as xr
+
+from meterwise.schemas.dataset import texts
+from meterwise.schemas.errors import InputError, Problem, listing
+from meterwise.schemas.vibration import MONITOR
+from meterwise.stages.core.compiled import Floats
+from meterwise.stages.options import positions, require_one_of, require_within
+from meterwise.stages.vibration import scores as tests
+from meterwise.stages.vibration.modes import LAGS, MAX_ORDER
+from meterwise.stages.vibration.reference import Model, Reference, identified
+from meterwise.stages.vibration.scores import Scores
+from meterwise.stages.vibration.signals import Stretch
+
+MIN_HEALTHY_RECORDS = 4
+
+
+def monitor(
+    reference: xr.Dataset,
+    records: xr.Dataset | None = None,
+    *,
+    healthy: float | None = None,
+    record_length: float | None = None,
+    criterion: Literal["auto", "modal", "frequency", "stiffness"] = "auto",
+    alpha: float = 0.05,
+    threshold: Literal["auto", "theory", "calibrated"] = "auto",
+    covariance: Literal["records", "model"] = "records",
+    excitation: str | None = None,
+    order: int | None = None,
+    instruments: int | None = None,
+) -> xr.Dataset:
+    """Test each record for a change from the reference: a structure, or healthy records.
+
+    The first `healthy` seconds of the records are known to be sound. With a structure they calibrate
+    it; alone, they are the reference. The rest is cut into records of `record_length` seconds.
+    """
+    require_within(
+        healthy=(healthy, 1e-9, 1e12),
+        record_length=(record_length, 1e-9, 1e12),
+        alpha=(alpha, 1e-9, 0.5),
+        order=(order, 1, 500),
+        instruments=(instruments, 1, 500),
+    )
+    require_one_of(
+        criterion=(criterion, ("auto", "modal", "frequency", "stiffness")),
+        threshold=(threshold, ("auto", "theory", "calibrated")),
+        covariance=(covariance, ("records", "model")),
+    )
+    model = None if "signal" in reference else Model(reference)
+    sound, later = _stretches(reference, records, healthy, model)
+    springs = len(model.dynamics.springs) if model else 0
+    if (criterion == "stiffness" and not springs) or (covariance == "model" and not model):
+        raise InputError(
+            Problem(
+                "that criterion or covariance needs a model, and stiffness needs its springs",
+                "Give a structure file, or leave the option out.",
+            )
+        )
+    if model:
+        sensors = np.array(
+            positions(
+                "the records",
+                later.channels,
+                texts(reference["candidate"]),
+                "a candidate of the structure",
+            )
+        )
+        model.require_sight(sensors, f"the sensors {listing(later.channels)}")
+        load = (
+            positions("excitation", [excitation], texts(reference["excitation"]), "an excitation")[
+                0
+            ]
+            if excitation
+            else 0
+        )
+        known = model.reference(sensors, load, order, instruments)
+    else:
+        known = identified(sound, order, instruments, LAGS, MAX_ORDER)
+    if criterion == "auto":
+        criterion = "stiffness" if springs else "modal" if model else "frequency"
+    weights, modes, parameters = _directions(known)
+    frequencies = np.array([one[0] for one in modes])
+    watched = tests.basis_of(
+        {"modal": np.vstack(modes), "frequency": frequencies, "stiffness": parameters[:springs]}[
+            criterion
+        ]
+    )
+
+    length = round(record_length * later.rate) if record_length else len(later)
+    batch, batches = tests.batch_of(known.residual, length)
+    estimated = covariance == "records"
+    if batches < (needed := tests.batches_needed(len(watched)) if estimated else 1) or length > len(
+        later
+    ):
+        cause = f"the records are too short: this test needs {max((needed + 1) * batch, length) / later.rate:.4g} s, and each has {min(length, len(later)) / later.rate:.4g} s"
+        raise later.refusal(cause, "Use longer records, or the criterion frequency.")
+    batches *= estimated
+
+    def scored(stretch: Stretch, length: int) -> list[Scores]:
+        starts = range(0, len(stretch) - length + 1, length)
+        return [
+            tests.scores_of(stretch.part(one, one + length), known.residual, weights, estimated)
+            for one in starts
+        ]
+
+    calibrate = threshold == "calibrated" or (
+        threshold == "auto" and len(sound) >= MIN_HEALTHY_RECORDS * length
+    )
+    if calibrate and len(sound) < MIN_HEALTHY_RECORDS * length:
+        cause = f"calibrating needs {MIN_HEALTHY_RECORDS} healthy records, and there are {len(sound) // length}"
+        raise sound.refusal(cause, "Give more healthy time, or shorter records.")
+    if 0 < len(sound) < min(length, needed * batch + length - batches * batch) + batch:
+        raise sound.refusal(
+            "the healthy stretch is too short", "Give at least the length of a record."
+        )
+    found, baseline = _less_the_healthy_mean(
+        scored(later, length),
+        scored(sound, length if calibrate else len(sound)) if len(sound) else [],
+    )
+
+    def limit_of(test: Callable[[Scores], Any], dof: int, level: float) -> Any:
+        theory = tests.limit(dof, batches, level)
+        return (
+            tests.calibrated(theory, np.array([test(one) for one in baseline]), level)
+            if calibrate
+            else theory
+        )
+
+    def chi2(basis: Floats) -> tuple[Floats, float]:
+        limit = limit_of(lambda one: tests.statistic(one, basis), len(basis), alpha)
+        return np.array([tests.statistic(one, basis) for one in found]), limit
+
+    statistic, limit = chi2(watched)
+    by_mode = [chi2(tests.basis_of(one)) for one in modes]
+    values: dict[str, Any] = {
+        "record": np.arange(1, len(found) + 1),
+        "mode": np.arange(1, len(modes) + 1),
+        "start": (later.start + length * np.arange(len(found))) / later.rate,
+        "statistic": statistic,
+        "threshold": np.full(len(found), limit),
+        "alarm": statistic > limit,
+        "dof": len(watched),
+        "frequency": known.frequency,
+        "mode_statistic": np.transpose([one for one, _ in by_mode]),
+        "mode_threshold": [one for _, one in by_mode],
+        "frequency_change": np.array([tests.one_by_one(one, frequencies)[3] for one in found]),
+    }
+    if model and springs:
+
+        def each(one: Scores) -> Floats:
+            return np.hstack(
+                [tests.one_by_one(one, kind) for kind in np.split(parameters, [springs])]
+            )
+
+        alone, size, minmax, _ = np.array([each(one) for one in found]).swapaxes(0, 1)
+        level = alpha / len(parameters)
+        limits = np.array(
+            [
+                limit_of(lambda one, at=at: each(one)[0, at], 1, level)
+                for at in range(len(parameters))
+            ]
+        )  # type: ignore[misc]
+        best = _best_explanation(np.nan_to_num(alone), minmax, limits)
+        values |= {
+            "parameter": model.parameters,
+            "parameter_statistic": alone,
+            "minmax_statistic": minmax,
+            "parameter_threshold": limits,
+            "change": np.where(np.isfinite(size), size, np.nan),
+            "located": np.where(
+                values["alarm"] & (best >= 0), np.array(model.parameters)[best], ""
+            ),
+        }
+    notes = [
+        f"The last {len(later) % length / later.rate:.4g} s make no whole record, and are left out."
+    ] * bool(len(later) % length > batch)
+    attrs = {
+        "criterion": criterion,
+        "alpha": alpha,
+        "threshold": "calibrated" if calibrate else "theory",
+    }
+    return MONITOR.validate(MONITOR.assemble(values, **attrs, notes=notes))
+
+
+def _stretches(
+    reference: xr.Dataset, records: xr.Dataset | None, healthy: float | None, model: Model | None
+) -> tuple[Stretch, Stretch]:
+    """The samples known to be sound, which may be none, and those to test."""
+    if records is None and (model or not healthy):
+        raise InputError(
+            Problem(
+                "there are no records to test",
+                'Give them, or split the healthy ones with "healthy".',
+            )
+        )
+    later = Stretch.of(reference if records is None else records, differenced=model is None)
+    cut = min(round((healthy or 0) * later.rate), len(later))
+    sound, later = later.part(0, cut), later.part(cut, len(later))
+    if records is not None and not model:
+        if healthy:
+            raise InputError(Problem("there are two healthy references", 'Leave out "healthy".'))
+        sound = Stretch.of(reference, differenced=True)
+        if set(sound.channels) - set(later.channels):
+            raise later.refusal(
+                f"the channels are {listing(later.channels)}, and the reference's {listing(sound.channels)}",
+                "Name them alike.",
+            )
+        later = Stretch.of(records.sel(channel=sound.channels), differenced=True)
+    rate = model.dynamics.rate if model else sound.rate
+    if abs(later.rate / rate - 1) > 1e-4:
+        raise later.refusal(
+            f"the records are sampled at {later.rate:.6g} Hz, and the reference at {rate:.6g} Hz",
+            "Resample them, or correct sampling_rate.",
+        )
+    if not len(later):
+        raise later.refusal('no samples are left after the "healthy" ones', "Give a shorter time.")
+    return sound, later
+
+
+def _directions(known: Reference) -> tuple[Floats, list[Floats], Floats]:
+    """The weights that give the scores; then the scores' means for each mode and each parameter."""
+    means = [
+        one.reshape(len(one), known.modes[0][0].size) for one in (*known.modes, known.parameters)
+    ]
+    if known.whiten is not None:
+        means = [one @ known.whiten.T for one in means]
+    basis = tests.basis_of(np.vstack(means))
+    *modes, parameters = (one @ basis.T for one in means)
+    return basis if known.whiten is None else basis @ known.whiten, modes, parameters
+
+
+def _less_the_healthy_mean(
+    found: list[Scores], healthy: list[Scores]
+) -> tuple[list[Scores], list[Scores]]:
+    """A model is never quite right. Each healthy record is held against the others."""
+
+    def against(one: Scores, others: list[Scores]) -> Scores:
+        if not others:
+            return one
+        mean = np.mean([other.mean for other in others], axis=0)
+        doubt = np.sum([other.covariance for other in others], axis=0) / len(others) ** 2
+        return one._replace(mean=one.mean - mean, covariance=one.covariance + doubt)
+
+    return [against(one, healthy) for one in found], [
+        against(one, healthy[:at] + healthy[at + 1 :]) for at, one in enumerate(healthy)
+    ]
+
+
+def _best_explanation(alone: Floats, minmax: Floats, limits: Floats) -> Any:
+    """The strongest test among those that the min-max test does not clear; -1 if there is none."""
+    blamed = np.where(np.isnan(minmax), alone, minmax) > limits
+    return np.where(blamed.any(axis=1), np.argmax(alone * blamed, axis=1), -1)

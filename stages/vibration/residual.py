@@ -1,0 +1,170 @@
+"""The instrumental statistic (5), its mean under small changes, and its covariance in theory.
+
+The paper's W is what an AR model leaves of the next sample. Here it is the part of the last p + 1
+samples that no state can give: an orthonormal null space of the observability matrix stands in for
+the AR coefficients. W and the instruments Z are both whitened, from square roots and not from
+covariances, which would square a condition number that reaches 1e8.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from meterwise.schemas.dynamics import StateSpace
+from meterwise.stages.core.compiled import Floats, Integers
+from meterwise.stages.vibration.identification import Complexes
+
+_RANK = 1e-12
+_COVARIANCE_RANK = 1e-10
+
+
+def eigenmodes(transition: Floats) -> tuple[Complexes, Complexes, Complexes]:
+    """One of each pair of eigenvalues, lowest frequency first; and their right and left vectors."""
+    value, right = (one.astype(complex) for one in np.linalg.eig(transition))
+    kept = np.flatnonzero((value.imag >= 0) & (np.abs(value) > _RANK))
+    kept = kept[np.argsort(np.abs(np.log(value[kept])))]
+    return value[kept], right[:, kept], np.linalg.pinv(right)[kept]
+
+
+def observability(transition: Floats, output: Floats, count: int) -> Floats:
+    """H, H F, H F^2, ... as `count` by sensors by states."""
+    blocks = [output]
+    for _ in range(count - 1):
+        blocks.append(blocks[-1] @ transition)
+    return np.array(blocks)
+
+
+def whitener(root: Floats, rank: float = _RANK) -> Floats:
+    """T such that T root has orthonormal rows. Directions that it lacks are left out."""
+    left, strength, _ = np.linalg.svd(np.linalg.qr(root.T, mode="r").T, full_matrices=False)
+    kept = strength > rank * strength.max(initial=0)
+    return np.asarray((left[:, kept] / strength[kept]).T)
+
+
+def null_space(blocks: Floats) -> Floats:
+    """Orthonormal rows that cancel an observability matrix."""
+    matrix = blocks.reshape(-1, blocks.shape[2])
+    left, strength, _ = np.linalg.svd(matrix)
+    return np.asarray(left[:, np.count_nonzero(strength > _RANK * strength[0]) :].T)
+
+
+@dataclass(frozen=True)
+class Residual:
+    """W = `cancel` @ (y[0], ..., y[p]) and Z = `instrument` @ (y[-delay], y[-delay - 1], ...).
+
+    Each channel of y is over its `sd`, and so is `output`. `reach` is the covariance of the state
+    at time 0 with Z. Each mean is that of W Z', for a unit change, as parameters by W by Z.
+    """
+
+    transition: Floats
+    output: Floats
+    sd: Floats
+    delay: int
+    cancel: Floats
+    instrument: Floats
+    reach: Floats
+
+    @property
+    def order(self) -> int:
+        return int(self.cancel.shape[1] // self.sd.size - 1)
+
+    @property
+    def instruments(self) -> int:
+        return int(self.instrument.shape[1] // self.sd.size)
+
+    @cached_property
+    def _terms(self) -> tuple[Floats, Floats, Floats]:
+        """For each time: the weights of W on the samples, its response to a push, and `reach`."""
+        weights = self.cancel.reshape(len(self.cancel), -1, self.sd.size).swapaxes(0, 1)
+        response = np.zeros((len(weights), len(self.cancel), len(self.transition)))
+        for time in reversed(range(self.order)):
+            response[time] = weights[time + 1] @ self.output + response[time + 1] @ self.transition
+        return (
+            weights,
+            response,
+            observability(self.transition.T, self.reach.T, len(weights)).swapaxes(1, 2),
+        )
+
+    def mean(self, transition: Floats, output: Floats) -> Floats:
+        """For changes of F and of H, in the sensors' units, stacked along a first axis."""
+        weights, response, reach = self._terms
+        moved = response @ transition[:, None] + weights @ (output / self.sd[:, None])[:, None]
+        return np.asarray(np.tensordot(moved, reach, ((1, 3), (0, 1))))
+
+    def entry_means(self) -> Iterator[Floats]:
+        """For a change of each entry of F, a row of F at a time: the paper's J_F."""
+        _, response, reach = self._terms
+        for row in range(len(self.transition)):
+            yield np.einsum("kw,kbz->bwz", response[:, :, row], reach)
+
+    def mode_means(self, unit: Floats | None = None) -> Iterator[Floats]:
+        """For each mode, (12) to (15): its relative frequency, then its shape at each sensor.
+
+        The shape's real and imaginary parts change by `unit`, sensors by modes, or by 1 sd.
+        """
+        weights, times = self._terms[0], np.arange(self.order + 1)
+        values, rights, lefts = eigenmodes(self.transition)
+        sizes = np.ones((values.size, self.sd.size)) if unit is None else unit.T / self.sd
+        for value, right, left, size in zip(values, rights.T, lefts, sizes, strict=True):
+            turn = 1j * np.log(value).imag if value.imag else np.log(value)
+            frequency = np.tensordot(turn * times * value**times, weights, 1) @ (
+                self.output @ right
+            )
+            shape = (np.tensordot(value**times, weights, 1) * size).T
+            moves = np.vstack([frequency, shape, 1j * shape]) * (2 if value.imag else 1)
+            yield (moves[:, :, None] * (left @ self.reach)).real
+
+
+def theoretical(
+    model: StateSpace,
+    sensors: Integers,
+    noise: Floats,
+    force_root: Floats,
+    order: int,
+    instruments: int,
+) -> tuple[Residual, Floats]:
+    """The residual of some sensors, and T such that T'T inverts the covariance of W Z', flattened."""
+    push, through, noise = model.B @ force_root, model.D[sensors] @ force_root, noise[sensors]
+    spread, axes = np.linalg.eigh(linalg.solve_discrete_lyapunov(model.F, push @ push.T))
+    state = axes * np.sqrt(spread.clip(0))
+    direct = np.hstack([through, np.diag(noise)[:, noise > 0]])
+    sd = np.linalg.norm(np.hstack([model.H[sensors] @ state, direct]), axis=1)
+    sd = np.where(sd > 0, sd, 1.0)
+    output, direct, count = model.H[sensors] / sd[:, None], direct / sd[:, None], sensors.size
+    push = np.pad(push, ((0, 0), (0, direct.shape[1] - push.shape[1])))
+    delay = int(direct.any())
+
+    # Every sample of a window, as a function of white noise: the first state's, then each time's.
+    span = instruments + delay + order
+    blocks = observability(model.F, output, span)
+    impulse = np.concatenate([direct[None], blocks[:-1] @ push, 0 * direct[None]])
+    lag = np.arange(span)[:, None] - np.arange(span)
+    driven = impulse[np.where(lag >= 0, lag, -1)].swapaxes(1, 2).reshape(span, count, -1)
+    samples = np.dstack([blocks @ state, driven])
+
+    def past(shift: int) -> Floats:
+        return samples[shift : shift + instruments][::-1].reshape(instruments * count, -1)
+
+    cancel = null_space(blocks[: order + 1])
+    own = cancel @ driven[: order + 1, :, : (order + 1) * push.shape[1]].reshape(
+        cancel.shape[1], -1
+    )
+    whiten, instrument = whitener(own), whitener(past(0))
+    cancel, own, first = whiten @ cancel, whiten @ own, instrument @ past(0)
+
+    powers = observability(model.F.T, np.hstack([state, push]).T, instruments + delay).swapaxes(
+        1, 2
+    )
+    at_start = np.hstack([powers[-1][:, : len(state)], *powers[-2::-1, :, len(state) :]])
+    reach = at_start @ first[:, : at_start.shape[1]].T
+    covariance = np.eye(len(own) * len(first)) / 2
+    for shift in range(1, order + 1):
+        skip = shift * push.shape[1]
+        covariance += np.kron(own[:, :-skip] @ own[:, skip:].T, instrument @ past(shift) @ first.T)
+    strength, axes = np.linalg.eigh(covariance + covariance.T)
+    kept = strength > _COVARIANCE_RANK * strength[-1]
+    residual = Residual(model.F, output, sd, delay, cancel, instrument, reach)
+    return residual, (axes[:, kept] / np.sqrt(strength[kept])).T
