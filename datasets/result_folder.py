@@ -48,7 +48,7 @@ def earlier_stages(folder: Path, names: Iterable[str]) -> dict[str, Any]:
     require_folder(folder)
     record = read_record(folder)
     stages = record["stages"] if record else {}
-    ours = {"plant", *stages} if record else set()
+    ours = {"plant", "structure", *stages} if record else set()
     raise_problems(
         Problem(
             f"this exists, and {RECORD} does not list it as a result",

@@ -1,5 +1,7 @@
 """Datasets on disk: zarr stores that carry a format version."""
 
+import json
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -51,6 +53,14 @@ def open_stored(path: Path, kind: str) -> xr.Dataset:
         raise InputError(Problem(cause, "Check the path.", str(path)))
     require_known_format(dataset.attrs.get("format_version"), path)
     return dataset
+
+
+def stored_kind(path: Path) -> str | None:
+    """The kind of dataset that meterwise stored in a folder, if it stored one."""
+    with suppress(OSError, ValueError, AttributeError):
+        kind: str | None = json.loads((path / ".zattrs").read_bytes()).get("meterwise_dataset")
+        return kind
+    return None
 
 
 def require_known_format(version: object, path: Path) -> None:

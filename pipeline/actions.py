@@ -1,5 +1,6 @@
 """What each command does. This module loads the numerical stack, so `cli` imports it late."""
 
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -8,9 +9,10 @@ from meterwise.datasets.export import export_csv
 from meterwise.datasets.text import require_folder
 from meterwise.pipeline import terminal
 from meterwise.pipeline.findings.inputs import campaign_findings, plant_findings
+from meterwise.pipeline.findings.vibration import input_findings
 from meterwise.pipeline.findings.wording import counted
-from meterwise.pipeline.inputs import check_inputs, open_inputs
-from meterwise.pipeline.job import Job, is_job_file, read_job
+from meterwise.pipeline.inputs import Inputs, check_inputs, open_inputs
+from meterwise.pipeline.job import Job, is_job_file, model_kind, read_job
 from meterwise.pipeline.runner import run
 from meterwise.pipeline.stage_table import STAGES
 from meterwise.schemas.dataset import notes_of
@@ -39,24 +41,31 @@ def _run(job: Job, out: Path) -> None:
         found = {
             name: list(STAGES[name].load("findings")(one)) for name, one in outcome.results.items()
         }
-    opened = [dataset for dataset in inputs if dataset is not None]
-    terminal.section("inputs", plant_findings(inputs.plant), notes_of(*opened))
+    _describe(inputs)
     for name, result in outcome.results.items():
         terminal.section(name, found[name], notes_of(result))
     stores = listing((result_folder.store_path(Path(), name) for name in outcome.results), 20)
     terminal.section(
         "results",
         [f"In {out}: {stores}. For spreadsheets, run: meterwise export {_quoted(out)}"],
-        [
-            f"{name}.zarr there is from another plant file. Run {name} again."
-            for name in outcome.stale
-        ],
+        [f"{name}.zarr there is from another model. Run {name} again." for name in outcome.stale],
     )
+
+
+def _describe(inputs: Inputs) -> None:
+    opened = [dataset for dataset in inputs if dataset is not None]
+    lines = (
+        plant_findings(inputs.model)
+        if inputs.kind == "plant"
+        else chain(*map(input_findings, opened))
+    )
+    terminal.section("inputs", lines, notes_of(*opened))
 
 
 def check(path: Path, campaign: Path | None, reading: dict[str, Any]) -> None:
     if not is_job_file(path):
-        job = Job(path, {"reconcile" if campaign else "classify": {}}, campaign, reading)
+        stage = "modes" if model_kind(path) != "plant" else "reconcile" if campaign else "classify"
+        job = Job(path, {stage: {}}, campaign, reading)
     elif campaign or reading:
         cause = "a job file names its own campaign, and how to read it"
         raise InputError(Problem(cause, "Give the job file alone, or a plant file.", str(path)))
@@ -64,7 +73,7 @@ def check(path: Path, campaign: Path | None, reading: dict[str, Any]) -> None:
         job = read_job(path)
     with terminal.working():
         inputs, gaps = check_inputs(job)
-    terminal.section("plant", plant_findings(inputs.plant), notes_of(inputs.plant))
+    _describe(inputs if gaps is None else inputs._replace(campaign=None))
     if inputs.campaign is not None and gaps is not None:
         terminal.section(
             "campaign", campaign_findings(inputs.campaign, gaps), notes_of(inputs.campaign)
@@ -80,10 +89,13 @@ def new(folder: Path) -> None:
     terminal.say(f"Next: meterwise run {_quoted(job)} -o {_quoted(folder / 'out')}")
 
 
-def demo(out: Path) -> None:
-    result_folder.earlier_stages(out, ["plant", *STAGES])
-    job = examples.write_example(examples.DEMO, out / "inputs")
-    terminal.section("demo", [examples.DEMO.story, f"The job is {job}."])
+def demo(name: str, out: Path) -> None:
+    result_folder.earlier_stages(out, ["plant", "structure", *STAGES])
+    if name == "platform":
+        job, story = examples.write_platform(out / "inputs"), examples.PLATFORM_STORY
+    else:
+        job, story = examples.write_example(examples.DEMO, out / "inputs"), examples.DEMO.story
+    terminal.section("demo", [story, f"The job is {job}."])
     run_file(job, out)
 
 
@@ -97,7 +109,8 @@ def export(results: Path, out: Path | None) -> None:
     datasets = {name: result_folder.open_result(results, name) for name in record["stages"]}
     for name in datasets.keys() & STAGES.keys():  # zarr keeps no order, and columns need one
         fields = STAGES[name].load("schema").fields
-        datasets[name] = datasets[name][[one for one in fields if one in datasets[name].data_vars]]
+        known = [one for one in fields if one in datasets[name].data_vars]
+        datasets[name] = datasets[name][list(dict.fromkeys([*known, *datasets[name].data_vars]))]
     with result_folder.staged(out) as scratch:
         files = [
             path.name for name, one in datasets.items() for path in export_csv(one, scratch, name)

@@ -7,11 +7,12 @@ from collections.abc import Callable
 from enum import StrEnum
 from importlib import import_module
 from pathlib import Path
-from typing import Annotated, Any, get_args, get_origin
+from typing import Annotated, Any, Literal, get_args, get_origin
 
 import typer
 
-from meterwise.pipeline.stage_table import STAGES, Option, Stage
+from meterwise.pipeline.stage import Option, Stage
+from meterwise.pipeline.stage_table import STAGES
 from meterwise.schemas.errors import InputError
 
 app = typer.Typer(
@@ -36,6 +37,15 @@ _Out = Annotated[Path, typer.Option("--out", "-o", help="Folder for the results.
 _Model = Annotated[Path, typer.Argument(help="Plant file, or EPANET .inp file.", metavar="PLANT")]
 _Campaign = Annotated[
     Path, typer.Argument(help="Readings: CSV, Parquet, zarr or netCDF.", metavar="CAMPAIGN")
+]
+_Structure = Annotated[
+    Path, typer.Argument(help="Structure file, or healthy records.", metavar="MODEL")
+]
+_Records = Annotated[
+    Path, typer.Argument(help="Records: CSV, npz, zarr or UFF.", metavar="RECORDS")
+]
+_SamplingRate = Annotated[
+    float | None, typer.Option(help="In Hz, for records that do not state it.")
 ]
 _READING = {
     "time_column": _reading_option(str, "Column that holds the time."),
@@ -80,8 +90,9 @@ def _reading_parameters() -> list[inspect.Parameter]:
     return [_parameter(name, annotation, None) for name, annotation in _READING.items()]
 
 
-def _reading_given(given: dict[str, Any]) -> dict[str, str]:
-    return {name: str(given[name]) for name in _READING if given.get(name) is not None}
+def _reading_given(given: dict[str, Any]) -> dict[str, Any]:
+    rate = {"sampling_rate": given["sampling_rate"]} if given.get("sampling_rate") else {}
+    return {name: str(given[name]) for name in _READING if given.get(name) is not None} | rate
 
 
 def _by_name(option: Option, entries: list[str] | None) -> dict[str, Any] | None:
@@ -94,9 +105,10 @@ def _by_name(option: Option, entries: list[str] | None) -> dict[str, Any] | None
         except ValueError:
             name = ""
         if not name:
+            whole = ", with a whole number" if option.type == dict[str, int] else ""
             flag = "--" + option.name.replace("_", "-")
             raise typer.BadParameter(
-                f"{entry!r} is not NAME=NUMBER, such as feed=1", param_hint=flag
+                f"{entry!r} is not NAME=NUMBER, such as feed=1{whole}", param_hint=flag
             )
     return values or None
 
@@ -110,10 +122,17 @@ def _add_stage(stage: Stage) -> None:
         inputs = given["model"], given.get("campaign"), _reading_given(given)
         _act("run_stage", stage.name, *inputs, options, given["out"])
 
-    parameters = [_parameter("model", _Model), _parameter("out", _Out)]
+    vibrates = "records" in stage.models
+    model, campaign = (_Structure, _Records) if vibrates else (_Model, _Campaign)
+    parameters = [_parameter("model", model), _parameter("out", _Out)]
     if stage.campaign != "unused":
         default = None if stage.campaign == "optional" else inspect.Parameter.empty
-        parameters += [_parameter("campaign", _Campaign, default), *_reading_parameters()]
+        parameters += [
+            _parameter("campaign", campaign, default),
+            *([] if vibrates else _reading_parameters()),
+        ]
+    if vibrates:
+        parameters.append(_parameter("sampling_rate", _SamplingRate, None))
     for option in stage.options:
         kind: Any = list[str] | None if option in named else option.kind
         flag = typer.Option(help=option.help, metavar="NAME=VALUE" if option in named else None)
@@ -140,9 +159,12 @@ def _common(
 
 
 @app.command()
-def demo(out: _Out) -> None:
-    """Run a bundled example: a steam network with simulated readings."""
-    _act("demo", out)
+def demo(
+    out: _Out,
+    example: Annotated[Literal["steam", "platform"], typer.Argument(help="Which one.")] = "steam",
+) -> None:
+    """Run a bundled example: a steam network with simulated readings, or an offshore platform."""
+    _act("demo", example, out)
 
 
 @app.command()

@@ -10,14 +10,25 @@ import xarray as xr
 
 from meterwise.datasets.campaigns.reader import open_campaign
 from meterwise.datasets.plants.reader import read_plant
-from meterwise.pipeline.job import Job
+from meterwise.datasets.structures.reader import open_structure
+from meterwise.datasets.structures.records import open_records
+from meterwise.pipeline.job import Job, model_kind
 from meterwise.pipeline.stage_table import STAGES
-from meterwise.schemas.errors import InputError, Problem, raise_problems
+from meterwise.schemas.errors import InputError, Problem, listing, raise_problems
 
 
 class Inputs(NamedTuple):
-    plant: xr.Dataset
+    """A plant and its campaign; or a structure, or healthy records, and records."""
+
+    model: xr.Dataset
     campaign: xr.Dataset | None
+
+    @property
+    def kind(self) -> str:
+        return str(self.model.attrs["meterwise_dataset"])
+
+    def given_to(self, stage: str) -> tuple[xr.Dataset | None, ...]:
+        return self[:1] if STAGES[stage].campaign == "unused" else self
 
 
 @contextmanager
@@ -40,8 +51,13 @@ def check_inputs(job: Job) -> tuple[Inputs, xr.DataArray | None]:
     """Open the inputs and go through every reading, as a run would, counting each sensor's gaps."""
     inputs, problems = _open(job)
     gaps = None
-    if inputs and inputs.campaign is not None:
-        plant, campaign = inputs.plant, inputs.campaign
+    if inputs and inputs.kind == "plant":
+        for name, options in job.stages.items() if not problems else ():
+            if (trial := STAGES[name].trial) is not None:
+                with _collecting(problems):
+                    STAGES[name].load("function")(*inputs.given_to(name), **{**options, **trial})
+    if inputs and inputs.kind == "plant" and inputs.campaign is not None:
+        plant, campaign = inputs.model, inputs.campaign
         tasks: list[Any] = [campaign["reading"].isnull().sum("time")]
         with _collecting(problems):
             # Only solving shows whether exact values agree, and that needs a sound plant.
@@ -54,7 +70,21 @@ def check_inputs(job: Job) -> tuple[Inputs, xr.DataArray | None]:
 
 
 def _open(job: Job) -> tuple[Inputs | None, list[Problem]]:
-    plant, problems = read_plant(job.plant)
+    kind = model_kind(job.model)
+    if job.model.exists() and (
+        unfit := [name for name in job.stages if kind not in STAGES[name].models]
+    ):
+        cause = (
+            f"{listing(unfit)} needs a {' or '.join(STAGES[unfit[0]].models)} file, and this "
+            f"looks like a {kind} file"
+        )
+        return None, [
+            *job.problems,
+            Problem(cause, "Check the order of the files.", str(job.model)),
+        ]
+    if kind != "plant":
+        return _open_vibration(job, kind)
+    plant, problems = read_plant(job.model)
     problems += job.problems
     if plant is None:
         return None, problems
@@ -72,3 +102,17 @@ def _open(job: Job) -> tuple[Inputs | None, list[Problem]]:
         with _collecting(problems):
             campaign = open_campaign(job.campaign, plant, **job.campaign_options)
     return Inputs(plant, campaign), problems
+
+
+def _open_vibration(job: Job, kind: str) -> tuple[Inputs | None, list[Problem]]:
+    problems, model, records = list(job.problems), None, None
+    rate = job.campaign_options.get("sampling_rate")
+    with _collecting(problems):
+        model = (
+            open_structure(job.model)
+            if kind == "structure"
+            else open_records(job.model, sampling_rate=rate)
+        )
+    with _collecting(problems):
+        records = open_records(job.campaign, sampling_rate=rate) if job.campaign else None
+    return (None if model is None else Inputs(model, records)), problems

@@ -5,8 +5,9 @@ Write it with `python -m meterwise.pipeline.reference > docs/reference.md`.
 
 from collections.abc import Iterable, Iterator, Sequence
 
-from meterwise.pipeline.stage_table import STAGES, Stage
-from meterwise.schemas import CAMPAIGN, PLANT
+from meterwise.pipeline.stage import Stage
+from meterwise.pipeline.stage_table import STAGES
+from meterwise.schemas import CAMPAIGN, PLANT, RECORDS, STRUCTURE, STRUCTURE_PLACEMENT
 from meterwise.schemas.dataset import Schema
 
 _INTRODUCTION = """\
@@ -22,7 +23,7 @@ def page() -> str:
     parts = [_INTRODUCTION]
     for stage in STAGES.values():
         parts += _stage(stage)
-    for schema in (CAMPAIGN, PLANT):
+    for schema in (CAMPAIGN, PLANT, RECORDS, STRUCTURE):
         parts += [f"## The {schema.name} dataset\n", _variables(schema)]
     return "\n".join(parts)
 
@@ -30,7 +31,12 @@ def page() -> str:
 def _stage(stage: Stage) -> Iterator[str]:
     yield f"## {stage.name}\n\n{stage.help}\n"
     campaign = {"needed": " CAMPAIGN", "optional": " [CAMPAIGN]", "unused": ""}[stage.campaign]
-    yield f"    meterwise {stage.name} PLANT{campaign} -o OUT\n"
+    inputs = (
+        f"PLANT{campaign}"
+        if "plant" in stage.models
+        else f"MODEL{campaign.replace('CAMPAIGN', 'RECORDS')}"
+    )
+    yield f"    meterwise {stage.name} {inputs} -o OUT\n"
     if stage.options:
         rows = (
             (f"`{option.name}`", str(option.default).lower(), option.help)
@@ -38,6 +44,9 @@ def _stage(stage: Stage) -> Iterator[str]:
         )
         yield _table(("option", "default", "meaning"), rows)
     yield _variables(stage.load("schema"))
+    if stage.name == "placement":
+        yield "For a structure:\n"
+        yield _variables(STRUCTURE_PLACEMENT)
 
 
 def _variables(schema: Schema) -> str:

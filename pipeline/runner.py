@@ -34,7 +34,7 @@ _PACKAGES = (
 
 
 class Outcome(NamedTuple):
-    """The stored results of this run, and the earlier ones beside them that another plant gave."""
+    """The stored results of this run, and the earlier ones beside them that another model gave."""
 
     results: dict[str, xr.Dataset]
     stale: list[str]
@@ -42,15 +42,13 @@ class Outcome(NamedTuple):
 
 def run(job: Job, inputs: Inputs, out: Path) -> Outcome:
     """Compute and store every stage. The folder changes only once all of them have succeeded."""
-    earlier = result_folder.earlier_stages(out, ["plant", *job.stages])
-    datasets = {"plant": inputs.plant}
+    datasets = {} if inputs.kind == "records" else {inputs.kind: inputs.model}
+    earlier = result_folder.earlier_stages(out, [*datasets, *job.stages])
     for name, options in job.stages.items():
-        stage = STAGES[name]
-        arguments = inputs[:1] if stage.campaign == "unused" else inputs
-        datasets[name] = stage.load("function")(*arguments, **options)
+        datasets[name] = STAGES[name].load("function")(*inputs.given_to(name), **options)
 
-    files = {"job": job.file, "plant": job.plant, "campaign": job.campaign}
-    if network := inputs.plant.attrs.get("network"):
+    files = {"job": job.file, "model": job.model, "campaign": job.campaign}
+    if network := inputs.model.attrs.get("network"):
         files["network"] = Path(network) if Path(network).is_file() else None
     paths = {role: path for role, path in files.items() if path}
     with result_folder.staged(out) as scratch:
@@ -81,7 +79,7 @@ def _record(job: Job, used: dict[str, dict[str, Any]], earlier: dict[str, Any]) 
         inputs = {role: one for role, one in used.items() if role not in skipped}
         stages[name] = {"options": dict(options), "inputs": inputs, "finished": finished}
     for entry in stages.values():
-        entry["stale"] = entry["inputs"]["plant"]["sha256"] != used["plant"]["sha256"]
+        entry["stale"] = entry["inputs"]["model"]["sha256"] != used["model"]["sha256"]
     return {
         "program": "meterwise",
         "format_version": FORMAT_VERSION,

@@ -1,50 +1,17 @@
-"""The table of stages. A stage's command, job options and reference all follow from its entry.
+"""The table of stages. A stage's command, job options and reference all follow from its entry."""
 
-Entries name their code as "module:attribute", so that listing the commands imports none of it.
-"""
-
-from dataclasses import dataclass
-from pkgutil import resolve_name
-from typing import Any, Literal
-
-
-@dataclass(frozen=True)
-class Option:
-    """A keyword argument of a stage. Its type is `type`, or else that of its default."""
-
-    name: str
-    default: bool | int | float | str | None
-    help: str
-    within: tuple[float, float] | tuple[None, None] = (None, None)
-    choices: tuple[str, ...] = ()
-    type: Any = None
-
-    @property
-    def kind(self) -> Any:
-        if self.type:
-            return self.type | None
-        return Literal[self.choices] if self.choices else self.default.__class__
-
-
-@dataclass(frozen=True)
-class Stage:
-    """`problems` lists what keeps a plant from this stage, and `findings` words a stored result."""
-
-    name: str
-    help: str
-    function: str
-    schema: str
-    problems: str
-    findings: str
-    campaign: Literal["needed", "optional", "unused"] = "unused"
-    options: tuple[Option, ...] = ()
-
-    def load(self, part: Literal["function", "schema", "problems", "findings"]) -> Any:
-        return resolve_name(f"meterwise.{getattr(self, part)}")
-
+from meterwise.pipeline.stage import Option, Stage
 
 _FAILURE_RATE = Option(
     "failure_rate", 1.0, "Failures a year of a sensor that states none.", within=(0, 1e6)
+)
+_ORDER = Option("order", None, "Structure: AR order; else chosen.", within=(1, 500), type=int)
+_INSTRUMENTS = Option(
+    "instruments",
+    None,
+    "Structure: their number; else chosen for power.",
+    within=(1, 500),
+    type=int,
 )
 
 STAGES = {
@@ -133,6 +100,7 @@ STAGES = {
             problems="stages.sensitivity.precision:plant_problems",
             findings="pipeline.findings.design:precision_findings",
             campaign="optional",
+            trial={},
             options=(
                 Option("row", -1, "Row of the campaign to work at, from 0; -1 is the last."),
                 Option(
@@ -183,6 +151,8 @@ STAGES = {
             schema="schemas:PLACEMENT",
             problems="stages.balances:equation_problems",
             findings="pipeline.findings.design:placement_findings",
+            models=("plant", "structure"),
+            trial={"designs": 0},
             options=(
                 Option(
                     "objective", "cost", "What to optimise.", choices=("cost", "precision", "mttf")
@@ -230,6 +200,102 @@ STAGES = {
                 Option(
                     "time_limit", 60.0, "Seconds after which the search stops.", within=(0.1, 1e6)
                 ),
+                Option(
+                    "sensors",
+                    None,
+                    "Structure: how many to fit, or several such numbers; else 2.",
+                    type=list[int],
+                ),
+                Option(
+                    "criterion",
+                    "modal",
+                    "Structure: the changes to detect.",
+                    choices=("modal", "transition", "stiffness"),
+                ),
+                _ORDER,
+                _INSTRUMENTS,
+                Option(
+                    "min_per_group", 0, "Structure: fewest sensors in each group.", within=(0, 100)
+                ),
+                Option(
+                    "max_per_group",
+                    None,
+                    "Structure: most sensors in each group.",
+                    within=(0, 100),
+                    type=int,
+                ),
+                Option("samples", 10_000, "Structure: length of a record.", within=(1, 1e12)),
+                Option(
+                    "change",
+                    0.01,
+                    "Structure: relative change for which power is given.",
+                    within=(1e-9, 1),
+                ),
+            ),
+        ),
+        Stage(
+            "modes",
+            "Give a structure's frequencies, damping and shapes, from its model or its records.",
+            function="stages:modes",
+            schema="schemas:MODES",
+            problems="",
+            findings="pipeline.findings.vibration:modes_findings",
+            models=("structure", "records"),
+            options=(
+                Option(
+                    "lags", 60, "Records: samples that span a few slow periods.", within=(4, 2000)
+                ),
+                Option("max_order", 80, "Records: highest model order.", within=(4, 400)),
+            ),
+        ),
+        Stage(
+            "monitor",
+            "Say whether a structure has changed, in which modes, and at which spring or mass.",
+            function="stages:monitor",
+            schema="schemas:MONITOR",
+            problems="",
+            findings="pipeline.findings.vibration:monitor_findings",
+            campaign="optional",
+            models=("structure", "records"),
+            options=(
+                Option(
+                    "healthy",
+                    None,
+                    "Seconds at the start of the records that are sound.",
+                    within=(1e-9, 1e12),
+                    type=float,
+                ),
+                Option(
+                    "record_length",
+                    None,
+                    "Seconds in each record; else there is one.",
+                    within=(1e-9, 1e12),
+                    type=float,
+                ),
+                Option(
+                    "criterion",
+                    "auto",
+                    "The changes that the global test seeks.",
+                    choices=("auto", "modal", "frequency", "stiffness"),
+                ),
+                Option(
+                    "alpha", 0.05, "Chance of an alarm in a healthy record.", within=(1e-9, 0.5)
+                ),
+                Option(
+                    "threshold",
+                    "auto",
+                    "auto calibrates if there are 4 healthy records.",
+                    choices=("auto", "theory", "calibrated"),
+                ),
+                Option(
+                    "covariance",
+                    "records",
+                    "Where the statistic's covariance comes from.",
+                    choices=("records", "model"),
+                ),
+                Option("excitation", None, "The model's excitation; else its first.", type=str),
+                _ORDER,
+                _INSTRUMENTS,
             ),
         ),
     )

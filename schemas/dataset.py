@@ -184,7 +184,7 @@ class Schema:
                 empty = sample.variables[name]
                 sample[name] = (empty.dims, np.empty(empty.shape, empty.dtype))
         # A plant passes many boundaries in one job, and pandera takes 2 ms for each variable.
-        content = None if "time" in self.fields else _digest(dataset)
+        content = None if "time" in dataset.dims else _digest(dataset)
         if content in self._passed:
             return dataset
         try:

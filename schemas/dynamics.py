@@ -44,7 +44,8 @@ class Dynamics:
                 radius := np.abs(np.linalg.eigvals(structure["transition"].to_numpy())).max()
             ) >= 1 - 1e-12:
                 raise self.refusal(
-                    f"the structure is unstable: its state matrix has an eigenvalue of size {radius:.6g}",
+                    "the structure is unstable: its state matrix has an eigenvalue of size "
+                    f"{radius:.6g}",
                     "All must lie inside the unit circle.",
                 )
             return
@@ -61,7 +62,7 @@ class Dynamics:
     def force_root(self, excitation: int) -> _Floats:
         """R such that the forces on the modes are R times white noise of unit variance."""
         loads = self.shapes.T * np.sqrt(self.structure["force_variance"].to_numpy()[excitation])
-        return np.asarray(np.linalg.qr(loads.T, mode="r").T)
+        return np.asarray(np.transpose(np.linalg.qr(loads.T, mode="r")))
 
     def sampled(
         self, changes: Mapping[str, float] | None = None, unit_shapes: bool = False
@@ -139,7 +140,8 @@ class Dynamics:
             )
             if least[0] < -1e-10:
                 raise self.refusal(
-                    f"the structure is unstable: its stiffness is negative for a motion of {moving}",
+                    "the structure is unstable: its stiffness is negative for a motion of "
+                    f"{moving}",
                     "Check the signs in the stiffness matrix.",
                 )
             raise self.refusal(

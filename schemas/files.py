@@ -152,10 +152,19 @@ class CampaignEntry(Entry):
     decimal: Literal[".", ","] | None = None
 
 
+class RecordsEntry(Entry):
+    path: Name
+    sampling_rate: Annotated[Number, Field(gt=0)] | None = None
+
+
+_PATH_ALONE = BeforeValidator(lambda given: {"path": given} if isinstance(given, str) else given)
+
+
 class JobFile(Entry):
-    plant: Name
-    campaign: Annotated[
-        CampaignEntry | None,
-        BeforeValidator(lambda given: {"path": given} if isinstance(given, str) else given),
-    ] = None
+    """`structure` names a structure file, or healthy records that stand for one."""
+
+    plant: Name | None = None
+    structure: Name | None = None
+    campaign: Annotated[CampaignEntry | None, _PATH_ALONE] = None
+    records: Annotated[RecordsEntry | None, _PATH_ALONE] = None
     stages: dict[Name, Annotated[dict[str, Any], _blank_as({})]]

@@ -37,15 +37,15 @@ class PickupEntry(Entry):
 
 class StructureFile(Entry):
     name: str | None = None
-    masses: dict[Name, Amount] = {}
-    springs: dict[Name, SpringEntry] = {}
+    masses: dict[Name, Amount] = Limits(default={})
+    springs: dict[Name, SpringEntry] = Limits(default={})
     matrices: MatricesEntry | None = None
     transition: Name | None = None
     modes: Annotated[int, Limits(ge=1)] | None = None
     damping_ratio: Annotated[Number, Limits(gt=0, lt=1)] | None = None
     sampling_rate: _Positive
-    excitations: dict[Name, dict[Name, Amount]] = {}
-    candidates: dict[Name, PickupEntry] = {}
+    excitations: dict[Name, dict[Name, Amount]] = Limits(default={})
+    candidates: dict[Name, PickupEntry] = Limits(default={})
 
     @model_validator(mode="after")
     def _one_description(self) -> Self:

@@ -1,5 +1,6 @@
 import pytest
 from hypothesis import HealthCheck, settings
+from threadpoolctl import threadpool_limits
 from typer.testing import CliRunner
 
 from meterwise.pipeline.cli import app
@@ -14,6 +15,13 @@ settings.register_profile(
 )
 settings.register_profile("thorough", settings.get_profile("seeded"), max_examples=1000)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_blas_thread():
+    """The matrices here are small, and the tests themselves run in parallel."""
+    with threadpool_limits(1):
+        yield
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ from importlib import import_module
 
 import pytest
 
-from meterwise.datasets import open_campaign, open_plant
+from meterwise.datasets import open_campaign, open_plant, open_structure
 from meterwise.pipeline import reference
 from meterwise.pipeline.stage_table import STAGES
 from meterwise.schemas.files import CampaignEntry
@@ -61,6 +61,11 @@ def test_docstring_examples_run():
 def test_the_plant_in_the_manual_opens(write):
     plant = open_plant(write("plant.yaml", code_blocks("docs/plant-file.md", "yaml")[0]))
     assert plant.sizes["sensor"] == 3
+
+
+def test_the_structure_in_the_manual_opens(write):
+    structure = open_structure(write("s.yaml", code_blocks("docs/structures.md", "yaml")[0]))
+    assert structure.sizes["spring"] == 2
 
 
 def test_the_python_in_the_readme_runs(meterwise, capsys):

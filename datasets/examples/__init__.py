@@ -32,6 +32,7 @@ class Example(NamedTuple):
     story: str
 
 
+PLATFORM_STORY = "36 ways to put 2 to 4 sensors on two legs of a platform, under 4 excitations."
 STARTER = Example("cooling", 48, 0.0, (), "The readings are simulated, with no fault.")
 DEMO = Example(
     "steam",
@@ -55,6 +56,19 @@ def write_example(example: Example, folder: Path) -> Path:
         folder / "job.yaml": _JOB.format(story=example.story).encode(),
         folder / "readings.csv": readings.to_csv(float_format="%.5g", lineterminator="\n").encode(),
     }
+    return _write(folder, files)
+
+
+def write_platform(folder: Path) -> Path:
+    """Write the paper's study of the platform, and return its job file."""
+    source = Path(__file__).parent / "platform"
+    names = ("structure.yaml", "job.yaml")
+    return _write(
+        folder, {folder / one: (source / one).read_text("utf-8").encode() for one in names}
+    )
+
+
+def _write(folder: Path, files: dict[Path, bytes]) -> Path:
     raise_problems(
         Problem("this file exists, and would be lost", "Choose another folder.", str(path))
         for path, content in files.items()

@@ -42,7 +42,10 @@ def open_structure(source: str | PathLike[str] | Mapping[str, Any]) -> xr.Datase
     if parsed.matrices:
         values = {name: _matrix(folder / path, symmetric=True) for name, path in parsed.matrices}
         if values["mass"].shape != values["stiffness"].shape:
-            cause = f"the mass matrix has {len(values['mass'])} rows, and the stiffness matrix {len(values['stiffness'])}"
+            cause = (
+                f"the mass matrix has {len(values['mass'])} rows, and the stiffness matrix "
+                f"{len(values['stiffness'])}"
+            )
             raise InputError(
                 Problem(cause, "Export them from one model.", file, line_of(content, "matrices"))
             )

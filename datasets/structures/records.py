@@ -215,7 +215,10 @@ def _uff(path: Path) -> _Found:
         )
     rates, lengths = [1 / one["abscissa_inc"] for one in sets], {len(one["data"]) for one in sets}
     if np.ptp(rates) > _SAME_RATE * rates[0] or len(lengths) > 1:
-        cause = f"the channels differ in sampling rate ({listing(f'{one:g}' for one in sorted(set(rates)))} Hz) or in length"
+        cause = (
+            "the channels differ in sampling rate "
+            f"({listing(f'{one:g}' for one in sorted(set(rates)))} Hz) or in length"
+        )
         raise _refusal(path, cause, "Resample and cut them alike.")
     names = [str(one["id1"]).strip() for one in sets]
     if len(set(names)) < len(names):

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
+from meterwise.pipeline.findings.vibration import structure_placement_findings
 from meterwise.pipeline.findings.wording import counted, figure
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import listing
@@ -70,7 +71,7 @@ def reliability_findings(result: xr.Dataset) -> Iterator[str]:
     )
     subject = counted(int(result["required"].sum()), "required variable")
     if mttf == np.inf:
-        yield f"The MTTF is infinite: no failure that can happen hides any of the {subject}."
+        yield "The MTTF is infinite: no failure that can happen hides a required variable."
         return
     doubt = "" if result["is_exact"] else f" (± {figure(margin)}, simulated)"
     yield (
@@ -98,14 +99,19 @@ def reliability_findings(result: xr.Dataset) -> Iterator[str]:
 
 
 def placement_findings(result: xr.Dataset) -> Iterator[str]:
+    if "score" in result:
+        yield from structure_placement_findings(result)
+        return
     result = result.compute()
+    if not result.sizes["candidate"]:
+        yield "There are no candidates to choose from."
     count, names = result.sizes["design"], result["candidate"]
     if count:
         proof = "The first is proven optimal"
         if result["gap"] > 0:
             proof = (
                 "The search stopped short of a proof: a design could beat the first by "
-                f"{100 * float(result['gap']):.2g} %"
+                f"{figure(100 * float(result['gap']))} %"
             )
         elif not result["ranks_are_proven"]:
             proof += ", and the others are only the best that were found"

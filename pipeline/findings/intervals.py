@@ -54,7 +54,12 @@ def intervals_findings(result: xr.Dataset) -> Iterator[str]:
             *(result[one].to_numpy()[0] for one in ("lower", "upper")),
             strict=True,
         )
-        shown = (f"{name} [{lower:.4g}, {upper:.4g}]" for name, lower, upper in ends)
+        shown = (
+            f"{name} [{round(lower, 8) + 0:.4g}, {round(upper, 8) + 0:.4g}]"
+            if upper - lower > 1e-3
+            else f"{name} [{lower:.4g}, {upper:.4g}]"
+            for name, lower, upper in ends
+        )
         yield f"Enclosures, to four digits: {listing(shown, _SHOWN)}."
 
 

@@ -42,16 +42,22 @@ def monitor_findings(result: xr.Dataset) -> Iterator[str]:
     result = result.compute()
     alarms = result.isel(record=result["alarm"].to_numpy())
     yield (
-        f"{alarms.sizes['record']:,} of {counted(result.sizes['record'], 'record')} alarm, by the {result.attrs['criterion']} "
-        f"test at {100 * result.attrs['alpha']:g} % (threshold {figure(float(result['threshold'][0]))}, {result.attrs['threshold']})."
+        f"{alarms.sizes['record']:,} of {counted(result.sizes['record'], 'record')} alarm, by the "
+        f"{result.attrs['criterion']} "
+        f"test at {100 * result.attrs['alpha']:g} % (threshold "
+        f"{figure(float(result['threshold'][0]))}, {result.attrs['threshold']})."
     )
     if not alarms.sizes["record"]:
         return
     worst = alarms.isel(alarms["statistic"].argmax(...))
-    yield f"The first starts at {float(alarms['start'][0]):,.6g} s. The strongest, at {float(worst['start']):,.6g} s, reaches {figure(float(worst['statistic']))}."
+    yield (
+        f"The first starts at {float(alarms['start'][0]):,.6g} s. The strongest, at "
+        f"{float(worst['start']):,.6g} s, reaches {figure(float(worst['statistic']))}."
+    )
     excess = (worst["mode_statistic"] / worst["mode_threshold"]).fillna(0).to_numpy()
     moved = [
-        f"{float(worst['frequency'][one]):.4g} Hz ({100 * float(worst['frequency_change'][one]):+.2g} %)"
+        f"{float(worst['frequency'][one]):.4g} Hz "
+        f"({100 * float(worst['frequency_change'][one]):+.2g} %)"
         for one in np.argsort(-excess)
         if excess[one] > 1
     ]
@@ -61,7 +67,10 @@ def monitor_findings(result: xr.Dataset) -> Iterator[str]:
         filter(None, texts(alarms["located"]) if "located" in alarms else ())
     ).most_common(3):
         change = float(alarms["change"].sel(parameter=name)[alarms["located"] == name].mean())
-        yield f"{name} explains {counted(count, 'alarm')}, with a change of about {100 * change:+.2g} %. Inspect it."
+        yield (
+            f"{name} explains {counted(count, 'alarm')}, with a change of about "
+            f"{100 * change:+.2g} %. Inspect it."
+        )
 
 
 def structure_placement_findings(result: xr.Dataset) -> Iterator[str]:
@@ -69,7 +78,10 @@ def structure_placement_findings(result: xr.Dataset) -> Iterator[str]:
     proof = (
         "which is all of them" if result["gap"] == 0 else "by exchanges, so a better one may exist"
     )
-    yield f"{counted(int(result['tried']), 'design')} tried, {proof}. Ranked by the {result.attrs['criterion']} criterion, under the worst excitation."
+    yield (
+        f"{counted(int(result['tried']), 'design')} tried, {proof}. Ranked by the "
+        f"{result.attrs['criterion']} criterion, under the worst excitation."
+    )
     for design in result["design"].to_numpy()[:_SHOWN]:
         one = result.sel(design=design)
         names = listing(texts(one["candidate"][one["selected"]]), 12)
@@ -80,4 +92,7 @@ def structure_placement_findings(result: xr.Dataset) -> Iterator[str]:
             f"{float(damage[at]):.2g} % of {damage['spring'][at].item()}"
             for at in np.argsort(damage.to_numpy())[[0, -1]]
         ]
-        yield f"In {result.attrs['samples']:,} samples, the first finds a loss of {ends[0]} at best, and {ends[1]} at worst."
+        yield (
+            f"In {result.attrs['samples']:,} samples, the first finds a loss of {ends[0]} at "
+            f"best, and {ends[1]} at worst."
+        )

@@ -30,9 +30,11 @@ def extent(dataset: xr.Dataset, gaps: int) -> str:
 
 def figure(value: float, sd: float = np.nan) -> str:
     """Three digits, or as many more as it takes to reach the first digit of `sd`."""
+    if value == np.inf:
+        return "unlimited"
     if not np.isfinite(value) or not 1e-6 < abs(value) < 1e12:
         return f"{value:.3g}"
-    places = 2 - int(np.floor(np.log10(abs(value))))
+    places = 2 - int(np.floor(np.log10(abs(value)) + 1e-9))
     if sd > 0:
         places = max(places, min(places + 3, -int(np.floor(np.log10(sd)))))
     return f"{round(value, places):,.{max(places, 0)}f}"

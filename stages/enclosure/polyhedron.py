@@ -28,7 +28,7 @@ MAX_BRANCHES = 256
 _TOLERANCE = 1e-9
 _ROUNDOFF = 2.0**-51
 # A dual that vanishes but for rounding meets an unlimited variable at this many times the largest.
-_REACH = 1e3
+_VANISHING, _REACH = 2e-13, 1e3
 
 
 class Minimum(NamedTuple):
@@ -93,10 +93,13 @@ class Polyhedron:
     def set_box(self, low: Floats, high: Floats) -> None:
         """The box must not be empty."""
         programme, (plus, _) = self._programme, self._parts
-        sizes = np.abs(np.concatenate([low / programme.unit, high / programme.unit]))
-        sizes = np.sort(sizes[(sizes > 0) & (sizes < np.inf)])
+        # The end nearer to zero, since a generous limit says nothing of a variable's size.
+        sizes = np.minimum(np.abs(low), np.abs(high))
+        if not ((sizes > 0) & (sizes < np.inf)).any():
+            sizes = np.maximum(np.abs(low), np.abs(high))
+        sizes = np.sort((sizes.clip(max=1e200) / programme.unit)[(sizes > 0) & (sizes < np.inf)])
         # The solver's tolerance is absolute, so a typical value is brought near 100.
-        typical = sizes[sizes.size // 2] / 100 / self._scale if sizes.size else 1.0
+        typical = sizes[sizes.size // 3] / 100 / self._scale if sizes.size else 1.0
         if not 1 / 16 < typical < 16:
             self._scale *= 2.0 ** np.round(np.log2(typical))
             self._rows = programme.row_lower / self._scale, programme.row_upper / self._scale
@@ -237,7 +240,7 @@ def _dual_bound(
         for k in range(start[j], start[j + 1]):
             left, weight = left - entry[k] * dual[row[k]], weight + abs(entry[k] * dual[row[k]])
         doubt = (start[j + 1] - start[j] + 2) * _ROUNDOFF * weight
-        vanishes = abs(left) <= RANK_TOLERANCE * weight
+        vanishes = abs(left) <= _VANISHING * weight
         reduced[j] = 0.0 if vanishes else left
         bottom, top = low[j], high[j]
         if vanishes:

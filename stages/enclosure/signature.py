@@ -101,6 +101,8 @@ class SignatureMethod:
         single = (accused == abnormal.sum(axis=0)) & read
         suspect = np.where(single.any(axis=0), single, uncleared)
         faulty = np.where((suspect & uncleared).any(axis=0), suspect & uncleared, suspect)
+        # Of several that would each explain the row alone, none is sure to be at fault.
+        faulty &= (faulty.sum(axis=0) == 1) | ~single.any(axis=0)
         return faulty, suspect, (abnormal & (self._table @ suspect == 0)).sum(axis=0) == 0
 
     def _estimate(

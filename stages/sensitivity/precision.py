@@ -86,7 +86,7 @@ def precision(
             "reading_sd": point.sd,
             "adjustability": np.clip(1 - own / point.sd, 0, 1),
             "detectable_bias": np.where(
-                present, (ndtri(power) - ndtri(alpha / 2)) / np.sqrt(information), np.nan
+                point.sd > 0, (ndtri(power) - ndtri(alpha / 2)) / np.sqrt(information), np.nan
             ),
             "gain": gain,
             "share": shares(point, np.nan_to_num(gain), point.sd),

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from meterwise.schemas.dataset import texts
-from meterwise.schemas.errors import listing
+from meterwise.schemas.errors import InputError, Problem, listing
 from meterwise.schemas.plant import PLANT
 from meterwise.stages.options import positions
 
@@ -33,6 +33,9 @@ def with_candidates(
             plant["is_stream"].to_numpy() | ~plant["is_stream"].to_numpy().any()
         )
         extra = _default_table(plant, np.setdiff1d(places, taken), variables)
+        if twice := set(extra["candidate"]) & {*table["candidate"], *texts(plant["sensor"])}:
+            cause = f"{listing(sorted(twice))} is also the name of a default candidate"
+            raise InputError(Problem(cause, "Rename it.", str(plant.attrs.get("source", ""))))
         table = {
             name: np.r_[table[name], np.broadcast_to(extra[name], extra["variable"].shape)]
             for name in table

@@ -113,7 +113,7 @@ def placement(
         **{f"max_sd of {name}": (one, 1e-100, 1e100) for name, one in max_sd.items()},
         **{f"the size to detect in {name}": (one, 1e-100, 1e100) for name, one in detect.items()},
     )
-    if objective != "cost" and budget is None and designs:
+    if objective != "cost" and budget is None:
         raise InputError(Problem(f"the objective {objective} has no budget", 'Give a "budget".'))
     plant = PLANT.validate(plant)
     raise_problems(equation_problems(plant))
@@ -141,8 +141,12 @@ def placement(
         known, proof, method = _solve(search, designs)
         if not (ranked := search.ranked()[:designs]):
             raise InputError(Problem(*_why_none(search, known, proof, time_limit), file))
+    points, front_is_exact = outlook.front(search, [*known, *(one for _, one in ranked)])
+    if objective != "cost" and not proof.complete:
+        for design in points:
+            search.keep(design)
+        ranked = search.ranked()[:designs]
     chosen = np.array([one for _, one in ranked], np.bool_).reshape(len(ranked), study.cost.size)
-    points, front_is_exact = outlook.front(search, [*known, *chosen])
     variance, best = study.variances(chosen), ranked[0][0] if ranked else 0.0
     if objective == "precision":
         best, proof = np.sqrt(best), proof._replace(bound=np.sqrt(proof.bound))

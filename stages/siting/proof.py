@@ -58,19 +58,26 @@ class _Master:
         )
         columns = np.arange(width, dtype=np.int32)
         self._highs.changeColsIntegrality(count, columns[:count], np.ones(count, np.uint8))
-        if np.isfinite(search.budget) and study.cost.any():
-            self._add(-study.cost / study.cost.max(), -search.budget / study.cost.max())
+        affordable = study.cost <= search.budget
+        if 0 < search.budget < np.inf:
+            self._add(-study.cost * affordable / search.budget, -1.0)
 
         objective, lower, self._unit = np.zeros(width), np.zeros(width), 1.0
         if search.objective == "cost":
-            self._unit = study.cost.max() or 1.0
+            # The solver's tolerance is absolute, so the cheapest candidate sets the scale.
+            self._unit = max(
+                study.cost[study.cost > 0].min(initial=np.inf), 1e-14 * study.cost.max()
+            )
+            self._unit = self._unit if np.isfinite(self._unit) else 1.0
             objective[:] = study.cost / self._unit
         elif search.objective == "precision":
             finest = study.best_of_each_place(study.point.value_sd[study.existing :])
             self._least = study.variances(finest[None])[0, self._targets]
             self._unit = max((value for value, _ in search.ranked()[:1]), default=floor) or 1.0
             objective[count:], lower[count:] = 1.0, self._least * study.weight / self._unit
-        self._highs.changeColsBounds(width, columns, lower, np.where(columns < count, 1.0, np.inf))
+        self._highs.changeColsBounds(
+            width, columns, lower, np.r_[affordable, np.full(width - count, np.inf)]
+        )
         self._highs.changeColsCost(width, columns, objective)
 
     def run(self) -> Proof:

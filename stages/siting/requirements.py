@@ -156,6 +156,9 @@ class Precise:
             why = f"the least {'size found' if fault else 'sd'} is {best}"
             if np.isnan(variance[at]):
                 why = "no balance checks it" if fault else "it is unobservable"
+            sensor = self.faults[at - self.variables.size] if fault else study.existing
+            if sensor < study.existing and not study.point.sd[sensor]:
+                why = "it is still declared exact, and so is never tested"
             yield f"{self.names[at]} cannot be met: with the best candidate in every place, {why}"
 
     def _variances(self, design: Flags) -> Floats:

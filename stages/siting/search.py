@@ -28,6 +28,9 @@ class Search:
     ) -> None:
         self.study, self.requirements, self.objective = study, requirements, objective
         self.budget = budget * (1 + 1e-12)
+        full = np.ones(study.cost.size, np.bool_)
+        if self.met(full):  # so that no compiling is on the clock
+            self.values(full[None])
         self.deadline = time.monotonic() + seconds
         self._found: dict[bytes, float] = {}
 

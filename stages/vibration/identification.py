@@ -47,7 +47,10 @@ def identify(stretch: Stretch, lags: int, max_order: int) -> Poles:
         cause = f"{lags} lags of {count} channels is past the limit of {MAX_HANKEL_ROWS:,} rows"
         raise stretch.refusal(cause, "Use fewer lags or channels.")
     if len(stretch) < (needed := 2 * _SAMPLES_PER_LAG * lags):
-        cause = f"the records are too short: {len(stretch):,} samples, where {lags} lags need {needed:,}"
+        cause = (
+            f"the records are too short: {len(stretch):,} samples, where {lags} lags need "
+            f"{needed:,}"
+        )
         raise stretch.refusal(cause, "Record for longer, or use fewer lags.")
     # The first lags are left out, as sensor noise and its differences reach them.
     covariance = covariances(stretch, 2 * lags + 1)
@@ -96,7 +99,7 @@ def _stable(poles: Poles, top: int) -> Poles:
             members[np.abs(poles.value[members, None] - poles.value[members]).sum(axis=1).argmin()]
         )
         shares.append(support.max() / (top / 2))
-        # High orders split a mode in two. What lies within its own bandwidth, with its shape, is it.
+        # High orders split a mode in two. What lies in its bandwidth, with its shape, is it.
         twins = (apart[centres[-1]] < 2 * max(_SAME_FREQUENCY, poles.damping[centres[-1]])) & (
             similar[centres[-1]] > 0.8
         )

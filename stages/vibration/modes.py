@@ -28,7 +28,8 @@ def modes(source: xr.Dataset, *, lags: int = LAGS, max_order: int = MAX_ORDER) -
         extra["stability"] = poles.stability
         if not poles.value.size or poles.frequency[0] * lags < 1:
             notes.append(
-                f"{lags} lags span {lags / rate:.3g} s. Slower modes may be missed: raise lags, or decimate."
+                f"{lags} lags span {lags / rate:.3g} s. Slower modes may be missed: raise lags, "
+                "or decimate."
             )
     else:
         dynamics = Dynamics(STRUCTURE.validate(source))
@@ -36,7 +37,7 @@ def modes(source: xr.Dataset, *, lags: int = LAGS, max_order: int = MAX_ORDER) -
         if dynamics.is_physical:
             damping = float(source["damping_ratio"])
             value = np.exp(dynamics.pulsation * (1j * np.sqrt(1 - damping**2) - damping) / rate)
-            poles = Poles(value, dynamics.shapes.T + 0j, np.zeros(0))
+            poles = Poles(value, dynamics.shapes.T.astype(np.complex128), np.zeros(0))
         else:
             value, right, _ = eigenmodes(source["transition"].to_numpy())
             poles = Poles(value, right.T, np.zeros(0))

@@ -9,7 +9,7 @@ import xarray as xr
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import InputError, Problem, listing
 from meterwise.schemas.vibration import MONITOR
-from meterwise.stages.core.compiled import Floats
+from meterwise.stages.core.compiled import Flags, Floats
 from meterwise.stages.options import positions, require_one_of, require_within
 from meterwise.stages.vibration import scores as tests
 from meterwise.stages.vibration.modes import LAGS, MAX_ORDER
@@ -18,6 +18,8 @@ from meterwise.stages.vibration.scores import Scores
 from meterwise.stages.vibration.signals import Stretch
 
 MIN_HEALTHY_RECORDS = 4
+
+_Limit = Callable[[Callable[[Scores], Any], int, float], Any]
 
 
 def monitor(
@@ -36,8 +38,9 @@ def monitor(
 ) -> xr.Dataset:
     """Test each record for a change from the reference: a structure, or healthy records.
 
-    The first `healthy` seconds of the records are known to be sound. With a structure they calibrate
-    it; alone, they are the reference. The rest is cut into records of `record_length` seconds.
+    The first `healthy` seconds of the records are known to be sound. With a structure they
+    calibrate it; alone, they are the reference. The rest is cut into records, each
+    `record_length` seconds long.
     """
     require_within(
         healthy=(healthy, 1e-9, 1e12),
@@ -83,7 +86,9 @@ def monitor(
         known = identified(sound, order, instruments, LAGS, MAX_ORDER)
     if criterion == "auto":
         criterion = "stiffness" if springs else "modal" if model else "frequency"
-    weights, modes, parameters = _directions(known)
+    length = round(record_length * later.rate) if record_length else len(later)
+    estimated = covariance == "records"
+    weights, modes, parameters = _directions(known, max(1, length))
     frequencies = np.array([one[0] for one in modes])
     watched = tests.basis_of(
         {"modal": np.vstack(modes), "frequency": frequencies, "stiffness": parameters[:springs]}[
@@ -91,20 +96,24 @@ def monitor(
         ]
     )
 
-    length = round(record_length * later.rate) if record_length else len(later)
-    batch, batches = tests.batch_of(known.residual, length)
-    estimated = covariance == "records"
+    batch, batches = tests.batch_of(known.residual, length, len(watched))
     if batches < (needed := tests.batches_needed(len(watched)) if estimated else 1) or length > len(
         later
     ):
-        cause = f"the records are too short: this test needs {max((needed + 1) * batch, length) / later.rate:.4g} s, and each has {min(length, len(later)) / later.rate:.4g} s"
+        cause = (
+            "the records are too short: this test needs "
+            f"{max((needed + 1) * batch, length) / later.rate:.4g} s, and each has "
+            f"{min(length, len(later)) / later.rate:.4g} s"
+        )
         raise later.refusal(cause, "Use longer records, or the criterion frequency.")
     batches *= estimated
 
     def scored(stretch: Stretch, length: int) -> list[Scores]:
         starts = range(0, len(stretch) - length + 1, length)
         return [
-            tests.scores_of(stretch.part(one, one + length), known.residual, weights, estimated)
+            tests.scores_of(
+                stretch.part(one, one + length), known.residual, weights, len(watched), estimated
+            )
             for one in starts
         ]
 
@@ -112,7 +121,10 @@ def monitor(
         threshold == "auto" and len(sound) >= MIN_HEALTHY_RECORDS * length
     )
     if calibrate and len(sound) < MIN_HEALTHY_RECORDS * length:
-        cause = f"calibrating needs {MIN_HEALTHY_RECORDS} healthy records, and there are {len(sound) // length}"
+        cause = (
+            f"calibrating needs {MIN_HEALTHY_RECORDS} healthy records, and there are "
+            f"{len(sound) // length}"
+        )
         raise sound.refusal(cause, "Give more healthy time, or shorter records.")
     if 0 < len(sound) < min(length, needed * batch + length - batches * batch) + batch:
         raise sound.refusal(
@@ -151,31 +163,7 @@ def monitor(
         "frequency_change": np.array([tests.one_by_one(one, frequencies)[3] for one in found]),
     }
     if model and springs:
-
-        def each(one: Scores) -> Floats:
-            return np.hstack(
-                [tests.one_by_one(one, kind) for kind in np.split(parameters, [springs])]
-            )
-
-        alone, size, minmax, _ = np.array([each(one) for one in found]).swapaxes(0, 1)
-        level = alpha / len(parameters)
-        limits = np.array(
-            [
-                limit_of(lambda one, at=at: each(one)[0, at], 1, level)
-                for at in range(len(parameters))
-            ]
-        )  # type: ignore[misc]
-        best = _best_explanation(np.nan_to_num(alone), minmax, limits)
-        values |= {
-            "parameter": model.parameters,
-            "parameter_statistic": alone,
-            "minmax_statistic": minmax,
-            "parameter_threshold": limits,
-            "change": np.where(np.isfinite(size), size, np.nan),
-            "located": np.where(
-                values["alarm"] & (best >= 0), np.array(model.parameters)[best], ""
-            ),
-        }
+        values |= _by_parameter(model, parameters, found, limit_of, alpha, values["alarm"])
     notes = [
         f"The last {len(later) % length / later.rate:.4g} s make no whole record, and are left out."
     ] * bool(len(later) % length > batch)
@@ -184,7 +172,9 @@ def monitor(
         "alpha": alpha,
         "threshold": "calibrated" if calibrate else "theory",
     }
-    return MONITOR.validate(MONITOR.assemble(values, **attrs, notes=notes))
+    return MONITOR.validate(
+        MONITOR.assemble(values, **attrs, notes=notes + (model.notes if model else []))
+    )
 
 
 def _stretches(
@@ -207,7 +197,8 @@ def _stretches(
         sound = Stretch.of(reference, differenced=True)
         if set(sound.channels) - set(later.channels):
             raise later.refusal(
-                f"the channels are {listing(later.channels)}, and the reference's {listing(sound.channels)}",
+                f"the channels are {listing(later.channels)}, and the reference's "
+                f"{listing(sound.channels)}",
                 "Name them alike.",
             )
         later = Stretch.of(records.sel(channel=sound.channels), differenced=True)
@@ -222,16 +213,16 @@ def _stretches(
     return sound, later
 
 
-def _directions(known: Reference) -> tuple[Floats, list[Floats], Floats]:
+def _directions(known: Reference, samples: int) -> tuple[Floats, list[Floats], Floats]:
     """The weights that give the scores; then the scores' means for each mode and each parameter."""
     means = [
         one.reshape(len(one), known.modes[0][0].size) for one in (*known.modes, known.parameters)
     ]
-    if known.whiten is not None:
-        means = [one @ known.whiten.T for one in means]
+    if (whiten := known.spread.whitener(samples) if known.spread else None) is not None:
+        means = [one @ whiten.T for one in means]
     basis = tests.basis_of(np.vstack(means))
     *modes, parameters = (one @ basis.T for one in means)
-    return basis if known.whiten is None else basis @ known.whiten, modes, parameters
+    return basis if whiten is None else basis @ whiten, modes, parameters
 
 
 def _less_the_healthy_mean(
@@ -251,7 +242,33 @@ def _less_the_healthy_mean(
     ]
 
 
-def _best_explanation(alone: Floats, minmax: Floats, limits: Floats) -> Any:
-    """The strongest test among those that the min-max test does not clear; -1 if there is none."""
+def _by_parameter(
+    model: Model,
+    directions: Floats,
+    found: list[Scores],
+    limit_of: _Limit,
+    alpha: float,
+    alarm: Flags,
+) -> dict[str, Any]:
+    """The tests on each spring and mass. The min-max test allows for the others of its kind."""
+    kinds = np.split(directions, [len(model.dynamics.springs)])
+
+    def each(one: Scores) -> Floats:
+        return np.hstack([tests.one_by_one(one, kind) for kind in kinds])
+
+    alone, size, minmax, _ = np.array([each(one) for one in found]).swapaxes(0, 1)
+    limits = limit_of(lambda one: each(one)[0], 1, alpha / len(directions)) * np.ones(
+        len(directions)
+    )
     blamed = np.where(np.isnan(minmax), alone, minmax) > limits
-    return np.where(blamed.any(axis=1), np.argmax(alone * blamed, axis=1), -1)
+    # A change swells each estimated variance differently, so rivals are compared in the model's.
+    explained = np.nan_to_num(size**2 * (directions**2).sum(axis=1)) * blamed
+    best = np.array(model.parameters)[explained.argmax(axis=1)]
+    return {
+        "parameter": model.parameters,
+        "parameter_statistic": alone,
+        "minmax_statistic": minmax,
+        "parameter_threshold": limits,
+        "change": np.where(np.isfinite(size), size, np.nan),
+        "located": np.where(alarm & blamed.any(axis=1), best, ""),
+    }

@@ -9,6 +9,7 @@ covariances, which would square a condition number that reaches 1e8.
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -39,7 +40,9 @@ def observability(transition: Floats, output: Floats, count: int) -> Floats:
 
 def whitener(root: Floats, rank: float = _RANK) -> Floats:
     """T such that T root has orthonormal rows. Directions that it lacks are left out."""
-    left, strength, _ = np.linalg.svd(np.linalg.qr(root.T, mode="r").T, full_matrices=False)
+    left, strength, _ = np.linalg.svd(
+        np.transpose(np.linalg.qr(root.T, mode="r")), full_matrices=False
+    )
     kept = strength > rank * strength.max(initial=0)
     return np.asarray((left[:, kept] / strength[kept]).T)
 
@@ -118,6 +121,26 @@ class Residual:
             yield (moves[:, :, None] * (left @ self.reach)).real
 
 
+class Spread(NamedTuple):
+    """The covariances of W, and of Z, at the lags 1 to p. Beyond that, W has none."""
+
+    residual: Floats
+    instrument: Floats
+
+    def whitener(self, samples: float = np.inf) -> Floats:
+        """T such that T'T inverts the paper's Sigma: the covariance of W Z', flattened and summed.
+
+        Its least eigenvalues can be so small that the ends of a finite sum outweigh them.
+        """
+        kept = (1 - np.arange(1, len(self.residual) + 1) / samples).clip(0)
+        lagged = np.tensordot(self.residual * kept[:, None, None], self.instrument, (0, 0))
+        size = self.residual.shape[1] * self.instrument.shape[1]
+        lagged = lagged.swapaxes(1, 2).reshape(size, size)
+        strength, axes = np.linalg.eigh(np.eye(size) + lagged + lagged.T)
+        real = strength > _COVARIANCE_RANK * strength[-1]
+        return np.asarray((axes[:, real] / np.sqrt(strength[real])).T)
+
+
 def theoretical(
     model: StateSpace,
     sensors: Integers,
@@ -125,8 +148,8 @@ def theoretical(
     force_root: Floats,
     order: int,
     instruments: int,
-) -> tuple[Residual, Floats]:
-    """The residual of some sensors, and T such that T'T inverts the covariance of W Z', flattened."""
+) -> tuple[Residual, Spread]:
+    """The residual of some sensors, and its covariance under no change."""
     push, through, noise = model.B @ force_root, model.D[sensors] @ force_root, noise[sensors]
     spread, axes = np.linalg.eigh(linalg.solve_discrete_lyapunov(model.F, push @ push.T))
     state = axes * np.sqrt(spread.clip(0))
@@ -160,11 +183,10 @@ def theoretical(
     )
     at_start = np.hstack([powers[-1][:, : len(state)], *powers[-2::-1, :, len(state) :]])
     reach = at_start @ first[:, : at_start.shape[1]].T
-    covariance = np.eye(len(own) * len(first)) / 2
-    for shift in range(1, order + 1):
-        skip = shift * push.shape[1]
-        covariance += np.kron(own[:, :-skip] @ own[:, skip:].T, instrument @ past(shift) @ first.T)
-    strength, axes = np.linalg.eigh(covariance + covariance.T)
-    kept = strength > _COVARIANCE_RANK * strength[-1]
-    residual = Residual(model.F, output, sd, delay, cancel, instrument, reach)
-    return residual, (axes[:, kept] / np.sqrt(strength[kept])).T
+    shifts = np.arange(1, order + 1)
+    skips = (shifts * push.shape[1]).tolist()
+    lagged = (
+        np.array([own[:, :-skip] @ own[:, skip:].T for skip in skips]),
+        np.array([instrument @ past(shift) @ first.T for shift in shifts.tolist()]),
+    )
+    return Residual(model.F, output, sd, delay, cancel, instrument, reach), Spread(*lagged)

@@ -1,10 +1,12 @@
 """The statistic of a record along the directions of interest, and the tests (9) and (19) on it.
 
-The covariance comes from the record itself, as that of its batches. So nothing need be known of the
-excitation, and memory does not grow with the record. Each batch is weighted by the level of the one
-before, so that a loud spell does not drown the rest.
+The covariance comes from the record itself, as that of its sums under overlapping triangular
+windows. So nothing need be known of the excitation, and memory does not grow with the record. Sharp
+edges would outweigh the sum itself in some directions. Each window is weighted by the level just
+before it, so that a loud spell does not drown the rest.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +16,7 @@ from meterwise.stages.core.compiled import Floats
 from meterwise.stages.vibration.residual import Residual
 from meterwise.stages.vibration.signals import BLOCK_CELLS, Stretch
 
-_BATCH_PER_ORDER, _MOST_BATCHES, _LONGEST_BATCH = 10, 1000, 4096
+_BATCH_PER_ORDER, _LONGEST_BATCH = 10, 4096
 _RANK = 1e-7
 
 
@@ -30,10 +32,10 @@ class Scores(NamedTuple):
     level: float
 
 
-def batch_of(residual: Residual, samples: int) -> tuple[int, int]:
+def batch_of(residual: Residual, samples: int, dof: int) -> tuple[int, int]:
     """The length of a batch, and how many a record holds."""
     length = max(
-        _BATCH_PER_ORDER * (residual.order + 1), min(samples // _MOST_BATCHES, _LONGEST_BATCH)
+        _BATCH_PER_ORDER * (residual.order + 1), min(samples // max(100, 10 * dof), _LONGEST_BATCH)
     )
     return length, max(
         0, (samples - residual.order - residual.delay - residual.instruments) // length
@@ -48,39 +50,53 @@ def basis_of(directions: Floats) -> Floats:
     return np.asarray(rows[strength > _RANK])
 
 
-def scores_of(stretch: Stretch, residual: Residual, weights: Floats, estimated: bool) -> Scores:
+def scores_of(
+    stretch: Stretch, residual: Residual, weights: Floats, dof: int, estimated: bool
+) -> Scores:
     """`weights` turn the flattened W Z' into scores. Unless `estimated`, theirs is the identity."""
-    length, batches = batch_of(residual, len(stretch))
-    back = residual.delay + residual.instruments - 1
-    width = residual.cancel.shape[1] + residual.instrument.shape[1]
-    total, square, level, before = np.zeros(len(weights)), np.zeros((len(weights),) * 2), 0.0, None
-    used = stretch.part(0, batches * length + back + residual.order + stretch.differenced)
-    for block in used.blocks(
-        length * max(1, 4 * BLOCK_CELLS // width // length), back + residual.order
-    ):
-        block /= residual.sd
-        count = (len(block) - back - residual.order) // length
-
-        def window(first: int, block: Floats = block, count: int = count) -> Floats:
-            return block[first : first + count * length]
-
-        w = np.hstack([window(back + lag) for lag in range(residual.order + 1)]) @ residual.cancel.T
-        z = (
-            np.hstack(
-                [window(residual.instruments - 1 - lag) for lag in range(residual.instruments)]
-            )
-            @ residual.instrument.T
-        )
-        w, z = w.reshape(count, length, -1), z.reshape(count, length, -1)
-        power = np.maximum((w**2).mean(axis=(1, 2)), 1e-300)
-        weight = 1 / np.r_[before or power[0], power[:-1]] if estimated else np.ones(count)
-        score = (w.swapaxes(1, 2) @ z).reshape(count, -1) @ weights.T * (weight / length)[:, None]
-        total, square, before = total + score.sum(axis=0), square + score.T @ score, power[-1]
-        level += weight @ (z**2).mean(axis=(1, 2)) / batches
-    mean = total / batches
+    length, batches = batch_of(residual, len(stretch), dof)
+    total, square, level = np.zeros(len(weights)), np.zeros((len(weights),) * 2), 0.0
+    rising, powers = None, list[float]()
+    for whole, ramp, power, size in _batches(stretch, residual, weights, length, batches):
+        powers = [*powers[-2:], power]
+        if not estimated:
+            total += whole / batches
+        elif rising is not None:
+            score = (rising + whole - ramp) / powers[0]
+            total, square = total + score, square + np.outer(score, score)
+            level += size / powers[0]
+        rising = ramp
     if not estimated:
-        return Scores(mean, np.eye(mean.size) / (batches * length), 0, 1.0)
-    return Scores(mean, (square / batches - np.outer(mean, mean)) / (batches - 1), batches, level)
+        return Scores(total, np.eye(total.size) / (batches * length), 0, 1.0)
+    count = batches - 1
+    mean = total / count
+    # Neighbouring triangles have a correlation of 1/4, which adds half to the variance of a sum.
+    covariance = 1.5 * (square / count - np.outer(mean, mean)) / (count - 1.5)
+    return Scores(mean, covariance, batches, level / count)
+
+
+def _batches(
+    stretch: Stretch, residual: Residual, weights: Floats, length: int, batches: int
+) -> Iterator[tuple[Floats, Floats, float, float]]:
+    """Each batch's mean score; that under a ramp from 0 to 1; and the mean squares of W and Z."""
+    order, back = residual.order, residual.delay + residual.instruments - 1
+    width = residual.cancel.shape[1] + residual.instrument.shape[1]
+    ramp = (np.arange(length)[:, None] + 0.5) / length
+    used = stretch.part(0, batches * length + back + order + stretch.differenced)
+    for block in used.blocks(length * max(1, 4 * BLOCK_CELLS // width // length), back + order):
+        block /= residual.sd
+        count = (len(block) - back - order) // length
+        shifted = [block[first : first + count * length] for first in range(back + order + 1)]
+        w = np.hstack(shifted[back:]) @ residual.cancel.T
+        z = np.hstack(shifted[: residual.instruments][::-1]) @ residual.instrument.T
+        # What is left of an offset is tiny in the samples, but whitening can make much of it.
+        w, z = ((one - one.mean(axis=0)).reshape(count, length, -1) for one in (w, z))
+        scores = (
+            (one.swapaxes(1, 2) @ z).reshape(count, -1) @ weights.T / length
+            for one in (w, w * ramp)
+        )
+        squares = (np.maximum((one**2).mean(axis=(1, 2)), 1e-300).tolist() for one in (w, z))
+        yield from zip(*scores, *squares, strict=True)
 
 
 def statistic(scores: Scores, basis: Floats) -> float:
@@ -101,15 +117,14 @@ def limit(dof: int, batches: int, alpha: float) -> float:
         return float(stats.chi2.isf(alpha, dof))
     if batches < batches_needed(dof):
         return np.nan
-    return float(dof * (batches - 1) / (batches - dof) * stats.f.isf(alpha, dof, batches - dof))
+    free = (batches - 2) / (1 + 2 / 16)  # fewer than the windows, as they overlap
+    return float(dof * free / (free - dof + 1) * stats.f.isf(alpha, dof, free - dof + 1))
 
 
-def calibrated(theory: float, healthy: Floats, alpha: float) -> float:
+def calibrated(theory: float, healthy: Floats, alpha: float) -> Floats:
     """From a gamma law with the moments of the healthy statistics, and never below the theory."""
-    mean, variance = healthy.mean(), healthy.var(ddof=1) * (1 + 1 / healthy.size)
-    return float(
-        np.maximum(theory, stats.gamma.isf(alpha, mean**2 / variance, scale=variance / mean))
-    )
+    mean, variance = healthy.mean(axis=0), healthy.var(axis=0, ddof=1) * (1 + 1 / len(healthy))
+    return np.maximum(theory, stats.gamma.isf(alpha, mean**2 / variance, scale=variance / mean))
 
 
 def one_by_one(scores: Scores, directions: Floats) -> tuple[Floats, Floats, Floats, Floats]:

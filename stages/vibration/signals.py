@@ -50,7 +50,7 @@ class Stretch:
         return InputError(Problem(cause, fix, str(self.records.attrs.get("source", ""))))
 
     def blocks(self, step: int, overlap: int) -> Iterator[Floats]:
-        """Blocks less their means, `step` apart, that each also hold `overlap` samples of the next."""
+        """Blocks less their means, `step` apart, each with `overlap` samples of the next."""
         for first in range(self.start, self.stop - overlap - self.differenced, step):
             last = min(self.stop, first + step + overlap + self.differenced)
             block = self.records.variables["signal"][first:last].to_numpy()
@@ -96,4 +96,4 @@ def stacked(covariance: Floats, rows: Integers, columns: Integers) -> Floats:
     blocks = np.where(
         (lag >= 0)[:, :, None, None], covariance[abs(lag)], covariance[abs(lag)].swapaxes(2, 3)
     )
-    return blocks.swapaxes(1, 2).reshape(rows.size * covariance.shape[1], -1)
+    return np.asarray(blocks.swapaxes(1, 2).reshape(rows.size * covariance.shape[1], -1))

@@ -25,10 +25,15 @@ Design = tuple[int, ...]
 
 
 class Merit(NamedTuple):
-    """Of one design, with a row for each excitation."""
+    """Of one design, with a row for each excitation.
+
+    `information` is for an endless record, as in the paper. `typical` is the mean of Gamma's
+    diagonal and `springs` the diagonal for the springs, both for a record of the length asked for.
+    """
 
     information: Floats
     dof: Floats
+    typical: Floats
     springs: Floats
     spring_dof: Floats
 
@@ -65,7 +70,10 @@ def place_on_structure(structure: xr.Dataset, request: Request) -> xr.Dataset:
     with threadpool_limits(1):  # the designs are what runs in parallel
         exhaustive = search.run()
     if not (tried := [one for one in search.merits if search.allowed(one)]):
-        cause = f"no choice of {' or '.join(map(str, request.sizes))} among the {count} candidates meets the limits per group"
+        cause = (
+            f"no choice of {' or '.join(map(str, request.sizes))} among the {count} candidates "
+            "meets the limits per group"
+        )
         raise model.dynamics.refusal(cause, "Change the number of sensors, or the limits.")
 
     score = np.array([search.merits[one].score for one in tried])
@@ -77,17 +85,7 @@ def place_on_structure(structure: xr.Dataset, request: Request) -> xr.Dataset:
     )
     selected = np.array([np.isin(np.arange(count), one) for one in designs])
     # A change in a random direction has the mean non-centrality, by (22).
-    directions = {
-        "modal": (2 * selected.sum(axis=1, keepdims=True) + 1) * model.frequency.size,
-        "transition": model.nominal.F.size,
-        "stiffness": len(springs),
-    }
-    shift = (
-        request.samples
-        * request.change**2
-        * merit.information.sum(axis=2)
-        / directions[request.criterion]
-    )
+    shift = request.samples * request.change**2 * merit.typical
     dof = np.maximum(merit.dof, 1)
     sizes = np.array(
         [model.sizes(len(one), request.order, request.instruments) for one in designs], float
@@ -124,7 +122,9 @@ def place_on_structure(structure: xr.Dataset, request: Request) -> xr.Dataset:
             }
     method = "exhaustive" if exhaustive else "greedy with exchanges"
     attrs = {"criterion": request.criterion, "samples": request.samples, "method": method}
-    return STRUCTURE_PLACEMENT.validate(STRUCTURE_PLACEMENT.assemble(values, **attrs, notes=[]))
+    return STRUCTURE_PLACEMENT.validate(
+        STRUCTURE_PLACEMENT.assemble(values, **attrs, notes=model.notes)
+    )
 
 
 def _non_centrality(dof: float) -> float:
@@ -209,20 +209,26 @@ class _Search:
         request, rows = self._request, []
         for load in range(self._loads):
             known = self._model.reference(sensors, load, request.order, request.instruments)
-            assert known.whiten is not None
+            assert known.spread is not None
             springs = known.parameters[: len(self._model.dynamics.springs)]
-            parts = {
+            parts: Any = {
                 "modal": known.modes,
                 "stiffness": springs[:, None],
                 "transition": known.residual.entry_means(),
             }[request.criterion]
-            *means, springs = (
-                one.reshape(len(one), known.whiten.shape[1]) @ known.whiten.T
-                for one in (*parts, springs)
-            )
-            ranks = [len(basis_of(one)) if len(one) else 0 for one in (np.vstack(means), springs)]
+            limit, finite = known.spread.whitener(), known.spread.whitener(request.samples)
+            *means, springs = (one.reshape(len(one), limit.shape[1]) for one in (*parts, springs))
+            every, springs = np.vstack(means) @ finite.T, springs @ finite.T
+            ranks = [len(basis_of(one)) if len(one) else 0 for one in (every, springs)]
+            information = [((one @ limit.T) ** 2).sum() for one in means]
             rows.append(
-                ([(one**2).sum() for one in means], ranks[0], (springs**2).sum(axis=1), ranks[1])
+                (
+                    information,
+                    ranks[0],
+                    (every**2).sum() / len(every),
+                    (springs**2).sum(axis=1),
+                    ranks[1],
+                )
             )
         return Merit(*(np.array(one, float) for one in zip(*rows, strict=True)))
 

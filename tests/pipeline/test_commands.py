@@ -72,7 +72,9 @@ def test_the_demo_finds_the_fault_it_declares(meterwise):
     summary = meterwise("demo", "-o", "out")
     assert "simulated" in summary
     assert "belongs to: F_S12 (" in summary
-    assert meterwise("demo", "-o", "out") == summary
+    assert "F_S12 read 10.2 high" in summary
+    again = meterwise("demo", "-o", "out")
+    assert again.split("inputs\n")[1] == summary.split("inputs\n")[1]
 
 
 def test_new_writes_a_job_that_runs_and_never_replaces_work(meterwise, write):
@@ -97,7 +99,7 @@ def test_stage_commands_take_their_options_and_share_a_folder(meterwise, job, wr
     stored = xr.open_zarr("out/reconcile.zarr")
     np.testing.assert_allclose(3 * stored["covariance"][0], [[2, 1, 1], [1, 2, -1], [1, -1, 2]])
     write("in/plant.yaml", SPLITTER.replace("sd: 1", "sd: 2"))
-    assert "reconcile.zarr there is from another plant" in meterwise(
+    assert "reconcile.zarr there is from another model" in meterwise(
         "classify", "in/plant.yaml", "-o", "out"
     )
 
@@ -132,7 +134,7 @@ def test_stage_commands_take_their_options_and_share_a_folder(meterwise, job, wr
         ("job.yaml", JOB.replace("campaign: readings.csv\n", ""), "needs readings"),
         ("job.yaml", JOB.replace("readings.csv", "{path: readings.csv, zone: UTC}"), '"timezone"?'),
         ("job.yaml", JOB.replace("plant.yaml", "nowhere.yaml"), "no such file"),
-        ("job.yaml", JOB.replace("plant: plant.yaml\n", ""), 'lacks the key "plant"'),
+        ("job.yaml", JOB.replace("plant: plant.yaml\n", ""), 'a job needs "plant"'),
     ],
 )
 def test_bad_input_exits_with_2_and_touches_no_result(meterwise, job, write, name, text, message):

@@ -161,8 +161,8 @@ def test_the_exact_method_sees_what_no_residual_shows():
 def test_equal_diagnoses_are_all_suspect_and_all_enclosed(method):
     row = one_row(splitter(A=ONE, B=ONE, C=ONE), [120, 60, 40], method=method)
     assert named(row["suspect"]) == ["A", "B", "C"]
+    assert not row["faulty"].any()
     if method == "exact":
-        assert not row["faulty"].any()
         assert ends(row, variable="feed") == pytest.approx([98, 121])
 
 

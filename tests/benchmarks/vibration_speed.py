@@ -1,0 +1,72 @@
+"""Identification against koma-python's covssi, the platform study, and the memory of monitoring.
+
+Install the peer first: pip install koma-python
+"""
+
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import yaml
+
+from benchmarks.harness import METERWISE, best_times, heading, measure, report
+from support.plants import case
+
+
+def commands(folder):
+
+    usage = measure(*METERWISE, "demo", "platform", "-o", folder / "platform")
+    report("the platform study, start to exit", usage.seconds, "s", at_most=30)
+    (folder / "s.yaml").write_text(yaml.safe_dump(case("four-masses")["structure"]))
+    for millions in (1, 20):
+        script = f"""
+import numpy as np
+from meterwise.datasets import open_structure, simulate_records
+piece = simulate_records(open_structure({str(folder / "s.yaml")!r}), 10**6)["signal"].to_numpy()
+signal = np.tile(piece, ({millions}, 1))
+np.savez({str(folder / "r.npz")!r}, y=signal, fs=20, channel=["D1", "D2", "D3", "D4"])
+"""
+        measure(sys.executable, "-c", script)
+        usage = measure(
+            *METERWISE, "monitor", folder / "s.yaml", folder / "r.npz", "-o", folder / "out"
+        )
+        report(
+            f"monitor, one record of {millions} million samples: peak memory", usage.gigabytes, "GB"
+        )
+
+
+def identification(lags=60, max_order=80):
+    from koma.oma import covssi
+
+    from meterwise.datasets import open_structure, simulate_records
+    from meterwise.stages import modes
+
+    ends = ["ground", *(f"m{at}" for at in range(8))]
+    structure = open_structure(
+        {
+            "masses": dict.fromkeys(ends[1:], 1),
+            "springs": {
+                f"k{at}": {"between": ends[at : at + 2], "stiffness": 1000} for at in range(8)
+            },
+            "damping_ratio": 0.02,
+            "sampling_rate": 25,
+        }
+    )
+    records = simulate_records(structure, 200_000)
+    signal, orders = records["signal"].to_numpy(), np.arange(2, max_order + 1, 2)
+    np.testing.assert_allclose(modes(records)["frequency"], modes(structure)["frequency"], 0.005)
+    ours, theirs = best_times(
+        lambda: modes(records, lags=lags, max_order=max_order),
+        lambda: covssi(signal, 25, lags, orders, showinfo=False),
+    )
+    report("8 channels by 200,000 samples: modes, picking included", ours, "s")
+    report(f"koma's covssi, {lags} lags and even orders to {max_order}", theirs, "s")
+    report("ratio", theirs / ours, "x", at_least=3)
+
+
+if __name__ == "__main__":
+    heading("Structures")
+    with tempfile.TemporaryDirectory() as scratch:
+        commands(Path(scratch))  # first, since a child inherits its parent's peak memory
+    identification()
