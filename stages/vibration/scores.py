@@ -124,7 +124,8 @@ def limit(dof: int, batches: int, alpha: float) -> float:
 def calibrated(theory: float, healthy: Floats, alpha: float) -> Floats:
     """From a gamma law with the moments of the healthy statistics, and never below the theory."""
     mean, variance = healthy.mean(axis=0), healthy.var(axis=0, ddof=1) * (1 + 1 / len(healthy))
-    return np.maximum(theory, stats.gamma.isf(alpha, mean**2 / variance, scale=variance / mean))
+    fitted = stats.gamma.isf(alpha, mean**2 / variance, scale=variance / mean)
+    return np.asarray(np.maximum(theory, fitted))
 
 
 def one_by_one(scores: Scores, directions: Floats) -> tuple[Floats, Floats, Floats, Floats]:

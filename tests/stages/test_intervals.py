@@ -288,3 +288,14 @@ def test_the_command_stores_and_words_the_result(meterwise, write, method):
     assert "intervals_lower.csv" in meterwise("export", "out")
     write("job.yaml", "plant: plant.yaml\ncampaign: r.csv\nstages:\n  intervals: {method: exakt}\n")
     assert "job.yaml:4:" in meterwise("run", "job.yaml", "-o", "out", status=2)
+
+
+def test_a_generous_limit_does_not_spoil_the_diagnosis():
+    streams = {"a": {"to": "n"}, "b": {"from": "n", "to": "m"}, "c": {"from": "m"}}
+    spec = {
+        "streams": {name: {**one, "min": 0, "max": 1e12} for name, one in streams.items()},
+        "sensors": {name.upper(): {"measures": name, "bound": 1} for name in streams},
+    }
+    row = one_row(open_plant(spec), [10, 10, 20])
+    assert named(row["faulty"]) == named(row["suspect"]) == ["C"]
+    assert ends(row, variable="b") == pytest.approx([9, 11])

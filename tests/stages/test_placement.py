@@ -255,3 +255,28 @@ def test_the_design_stages_run_from_a_job_and_from_flags(meterwise, write):
         "placement", "plant.yaml", "--max-sd", "top", "-o", "out", status=2
     )
     assert "buy new bottom" in meterwise("placement", "plant.yaml", "--designs", "0", "-o", "out")
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_last_resort_price_does_not_blur_the_others(seed):
+    spec, random = case("sixteen-streams")["plant"], np.random.default_rng(seed)
+    names = list(spec["streams"])
+    offers = {
+        f"C{one}": {"measures": one, "sd": 1, "cost": int(random.integers(1, 10))} for one in names
+    }
+    dear = {"dear": {"measures": names[0], "sd": 1, "cost": 1e9}}
+    plain, other = (
+        placement(
+            open_plant({"streams": spec["streams"], "candidates": one}),
+            redundancy=dict.fromkeys(names[:3], 1),
+            designs=3,
+        )
+        for one in (offers, offers | dear)
+    )
+    np.testing.assert_array_equal(other["cost"], plain["cost"])
+
+
+def test_check_finds_what_is_wrong_with_the_options(meterwise, write):
+    write("plant.yaml", SPLITTER)
+    write("job.yaml", "plant: plant.yaml\nstages:\n  placement: {max_sd: {tpo: 1}}\n")
+    assert 'Did you mean "top"' in meterwise("check", "job.yaml", status=2)
