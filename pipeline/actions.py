@@ -64,7 +64,10 @@ def _describe(inputs: Inputs) -> None:
 
 def check(path: Path, campaign: Path | None, reading: dict[str, Any]) -> None:
     if not is_job_file(path):
-        stage = "modes" if model_kind(path) != "plant" else "reconcile" if campaign else "classify"
+        alone, paired = (
+            ("classify", "reconcile") if model_kind(path) == "plant" else ("modes", "monitor")
+        )
+        stage = paired if campaign else alone
         job = Job(path, {stage: {}}, campaign, reading)
     elif campaign or reading:
         cause = "a job file names its own campaign, and how to read it"

@@ -51,9 +51,11 @@ def check_inputs(job: Job) -> tuple[Inputs, xr.DataArray | None]:
     """Open the inputs and go through every reading, as a run would, counting each sensor's gaps."""
     inputs, problems = _open(job)
     gaps = None
-    if inputs and inputs.kind == "plant":
+    if inputs:
         for name, options in job.stages.items() if not problems else ():
-            if (trial := STAGES[name].trial) is not None:
+            # A structure's designs are all the work there is, so they have no quick trial.
+            slow = (name, inputs.kind) == ("placement", "structure")
+            if (trial := STAGES[name].trial) is not None and not slow:
                 with _collecting(problems):
                     STAGES[name].load("function")(*inputs.given_to(name), **{**options, **trial})
     if inputs and inputs.kind == "plant" and inputs.campaign is not None:

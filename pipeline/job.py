@@ -37,7 +37,7 @@ def is_job_file(path: Path) -> bool:
         return False
     content, _ = read_yaml(path)
     return isinstance(content, dict) and bool(
-        content.keys() & {"plant", "structure", "stages", "campaign"}
+        content.keys() & {"plant", "structure", "records", "stages", "campaign"}
     )
 
 
@@ -71,9 +71,9 @@ def read_job(path: Path) -> Job:
     problems += faults
     if parsed is None:
         raise InputError(*problems)
-    model = parsed.plant or parsed.structure
+    model = parsed.plant or parsed.structure or (parsed.records and parsed.records.path)
     if not model or ((parsed.plant or parsed.campaign) and (parsed.structure or parsed.records)):
-        cause = 'a job needs "plant", with any "campaign", or else "structure", with any "records"'
+        cause = 'a job needs "plant", with any "campaign", or else "structure" or "records" or both'
         raise InputError(*problems, Problem(cause, "Give one of the two.", file))
 
     def report(cause: str, fix: str, *place: str) -> None:
@@ -100,7 +100,9 @@ def read_job(path: Path) -> Job:
     return Job(
         model=path.parent / Path(model).expanduser(),
         stages={name: stages[name] for name in STAGES if name in stages},
-        campaign=path.parent / Path(campaign.path).expanduser() if campaign else None,
+        campaign=path.parent / Path(campaign.path).expanduser()
+        if campaign and campaign.path is not model
+        else None,
         campaign_options=campaign.model_dump(exclude={"path"}, exclude_none=True)
         if campaign
         else {},

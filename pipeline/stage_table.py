@@ -240,6 +240,7 @@ STAGES = {
             schema="schemas:MODES",
             problems="",
             findings="pipeline.findings.vibration:modes_findings",
+            trial={},
             models=("structure", "records"),
             options=(
                 Option(
@@ -255,6 +256,7 @@ STAGES = {
             schema="schemas:MONITOR",
             problems="",
             findings="pipeline.findings.vibration:monitor_findings",
+            trial={},
             campaign="optional",
             models=("structure", "records"),
             options=(

@@ -17,6 +17,7 @@ from meterwise.schemas.errors import InputError, Problem, listing, suggest
 from meterwise.schemas.structure import QUANTITIES
 
 _Floats = NDArray[np.float64]
+_NOISE_FLOOR = 0.01
 
 
 class StateSpace(NamedTuple):
@@ -63,6 +64,35 @@ class Dynamics:
         """R such that the forces on the modes are R times white noise of unit variance."""
         loads = self.shapes.T * np.sqrt(self.structure["force_variance"].to_numpy()[excitation])
         return np.asarray(np.transpose(np.linalg.qr(loads.T, mode="r")))
+
+    def noise(self) -> tuple[_Floats, list[str]]:
+        """Each candidate's sd, and a note if some had to be given one.
+
+        With modes left out, or fewer forces than sensors, noiseless sensors would know too much.
+        """
+        structure = self.structure
+        stated, gain = (
+            structure["candidate_noise"].to_numpy(),
+            np.abs(structure["candidate_gain"].to_numpy()),
+        )
+        roots = [self.force_root(one) for one in range(structure.sizes["excitation"])]
+        whole = self.shapes.shape[1] >= np.count_nonzero(np.diag(structure.get("mass", [])))
+        if stated.all() or (whole and min(map(np.linalg.matrix_rank, roots)) >= stated.size):
+            return stated, []
+        model = self.sampled()
+        push, through = model.B @ roots[0], model.D @ roots[0]
+        state = linalg.solve_discrete_lyapunov(model.F, push @ push.T)
+        rms = (
+            np.sqrt(((model.H @ state) * model.H).sum(axis=1).clip(0) + (through**2).sum(axis=1))
+            / gain
+        )
+        quantity = structure["candidate_quantity"].to_numpy()
+        floor = _NOISE_FLOOR * gain * (rms * (quantity[:, None] == quantity)).max(axis=1)
+        note = (
+            f"Sensors that state no noise are given {100 * _NOISE_FLOOR:g} % of the largest rms of "
+            "their quantity, as the model leaves modes out or has fewer forces than candidates."
+        )
+        return np.where(stated > 0, stated, floor), [note]
 
     def sampled(
         self, changes: Mapping[str, float] | None = None, unit_shapes: bool = False

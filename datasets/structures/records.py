@@ -1,5 +1,6 @@
 """Opening vibration records: CSV, npz, zarr or UFF 58. All but UFF are read block by block."""
 
+import re
 import tempfile
 import weakref
 import zipfile
@@ -24,6 +25,17 @@ from meterwise.schemas.structure import RECORDS
 
 _RATE_NAMES = ("sampling_rate", "fs")
 _SAME_RATE = 1e-3
+_CLOCK = re.compile(r"(?:t|time|timestamp|date ?time|seconds)(?:[\W_]+(?P<unit>[^\W_]+)\W*)?")
+_SECONDS = {
+    "s": 1.0,
+    "sec": 1.0,
+    "seconds": 1.0,
+    "ms": 1e-3,
+    "us": 1e-6,
+    "\u03bcs": 1e-6,
+    "ns": 1e-9,
+    "min": 60.0,
+}
 
 
 class _Found(NamedTuple):
@@ -66,24 +78,25 @@ def _refusal(path: Path, cause: str, fix: str) -> InputError:
 
 def _csv(path: Path) -> _Found:
     table = CsvTable(path, ".")
-    timed = table.header[0].strip().casefold().split("(")[0].split("[")[0].strip() in (
-        "time",
-        "t",
-        "timestamp",
-        "seconds",
-    )
+    clock = _CLOCK.fullmatch(table.header[0].strip().casefold())
+    timed = clock is not None
     columns = [at for at, name in enumerate(table.header) if name.strip() and at >= timed]
     try:
         time = table.scan(0 if timed else None, None)
     except CellError as error:
-        raise table.located(error) from None
+        fix = "Write seconds with a decimal point, or ISO 8601 times."
+        raise table.located(CellError(error.row, error.cause, fix)) from None
     if time.size < 2 or not columns:
         raise _refusal(path, "the table has no samples", "Check the export.")
     found = _Found(table.readings(columns), [table.header[at].strip() for at in columns], None)
-    if not timed:
+    if clock is None:
         return found
     steps = np.diff(time.to_numpy())
-    steps = steps / np.timedelta64(1, "s") if steps.dtype.kind == "m" else steps
+    steps = (
+        steps / np.timedelta64(1, "s")
+        if steps.dtype.kind == "m"
+        else steps * _tick(path, clock["unit"], time[0])
+    )
     usual = steps.mean()
     if (uneven := np.flatnonzero(~((steps > 0) & (steps < 1.75 * usual)))).size:
         cause = f"the time moves by {steps[uneven[0]]:.4g} s here, against {usual:.4g} on average"
@@ -95,6 +108,17 @@ def _csv(path: Path) -> _Found:
         f"The time steps vary by {100 * jitter:.2g} %. Samples are taken as evenly spaced."
     ] * bool(jitter > 0.01)
     return found._replace(rate=1 / usual, notes=notes)
+
+
+def _tick(path: Path, unit: str | None, first: float) -> float:
+    """The seconds in one unit of a numeric time column."""
+    if unit in _SECONDS:
+        return _SECONDS[unit]
+    if unit or abs(first) > 1e11:  # too late for an epoch in seconds
+        raise _refusal(
+            path, "the unit of the time is not known", 'Head it "time (s)" or "time (ms)".'
+        )
+    return 1.0
 
 
 def _zarr(path: Path) -> _Found:
@@ -176,11 +200,15 @@ def _npz(path: Path) -> _Found:
             "Save each set-up in a file of its own.",
         )
     count, rows = sorted(shapes[tables[0]])
-    names = arrays["channel"].mapped() if shapes.get("channel") == (count,) else range(1, count + 1)
+    names = (
+        arrays["channel"].mapped().astype(str)
+        if shapes.get("channel") == (count,)
+        else range(1, count + 1)
+    )
     stated = (
         float(arrays[name].mapped().item())
         for name in _RATE_NAMES
-        if shapes.get(name) in ((), (1,))
+        if shapes.get(name) in ((), (1,)) and arrays[name].mapped().dtype.kind in "fiu"
     )
     bounds = [*range(0, rows, rows_per_block(count)), rows]
     return _Found(

@@ -30,6 +30,10 @@ def simulate_records(
     """
     from scipy.signal import lfilter
 
+    if samples < 2 or np.size(level) not in (1, samples):
+        raise ValueError("records need at least 2 samples, and one level or one for each sample")
+    if not all(-np.inf < loss < 1 for loss in (damage or {}).values()):
+        raise ValueError("damage is the fraction that is lost, so it must be under 1")
     dynamics = Dynamics(STRUCTURE.validate(structure))
 
     def position(dim: str, name: str) -> int:
@@ -57,7 +61,7 @@ def simulate_records(
         state[row, 1:] += triangle[row, row + 1 :] @ state[row + 1 :, :-1]
         state[row] = lfilter([1.0], [1.0, -triangle[row, row]], state[row])
     signal = (model.H[chosen] @ basis @ state).real.T + force @ model.D[chosen].T
-    signal += structure["candidate_noise"].to_numpy()[chosen] * random.standard_normal(signal.shape)
+    signal += dynamics.noise()[0][chosen] * random.standard_normal(signal.shape)
     values = {"signal": signal, "channel": channels, "sampling_rate": dynamics.rate}
     return RECORDS.assemble(
         values, name="simulated records", notes=[f"Simulated, with seed {seed}."]

@@ -30,9 +30,9 @@ def modes_findings(result: xr.Dataset) -> Iterator[str]:
     pairs = zip(
         result["frequency"].to_numpy(), 100 * result["damping_ratio"].to_numpy(), strict=True
     )
-    listed = listing((f"{frequency:.4g} Hz ({damping:.2g} %)" for frequency, damping in pairs), 20)
+    listed = listing((f"{frequency:.4g} Hz ({damping:.1f} %)" for frequency, damping in pairs), 20)
     yield (
-        f"{counted(result.sizes['mode'], 'mode')}, with their damping: {listed}."
+        f"{counted(result.sizes['mode'], 'mode')}, with damping: {listed}."
         if listed
         else "No steady mode was found."
     )
@@ -54,6 +54,8 @@ def monitor_findings(result: xr.Dataset) -> Iterator[str]:
         f"The first starts at {float(alarms['start'][0]):,.6g} s. The strongest, at "
         f"{float(worst['start']):,.6g} s, reaches {figure(float(worst['statistic']))}."
     )
+    if gross := int(result["gross"].sum()):
+        yield f"In {counted(gross, 'record')} the change is gross, so check the sensors too."
     excess = (worst["mode_statistic"] / worst["mode_threshold"]).fillna(0).to_numpy()
     moved = [
         f"{float(worst['frequency'][one]):.4g} Hz "
@@ -62,14 +64,17 @@ def monitor_findings(result: xr.Dataset) -> Iterator[str]:
         if excess[one] > 1
     ]
     if moved:
-        yield f"In it, these modes changed, with their change of frequency: {listing(moved, 5)}."
+        yield (
+            "In it, these modes changed, with their change of frequency to first order: "
+            f"{listing(moved, 5)}."
+        )
     for name, count in Counter(
         filter(None, texts(alarms["located"]) if "located" in alarms else ())
     ).most_common(3):
         change = float(alarms["change"].sel(parameter=name)[alarms["located"] == name].mean())
         yield (
             f"{name} explains {counted(count, 'alarm')}, with a change of about "
-            f"{100 * change:+.2g} %. Inspect it."
+            f"{100 * change:+.1f} % to first order, which understates a large one. Inspect it."
         )
 
 
@@ -89,7 +94,7 @@ def structure_placement_findings(result: xr.Dataset) -> Iterator[str]:
     if "detectable_damage" in result:
         damage = 100 * result["detectable_damage"].isel(design=0).max("excitation")
         ends = [
-            f"{float(damage[at]):.2g} % of {damage['spring'][at].item()}"
+            f"{figure(float(damage[at]))} % of {damage['spring'][at].item()}"
             for at in np.argsort(damage.to_numpy())[[0, -1]]
         ]
         yield (

@@ -18,6 +18,7 @@ from meterwise.stages.vibration.scores import Scores
 from meterwise.stages.vibration.signals import Stretch
 
 MIN_HEALTHY_RECORDS = 4
+GROSS_MISFIT = 2.0
 
 _Limit = Callable[[Callable[[Scores], Any], int, float], Any]
 
@@ -87,6 +88,11 @@ def monitor(
     if criterion == "auto":
         criterion = "stiffness" if springs else "modal" if model else "frequency"
     length = round(record_length * later.rate) if record_length else len(later)
+    if length > len(later):
+        cause = (
+            f"record_length is {record_length:g} s, and there are {len(later) / later.rate:.6g} s"
+        )
+        raise later.refusal(cause, "Shorten it.")
     estimated = covariance == "records"
     weights, modes, parameters = _directions(known, max(1, length))
     frequencies = np.array([one[0] for one in modes])
@@ -97,13 +103,11 @@ def monitor(
     )
 
     batch, batches = tests.batch_of(known.residual, length, len(watched))
-    if batches < (needed := tests.batches_needed(len(watched)) if estimated else 1) or length > len(
-        later
-    ):
+    if batches < (needed := tests.batches_needed(len(watched)) if estimated else 1):
         cause = (
             "the records are too short: this test needs "
-            f"{max((needed + 1) * batch, length) / later.rate:.4g} s, and each has "
-            f"{min(length, len(later)) / later.rate:.4g} s"
+            f"{(needed + 1) * batch / later.rate:.4g} s, and each has "
+            f"{length / later.rate:.4g} s"
         )
         raise later.refusal(cause, "Use longer records, or the criterion frequency.")
     batches *= estimated
@@ -149,13 +153,18 @@ def monitor(
 
     statistic, limit = chi2(watched)
     by_mode = [chi2(tests.basis_of(one)) for one in modes]
+    misfit = np.array([one.misfit for one in found])
+    # A gross change swells the estimated covariance as much as the statistic, and so can hide.
+    gross = misfit > GROSS_MISFIT * max((one.misfit for one in baseline), default=np.inf)
     values: dict[str, Any] = {
         "record": np.arange(1, len(found) + 1),
         "mode": np.arange(1, len(modes) + 1),
         "start": (later.start + length * np.arange(len(found))) / later.rate,
         "statistic": statistic,
         "threshold": np.full(len(found), limit),
-        "alarm": statistic > limit,
+        "alarm": (statistic > limit) | gross,
+        "misfit": misfit,
+        "gross": gross,
         "dof": len(watched),
         "frequency": known.frequency,
         "mode_statistic": np.transpose([one for one, _ in by_mode]),
@@ -167,6 +176,11 @@ def monitor(
     notes = [
         f"The last {len(later) % length / later.rate:.4g} s make no whole record, and are left out."
     ] * bool(len(later) % length > batch)
+    if not len(sound):
+        notes.append(
+            "No records are known to be healthy, so an error in the model alarms too: unstated "
+            "noise, a wrong gain, coloured forces, or modes left out."
+        )
     attrs = {
         "criterion": criterion,
         "alpha": alpha,

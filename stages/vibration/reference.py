@@ -25,7 +25,7 @@ from meterwise.stages.vibration.signals import Stretch, covariances, stacked
 MAX_RESIDUAL = 3000
 
 _STEP = 1e-5
-_BLIND, _NOISE_FLOOR = 1e-8, 0.01
+_BLIND = 1e-8
 _USUAL_RESIDUAL = 600
 _IDENTIFIED_ORDER = 12
 
@@ -46,47 +46,18 @@ class Model:
     def __init__(self, structure: xr.Dataset) -> None:
         self.dynamics = dynamics = Dynamics(STRUCTURE.validate(structure))
         self.nominal = dynamics.sampled()
-        self._noise = structure["candidate_noise"].to_numpy()
+        self._noise, self.notes = dynamics.noise()
         self._roots = [dynamics.force_root(one) for one in range(structure.sizes["excitation"])]
-        self.notes: list[str] = []
-        inputs, moving = (
-            dynamics.shapes.shape[1],
-            int(np.count_nonzero(np.diag(structure.get("mass", [])))),
-        )
-        if inputs < max(moving, self._noise.size):
-            self._add_noise_floor(structure)
         self.parameters = [*dynamics.springs, *dynamics.masses]
         value, right, _ = eigenmodes(self.nominal.F)
+        if not value.size:
+            raise dynamics.refusal("the state matrix has no mode", "Check it.")
         self.frequency = np.abs(np.log(value)) * dynamics.rate / (2 * np.pi)
         # What each candidate would read of each mode, were all of the mode's shape at its place.
         self._unit = np.abs(structure["candidate_gain"].to_numpy())[:, None] * np.ones(value.size)
         if dynamics.is_physical:
             self._unit = np.abs(dynamics.sampled(unit_shapes=True).H @ right)
         self.seen = self.nominal.H @ right / self._unit
-
-    def _add_noise_floor(self, structure: xr.Dataset) -> None:
-        """With modes left out, or more sensors than modes, noiseless ones would know too much."""
-        model, root, gain = (
-            self.nominal,
-            self._roots[0],
-            np.abs(structure["candidate_gain"].to_numpy()),
-        )
-        state = linalg.solve_discrete_lyapunov(model.F, model.B @ root @ root.T @ model.B.T)
-        rms = (
-            np.sqrt(
-                ((model.H @ state) * model.H).sum(axis=1).clip(0)
-                + ((model.D @ root) ** 2).sum(axis=1)
-            )
-            / gain
-        )
-        quantity = structure["candidate_quantity"].to_numpy()
-        floor = _NOISE_FLOOR * gain * (rms * (quantity[:, None] == quantity)).max(axis=1)
-        if (self._noise == 0).any():
-            self._noise = np.where(self._noise > 0, self._noise, floor)
-            self.notes.append(
-                f"Sensors that state no noise are given {100 * _NOISE_FLOOR:g} % of the largest "
-                "rms of their quantity, as the model has fewer modes than masses or candidates."
-            )
 
     @cached_property
     def _slopes(self) -> list[Floats]:
@@ -107,9 +78,22 @@ class Model:
             cause = f"{who} are blind to mode {blind[0] + 1} ({self.frequency[blind[0]]:.4g} Hz)"
             raise self.dynamics.refusal(cause, "Add a sensor where that mode moves.")
 
-    def sizes(self, sensors: int, order: int | None, instruments: int | None) -> tuple[int, int]:
+    def sizes(
+        self, chosen: Integers, order: int | None, instruments: int | None
+    ) -> tuple[int, int]:
         """The least order loses nothing, since only the sum of the two counts. Instruments gain."""
-        least = -(-len(self.nominal.F) // sensors)
+        sensors, states = chosen.size, len(self.nominal.F)
+        output = self.nominal.H[chosen]
+        output = output / np.maximum(np.linalg.norm(output, axis=1, keepdims=True), 1e-300)
+        blocks = observability(self.nominal.F, output, states)
+
+        def rank(order: int) -> int:  # sensors that repeat each other see no more than one does
+            return int(np.linalg.matrix_rank(blocks[:order].reshape(-1, states), rtol=1e-11))
+
+        seen = rank(states)
+        least = next(
+            one for one in range(max(1, -(-seen // sensors)), states + 1) if rank(one) >= seen
+        )
         if order is not None and order < least:
             cause = (
                 f"an order of {order} is too low for {len(self.nominal.F)} states and {sensors} "
@@ -117,7 +101,7 @@ class Model:
             )
             raise self.dynamics.refusal(cause, f"Use at least {least}.")
         order = order or least
-        width = sensors * ((order + 1) * sensors - len(self.nominal.F))
+        width = sensors * ((order + 1) * sensors - seen)
         instruments = instruments or max(least, min(max(3 * least, 16), _USUAL_RESIDUAL // width))
         if width * instruments > MAX_RESIDUAL:
             cause = (
@@ -130,7 +114,7 @@ class Model:
     def reference(
         self, sensors: Integers, excitation: int, order: int | None, instruments: int | None
     ) -> Reference:
-        sizes = self.sizes(sensors.size, order, instruments)
+        sizes = self.sizes(sensors, order, instruments)
         residual, spread = theoretical(
             self.nominal, sensors, self._noise, self._roots[excitation], *sizes
         )

@@ -24,12 +24,14 @@ class Scores(NamedTuple):
     """A record's mean score and that mean's covariance. `batches` is 0 if that is theoretical.
 
     `level` is the factor by which the excitation and the weights scale the mean of a change.
+    `misfit` is the mean square of W over that of the samples: about 1 under the reference.
     """
 
     mean: Floats
     covariance: Floats
     batches: int
     level: float
+    misfit: float
 
 
 def batch_of(residual: Residual, samples: int, dof: int) -> tuple[int, int]:
@@ -56,9 +58,10 @@ def scores_of(
     """`weights` turn the flattened W Z' into scores. Unless `estimated`, theirs is the identity."""
     length, batches = batch_of(residual, len(stretch), dof)
     total, square, level = np.zeros(len(weights)), np.zeros((len(weights),) * 2), 0.0
-    rising, powers = None, list[float]()
-    for whole, ramp, power, size in _batches(stretch, residual, weights, length, batches):
+    rising, powers, misfit = None, list[float](), 0.0
+    for whole, ramp, power, size, signal in _batches(stretch, residual, weights, length, batches):
         powers = [*powers[-2:], power]
+        misfit += np.log(power / signal) / batches
         if not estimated:
             total += whole / batches
         elif rising is not None:
@@ -67,18 +70,18 @@ def scores_of(
             level += size / powers[0]
         rising = ramp
     if not estimated:
-        return Scores(total, np.eye(total.size) / (batches * length), 0, 1.0)
+        return Scores(total, np.eye(total.size) / (batches * length), 0, 1.0, np.exp(misfit))
     count = batches - 1
     mean = total / count
     # Neighbouring triangles have a correlation of 1/4, which adds half to the variance of a sum.
     covariance = 1.5 * (square / count - np.outer(mean, mean)) / (count - 1.5)
-    return Scores(mean, covariance, batches, level / count)
+    return Scores(mean, covariance, batches, level / count, np.exp(misfit))
 
 
 def _batches(
     stretch: Stretch, residual: Residual, weights: Floats, length: int, batches: int
-) -> Iterator[tuple[Floats, Floats, float, float]]:
-    """Each batch's mean score; that under a ramp from 0 to 1; and the mean squares of W and Z."""
+) -> Iterator[tuple[Floats, Floats, float, float, float]]:
+    """Each batch's mean score; that under a ramp from 0 to 1; the mean squares of W, Z and y."""
     order, back = residual.order, residual.delay + residual.instruments - 1
     width = residual.cancel.shape[1] + residual.instrument.shape[1]
     ramp = (np.arange(length)[:, None] + 0.5) / length
@@ -90,13 +93,22 @@ def _batches(
         w = np.hstack(shifted[back:]) @ residual.cancel.T
         z = np.hstack(shifted[: residual.instruments][::-1]) @ residual.instrument.T
         # What is left of an offset is tiny in the samples, but whitening can make much of it.
-        w, z = ((one - one.mean(axis=0)).reshape(count, length, -1) for one in (w, z))
+        w, z = (_detrended(one).reshape(count, length, -1) for one in (w, z))
+        y = shifted[back].reshape(count, length, -1)
         scores = (
             (one.swapaxes(1, 2) @ z).reshape(count, -1) @ weights.T / length
             for one in (w, w * ramp)
         )
-        squares = (np.maximum((one**2).mean(axis=(1, 2)), 1e-300).tolist() for one in (w, z))
+        squares = (np.maximum((one**2).mean(axis=(1, 2)), 1e-300).tolist() for one in (w, z, y))
         yield from zip(*scores, *squares, strict=True)
+
+
+def _detrended(table: Floats) -> Floats:
+    """Without each column's mean and slope, which are what a drifting sensor adds."""
+    time = np.linspace(-1, 1, len(table))
+    table -= table.mean(axis=0)
+    table -= np.outer(time, time @ table / (time @ time))
+    return table
 
 
 def statistic(scores: Scores, basis: Floats) -> float:
@@ -104,7 +116,9 @@ def statistic(scores: Scores, basis: Floats) -> float:
     if 0 < scores.batches < batches_needed(len(basis)):
         return np.nan
     mean = basis @ scores.mean
-    return float(mean @ np.linalg.solve(basis @ scores.covariance @ basis.T, mean))
+    return float(
+        mean @ np.linalg.pinv(basis @ scores.covariance @ basis.T, 1e-12, hermitian=True) @ mean
+    )
 
 
 def batches_needed(dof: int) -> int:

@@ -64,7 +64,8 @@ class Stretch:
             if len(block) > 64 and (dead := np.flatnonzero(np.ptp(block, axis=0) == 0)).size:
                 names = listing(self.channels[one] for one in dead)
                 raise self.refusal(
-                    f"channel {names} is dead: it does not change {when}", "Leave it out."
+                    f"channel {names} is dead: it does not change {when}",
+                    "Remove it from the file.",
                 )
             block = np.diff(block, axis=0) if self.differenced else block
             yield block - block.mean(axis=0)

@@ -64,8 +64,9 @@ def place_on_structure(structure: xr.Dataset, request: Request) -> xr.Dataset:
         raise model.dynamics.refusal(
             "the criterion stiffness needs springs", "Use modal or transition."
         )
-    for size in request.sizes:
-        model.sizes(size, request.order, request.instruments)
+    if request.sizes[0] > count:
+        cause = f"there are only {count} candidates for {request.sizes[0]} sensors"
+        raise model.dynamics.refusal(cause, "Add candidates, or ask for fewer.")
     search = _Search(model, request)
     with threadpool_limits(1):  # the designs are what runs in parallel
         exhaustive = search.run()
@@ -88,7 +89,7 @@ def place_on_structure(structure: xr.Dataset, request: Request) -> xr.Dataset:
     shift = request.samples * request.change**2 * merit.typical
     dof = np.maximum(merit.dof, 1)
     sizes = np.array(
-        [model.sizes(len(one), request.order, request.instruments) for one in designs], float
+        [model.sizes(np.array(one), request.order, request.instruments) for one in designs], float
     )
     names = {
         "stiffness": springs,

@@ -15,9 +15,9 @@ from support.plants import case
 SIGNAL = np.random.default_rng(0).normal(size=(50, 2)).round(4)
 
 
-def csv(time, ending=""):
+def csv(time, ending="", head="Time (s)"):
     rows = "".join(f"{t},{a},{b}{ending}\n" for t, (a, b) in zip(time, SIGNAL, strict=True))
-    Path("r.csv").write_text("Time (s),A,B\n" + rows)
+    Path("r.csv").write_text(f"{head},A,B\n{rows}")
     return "r.csv"
 
 
@@ -55,7 +55,15 @@ def uff(steps=(0.05, 0.05)):
 
 
 @pytest.mark.parametrize(
-    "save", [lambda: csv(np.arange(50) / 20), lambda: csv(np.arange(50) / 20, ","), npz, zarr, uff]
+    "save",
+    [
+        lambda: csv(np.arange(50) / 20),
+        lambda: csv(np.arange(50) / 20, ","),
+        lambda: csv(np.arange(50) * 50, head="time_ms"),
+        npz,
+        zarr,
+        uff,
+    ],
 )
 def test_every_format_gives_the_same_records(write, save):
     records = open_records(save())

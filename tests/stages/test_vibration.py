@@ -302,3 +302,24 @@ def test_the_oil_rig(number):
     assert result.attrs["method"] == "greedy with exchanges"
     assert 0 < result["score"][-1] <= result["score"][0] < 1e9
     assert "state no noise" in result.attrs["notes"][0]
+
+
+def test_redundant_sensors_and_fewer_modes_keep_the_level_and_the_power():
+    twice = {f"{one}{at}": {"measures": f"m{at}", "noise": 1e-5} for one in "AB" for at in (1, 4)}
+    for structure in (four(candidates=twice), four(modes=2)):
+        assert alarms(structure, 30, sensors=None)["alarm"].mean() < 0.2
+        assert alarms(structure, 10, sensors=None, damage={"k1": 0.1})["alarm"].all()
+
+
+def test_a_drifting_sensor_is_no_damage():
+    records = simulate_records(four(), 30 * LENGTH, sensors=PAIR)
+    records["signal"][:, 0] += float(records["signal"].std()) * np.arange(30 * LENGTH) / LENGTH
+    assert monitor(four(), records, record_length=LENGTH / RATE)["alarm"].mean() < 0.2
+
+
+def test_a_gross_change_cannot_hide_in_its_own_covariance():
+    healthy = simulate_records(four(), 40_000)
+    broken = simulate_records(four(), 20_000, seed=1, damage={"k2": 0.5})
+    assert monitor(healthy, broken, record_length=200)["alarm"].all()
+    broken["signal"][:] = np.random.default_rng(0).normal(size=broken["signal"].shape)
+    assert monitor(healthy, broken, record_length=200)["gross"].all()
