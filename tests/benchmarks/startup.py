@@ -17,5 +17,9 @@ if __name__ == "__main__":
         )
         assert "Compiling" in first.output
         assert not any("Compiling" in usage.output for usage in later)
-        report("meterwise demo", min(later).seconds, "s", at_most=5)
+        inputs = (folder / "out" / "inputs" / one for one in ("plant.yaml", "readings.csv"))
+        command = *METERWISE, "reconcile", *inputs, "-o", folder / "small"
+        small = min(measure(*command, NUMBA_CACHE_DIR=str(folder / "cache")) for _ in range(3))
+        report("meterwise reconcile, 720 rows by 28 sensors", small.seconds, "s", at_most=5)
+        report("meterwise demo: simulating, then three stages", min(later).seconds, "s", at_most=5)
         report("compiling, on the first run", first.seconds - min(later).seconds, "s", at_most=30)

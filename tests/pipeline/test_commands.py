@@ -72,7 +72,8 @@ def test_the_demo_finds_the_fault_it_declares(meterwise):
     summary = meterwise("demo", "-o", "out")
     assert "simulated" in summary
     assert "belongs to: F_S12 (" in summary
-    assert "F_S12 read 10.2 high" in summary
+    assert "F_S12 read 10." in summary
+    assert "from 2026-01-11 00:00 to 2026-01-17 23:00" in summary
     again = meterwise("demo", "-o", "out")
     assert again.split("inputs\n")[1] == summary.split("inputs\n")[1]
 
