@@ -78,11 +78,11 @@ def _refusal(path: Path, cause: str, fix: str) -> InputError:
 
 def _csv(path: Path) -> _Found:
     table = CsvTable(path, ".")
-    clock = _CLOCK.fullmatch(table.header[0].strip().casefold())
-    timed = clock is not None
-    columns = [at for at, name in enumerate(table.header) if name.strip() and at >= timed]
+    clocks = [_CLOCK.fullmatch(name.strip().casefold()) for name in table.header]
+    timed, clock = next(((at, one) for at, one in enumerate(clocks) if one), (None, None))
+    columns = [at for at, name in enumerate(table.header) if name.strip() and at != timed]
     try:
-        time = table.scan(0 if timed else None, None)
+        time = table.scan(timed, None)
     except CellError as error:
         fix = "Write seconds with a decimal point, or ISO 8601 times."
         raise table.located(CellError(error.row, error.cause, fix)) from None
@@ -223,7 +223,8 @@ def _uff(path: Path) -> _Found:
 
     with reading(path):
         try:
-            sets = pyuff.UFF(str(path)).read_sets()
+            file = pyuff.UFF(str(path))
+            sets = (getattr(file, "read_datasets", None) or file.read_sets)()  # renamed in pyuff
         except Exception as error:  # pyuff raises nothing narrower
             raise _refusal(
                 path, f"this is not a readable UFF file: {error}", "Export it again."

@@ -50,7 +50,8 @@ def uff(steps=(0.05, 0.05)):
         {**common, "id1": name, "data": data, "x": np.arange(50) * step}
         for name, data, step in zip("AB", SIGNAL.T, steps, strict=True)
     ]
-    pyuff.UFF("r.uff").write_sets(sets, mode="overwrite")
+    file = pyuff.UFF("r.uff")
+    (getattr(file, "write_datasets", None) or file.write_sets)(sets, mode="overwrite")
     return "r.uff"
 
 
