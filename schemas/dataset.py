@@ -1,8 +1,5 @@
 """Declaring a dataset's variables once, and building and validating datasets from that."""
 
-import hashlib
-import pickle
-from collections import deque
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,6 +9,7 @@ import numpy as np
 import pandera.xarray as pa
 import xarray as xr
 from numpy.typing import NDArray
+from pandas import isna
 from pandas.api.types import infer_dtype
 from pandera.errors import SchemaError, SchemaErrors
 
@@ -20,6 +18,7 @@ from meterwise.schemas.errors import InputError, Problem, listing
 FORMAT_VERSION = 1
 
 Kind = Literal["float", "integer", "flag", "text", "time"]
+_Test = Callable[[NDArray[Any]], Any]
 _DTYPE_KINDS = {"float": "f", "integer": "iu", "flag": "b", "time": "Miuf"}
 _DTYPES = {"float": np.float64, "integer": np.int64, "flag": np.bool_, "text": object}
 
@@ -46,21 +45,21 @@ class Field:
     choices: tuple[str, ...] = ()
     codes: tuple[str, ...] = ()
 
-    def checks(self) -> list[pa.Check]:
-        """The pandera checks of this field. Each one's `error` reads on from "must"."""
-        checks = [_check(f"be of type {self.kind}", self._has_type)]
+    def tests(self) -> dict[str, _Test]:
+        """What this field's values must pass, each under words that read on from "must"."""
+        tests: dict[str, _Test] = {f"be of type {self.kind}": self._has_type}
         low, high = (0, len(self.codes) - 1) if self.codes else self.within
         if self.kind == "float" and not self.infinite:
-            checks.append(_check("be finite", _between(-np.finfo(float).max, np.finfo(float).max)))
+            tests["be finite"] = _between(-np.finfo(float).max, np.finfo(float).max)
         if (low, high) != (-np.inf, np.inf):
             wording = f"be at least {low}" if high == np.inf else f"lie between {low} and {high}"
-            checks.append(_check(wording, _between(low, high)))
+            tests[wording] = _between(low, high)
         if self.choices:
             wording = f"be one of {listing(self.choices)}"
-            checks.append(_check(wording, lambda data: np.isin(data.astype(object), self.choices)))
+            tests[wording] = lambda data: np.isin(data.astype(object), self.choices)
         if self.unique:
-            checks.append(_check("hold no name twice", _first_occurrences))
-        return checks
+            tests["hold no name twice"] = _first_occurrences
+        return tests
 
     def _has_type(self, data: NDArray[Any]) -> bool:
         if self.kind != "text":
@@ -78,7 +77,7 @@ def labels(dim: str, description: str) -> Field:
     return Field((dim,), "text", description, coordinate=True, unique=True)
 
 
-def _check(wording: str, test: Callable[[NDArray[Any]], Any]) -> pa.Check:
+def _check(wording: str, test: _Test) -> pa.Check:
     def run(array: xr.DataArray) -> bool | xr.DataArray:
         passed = test(array.to_numpy())
         if np.all(passed):
@@ -88,7 +87,7 @@ def _check(wording: str, test: Callable[[NDArray[Any]], Any]) -> pa.Check:
     return pa.Check(run, error=wording)
 
 
-def _between(low: float, high: float) -> Callable[[NDArray[Any]], Any]:
+def _between(low: float, high: float) -> _Test:
     def test(data: NDArray[Any]) -> Any:
         if not data.size or data.dtype.kind not in "fiu":
             return True
@@ -129,7 +128,7 @@ class Schema:
             )
             home[name] = kind(
                 dims=field.dims,
-                checks=field.checks(),
+                checks=[_check(*test) for test in self._tests[name].items()],
                 # xarray takes an empty text for a null, once it has been stored.
                 nullable=field.nullable or field.kind == "text",
                 required=not field.optional,
@@ -145,7 +144,10 @@ class Schema:
 
     def part(self, names: Iterable[str]) -> "Schema":
         """The schema of only some of the variables."""
-        return Schema(self.name, {name: self.fields[name] for name in names})
+        chosen = tuple(names)
+        if chosen not in self._parts:
+            self._parts[chosen] = Schema(self.name, {name: self.fields[name] for name in chosen})
+        return self._parts[chosen]
 
     def assemble(self, values: Mapping[str, Any], **attrs: object) -> xr.Dataset:
         """A dataset of this kind from bare arrays or lists. It is not yet validated."""
@@ -183,22 +185,44 @@ class Schema:
             for name in set(lazy) - set(small):
                 empty = sample.variables[name]
                 sample[name] = (empty.dims, np.empty(empty.shape, empty.dtype))
-        # A plant passes many boundaries in one job, and pandera takes 2 ms for each variable.
-        content = None if "time" in dataset.dims else _digest(dataset)
-        if content in self._passed:
+        # pandera takes 2 ms a variable, which is most of a small scenario. So once it has passed a
+        # dataset, another of the same form meets the model's value tests directly.
+        form = frozenset(
+            (name, name in sample.coords, one.dims, one.dtype.kind)
+            for name, one in sample.variables.items()
+        )
+        if form in self._forms and self._values_pass(sample):
             return dataset
         try:
             self.model.validate(sample, lazy=True)
         except SchemaErrors as failure:
             file = str(dataset.attrs.get("source", ""))
             raise InputError(*(self._problem(one, file) for one in failure.schema_errors)) from None
-        if content:
-            self._passed.append(content)
+        self._forms.add(form)
         return dataset
 
     @cached_property
-    def _passed(self) -> deque[bytes]:
-        return deque(maxlen=16)
+    def _forms(self) -> set[object]:
+        return set()
+
+    @cached_property
+    def _parts(self) -> dict[tuple[str, ...], "Schema"]:
+        return {}
+
+    @cached_property
+    def _tests(self) -> dict[str, dict[str, _Test]]:
+        return {name: field.tests() for name, field in self.fields.items()}
+
+    def _values_pass(self, dataset: xr.Dataset) -> bool:
+        for name in self.fields.keys() & dataset.variables.keys():
+            field, data = self.fields[name], dataset.variables[name].values
+            if not (field.nullable or field.kind == "text") and np.any(isna(data)):
+                return False
+            if not all(np.all(test(data)) for test in self._tests[name].values()):
+                return False
+            if field.points_to and not _are_positions(data, dataset, field.points_to):
+                return False
+        return True
 
     def _problem(self, error: SchemaError, file: str) -> Problem:
         name = getattr(error.schema, "name", None)
@@ -220,21 +244,13 @@ class Schema:
         return Problem(cause, file=file)
 
 
-def _digest(dataset: xr.Dataset) -> bytes:
-    """Differs between any two datasets that a schema could tell apart."""
-    content = [
-        (name, name in dataset.coords, one.dims, one.to_numpy())
-        for name, one in dataset.variables.items()
-    ]
-    return hashlib.sha256(pickle.dumps(content)).digest()
+def _are_positions(data: NDArray[Any], dataset: xr.Dataset, dim: str) -> bool:
+    return bool(np.all((data >= 0) & (data < dataset.sizes.get(dim, 0))))
 
 
 def _points_inside(name: str, dim: str) -> pa.Check:
     def run(dataset: xr.Dataset) -> bool:
-        if name not in dataset:
-            return True
-        positions = dataset[name].to_numpy()
-        return bool(np.all((positions >= 0) & (positions < dataset.sizes.get(dim, 0))))
+        return name not in dataset or _are_positions(dataset[name].to_numpy(), dataset, dim)
 
     return pa.Check(run, error=f'have "{name}" hold positions along "{dim}"')
 
