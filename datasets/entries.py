@@ -20,6 +20,7 @@ _SINGULAR = {
     "candidates": "candidate",
     "correlations": "correlation",
     "stages": "stage",
+    "scenarios": "scenario",
 }
 _EXPECTED = {
     "float": ("a number", "Write it with a decimal point and no unit, such as 12.5."),
@@ -139,7 +140,6 @@ def _keys_at(model: type[BaseModel], place: _Place) -> list[str]:
             inner := _model_in(model.model_fields[str(key)].annotation)
         ):
             model = inner
-            break
     return [field.alias or name for name, field in model.model_fields.items()]
 
 

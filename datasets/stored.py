@@ -34,7 +34,7 @@ def store(dataset: xr.Dataset, path: Path) -> Any:
     ]
     dataset = dataset.assign({name: dataset.variables[name].astype("U1") for name in empty})
     return dataset.to_zarr(
-        path, mode="w-", zarr_format=2, consolidated=True, encoding=encoding, compute=False
+        path, mode="w", zarr_format=2, consolidated=True, encoding=encoding, compute=False
     )
 
 
@@ -55,12 +55,11 @@ def open_stored(path: Path, kind: str) -> xr.Dataset:
     return dataset
 
 
-def stored_kind(path: Path) -> str | None:
-    """The kind of dataset that meterwise stored in a folder, if it stored one."""
-    with suppress(OSError, ValueError, AttributeError):
-        kind: str | None = json.loads((path / ".zattrs").read_bytes()).get("meterwise_dataset")
-        return kind
-    return None
+def stored_attributes(path: Path) -> dict[str, Any]:
+    """The attributes of a store that meterwise wrote. Anything else has none."""
+    with suppress(OSError, ValueError, TypeError):
+        return dict(json.loads((path / ".zattrs").read_bytes()))
+    return {}
 
 
 def require_known_format(version: object, path: Path) -> None:

@@ -4,6 +4,7 @@ It is built on libyaml's events, because a pure-Python parser takes far longer o
 than everything done with it.
 """
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -36,6 +37,21 @@ def line_of(data: object, *path: object) -> int:
             break
         line, data = data.lines[key], data[key]  # type: ignore[index, call-overload]
     return line
+
+
+def overlaid(base: Any, overlay: Any) -> Any:
+    """`base` with the overlay's entries in place of its own, at any depth. None removes one."""
+    if not isinstance(overlay, Mapping):
+        return overlay
+    merged = LinedDict(base if isinstance(base, Mapping) else {})
+    merged.lines = dict(getattr(base, "lines", {}))
+    for key, value in overlay.items():
+        if value is None:
+            merged.pop(key, None)
+            merged.lines.pop(key, None)
+        else:
+            merged[key] = overlaid(merged.get(key), value)
+    return merged
 
 
 def read_yaml(path: Path) -> tuple[Any, list[Problem]]:

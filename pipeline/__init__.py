@@ -1,25 +1,22 @@
-"""Jobs, their dask graph, and the commands."""
+"""Jobs, their dask graph, sweeps, the report and the commands."""
 
-from os import PathLike
-from pathlib import Path
+from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    import xarray as xr
+    from meterwise.pipeline.outputs import export_results, plots, write_report
+    from meterwise.pipeline.running.runner import run_job
 
-__all__ = ["run_job"]
+__all__ = ["export_results", "plots", "run_job", "write_report"]
 
 
-def run_job(job: str | PathLike[str], out: str | PathLike[str]) -> "dict[str, xr.Dataset]":
-    """Run a job file into the folder `out`, as `meterwise run` does but in silence.
+def __getattr__(name: str) -> object:
+    """Load a function on first use: the command line starts without the numerical stack."""
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    module = "running.runner" if name == "run_job" else "outputs"
+    return getattr(import_module(f"{__name__}.{module}"), name)
 
-    Returns each stage's stored result, opened lazily. Bad input raises an InputError and leaves
-    the folder as it was.
-    """
-    # Imported here so that the command line starts without the numerical stack.
-    from meterwise.pipeline.inputs import open_inputs
-    from meterwise.pipeline.job import read_job
-    from meterwise.pipeline.runner import run
 
-    parsed = read_job(Path(job))
-    return run(parsed, open_inputs(parsed), Path(out)).results
+def __dir__() -> list[str]:
+    return __all__

@@ -53,6 +53,13 @@ _READING = {
     "timezone": _reading_option(str, "Zone of times written without one: Europe/Paris."),
     "decimal": _reading_option(_Decimal, "Decimal mark of a CSV file."),
 }
+_RUNNING = {
+    "scheduler": (str, "threads", "threads, processes, or a dask scheduler's address."),
+    "workers": (int | None, None, "How many threads or processes; else one for each core."),
+    "force": (bool, False, "Compute again even what is unchanged."),
+}
+_Results = Annotated[Path, typer.Argument(help="Folder of results.")]
+Example = Literal["steam", "outages", "seven-arcs", "uncertain-model", "platform", "four-masses"]
 
 
 def _act(action: str, *arguments: object) -> None:
@@ -67,6 +74,9 @@ def _act(action: str, *arguments: object) -> None:
         raise typer.Exit(2) from None
     except OSError as error:
         say(f"{error.filename or 'meterwise'}: {error.strerror or error}.", aside=True)
+        raise typer.Exit(1) from None
+    except KeyboardInterrupt:
+        say("Interrupted. Results are as they were, and a sweep resumes if run again.", aside=True)
         raise typer.Exit(1) from None
 
 
@@ -88,6 +98,25 @@ def _register(
 
 def _reading_parameters() -> list[inspect.Parameter]:
     return [_parameter(name, annotation, None) for name, annotation in _READING.items()]
+
+
+def _running_parameters() -> list[inspect.Parameter]:
+    return [
+        _parameter(
+            name,
+            Annotated[kind, typer.Option(f"--{name}", help=text, rich_help_panel="Running")],
+            default,
+        )
+        for name, (kind, default, text) in _RUNNING.items()
+    ]
+
+
+def _how(given: dict[str, Any]) -> dict[str, Any]:
+    return {name: given[name] for name in _RUNNING}
+
+
+def _readings(given: dict[str, Any]) -> tuple[Path, ...]:
+    return tuple(filter(None, [given.get("campaign")]))
 
 
 def _reading_given(given: dict[str, Any]) -> dict[str, Any]:
@@ -119,8 +148,8 @@ def _add_stage(stage: Stage) -> None:
     def command(**given: Any) -> None:
         options = {option.name: given[option.name] for option in stage.options}
         options |= {option.name: _by_name(option, given[option.name]) for option in named}
-        inputs = given["model"], given.get("campaign"), _reading_given(given)
-        _act("run_stage", stage.name, *inputs, options, given["out"])
+        inputs = given["model"], _readings(given), _reading_given(given)
+        _act("run_stage", stage.name, *inputs, options, given["out"], _how(given))
 
     vibrates = "records" in stage.models
     model, campaign = (_Structure, _Records) if vibrates else (_Model, _Campaign)
@@ -137,7 +166,7 @@ def _add_stage(stage: Stage) -> None:
         kind: Any = list[str] | None if option in named else option.kind
         flag = typer.Option(help=option.help, metavar="NAME=VALUE" if option in named else None)
         parameters.append(_parameter(option.name, Annotated[kind, flag], option.default))
-    _register(stage.name, stage.help, command, parameters)
+    _register(stage.name, stage.help, command, parameters + _running_parameters())
 
 
 def _show_version(wanted: bool) -> None:
@@ -158,13 +187,16 @@ def _common(
     """Holds the options that come before a command."""
 
 
-@app.command()
-def demo(
-    out: _Out,
-    example: Annotated[Literal["steam", "platform"], typer.Argument(help="Which one.")] = "steam",
-) -> None:
-    """Run a bundled example: a steam network with simulated readings, or an offshore platform."""
-    _act("demo", example, out)
+_register(
+    "demo",
+    "Run a bundled example. By default, a steam network with simulated faults.",
+    lambda **given: _act("demo", given["example"], given["out"], _how(given)),
+    [
+        _parameter("example", Annotated[Example, typer.Argument(help="Which one.")], "steam"),
+        _parameter("out", _Out),
+        *_running_parameters(),
+    ],
+)
 
 
 @app.command()
@@ -174,7 +206,7 @@ def new(folder: Annotated[Path, typer.Argument(help="Folder for the files.")] = 
 
 
 def _check(**given: Any) -> None:
-    _act("check", given["file"], given["campaign"], _reading_given(given))
+    _act("check", given["file"], _readings(given), _reading_given(given))
 
 
 _register(
@@ -189,26 +221,41 @@ _register(
 )
 
 
-@app.command()
-def run(job: Annotated[Path, typer.Argument(help="Job file.")], out: _Out) -> None:
-    """Run the stages of a job file."""
-    _act("run_file", job, out)
-
+_register(
+    "run",
+    "Run the stages of a job file, in each of its scenarios.",
+    lambda **given: _act("run_file", given["job"], given["out"], _how(given)),
+    [
+        _parameter("job", Annotated[Path, typer.Argument(help="Job file.")]),
+        _parameter("out", _Out),
+        *_running_parameters(),
+    ],
+)
 
 for _stage in STAGES.values():
     _add_stage(_stage)
 
 
 @app.command()
+def report(results: _Results) -> None:
+    """Build RESULTS/report.html again, from the stored datasets alone."""
+    _act("report", results)
+
+
+@app.command()
 def export(
-    results: Annotated[Path, typer.Argument(help="Folder of results.")],
+    results: _Results,
     out: Annotated[
         Path | None,
-        typer.Option("--out", "-o", help="Folder for the tables.", show_default="RESULTS/csv"),
+        typer.Option("--out", "-o", help="Folder, or .xlsx file.", show_default="RESULTS/FORMAT"),
+    ] = None,
+    format: Annotated[
+        Literal["csv", "parquet", "netcdf", "xlsx"] | None,
+        typer.Option("--format", "-f", help="Kind of file.", show_default="csv"),
     ] = None,
 ) -> None:
-    """Write stored results as CSV tables."""
-    _act("export", results, out)
+    """Write stored results as CSV, Parquet, netCDF or an Excel workbook."""
+    _act("export", results, out, format)
 
 
 def main() -> None:

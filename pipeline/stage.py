@@ -31,6 +31,7 @@ class Option:
 class Stage:
     """`problems` lists what keeps a plant from this stage, and `findings` words a stored result.
 
+    `report` draws it. A stage that `spreads` makes dask tasks of its own; any other is one task.
     `models` are the kinds of dataset that it takes first. `trial` holds the options with which it
     is quick enough for `check` to run it, and so to find what is wrong with its other options.
     """
@@ -41,10 +42,12 @@ class Stage:
     schema: str
     problems: str
     findings: str
+    report: str
     campaign: Literal["needed", "optional", "unused"] = "unused"
     options: tuple[Option, ...] = ()
     models: tuple[str, ...] = ("plant",)
+    spreads: bool = False
     trial: Mapping[str, Any] | None = None
 
-    def load(self, part: Literal["function", "schema", "problems", "findings"]) -> Any:
+    def load(self, part: Literal["function", "schema", "problems", "findings", "report"]) -> Any:
         return resolve_name(f"meterwise.{getattr(self, part)}")

@@ -24,6 +24,7 @@ STAGES = {
             schema="schemas:CLASSIFY",
             problems="stages.balances:equation_problems",
             findings="pipeline.findings.classify:classify_findings",
+            report="pipeline.report.campaign:classify_blocks",
         ),
         Stage(
             "reconcile",
@@ -32,6 +33,8 @@ STAGES = {
             schema="schemas:RECONCILE",
             problems="stages.estimation.reconcile:plant_problems",
             findings="pipeline.findings.reconcile:reconcile_findings",
+            report="pipeline.report.campaign:reconcile_blocks",
+            spreads=True,
             campaign="needed",
             options=(
                 Option("covariance", False, "Also give the full covariance of the estimates."),
@@ -44,6 +47,8 @@ STAGES = {
             schema="schemas:ISOLATE",
             problems="stages.estimation.reconcile:plant_problems",
             findings="pipeline.findings.isolate:isolate_findings",
+            report="pipeline.report.campaign:isolate_blocks",
+            spreads=True,
             campaign="needed",
             options=(
                 Option(
@@ -69,6 +74,8 @@ STAGES = {
             schema="schemas:INTERVALS",
             problems="stages.enclosure.intervals:plant_problems",
             findings="pipeline.findings.intervals:intervals_findings",
+            report="pipeline.report.campaign:intervals_blocks",
+            spreads=True,
             campaign="needed",
             options=(
                 Option(
@@ -99,6 +106,7 @@ STAGES = {
             schema="schemas:PRECISION",
             problems="stages.sensitivity.precision:plant_problems",
             findings="pipeline.findings.design:precision_findings",
+            report="pipeline.report.design:precision_blocks",
             campaign="optional",
             trial={},
             options=(
@@ -126,6 +134,7 @@ STAGES = {
             schema="schemas:RELIABILITY",
             problems="stages.survival.reliability:plant_problems",
             findings="pipeline.findings.design:reliability_findings",
+            report="pipeline.report.design:reliability_blocks",
             options=(
                 _FAILURE_RATE,
                 Option(
@@ -151,6 +160,8 @@ STAGES = {
             schema="schemas:PLACEMENT",
             problems="stages.balances:equation_problems",
             findings="pipeline.findings.design:placement_findings",
+            report="pipeline.report.design:placement_blocks",
+            spreads=True,
             models=("plant", "structure"),
             trial={"designs": 0},
             options=(
@@ -240,6 +251,7 @@ STAGES = {
             schema="schemas:MODES",
             problems="",
             findings="pipeline.findings.vibration:modes_findings",
+            report="pipeline.report.vibration:modes_blocks",
             trial={},
             models=("structure", "records"),
             options=(
@@ -256,6 +268,7 @@ STAGES = {
             schema="schemas:MONITOR",
             problems="",
             findings="pipeline.findings.vibration:monitor_findings",
+            report="pipeline.report.vibration:monitor_blocks",
             trial={},
             campaign="optional",
             models=("structure", "records"),

@@ -1,7 +1,6 @@
 """Everything the commands print. Users' text is never read as markup or control codes."""
 
-import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -10,11 +9,11 @@ from rich.padding import Padding
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 from rich.text import Text
 
-_CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069]")
+from meterwise.schemas.errors import printable
 
 
 def _plain(text: str, style: str = "") -> Text:
-    return Text(_CONTROL.sub(lambda found: ascii(found[0])[1:-1], text), style)
+    return Text(printable(text), style)
 
 
 def say(text: str, *, aside: bool = False) -> None:
@@ -22,9 +21,12 @@ def say(text: str, *, aside: bool = False) -> None:
     Console(stderr=aside).print(_plain(text), soft_wrap=True)
 
 
-def section(title: str, findings: Iterable[str], notes: Iterable[str] = ()) -> None:
+def section(title: str, findings: Iterable[object], notes: Iterable[str] = ()) -> None:
     """A heading over its sentences. Nothing is printed if there are none."""
-    lines = [*map(_plain, findings), *(_plain(f"Note: {note}", "yellow") for note in notes)]
+    lines = [
+        *(_plain(str(one)) for one in findings),
+        *(_plain(f"Note: {note}", "yellow") for note in notes),
+    ]
     if not lines:
         return
     console = Console()
@@ -37,9 +39,8 @@ def section(title: str, findings: Iterable[str], notes: Iterable[str] = ()) -> N
 
 
 @contextmanager
-def working() -> Iterator[None]:
+def working() -> Iterator[Callable[[int, int], None]]:
     """Show a progress bar for dask's tasks on a terminal, and say when kernels are compiled."""
-    from dask.callbacks import Callback
     from numba.core import event
 
     console = Console(stderr=True)
@@ -52,9 +53,8 @@ def working() -> Iterator[None]:
     progress = Progress(*columns, console=console, transient=True, disable=not console.is_terminal)
     bar = progress.add_task("Preparing", total=None)
 
-    def start(graph: Any, state: dict[str, Any]) -> None:
-        total = len(state["ready"]) + len(state["waiting"])
-        progress.reset(bar, total=total, description="Computing")
+    def advance(done: int, total: int) -> None:
+        progress.update(bar, completed=done, total=total + 1, description="Computing")
 
     class Compiling(event.Listener):  # type: ignore[misc]
         said = False
@@ -69,6 +69,5 @@ def working() -> Iterator[None]:
         def on_end(self, event: Any) -> None:
             """numba requires it."""
 
-    tasks = Callback(start_state=start, posttask=lambda *_: progress.advance(bar))
-    with progress, tasks, event.install_listener("numba:compile", Compiling()):
-        yield
+    with progress, event.install_listener("numba:compile", Compiling()):
+        yield advance

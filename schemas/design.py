@@ -4,6 +4,9 @@ from meterwise.schemas.dataset import Field, Schema, labels
 from meterwise.schemas.fields import amount, flag, fraction, number, only
 from meterwise.schemas.plant import SENSOR, UNIT, VARIABLE
 
+RELATIVE = "fraction of nominal"
+"""The `rms_unit` of a placement in which every required variable has a nominal value."""
+
 _LABELS = {"variable": VARIABLE, "unit": UNIT}
 _BOTH = "sensor variable"
 

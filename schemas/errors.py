@@ -1,10 +1,12 @@
 """Errors in what a user gave us, each with its place, its cause and a fix."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from difflib import get_close_matches
 from itertools import islice
 
+_CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069]")
 _MAX_SUGGESTION_POOL = 2000
 _MAX_PROBLEMS_SHOWN = 50
 
@@ -54,6 +56,11 @@ def suggest(name: str, known: Iterable[str], otherwise: str = "") -> str:
     pool = {option.casefold(): option for option in islice(known, _MAX_SUGGESTION_POOL)}
     close = get_close_matches(name.casefold(), pool, n=1)
     return f'Did you mean "{pool[close[0]]}"?' if close else otherwise
+
+
+def printable(text: str) -> str:
+    """Text in which control codes, and those that reorder what follows, are spelt out."""
+    return _CONTROL.sub(lambda found: ascii(found[0])[1:-1], text)
 
 
 def listing(names: Iterable[object], most: int = 8) -> str:

@@ -160,11 +160,58 @@ class RecordsEntry(Entry):
 _PATH_ALONE = BeforeValidator(lambda given: {"path": given} if isinstance(given, str) else given)
 
 
+def _listed(given: object) -> object:
+    return given if isinstance(given, list | tuple) else [given]
+
+
+def _span(given: object) -> object:
+    return given if isinstance(given, list | tuple) else [given, given]
+
+
+Count = Annotated[int, Field(ge=1)]
+ONE_OR_MORE = BeforeValidator(_listed)
+
+
+class MonteCarloEntry(Entry):
+    """Simulated campaigns, or records of a structure, each with its own seed and faults."""
+
+    trials: Count
+    rows: Count = 500
+    seed: Annotated[int, Field(ge=0, lt=2**53)] = 0
+    faults: Annotated[int, Field(ge=0)] = 1
+    kind: Literal["step", "drift", "frozen", "leak"] = "step"
+    size: Annotated[tuple[Amount, Amount] | None, BeforeValidator(_span)] = None
+    length: Count | None = None
+    targets: Annotated[tuple[Name, ...], ONE_OR_MORE] = ()
+    gaps: Annotated[Number, Field(ge=0, le=1)] = 0.0
+    autocorrelation: Annotated[Number, Field(gt=-1, lt=1)] = 0.0
+    variation: Amount = 0.05
+
+
+class SweepEntry(Entry):
+    grid: dict[Name, Annotated[list[Any], ONE_OR_MORE, Field(min_length=1)]] = Field(default={})
+    out_of_service: Annotated[tuple[Annotated[int, Field(ge=1, le=2)], ...], ONE_OR_MORE] = ()
+    monte_carlo: MonteCarloEntry | None = None
+
+
+class OverlayEntry(Entry):
+    """A scenario. A mapping changes what the job or its model file says, and a path replaces it."""
+
+    plant: Any = None
+    structure: Any = None
+    campaign: Any = None
+    records: Any = None
+    stages: dict[Name, Any] = Field(default={})
+
+
 class JobFile(Entry):
     """`structure` names a structure file, or healthy records that stand for one."""
 
+    description: str | None = None
     plant: Name | None = None
     structure: Name | None = None
     campaign: Annotated[CampaignEntry | None, _PATH_ALONE] = None
     records: Annotated[RecordsEntry | None, _PATH_ALONE] = None
     stages: dict[Name, Annotated[dict[str, Any], _blank_as({})]]
+    scenarios: Annotated[dict[Name, Annotated[OverlayEntry, _blank_as({})]], _blank_as({})] = {}
+    sweep: Annotated[SweepEntry, _blank_as({})] = SweepEntry()

@@ -1,5 +1,7 @@
 """The plant dataset, and what its columns mean: sparse balances, and the sensors that read them."""
 
+from collections.abc import Collection
+
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
@@ -112,6 +114,15 @@ def sensor_groups(plant: xr.Dataset) -> list[Group]:
                 Problem(f"the correlations of {names} {group.fault[0]}", group.fault[1])
             )
     return groups
+
+
+def without_sensors(plant: xr.Dataset, names: Collection[str]) -> xr.Dataset:
+    """The plant with some sensors, and their correlations, taken out."""
+    kept = np.array([one not in names for one in plant["sensor"].to_numpy()], np.bool_)
+    ends = {name: plant[name].to_numpy() for name in ("pair_first", "pair_second")}
+    pairs, place = kept[ends["pair_first"]] & kept[ends["pair_second"]], np.cumsum(kept) - 1
+    moved = {name: plant.variables[name].copy(data=place[one]) for name, one in ends.items()}
+    return plant.assign(moved).isel(sensor=kept, pair=pairs)
 
 
 def problem_at(plant: xr.Dataset, dim: str, position: int, cause: str, fix: str) -> Problem:

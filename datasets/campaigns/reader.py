@@ -75,6 +75,22 @@ def open_campaign(
     )
 
 
+def reading_settings(plant: xr.Dataset) -> dict[str, tuple[object, ...]]:
+    """For each sensor, all that the plant says about how its readings are taken from a file."""
+    names = (
+        "column",
+        "range_min",
+        "range_max",
+        "unit",
+        "gain",
+        "offset",
+        "unit_factor",
+        "variable",
+    )
+    columns = (plant.variables[f"sensor_{name}"].values.tolist() for name in names)
+    return dict(zip(texts(plant["sensor"]), zip(*columns, strict=True), strict=True))
+
+
 def _open_table(path: Path, decimal: str) -> CsvTable | ParquetTable | ArrayTable:
     """The file's first bytes say what it is."""
     if path.is_dir():

@@ -1,81 +1,81 @@
-"""The bundled examples: a plant file each, written out with a job file and simulated readings."""
+"""The bundled examples: a folder each, written out with any readings that it simulates."""
 
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from meterwise.datasets.campaigns.simulator import Fault, simulate_campaign
 from meterwise.datasets.plants.reader import open_plant
+from meterwise.datasets.results.export import whole_file
+from meterwise.datasets.structures.reader import open_structure
+from meterwise.datasets.structures.simulator import simulate_records
 from meterwise.datasets.text import require_folder
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import Problem, raise_problems
 
-_JOB = """\
-# {story}
-plant: plant.yaml
-campaign: readings.csv
-stages:
-  classify: {{}}
-  reconcile: {{}}
-  isolate: {{}}
-"""
+_HERE = Path(__file__).parent
 
 
-class Example(NamedTuple):
-    """`story` declares how the readings were made."""
-
-    folder: str
-    rows: int
-    gaps: float
-    faults: tuple[Fault, ...]
-    story: str
+def _csv(table: pd.DataFrame, digits: int = 5) -> str:
+    return table.to_csv(float_format=f"%.{digits}g", lineterminator="\n")
 
 
-PLATFORM_STORY = "36 ways to put 2 to 4 sensors on two legs of a platform, under 4 excitations."
-STARTER = Example("cooling", 48, 0.0, (), "The readings are simulated, with no fault.")
-DEMO = Example(
-    "steam",
-    720,
-    0.02,
-    (Fault("F_S12", 10.0, start=240, stop=408),),
-    "The readings are simulated, with 2 % gaps and one fault: F_S12 reads 10 high, 11-17 January.",
-)
+def _readings(folder: Path, rows: int, *faults: Fault, gaps: float = 0.0) -> dict[str, str]:
+    plant = open_plant(folder / "plant.yaml")
+    campaign = simulate_campaign(plant, rows, gaps=gaps, faults=faults)
+    columns = texts(plant["sensor_column"])
+    table = pd.DataFrame(campaign["reading"].to_numpy(), campaign.indexes["time"], columns)
+    return {"readings.csv": _csv(table)}
 
 
-def write_example(example: Example, folder: Path) -> Path:
-    """Write an example's files and return its job file. It never replaces a file that differs."""
-    source = Path(__file__).parent / example.folder / "plant.yaml"
-    plant = open_plant(source)
-    campaign = simulate_campaign(plant, example.rows, gaps=example.gaps, faults=example.faults)
-    readings = pd.DataFrame(
-        campaign["reading"].to_numpy(), campaign.indexes["time"], texts(plant["sensor_column"])
+def _steam(folder: Path) -> dict[str, str]:
+    faults = (
+        Fault("F_S12", 10.0, 240, 408),
+        Fault("F_S21", -18.0, 456, 600, "drift"),
+        Fault("F_S6", 0.0, 96, 120, "frozen"),
+        Fault("F_S14", 40.0, 660, 661),
     )
-    files = {
-        folder / "plant.yaml": source.read_text("utf-8").encode(),
-        folder / "job.yaml": _JOB.format(story=example.story).encode(),
-        folder / "readings.csv": readings.to_csv(float_format="%.5g", lineterminator="\n").encode(),
-    }
-    return _write(folder, files)
+    return _readings(folder, 720, *faults, gaps=0.02)
 
 
-def write_platform(folder: Path) -> Path:
-    """Write the paper's study of the platform, and return its job file."""
-    source = Path(__file__).parent / "platform"
-    names = ("structure.yaml", "job.yaml")
-    return _write(
-        folder, {folder / one: (source / one).read_text("utf-8").encode() for one in names}
+def _four_masses(folder: Path) -> dict[str, str]:
+    simulate = partial(
+        simulate_records, open_structure(folder / "structure.yaml"), sensors=["D1", "D2"]
     )
+    parts = simulate(48_000), simulate(24_000, seed=1, damage={"k2": 0.04})
+    signal = np.vstack([one["signal"] for one in parts])
+    time = pd.Index(np.arange(len(signal)) / 20, name="time (s)")
+    return {"records.csv": _csv(pd.DataFrame(signal, time, ["D1", "D2"]), 6)}
 
 
-def _write(folder: Path, files: dict[Path, bytes]) -> Path:
+_MADE: dict[str, Callable[[Path], dict[str, str]]] = {
+    "cooling": lambda folder: _readings(folder, 48),
+    "steam": _steam,
+    "outages": lambda folder: {"plant.yaml": (_HERE / "steam" / "plant.yaml").read_text("utf-8")},
+    "four-masses": _four_masses,
+}
+
+
+def example_files(name: str) -> dict[str, bytes]:
+    """An example's files, by name."""
+    folder = _HERE / name
+    files = {one.name: one.read_text("utf-8") for one in sorted(folder.iterdir()) if one.is_file()}
+    files |= _MADE[name](folder) if name in _MADE else {}
+    return {file: text.encode() for file, text in files.items()}
+
+
+def write_files(files: dict[str, bytes], folder: Path) -> None:
+    """It never replaces a file that differs."""
     raise_problems(
         Problem("this file exists, and would be lost", "Choose another folder.", str(path))
-        for path, content in files.items()
-        if path.exists() and (path.is_dir() or path.read_bytes() != content)
+        for name, content in files.items()
+        if (path := folder / name).exists() and (path.is_dir() or path.read_bytes() != content)
     )
     require_folder(folder)
     folder.mkdir(parents=True, exist_ok=True)
-    for path, content in files.items():
-        path.write_bytes(content)
-    return folder / "job.yaml"
+    for name, content in files.items():
+        with whole_file(folder / name) as partial_file:
+            partial_file.write_bytes(content)

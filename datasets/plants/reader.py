@@ -37,31 +37,39 @@ def read_plant(
     source: str | PathLike[str] | Mapping[str, Any],
 ) -> tuple[xr.Dataset | None, list[Problem]]:
     """As much of a plant as is usable, and what is wrong with the rest."""
-    content: Any = source
-    file, name, problems = "", "plant", list[Problem]()
+    if isinstance(source, Mapping):
+        return build_plant(source, "")
+    path = Path(source)
     try:
-        if not isinstance(source, Mapping):
-            path = Path(source)
-            if path.is_dir():
-                return PLANT.validate(open_stored(path, PLANT.name).load()), []
-            file, name = str(path), path.stem
-            if path.suffix.lower() == ".inp":
-                content = read_network(path)
-            else:
-                content, problems = read_yaml(path)
+        if path.is_dir():
+            return PLANT.validate(open_stored(path, PLANT.name).load()), []
+        content, problems = plant_content(path)
+    except InputError as error:
+        return None, list(error.problems)
+    plant, faults = build_plant(content, str(path))
+    return plant, problems + faults
+
+
+def plant_content(path: Path) -> tuple[Any, list[Problem]]:
+    """What a file says, with the keys of a plant file."""
+    return (read_network(path), []) if path.suffix.lower() == ".inp" else read_yaml(path)
+
+
+def build_plant(content: Any, file: str) -> tuple[xr.Dataset | None, list[Problem]]:
+    try:
         network = None
         if isinstance(content, Mapping) and isinstance(content.get("network"), str):
             network = Path(file).parent / Path(content["network"]).expanduser()
             content = _with_network(content, read_network(network))
         parsed, faults = parse_entries(PlantFile, content, file)
         if parsed is None:
-            return None, problems + faults
+            return None, faults
         builder = PlantBuilder(_with_every_stream(parsed), content, file)
-        plant = PLANT.validate(builder.build(name))
-        plant.attrs |= {"network": str(network)} if network else {}
+        plant = PLANT.validate(builder.build(Path(file).stem or "plant"))
+        plant.attrs |= {"files": [str(network)]} if network else {}
     except InputError as error:
-        return None, [*problems, *error.problems]
-    return plant, problems + faults + builder.problems
+        return None, list(error.problems)
+    return plant, faults + builder.problems
 
 
 def _with_network(content: Mapping[str, Any], network: Mapping[str, Any]) -> LinedDict:

@@ -1,6 +1,6 @@
 """Opening a structure: masses and springs, mass and stiffness matrices, or a state matrix."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -25,12 +25,17 @@ def open_structure(source: str | PathLike[str] | Mapping[str, Any]) -> xr.Datase
 
     Raises an InputError that lists every problem found.
     """
-    content: Any = source
-    file, problems = "", list[Problem]()
-    if not isinstance(source, Mapping):
-        if Path(source).is_dir():
-            return STRUCTURE.validate(open_stored(Path(source), STRUCTURE.name).load())
-        file, (content, problems) = str(source), read_yaml(Path(source))
+    if isinstance(source, Mapping):
+        return build_structure(source, "")
+    if Path(source).is_dir():
+        return STRUCTURE.validate(open_stored(Path(source), STRUCTURE.name).load())
+    content, problems = read_yaml(Path(source))
+    return build_structure(content, str(source), problems)
+
+
+def build_structure(content: Any, file: str, found: Iterable[Problem] = ()) -> xr.Dataset:
+    """The structure that a file's content describes. `found` are the file's problems so far."""
+    problems = list(found)
     parsed, faults = parse_entries(StructureFile, content, file)
     raise_problems(problems + faults)
     assert parsed is not None
@@ -125,8 +130,10 @@ def open_structure(source: str | PathLike[str] | Mapping[str, Any]) -> xr.Datase
             for key in ("quantity", "gain", "noise", "cost")
         },
     }
+    named = [*dict(parsed.matrices or {}).values(), *filter(None, [parsed.transition])]
+    files = [str(folder / one) for one in named]
     name = parsed.name or Path(file).stem or "structure"
-    structure = STRUCTURE.validate(STRUCTURE.assemble(values, name=name, source=file))
+    structure = STRUCTURE.validate(STRUCTURE.assemble(values, name=name, source=file, files=files))
     Dynamics(structure)  # refuses one that floats, is unstable or is sampled too slowly
     return structure
 

@@ -153,14 +153,19 @@ def _zarr(path: Path) -> _Found:
 class _Unpacked:
     """An array of an archive, unpacked into a temporary file so that any rows can be read."""
 
-    def __init__(self, archive: zipfile.ZipFile, name: str) -> None:
+    def __init__(self, path: Path, name: str) -> None:
+        self._origin = path, name
         with (
+            zipfile.ZipFile(path) as archive,
             archive.open(name) as packed,
             tempfile.NamedTemporaryFile(suffix=".npy", delete=False) as file,
         ):
             self._path = Path(file.name)
             weakref.finalize(self, self._path.unlink, missing_ok=True)
             copyfileobj(packed, file)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Unpacked, self._origin  # a worker on another machine unpacks its own
 
     def mapped(self) -> NDArray[Any]:
         return np.asarray(np.load(self._path, mmap_mode="r"))
@@ -176,7 +181,7 @@ def _npz(path: Path) -> _Found:
     try:
         with reading(path), zipfile.ZipFile(path) as archive:
             arrays = {
-                name.removesuffix(".npy"): _Unpacked(archive, name) for name in archive.namelist()
+                name.removesuffix(".npy"): _Unpacked(path, name) for name in archive.namelist()
             }
         shapes = {name: one.mapped().shape for name, one in arrays.items()}
     except InputError:

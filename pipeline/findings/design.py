@@ -6,38 +6,51 @@ import numpy as np
 import xarray as xr
 
 from meterwise.pipeline.findings.vibration import structure_placement_findings
-from meterwise.pipeline.findings.wording import counted, figure
+from meterwise.pipeline.findings.wording import Finding, Line, counted, figure
 from meterwise.schemas.dataset import texts
+from meterwise.schemas.design import RELATIVE
 from meterwise.schemas.errors import listing
 
 _SHOWN, _DESIGNS_SHOWN = 5, 10
 
 
 def _with_figures(
-    values: xr.DataArray, order: xr.DataArray | None = None, most: int = _SHOWN
+    values: xr.DataArray,
+    order: xr.DataArray | None = None,
+    most: int = _SHOWN,
+    with_units: bool = False,
 ) -> str:
     """The labels with their values, largest `order` first. NaN is left out."""
     names, data = texts(values[values.dims[0]]), values.to_numpy()
     keys = data if order is None else order.to_numpy()
     ranked = [one for one in np.argsort(-keys, kind="stable") if not np.isnan(data[one])]
-    return listing((f"{names[one]} {figure(data[one])}" for one in ranked), most)
+    units = texts(values["unit"]) if "unit" in values.coords and with_units else [""] * len(names)
+    return listing(
+        (f"{names[one]} {figure(data[one])} {units[one]}".rstrip() for one in ranked), most
+    )
 
 
-def precision_findings(result: xr.Dataset) -> Iterator[str]:
+def precision_findings(result: xr.Dataset) -> Iterator[Line]:
     result = result.compute()
     sd, sensors = result["sd"], result["sensor"]
     if sd.notnull().any():
-        yield f"The sd of the estimates, largest first: {_with_figures(sd)}."
+        yield f"The sd of the estimates, largest first: {_with_figures(sd, with_units=True)}."
     if hidden := texts(result["variable"][sd.isnull()]):
-        yield f"Unobservable: {listing(hidden)}."
+        yield Finding(
+            f"Unobservable: {listing(hidden)}.", "Run placement to find the meters they need."
+        )
     if vital := texts(sensors[(result["sd_without"].isnull() & sd.notnull()).any("variable")]):
-        yield f"Losing any one of these makes a variable unobservable: {listing(vital)}."
+        yield Finding(
+            f"Losing any one of these makes a variable unobservable: {listing(vital)}.",
+            "Keep spares for them.",
+        )
     growth = (result["sd_without"] / sd.where(sd > 0)).fillna(1)
     if float(growth.max()) > 1.01:
         worst = growth.isel(growth.argmax(...))
-        yield (
+        yield Finding(
             f"Of the losses that are survived, that of {worst['sensor'].item()} costs most: the sd "
-            f"of {worst['variable'].item()} grows {figure(float(worst))} times."
+            f"of {worst['variable'].item()} grows {figure(float(worst))} times.",
+            "Repair that meter first if it fails.",
         )
     detectable = result["detectable_bias"].where(np.isfinite(result["detectable_bias"]))
     if detectable.notnull().any():
@@ -51,12 +64,16 @@ def precision_findings(result: xr.Dataset) -> Iterator[str]:
     if result["target_reached"]:
         ratio = result["needed_sd"] / result["reading_sd"].where(result["reading_sd"] > 0)
         change = ratio.where(ratio > 1, 1 / ratio)
-        yield (
+        yield Finding(
             "The wanted sd follow from these sensor sd: "
-            f"{_with_figures(result['needed_sd'], change, 8)}."
+            f"{_with_figures(result['needed_sd'], change, 8)}.",
+            "Specify the meters to those figures.",
         )
         return
-    yield f"Of sensor precisions that give just the wanted sd, {result['target_outcome'].item()}."
+    yield Finding(
+        f"Of sensor precisions that give just the wanted sd, {result['target_outcome'].item()}.",
+        "Change the target, or add a meter with placement.",
+    )
     if result["sufficient_sd"].notnull().any():
         yield (
             "With these, none is worse than wanted: "
@@ -64,19 +81,25 @@ def precision_findings(result: xr.Dataset) -> Iterator[str]:
         )
 
 
-def reliability_findings(result: xr.Dataset) -> Iterator[str]:
+def reliability_findings(result: xr.Dataset) -> Iterator[Line]:
     result = result.compute()
     mttf, margin, bare = (
         float(result[one]) for one in ("mttf", "mttf_margin", "mttf_without_redundancy")
     )
     subject = counted(int(result["required"].sum()), "required variable")
     if mttf == np.inf:
-        yield "The MTTF is infinite: no failure that can happen hides a required variable."
+        yield Finding(
+            "The MTTF is infinite: no failure that can happen hides a required variable.",
+            "Check that the failure rates are meant to be zero.",
+        )
         return
     doubt = "" if result["is_exact"] else f" (± {figure(margin)}, simulated)"
-    yield (
+    yield Finding(
         f"The MTTF of the {subject} is {figure(mttf)} years{doubt}, against {figure(bare)} with "
-        "no redundancy."
+        "no redundancy.",
+        "Repair failed meters well within that time."
+        if mttf
+        else "Run placement: a required variable is unobservable already.",
     )
     if not mttf:
         return
@@ -90,21 +113,28 @@ def reliability_findings(result: xr.Dataset) -> Iterator[str]:
             f"{'The' if result['fatal_sets_are_all'] else 'Some of the'} smallest fatal sets: "
             f"{listing(fatal, _SHOWN)}."
         )
-    yield (
-        f"The chance of being the failure that ends it: {_with_figures(result['importance'])}. "
-        "Back these up first."
+    yield Finding(
+        "The chance, in per cent, of being the failure that hides a required variable: "
+        f"{_with_figures(100 * result['importance'])}.",
+        "Back these up first.",
     )
     shortest = result["variable_mttf"].where(result["required"])
     yield f"The shortest-lived variables, in years: {_with_figures(shortest, -shortest)}."
 
 
-def placement_findings(result: xr.Dataset) -> Iterator[str]:
+def _rms(result: xr.Dataset, value: xr.DataArray) -> str:
+    if (unit := result.attrs["rms_unit"]) == RELATIVE:
+        return f"{figure(100 * float(value))} %"
+    return f"{figure(float(value))} {unit}".rstrip()
+
+
+def placement_findings(result: xr.Dataset) -> Iterator[Line]:
     if "score" in result:
         yield from structure_placement_findings(result)
         return
     result = result.compute()
     if not result.sizes["candidate"]:
-        yield "There are no candidates to choose from."
+        yield Finding("There are no candidates to choose from.", 'List some under "candidates".')
     count, names = result.sizes["design"], result["candidate"]
     if count:
         proof = "The first is proven optimal"
@@ -115,11 +145,17 @@ def placement_findings(result: xr.Dataset) -> Iterator[str]:
             )
         elif not result["ranks_are_proven"]:
             proof += ", and the others are only the best that were found"
-        yield f"{counted(count, 'design')}, by {result.attrs['objective']}. {proof}."
+        bought = listing(texts(names[result["selected"][0]]))
+        yield Finding(
+            f"{counted(count, 'design')}, by {result.attrs['objective']}. {proof}.",
+            f"Buy {bought}, for {float(result['cost'][0]):,.10g}."
+            if bought
+            else "Nothing need be bought.",
+        )
     for design in result["design"].to_numpy()[:_DESIGNS_SHOWN]:
         one = result.sel(design=design)
         figures = [f"cost {float(one['cost']):,.10g}"]
-        figures += [f"rms sd {figure(float(one['rms_sd']))}"] * bool(one["rms_sd"].notnull())
+        figures += [f"rms sd {_rms(result, one['rms_sd'])}"] * bool(one["rms_sd"].notnull())
         figures += [
             f"MTTF {'' if one['mttf_is_exact'] else 'about '}{figure(float(one['mttf']))} years"
         ]
@@ -131,7 +167,7 @@ def placement_findings(result: xr.Dataset) -> Iterator[str]:
         last = result.isel(point=-1)
         gains = f"an MTTF of {figure(float(last['front_mttf']))} years"
         if last["front_rms_sd"].notnull():
-            gains = f"an rms sd of {figure(float(last['front_rms_sd']))} and {gains}"
+            gains = f"an rms sd of {_rms(result, last['front_rms_sd'])} and {gains}"
         yield (
             f"The cost front has {result.sizes['point']} points, up to "
             f"{float(last['front_cost']):,.10g} for {gains}."
@@ -145,6 +181,7 @@ def placement_findings(result: xr.Dataset) -> Iterator[str]:
             best["next_gain"] > 1e-9
         )
         if effects:
-            yield (
-                f"With one sensor only, buy {best['candidate'].item()}: it {' and '.join(effects)}."
+            yield Finding(
+                f"Alone, {best['candidate'].item()} does most: it {' and '.join(effects)}.",
+                "With one sensor only, buy that.",
             )

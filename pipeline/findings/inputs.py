@@ -1,16 +1,31 @@
 """What was read from the plant file and the campaign."""
 
 from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
-from meterwise.pipeline.findings.wording import counted, extent, share
+from meterwise.pipeline.findings.wording import counted, extent, period, share
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import listing
 
 
-def plant_findings(plant: xr.Dataset) -> Iterator[str]:
+def input_findings(dataset: xr.Dataset) -> Iterator[str]:
+    """One sentence on a plant, a campaign, a structure or records."""
+    if "reading" in dataset:
+        yield f"{Path(dataset.attrs['source']).name}: {period(dataset)}."
+    elif "sensor" in dataset.dims:
+        yield from _plant(dataset)
+    else:
+        rate, sizes = float(dataset["sampling_rate"]), dataset.sizes
+        dims = ("channel",) if "signal" in dataset else ("dof", "spring", "excitation", "candidate")
+        parts = [counted(sizes[dim], dim) for dim in dims if sizes[dim]]
+        parts += [f"{sizes['time'] / rate:,.6g} s"] if "signal" in dataset else []
+        yield f"{dataset.attrs['name']}: {', '.join(parts)}, sampled at {rate:.6g} Hz."
+
+
+def _plant(plant: xr.Dataset) -> Iterator[str]:
     streams, nodes = int(plant["is_stream"].sum()), int(plant["is_node"].sum())
     counts = {
         "stream": streams,

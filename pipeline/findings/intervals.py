@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
-from meterwise.pipeline.findings.wording import counted, period
+from meterwise.pipeline.findings.wording import Finding, Line, counted, period
 from meterwise.schemas.campaign import describe_time
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import listing
@@ -13,13 +13,18 @@ from meterwise.schemas.intervals import STATUSES
 
 _SHOWN = 12
 _TROUBLES = {
-    "unexplained": "No diagnosis explains {}, first at {}, so the enclosure there is NaN. Check "
-    "the bounds and the balances, or raise max_faults with the exact method.",
-    "undecided": "The search for a diagnosis reached its limit in {}, first at {}.",
+    "unexplained": (
+        "No diagnosis explains {}, first at {}, so the enclosure there is NaN.",
+        "Check the bounds and the balances, or raise max_faults with the exact method.",
+    ),
+    "undecided": (
+        "The search for a diagnosis reached its limit in {}, first at {}.",
+        "Lower max_faults, or use the signature method.",
+    ),
 }
 
 
-def intervals_findings(result: xr.Dataset) -> Iterator[str]:
+def intervals_findings(result: xr.Dataset) -> Iterator[Line]:
     counts = result[["faulty", "suspect"]].sum("time")
     counts["unbounded"] = (result["upper"] - result["lower"] == np.inf).sum("time")
     counts = counts.assign(status=result["status"], tight=result["tight"]).compute()
@@ -30,20 +35,33 @@ def intervals_findings(result: xr.Dataset) -> Iterator[str]:
         return describe_time(result["time"].to_numpy()[rows[name][0]], result.attrs.get("timezone"))
 
     yield f"{period(result)}; {rows['consistent'].size:,} consistent with the bounds."
+    if rows["consistent"].size == status.size:
+        yield Finding(
+            "No reading is proved to be outside its bound.",
+            "Take the enclosures as the limits of the true values.",
+        )
     if rows["explained"].size:
         if faulty := _ranked(counts["faulty"]):
-            yield f"Outside their bounds: {faulty}. Check these meters."
+            yield Finding(f"Outside their bounds: {faulty}.", "Check these meters.", urgent=True)
         if suspect := _ranked(counts["suspect"] - counts["faulty"]):
-            yield f"Suspect, with others that would explain the row as well: {suspect}."
+            yield Finding(
+                f"Suspect, with others that would explain the row as well: {suspect}.",
+                "Check the most often named first.",
+            )
         if "diagnosis" in result:
             table = result["diagnosis"].isel(time=rows["explained"][0]).compute()
             sets = (" with ".join(texts(table["sensor"][one])) for one in table if one.any())
             yield f"The minimal diagnoses at {first('explained')}: {listing(sets, 6)}."
-    for name, trouble in _TROUBLES.items():
+    for name, (trouble, step) in _TROUBLES.items():
         if rows[name].size:
-            yield trouble.format(counted(rows[name].size, "row"), first(name))
+            yield Finding(
+                trouble.format(counted(rows[name].size, "row"), first(name)), step, urgent=True
+            )
     if unbounded := _ranked(counts["unbounded"]):
-        yield f"Not bounded by the readings: {unbounded}."
+        yield Finding(
+            f"Not bounded by the readings: {unbounded}.",
+            "Measure them, or state their min and max.",
+        )
     enclosed = np.r_[rows["consistent"], rows["explained"]]
     outer = np.count_nonzero(~counts["tight"].to_numpy()[enclosed])
     if outer and result.attrs["method"] == "exact":

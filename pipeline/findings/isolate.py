@@ -7,13 +7,21 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from meterwise.pipeline.findings.wording import counted, figure
+from meterwise.pipeline.findings.wording import Finding, Line, counted, figure
 from meterwise.schemas.campaign import describe_time
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import listing
 
 _MOST_EVENTS, _MOST_OFFSETS = 10, 5
 _WEAKLY_CHECKED = 30
+_STEPS = {
+    "spike": "Check its wiring and its link to the historian.",
+    "step": "Recalibrate it, and look for work done on it when this began.",
+    "drift": "Look for fouling or wear, and recalibrate it.",
+    "frozen": "Check its transmitter and its link to the historian.",
+    "standing offset": "Check its zero, its range and its unit.",
+    "leak": "Look there for a leak, or for a stream that the model lacks.",
+}
 _TIE_BREAKS = {
     "spike": "only its own readings show the spike",
     "frozen": "only its readings stood still",
@@ -21,7 +29,7 @@ _TIE_BREAKS = {
 }
 
 
-def isolate_findings(result: xr.Dataset) -> Iterator[str]:
+def isolate_findings(result: xr.Dataset) -> Iterator[Line]:
     time, result = result.indexes["time"], result.drop_dims("time").compute()
     names = [str(name) for name in result if str(name).startswith("episode_")]
     table = pd.DataFrame({name.removeprefix("episode_"): result[name].to_numpy() for name in names})
@@ -35,9 +43,14 @@ def isolate_findings(result: xr.Dataset) -> Iterator[str]:
     zone, chance = result.attrs.get("timezone"), f"{100 * result.attrs['alpha']:.2g} %"
     scope = "campaign" if result.attrs["pool"] else "row"
     if not result["checked_rows"].any():
-        yield "No balance checks any reading, so no fault could be sought."
+        yield Finding(
+            "No balance checks any reading, so no fault could be sought.",
+            "Run placement to add redundancy.",
+        )
     elif table.empty:
-        yield "No fault was found."
+        yield Finding(
+            "No fault was found.", "Use the reconciled values, and run again on new readings."
+        )
     else:
         found = counted(len(table), "episode")
         yield f"{found}. A {scope} with no fault has a {chance} chance of any."
@@ -46,7 +59,9 @@ def isolate_findings(result: xr.Dataset) -> Iterator[str]:
         # A meter that fails again and again is still one thing to fix.
         groups = [group for _, group in part.groupby(["culprits", "kind"], sort=False)]
         for group in groups[:most]:
-            yield title + " ".join(describe(group, zone))
+            yield Finding(
+                title + " ".join(describe(group, zone)), _next_step(group.iloc[0]), urgent=not title
+            )
         if rest := groups[most:]:
             targets = listing(dict.fromkeys(group["target"].iloc[0] for group in rest), 5)
             yield f"{title}{counted(sum(map(len, rest)), 'lesser episode')}, on {targets}."
@@ -90,6 +105,14 @@ def describe(episodes: pd.DataFrame, zone: str | None) -> Iterator[str]:
         yield "That is within its stated sd, so its readings were kept."
 
 
+def _next_step(episode: Any) -> str:
+    if episode["ambiguous"]:
+        return "Check each of these on site."
+    if not episode["set_aside"]:
+        return "Correct it at the next calibration."
+    return _STEPS[episode["kind"]]
+
+
 def _what(episode: Any) -> str:
     def amount(size: float) -> str:
         return f"{figure(abs(size), episode.size_sd)} {episode.unit}".rstrip()
@@ -120,21 +143,24 @@ def _what(episode: Any) -> str:
     return f"{episode.target} read {amount(episode.size)} {way} {doubt}"
 
 
-def _unchecked(result: xr.Dataset) -> Iterator[str]:
+def _unchecked(result: xr.Dataset) -> Iterator[Line]:
     sensors = result["sensor"]
     if unchecked := texts(sensors[result["verdict"] == "unchecked"]):
-        yield f"Unchecked, so a fault there would go unseen: {listing(unchecked)}."
+        yield Finding(
+            f"Unchecked, so a fault there would go unseen: {listing(unchecked)}.",
+            "Test them by other means.",
+        )
     if weak := texts(sensors[result["detectable_bias"] > _WEAKLY_CHECKED * result["stated_sd"]]):
         yield f"Barely checked (a row shows no bias under {_WEAKLY_CHECKED} sd): {listing(weak)}."
 
 
-def _model_problems(result: xr.Dataset) -> Iterator[str]:
+def _model_problems(result: xr.Dataset) -> Iterator[Line]:
     if calculated := texts(result["sensor"][result["calculated"]]):
         closing = texts(result["balance"][result["closes_exactly"]])
         where = f" (see the balance of {listing(closing, 3)})" if closing else ""
-        yield (
-            f"These agree too well to be all measured{where}: {listing(calculated)}. Find the "
-            "tags that are calculated from the others and remove them, as they check nothing."
+        yield Finding(
+            f"These agree too well to be all measured{where}: {listing(calculated)}.",
+            "Remove the tags that are calculated from the others, as they check nothing.",
         )
     stated, suggested = result["stated_sd"].to_numpy(), result["suggested_sd"].to_numpy()
     doubted = np.flatnonzero(~np.isnan(suggested) & (suggested != stated))
@@ -146,4 +172,7 @@ def _model_problems(result: xr.Dataset) -> Iterator[str]:
             for one in doubted
         )
         count = counted(doubted.size, "sensor")
-        yield f"The residuals suggest another sd for {count}: {listing(changes, 5)}."
+        yield Finding(
+            f"The residuals suggest another sd for {count}: {listing(changes, 5)}.",
+            "Review those in the plant file, and run again.",
+        )

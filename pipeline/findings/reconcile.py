@@ -7,7 +7,7 @@ import xarray as xr
 from numpy.typing import NDArray
 from scipy.special import bdtrc, ndtri
 
-from meterwise.pipeline.findings.wording import counted, extent, share
+from meterwise.pipeline.findings.wording import Finding, Line, counted, extent, share
 from meterwise.schemas.campaign import describe_time
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import listing
@@ -22,7 +22,7 @@ _ROW_TROUBLES = {
 }
 
 
-def reconcile_findings(result: xr.Dataset) -> Iterator[str]:
+def reconcile_findings(result: xr.Dataset) -> Iterator[Line]:
     rows = result[["status", "gaps", "unobservable", "p_value"]].compute()
     yield extent(result, int(rows["gaps"].sum()))
     status = rows["status"].to_numpy()
@@ -32,9 +32,10 @@ def reconcile_findings(result: xr.Dataset) -> Iterator[str]:
             yield f"{trouble}: {counted(hit.size, 'row')}, first at {first}."
     solved = status != ROW_STATUSES.index("ill_conditioned")
     if (hidden := rows["unobservable"].to_numpy()[solved]).any():
-        yield (
+        yield Finding(
             f"In {counted(int(np.count_nonzero(hidden)), 'row')} the readings leave up to "
-            f"{counted(hidden.max(), 'variable')} unobservable, with NaN as the estimate."
+            f"{counted(hidden.max(), 'variable')} unobservable, with NaN as the estimate.",
+            "Close the gaps in the readings, or add a meter.",
         )
     if tested := int(rows["p_value"].count()):
         failed = int((rows["p_value"] < _LEVEL).sum())
@@ -45,7 +46,7 @@ def reconcile_findings(result: xr.Dataset) -> Iterator[str]:
         yield from _outstanding_sensors(result["z"], tested)
 
 
-def _outstanding_sensors(z: xr.DataArray, rows: int) -> Iterator[str]:
+def _outstanding_sensors(z: xr.DataArray, rows: int) -> Iterator[Line]:
     """Sensors whose test is the row's largest, and significant, more often than chance allows."""
     chance = _LEVEL / z.sizes["sensor"]
     threshold = -ndtri(chance / 2)
@@ -57,14 +58,17 @@ def _outstanding_sensors(z: xr.DataArray, rows: int) -> Iterator[str]:
     counts = tops.compute().sum(axis=0)
     notable = (counts > 0) & (bdtrc(np.maximum(counts - 1, 0), rows, chance) <= chance * (1 + 1e-9))
     if not notable.any():
-        yield "No sensor's measurement test stands out."
+        yield Finding(
+            "No sensor's measurement test stands out.",
+            "Run isolate to pool the rows and find smaller biases.",
+        )
         return
     names = texts(z["sensor"])
     ranked = [one for one in np.argsort(-counts, kind="stable") if notable[one]]
     listed = listing((f"{names[one]} ({counted(counts[one], 'row')})" for one in ranked), 5)
-    yield (
-        f"The largest measurement test, beyond |z| = {threshold:.1f}, belongs to: {listed}. "
-        "Check these meters, and their stated uncertainty, first."
+    yield Finding(
+        f"The largest measurement test, beyond |z| = {threshold:.1f}, belongs to: {listed}.",
+        "Check these meters, and their stated uncertainty, first.",
     )
 
 

@@ -6,46 +6,39 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
-from meterwise.pipeline.findings.wording import counted, figure
+from meterwise.pipeline.findings.wording import Finding, Line, counted, figure
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import listing
 
 _SHOWN = 10
 
 
-def input_findings(dataset: xr.Dataset) -> Iterator[str]:
-    rate, sizes = float(dataset["sampling_rate"]), dataset.sizes
-    if "signal" in dataset:
-        parts = f"{counted(sizes['channel'], 'channel')}, {sizes['time'] / rate:,.6g} s"
-    else:
-        parts = ", ".join(
-            counted(sizes[dim], dim)
-            for dim in ("dof", "spring", "excitation", "candidate")
-            if sizes[dim]
-        )
-    yield f"{dataset.attrs['name']}: {parts}, sampled at {rate:.6g} Hz."
-
-
-def modes_findings(result: xr.Dataset) -> Iterator[str]:
+def modes_findings(result: xr.Dataset) -> Iterator[Line]:
     pairs = zip(
         result["frequency"].to_numpy(), 100 * result["damping_ratio"].to_numpy(), strict=True
     )
     listed = listing((f"{frequency:.4g} Hz ({damping:.1f} %)" for frequency, damping in pairs), 20)
-    yield (
-        f"{counted(result.sizes['mode'], 'mode')}, with damping: {listed}."
-        if listed
-        else "No steady mode was found."
-    )
+    if listed:
+        yield Finding(
+            f"{counted(result.sizes['mode'], 'mode')}, with damping: {listed}.",
+            "Keep these as the reference for later records.",
+        )
+    else:
+        yield Finding("No steady mode was found.", "Record for longer, or raise lags.")
 
 
-def monitor_findings(result: xr.Dataset) -> Iterator[str]:
+def monitor_findings(result: xr.Dataset) -> Iterator[Line]:
     result = result.compute()
     alarms = result.isel(record=result["alarm"].to_numpy())
-    yield (
+    yield Finding(
         f"{alarms.sizes['record']:,} of {counted(result.sizes['record'], 'record')} alarm, by the "
         f"{result.attrs['criterion']} "
         f"test at {100 * result.attrs['alpha']:g} % (threshold "
-        f"{figure(float(result['threshold'][0]))}, {result.attrs['threshold']})."
+        f"{figure(float(result['threshold'][0]))}, {result.attrs['threshold']}).",
+        "Inspect the structure if alarms come more often than that level."
+        if alarms.sizes["record"]
+        else "Keep monitoring.",
+        urgent=alarms.sizes["record"] > 2 * result.attrs["alpha"] * result.sizes["record"],
     )
     if not alarms.sizes["record"]:
         return
@@ -72,20 +65,28 @@ def monitor_findings(result: xr.Dataset) -> Iterator[str]:
         filter(None, texts(alarms["located"]) if "located" in alarms else ())
     ).most_common(3):
         change = float(alarms["change"].sel(parameter=name)[alarms["located"] == name].mean())
-        yield (
+        yield Finding(
             f"{name} explains {counted(count, 'alarm')}, with a change of about "
-            f"{100 * change:+.1f} % to first order, which understates a large one. Inspect it."
+            f"{100 * change:+.1f} % to first order, which understates a large one.",
+            "Inspect it.",
+            urgent=True,
         )
 
 
-def structure_placement_findings(result: xr.Dataset) -> Iterator[str]:
+def structure_placement_findings(result: xr.Dataset) -> Iterator[Line]:
     result = result.compute()
     proof = (
         "which is all of them" if result["gap"] == 0 else "by exchanges, so a better one may exist"
     )
-    yield (
+    first = (
+        listing(texts(result["candidate"][result["selected"][0]]), 12)
+        if result.sizes["design"]
+        else ""
+    )
+    yield Finding(
         f"{counted(int(result['tried']), 'design')} tried, {proof}. Ranked by the "
-        f"{result.attrs['criterion']} criterion, under the worst excitation."
+        f"{result.attrs['criterion']} criterion, under the worst excitation.",
+        f"Fit {first}." if first else "Ask for some designs.",
     )
     for design in result["design"].to_numpy()[:_SHOWN]:
         one = result.sel(design=design)

@@ -1,16 +1,33 @@
 """Numbers and periods as a sentence needs them."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import xarray as xr
 
 from meterwise.schemas.campaign import describe_time
 
 
+@dataclass(frozen=True)
+class Finding:
+    """Something to act on, and the next step. A plain sentence only gives context."""
+
+    text: str
+    step: str
+    urgent: bool = False
+
+    def __str__(self) -> str:
+        return f"{self.text} {self.step}"
+
+
+Line = Finding | str
+
+
 def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def share(part: int, whole: int) -> str:
+def share(part: float, whole: int) -> str:
     percent = 100 * part / whole
     return "under 0.1 %" if 0 < percent < 0.1 else f"{percent:.1f} %".replace(".0 ", " ")
 

@@ -177,7 +177,9 @@ def placement(
     if np.isnan(values["next_rank"]).any():
         notes.append("The plant is too large for every candidate to be ranked as the next sensor.")
     return PLACEMENT.validate(
-        PLACEMENT.assemble(values, objective=objective, method=method, notes=notes)
+        PLACEMENT.assemble(
+            values, objective=objective, method=method, rms_unit=study.rms_unit, notes=notes
+        )
     )
 
 

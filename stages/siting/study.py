@@ -6,6 +6,7 @@ from itertools import islice
 import numpy as np
 import xarray as xr
 
+from meterwise.schemas.design import RELATIVE
 from meterwise.schemas.errors import raise_problems
 from meterwise.schemas.plant import balance_matrix
 from meterwise.stages.core.compiled import Flags, Floats, Integers
@@ -34,6 +35,10 @@ class Study:
         self.sd_problems = uncertainty_problems(plant) or nominal_problems(plant)
         size = np.abs(plant["nominal"].to_numpy()[self.required])
         self.weight = (size**-2.0 if (size > 0).all() else np.ones(size.size)) / size.size
+        units = set(plant["unit"].to_numpy()[self.required])
+        self.rms_unit = (
+            RELATIVE if (size > 0).all() else "mixed units" if len(units) > 1 else "".join(units)
+        )
         self.simulated = False
         """Whether any MTTF has been simulated."""
         self._base = np.bincount(self.sensors.measures[: self.existing], minlength=stated.size)

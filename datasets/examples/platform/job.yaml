@@ -1,4 +1,6 @@
-# The study of section IV: one or two sensors on each of two opposite legs.
+description: >-
+  The study in section IV of Basseville, Benveniste, Moustakides and Rougee: 36 ways to put one or
+  two sensors on each of two opposite legs of a platform, under 4 excitations.
 structure: structure.yaml
 stages:
   modes: {}

@@ -2,6 +2,7 @@
 # steam-metering systems", AIChE Journal 32 (1986). The figures are those of the benchmark
 # collection of do Valle, Kalid, Secchi and Kiperstok, with the flows projected onto the balances.
 name: steam network
+unit: t/h
 streams:
   S1: {from: N3, to: N1, nominal: 0.8606808}
   S2: {from: N6, to: N1, nominal: 1.00094912}
@@ -60,3 +61,12 @@ sensors:
   F_S26: {measures: S26, sd: 2.033}
   F_S27: {measures: S27, sd: 1.76975}
   F_S28: {measures: S28, sd: 1.80575}
+
+# Second meters that could be bought. Their precisions and prices are made up for this example.
+candidates:
+  N_S1: {measures: S1, sd: 1%, cost: 900}
+  N_S9: {measures: S9, sd: 1%, cost: 900}
+  N_S12: {measures: S12, sd: 1%, cost: 2200}
+  N_S16: {measures: S16, sd: 1%, cost: 1500}
+  N_S23: {measures: S23, sd: 1%, cost: 1100}
+  N_S24: {measures: S24, sd: 1%, cost: 1900}

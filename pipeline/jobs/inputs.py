@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import dask
@@ -12,7 +13,7 @@ from meterwise.datasets.campaigns.reader import open_campaign
 from meterwise.datasets.plants.reader import read_plant
 from meterwise.datasets.structures.reader import open_structure
 from meterwise.datasets.structures.records import open_records
-from meterwise.pipeline.job import Job, model_kind
+from meterwise.pipeline.jobs.job import Job, model_kind
 from meterwise.pipeline.stage_table import STAGES
 from meterwise.schemas.errors import InputError, Problem, listing, raise_problems
 
@@ -27,8 +28,14 @@ class Inputs(NamedTuple):
     def kind(self) -> str:
         return str(self.model.attrs["meterwise_dataset"])
 
-    def given_to(self, stage: str) -> tuple[xr.Dataset | None, ...]:
-        return self[:1] if STAGES[stage].campaign == "unused" else self
+
+def stage_inputs(
+    stage: str, model: xr.Dataset, readings: xr.Dataset | None = None
+) -> tuple[Any, ...]:
+    """The datasets that a stage's function takes."""
+    if (kind := model.attrs["meterwise_dataset"]) not in STAGES[stage].models:
+        raise InputError(Problem(f"{stage} does not work on a {kind}", "Remove the stage."))
+    return (model,) if STAGES[stage].campaign == "unused" else (model, readings)
 
 
 @contextmanager
@@ -39,12 +46,20 @@ def _collecting(problems: list[Problem]) -> Iterator[None]:
         problems += error.problems
 
 
-def open_inputs(job: Job) -> Inputs:
-    """The job's datasets. Readings stay lazy, so a bad cell shows only when it is computed."""
-    inputs, problems = _open(job)
-    raise_problems(problems)
+def open_model(job: Job) -> xr.Dataset:
+    """The job's plant, structure or healthy records."""
+    inputs, problems = _open(replace(job, readings=()))
+    if problems:  # one report then holds those of the readings too
+        raise_problems(_open(job)[1] if job.readings else problems)
     assert inputs is not None
-    return inputs
+    return inputs.model
+
+
+def open_readings(job: Job, model: xr.Dataset) -> xr.Dataset:
+    """The job's campaign or records. They stay lazy, so a bad cell shows when it is computed."""
+    if "sensor" in model.dims:
+        return open_campaign(job.readings[0], model, **job.campaign_options)
+    return open_records(job.readings[0], **job.campaign_options)
 
 
 def check_inputs(job: Job) -> tuple[Inputs, xr.DataArray | None]:
@@ -52,12 +67,14 @@ def check_inputs(job: Job) -> tuple[Inputs, xr.DataArray | None]:
     inputs, problems = _open(job)
     gaps = None
     if inputs:
-        for name, options in job.stages.items() if not problems else ():
+        for name, options in () if problems or job.has_scenarios else job.stages.items():
             # A structure's designs are all the work there is, so they have no quick trial.
             slow = (name, inputs.kind) == ("placement", "structure")
             if (trial := STAGES[name].trial) is not None and not slow:
                 with _collecting(problems):
-                    STAGES[name].load("function")(*inputs.given_to(name), **{**options, **trial})
+                    STAGES[name].load("function")(
+                        *stage_inputs(name, *inputs), **{**options, **trial}
+                    )
     if inputs and inputs.kind == "plant" and inputs.campaign is not None:
         plant, campaign = inputs.model, inputs.campaign
         tasks: list[Any] = [campaign["reading"].isnull().sum("time")]
@@ -93,16 +110,16 @@ def _open(job: Job) -> tuple[Inputs | None, list[Problem]]:
     # A faulty entry is missing from the plant, which would lead a stage to blame its line again.
     blamed = {(problem.file, problem.line) for problem in problems}
     sound = not problems
-    for name in job.stages:
+    for name in () if job.has_scenarios else job.stages:
         with _collecting(problems):
             found = STAGES[name].load("problems")(plant)
             problems += [
                 one for one in found if sound or (one.line and (one.file, one.line) not in blamed)
             ]
     campaign = None
-    if job.campaign is not None and plant.sizes["sensor"]:
+    if job.readings and plant.sizes["sensor"]:
         with _collecting(problems):
-            campaign = open_campaign(job.campaign, plant, **job.campaign_options)
+            campaign = open_readings(job, plant)
     return Inputs(plant, campaign), problems
 
 
@@ -116,5 +133,5 @@ def _open_vibration(job: Job, kind: str) -> tuple[Inputs | None, list[Problem]]:
             else open_records(job.model, sampling_rate=rate)
         )
     with _collecting(problems):
-        records = open_records(job.campaign, sampling_rate=rate) if job.campaign else None
+        records = open_records(job.readings[0], **job.campaign_options) if job.readings else None
     return (None if model is None else Inputs(model, records)), problems

@@ -1,34 +1,49 @@
 """A job: the inputs, and the stages to run on them. It comes from a job file or a command line."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
 from typing import Annotated, Any, get_origin
 
-from pydantic import BeforeValidator, Field, create_model
+from pydantic import Field, create_model
 
 from meterwise.datasets.entries import parse_entries
-from meterwise.datasets.stored import stored_kind
+from meterwise.datasets.stored import stored_attributes
 from meterwise.datasets.yaml_text import line_of, read_yaml
-from meterwise.pipeline.stage import Stage
 from meterwise.pipeline.stage_table import STAGES
 from meterwise.schemas.errors import InputError, Problem, listing, suggest
-from meterwise.schemas.files import Entry, JobFile
+from meterwise.schemas.files import ONE_OR_MORE, Entry, JobFile, SweepEntry
 
 RECORD_SUFFIXES = (".csv", ".txt", ".npz", ".uff", ".unv")
 
 
 @dataclass(frozen=True)
 class Job:
-    """`stages` holds every option of each stage. `problems` are those of the job file itself."""
+    """`stages` holds every option of each stage. `problems` are those of the job file itself.
+
+    `content` is that file's, and `sweep` its parsed entry. A scenario is a job too: `overlay`
+    changes its model file, `without` names the sensors that are out of service, and `trial` is the
+    number of the simulated campaign that it reads.
+    """
 
     model: Path
     stages: Mapping[str, Mapping[str, Any]]
-    campaign: Path | None = None
+    readings: tuple[Path, ...] = ()
     campaign_options: Mapping[str, Any] = field(default_factory=dict)
     file: Path | None = None
+    description: str = ""
     problems: tuple[Problem, ...] = ()
+    content: Mapping[str, Any] = field(default_factory=dict)
+    sweep: SweepEntry = field(default_factory=SweepEntry)
+    overlay: Mapping[str, Any] = field(default_factory=dict)
+    without: tuple[str, ...] = ()
+    trial: int | None = None
+
+    @property
+    def has_scenarios(self) -> bool:
+        return bool(self.content.get("scenarios")) or self.sweep != SweepEntry()
 
 
 def is_job_file(path: Path) -> bool:
@@ -44,8 +59,8 @@ def is_job_file(path: Path) -> bool:
 def model_kind(path: Path) -> str:
     """Whether a path holds a "plant", a "structure" or "records"."""
     if path.is_dir():
-        kind = stored_kind(path)
-        return kind if kind in ("plant", "structure") else "records"
+        kind = stored_attributes(path).get("meterwise_dataset")
+        return str(kind) if kind in ("plant", "structure") else "records"
     if path.suffix.lower() in RECORD_SUFFIXES:
         return "records"
     # A look at the text spares parsing a big plant twice.
@@ -67,8 +82,14 @@ def read_job(path: Path) -> Job:
     }:
         fix = 'Run "meterwise reconcile PLANT READINGS -o OUT". "meterwise new" writes a job file.'
         raise InputError(Problem("this is a plant file or a structure, not a job file", fix, file))
+    return job_of(content, path, problems)
+
+
+def job_of(content: Any, path: Path, found: Iterable[Problem] = ()) -> Job:
+    """The job that a file's content describes. `found` are the file's problems so far."""
+    file = str(path)
     parsed, faults = parse_entries(JobFile, content, file)
-    problems += faults
+    problems = [*found, *faults]
     if parsed is None:
         raise InputError(*problems)
     model = parsed.plant or parsed.structure or (parsed.records and parsed.records.path)
@@ -79,18 +100,21 @@ def read_job(path: Path) -> Job:
     def report(cause: str, fix: str, *place: str) -> None:
         problems.append(Problem(cause, fix, file, line_of(content, *place)))
 
+    simulates = isinstance(content.get("sweep"), Mapping) and "monte_carlo" in content["sweep"]
+    has_readings = simulates or content.get("campaign") is not None
+    if simulates and (parsed.campaign or parsed.records):
+        cause = "monte_carlo simulates its own readings, and the job names some too"
+        report(cause, "Remove one of the two.", "sweep", "monte_carlo")
     stages = {}
     for name in parsed.stages:
         if name not in STAGES:
             fix = suggest(name, STAGES, f"The stages are {listing(STAGES, 20)}.")
             report(f'"{name}" is not a stage', fix, "stages", name)
             continue
-        if STAGES[name].campaign == "needed" and content.get("campaign") is None:
+        if STAGES[name].campaign == "needed" and not has_readings:
             report(f"stage {name} needs readings", 'Add "campaign: FILE".', "stages", name)
-        content["stages"][name] = parsed.stages[name] and content["stages"][name]
-        options, faults = parse_entries(
-            _options_model(STAGES[name]), content, file, ("stages", name)
-        )
+        content["stages"][name] = content["stages"][name] if parsed.stages[name] else {}
+        options, faults = parse_entries(options_model(name), content, file, ("stages", name))
         problems += faults
         stages[name] = options.model_dump() if options else {}
     if not content["stages"]:
@@ -100,24 +124,28 @@ def read_job(path: Path) -> Job:
     return Job(
         model=path.parent / Path(model).expanduser(),
         stages={name: stages[name] for name in STAGES if name in stages},
-        campaign=path.parent / Path(campaign.path).expanduser()
+        readings=(path.parent / Path(campaign.path).expanduser(),)
         if campaign and campaign.path is not model
-        else None,
+        else (),
         campaign_options=campaign.model_dump(exclude={"path"}, exclude_none=True)
         if campaign
         else {},
         file=path,
+        description=(parsed.description or "").strip(),
         problems=tuple(problems),
+        content=content,
+        sweep=parsed.sweep,
     )
 
 
-def _options_model(stage: Stage) -> type[Entry]:
+@cache
+def options_model(name: str) -> type[Entry]:
+    stage = STAGES[name]
     fields: dict[str, Any] = {
         one.name: (one.kind, Field(one.default, ge=one.within[0], le=one.within[1]))
         for one in stage.options
     }
     for one in stage.options:
         if get_origin(one.type) is list:  # one entry needs no brackets
-            listed = BeforeValidator(lambda given: [given] if isinstance(given, str) else given)
-            fields[one.name] = (Annotated[one.kind, listed], None)
+            fields[one.name] = (Annotated[one.kind, ONE_OR_MORE], None)
     return create_model(stage.name, __base__=Entry, **fields)

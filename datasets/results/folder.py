@@ -1,0 +1,78 @@
+"""A folder of results: a zarr store for each stage, the inputs, the report and `run.json`."""
+
+import json
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from meterwise.datasets.stored import open_stored, require_known_format
+from meterwise.datasets.text import reading, require_folder
+from meterwise.schemas.errors import InputError, Problem, raise_problems
+
+RECORD = "run.json"
+REPORT = "report.html"
+
+
+def store_path(folder: Path, name: str) -> Path:
+    return folder / f"{name}.zarr"
+
+
+def open_result(folder: Path, name: str) -> xr.Dataset:
+    """A stage's stored result, or a stored input, lazily."""
+    return open_stored(store_path(folder, name), name)
+
+
+def read_record(folder: Path) -> dict[str, Any] | None:
+    """The record of the results in a folder, or None if it has none."""
+    path = folder / RECORD
+    if not path.exists():
+        return None
+    record = None
+    with reading(path), suppress(json.JSONDecodeError, UnicodeDecodeError):
+        record = json.loads(path.read_bytes())
+    if not (isinstance(record, dict) and record.get("program") == "meterwise"):
+        raise InputError(
+            Problem("meterwise did not write this file", "Choose another folder.", str(path))
+        )
+    require_known_format(record.get("format_version"), path)
+    if not all(isinstance(record.get(key), dict) for key in ("stages", "stores", "inputs")):
+        fix = "Run the job again into another folder."
+        raise InputError(Problem("this record is damaged", fix, str(path)))
+    return record
+
+
+def require_record(folder: Path) -> dict[str, Any]:
+    if (record := read_record(folder)) is None:
+        fix = "Name the folder that a run wrote with -o."
+        raise InputError(Problem(f"there is no {RECORD} here", fix, str(folder)))
+    return record
+
+
+def claim(folder: Path, names: Iterable[str]) -> dict[str, Any]:
+    """The folder's record, once it is sure that the stores `names` and a report may be written.
+
+    Stores that have been deleted are left out of it.
+    """
+    require_folder(folder)
+    record = read_record(folder)
+    foreign = [
+        store_path(folder, one) for one in names if not record or one not in record["stores"]
+    ]
+    raise_problems(
+        Problem(
+            f"this exists, and {RECORD} does not list it as a result",
+            "Move it, or choose another folder.",
+            str(path),
+        )
+        for path in ([*foreign, folder / REPORT] if record is None else foreign)
+        if path.exists() or path.is_symlink()
+    )
+    record = record or {"stages": {}, "stores": {}}
+    for part in ("stages", "stores"):
+        record[part] = {
+            name: entry for name, entry in record[part].items() if store_path(folder, name).exists()
+        }
+    return record

@@ -1,0 +1,254 @@
+"""Joining the scenarios' pieces into one lazy dataset with a `scenario` dimension.
+
+Dimensions are joined by label, or else by position. What a scenario lacks is NaN or empty text, so
+whole numbers and flags that need a NaN become floats. A flag merely beyond a scenario's own entries
+is false.
+"""
+
+import json
+from collections.abc import Mapping, Sequence
+from operator import getitem
+from pathlib import Path
+from typing import Any, NamedTuple
+from uuid import uuid4
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import xarray as xr
+from dask.task_spec import Task, TaskRef
+from numpy.typing import NDArray
+
+from meterwise.datasets.results.pieces import Header, read_arrays
+from meterwise.schemas.campaign import rows_per_block
+from meterwise.schemas.dataset import FORMAT_VERSION
+from meterwise.schemas.scenarios import SCENARIOS, labels_name, presence_name
+
+_MOST_IN_A_TASK = 128
+
+_Places = dict[str, slice | NDArray[np.int64]]
+
+
+class Piece(NamedTuple):
+    path: Path
+    header: Header
+
+
+class _Layout(NamedTuple):
+    dims: list[str]
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+
+
+class _Source(NamedTuple):
+    """What a block reads of one piece, and where that goes."""
+
+    path: Path
+    names: list[str]
+    rows: slice | NDArray[np.int64]
+    places: _Places
+
+
+def gather(
+    stage: str, outcomes: Mapping[str, Piece | str | None], varied: Mapping[str, Sequence[Any]]
+) -> xr.Dataset:
+    """Each scenario's outcome is its piece, the cause of its failure, or None if it was not run."""
+    pieces = [one if isinstance(one, Piece) else None for one in outcomes.values()]
+    joined = _Joined(pieces)
+    values = {
+        "scenario": list(outcomes),
+        "scenario_status": [
+            "done" if isinstance(one, Piece) else "not run" if one is None else "failed"
+            for one in outcomes.values()
+        ],
+        "scenario_error": [one if isinstance(one, str) else "" for one in outcomes.values()],
+        "scenario_details": [joined.details(one.header) if one else "" for one in pieces],
+    }
+    result = SCENARIOS.validate(SCENARIOS.assemble(values))
+    coords = {name: ("scenario", _array(column)) for name, column in varied.items()}
+    result = result.assign_coords(coords | joined.coords).assign(joined.variables)
+    first, *others = [one.attrs for one in joined.headers] or [{}]
+    common = {key: one for key, one in first.items() if all(o.get(key) == one for o in others)}
+    result.attrs = common | {
+        "meterwise_dataset": stage,
+        "format_version": FORMAT_VERSION,
+        "varied": list(varied),
+    }
+    return result
+
+
+def _array(column: Sequence[Any]) -> NDArray[Any]:
+    return np.array(column, object if isinstance(column[0], str) else None)
+
+
+class _Joined:
+    def __init__(self, pieces: Sequence[Piece | None]) -> None:
+        self._pieces = {at: one for at, one in enumerate(pieces) if one}
+        self._count = len(pieces)
+        self.headers = [one.header for one in self._pieces.values()]
+        self.coords: dict[str, xr.Variable] = {}
+        self.variables: dict[str, xr.Variable] = {}
+        self._sizes: dict[str, int] = {}
+        self._places: dict[int, _Places] = {at: {} for at in self._pieces}
+        self._described = {
+            name: one for head in self.headers for name, one in head.variables.items()
+        }
+        for dim in dict.fromkeys(dim for one in self.headers for dim in one.sizes):
+            self._join(dim)
+        numbers = []
+        for name in self._described:
+            if name in self._sizes:
+                continue
+            if any(name in one.labels for one in self.headers):
+                self._add_labels(name, name)
+            else:
+                numbers.append(name)
+        timed = [name for name in numbers if "time" in self._described[name][0]]
+        self._add_numbers([name for name in numbers if name not in timed], timed=False)
+        self._add_numbers(timed, timed=True)
+
+    def details(self, header: Header) -> str:
+        lacks = [name for name in self._described if name not in header.variables]
+        return json.dumps({"attrs": header.attrs, "lacks": lacks})
+
+    def _join(self, dim: str) -> None:
+        """Settle the dimension's size, and the place of each scenario's entries along it."""
+        heads = {at: one.header for at, one in self._pieces.items() if dim in one.header.sizes}
+        own = [head.labels[dim] for head in heads.values() if dim in head.labels]
+        union = _union(own) if own else None
+        size = max(head.sizes[dim] for head in heads.values()) if union is None else union.size
+        self._sizes[dim] = size
+        index = None if union is None else pd.Index(union)
+        present = np.zeros((self._count, size), np.bool_)
+        for at, head in heads.items():
+            place: Any = slice(0, head.sizes[dim])
+            if index is not None and not np.array_equal(head.labels[dim], index.values[place]):
+                place = index.get_indexer(pd.Index(head.labels[dim]))
+            self._places[at][dim], present[at, place] = place, True
+        if not present[list(self._pieces)].all():
+            attrs = {"long_name": f"whether the scenario has this {dim}"}
+            self.variables[presence_name(dim)] = xr.Variable(("scenario", dim), present, attrs)
+        if union is not None:
+            self.coords[dim] = xr.Variable(dim, union, self._described[dim][2])
+        elif own:
+            self._add_labels(dim, labels_name(dim))
+
+    def _layout(self, name: str) -> _Layout:
+        dims, dtype = self._described[name][0], np.dtype(self._described[name][1])
+        having = [one for one in self.headers if name in one.variables]
+        ragged = [dim for dim in dims if any(one.sizes[dim] < self._sizes[dim] for one in having)]
+        unknown = len(having) < self._count or "time" in ragged
+        if dtype.kind == "b" and unknown:
+            dtype = np.dtype(np.float32)
+        elif dtype.kind in "iu" and (unknown or ragged):
+            dtype = np.dtype(np.float64)
+        return _Layout(dims, tuple(self._sizes[dim] for dim in dims), dtype)
+
+    def _variable(self, name: str, data: Any) -> xr.Variable:
+        dims, dtype, attrs = self._described[name]
+        if data.dtype != np.dtype(dtype):
+            attrs = {**attrs, "scenario_dtype": np.dtype(dtype).name}
+        return xr.Variable(("scenario", *dims), data, attrs)
+
+    def _add_labels(self, name: str, stored_as: str) -> None:
+        layout = self._layout(name)
+        table = _blank((self._count, *layout.shape), layout.dtype)
+        shared, agree = table[0].copy() if layout.dims else table[:1].copy(), True
+        given = [(at, one.header.labels) for at, one in self._pieces.items()]
+        given = [(at, labels) for at, labels in given if name in labels]
+        for at, labels in given:
+            table[at, *_index(layout.dims, self._places[at])] = labels[name]
+        if stored_as != name or not any(name in one.coords for one in self.headers):
+            self.variables[stored_as] = self._variable(name, table)
+            return
+        for at, labels in given:
+            shared[_index(layout.dims, self._places[at])] = labels[name]
+        for at, labels in given:
+            agree &= np.array_equal(shared[_index(layout.dims, self._places[at])], labels[name])
+        whole = self._variable(name, table)
+        self.coords[name] = xr.Variable(layout.dims, shared, whole.attrs) if agree else whole
+
+    def _add_numbers(self, names: list[str], timed: bool) -> None:
+        layouts = {name: self._layout(name) for name in names}
+        for name in [name for name in names if not all(layouts[name].shape)]:
+            layout = layouts.pop(name)
+            empty = _blank((self._count, *layout.shape), layout.dtype)
+            self.variables[name] = self._variable(name, empty)
+        if not layouts:
+            return
+        widest = max(int(np.prod(one.shape[timed:])) for one in layouts.values())
+        length = self._sizes["time"] if timed else 1
+        rows = min(length, rows_per_block(widest))
+        batch = min(_MOST_IN_A_TASK, rows_per_block(rows * widest))
+        batches = [range(at, min(at + batch, self._count)) for at in range(0, self._count, batch)]
+        runs = [range(at, min(at + rows, length)) for at in range(0, length, rows)]
+        key, blocks = f"gather-{uuid4().hex}", {}
+        for i, scenarios in enumerate(batches):
+            for j, run in enumerate(runs):
+                sources = [self._source(at, layouts, run if timed else None) for at in scenarios]
+                cut = {
+                    name: one._replace(shape=(len(run), *one.shape[1:])) if timed else one
+                    for name, one in layouts.items()
+                }
+                blocks[key, i, j] = Task((key, i, j), _block, sources, cut)
+        for name, layout in layouts.items():
+            own, graph = f"{name}-{key}", dict[Any, Any](blocks)
+            rest = layout.shape[timed:]
+            for block in blocks:
+                place = (own, *block[1 : 2 + timed], *(0 for _ in rest))
+                graph[place] = Task(place, getitem, TaskRef(block), name)
+            chunks = [tuple(map(len, one)) for one in (batches, runs)][: 1 + timed]
+            meta = np.empty((0,) * (1 + len(layout.shape)), layout.dtype)
+            data = da.Array(graph, own, (*chunks, *((size,) for size in rest)), meta=meta)
+            self.variables[name] = self._variable(name, data)
+
+    def _source(self, at: int, names: Mapping[str, _Layout], run: range | None) -> _Source | None:
+        if at not in self._pieces:
+            return None
+        path, header = self._pieces[at]
+        places, rows = dict(self._places[at]), slice(None)
+        own = [name for name in names if name in header.variables]
+        if run is None:
+            return _Source(path, own, rows, places)
+        if isinstance(place := places["time"], slice):
+            count = max(0, min(run.stop, place.stop) - run.start)
+            places["time"] = slice(0, count)
+            return _Source(path, own, slice(run.start, run.start + count), places)
+        inside = np.flatnonzero((place >= run.start) & (place < run.stop))
+        return _Source(path, own, inside, places | {"time": place[inside] - run.start})
+
+
+def _union(own: list[NDArray[Any]]) -> NDArray[Any] | None:
+    """The labels of all scenarios, or None if they can only be joined by position."""
+    first = own[0]
+    others = [one for one in own if one.dtype != first.dtype or not np.array_equal(one, first)]
+    if not others:
+        return first
+    if first.dtype.kind == "f" or any(
+        one.dtype != first.dtype or not pd.Index(one).is_unique for one in (first, *others)
+    ):
+        return None
+    if first.dtype != object:
+        return np.unique(np.concatenate([first, *others]))
+    return np.asarray(pd.unique(np.concatenate([max(own, key=len), first, *others])), object)
+
+
+def _blank(shape: tuple[int, ...], dtype: np.dtype[Any]) -> NDArray[Any]:
+    return np.full(shape, {"f": np.nan, "O": "", "M": "NaT"}.get(dtype.kind, 0), dtype)
+
+
+def _index(dims: Sequence[str], places: _Places) -> tuple[Any, ...]:
+    own = [places[dim] for dim in dims]
+    if all(isinstance(one, slice) for one in own):
+        return tuple(own)
+    return np.ix_(*(np.arange(one.stop) if isinstance(one, slice) else one for one in own))
+
+
+def _block(sources: list[_Source | None], layouts: dict[str, _Layout]) -> dict[str, NDArray[Any]]:
+    tables = {name: _blank((len(sources), *one.shape), one.dtype) for name, one in layouts.items()}
+    for at, source in enumerate(sources):
+        if source is None:
+            continue
+        for name, values in read_arrays(source.path, source.names, source.rows).items():
+            tables[name][at, *_index(layouts[name].dims, source.places)] = values
+    return tables

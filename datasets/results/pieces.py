@@ -1,0 +1,123 @@
+"""One scenario's result, kept until it is gathered and for as long as a later run may reuse it.
+
+A result in memory is one npz file, as a zarr store takes longer to write than a small scenario
+takes to compute. A lazy one is a zarr store. Either appears whole, under its final name.
+"""
+
+import json
+import shutil
+import zipfile
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, NamedTuple
+from uuid import uuid4
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from meterwise.datasets.stored import store
+
+
+class Header(NamedTuple):
+    """`variables` holds the dims, dtype and attrs of each. `labels` holds all but the numbers."""
+
+    attrs: dict[str, Any]
+    sizes: dict[str, int]
+    coords: list[str]
+    variables: dict[str, tuple[list[str], str, dict[str, Any]]]
+    labels: dict[str, NDArray[Any]]
+
+
+def save_piece(result: xr.Dataset, path: Path) -> Header:
+    variables = {str(name): one for name, one in result.variables.items()}
+    texts = {
+        name: one.values.tolist() for name, one in variables.items() if one.dtype.kind in "OUT"
+    }
+    described = {
+        "attrs": result.attrs,
+        "sizes": dict(result.sizes),
+        "coords": list(result.coords),
+        "variables": {
+            name: (one.dims, "O" if name in texts else one.dtype.str, one.attrs)
+            for name, one in variables.items()
+        },
+        "texts": texts,
+    }
+    header = json.dumps(described, default=lambda value: value.tolist())
+    partial = path.with_name(f"partial-{uuid4().hex}")
+    try:
+        if any(one.chunks for one in variables.values()):
+            store(result.drop_vars(texts).drop_attrs(deep=False), partial).compute()
+            (partial / ".header").write_text(header)
+        else:
+            arrays: dict[str, Any] = {
+                name: one.values for name, one in variables.items() if name not in texts
+            }
+            arrays[".header"] = np.frombuffer(header.encode(), np.uint8)
+            with partial.open("wb") as file:
+                np.savez(file, **arrays)
+        discard([path])
+        partial.rename(path)
+    finally:
+        discard([partial])
+    labelling = _labelling(described["variables"], described["coords"])
+    labels = {name: variables[name].values for name in labelling}
+    return _header(header, labels)
+
+
+def read_header(path: Path) -> Header | None:
+    """None if there is no such piece, or if it is damaged."""
+    try:
+        if path.is_dir():
+            text = (path / ".header").read_text()
+        else:
+            text = read_arrays(path, [".header"])[".header"].tobytes().decode()
+        header = _header(text, {})
+        header.labels.update(read_arrays(path, _labelling(header.variables, header.coords)))
+    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+        return None
+    return header
+
+
+def _labelling(variables: Any, coords: Any) -> list[str]:
+    """The coordinates and times. Text is labels too, but the header's JSON holds it."""
+    return [
+        name
+        for name, (_, dtype, _) in variables.items()
+        if dtype != "O" and (name in coords or np.dtype(dtype).kind == "M")
+    ]
+
+
+def _header(text: str, labels: dict[str, NDArray[Any]]) -> Header:
+    described = json.loads(text)
+    texts = described.pop("texts")
+    header = Header(**described, labels=labels)
+    for name, values in texts.items():
+        shape = [header.sizes[dim] for dim in header.variables[name][0]]
+        labels[name] = np.array(values, object).reshape(shape)
+    return header
+
+
+def read_arrays(
+    path: Path, names: Iterable[str], rows: slice | NDArray[np.int64] = slice(None)
+) -> dict[str, NDArray[Any]]:
+    """Some of a piece's variables. Only if they all lie along time may `rows` be given."""
+    if not (names := list(names)):
+        return {}
+    if path.is_dir():
+        with xr.open_zarr(path, consolidated=True, chunks=None) as stored:
+            part = stored[names].isel(time=rows, missing_dims="ignore")
+            return {name: part[name].to_numpy() for name in names}
+    with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+        arrays = {name: archive[name] for name in names}
+    return {name: one[rows] if one.ndim else one for name, one in arrays.items()}
+
+
+def discard(paths: Iterable[Path]) -> None:
+    for path in paths:
+        if path.is_dir():
+            # Renamed first, so that a half-deleted piece is never taken for a whole one.
+            shutil.rmtree(path.rename(path.with_name(f"partial-{uuid4().hex}")), ignore_errors=True)
+        else:
+            path.unlink(missing_ok=True)

@@ -1,0 +1,113 @@
+"""Writing results as one formatted Excel workbook."""
+
+from collections.abc import Mapping, Sequence
+from datetime import datetime
+from math import isinf
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+import xlsxwriter
+from xlsxwriter.exceptions import FileCreateError
+
+from meterwise.datasets.results.export import whole_file
+from meterwise.datasets.results.tables import FlatTable, tables_of
+from meterwise.schemas.errors import InputError, Problem
+
+MAX_ROWS, MAX_COLUMNS, MAX_CELLS = 1_048_574, 16_384, 20_000_000
+
+_LONGEST_NAME = 31
+_FORMATS = {
+    "head": {"bold": True, "bg_color": "#EEF1F4", "bottom": 1},
+    "unit": {"italic": True, "font_color": "#555555"},
+    "time": {"num_format": "yyyy-mm-dd hh:mm:ss", "align": "left"},
+    "wrapped": {"text_wrap": True, "valign": "top"},
+}
+
+
+def export_workbook(
+    results: Mapping[str, xr.Dataset], findings: Sequence[Sequence[str]], path: Path
+) -> None:
+    """`findings` are rows of a stage, a sentence and a next step. Text is only ever text."""
+    tables = {
+        f"{stage}_{table.name}"[:_LONGEST_NAME]: (table, result.attrs.get("timezone", ""))
+        for stage, result in results.items()
+        for table in tables_of(result)
+        if table.rows
+    }
+    _require_room({name: table for name, (table, _) in tables.items()}, path)
+    with whole_file(path) as partial:
+        try:
+            with xlsxwriter.Workbook(
+                partial, {"constant_memory": True, "remove_timezone": True}
+            ) as book:
+                styles = {name: book.add_format(one) for name, one in _FORMATS.items()}
+                rows = [("stage", "finding", "next step"), *findings]
+                _list(book.add_worksheet("findings"), rows, (12, 110, 50), styles)
+                rows = [("sheet", "holds")]
+                rows += [
+                    (name, one.description or ", ".join(one.header))
+                    for name, (one, _) in tables.items()
+                ]
+                _list(book.add_worksheet("contents"), rows, (32, 120), styles)
+                for name, (table, zone) in tables.items():
+                    _fill(book.add_worksheet(name), table, zone, styles)
+        except FileCreateError as error:
+            raise error.args[0] from None
+
+
+def _require_room(tables: Mapping[str, FlatTable], path: Path) -> None:
+    large = [
+        name for name, one in tables.items() if one.rows > MAX_ROWS or len(one.header) > MAX_COLUMNS
+    ]
+    cells = sum(one.rows * len(one.header) for one in tables.values())
+    if large or cells > MAX_CELLS:
+        cause = f"the results have {cells:,} cells, past the limit of {MAX_CELLS:,} for a workbook"
+        cause = f"{large[0]} has more rows or columns than a sheet holds" if large else cause
+        fix = "Export them as Parquet or CSV, or average the readings to a longer period."
+        raise InputError(Problem(cause, fix, str(path)))
+
+
+def _list(sheet: Any, rows: Sequence[Sequence[str]], widths: Sequence[int], styles: Any) -> None:
+    for column, width in enumerate(widths):
+        sheet.set_column(column, column, width)
+    sheet.freeze_panes(1, 0)
+    for row, cells in enumerate(rows):
+        for column, text in enumerate(cells):
+            _text(sheet, row, column, text, styles["wrapped" if row else "head"])
+
+
+def _fill(sheet: Any, table: FlatTable, zone: str, styles: Any) -> None:
+    for column, name in enumerate(table.header):
+        wide = name in ("time", "scenario", "episode_start", "episode_end")
+        sheet.set_column(column, column, 20 if wide else min(40, max(12, len(name) + 4)))
+        _text(sheet, 0, column, name, styles["head"])
+    units = [
+        zone if name == "time" else unit
+        for name, unit in zip(table.header, table.units, strict=True)
+    ]
+    row = 1 + any(units)
+    for column, unit in enumerate(units if any(units) else ()):
+        _text(sheet, 1, column, unit, styles["unit"])
+    sheet.freeze_panes(row, min(1, table.keys))
+    sheet.autofilter(row - 1, 0, row - 1 + table.rows, len(table.header) - 1)
+    for block in table.blocks():
+        for cells in zip(*(one.to_pylist() for one in block.columns), strict=True):
+            for column, cell in enumerate(cells):
+                if isinstance(cell, str):
+                    _text(sheet, row, column, cell)
+                elif isinstance(cell, datetime):
+                    sheet.write_datetime(row, column, cell, styles["time"])
+                elif isinstance(cell, float) and isinf(cell):
+                    _text(sheet, row, column, str(cell))
+                elif cell is not None:
+                    sheet.write(row, column, cell)
+            row += 1
+
+
+def _text(sheet: Any, row: int, column: int, text: str, style: Any = None) -> None:
+    # xlsxwriter takes a string of this form for the XML of rich text.
+    if text.startswith("<r>") and text.endswith("</r>"):
+        text += " "
+    if text:
+        sheet.write_string(row, column, text, style)

@@ -1,0 +1,87 @@
+"""All that a folder of results shows, worded once for the terminal, the report and the workbook."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from meterwise.datasets.results.folder import open_result, store_path
+from meterwise.pipeline.findings.inputs import input_findings
+from meterwise.pipeline.findings.scenarios import comparison, scenario_findings
+from meterwise.pipeline.findings.wording import Line
+from meterwise.pipeline.stage_table import STAGES
+from meterwise.schemas.dataset import notes_of
+from meterwise.schemas.scenarios import done, one_scenario
+
+_BYTES_HELD = 2**25
+
+
+@dataclass(frozen=True)
+class Summary:
+    """`lines` and `notes` are by topic: "inputs", "scenarios" and each stage that is not stale.
+
+    In a sweep, `results` and `lines` are those of each stage's first sound scenario, which `shown`
+    names, and `comparison` has the key figures of them all.
+    """
+
+    record: Mapping[str, Any]
+    model: xr.Dataset | None
+    campaign: xr.Dataset | None
+    results: Mapping[str, xr.Dataset]
+    shown: Mapping[str, str]
+    comparison: pd.DataFrame | None
+    lines: Mapping[str, Sequence[Line]]
+    notes: Mapping[str, Sequence[str]]
+
+    @property
+    def stale(self) -> list[str]:
+        return [name for name, entry in self.record["stages"].items() if entry["stale"]]
+
+
+def summarise(record: Mapping[str, Any], folders: Sequence[Path]) -> Summary:
+    """Each store is taken from the first of the folders that has it."""
+
+    def opened(name: str) -> xr.Dataset | None:
+        folder = next((one for one in folders if store_path(one, name).exists()), None)
+        if name not in record["stores"] or folder is None:
+            return None
+        dataset = open_result(folder, name)
+        return dataset.load(scheduler="synchronous") if dataset.nbytes < _BYTES_HELD else dataset
+
+    current = [
+        name for name, one in record["stages"].items() if name in STAGES and not one["stale"]
+    ]
+    stored = {name: one for name in current if (one := opened(name)) is not None}
+    model = opened(record["inputs"]["model"]["kind"])
+    reads = any("campaign" in record["stages"][name]["inputs"] for name in stored)
+    campaign = (
+        opened("campaign") if reads and model is not None and "sensor" in model.dims else None
+    )
+    inputs = [one for one in (model, campaign) if one is not None]
+    lines: dict[str, list[Line]] = {
+        "inputs": [line for one in inputs for line in input_findings(one)]
+    }
+    lines["inputs"] += [
+        line for one in record["inputs"].values() for line in one.get("summary", ())
+    ]
+    notes = {"inputs": list(notes_of(*inputs))}
+
+    swept = {name: one for name, one in stored.items() if "scenario" in one.dims}
+    table = comparison(swept) if swept else None
+    if table is not None:
+        lines["scenarios"], notes["scenarios"] = list(scenario_findings(swept, table)), []
+    shown = {name: sound[0] for name, one in swept.items() if (sound := done(one))}
+    results = {
+        name: one_scenario(one, shown[name]) if name in shown else one
+        for name, one in stored.items()
+        if name in shown or name not in swept
+    }
+    for name, result in results.items():
+        lines[name], notes[name] = (
+            list(STAGES[name].load("findings")(result)),
+            list(notes_of(result)),
+        )
+    return Summary(record, model, campaign, results, shown, table, lines, notes)

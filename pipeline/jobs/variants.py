@@ -1,0 +1,98 @@
+"""A scenario's model: the model file under an overlay, and with some sensors out of service."""
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from meterwise.datasets.plants.reader import build_plant, plant_content
+from meterwise.datasets.structures.reader import build_structure
+from meterwise.datasets.yaml_text import overlaid
+from meterwise.pipeline.jobs.job import model_kind
+from meterwise.schemas.dataset import texts
+from meterwise.schemas.errors import InputError, Problem, raise_problems, suggest
+from meterwise.schemas.plant import without_sensors
+
+_NAMED = ("streams", "variables", "equations", "sensors", "candidates", "masses", "springs")
+_RIVALS = {"sd": "u95", "u95": "sd"}
+
+
+def model_content(path: Path) -> Any:
+    """What a model file says."""
+    if path.is_dir() or model_kind(path) == "records":
+        fix = "Name the file that describes the plant or the structure."
+        raise InputError(
+            Problem("a scenario cannot change a stored dataset or records", fix, str(path))
+        )
+    return plant_content(path)[0]
+
+
+def changed_model(content: Any, overlay: Mapping[str, Any], path: Path, kind: str) -> xr.Dataset:
+    """The plant or structure of a file's content under an overlay."""
+    overlay, removed = dict(overlay), []
+    if isinstance(sensors := overlay.get("sensors"), Mapping):
+        removed = [name for name, entry in sensors.items() if entry is None]
+        overlay["sensors"] = {name: _with_one_spread(entry) for name, entry in sensors.items()}
+    raise_problems(_needless_removals(content, overlay, path))
+    changed = overlaid(content, overlay)
+    if kind == "structure":
+        return build_structure(changed, str(path))
+    if removed and isinstance(pairs := changed.get("correlations"), list):
+        changed["correlations"] = [
+            one for one in pairs if not isinstance(one, list) or set(removed).isdisjoint(one[:2])
+        ]
+    plant, problems = build_plant(changed, str(path))
+    raise_problems(problems)
+    assert plant is not None
+    if not (removed and changed.get("every_stream")):
+        return plant
+    # every_stream has put a sensor back on each stream that lost one.
+    own = content.get("sensors") or {}
+    return without_sensors(
+        plant, {*removed, *(own[one]["measures"] for one in removed if one in own)}
+    )
+
+
+def named_files(content: Any, path: Path) -> list[Path]:
+    """The other files that a model file's content names."""
+    matrices = content.get("matrices")
+    names = [content.get("network"), content.get("transition")]
+    names += list(matrices.values()) if isinstance(matrices, Mapping) else []
+    return [path.parent / Path(one).expanduser() for one in names if isinstance(one, str)]
+
+
+def in_service(dataset: xr.Dataset, without: tuple[str, ...]) -> xr.Dataset:
+    """A plant, a structure or records, less some sensors."""
+    if not without:
+        return dataset
+    if "sensor" in dataset.dims:
+        return without_sensors(dataset, without)
+    dim = "candidate" if "candidate" in dataset.dims else "channel"
+    return dataset.isel(
+        {dim: [at for at, one in enumerate(texts(dataset[dim])) if one not in without]}
+    )
+
+
+def _with_one_spread(entry: Any) -> Any:
+    """A new sd replaces a u95, and the other way round."""
+    if not isinstance(entry, Mapping):
+        return entry
+    return {rival: None for key, rival in _RIVALS.items() if entry.get(key) is not None} | dict(
+        entry
+    )
+
+
+def _needless_removals(content: Any, overlay: Mapping[str, Any], path: Path) -> Iterator[Problem]:
+    """A misspelt name must not pass for a scenario that changes nothing."""
+    for section in _NAMED:
+        if not isinstance(entries := overlay.get(section), Mapping):
+            continue
+        known = list(content.get(section) or ())
+        if section == "sensors" and content.get("every_stream"):
+            plant, _ = build_plant(content, str(path))
+            known = known if plant is None else texts(plant["sensor"])
+        for name in entries:
+            if entries[name] is None and name not in known:
+                cause = f'the scenario removes "{name}", which is not among the {section} here'
+                yield Problem(cause, suggest(name, known, "Check the name."), str(path))

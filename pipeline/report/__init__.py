@@ -1,0 +1,1 @@
+"""The report: stored results as one page of findings, charts and tables."""

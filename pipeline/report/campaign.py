@@ -1,0 +1,220 @@
+"""The report's sections on classify, reconcile, isolate and intervals."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from meterwise.pipeline.report import blocks as draw
+from meterwise.pipeline.report.blocks import Block, Chart, Context, Table
+from meterwise.pipeline.report.series import series_chart
+from meterwise.pipeline.report.thinning import thinned
+from meterwise.schemas.campaign import describe_time
+from meterwise.schemas.dataset import texts
+from meterwise.schemas.isolate import KINDS
+from meterwise.schemas.results import CATEGORIES
+
+_MOST_TARGETS, _MOST_EPISODES, _MOST_SIGNATURE = 40, 3000, 60
+_KIND_COLOURS = (draw.RED, draw.BLUE, draw.GREEN, draw.PURPLE, draw.GREY, draw.ORANGE)
+_KIND_SYMBOLS = ("x", "square", "triangle-up", "diamond", "line-ns-open", "circle")
+_BAND = "The band holds the true value 95 times in 100."
+
+
+def classify_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
+    rank = [-CATEGORIES.index(one) for one in texts(result["category"])]
+    result = result.isel(variable=np.argsort(rank, kind="stable"))
+    columns = {
+        "variable": texts(result["variable"]),
+        "unit": texts(result["unit"]),
+        "category": texts(result["category"]),
+        "failures survived": result["redundancy"].where(result["redundancy"] >= 0).to_numpy(),
+        "why": texts(result["witness"]),
+    }
+    yield Table("Variables", columns)
+    yield Table("Redundancy equations", {"equation": texts(result["redundancy_equation"])})
+
+
+def reconcile_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
+    if "isolate" not in context.stages:
+        size = (result["z"] ** 2).sum("time").to_numpy()
+        worst = texts(result["sensor"][np.argsort(-size, kind="stable")])
+        yield series_chart("estimates", "Readings and estimates", _BAND, result, context, worst)
+    if result.sizes["time"] == 1:
+        row = result.isel(time=0)
+        columns = {name: row[name].to_numpy() for name in ("variable", "estimate", "sd", "unit")}
+        yield Table("Estimates", columns)
+        return
+    ratio = result["chi2"] / result["dof"].where(result["dof"] > 0)
+    rows, values = (one[:, 0] for one in thinned({"": ratio.expand_dims("one", 1)})[""])
+    times = draw.instants(result["time"].to_numpy()[rows], result.attrs.get("timezone"))
+    misfit = draw.trace(
+        "misfit", times, draw.numbers(values), draw.BLUE, "markers", marker={"size": 4}
+    )
+    up = draw.axis("chi-square per degree of freedom", type="log")
+    caption = "It scatters about 1 while the readings agree within their stated uncertainty."
+    yield Chart(
+        "global_test",
+        "Global test",
+        caption,
+        {"": draw.figure([misfit], draw.time_axis(result), up, 280)},
+    )
+
+
+def isolate_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
+    tables = result.drop_dims("time").compute()
+    episode = {
+        str(name).removeprefix("episode_"): one.to_numpy()
+        for name, one in tables.items()
+        if one.dims == ("episode",)
+    }
+    zone = result.attrs.get("timezone")
+    if tables.sizes["episode"]:
+        yield _timeline(result, episode)
+    first = episode["target"][np.argsort(episode["throughout"], kind="stable")].tolist()
+    caption = f"The estimates leave out the readings that were set aside. {_BAND}"
+    yield series_chart("estimates", "Readings and estimates", caption, result, context, first)
+    ends = {
+        end: [describe_time(one, zone) for one in episode[end][: draw.MOST_ROWS]]
+        for end in ("start", "end")
+    }
+    columns = {
+        "rank": tables["episode"].to_numpy(),
+        "sensor or node": episode["target"],
+        "kind": episode["kind"],
+        **ends,
+        "size": episode["size"],
+        "± sd": episode["size_sd"],
+        "unit": episode["unit"],
+        "in all": episode["accumulated"],
+        "its unit": episode["accumulated_unit"],
+        "looks the same": episode["alternatives"],
+    }
+    yield Table("Episodes", columns)
+    order = np.argsort(tables["verdict"].to_numpy() == "no fault found", kind="stable")
+    tables = tables.isel(sensor=order)
+    columns = {
+        "sensor": texts(tables["sensor"]),
+        "verdict": texts(tables["verdict"]),
+        "stated sd": tables["stated_sd"].to_numpy(),
+        "suggested sd": tables["suggested_sd"].to_numpy(),
+        "bias that one row shows": tables["detectable_bias"].to_numpy(),
+        "unit": sensor_units(tables, context),
+    }
+    yield Table("Sensors", columns)
+
+
+def sensor_units(result: xr.Dataset, context: Context) -> list[str]:
+    plant, units = context.model, {}
+    if plant is not None:
+        units = dict(zip(texts(plant["sensor"]), texts(plant["sensor_unit"]), strict=True))
+    return [units.get(one, "") for one in texts(result["sensor"])]
+
+
+def _timeline(result: xr.Dataset, episode: dict[str, Any]) -> Chart:
+    order = np.argsort(episode["throughout"], kind="stable")
+    targets = list(dict.fromkeys(episode["target"][order].tolist()))
+    shown = order[np.isin(episode["target"][order], targets[:_MOST_TARGETS])][:_MOST_EPISODES]
+    zone, traces = result.attrs.get("timezone"), list[draw.Figure]()
+    for kind, colour, symbol in zip(KINDS, _KIND_COLOURS, _KIND_SYMBOLS, strict=True):
+        if not (own := shown[episode["kind"][shown] == kind]).size:
+            continue
+        ends = zip(
+            *(draw.instants(episode[end][own], zone) for end in ("start", "end")), strict=True
+        )
+        sizes = zip(episode["size"][own], episode["unit"][own], strict=True)
+        x = [one for start, end in ends for one in (start, end, None)]
+        y = [one for name in draw.labels(episode["target"][own]) for one in (name, name, None)]
+        text = [draw.plain(f"{size:+.3g} {unit}") for size, unit in sizes for _ in range(3)]
+        style = {"line": {"width": 5}, "marker": {"symbol": symbol, "size": 9}, "hovertext": text}
+        traces.insert(0, draw.trace(kind, x, y, colour, "lines+markers", **style))
+    names = draw.labels(targets[:_MOST_TARGETS])
+    down = draw.names_axis(categoryarray=names, range=[len(names) - 0.4, -0.6], dtick=1)
+    time = result["time"].to_numpy()
+    first, last = draw.instants(np.array([time.min(), time.max()]), zone)
+    margin = (last - first) / 100 or 1
+    across = draw.time_axis(result) | {"range": [first - margin, last + margin]}
+    caption = "Events come first, the most important at the top."
+    if shown.size < order.size:
+        caption += f" {shown.size:,} of {order.size:,} episodes are drawn."
+    view = draw.figure(traces, across, down, 130 + 22 * len(names), showlegend=True)
+    return Chart("episodes", "When each fault held", caption, {"": view})
+
+
+def intervals_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
+    counts = result[["faulty", "suspect"]].sum("time").compute()
+    worst = texts(counts["sensor"][np.argsort(-counts["suspect"].to_numpy(), kind="stable")])
+    caption = (
+        "If every error is within its bound, but for those set aside, the true value is inside."
+    )
+    if result.sizes["time"] > 1:
+        yield series_chart("enclosures", "Enclosures", caption, result, context, worst)
+    at = int(np.argmin(result["consistent"].to_numpy()))
+    row = result.isel(time=at).compute()
+    when = describe_time(result["time"].to_numpy()[at], result.attrs.get("timezone"))
+    which = "" if row["consistent"] else "This is the first row that holds a fault."
+    if result.sizes["time"] == 1:
+        yield _enclosures(row, caption)
+    columns = {name: row[name].to_numpy() for name in ("variable", "lower", "upper", "unit")}
+    yield Table(f"Enclosures at {when}", columns, which)
+    yield from _signature(row, context, when)
+    columns = {
+        "sensor": counts["sensor"].to_numpy(),
+        "rows faulty": counts["faulty"].to_numpy(),
+        "rows suspect": counts["suspect"].to_numpy(),
+    }
+    named = counts["suspect"].to_numpy() > 0
+    yield Table("Sensors outside their bounds", {k: v[named] for k, v in columns.items()})
+
+
+def _enclosures(row: xr.Dataset, caption: str) -> Chart:
+    views = {}
+    for unit in dict.fromkeys(texts(row["unit"])):
+        own = row.isel(variable=np.flatnonzero(row["unit"] == unit)[: 2 * draw.MOST_BARS])
+        ends = zip(draw.numbers(own["lower"]), draw.numbers(own["upper"]), strict=True)
+        x = [one for lower, upper in ends for one in (lower, upper, None)]
+        y = [one for name in draw.labels(own["variable"]) for one in (name, name, None)]
+        style = {"line": {"width": 6}, "marker": {"symbol": "line-ns-open", "size": 11}}
+        bars = draw.trace("enclosure", x, y, draw.BLUE, "lines+markers", **style)
+        down = draw.names_axis(autorange="reversed", dtick=1)
+        height = 120 + 22 * own.sizes["variable"]
+        views[unit or "no unit"] = draw.figure(
+            [bars], draw.axis(draw.with_unit("true value", unit)), down, height
+        )
+    return Chart("enclosures", "Enclosures", caption, views)
+
+
+def _signature(row: xr.Dataset, context: Context, when: str) -> Iterator[Block]:
+    """The exact method forms no combined residuals, so its table has the balances alone."""
+    sensors, plant = texts(row["sensor"]), context.model
+    if "signature" in row:
+        names, holds = texts(row["residual"]), row["signature"].to_numpy()
+        lower, upper = row["signature_lower"].to_numpy(), row["signature_upper"].to_numpy()
+    elif plant is not None and texts(plant["balance"]) == texts(row["balance"]):
+        names = texts(row["balance"])
+        lower, upper = row["residual_lower"].to_numpy(), row["residual_upper"].to_numpy()
+        measured = dict(zip(texts(plant["sensor"]), plant["sensor_variable"].values, strict=True))
+        terms = plant["term_balance"].to_numpy(), plant["term_variable"].to_numpy()
+        holds = np.zeros((len(names), len(sensors)), np.bool_)
+        for at, sensor in enumerate(sensors):
+            holds[terms[0][terms[1] == measured.get(sensor, -1)], at] = True
+    else:
+        return
+    abnormal, known = (lower > 0) | (upper < 0), np.isfinite(upper - lower)
+    rows = np.argsort(~abnormal, kind="stable")[:_MOST_SIGNATURE]
+    weight = 2 * holds[rows[abnormal[rows]]].any(axis=0) + holds[rows].any(axis=0)
+    kept = np.sort(np.argsort(-weight, kind="stable")[:_MOST_SIGNATURE])
+    table: dict[str, Any] = {
+        "residual": [names[one] for one in rows],
+        "from": lower[rows],
+        "to": upper[rows],
+        "state": np.where(abnormal, "abnormal", np.where(known, "normal", "undetermined"))[rows],
+    }
+    marks = np.where(abnormal[rows], "✖", "•")
+    table |= {f"{sensors[one]} ": np.where(holds[rows, one], marks, "") for one in kept}
+    caption = (
+        "A residual, in its balance's unit, is abnormal if it excludes zero. Marks show who enters."
+    )
+    if rows.size < len(names) or kept.size < len(sensors):
+        caption += " Only the part around the abnormal ones is shown."
+    yield Table(f"Signature table at {when}", table, caption)

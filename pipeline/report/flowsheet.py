@@ -1,0 +1,220 @@
+"""The flowsheet, coloured by category and fault. A big plant shows the findings' neighbourhoods.
+
+Graphviz only lays it out, and sees numbers and blanks in place of names. The page draws it, so that
+no name is ever read as markup.
+"""
+
+from collections import defaultdict, deque
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from meterwise.pipeline.report import blocks as draw
+from meterwise.schemas.dataset import texts
+
+MOST_LINKS = 60
+
+STYLES = {  # colour, dashes and width, so that colour is never the only sign
+    "faulty": (draw.RED, "", 4.5),
+    "suspect": (draw.PURPLE, "9 3", 3.5),
+    "redundant": (draw.BLUE, "", 1.8),
+    "measured": (draw.BLUE, "", 1.8),
+    "nonredundant": (draw.ORANGE, "8 2 2 2", 2.4),
+    "deducible": (draw.GREEN, "6 4", 1.8),
+    "unobservable": (draw.BLACK, "2 4", 1.8),
+    "unmeasured": (draw.GREY, "6 4", 1.5),
+}
+
+_POINTS_PER_INCH, _LONGEST_LABEL = 72, 28
+
+
+class Box(NamedTuple):
+    """A "node", an "equation", a "variable" or the "outside"."""
+
+    kind: str
+    name: str
+    state: str = ""
+
+
+class Link(NamedTuple):
+    tail: Box
+    head: Box
+    name: str
+    state: str
+    directed: bool = True
+
+
+@dataclass(frozen=True)
+class Flowsheet:
+    """In points. Each box has its centre and size, and each link its path and its label's place."""
+
+    width: float
+    height: float
+    boxes: list[tuple[Box, str, float, float, float, float]]
+    links: list[tuple[Link, str, str, float, float]]
+    states: list[str]
+    caption: str
+
+
+def flowsheet(plant: xr.Dataset, results: Mapping[str, xr.Dataset]) -> Flowsheet | None:
+    states, leaks = _states(plant, results)
+    links = _links(plant, states, leaks)
+    caption = "Boxes are nodes, and dots are the outside."
+    if not plant["is_node"].all():
+        caption += " Rounded boxes are equations, joined to their variables."
+    if len(links) > MOST_LINKS:
+        links = _neighbourhoods(links, [*states, *leaks], leaks)
+        caption += " The plant is large, so only the surroundings of the first findings are drawn."
+        caption += " A name that ends in … has more links."
+    return _laid_out(links, caption) if links else None
+
+
+def _states(
+    plant: xr.Dataset, results: Mapping[str, xr.Dataset]
+) -> tuple[dict[str, str], dict[str, str]]:
+    """The state of each variable, the most notable first, and that of each node that may leak."""
+    names = texts(plant["variable"])
+    measures = dict(
+        zip(
+            texts(plant["sensor"]),
+            (names[one] for one in plant["sensor_variable"].values),
+            strict=True,
+        )
+    )
+    blamed: list[tuple[str, str]] = []
+    leaks: dict[str, str] = {}
+    if (found := results.get("isolate")) is not None:
+        columns = [
+            found[f"episode_{one}"].to_numpy()
+            for one in ("throughout", "target", "kind", "alternatives")
+        ]
+        for _, target, kind, others in sorted(zip(*columns, strict=True), key=lambda one: one[0]):
+            for name in (
+                f"leak at {target}" if kind == "leak" else target,
+                *filter(None, others.split("; ")),
+            ):
+                state = "suspect" if others else "faulty"
+                if name in measures:
+                    blamed.append((measures[name], state))
+                elif leaks.get(node := name.removeprefix("leak at ").strip('"')) != "faulty":
+                    leaks[node] = state
+    if (found := results.get("intervals")) is not None:
+        for state in ("faulty", "suspect"):
+            sensors = texts(found["sensor"][found[state].any("time").to_numpy()])
+            blamed += [(measures[one], state) for one in sensors if one in measures]
+    faulty = {name for name, state in blamed if state == "faulty"}
+    states = {name: "faulty" if name in faulty else "suspect" for name, _ in blamed}
+    measured = set(measures.values())
+    rest = {name: "measured" if name in measured else "unmeasured" for name in names}
+    if (found := results.get("classify")) is not None:
+        rest |= zip(texts(found["variable"]), texts(found["category"]), strict=True)
+    for name in sorted(
+        rest, key=lambda one: (rest[one] != "unobservable", rest[one] != "nonredundant")
+    ):
+        states.setdefault(name, rest[name])
+    return states, leaks
+
+
+def _links(plant: xr.Dataset, states: Mapping[str, str], leaks: Mapping[str, str]) -> list[Link]:
+    def end(node: str, stream: str) -> Box:
+        return Box("node", node, leaks.get(node, "")) if node else Box("outside", stream)
+
+    names, balances = texts(plant["variable"]), texts(plant["balance"])
+    ends = zip(names, texts(plant["from_node"]), texts(plant["to_node"]), strict=True)
+    links = [
+        Link(end(tail, name), end(head, name), name, states[name])
+        for name, tail, head in ends
+        if tail or head
+    ]
+    terms = np.c_[plant["term_balance"], plant["term_variable"]]
+    for balance, variable in terms[~plant["is_node"].to_numpy()[terms[:, 0]]].tolist():
+        name = names[variable]
+        links.append(
+            Link(
+                Box("variable", name, states[name]),
+                Box("equation", balances[balance]),
+                "",
+                states[name],
+                False,
+            )
+        )
+    return links
+
+
+def _neighbourhoods(links: list[Link], notable: list[str], leaks: Mapping[str, str]) -> list[Link]:
+    """The first few notable links and nodes, grown outwards in turns."""
+    touching, named = defaultdict(list), defaultdict(list)
+    for at, link in enumerate(links):
+        named[link.name or link.tail.name].append(at)
+        for box in (link.tail, link.head):
+            touching[box].append(at)
+    seeds = [one for name in notable[:4] for one in named[name][:1]]
+    seeds += [
+        one for node in list(leaks)[:2] for one in touching[Box("node", node, leaks[node])][:1]
+    ]
+    chosen, waiting = dict.fromkeys(seeds or [0]), deque(seeds or [0])
+    while waiting and len(chosen) < MOST_LINKS * 2 // 3:
+        link = links[waiting.popleft()]
+        for box in (link.tail, link.head):
+            fresh = [one for one in touching[box] if one not in chosen][:5]
+            chosen.update(dict.fromkeys(fresh))
+            waiting += fresh
+    cut = {
+        box: Box(box.kind, f"{box.name} …", box.state)
+        for box, own in touching.items()
+        if not chosen.keys() >= set(own)
+    }
+    return [
+        links[at]._replace(
+            tail=cut.get(links[at].tail, links[at].tail),
+            head=cut.get(links[at].head, links[at].head),
+        )
+        for at in chosen
+    ]
+
+
+def _short(name: str) -> str:
+    return name if len(name) <= _LONGEST_LABEL else name[: _LONGEST_LABEL - 1] + "…"
+
+
+def _laid_out(links: list[Link], caption: str) -> Flowsheet:
+    import pygraphviz
+
+    boxes = list(dict.fromkeys(box for link in links for box in (link.tail, link.head)))
+    place = {box: at for at, box in enumerate(boxes)}
+    lines = ["digraph {rankdir=LR; nodesep=0.2; ranksep=0.3; node [fixedsize=true shape=box]"]
+    for at, box in enumerate(boxes):
+        size = (0.1, 0.1) if box.kind == "outside" else (0.3 + 0.11 * len(_short(box.name)), 0.4)
+        lines.append(f'{at} [width={size[0]:.2f} height={size[1]} label=""]')
+    for at, link in enumerate(links):
+        across: float = 7 * len(_short(link.name)) + 8
+        # A table of a fixed size holds the label's room whatever fonts there are.
+        room = f'<<table fixedsize="true" width="{across}" height="16"><tr><td></td></tr></table>>'
+        lines.append(
+            f'{place[link.tail]} -> {place[link.head]} [dir=none label={room} color="#{at:06x}"]'
+        )
+    graph = pygraphviz.AGraph(string="\n".join([*lines, "}"]))
+    graph.layout("dot")
+    width, height = map(float, graph.graph_attr["bb"].split(",")[2:])
+
+    def point(text: str) -> tuple[float, float]:
+        x, y = map(float, text.split(","))
+        return x, round(height - y, 2)
+
+    placed = []
+    for at, box in enumerate(boxes):
+        attr = graph.get_node(str(at)).attr
+        across, down = (_POINTS_PER_INCH * float(attr[one]) for one in ("width", "height"))
+        placed.append((box, _short(box.name), *point(attr["pos"]), across, down))
+    drawn = []
+    for edge in graph.edges_iter():
+        link = links[int(edge.attr["color"][1:], 16)]
+        first, *rest = (" ".join(map(str, point(one))) for one in edge.attr["pos"].split())
+        drawn.append(
+            (link, _short(link.name), f"M{first}C{' '.join(rest)}", *point(edge.attr["lp"]))
+        )
+    used = {one.state for one in links} | {one.state for one in boxes}
+    return Flowsheet(width, height, placed, drawn, [one for one in STYLES if one in used], caption)

@@ -1,0 +1,125 @@
+"""One offline HTML page from a summary of stored results."""
+
+import re
+from collections.abc import Iterator
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jinja2
+import numpy as np
+
+from meterwise.pipeline.findings.summary import Summary
+from meterwise.pipeline.findings.wording import Finding, figure
+from meterwise.pipeline.report.blocks import Block, Chart, Context, Table
+from meterwise.pipeline.report.flowsheet import STYLES, flowsheet
+from meterwise.pipeline.report.scenarios import scenario_blocks
+from meterwise.pipeline.stage_table import STAGES
+from meterwise.schemas.errors import printable
+
+_LONGEST_CELL = 400
+# What is wrong today comes before what could be improved.
+_FIRST = ("scenarios", "isolate", "monitor", "intervals")
+
+
+class Cell(NamedTuple):
+    """`order` is what a number sorts by."""
+
+    text: str
+    order: float | None = None
+
+
+def page_of(summary: Summary) -> str:
+    folder = Path(__file__).parent
+    templates = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(folder),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        finalize=lambda value: printable(value) if type(value) is str else value,
+    )
+    templates.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
+    templates.tests["chart"] = lambda block: isinstance(block, Chart)
+    templates.tests["finding"] = lambda line: isinstance(line, Finding)
+    templates.filters["rows"] = _rows
+    templates.filters["length_of"] = _length
+    sections = {topic: list(filter(_has_content, found)) for topic, found in blocks_of(summary)}
+    model, record = summary.model, summary.record
+    plant = model if model is not None and "sensor" in model.dims else None
+    drawn = any(isinstance(one, Chart) for found in sections.values() for one in found)
+    return templates.get_template("page.html").render(
+        title=Path(record["inputs"]["model"]["path"]).stem
+        if model is None
+        else model.attrs["name"],
+        finished=max((one["finished"] for one in record["stages"].values()), default=""),
+        summary=summary,
+        findings=_findings(summary),
+        sections=sections,
+        purposes={name: stage.help for name, stage in STAGES.items()},
+        sheet=None if plant is None else flowsheet(plant, summary.results),
+        styles=STYLES,
+        plotly=_plotly() if drawn else "",
+    )
+
+
+def blocks_of(summary: Summary) -> Iterator[tuple[str, Iterator[Block]]]:
+    if summary.comparison is not None:
+        yield "scenarios", scenario_blocks(summary.comparison)
+    for name, result in summary.results.items():
+        other = summary.shown.get(name) in summary.record["stages"][name].get("other_readings", ())
+        context = Context(
+            summary.model, None if other else summary.campaign, summary.results.keys()
+        )
+        yield name, STAGES[name].load("report")(result, context)
+
+
+def _findings(summary: Summary) -> list[tuple[str, Finding]]:
+    """isolate's verdicts take the place of reconcile's, and one simulated trial stands for none."""
+    topics = [one for one in dict.fromkeys([*_FIRST, *summary.lines]) if one in summary.lines]
+    if summary.comparison is not None and "trial" in summary.comparison:
+        topics = [one for one in topics if one not in STAGES or STAGES[one].campaign == "unused"]
+    if "isolate" in topics and "reconcile" in topics:
+        topics.remove("reconcile")
+    found = [
+        (topic, one) for topic in topics for one in summary.lines[topic] if isinstance(one, Finding)
+    ]
+    return sorted(found, key=lambda one: (one[0] != "scenarios", not one[1].urgent))
+
+
+def _has_content(block: Block) -> bool:
+    return bool(block.views if isinstance(block, Chart) else _length(block))
+
+
+def _length(table: Table) -> int:
+    return max(map(len, table.columns.values()))
+
+
+def _rows(table: Table) -> Iterator[tuple[Cell, ...]]:
+    columns = (
+        np.asarray(one[: table.most_rows], getattr(one, "dtype", object)).tolist()
+        for one in table.columns.values()
+    )
+    return zip(*(map(_cell, one) for one in columns), strict=True)
+
+
+def _cell(value: Any) -> Cell:
+    if isinstance(value, bool):
+        return Cell("yes" if value else "no")
+    if not isinstance(value, int | float):
+        text = str(value)
+        return Cell(text if len(text) <= _LONGEST_CELL else text[:_LONGEST_CELL] + "…")
+    if np.isnan(value):
+        return Cell("\N{EN DASH}", -1e308)
+    if np.isinf(value):
+        return Cell("∞" if value > 0 else "-∞", float(np.sign(value)) * 1e307)
+    whole = value == round(value) and abs(value) < 1e12
+    return Cell(f"{value:,.0f}" if whole else figure(value, abs(value) / 1000), value)
+
+
+def _plotly() -> str:
+    """The script that ships with plotly. Importing the package itself is not needed."""
+    spec = find_spec("plotly")
+    assert spec is not None
+    script = (Path(str(spec.origin)).parent / "package_data" / "plotly.min.js").read_text("utf-8")
+    return re.sub("(?i)</(?=script)", r"<\\/", script)

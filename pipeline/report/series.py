@@ -1,0 +1,118 @@
+"""Readings against estimates over time, with a band: one view for each variable."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from meterwise.pipeline.report import blocks as draw
+from meterwise.pipeline.report.blocks import Chart, Context, Figure
+from meterwise.pipeline.report.thinning import RUNS, Series, thinned
+from meterwise.schemas.dataset import texts
+from meterwise.schemas.plant import calibration
+
+_MOST_VARIABLES, _MOST_SENSORS, _MOST_OF_A_LONG_CAMPAIGN = 40, 3, 16
+_LONG = 50_000
+_READINGS = (draw.GREY, draw.ORANGE, draw.GREEN)
+_FEW_ROWS = 30
+
+
+def series_chart(
+    name: str, title: str, caption: str, result: xr.Dataset, context: Context, first: Sequence[str]
+) -> Chart:
+    """`first` names the sensors or variables to show before the others."""
+    variables, time = texts(result["variable"]), result["time"].to_numpy()
+    sensors = _sensors(result, context)
+    read = {sensor: variable for variable, own in sensors.items() for sensor, *_ in own}
+    order = dict.fromkeys([*(read.get(one, one) for one in first), *sensors, *variables])
+    place = {one: at for at, one in enumerate(variables)}
+    most = _MOST_VARIABLES if time.size < _LONG else _MOST_OF_A_LONG_CAMPAIGN
+    chosen = [one for one in order if one in place][:most]
+    shown = [sensor for one in chosen for sensor in sensors.get(one, [])[:_MOST_SENSORS]]
+    columns = np.array([place[one] for one in chosen], np.int64)
+    found = thinned(_tables(result, context, columns, [one[0] for one in shown]))
+
+    def points(table: str, column: int, slope: float = 1, shift: float = 0) -> tuple[Any, Any]:
+        rows, values = (one[:, column] for one in found[table])
+        if table == "aside":
+            rows, values = rows[~np.isnan(values)], values[~np.isnan(values)]
+        return draw.instants(time[rows], result.attrs.get("timezone")), draw.numbers(
+            (values - shift) / slope
+        )
+
+    for end, extreme in (("lower", np.fmin), ("upper", np.fmax)):
+        if time.size > 2 * RUNS:  # a band needs only its outer edge
+            rows, values = found[end]
+            found[end] = Series(rows[::2], extreme(values[::2], values[1::2]))
+    views, few = {}, time.size <= _FEW_ROWS
+    band = "enclosure" if "lower" in result else "95 % band"
+    for at, variable in enumerate(chosen):
+        traces = _band(band, points("lower", at), points("upper", at), few)
+        for colour, own in zip(_READINGS, sensors.get(variable, []), strict=False):
+            sensor, *scale = own
+            dots = {"size": 7 if few else 3.5}
+            readings = points("reading", shown.index(own), *scale)
+            traces.append(draw.trace(sensor, *readings, colour, "markers", marker=dots))
+            if "aside" in found and (aside := points("aside", shown.index(own), *scale))[0]:
+                cross = {"symbol": "x-thin", "size": 6, "line": {"color": draw.RED, "width": 1.5}}
+                traces.append(
+                    draw.trace(f"{sensor}, set aside", *aside, draw.RED, "markers", marker=cross)
+                )
+        if "estimate" in found:
+            mode = "lines+markers" if few else "lines"
+            traces.append(draw.trace("estimate", *points("estimate", at), draw.BLUE, mode))
+        unit = result["unit"].to_numpy()[place[variable]]
+        up = draw.axis(draw.with_unit(variable, unit))
+        views[variable] = draw.figure(traces, draw.time_axis(result), up, 380)
+    if len(chosen) < len(variables):
+        caption += f" {len(chosen)} of {len(variables):,} variables are offered, findings first."
+    if time.size > 2 * RUNS:
+        caption += " Each run of rows is drawn by its least and greatest value, so spikes stay."
+    return Chart(name, title, caption, views)
+
+
+def _sensors(result: xr.Dataset, context: Context) -> dict[str, list[tuple[str, float, float]]]:
+    """For each variable, the name, slope and intercept of the sensors whose readings are known."""
+    plant, campaign = context.model, context.campaign
+    if plant is None or campaign is None or not np.array_equal(campaign["time"], result["time"]):
+        return {}
+    variables = texts(plant["variable"])
+    known = set(texts(campaign["sensor"])) & set(texts(result["sensor"]))
+    found: dict[str, list[tuple[str, float, float]]] = {}
+    rows = zip(
+        texts(plant["sensor"]), plant["sensor_variable"].values, *calibration(plant), strict=True
+    )
+    for name, variable, slope, intercept in rows:
+        if name in known:
+            found.setdefault(variables[variable], []).append((name, slope, intercept))
+    return found
+
+
+def _tables(
+    result: xr.Dataset, context: Context, columns: Any, sensors: list[str]
+) -> dict[str, Any]:
+    names = ["lower", "upper"] if "lower" in result else ["estimate", "sd"]
+    tables = {name: result[name].isel(variable=columns) for name in names}
+    if "sd" in tables:
+        margin = 1.96 * tables.pop("sd")
+        tables |= {"lower": tables["estimate"] - margin, "upper": tables["estimate"] + margin}
+    if context.campaign is not None and sensors:
+        tables["reading"] = reading = context.campaign["reading"].sel(sensor=sensors)
+        if "faulty" in result:
+            faulty = result["faulty"].sel(sensor=sensors).variable
+            tables["aside"] = reading.where(faulty)
+    return tables
+
+
+def _band(name: str, lower: tuple[Any, Any], upper: tuple[Any, Any], few: bool) -> list[Figure]:
+    """Each unbroken stretch is a closed shape, so that a gap stays a gap."""
+    x: list[Any] = []
+    y: list[Any] = []
+    known = np.array([None not in ends for ends in zip(lower[1], upper[1], strict=True)], np.bool_)
+    edges = np.flatnonzero(np.diff(known, prepend=False, append=False)).tolist()
+    for start, stop in zip(edges[::2], edges[1::2], strict=True):
+        for line, at in ((x, 0), (y, 1)):
+            line += [*lower[at][start:stop], *upper[at][start:stop][::-1], lower[at][start], None]
+    shape = {"fill": "toself", "fillcolor": draw.BAND, "hoverinfo": "skip"}
+    return [draw.trace(name, x, y, draw.BAND, line={"width": 8 if few else 0.5}, **shape)]

@@ -1,0 +1,56 @@
+"""Long series cut to what a chart can show. Each run of rows keeps its least and greatest value."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import dask
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+RUNS = 500
+
+
+class Series(NamedTuple):
+    """Points by columns: the row of each point, and its value."""
+
+    rows: NDArray[Any]
+    values: NDArray[Any]
+
+
+def thinned(tables: Mapping[str, xr.DataArray]) -> dict[str, Series]:
+    """Tables of rows by columns, in one pass over those that are lazy."""
+    parts = {}
+    for name, table in tables.items():
+        length = max(1, -(-len(table) // RUNS))
+        if table.chunks is None:
+            parts[name] = [_block(table.to_numpy(), 0, length)]
+            continue
+        data = table.data.rechunk({1: -1})
+        starts = np.cumsum([0, *data.chunks[0][:-1]]).tolist()
+        blocks = zip(data.to_delayed(optimize_graph=False).ravel(), starts, strict=True)
+        parts[name] = [dask.delayed(_block)(one, at, length) for one, at in blocks]
+    series = {}
+    for name, found in dask.compute(parts)[0].items():
+        whole = Series(*map(np.concatenate, zip(*found, strict=True)))
+        series[name] = (
+            _extremes(whole, -(-len(whole.rows) // RUNS)) if len(whole.rows) > 3 * RUNS else whole
+        )
+    return series
+
+
+def _block(block: NDArray[Any], first: int, length: int) -> Series:
+    values = np.asarray(block, np.float64)
+    rows = np.broadcast_to(first + np.arange(len(values))[:, None], values.shape)
+    return Series(rows, values) if length <= 2 else _extremes(Series(rows, values), length)
+
+
+def _extremes(series: Series, length: int) -> Series:
+    count, width = series.values.shape
+    places = np.empty((-(-count // length), 2, width), np.int64)
+    for at, start in enumerate(range(0, count, length)):
+        run = series.values[start : start + length]
+        for end, extreme in enumerate((np.fmin, np.fmax)):
+            places[at, end] = start + (run == extreme.reduce(run, axis=0)).argmax(axis=0)
+    places = np.sort(places, axis=1).reshape(-1, width)
+    return Series(*(np.take_along_axis(one, places, axis=0) for one in series))

@@ -1,0 +1,180 @@
+"""Where dask's tasks run: threads, processes on this machine, or a dask.distributed cluster."""
+
+import logging
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import partial
+from importlib import import_module
+from typing import Any
+
+import dask
+from dask.callbacks import Callback
+from dask.system import CPU_COUNT
+from threadpoolctl import threadpool_limits
+
+from meterwise.schemas.errors import InputError, Problem, suggest
+
+LOCAL = ("threads", "processes")
+MAX_WORKERS = 512
+
+Progress = Callable[[int, int], None]
+"""Is told how many tasks of a graph are done, and how many there are."""
+
+_BLAS_THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+_CONNECT_SECONDS = 10
+
+
+@dataclass(frozen=True)
+class Scheduler:
+    """`client` is a dask.distributed client, or None for threads."""
+
+    client: Any = None
+    progress: Progress = lambda done, total: None
+
+    def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Call a function where the workers are."""
+        if self.client is None:
+            return function(*arguments)
+        return self.compute([task(function, *arguments)()])[0]
+
+    def compute(self, tasks: Sequence[Any], lost: Callable[[str], Any] | None = None) -> list[Any]:
+        """Run delayed tasks as one graph. `lost` answers for one that keeps killing its worker."""
+        if self.client is None:
+            return list(dask.compute(*tasks))
+        from distributed import KilledWorker, as_completed
+
+        futures = self.client.compute(list(tasks))
+        results = {}
+        try:
+            for done, future in enumerate(as_completed(futures, loop=self.client.loop), 1):
+                self.progress(done, len(futures))
+                if future.status == "finished":
+                    continue
+                try:
+                    future.result()
+                except KilledWorker:
+                    cause = "the workers that took it died, perhaps for want of memory"
+                    if lost is None:
+                        raise OSError(f"A task was given up: {cause}") from None
+                    results[future.key] = lost(cause)
+            results |= self.client.gather(
+                {one.key: one for one in futures if one.key not in results}
+            )
+        finally:
+            self.client.cancel(futures)
+        return [results[one.key] for one in futures]
+
+
+def task(function: Callable[..., Any], *fixed: Any) -> Callable[..., Any]:
+    """Calling the result makes a task of `function(*fixed, *results of other tasks)`.
+
+    Whatever is lazy inside it is computed on the worker's own thread.
+    """
+    call: Callable[..., Any] = dask.delayed(
+        partial(_on_own_thread, function, *fixed), name=function.__name__, traverse=False
+    )
+    return partial(call, pure=False)
+
+
+class _Solo:
+    """dask's scheduler and BLAS's threads are set for a whole process, so its tasks share them."""
+
+    lock = threading.Lock()
+    settings = ExitStack()
+    tasks = 0
+    blas_is_limited = False
+
+
+def _on_own_thread(function: Callable[..., Any], *arguments: Any) -> Any:
+    with _Solo.lock:
+        if not _Solo.blas_is_limited:  # a worker that someone else started; it stays so
+            _one_blas_thread()
+            _Solo.blas_is_limited = True
+        if not _Solo.tasks:
+            _Solo.settings.enter_context(dask.config.set(scheduler="synchronous"))
+        _Solo.tasks += 1
+    try:
+        return function(*arguments)
+    finally:
+        with _Solo.lock:
+            _Solo.tasks -= 1
+            if not _Solo.tasks:
+                _Solo.settings.close()
+
+
+def _one_blas_thread() -> Any:
+    import_module("scipy.linalg")  # it brings a BLAS of its own, which must be loaded to be limited
+    return threadpool_limits(1)
+
+
+@contextmanager
+def scheduled(choice: str, workers: int | None, progress: Progress | None) -> Iterator[Scheduler]:
+    """Make a scheduler dask's own for the length of a run."""
+    require_scheduler(choice, workers)
+    count, tell = workers or CPU_COUNT, progress or Scheduler.progress
+    with ExitStack() as stack:
+        stack.enter_context(_one_blas_thread())
+        _Solo.blas_is_limited = True
+        stack.callback(setattr, _Solo, "blas_is_limited", False)
+        if choice == "threads":
+            pool = ThreadPoolExecutor(count)
+            # This waits for running tasks, so that none still writes when a failure is cleared up.
+            stack.callback(pool.shutdown, cancel_futures=True)
+            stack.enter_context(dask.config.set(scheduler=partial(_threaded, pool, tell)))
+            yield Scheduler()
+            return
+        client = stack.enter_context(_connected(choice, count, stack))
+        stack.enter_context(dask.config.set(scheduler=client))
+        yield Scheduler(client, tell)
+
+
+def require_scheduler(choice: str, workers: int | None) -> None:
+    if choice not in LOCAL and ":" not in choice:
+        fix = "Give threads, processes, or an address such as tcp://127.0.0.1:8786."
+        raise InputError(Problem(f'"{choice}" is not a scheduler', suggest(choice, LOCAL, fix)))
+    if workers is not None and choice not in LOCAL:
+        cause = "a cluster has the workers that were started for it"
+        raise InputError(Problem(cause, "Leave out the number of workers."))
+    if workers is not None and not 1 <= workers <= MAX_WORKERS:
+        raise InputError(Problem(f"workers is {workers}", f"Give from 1 to {MAX_WORKERS}."))
+
+
+def _threaded(pool: ThreadPoolExecutor, tell: Progress, graph: Any, keys: Any, **_: Any) -> Any:
+    def count(key: Any, result: Any, graph: Any, state: dict[str, Any], worker: Any) -> None:
+        done = len(state["finished"])
+        tell(done, done + sum(len(state[part]) for part in ("ready", "waiting", "running")))
+
+    return dask.threaded.get(graph, keys, pool=pool, callbacks=[Callback(posttask=count)._callback])
+
+
+def _connected(choice: str, workers: int, stack: ExitStack) -> Any:
+    from distributed import Client, LocalCluster
+
+    stack.enter_context(dask.config.set({"distributed.admin.large-graph-warning-threshold": "2GB"}))
+    if choice == "processes":
+        cluster = LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+            memory_limit=0,
+            silence_logs=logging.CRITICAL,
+            env=dict.fromkeys(_BLAS_THREADS, "1"),
+        )
+        return Client(stack.enter_context(cluster), set_as_default=False)
+    try:
+        client = Client(choice, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        fix = 'Check the address, and that "dask scheduler" runs there.'
+        raise InputError(Problem(f"no scheduler answers at {choice}: {error}", fix)) from None
+    try:
+        client.wait_for_workers(1, timeout=_CONNECT_SECONDS)
+    except TimeoutError:
+        client.close()
+        fix = f'Start some with "dask worker {choice}".'
+        raise InputError(Problem(f"the scheduler at {choice} has no workers", fix)) from None
+    return client
