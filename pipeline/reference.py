@@ -9,6 +9,7 @@ from meterwise.pipeline.stage import Stage
 from meterwise.pipeline.stage_table import STAGES
 from meterwise.schemas import CAMPAIGN, PLANT, RECORDS, STRUCTURE, STRUCTURE_PLACEMENT
 from meterwise.schemas.dataset import Schema
+from meterwise.schemas.scenarios import SCENARIOS
 
 _INTRODUCTION = """\
 # Reference: stages and datasets
@@ -23,6 +24,7 @@ def page() -> str:
     parts = [_INTRODUCTION]
     for stage in STAGES.values():
         parts += _stage(stage)
+    parts += ["## What a sweep adds to each result\n", _variables(SCENARIOS)]
     for schema in (CAMPAIGN, PLANT, RECORDS, STRUCTURE):
         parts += [f"## The {schema.name} dataset\n", _variables(schema)]
     return "\n".join(parts)

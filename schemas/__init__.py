@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from meterwise.schemas.isolate import ISOLATE
     from meterwise.schemas.plant import PLANT
     from meterwise.schemas.results import CLASSIFY, RECONCILE
+    from meterwise.schemas.scenarios import one_scenario
     from meterwise.schemas.structure import RECORDS, STRUCTURE
     from meterwise.schemas.vibration import MODES, MONITOR, STRUCTURE_PLACEMENT
 
@@ -34,6 +35,7 @@ __all__ = [
     "STRUCTURE_PLACEMENT",
     "InputError",
     "Problem",
+    "one_scenario",
 ]
 
 _MODULES = {
@@ -42,6 +44,7 @@ _MODULES = {
     "INTERVALS": "intervals",
     "ISOLATE": "isolate",
     "PLANT": "plant",
+    "one_scenario": "scenarios",
     **dict.fromkeys(("PLACEMENT", "PRECISION", "RELIABILITY"), "design"),
     **dict.fromkeys(("RECORDS", "STRUCTURE"), "structure"),
     **dict.fromkeys(("MODES", "MONITOR", "STRUCTURE_PLACEMENT"), "vibration"),

@@ -29,5 +29,5 @@ def classify_findings(result: xr.Dataset) -> Iterator[Line]:
     if not (hidden or unchecked):
         yield Finding(
             "Every variable can be known, and every meter is checked.",
-            "Reconcile a campaign to test the meters.",
+            "Keep reconciling campaigns to test them.",
         )

@@ -44,7 +44,7 @@ def monitor_findings(result: xr.Dataset) -> Iterator[Line]:
         return
     worst = alarms.isel(alarms["statistic"].argmax(...))
     yield (
-        f"The first starts at {float(alarms['start'][0]):,.6g} s. The strongest, at "
+        f"The first alarm starts at {float(alarms['start'][0]):,.6g} s. The strongest, at "
         f"{float(worst['start']):,.6g} s, reaches {figure(float(worst['statistic']))}."
     )
     if gross := int(result["gross"].sum()):
@@ -95,10 +95,11 @@ def structure_placement_findings(result: xr.Dataset) -> Iterator[Line]:
     if "detectable_damage" in result:
         damage = 100 * result["detectable_damage"].isel(design=0).max("excitation")
         ends = [
-            f"{figure(float(damage[at]))} % of {damage['spring'][at].item()}"
+            f"{f'a loss of {figure(size)} %' if (size := float(damage[at])) < 100 else 'no loss'}"
+            f" of {damage['spring'][at].item()}"
             for at in np.argsort(damage.to_numpy())[[0, -1]]
         ]
         yield (
-            f"In {result.attrs['samples']:,} samples, the first finds a loss of {ends[0]} at "
+            f"In {result.attrs['samples']:,} samples, the first finds {ends[0]} at "
             f"best, and {ends[1]} at worst."
         )

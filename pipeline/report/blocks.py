@@ -102,6 +102,10 @@ def axis(title: str, **settings: Any) -> dict[str, Any]:
     return {
         "title": {"text": plain(title), "standoff": 8},
         "exponentformat": "e",
+        "minexponent": 6,
+        "minorloglabels": "complete",
+        "separatethousands": True,
+        "ticklabelstandoff": 4,
         **look,
         **settings,
     }

@@ -51,7 +51,7 @@ def reconcile_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
     misfit = draw.trace(
         "misfit", times, draw.numbers(values), draw.BLUE, "markers", marker={"size": 4}
     )
-    up = draw.axis("chi-square per degree of freedom", type="log")
+    up = draw.axis("chi-square / dof", type="log")
     caption = "It scatters about 1 while the readings agree within their stated uncertainty."
     yield Chart(
         "global_test",

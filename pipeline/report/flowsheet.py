@@ -62,7 +62,7 @@ class Flowsheet:
 def flowsheet(plant: xr.Dataset, results: Mapping[str, xr.Dataset]) -> Flowsheet | None:
     states, leaks = _states(plant, results)
     links = _links(plant, states, leaks)
-    caption = "Boxes are nodes, and dots are the outside."
+    caption = "Boxes are nodes, and dots are the outside." * bool(plant["is_node"].any())
     if not plant["is_node"].all():
         caption += " Rounded boxes are equations, joined to their variables."
     if len(links) > MOST_LINKS:
@@ -185,14 +185,17 @@ def _laid_out(links: list[Link], caption: str) -> Flowsheet:
 
     boxes = list(dict.fromkeys(box for link in links for box in (link.tail, link.head)))
     place = {box: at for at, box in enumerate(boxes)}
-    lines = ["digraph {rankdir=LR; nodesep=0.2; ranksep=0.3; node [fixedsize=true shape=box]"]
+    flows = any(link.directed for link in links)
+    spacing = "rankdir=LR; ranksep=0.3" if flows else "ranksep=0.9"
+    lines = [f"digraph {{{spacing}; nodesep=0.2; node [fixedsize=true shape=box]"]
     for at, box in enumerate(boxes):
         size = (0.1, 0.1) if box.kind == "outside" else (0.3 + 0.11 * len(_short(box.name)), 0.4)
         lines.append(f'{at} [width={size[0]:.2f} height={size[1]} label=""]')
     for at, link in enumerate(links):
         across: float = 7 * len(_short(link.name)) + 8
         # A table of a fixed size holds the label's room whatever fonts there are.
-        room = f'<<table fixedsize="true" width="{across}" height="16"><tr><td></td></tr></table>>'
+        fixed = f'fixedsize="true" width="{across}" height="16" border="0" cellspacing="0"'
+        room = f'<<table {fixed} cellpadding="0"><tr><td></td></tr></table>>'
         lines.append(
             f'{place[link.tail]} -> {place[link.head]} [dir=none label={room} color="#{at:06x}"]'
         )

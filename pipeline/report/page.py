@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -44,7 +45,10 @@ def page_of(summary: Summary) -> str:
     templates.tests["finding"] = lambda line: isinstance(line, Finding)
     templates.filters["rows"] = _rows
     templates.filters["length_of"] = _length
-    sections = {topic: list(filter(_has_content, found)) for topic, found in blocks_of(summary)}
+    sections = {
+        topic: [_trimmed(one) for one in found if _has_content(one)]
+        for topic, found in _blocks_of(summary)
+    }
     model, record = summary.model, summary.record
     plant = model if model is not None and "sensor" in model.dims else None
     drawn = any(isinstance(one, Chart) for found in sections.values() for one in found)
@@ -63,7 +67,7 @@ def page_of(summary: Summary) -> str:
     )
 
 
-def blocks_of(summary: Summary) -> Iterator[tuple[str, Iterator[Block]]]:
+def _blocks_of(summary: Summary) -> Iterator[tuple[str, Iterator[Block]]]:
     if summary.comparison is not None:
         yield "scenarios", scenario_blocks(summary.comparison)
     for name, result in summary.results.items():
@@ -89,6 +93,14 @@ def _findings(summary: Summary) -> list[tuple[str, Finding]]:
 
 def _has_content(block: Block) -> bool:
     return bool(block.views if isinstance(block, Chart) else _length(block))
+
+
+def _trimmed(block: Block) -> Block:
+    """A table without its blank columns."""
+    if isinstance(block, Chart):
+        return block
+    columns = {name: one for name, one in block.columns.items() if any(map(str, one))}
+    return replace(block, columns=columns)
 
 
 def _length(table: Table) -> int:

@@ -13,7 +13,7 @@ _MOST_LISTED, _MOST_LINES, _MOST_POINTS = 2000, 8, 5000
 
 
 def scenario_blocks(table: pd.DataFrame) -> Iterator[Block]:
-    figures = sorted(table.attrs["figures"], key=lambda one: table[one].nunique() < 2)
+    figures = sorted(table.attrs["figures"], key=lambda one: -table[one].nunique())
     views = {one: _side_by_side(table, one) for one in figures}
     caption = (
         f"Where there are many, the {draw.MOST_BARS} largest are drawn."

@@ -121,9 +121,10 @@ def scheduled(choice: str, workers: int | None, progress: Progress | None) -> It
         stack.callback(setattr, _Solo, "blas_is_limited", False)
         if choice == "threads":
             pool = ThreadPoolExecutor(count)
-            # This waits for running tasks, so that none still writes when a failure is cleared up.
-            stack.callback(pool.shutdown, cancel_futures=True)
             stack.enter_context(dask.config.set(scheduler=partial(_threaded, pool, tell)))
+            # After a failure this waits for running tasks, so that none still writes, or restores
+            # dask's settings after they have been reset.
+            stack.callback(pool.shutdown, cancel_futures=True)
             yield Scheduler()
             return
         client = stack.enter_context(_connected(choice, count, stack))

@@ -84,7 +84,8 @@ every_stream: {sd: 0.5, failure_rate: 0.2}
     assert plant["nominal"].sel(variable="pump:9") == 8
     assert plant["sensor_failure_rate"].sel(sensor="tank:7") == 0.2
     meterwise("reliability", "in/plant.yaml", "-o", "out")
-    assert "network" in json.loads(Path("out/run.json").read_text())["inputs"]
+    model = json.loads(Path("out/run.json").read_text())["inputs"]["model"]
+    assert model["with"][0]["path"].endswith("net.inp")
     assert "every_stream" in meterwise("reliability", "in/net.inp", "-o", "out", status=2)
     assert "8 streams" in meterwise("check", "in/net.inp")
 

@@ -13,7 +13,8 @@ import xarray as xr
 
 from meterwise import schemas
 from meterwise.datasets import open_campaign, open_plant
-from meterwise.pipeline import run_job, runner
+from meterwise.pipeline import run_job
+from meterwise.pipeline.running import runner
 from meterwise.stages import classify, reconcile
 from support.plants import SPLITTER
 
@@ -45,9 +46,12 @@ def test_a_job_stores_what_the_stages_return(meterwise, job):
         xr.testing.assert_equal(getattr(schemas, name.upper()).validate(stored), dataset)
         assert stored.attrs["format_version"] == 1
     assert sorted(os.listdir("out")) == [
+        ".meterwise",
+        "campaign.zarr",
         "classify.zarr",
         "plant.zarr",
         "reconcile.zarr",
+        "report.html",
         "run.json",
     ]
     for sentence in (
@@ -75,7 +79,21 @@ def test_the_demo_finds_the_fault_it_declares(meterwise):
     assert "F_S12 read 10." in summary
     assert "from 2026-01-11 00:00 to 2026-01-17 23:00" in summary
     again = meterwise("demo", "-o", "out")
-    assert again.split("inputs\n")[1] == summary.split("inputs\n")[1]
+    assert "Unchanged, so not computed again: classify, reconcile, isolate" in again
+    assert again.split("results\n")[0].endswith(summary.split("results\n")[0].split("inputs\n")[1])
+
+
+@pytest.mark.parametrize(
+    ("example", "sentence"),
+    [
+        ("outages", 'worst in "without F_S21"'),
+        ("seven-arcs", "is 0.650 years"),
+        ("uncertain-model", "Outside their bounds: y4"),
+        ("four-masses", "k2 explains 4 alarms"),
+    ],
+)
+def test_each_example_shows_what_it_says(meterwise, example, sentence):
+    assert sentence in meterwise("demo", example, "-o", "out")
 
 
 def test_new_writes_a_job_that_runs_and_never_replaces_work(meterwise, write):
@@ -192,7 +210,7 @@ def test_a_failing_disk_exits_with_1_and_keeps_the_earlier_results(meterwise, jo
         return store(dataset, path)
 
     monkeypatch.setattr(runner, "store", store_until_full)
-    assert "No space left" in meterwise("run", job, "-o", "out", status=1)
+    assert "No space left" in meterwise("run", job, "-o", "out", "--force", status=1)
     assert contents("out") == before
 
 

@@ -1,0 +1,53 @@
+"""Sweeps from the command line: the gain from a second core, and the cost of a small scenario."""
+
+import os
+import shutil
+import tempfile
+from pathlib import Path
+
+from benchmarks.harness import METERWISE, heading, measure, report
+from meterwise.datasets.examples import example_files, write_files
+
+HEAVY = """
+plant: plant.yaml
+stages: {isolate: {}}
+sweep: {monte_carlo: {trials: 200, rows: 2000, faults: 3, gaps: 0.02}}
+"""
+SMALL = f"""
+plant: plant.yaml
+campaign: readings.csv
+stages: {{reconcile: {{}}}}
+sweep:
+  grid:
+    plant.sensors.FI-101.sd: {[1 + one / 40 for one in range(40)]}
+    plant.sensors.FI-102.sd: {[1 + one / 25 for one in range(25)]}
+"""
+
+
+def seconds(job, cores, *flags):
+    """The run and its children may use only so many cores."""
+    allowed = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, sorted(allowed)[:cores])
+    usage = measure(*METERWISE, "run", job, "-o", job.parent / "out", "--workers", cores, *flags)
+    os.sched_setaffinity(0, allowed)
+    assert "of which none failed" in usage.output
+    shutil.rmtree(job.parent / "out")
+    return usage.seconds
+
+
+def job_in(folder, example, text):
+    write_files(example_files(example) | {"job.yaml": text.encode()}, folder)
+    return folder / "job.yaml"
+
+
+if __name__ == "__main__":
+    heading("Sweeps, start to exit")
+    with tempfile.TemporaryDirectory() as scratch:
+        small = job_in(Path(scratch, "small"), "cooling", SMALL)
+        report("1,000 small scenarios, threads", seconds(small, 2), "s", at_most=30)
+        both = seconds(small, 2, "--scheduler", "processes")
+        report("1,000 small scenarios, processes", both, "s", at_most=30)
+        heavy = job_in(Path(scratch, "heavy"), "steam", HEAVY)
+        one, two = seconds(heavy, 1), seconds(heavy, 2, "--scheduler", "processes")
+        report("200 trials of isolate, on one core", one, "s")
+        report("gain from two cores, with processes", one / two, "x", at_least=1.6)

@@ -1,0 +1,129 @@
+"""The report in a real browser, and users' names in everything that is written."""
+
+import csv
+import os
+import shutil
+import zipfile
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+import yaml
+from python_calamine import CalamineWorkbook
+
+from meterwise.datasets import simulate_campaign, simulate_plant
+from meterwise.pipeline import plots
+from meterwise.stages import reconcile
+
+BROWSER = os.environ.get("CHROMIUM") or shutil.which("chromium")
+QUIET = "gpu quic background-networking component-update sync"
+NAMES = ["<script>alert(1)</script>", "=SUM(A1)", "[red]", '<img src="x"> &amp; %{y}']
+
+needs_browser = pytest.mark.skipif(not BROWSER, reason="there is no Chromium")
+
+
+@contextmanager
+def opened(report):
+    """The page with every view of every chart drawn. Any error, dialog or request fails."""
+    from playwright.sync_api import sync_playwright
+
+    address, trouble = Path(report).resolve().as_uri(), []
+    with sync_playwright() as playwright:
+        flags = ["--no-first-run", *(f"--disable-{one}" for one in QUIET.split())]
+        browser = playwright.chromium.launch(executable_path=BROWSER, args=flags)
+        page = browser.new_page()
+        page.on("console", lambda one: one.type == "error" and trouble.append(one.text))
+        page.on("pageerror", lambda one: trouble.append(str(one)))
+        page.on("dialog", lambda one: (trouble.append(one.message), one.dismiss()))
+        page.on("request", lambda one: one.url == address or trouble.append(one.url))
+        page.goto(address)
+        for figure in page.locator("figure").all():
+            for view in reversed(range(min(3, figure.locator("option").count()))):
+                figure.locator("select").select_option(index=view)
+            figure.locator(".trace path, .hm image").first.wait_for(state="attached")
+        yield page
+        browser.close()
+    assert not trouble
+
+
+@needs_browser
+@pytest.mark.parametrize(("example", "charts"), [("steam", 7), ("four-masses", 4), ("outages", 4)])
+def test_the_charts_are_drawn_offline_and_tables_sort(meterwise, example, charts):
+    meterwise("demo", example, "-o", "out")
+    with opened("out/report.html") as page:
+        assert page.locator("figure").count() == charts
+        findings = page.locator("#findings li")
+        assert findings.count() == findings.locator(".step").count() > 0
+        table = page.locator("table:has(th.n)").first
+        column = table.locator("th.n").last
+        at = column.evaluate("one => one.cellIndex") + 1
+        for sign in (1, -1):
+            column.click()
+            cells = table.locator(f"td:nth-child({at})").all_inner_texts()
+            steps = sign * np.diff([float(one.replace(",", "")) for one in cells])
+            assert steps.min() >= 0 < steps.max()
+
+
+@pytest.fixture
+def odd_names(meterwise, write):
+    """Results of a plant whose streams, sensors, node, unit and scenario have hostile names."""
+    feed, top, bottom, node = NAMES
+    streams = {feed: {"to": node}, top: {"from": node}, bottom: {"from": node}}
+    sensors = {one: {"measures": one, "sd": 1} for one in streams}
+    sensors[node] = {"measures": feed, "sd": 1}
+    write("plant.yaml", yaml.safe_dump({"name": feed, "streams": streams, "sensors": sensors}))
+    rows = np.random.default_rng(0).normal([100, 60, 40, 100], 1, (40, 4))
+    rows[20:, 0] += 20
+    with open("readings.csv", "w", newline="") as file:
+        csv.writer(file).writerows([NAMES, *rows.tolist()])
+    stages = dict.fromkeys(("classify", "reconcile", "isolate", "intervals", "reliability"))
+    job = {"plant": "plant.yaml", "campaign": "readings.csv", "stages": stages, "description": node}
+    write("job.yaml", yaml.safe_dump(job | {"scenarios": {feed: {}}}))
+    return meterwise("run", "job.yaml", "-o", "out")
+
+
+@needs_browser
+def test_names_stay_text_in_the_page_and_the_flowsheet(odd_names):
+    with opened("out/report.html") as page:
+        assert page.locator("h1").inner_text() == NAMES[0]
+        assert set(NAMES) == set(page.locator("#flowsheet svg text").all_text_contents())
+        assert set(NAMES) <= set(page.locator("#reliability .ytick text").all_text_contents())
+        assert set(NAMES) <= set(page.locator("td").all_text_contents())
+        assert page.locator("img").count() == 0
+
+
+def test_names_stay_text_in_the_workbook_and_the_terminal(meterwise, odd_names):
+    assert all(name in odd_names for name in NAMES)
+    meterwise("export", "out", "-o", "book.xlsx")
+    rows = (
+        CalamineWorkbook.from_path("book.xlsx").get_sheet_by_name("reconcile_estimate").to_python()
+    )
+    assert set(rows[0][2:]) == set(NAMES[:3])
+    stored = xr.open_zarr("out/reconcile.zarr")["estimate"].to_numpy().reshape(-1, 3)
+    np.testing.assert_allclose([row[2:] for row in rows[1:]], stored, rtol=1e-15)
+    with zipfile.ZipFile("book.xlsx") as book:
+        assert not any(b"<f>" in book.read(one) for one in book.namelist())
+
+
+def test_the_report_is_rebuilt_from_the_stored_datasets_alone(meterwise):
+    meterwise("demo", "uncertain-model", "-o", "out")
+    first = Path("out/report.html").read_bytes()
+    shutil.rmtree("out/inputs")
+    Path("out/report.html").unlink()
+    Path("out").rename("moved")
+    meterwise("report", "moved")
+    assert Path("moved/report.html").read_bytes() == first
+    assert "run.json" in meterwise("report", ".", status=2)
+
+
+def test_a_long_series_is_thinned_and_keeps_its_spikes():
+    plant = simulate_plant(6)
+    campaign = simulate_campaign(plant, 60_000)
+    campaign["reading"][12_345, 0], campaign["reading"][54_321, 0] = 1e6, -1e6
+    figures = plots(reconcile(plant, campaign), plant, campaign)
+    sensor, variable = plant["sensor"].item(0), plant["variable"].item(0)
+    (dots,) = figures[f"estimates/{variable}"].select_traces({"name": sensor})
+    assert len(dots.y) < 3000
+    assert (min(dots.y), max(dots.y)) == (-1e6, 1e6)
