@@ -9,7 +9,6 @@ import numpy as np
 import pandera.xarray as pa
 import xarray as xr
 from numpy.typing import NDArray
-from pandas import isna
 from pandas.api.types import infer_dtype
 from pandera.errors import SchemaError, SchemaErrors
 
@@ -162,7 +161,8 @@ class Schema:
             if field.codes:
                 described["flag_values"] = list(range(len(field.codes)))
                 described["flag_meanings"] = " ".join(field.codes)
-            variables[name] = xr.Variable(field.dims, data, described)
+            plain = type(data) is np.ndarray and data.dtype.kind != "M" and data.ndim > 0
+            variables[name] = xr.Variable(field.dims, data, described, fastpath=plain)
         coords = {name: variables.pop(name) for name in values if self.fields[name].coordinate}
         attrs = {"meterwise_dataset": self.name, "format_version": FORMAT_VERSION, **attrs}
         return xr.Dataset(variables, coords, attrs)
@@ -176,7 +176,8 @@ class Schema:
         """
         if not isinstance(dataset, xr.Dataset):
             raise TypeError(f"expected a {self.name} dataset, not {type(dataset).__name__}")
-        lazy = [name for name, one in dataset.variables.items() if one.chunks is not None]
+        arrays = {name: one.data for name, one in dataset.variables.items()}
+        lazy = [name for name, one in arrays.items() if hasattr(one, "dask")]
         sample = dataset
         if lazy:
             small = [name for name in lazy if "time" not in dataset.variables[name].dims]
@@ -185,13 +186,15 @@ class Schema:
             for name in set(lazy) - set(small):
                 empty = sample.variables[name]
                 sample[name] = (empty.dims, np.empty(empty.shape, empty.dtype))
+            arrays = {name: one.data for name, one in sample.variables.items()}
         # pandera takes 2 ms a variable, which is most of a small scenario. So once it has passed a
         # dataset, another of the same form meets the model's value tests directly.
+        coords = set(sample.coords)
         form = frozenset(
-            (name, name in sample.coords, one.dims, one.dtype.kind)
+            (name, name in coords, one.dims, arrays[name].dtype.kind)
             for name, one in sample.variables.items()
         )
-        if form in self._forms and self._values_pass(sample):
+        if form in self._forms and self._values_pass(arrays, sample.sizes):
             return dataset
         try:
             self.model.validate(sample, lazy=True)
@@ -200,6 +203,13 @@ class Schema:
             raise InputError(*(self._problem(one, file) for one in failure.schema_errors)) from None
         self._forms.add(form)
         return dataset
+
+    def validate_block(self, arrays: Mapping[str, NDArray[Any]]) -> None:
+        """Validate bare arrays. Only the first of its form, or a bad one, becomes a dataset."""
+        form = frozenset((name, one.ndim, one.dtype.kind) for name, one in arrays.items())
+        if not (form in self._forms and self._values_pass(arrays, {})):
+            self.validate(self.assemble(arrays))
+            self._forms.add(form)
 
     @cached_property
     def _forms(self) -> set[object]:
@@ -213,14 +223,17 @@ class Schema:
     def _tests(self) -> dict[str, dict[str, _Test]]:
         return {name: field.tests() for name, field in self.fields.items()}
 
-    def _values_pass(self, dataset: xr.Dataset) -> bool:
-        for name in self.fields.keys() & dataset.variables.keys():
-            field, data = self.fields[name], dataset.variables[name].values
-            if not (field.nullable or field.kind == "text") and np.any(isna(data)):
+    def _values_pass(self, arrays: Mapping[Any, Any], sizes: Mapping[Any, int]) -> bool:
+        for name in self.fields.keys() & arrays.keys():
+            field, data = self.fields[name], np.asarray(arrays[name])
+            if not data.size:
+                continue
+            if not field.nullable and data.dtype.kind in "fM" and np.isnan(data).any():
                 return False
-            if not all(np.all(test(data)) for test in self._tests[name].values()):
-                return False
-            if field.points_to and not _are_positions(data, dataset, field.points_to):
+            for test in self._tests[name].values():
+                if (passed := test(data)) is not True and not np.all(passed):
+                    return False
+            if field.points_to and not _are_positions(data, sizes.get(field.points_to, 0)):
                 return False
         return True
 
@@ -244,15 +257,22 @@ class Schema:
         return Problem(cause, file=file)
 
 
-def _are_positions(data: NDArray[Any], dataset: xr.Dataset, dim: str) -> bool:
-    return bool(np.all((data >= 0) & (data < dataset.sizes.get(dim, 0))))
+def _are_positions(data: NDArray[Any], size: int) -> bool:
+    return bool(np.all((data >= 0) & (data < size)))
 
 
 def _points_inside(name: str, dim: str) -> pa.Check:
     def run(dataset: xr.Dataset) -> bool:
-        return name not in dataset or _are_positions(dataset[name].to_numpy(), dataset, dim)
+        return name not in dataset or _are_positions(
+            column(dataset, name), dataset.sizes.get(dim, 0)
+        )
 
     return pa.Check(run, error=f'have "{name}" hold positions along "{dim}"')
+
+
+def column(dataset: xr.Dataset, name: str) -> NDArray[Any]:
+    """A variable's values, ten times sooner than by way of a DataArray."""
+    return dataset.variables[name].values
 
 
 def texts(array: xr.DataArray) -> list[str]:

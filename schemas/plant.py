@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from meterwise.schemas.correlation import Group, correlated_groups
-from meterwise.schemas.dataset import Field, Schema, labels
+from meterwise.schemas.dataset import Field, Schema, column, labels
 from meterwise.schemas.errors import InputError, Problem, listing
 
 _POSITIVE = (0, np.inf)
@@ -88,28 +88,28 @@ PLANT = Schema(
 
 def balance_matrix(plant: xr.Dataset) -> tuple[sparse.csc_array, NDArray[np.float64]]:
     """A and c of `A x + c = 0`, with each uncertain coefficient at its midpoint."""
-    coefficient = (plant["term_lower"].to_numpy() + plant["term_upper"].to_numpy()) / 2
-    places = (plant["term_balance"].to_numpy(), plant["term_variable"].to_numpy())
+    coefficient = (column(plant, "term_lower") + column(plant, "term_upper")) / 2
+    places = (column(plant, "term_balance"), column(plant, "term_variable"))
     shape = (plant.sizes["balance"], plant.sizes["variable"])
     matrix = sparse.csc_array((coefficient, places), shape)
     matrix.eliminate_zeros()
-    return matrix, (plant["constant_lower"].to_numpy() + plant["constant_upper"].to_numpy()) / 2
+    return matrix, (column(plant, "constant_lower") + column(plant, "constant_upper")) / 2
 
 
 def calibration(plant: xr.Dataset) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """Each sensor's slope and intercept: it reads slope * value + intercept, units included."""
-    gain = plant["sensor_gain"].to_numpy()
-    intercept = gain * plant["sensor_unit_shift"].to_numpy() + plant["sensor_offset"].to_numpy()
-    return gain * plant["sensor_unit_factor"].to_numpy(), intercept
+    gain = column(plant, "sensor_gain")
+    intercept = gain * column(plant, "sensor_unit_shift") + column(plant, "sensor_offset")
+    return gain * column(plant, "sensor_unit_factor"), intercept
 
 
 def sensor_groups(plant: xr.Dataset) -> list[Group]:
     """The groups of sensors whose errors are correlated."""
-    pairs = (plant[f"pair_{key}"].to_numpy() for key in ("first", "second", "correlation"))
+    pairs = (column(plant, f"pair_{key}") for key in ("first", "second", "correlation"))
     groups = list(correlated_groups(*pairs))
     for group in groups:
         if group.fault:
-            names = listing(plant["sensor"].to_numpy()[group.sensors])
+            names = listing(column(plant, "sensor")[group.sensors])
             raise InputError(
                 Problem(f"the correlations of {names} {group.fault[0]}", group.fault[1])
             )
@@ -118,8 +118,8 @@ def sensor_groups(plant: xr.Dataset) -> list[Group]:
 
 def without_sensors(plant: xr.Dataset, names: Collection[str]) -> xr.Dataset:
     """The plant with some sensors, and their correlations, taken out."""
-    kept = np.array([one not in names for one in plant["sensor"].to_numpy()], np.bool_)
-    ends = {name: plant[name].to_numpy() for name in ("pair_first", "pair_second")}
+    kept = np.array([one not in names for one in column(plant, "sensor")], np.bool_)
+    ends = {name: column(plant, name) for name in ("pair_first", "pair_second")}
     pairs, place = kept[ends["pair_first"]] & kept[ends["pair_second"]], np.cumsum(kept) - 1
     moved = {name: plant.variables[name].copy(data=place[one]) for name, one in ends.items()}
     return plant.assign(moved).isel(sensor=kept, pair=pairs)

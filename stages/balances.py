@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from meterwise.schemas.dataset import texts
+from meterwise.schemas.dataset import column, texts
 from meterwise.schemas.errors import Problem, listing
 from meterwise.schemas.plant import balance_matrix, problem_at
 from meterwise.stages.core.compiled import Floats, Integers
@@ -14,9 +14,9 @@ from meterwise.stages.core.scaling import equilibrate
 
 def equation_problems(plant: xr.Dataset) -> list[Problem]:
     """The balances that contradict each other, whatever the readings."""
-    matrix, constant = balance_matrix(plant)
-    if not constant.any():
+    if not np.any(column(plant, "constant_lower") + column(plant, "constant_upper")):
         return []
+    matrix, constant = balance_matrix(plant)
     nothing = np.full((1, matrix.shape[1]), np.nan)
     if not LeastSquares(matrix, constant).solve(nothing, nothing).contradictory[0]:
         return []
@@ -50,8 +50,8 @@ def contradiction(
 
 def midpoint_notes(plant: xr.Dataset) -> list[str]:
     """Says which equations had an uncertain coefficient replaced by its midpoint."""
-    uncertain = (plant["constant_lower"] != plant["constant_upper"]).to_numpy()
-    terms = (plant["term_lower"] != plant["term_upper"]).to_numpy()
+    uncertain = column(plant, "constant_lower") != column(plant, "constant_upper")
+    terms = column(plant, "term_lower") != column(plant, "term_upper")
     uncertain[plant["term_balance"].to_numpy()[terms]] = True
     if not uncertain.any():
         return []

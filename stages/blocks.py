@@ -20,7 +20,7 @@ RowFunction = Callable[[Floats, NDArray[Any], int], Mapping[str, NDArray[Any]]]
 
 def aligned_readings(plant: xr.Dataset, campaign: xr.Dataset) -> xr.DataArray:
     """A validated campaign's readings, with the plant's sensors in the plant's order."""
-    if isinstance(campaign, xr.Dataset) and "reading" in campaign:
+    if isinstance(campaign, xr.Dataset) and "reading" in campaign and not _is_plain(campaign):
         reading = campaign["reading"].transpose("time", ..., missing_dims="ignore")
         if reading.dtype.kind in "iuf":
             reading = reading.astype(np.float64, copy=False)
@@ -36,6 +36,12 @@ def aligned_readings(plant: xr.Dataset, campaign: xr.Dataset) -> xr.DataArray:
         fix = f"It has {listing(present)}. Open it with this plant."
         raise InputError(Problem(cause, fix, str(campaign.attrs.get("source", ""))))
     return reading.reindex(sensor=wanted)
+
+
+def _is_plain(campaign: xr.Dataset) -> bool:
+    reading = campaign.variables["reading"]
+    alone = campaign.variables.keys() == {"reading", "time", "sensor"}
+    return alone and reading.dims == ("time", "sensor") and reading.dtype == np.float64
 
 
 def zone_of(campaign: xr.Dataset) -> dict[str, str]:
@@ -54,7 +60,7 @@ def empty_rows(
 
 
 def validate_block(reading: Floats, time: NDArray[Any], sensors: NDArray[Any]) -> None:
-    CAMPAIGN.validate(CAMPAIGN.assemble({"time": time, "sensor": sensors, "reading": reading}))
+    CAMPAIGN.validate_block({"time": time, "sensor": sensors, "reading": reading})
 
 
 def map_rows(
@@ -108,5 +114,5 @@ class _Task:
         if self.lazy:  # readings in memory were checked whole
             validate_block(reading, time, self.coords["sensor"])
         results = self.function(reading, time, int(rows[0]) if rows.size else 0)
-        self.schema.validate(self.schema.assemble({**self.coords, "time": time, **results}))
+        self.schema.validate_block({**self.coords, "time": time, **results})
         return tuple(results[name] for name in self.names)

@@ -47,7 +47,7 @@ def save_piece(result: xr.Dataset, path: Path) -> Header:
     header = json.dumps(described, default=lambda value: value.tolist())
     partial = path.with_name(f"partial-{uuid4().hex}")
     try:
-        if any(one.chunks for one in variables.values()):
+        if any(hasattr(one.data, "dask") for one in variables.values()):
             store(result.drop_vars(texts).drop_attrs(deep=False), partial).compute()
             (partial / ".header").write_text(header)
         else:

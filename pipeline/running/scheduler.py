@@ -1,5 +1,6 @@
 """Where dask's tasks run: threads, processes on this machine, or a dask.distributed cluster."""
 
+import gc
 import logging
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -25,6 +26,14 @@ Progress = Callable[[int, int], None]
 
 _BLAS_THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _CONNECT_SECONDS = 10
+_CLUSTER_SETTINGS = {
+    "distributed.admin.large-graph-warning-threshold": "2GB",
+    # With no dashboard, nobody would see what these measure, and they take the workers' time.
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.admin.system-monitor.interval": "10s",
+    "distributed.admin.tick.interval": "1s",
+    "distributed.worker.profile.enabled": False,
+}
 
 
 @dataclass(frozen=True)
@@ -92,6 +101,7 @@ def _on_own_thread(function: Callable[..., Any], *arguments: Any) -> Any:
     with _Solo.lock:
         if not _Solo.blas_is_limited:  # a worker that someone else started; it stays so
             _one_blas_thread()
+            _collect_less()
             _Solo.blas_is_limited = True
         if not _Solo.tasks:
             _Solo.settings.enter_context(dask.config.set(scheduler="synchronous"))
@@ -103,6 +113,12 @@ def _on_own_thread(function: Callable[..., Any], *arguments: Any) -> Any:
             _Solo.tasks -= 1
             if not _Solo.tasks:
                 _Solo.settings.close()
+
+
+def _collect_less() -> None:
+    """The libraries' million objects live to the end, and scanning them for cycles is a waste."""
+    gc.freeze()
+    gc.set_threshold(100_000)
 
 
 def _one_blas_thread() -> Any:
@@ -154,7 +170,7 @@ def _threaded(pool: ThreadPoolExecutor, tell: Progress, graph: Any, keys: Any, *
 def _connected(choice: str, workers: int, stack: ExitStack) -> Any:
     from distributed import Client, LocalCluster
 
-    stack.enter_context(dask.config.set({"distributed.admin.large-graph-warning-threshold": "2GB"}))
+    stack.enter_context(dask.config.set(_CLUSTER_SETTINGS))
     if choice == "processes":
         cluster = LocalCluster(
             n_workers=workers,

@@ -21,7 +21,8 @@ from meterwise.pipeline.jobs.scenarios import Scenario, varied_values
 from meterwise.pipeline.jobs.trials import draw_faults, simulated
 from meterwise.pipeline.jobs.variants import changed_model, in_service, model_content, named_files
 from meterwise.pipeline.running.record import fingerprint, hashes_of
-from meterwise.pipeline.running.scheduler import Scheduler, task
+from meterwise.pipeline.running.scheduler import Scheduler
+from meterwise.pipeline.running.steps import Step, as_tasks
 from meterwise.pipeline.stage_table import STAGES
 from meterwise.schemas.campaign import CELLS_PER_BLOCK
 from meterwise.schemas.errors import InputError, Problem
@@ -40,7 +41,7 @@ class Sweep:
     ) -> None:
         self._base, self._model, self._scenarios, self._scheduler = job, model, scenarios, scheduler
         self._contents: dict[Path, Any] = {}
-        self._tasks: dict[tuple[str, str], Any] = {}
+        self._steps: dict[tuple[str, str], Step] = {}
         jobs = {one.name: one.job for one in scenarios if one.job}
         files = {name: self._model_files(job) for name, job in jobs.items()}
         paths = [one for name, job in jobs.items() for one in (*files[name], *job.readings)]
@@ -69,7 +70,7 @@ class Sweep:
         """Compute what `folder` lacks, and gather. `stored` is the job's own campaign."""
         folder.mkdir(exist_ok=True)
         pieces: dict[str, Piece | str] = {}
-        tasks: dict[str, Any] = {}
+        tasks: dict[str, Step] = {}
         for scenario in self._scenarios:
             for stage in stages:
                 key = self._keys[stage].get(scenario.name)
@@ -80,7 +81,7 @@ class Sweep:
                 else:
                     tasks[key] = self._unit(scenario, stage, stored, folder / key)
                     self.computed[stage] += 1
-        outcomes = self._scheduler.compute(list(tasks.values()), Failure)
+        outcomes = self._scheduler.compute(as_tasks(list(tasks.values())), Failure)
         for key, one in zip(tasks, outcomes, strict=True):
             pieces[key] = one.cause if isinstance(one, Failure) else Piece(folder / key, one)
 
@@ -141,43 +142,44 @@ class Sweep:
         parts = self._model_keys[scenario], job.without, readings, job.stages[stage]
         return f"{stage}-{fingerprint(*parts)}"
 
-    def _shared(self, kind: str, key: str, make: Callable[[], Any]) -> Any:
-        if (kind, key) not in self._tasks:
-            self._tasks[kind, key] = make()
-        return self._tasks[kind, key]
+    def _shared(self, kind: str, key: str, make: Callable[[], Step]) -> Step:
+        if (kind, key) not in self._steps:
+            self._steps[kind, key] = make()
+        return self._steps[kind, key]
 
-    def _given(self, key: str, value: Any) -> Any:
+    def _given(self, key: str, value: Any) -> Step:
         """A value that enters the graph once, however many tasks use it."""
-        return self._shared("given", key, task(_itself, value))
+        return self._shared("given", key, lambda: Step(_itself, value))
 
-    def _unit(self, scenario: Scenario, stage: str, stored: xr.Dataset | None, path: Path) -> Any:
+    def _unit(self, scenario: Scenario, stage: str, stored: xr.Dataset | None, path: Path) -> Step:
         job, model_key = scenario.job, self._model_keys[scenario.name]
         assert job is not None
         base = self._given("model", self._model)
 
-        def model() -> Any:
+        def model() -> Step:
             if job.overlay:
                 content = self._given(f"content of {job.model}", self._content(job.model))
-                return task(_guarded, _changed, job)(content)
-            return base if job.model == self._base.model else task(_guarded, open_model, job)()
+                return Step(_guarded, _changed, job, content)
+            return base if job.model == self._base.model else Step(_guarded, open_model, job)
 
-        def readings() -> Any:
+        def readings() -> Step:
             if job.trial is not None:
-                return task(_guarded, simulated, job, draw_faults(job, self._model))(own)
-            first = self._shared("readings", key, opened)
-            return first if own is base else task(_fitting, job)(own, base, first)
+                return Step(_guarded, simulated, job, draw_faults(job, self._model), own)
+            return self._shared("readings", key, opened)
 
-        def opened() -> Any:
+        def opened() -> Step:
             if stored is not None and key == self._readings_key(self._base):
-                return task(_guarded, _held, stored)()
-            return task(_guarded, _opened, job)(base)
+                return Step(_guarded, _held, stored)
+            return Step(_guarded, _opened, job, base)
 
         own = self._shared("model", model_key, model)
-        inputs = [own]
-        if STAGES[stage].campaign != "unused" and (job.readings or job.trial is not None):
-            key = self._readings_key(job)
-            inputs.append(self._shared(key, model_key, readings))
-        return task(_guarded, _stage, stage, job, path)(*inputs)
+        if STAGES[stage].campaign == "unused" or not (job.readings or job.trial is not None):
+            return Step(_guarded, _stage, stage, job, path, own)
+        key = self._readings_key(job)
+        read = self._shared(key, model_key, readings)
+        if job.trial is not None or own is base:
+            return Step(_guarded, _stage, stage, job, path, own, read)
+        return Step(_guarded, _stage_on_fitting, stage, job, path, own, base, read)
 
 
 def _guarded(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -212,20 +214,16 @@ def _opened(job: Job, model: xr.Dataset) -> xr.Dataset:
     return _held(open_readings(job, model))
 
 
-def _fitting(job: Job, model: Any, base: xr.Dataset, readings: Any) -> Any:
-    """The readings as opened for the job's own model, unless this one would read them otherwise."""
-    if isinstance(model, Failure):
-        return model
-    if not isinstance(readings, Failure) and (
-        "signal" in readings or reading_settings(model).items() <= reading_settings(base).items()
-    ):
-        return readings
-    return _guarded(_opened, job, model)
+def _stage_on_fitting(
+    stage: str, job: Job, path: Path, model: xr.Dataset, base: xr.Dataset, readings: Any
+) -> Header:
+    """Use the readings as opened for the job's own model, unless this one reads them otherwise."""
+    if "sensor" in model.dims and reading_settings(model).items() - reading_settings(base).items():
+        readings = _opened(job, model)
+    return _stage(stage, job, path, model, readings)
 
 
 def _stage(stage: str, job: Job, path: Path, *inputs: xr.Dataset) -> Header:
-    model, *readings = (
-        in_service(one, job.without) if "reading" not in one else one for one in inputs
-    )
+    model, *readings = (one if "reading" in one else in_service(one, job.without) for one in inputs)
     given = stage_inputs(stage, model, *readings)
     return save_piece(STAGES[stage].load("function")(*given, **job.stages[stage]), path)

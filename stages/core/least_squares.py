@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from copy import copy
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,7 @@ _DOUBLE_DOUBLE = sweeps.Precision(
     trusts_zeros=True,
 )
 _RESPONSES_AT_ONCE = 16 * WIDTH
+_SMALL = 5000
 
 
 class Solution(NamedTuple):
@@ -177,3 +179,21 @@ class LeastSquares:
             self._model.coefficient[repeated[self._pattern.entry_row]] = 0.0
             self._model.constant[repeated] = 0.0
             self._model.fixed[:] = tables.estimate[0] / self._model.column_scale
+
+
+def prepared(
+    matrix: sparse.csc_array, constant: Floats, varying: Integers, tested: Integers
+) -> LeastSquares:
+    """The system, prepared only once for scenarios of a small plant that share their balances."""
+    if matrix.nnz + sum(matrix.shape) > _SMALL:
+        return LeastSquares(matrix, constant, varying, tested)
+    numbers = (np.asarray(one, np.float64) for one in (matrix.data, constant))
+    places = (np.asarray(one, np.int64) for one in (matrix.indices, matrix.indptr, varying, tested))
+    return _remembered(matrix.shape, *(one.tobytes() for one in (*numbers, *places)))
+
+
+@lru_cache(maxsize=16)
+def _remembered(shape: tuple[int, int], *parts: bytes) -> LeastSquares:
+    data, constant = (np.frombuffer(one).copy() for one in parts[:2])
+    rows, starts, varying, tested = (np.frombuffer(one, np.int64).copy() for one in parts[2:])
+    return LeastSquares(sparse.csc_array((data, rows, starts), shape), constant, varying, tested)

@@ -20,13 +20,13 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from meterwise.schemas.campaign import describe_time
-from meterwise.schemas.dataset import texts
+from meterwise.schemas.dataset import column, texts
 from meterwise.schemas.errors import Problem, listing
 from meterwise.schemas.plant import balance_matrix, calibration, problem_at, sensor_groups
 from meterwise.stages.balances import contradiction
 from meterwise.stages.core.compiled import Floats, Integers
 from meterwise.stages.core.lanes import WIDTH
-from meterwise.stages.core.least_squares import LeastSquares, Solution
+from meterwise.stages.core.least_squares import Solution, prepared
 from meterwise.stages.estimation.uncertainty import ReadingSd
 
 _CELLS_IN_CACHE = 2**16
@@ -50,7 +50,7 @@ class MeasuredPlant:
         self._slope, self._intercept = calibration(plant)
         balances, constant = balance_matrix(plant)
         self._balances, self._variables = balances.shape
-        measures = plant["sensor_variable"].to_numpy()
+        measures = column(plant, "sensor_variable")
         own_share, shared = _split_correlations(plant)
         self._own_sd = own_share / np.abs(self._slope)
 
@@ -62,22 +62,23 @@ class MeasuredPlant:
         self._first_shared = self._variables + tied.size
         self._first_leak = self._first_shared + shared.shape[1]
 
-        losses = -sparse.eye_array(self._balances, format="csc")[:, leaks]
-        reads = sparse.eye_array(self._variables, format="csr")[measures[tied]]
-        self._matrix = sparse.block_array(
-            [
-                [balances, None, None, losses],
-                [reads, -sparse.eye_array(tied.size), shared[tied], None],
-            ],
-            format="csc",
-        )
+        self._matrix = balances
+        if tied.size or leaks.size:
+            losses = -sparse.eye_array(self._balances, format="csc")[:, leaks]
+            reads = sparse.eye_array(self._variables, format="csr")[measures[tied]]
+            self._matrix = sparse.block_array(
+                [
+                    [balances, None, None, losses],
+                    [reads, -sparse.eye_array(tied.size), shared[tied], None],
+                ],
+                format="csc",
+            )
         self._constant = np.r_[constant, np.zeros(tied.size)]
         varying = np.arange(*self._matrix.indptr[[self._first_shared, self._first_leak]])
         self._varying_sensor = tied[self._matrix.indices[varying] - self._balances]
         self._varying_factor = self._matrix.data[varying] / self._slope[self._varying_sensor]
-        self._system = LeastSquares(
-            self._matrix, self._constant, varying, tested=np.arange(self._first_leak, self.width)
-        )
+        tested = np.arange(self._first_leak, self.width)
+        self._system = prepared(self._matrix, self._constant, varying, tested)
 
         # Taking columns is much quicker than assigning them. Sensor 0 stands in for "none".
         self._source = np.zeros(self.width, np.int64)
@@ -162,4 +163,4 @@ def _split_correlations(plant: xr.Dataset) -> tuple[Floats, sparse.csr_array]:
         factor = np.linalg.cholesky(group.matrix - own * np.eye(group.sensors.size))
         members = sparse.eye_array(count, format="csc")[:, group.sensors]
         blocks.append((members @ sparse.csr_array(factor)).tocsr())
-    return own_share, sparse.hstack(blocks, format="csr")
+    return own_share, sparse.hstack(blocks, format="csr") if blocks[1:] else blocks[0]

@@ -9,6 +9,7 @@ import xarray as xr
 from numpy.typing import NDArray
 from scipy.special import chdtrc
 
+from meterwise.schemas.dataset import column
 from meterwise.schemas.errors import InputError, Problem, raise_problems
 from meterwise.schemas.plant import PLANT
 from meterwise.schemas.results import RECONCILE, ROW_STATUSES
@@ -46,7 +47,7 @@ def reconcile(plant: xr.Dataset, campaign: xr.Dataset, *, covariance: bool = Fal
     plant = PLANT.validate(plant)
     raise_problems(plant_problems(plant))
     reading = aligned_readings(plant, campaign)
-    coords = {name: plant[name].to_numpy() for name in ("variable", "unit", "sensor")}
+    coords = {name: column(plant, name) for name in ("variable", "unit", "sensor")}
     dtypes = _DTYPES
     if covariance:
         _require_room_for_covariance(plant.sizes["variable"], reading.sizes["time"])
@@ -77,7 +78,7 @@ def assumptions(measured: MeasuredPlant) -> list[str]:
     """The notes that every least-squares result carries."""
     plant = measured.plant
     notes = [*measured.reading_sd.notes, *midpoint_notes(plant)]
-    if np.isfinite([plant["minimum"], plant["maximum"]]).any():
+    if np.isfinite([column(plant, "minimum"), column(plant, "maximum")]).any():
         notes.append("min and max are not enforced: an estimate can lie outside them.")
     return notes
 

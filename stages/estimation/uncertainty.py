@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from meterwise.schemas.dataset import texts
+from meterwise.schemas.dataset import column, texts
 from meterwise.schemas.errors import Problem, listing
 from meterwise.schemas.plant import calibration, problem_at
 from meterwise.stages.core.compiled import Floats, Integers
@@ -20,7 +20,7 @@ def uncertainty_problems(plant: xr.Dataset) -> list[Problem]:
     if not plant.sizes["sensor"]:
         file = str(plant.attrs.get("source", ""))
         return [Problem("the plant has no sensors", 'Add them under "sensors".', file)]
-    bare = plant["sensor_sd_absolute"].isnull() & plant["sensor_bound_absolute"].isnull()
+    bare = np.isnan([column(plant, f"sensor_{one}_absolute") for one in ("sd", "bound")]).all(0)
     names = texts(plant["sensor"])
     fix = 'Give it "sd", "u95" or "bound"; "sd: 0" is an exact value.'
     return [
@@ -34,7 +34,7 @@ class ReadingSd:
 
     def __init__(self, plant: xr.Dataset) -> None:
         def stated(name: str) -> Floats:
-            return plant[f"sensor_{name}"].to_numpy()
+            return column(plant, f"sensor_{name}")
 
         bounded = np.isnan(stated("sd_absolute"))
         self._absolute, self._relative = (
@@ -44,7 +44,7 @@ class ReadingSd:
         self._origin = np.where(bounded, stated("offset"), 0.0)
 
         slope, intercept = calibration(plant)
-        nominal = plant["nominal"].to_numpy()[plant["sensor_variable"].to_numpy()]
+        nominal = column(plant, "nominal")[column(plant, "sensor_variable")]
         typical = np.abs(slope * nominal + intercept - self._origin)
         full_scale = np.abs([stated("range_min"), stated("range_max")]).max(axis=0)
         typical = np.where(typical > 0, typical, np.where(np.isfinite(full_scale), full_scale, 0.0))

@@ -11,7 +11,7 @@ from meterwise.datasets.examples import example_files, write_files
 HEAVY = """
 plant: plant.yaml
 stages: {isolate: {}}
-sweep: {monte_carlo: {trials: 200, rows: 2000, faults: 3, gaps: 0.02}}
+sweep: {monte_carlo: {trials: 200, rows: 6000, faults: 3, gaps: 0.02}}
 """
 SMALL = f"""
 plant: plant.yaml
