@@ -1,7 +1,9 @@
 """Where dask's tasks run: threads, processes on this machine, or a dask.distributed cluster."""
 
+import ctypes
 import gc
 import logging
+import platform
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -26,6 +28,7 @@ Progress = Callable[[int, int], None]
 
 _BLAS_THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _CONNECT_SECONDS = 10
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
 _CLUSTER_SETTINGS = {
     "distributed.admin.large-graph-warning-threshold": "2GB",
     # With no dashboard, nobody would see what these measure, and they take the workers' time.
@@ -102,6 +105,7 @@ def _on_own_thread(function: Callable[..., Any], *arguments: Any) -> Any:
         if not _Solo.blas_is_limited:  # a worker that someone else started; it stays so
             _one_blas_thread()
             _collect_less()
+            _reuse_freed_memory()
             _Solo.blas_is_limited = True
         if not _Solo.tasks:
             _Solo.settings.enter_context(dask.config.set(scheduler="synchronous"))
@@ -119,6 +123,13 @@ def _collect_less() -> None:
     """The libraries' million objects live to the end, and scanning them for cycles is a waste."""
     gc.freeze()
     gc.set_threshold(100_000)
+
+
+def _reuse_freed_memory() -> None:
+    """dask has glibc return every freed array to the system, which then faults each page back in."""
+    if platform.libc_ver()[0] == "glibc":
+        for parameter, size in ((_MMAP_THRESHOLD, 2**25), (_TRIM_THRESHOLD, 2**27)):
+            ctypes.CDLL(None).mallopt(parameter, size)
 
 
 def _one_blas_thread() -> Any:
