@@ -2,6 +2,7 @@
 
 import json
 from contextlib import suppress
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,11 @@ def store(dataset: xr.Dataset, path: Path) -> Any:
     from numcodecs import Blosc
 
     dataset = dataset.drop_encoding()
+    for name, variable in dict(dataset.variables).items():
+        sizes = variable.chunksizes
+        if any(len(set(one[:-1])) > 1 or one[-1] > one[0] for one in sizes.values()):
+            # zarr's chunks are all of one size, and the pieces of a text file are not.
+            dataset[name] = variable.chunk({dim: max(one) for dim, one in sizes.items()})
     codec = Blosc(cname="lz4", clevel=1, shuffle=Blosc.SHUFFLE)
     encoding: dict[Any, dict[str, Any]] = {}
     for name, variable in dataset.variables.items():
@@ -43,6 +49,7 @@ def open_stored(path: Path, kind: str) -> xr.Dataset:
     with reading(path):
         dataset: xr.Dataset = xr.Dataset()
         if (path / ".zmetadata").is_file():
+            require_no_pickle(path)
             try:
                 dataset = xr.open_zarr(path, consolidated=True)
             except (ValueError, KeyError) as error:
@@ -55,6 +62,21 @@ def open_stored(path: Path, kind: str) -> xr.Dataset:
     return dataset
 
 
+def require_no_pickle(path: Path) -> None:
+    """A zarr store can name pickle as its codec, and reading it would run its author's code."""
+
+    def refuse(entries: dict[str, Any]) -> dict[str, Any]:
+        if str(entries.get("id", entries.get("name"))).lower() in ("pickle", "numcodecs.pickle"):
+            cause = "this store holds pickled objects, which are never loaded"
+            raise InputError(Problem(cause, "Store numbers and text only.", str(path)))
+        return entries
+
+    for folder in (path, *(one for one in path.iterdir() if one.is_dir())):
+        for name in (".zmetadata", ".zarray", "zarr.json"):
+            with suppress(OSError, json.JSONDecodeError, UnicodeDecodeError):
+                json.loads((folder / name).read_bytes(), object_hook=refuse)
+
+
 def stored_attributes(path: Path) -> dict[str, Any]:
     """The attributes of a store that meterwise wrote. Anything else has none."""
     with suppress(OSError, ValueError, TypeError):
@@ -64,6 +86,6 @@ def stored_attributes(path: Path) -> dict[str, Any]:
 
 def require_known_format(version: object, path: Path) -> None:
     """Refuse what a later release stored."""
-    if not isinstance(version, int) or version > FORMAT_VERSION:
+    if not isinstance(version, Integral) or int(version) > FORMAT_VERSION:
         cause = f"it has format version {version}, and this meterwise reads up to {FORMAT_VERSION}"
         raise InputError(Problem(cause, "Upgrade meterwise.", str(path)))

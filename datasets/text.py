@@ -1,17 +1,26 @@
 """Opening users' files, with errors that name the cause."""
 
 import codecs
-from collections.abc import Iterator
-from contextlib import contextmanager
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from meterwise.schemas.errors import InputError, Problem, suggest
 
+MAX_TEXT_BYTES = 2**26
+WESTERN = "cp1252"
+
+_CODE_PAGES = (
+    *(WESTERN, "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp850", "mac_roman"),
+    *("gb18030", "cp932", "cp949", "big5"),
+)
 _MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+    codecs.BOM_UTF32_LE: "utf-32-le",
+    codecs.BOM_UTF32_BE: "utf-32-be",
+    codecs.BOM_UTF16_LE: "utf-16-le",
+    codecs.BOM_UTF16_BE: "utf-16-be",
 }
 
 
@@ -30,15 +39,64 @@ def reading(path: Path) -> Iterator[None]:
         raise InputError(Problem(cause, "Check the path and the file.", str(path))) from None
 
 
-def marked_encoding(start: bytes) -> str | None:
-    """The wide encoding that a file's byte-order mark declares, if any."""
-    return next((name for mark, name in _MARKS.items() if start.startswith(mark)), None)
+def find_encoding(
+    start: bytes, path: Path, names: Iterable[str] = (), given: str | None = None
+) -> tuple[str, int, bool]:
+    """A file's encoding, the length of its byte-order mark, and whether the first is a guess.
+
+    A code page under which the file holds some of the `names` is no guess.
+    """
+    for mark, name in _MARKS.items():
+        if start.startswith(mark):
+            return name, len(mark), False
+    if given:
+        try:
+            "".encode(given)
+            return (
+                {"utf-8-sig": "utf-8", "utf-16": "utf-16-le", "utf-32": "utf-32-le"}.get(
+                    name := codecs.lookup(given).name, name
+                ),
+                0,
+                False,
+            )
+        except (LookupError, ValueError):
+            fix = "Use a name such as cp1252 or utf-8."
+            raise InputError(Problem(f'"{given}" is not an encoding', fix, str(path))) from None
+    for name, high_bytes in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
+        if (
+            4 * high_bytes.count(0)
+            > 3 * len(high_bytes)
+            > 4 * (start.count(0) - high_bytes.count(0))
+        ):
+            return name, 0, False
+    with suppress(UnicodeDecodeError):
+        codecs.getincrementaldecoder("utf-8")().decode(start)
+        return "utf-8", 0, False
+    telling = [name.casefold() for name in names if not name.isascii()][:200]
+    texts = {page: start.decode(page, "replace").casefold() for page in _CODE_PAGES if telling}
+    found = {page: sum(name in text for name in telling) for page, text in texts.items()}
+    if any(found.values()):
+        return max(found, key=found.__getitem__), 0, False
+    if not re.search(rb"[\x80-\xff]{3}", start):  # accents, here and there among ASCII letters
+        return WESTERN, 0, True
+    from charset_normalizer import from_bytes
+
+    best = from_bytes(start, cp_isolation=list(_CODE_PAGES)).best()
+    return best.encoding if best else WESTERN, 0, True
 
 
-def decode(content: bytes, path: Path) -> str:
-    """The text of a file, or of its first lines: UTF-8, unless a byte-order mark says otherwise."""
+def read_text(path: Path) -> tuple[str, str | None]:
+    """A small file's text, and its code page if that had to be guessed."""
+    with reading(path):
+        if path.stat().st_size > MAX_TEXT_BYTES:
+            cause = f"the file is past the limit of {MAX_TEXT_BYTES >> 20} MB"
+            raise InputError(Problem(cause, "Check the path, or split the model.", str(path)))
+        content = path.read_bytes()
+    encoding, mark, guessed = find_encoding(content, path)
     try:
-        return content.decode(marked_encoding(content) or "utf-8-sig")
+        # A file in UTF-8 with one stray byte would turn to nonsense under any code page.
+        mixed = guessed and encoding == WESTERN and re.search(rb"[\xc2-\xdf][\x80-\xbf]", content)
+        return content[mark:].decode("utf-8" if mixed else encoding), encoding if guessed else None
     except UnicodeDecodeError as error:
         line = content.count(b"\n", 0, error.start) + 1
         problem = Problem("this is not UTF-8 text", "Save the file as UTF-8.", str(path), line)

@@ -10,18 +10,23 @@ from typing import Any
 
 import yaml
 
-from meterwise.datasets.text import decode, reading
+from meterwise.datasets.text import read_text
 from meterwise.schemas.errors import InputError, Problem
 
 MAX_DEPTH = 32
+MAX_ALIASED_ENTRIES = 1_000_000
 
 _NULLS = frozenset({"", "~", "null", "Null", "NULL"})
 _PARSER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 
 
 class LinedDict(dict[str, Any]):
-    __slots__ = ("lines",)
+    """A whole file's content may have `notes` on how it was read, and the `tables` it came from."""
+
+    __slots__ = ("lines", "notes", "tables")
     lines: dict[Any, int]
+    notes: list[str]
+    tables: list[str]
 
 
 class LinedList(list[Any]):
@@ -44,7 +49,7 @@ def overlaid(base: Any, overlay: Any) -> Any:
     if not isinstance(overlay, Mapping):
         return overlay
     merged = LinedDict(base if isinstance(base, Mapping) else {})
-    merged.lines = dict(getattr(base, "lines", {}))
+    merged.lines, merged.tables = dict(getattr(base, "lines", {})), getattr(base, "tables", [])
     for key, value in overlay.items():
         if value is None:
             merged.pop(key, None)
@@ -56,11 +61,13 @@ def overlaid(base: Any, overlay: Any) -> Any:
 
 def read_yaml(path: Path) -> tuple[Any, list[Problem]]:
     """A file's content, and its repeated keys. Broken syntax raises an InputError."""
-    with reading(path):
-        text = decode(path.read_bytes(), path)
+    text, guess = read_text(path)
     try:
         builder = _Builder(text, str(path))
-        return builder.document(), builder.problems
+        content = builder.document()
+        if guess and isinstance(content, LinedDict):
+            content.notes = [f"{path.name} is not UTF-8, and was read as {guess}. Check its names."]
+        return content, builder.problems
     except yaml.YAMLError as error:
         raise InputError(_syntax_problem(error, text, str(path))) from None
 
@@ -73,8 +80,13 @@ def _syntax_problem(error: yaml.YAMLError, text: str, file: str) -> Problem:
     )
     if (opened := getattr(error, "context_mark", None)) and opened.line + 1 != line:
         cause += f", in what starts on line {opened.line + 1}"
-    if "\t" in "".join(text.split("\n")[line - 1 : line]):
+    lines = text.split("\n")
+    if "\t" in "".join(lines[line - 1 : line]):
         return Problem(cause, "Indent with spaces, not tabs.", file, line)
+    if "\u00a0" in "".join(lines[max(0, line - 2) : line]):
+        return Problem(cause, "Replace the no-break space here or just above.", file, line)
+    if "".join(lines[line - 1 : line]).startswith("```"):
+        return Problem(cause, "Remove the code fence.", file, line)
     fix = "Check the indentation and brackets, and put quotes around equations and odd names."
     return Problem(cause, fix, file, line)
 
@@ -84,7 +96,8 @@ class _Builder:
         self.problems: list[Problem] = []
         self._file = file
         self._next = _PARSER(text).get_event
-        self._anchors: dict[str, Any] = {}
+        self._anchors: dict[str, tuple[Any, int, int]] = {}
+        self._entries = self._aliased = self._deepest = 0
 
     def document(self) -> Any:
         self._next()
@@ -97,22 +110,33 @@ class _Builder:
         return content
 
     def _value(self, event: Any, depth: int) -> Any:
+        """Each anchor keeps its size and height, since an alias brings both with it."""
         value: Any
+        before, deepest, self._deepest = self._entries, self._deepest, depth
+        self._entries += 1
         if type(event) is yaml.ScalarEvent:
             value = None if event.value in _NULLS and event.implicit[0] else event.value
         elif type(event) is yaml.AliasEvent:
             if event.anchor not in self._anchors:
                 cause = f'"*{event.anchor}" refers to no anchor'
                 raise self._refusal(event, cause, "Define the anchor above, or quote the text.")
-            return self._anchors[event.anchor]
+            value, size, height = self._anchors[event.anchor]
+            self._entries, self._aliased = before + size, self._aliased + size
+            self._deepest = depth + height
+            if self._aliased > MAX_ALIASED_ENTRIES:
+                cause = f"aliases repeat more than the limit of {MAX_ALIASED_ENTRIES:,} entries"
+                raise self._refusal(event, cause, "Use fewer, or smaller ones.")
         elif depth == MAX_DEPTH:
-            raise self._refusal(event, f"entries nest over {MAX_DEPTH} deep", "Check the brackets.")
+            self._deepest += 1
         elif type(event) is yaml.MappingStartEvent:
             value = self._mapping(depth + 1)
         else:
             value = self._sequence(depth + 1)
+        if self._deepest > MAX_DEPTH:
+            raise self._refusal(event, f"entries nest over {MAX_DEPTH} deep", "Check the brackets.")
         if event.anchor:
-            self._anchors[event.anchor] = value
+            self._anchors[event.anchor] = value, self._entries - before, self._deepest - depth
+        self._deepest = max(deepest, self._deepest)
         return value
 
     def _sequence(self, depth: int) -> LinedList:

@@ -1,16 +1,19 @@
 """What each command does. This module loads the numerical stack, so `cli` imports it late."""
 
+import json
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from meterwise.datasets.examples import example_files, write_files
+from meterwise.datasets.campaigns.reader import matching_files
+from meterwise.datasets.examples import example_files, template_files, write_files
 from meterwise.datasets.results.folder import REPORT, claim, store_path
 from meterwise.pipeline import terminal
 from meterwise.pipeline.findings.inputs import campaign_findings, input_findings
 from meterwise.pipeline.findings.wording import counted
 from meterwise.pipeline.jobs.inputs import check_inputs
 from meterwise.pipeline.jobs.job import Job, is_job_file, model_kind, read_job
+from meterwise.pipeline.jobs.json_schema import json_schema
 from meterwise.pipeline.jobs.scenarios import scenario_problems
 from meterwise.pipeline.outputs import export_results, write_report
 from meterwise.pipeline.running.runner import Outcome, Settings, run
@@ -32,7 +35,11 @@ def run_stage(
     out: Path,
     how: dict[str, Any],
 ) -> None:
-    _run(Job(model, {name: options}, readings, reading), out, how)
+    _run(Job(model, {name: options}, _files(readings), reading), out, how)
+
+
+def _files(readings: tuple[Path, ...]) -> tuple[Path, ...]:
+    return tuple(matching_files(readings)) if readings else ()
 
 
 def _run(job: Job, out: Path, how: dict[str, Any]) -> None:
@@ -80,7 +87,7 @@ def check(path: Path, readings: tuple[Path, ...], reading: dict[str, Any]) -> No
         alone, paired = (
             ("classify", "reconcile") if model_kind(path) == "plant" else ("modes", "monitor")
         )
-        job = Job(path, {paired if readings else alone: {}}, readings, reading)
+        job = Job(path, {paired if readings else alone: {}}, _files(readings), reading)
     elif readings or reading:
         cause = "a job file names its own campaign, and how to read it"
         raise InputError(Problem(cause, "Give the job file alone, or a plant file.", str(path)))
@@ -102,8 +109,12 @@ def check(path: Path, readings: tuple[Path, ...], reading: dict[str, Any]) -> No
     terminal.say("No problems found.")
 
 
-def new(folder: Path) -> None:
-    files = example_files("cooling")
+def schema(file: str) -> None:
+    print(json.dumps(json_schema(file), indent=2))
+
+
+def new(folder: Path, format: str) -> None:
+    files = template_files(format)
     write_files(files, folder)
     terminal.say(f"Wrote {listing(files)} in {folder}. The readings are simulated, with no fault.")
     terminal.say(f"Next: meterwise run {_quoted(folder / 'job.yaml')} -o {_quoted(folder / 'out')}")

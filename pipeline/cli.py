@@ -4,7 +4,6 @@ import gc
 import inspect
 import sys
 from collections.abc import Callable
-from enum import StrEnum
 from importlib import import_module
 from pathlib import Path
 from typing import Annotated, Any, Literal, get_args, get_origin
@@ -24,34 +23,53 @@ app = typer.Typer(
 )
 
 
-class _Decimal(StrEnum):
-    POINT = "."
-    COMMA = ","
-
-
 def _reading_option(kind: Any, text: str) -> Any:
     return Annotated[kind | None, typer.Option(help=text, rich_help_panel="Reading the campaign")]
 
 
 _Out = Annotated[Path, typer.Option("--out", "-o", help="Folder for the results.")]
-_Model = Annotated[Path, typer.Argument(help="Plant file, or EPANET .inp file.", metavar="PLANT")]
+_Model = Annotated[
+    Path, typer.Argument(help="Plant: YAML, Excel, CSV tables or EPANET.", metavar="PLANT")
+]
 _Campaign = Annotated[
-    Path, typer.Argument(help="Readings: CSV, Parquet, zarr or netCDF.", metavar="CAMPAIGN")
+    list[Path] | None,
+    typer.Argument(help="Readings: text, Excel, Parquet, zarr or netCDF.", metavar="CAMPAIGN..."),
 ]
 _Structure = Annotated[
     Path, typer.Argument(help="Structure file, or healthy records.", metavar="MODEL")
 ]
 _Records = Annotated[
-    Path, typer.Argument(help="Records: CSV, npz, zarr or UFF.", metavar="RECORDS")
+    Path, typer.Argument(help="Records: text, Excel, npz, zarr or UFF.", metavar="RECORDS")
 ]
 _SamplingRate = Annotated[
     float | None, typer.Option(help="In Hz, for records that do not state it.")
 ]
 _READING = {
-    "time_column": _reading_option(str, "Column that holds the time."),
-    "date_format": _reading_option(str, "Format of dates that are not ISO 8601: '%d/%m/%Y %H:%M'."),
-    "timezone": _reading_option(str, "Zone of times written without one: Europe/Paris."),
-    "decimal": _reading_option(_Decimal, "Decimal mark of a CSV file."),
+    name: _reading_option(kind, text)
+    for name, (kind, text) in {
+        "time_column": (str, "Column that holds the time."),
+        "date_format": (str, "dmy, mdy, ymd, excel, epoch_s, epoch_ms, number, or strftime codes."),
+        "timezone": (str, "Zone of times written without one: Europe/Paris."),
+        "decimal": (Literal[".", ","], "Decimal mark."),
+        "separator": (str, "Sign between cells, or tab or space."),
+        "encoding": (str, "Code page of a text file: cp1250."),
+        "sheet": (list[str], "Sheet of a workbook. Repeat it for more."),
+        "tag_column": (str, "Long table: column that names the tags."),
+        "value_column": (str, "Long table: column that holds the readings."),
+        "quality_column": (str, "Column of quality codes."),
+        "good_quality": (
+            list[str],
+            "Quality code of a usable reading, or any. Repeat it for more.",
+        ),
+        "file_units": (Literal["check", "ignore"], "What to do with units that the file states."),
+        "duplicates": (
+            Literal["first", "last", "mean"],
+            "Which reading counts, of two at one time.",
+        ),
+        "period": (str, "Average to this period, weighted by time: 15min, 1h, 1d."),
+        "max_gap": (str, "Longest gap that averaging or a totaliser bridges."),
+        "interpolation": (Literal["hold", "linear"], "What a value does until the next."),
+    }.items()
 }
 _RUNNING = {
     "scheduler": (str, "threads", "threads, processes, or a dask scheduler's address."),
@@ -116,12 +134,12 @@ def _how(given: dict[str, Any]) -> dict[str, Any]:
 
 
 def _readings(given: dict[str, Any]) -> tuple[Path, ...]:
-    return tuple(filter(None, [given.get("campaign")]))
+    files = given.get("campaign") or ()
+    return (files,) if isinstance(files, Path) else tuple(files)
 
 
 def _reading_given(given: dict[str, Any]) -> dict[str, Any]:
-    rate = {"sampling_rate": given["sampling_rate"]} if given.get("sampling_rate") else {}
-    return {name: str(given[name]) for name in _READING if given.get(name) is not None} | rate
+    return {name: given[name] for name in (*_READING, "sampling_rate") if given.get(name)}
 
 
 def _by_name(option: Option, entries: list[str] | None) -> dict[str, Any] | None:
@@ -162,6 +180,7 @@ def _add_stage(stage: Stage) -> None:
         ]
     if vibrates:
         parameters.append(_parameter("sampling_rate", _SamplingRate, None))
+        parameters.append(_parameter("decimal", _READING["decimal"], None))
     for option in stage.options:
         kind: Any = list[str] | None if option in named else option.kind
         flag = typer.Option(help=option.help, metavar="NAME=VALUE" if option in named else None)
@@ -200,9 +219,22 @@ _register(
 
 
 @app.command()
-def new(folder: Annotated[Path, typer.Argument(help="Folder for the files.")] = Path()) -> None:
-    """Write a plant file, readings and a job file to start from."""
-    _act("new", folder)
+def new(
+    folder: Annotated[Path, typer.Argument(help="Folder for the files.")] = Path(),
+    format: Annotated[
+        Literal["yaml", "xlsx", "csv"], typer.Option("--format", "-f", help="Form of the plant.")
+    ] = "yaml",
+) -> None:
+    """Write a plant, readings and a job file to start from."""
+    _act("new", folder, format)
+
+
+@app.command()
+def schema(
+    file: Annotated[Literal["plant", "structure", "job"], typer.Argument(help="Which file.")],
+) -> None:
+    """Print the JSON Schema of a YAML file, for an editor."""
+    _act("schema", file)
 
 
 def _check(**given: Any) -> None:
@@ -215,8 +247,9 @@ _register(
     _check,
     [
         _parameter("file", Annotated[Path, typer.Argument(help="Job file or plant file.")]),
-        _parameter("campaign", Annotated[Path | None, typer.Argument(help="Readings.")], None),
+        _parameter("campaign", _Campaign, None),
         *_reading_parameters(),
+        _parameter("sampling_rate", _SamplingRate, None),
     ],
 )
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from meterwise.schemas.dataset import Field, Schema
+from meterwise.schemas.dataset import Field, Kind, Schema
 from meterwise.schemas.plant import SENSOR, VARIABLE
 
 CELLS_PER_BLOCK = 2**20
@@ -16,6 +16,12 @@ TIME = Field(
     "time of the row (UTC if the dataset has a timezone attribute), or its number",
     coordinate=True,
 )
+
+_UNUSABLE: dict[str, tuple[Kind, str]] = {
+    "sensor": ("text", "a sensor with readings that were set aside as gaps"),
+    "cause": ("text", "their status text or quality code, out of range, or count reset"),
+    "count": ("integer", "how many"),
+}
 
 CAMPAIGN = Schema(
     "campaign",
@@ -28,6 +34,18 @@ CAMPAIGN = Schema(
             "reading in the sensor's unit, NaN where there is no usable one",
             nullable=True,
         ),
+        "duration": Field(
+            ("time",),
+            "float",
+            "length of the period that starts at the time, where readings were averaged",
+            "s",
+            optional=True,
+            within=(0, np.inf),
+        ),
+        **{
+            f"unusable_{name}": Field(("unusable",), kind, description, optional=True)
+            for name, (kind, description) in _UNUSABLE.items()
+        },
         "variable": replace(VARIABLE, optional=True),
         "true_value": Field(
             ("time", "variable"), "float", "true value, in a simulated campaign", optional=True

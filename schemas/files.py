@@ -57,15 +57,24 @@ def _nonzero(gain: float) -> float:
     return gain
 
 
+def _separator(given: str) -> str:
+    mark = {"tab": "\t", "\\t": "\t", "space": " "}.get(given, given)
+    if len(mark) != 1 or not mark.isascii() or mark.isalnum() or mark in '"\r\n\0':
+        raise ValueError(f'is "{given}". Give one ASCII sign, or tab or space.')
+    return mark
+
+
 def _blank_as(empty: object) -> BeforeValidator:
     return BeforeValidator(lambda given: empty if given is None else given)
 
+
+ONE_OR_MORE = BeforeValidator(lambda one: one if isinstance(one, list | tuple) else [one])
 
 Name = Annotated[str, AfterValidator(_name)]
 Number = Annotated[float, Field(allow_inf_nan=False)]
 Amount = Annotated[Number, Field(ge=0)]
 Gain = Annotated[Number, AfterValidator(_nonzero)]
-Spread = Annotated[Uncertainty, PlainValidator(_uncertainty)]
+Spread = Annotated[Uncertainty, PlainValidator(_uncertainty, json_schema_input_type=str)]
 
 
 class Entry(BaseModel):
@@ -110,11 +119,15 @@ class InstrumentEntry(Entry):
     column: Name | None = None
     range: Annotated[tuple[float, float], AfterValidator(_ordered)] | None = None
     failure_rate: Amount | None = None
+    totaliser: Name | None = None
+    rollover: Annotated[Number, Field(gt=0)] | None = None
 
     @model_validator(mode="after")
-    def _one_spread(self) -> Self:
+    def _keys_agree(self) -> Self:
         if self.sd is not None and self.u95 is not None:
             raise ValueError("has both sd and u95. Keep one: u95 is 1.96 sd.")
+        if self.rollover is not None and self.totaliser is None:
+            raise ValueError('has a rollover, and is no totaliser. Add "totaliser: UNIT".')
         return self
 
 
@@ -142,26 +155,40 @@ class PlantFile(Entry):
     required: Annotated[tuple[Name | None, ...], _blank_as(())] = ()
 
 
-class CampaignEntry(Entry):
-    """Where a campaign is and how to read it. The options are those of `open_campaign`."""
+class ReadingOptions(Entry):
+    """How to read a campaign: the options of `open_campaign`."""
 
-    path: Name
     time_column: Name | None = None
     date_format: Name | None = None
     timezone: Name | None = None
     decimal: Literal[".", ","] | None = None
+    separator: Annotated[str, AfterValidator(_separator)] | None = None
+    encoding: Name | None = None
+    sheet: Annotated[tuple[Name, ...], ONE_OR_MORE] = ()
+    tag_column: Name | None = None
+    value_column: Name | None = None
+    quality_column: Name | None = None
+    good_quality: Annotated[tuple[str, ...], ONE_OR_MORE] = ()
+    file_units: Literal["check", "ignore"] | None = None
+    duplicates: Literal["first", "last", "mean"] | None = None
+    period: Name | None = None
+    max_gap: Name | None = None
+    interpolation: Literal["hold", "linear"] | None = None
+
+
+class CampaignEntry(ReadingOptions):
+    path: Annotated[tuple[Name, ...], ONE_OR_MORE, Field(min_length=1)]
 
 
 class RecordsEntry(Entry):
     path: Name
     sampling_rate: Annotated[Number, Field(gt=0)] | None = None
+    decimal: Literal[".", ","] | None = None
 
 
-_PATH_ALONE = BeforeValidator(lambda given: {"path": given} if isinstance(given, str) else given)
-
-
-def _listed(given: object) -> object:
-    return given if isinstance(given, list | tuple) else [given]
+_PATH_ALONE = BeforeValidator(
+    lambda given: {"path": given} if isinstance(given, str | list) else given
+)
 
 
 def _span(given: object) -> object:
@@ -169,7 +196,6 @@ def _span(given: object) -> object:
 
 
 Count = Annotated[int, Field(ge=1)]
-ONE_OR_MORE = BeforeValidator(_listed)
 
 
 class MonteCarloEntry(Entry):

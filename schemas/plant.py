@@ -1,6 +1,7 @@
 """The plant dataset, and what its columns mean: sparse balances, and the sensors that read them."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -10,6 +11,8 @@ from scipy import sparse
 from meterwise.schemas.correlation import Group, correlated_groups
 from meterwise.schemas.dataset import Field, Schema, column, labels
 from meterwise.schemas.errors import InputError, Problem, listing
+
+LINES_IN_A_TABLE = 10**8
 
 _POSITIVE = (0, np.inf)
 _VARIABLE, _BALANCE, _TERM, _PAIR = ("variable",), ("balance",), ("term",), ("pair",)
@@ -42,6 +45,11 @@ def _instruments(dim: str) -> dict[str, Field]:
         "bound_relative": amount("part of the bound that is a fraction of |gain * value|"),
         "range_min": Field(dims, "float", "lowest usable reading", infinite=True),
         "range_max": Field(dims, "float", "highest usable reading", infinite=True),
+        "count_unit": Field(dims, "text", "unit of a totaliser's count"),
+        "count_factor": amount(
+            "reading = factor * rise of the count per second; NaN if no totaliser"
+        ),
+        "rollover": Field(dims, "float", "count at which a totaliser starts again", infinite=True),
         "failure_rate": amount("failures per year, NaN if not stated", "1/year"),
         "column": Field(dims, "text", "name of its column in a campaign"),
         "line": Field(dims, "integer", _LINE),
@@ -55,6 +63,7 @@ PLANT = Schema(
         "variable": VARIABLE,
         "unit": UNIT,
         "is_stream": Field(_VARIABLE, "flag", "whether the variable is a stream"),
+        "is_stock": Field(_VARIABLE, "flag", "whether it is a tank's level or inventory"),
         "from_node": Field(_VARIABLE, "text", "node a stream leaves, empty for the outside"),
         "to_node": Field(_VARIABLE, "text", "node a stream enters, empty for the outside"),
         "nominal": Field(_VARIABLE, "float", "typical value, NaN if not stated", nullable=True),
@@ -128,4 +137,11 @@ def without_sensors(plant: xr.Dataset, names: Collection[str]) -> xr.Dataset:
 def problem_at(plant: xr.Dataset, dim: str, position: int, cause: str, fix: str) -> Problem:
     """A problem with one variable, balance or sensor, at its line in the plant file."""
     line = int(plant.variables[f"{dim}_line"].to_numpy()[position])
-    return Problem(cause, fix, str(plant.attrs.get("source", "")), line)
+    problem = Problem(cause, fix, str(plant.attrs.get("source", "")), line)
+    return in_its_table(problem, plant.attrs.get("tables", ()))
+
+
+def in_its_table(problem: Problem, tables: Sequence[str]) -> Problem:
+    """Lines of a plant's n-th table count from n * LINES_IN_A_TABLE, which this undoes."""
+    table, line = divmod(problem.line, LINES_IN_A_TABLE)
+    return replace(problem, file=tables[table - 1], line=line) if table else problem

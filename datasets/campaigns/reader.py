@@ -1,116 +1,167 @@
-"""Opening a campaign, whatever file holds it."""
+"""Opening a campaign, whatever files hold it."""
 
+import glob
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from os import PathLike
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
-import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
-from meterwise.datasets.campaigns.array_table import ArrayTable
-from meterwise.datasets.campaigns.cells import CellError, to_coordinate
-from meterwise.datasets.campaigns.columns import find_time_column, match_columns
-from meterwise.datasets.campaigns.csv_table import CsvTable
-from meterwise.datasets.campaigns.parquet_table import ParquetTable
-from meterwise.datasets.text import reading
-from meterwise.schemas.campaign import CAMPAIGN, rows_per_block
-from meterwise.schemas.dataset import texts
-from meterwise.schemas.errors import InputError, Problem
+from meterwise.datasets.campaigns.files import FileReader, FileReading
+from meterwise.datasets.campaigns.joining import join
+from meterwise.datasets.campaigns.timing import set_times
+from meterwise.datasets.entries import parse_entries
+from meterwise.datasets.tables.screening import Tally
+from meterwise.schemas.campaign import CAMPAIGN
+from meterwise.schemas.dataset import column, texts
+from meterwise.schemas.errors import InputError, Problem, listing, raise_problems, suggest
+from meterwise.schemas.files import ReadingOptions
+from meterwise.schemas.plant import PLANT
+
+_Path = str | PathLike[str]
+_MOST_CAUSES = 20
 
 
 def open_campaign(
-    path: str | PathLike[str],
+    path: _Path | Sequence[_Path],
     plant: xr.Dataset,
     *,
     time_column: str | None = None,
     date_format: str | None = None,
     timezone: str | None = None,
     decimal: Literal[".", ","] | None = None,
+    separator: str | None = None,
+    encoding: str | None = None,
+    sheet: str | Sequence[str] | None = None,
+    tag_column: str | None = None,
+    value_column: str | None = None,
+    quality_column: str | None = None,
+    good_quality: str | int | Sequence[str | int] | None = None,
+    file_units: Literal["check", "ignore"] | None = None,
+    duplicates: Literal["first", "last", "mean"] | None = None,
+    period: str | None = None,
+    max_gap: str | None = None,
+    interpolation: Literal["hold", "linear"] | None = None,
 ) -> xr.Dataset:
-    """Open the readings of a plant's sensors in a CSV, Parquet, zarr or netCDF file.
+    """Open the readings of a plant's sensors: text, a workbook, Parquet, zarr or netCDF.
 
-    Only the times are read at once: `reading(time, sensor)` is lazy, and is read block by block.
-    Empty cells, status text, and readings outside a sensor's `range` are gaps (NaN).
+    `path` is a file, a pattern such as "2026-*.csv", or several. The options settle what a file
+    leaves open, and an InputError names the one it needs; docs/campaigns.md describes them.
 
-    `time_column` names the time column if it is not found by itself. `date_format` gives strftime
-    codes for dates that are not ISO 8601. `timezone` is the zone of times that state none; times
-    with a known zone are converted to UTC. `decimal` is a CSV file's decimal mark.
+    `reading(time, sensor)` is NaN for a gap, and lazy where the files are wide and in order. The
+    attribute `understood` says how each file was read, and `notes` what was assumed.
     """
-    path = Path(path)
-    table = _open_table(path, decimal or ".")
-    sensors, wanted = texts(plant["sensor"]), texts(plant["sensor_column"])
-    if isinstance(table, ArrayTable) and table.by_sensor:
-        held = set(table.header)
-        wanted = [
-            name if name in held else column for name, column in zip(sensors, wanted, strict=True)
-        ]
-    columns, notes = match_columns(wanted, table.header, str(path), table.header_line)
-    clock = find_time_column(table.header, columns, time_column, table.holds_dates, str(path))
-    if isinstance(table, ArrayTable):
-        table.use([*columns, clock])
-        timezone = timezone or table.timezone
-    try:
-        time, zone = to_coordinate(table.scan(clock, date_format), timezone)
-    except CellError as error:
-        raise table.located(error) from None
-    if not time.size:
-        raise InputError(Problem("the table has no rows", "Check the export.", str(path)))
-
-    limits = {end: plant[f"sensor_range_{end}"].to_numpy() for end in ("min", "max")}
-    data: Any = table.readings(columns)
-    data = data.rechunk((rows_per_block(len(sensors)), -1))
-    data = data.map_blocks(_usable, low=limits["min"], high=limits["max"], meta=np.empty((0, 0)))
-    if clock is not None and time.dtype.kind != "M":
-        notes.append("The times are plain numbers. They label the rows, and are not read as dates.")
-    if clock is None:
-        notes.append("No time column was found, so rows are numbered from 0.")
-    elif disorder := np.count_nonzero(time[1:] <= time[:-1]):
-        notes.append(
-            f"The time repeats or steps back {disorder:,} times. Rows keep the file's order."
-        )
-    attrs = {"source": str(path), "notes": notes} | ({"timezone": zone} if zone else {})
-    return CAMPAIGN.validate(
-        CAMPAIGN.assemble({"time": time, "sensor": sensors, "reading": data}, **attrs)
+    given = {name: one for name, one in locals().items() if name in ReadingOptions.model_fields}
+    options, problems = parse_entries(
+        ReadingOptions, {name: one for name, one in given.items() if one is not None}, ""
     )
+    raise_problems(problems)
+    assert options is not None
+    plant, paths = PLANT.validate(plant), matching_files(path)
+    reader = FileReader(plant, options)
+    files = [reader.read(one, name) for one in paths for name in options.sheet or (None,)]
+    series, tally = [one for file in files for one in file.series], Tally()
+    for file in files:
+        tally.add(file.tally)
+    timing = set_times(series, options)
+    are_counts = not any(file.holds_estimates for file in files)
+    joined = join(series, plant, options, timing.zone, tally, are_counts)
+
+    sensors = texts(plant["sensor"])
+    causes = _causes(tally)
+    notes = [*_missing(files, plant), *(note for file in files for note in file.notes)]
+    notes += [*timing.notes, *joined.notes, *_set_aside(causes, sensors)]
+    if not series[0].clock:
+        notes.append("No time column was found, so rows are numbered from 0.")
+    elif joined.time.dtype.kind != "M":
+        notes.append("The times are plain numbers. They label the rows, and are not read as dates.")
+    values = {
+        "time": joined.time,
+        "sensor": sensors,
+        "reading": joined.reading,
+        "unusable_sensor": [sensors[owner] for owner, _ in causes],
+        "unusable_cause": [cause for _, cause in causes],
+        "unusable_count": list(causes.values()),
+    } | ({} if joined.duration is None else {"duration": joined.duration})
+    spellings = iter(timing.spellings)
+    attrs = {
+        "source": str(paths[0]) + f" and {len(paths) - 1} more" * (len(paths) > 1),
+        "notes": list(dict.fromkeys(notes)),
+        "understood": [line for file in files for line in _account(file, spellings, sensors)],
+    } | ({"timezone": timing.zone} if timing.zone else {})
+    return CAMPAIGN.validate(CAMPAIGN.assemble(values, **attrs))
+
+
+def matching_files(given: _Path | Sequence[_Path]) -> list[Path]:
+    """A path that does not exist, and holds * or ?, is a pattern."""
+    paths: list[Path] = []
+    for one in map(Path, [given] if isinstance(given, str | PathLike) else given):
+        pattern = glob.escape(str(one)).replace("[*]", "*").replace("[?]", "?")
+        found = [] if one.exists() or pattern == glob.escape(str(one)) else glob.glob(pattern)
+        paths += map(Path, sorted(found)) if found else [one]
+    if not paths:
+        raise InputError(Problem("no file of readings is named", "Name one."))
+    return list(dict.fromkeys(paths))
 
 
 def reading_settings(plant: xr.Dataset) -> dict[str, tuple[object, ...]]:
     """For each sensor, all that the plant says about how its readings are taken from a file."""
-    names = (
-        "column",
-        "range_min",
-        "range_max",
-        "unit",
-        "gain",
-        "offset",
-        "unit_factor",
-        "variable",
-    )
-    columns = (plant.variables[f"sensor_{name}"].values.tolist() for name in names)
-    return dict(zip(texts(plant["sensor"]), zip(*columns, strict=True), strict=True))
+    names = "column range_min range_max unit gain offset unit_factor variable count_factor rollover"
+    columns = [map(str, column(plant, f"sensor_{name}").tolist()) for name in names.split()]
+    stocks = column(plant, "is_stock")[column(plant, "sensor_variable")].tolist()
+    return dict(zip(texts(plant["sensor"]), zip(*columns, stocks, strict=True), strict=True))
 
 
-def _open_table(path: Path, decimal: str) -> CsvTable | ParquetTable | ArrayTable:
-    """The file's first bytes say what it is."""
-    if path.is_dir():
-        return ArrayTable(path)
-    with reading(path), path.open("rb") as file:
-        start = file.read(4)
-    if start == b"PAR1" or path.suffix.lower() == ".parquet":
-        return ParquetTable(path)
-    if start in (b"\x89HDF", b"CDF\x01", b"CDF\x02") or path.suffix.lower() == ".nc":
-        return ArrayTable(path)
-    if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-        cause = "this is a workbook or an archive, not a CSV, Parquet, zarr or netCDF table"
-        raise InputError(Problem(cause, "Save or unpack it as CSV.", str(path)))
-    return CsvTable(path, decimal)
+def _causes(tally: Tally) -> dict[tuple[int, str], int]:
+    """By sensor, the commonest first. The rarest of very many count as one."""
+    causes, listed = Counter[tuple[int, str]](), Counter[int]()
+    for (owner, cause), count in sorted(tally.causes.items(), key=lambda x: (x[0][0], -x[1], x[0])):
+        listed[owner] += 1
+        causes[owner, cause if listed[owner] <= _MOST_CAUSES else "other text"] += count
+    return causes
 
 
-def _usable(
-    block: NDArray[np.float64], low: NDArray[np.float64], high: NDArray[np.float64]
-) -> NDArray[np.float64]:
-    unusable = np.isinf(block)
-    if np.isfinite([low, high]).any():
-        unusable |= (block < low) | (block > high)
-    return np.where(unusable, np.nan, block) if unusable.any() else block
+def _set_aside(causes: dict[tuple[int, str], int], sensors: list[str]) -> Iterator[str]:
+    by_cause, by_sensor = Counter[str](), Counter[str]()
+    for (owner, cause), count in causes.items():
+        by_cause[cause] += count
+        by_sensor[sensors[owner]] += count
+    if causes:
+        why, where = (
+            listing((f"{name} ({count:,})" for name, count in one.most_common()), 4)
+            for one in (by_cause, by_sensor)
+        )
+        yield f"Set aside as gaps: {why}; in {where}."
+
+
+def _missing(files: Sequence[FileReading], plant: xr.Dataset) -> Iterator[str]:
+    found = {owner for file in files for one in file.series for owner in one.owners}
+    if missing := [x for at, x in enumerate(texts(plant["sensor_column"])) if at not in found]:
+        hint = suggest(missing[0], (name for file in files for name in file.unused))
+        yield (
+            f"No column was found for {listing(missing)}, so every reading of theirs is a gap."
+            + f" For {missing[0]}: {hint}" * bool(hint)
+        )
+
+
+def _account(file: FileReading, spellings: Iterator[str], sensors: list[str]) -> Iterator[str]:
+    table = file.table
+    parts = [table.form, file.layout]
+    parts += [f"header on line {table.header_line}"] * bool(table.header_line)
+    parts += [f"units on line {table.units_line}"] * bool(table.units_line)
+    parts += ["decimal commas"] * (table.decimal == ",")
+    yield f"{table.path.name}: {'; '.join(parts)}."
+    clocks = {
+        f"{' and '.join(table.header[at] or f'column {at + 1}' for at in one.clock)}, {spelling}": 0
+        for one, spelling in zip(file.series, spellings, strict=False)
+        if one.clock
+    }
+    if clocks:
+        yield f"Times: {listing(clocks, 3)}."
+    matched = sorted({owner for one in file.series for owner in one.owners})
+    names = listing(sensors[one] for one in matched)
+    yield f"Matched {len(matched):,} of {len(sensors):,} sensors: {names}."
+    if file.unused:
+        yield f"Not in the plant, and ignored: {listing(file.unused)}."

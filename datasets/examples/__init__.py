@@ -9,10 +9,12 @@ import pandas as pd
 
 from meterwise.datasets.campaigns.simulator import Fault, simulate_campaign
 from meterwise.datasets.plants.reader import open_plant
+from meterwise.datasets.plants.tables import as_tables, csv_bytes, workbook_bytes
 from meterwise.datasets.results.export import whole_file
 from meterwise.datasets.structures.reader import open_structure
 from meterwise.datasets.structures.simulator import simulate_records
 from meterwise.datasets.text import require_folder
+from meterwise.datasets.yaml_text import read_yaml
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import Problem, raise_problems
 
@@ -67,6 +69,20 @@ def example_files(name: str) -> dict[str, bytes]:
     return {file: text.encode() for file, text in files.items()}
 
 
+def template_files(format: str) -> dict[str, bytes]:
+    """Files to start from, with the plant as "yaml", "xlsx" or "csv"."""
+    files = example_files("cooling")
+    if format == "yaml":
+        return files
+    del files["plant.yaml"]
+    tables = as_tables(read_yaml(_HERE / "cooling" / "plant.yaml")[0])
+    if format == "xlsx":
+        name, plant = "plant.xlsx", {"plant.xlsx": workbook_bytes(tables)}
+    else:
+        name, plant = "plant", {f"plant/{one}.csv": csv_bytes(rows) for one, rows in tables.items()}
+    return plant | files | {"job.yaml": files["job.yaml"].replace(b"plant.yaml", name.encode())}
+
+
 def write_files(files: dict[str, bytes], folder: Path) -> None:
     """It never replaces a file that differs."""
     raise_problems(
@@ -75,7 +91,7 @@ def write_files(files: dict[str, bytes], folder: Path) -> None:
         if (path := folder / name).exists() and (path.is_dir() or path.read_bytes() != content)
     )
     require_folder(folder)
-    folder.mkdir(parents=True, exist_ok=True)
     for name, content in files.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
         with whole_file(folder / name) as partial_file:
             partial_file.write_bytes(content)

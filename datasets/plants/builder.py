@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from meterwise.datasets.plants.equations import EquationError, Linear, parse_equation
-from meterwise.datasets.plants.units import UnitError, conversion
+from meterwise.datasets.units import UnitError, conversion
 from meterwise.datasets.yaml_text import line_of
 from meterwise.schemas.correlation import correlated_groups
 from meterwise.schemas.errors import Problem, listing, suggest
@@ -47,7 +47,12 @@ class PlantBuilder:
         self._add_instruments("candidate", self._parsed.candidates)
         self._add_correlations()
         name = self._parsed.name or default_name
-        return PLANT.assemble(self._columns, name=name, source=self._file, notes=self._notes())
+        return PLANT.assemble(
+            self._columns,
+            name=name,
+            source=self._file,
+            notes=[*getattr(self._content, "notes", ()), *self._notes()],
+        )
 
     def _add(self, prefix: str = "", **row: object) -> None:
         for name, value in row.items():
@@ -127,6 +132,7 @@ class PlantBuilder:
                 variable=name,
                 unit=self._unit[name],
                 is_stream=stream is not None,
+                is_stock=False,
                 from_node=(stream and stream.source) or "",
                 to_node=(stream and stream.to) or "",
                 nominal=_given(entry.nominal, np.nan),
@@ -225,6 +231,13 @@ class PlantBuilder:
             except UnitError as error:
                 cause = f"{kind} {name} cannot measure {entry.measures}: {error}"
                 self._report((*place, "unit"), cause, _UNIT_FIX)
+            count_unit, count_factor = "", np.nan
+            try:
+                count_unit, count_factor = _counting(entry.totaliser, unit)
+            except UnitError as error:
+                cause = f"{kind} {name} cannot count in {entry.totaliser}: {error}"
+                fix = 'Give the unit of the count under "totaliser", and of the rate under "unit".'
+                self._report((*place, "totaliser"), cause, fix)
             u95 = entry.u95 or (np.nan, np.nan)
             sd = entry.sd or (u95[0] / _U95_PER_SD, u95[1] / _U95_PER_SD)
             bound, limits = entry.bound or (np.nan, np.nan), entry.range or (-np.inf, np.inf)
@@ -243,6 +256,9 @@ class PlantBuilder:
                 bound_absolute=bound[1],
                 range_min=limits[0],
                 range_max=limits[1],
+                count_unit=count_unit,
+                count_factor=count_factor,
+                rollover=entry.rollover or np.inf,
                 failure_rate=_given(entry.failure_rate, np.nan),
                 column=column,
                 line=line_of(self._content, *place),
@@ -285,6 +301,24 @@ class PlantBuilder:
             f"Only one stream touches each of these nodes, which forces its flow to zero: "
             f'{listing(dead_ends)}. For a stream from or to the outside, leave out "from" or "to".'
         ]
+
+
+def _counting(totaliser: str | None, rate_unit: str) -> tuple[str, float]:
+    """The unit of a count, and what turns its rise per second into the rate.
+
+    "true" counts what the rate's unit does. A rate with no unit is per hour.
+    """
+    if totaliser is None or totaliser.lower() in ("false", "no"):
+        return "", np.nan
+    amount, _, per = rate_unit.rpartition("/")
+    unit = amount if totaliser.lower() in ("true", "yes") else totaliser
+    if not rate_unit:
+        return unit, 3600.0
+    if unit == amount and per and amount:
+        return unit, conversion(per.strip(), "s")[0]
+    if not unit:
+        raise UnitError(f"{rate_unit} does not show what is counted")
+    return unit, conversion(f"{unit}/s", rate_unit)[0]
 
 
 def _given(value: float | None, otherwise: float) -> float:

@@ -8,7 +8,7 @@ from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
-from meterwise.datasets.text import marked_encoding, reading
+from meterwise.datasets.text import find_encoding, reading
 from meterwise.datasets.yaml_text import LinedDict
 from meterwise.schemas.errors import Problem, raise_problems, suggest
 
@@ -90,12 +90,9 @@ def _sections(path: Path) -> dict[str, _Rows]:
     """The words of each section's lines. A section may repeat, and nothing counts after [END]."""
     with reading(path):
         content = path.read_bytes()
-    try:
-        text = content.decode(marked_encoding(content) or "utf-8-sig")
-    except UnicodeDecodeError:
-        text = content.decode(
-            "latin-1"
-        )  # EPANET writes the local code page, and ids are nearly always ASCII
+    encoding, mark, guessed = find_encoding(content, path)
+    # EPANET writes the local code page, and ids are nearly always ASCII.
+    text = content[mark:].decode("latin-1" if guessed else encoding, "replace")
     sections: dict[str, _Rows] = defaultdict(list)
     section = ""
     for number, line in enumerate(re.split("\r\n|\n|\r", text), 1):

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from meterwise.schemas.files import NUMBER
 
 MAX_NESTING = 50
+MAX_LENGTH = 100_000
 
 _TOKEN = re.compile(
     rf"\s*(?:(?P<number>{NUMBER})|`(?P<quoted>[^`]+)`|(?P<name>[^\W\d][\w.]*)|(?P<symbol>\*\*|\S))"
@@ -48,6 +49,8 @@ def _exactly(value: Fraction | int) -> Interval:
 
 def parse_equation(text: str) -> Linear:
     """The equation as `left - right`, which is zero."""
+    if len(text) > MAX_LENGTH:
+        raise EquationError(f"is past the limit of {MAX_LENGTH:,} characters", "Split it.")
     parser = _Parser(text)
     result = parser.sum()
     parser.expect("=")

@@ -1,4 +1,4 @@
-"""Opening a plant: from a YAML file, a mapping of the same form, or a stored dataset."""
+"""Opening a plant: from a YAML file, tables, a mapping of the same form, or a stored dataset."""
 
 from collections.abc import Mapping
 from os import PathLike
@@ -10,18 +10,20 @@ import xarray as xr
 from meterwise.datasets.entries import parse_entries
 from meterwise.datasets.plants.builder import PlantBuilder
 from meterwise.datasets.plants.epanet import read_network
+from meterwise.datasets.plants.tables import plant_tables, read_tables
 from meterwise.datasets.stored import open_stored
 from meterwise.datasets.yaml_text import LinedDict, read_yaml
 from meterwise.schemas.errors import InputError, Problem, raise_problems
 from meterwise.schemas.files import PlantFile, SensorEntry
-from meterwise.schemas.plant import PLANT
+from meterwise.schemas.plant import PLANT, in_its_table
 
 
 def open_plant(source: str | PathLike[str] | Mapping[str, Any]) -> xr.Dataset:
     """Read and validate a plant.
 
-    `source` is a plant file, a mapping with the same keys, an EPANET .inp file, or the `plant.zarr`
-    of a result folder. Raises an InputError that lists every problem found.
+    `source` is a plant file, a mapping with the same keys, a workbook, a folder of CSV tables, an
+    EPANET .inp file, or the `plant.zarr` of a result folder. Raises an InputError that lists
+    every problem found.
 
     >>> plant = open_plant({"streams": {"feed": {"to": "tank"}, "out": {"from": "tank"}}})
     >>> plant["balance"].values.tolist()
@@ -41,7 +43,7 @@ def read_plant(
         return build_plant(source, "")
     path = Path(source)
     try:
-        if path.is_dir():
+        if path.is_dir() and not plant_tables(path):
             return PLANT.validate(open_stored(path, PLANT.name).load()), []
         content, problems = plant_content(path)
     except InputError as error:
@@ -52,10 +54,20 @@ def read_plant(
 
 def plant_content(path: Path) -> tuple[Any, list[Problem]]:
     """What a file says, with the keys of a plant file."""
+    if tables := plant_tables(path):
+        return read_tables(tables)
     return (read_network(path), []) if path.suffix.lower() == ".inp" else read_yaml(path)
 
 
 def build_plant(content: Any, file: str) -> tuple[xr.Dataset | None, list[Problem]]:
+    plant, problems = _build(content, file)
+    tables = getattr(content, "tables", [])
+    if plant is not None and tables:
+        plant.attrs["tables"] = tables
+    return plant, [in_its_table(one, tables) for one in problems]
+
+
+def _build(content: Any, file: str) -> tuple[xr.Dataset | None, list[Problem]]:
     try:
         network = None
         if isinstance(content, Mapping) and isinstance(content.get("network"), str):

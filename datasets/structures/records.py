@@ -1,23 +1,29 @@
-"""Opening vibration records: CSV, npz, zarr or UFF 58. All but UFF are read block by block."""
+"""Opening vibration records: a table, npz, zarr or UFF 58. All but UFF are read block by block."""
 
 import re
 import tempfile
 import weakref
 import zipfile
 from collections.abc import Sequence
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from shutil import copyfileobj
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from meterwise.datasets.campaigns.array_table import open_arrays
-from meterwise.datasets.campaigns.cells import CellError
-from meterwise.datasets.campaigns.csv_table import CsvTable
-from meterwise.datasets.campaigns.lazy import Columns, lazy_rows
+from meterwise.datasets.tables.array_table import open_arrays
+from meterwise.datasets.tables.cells import CellError
+from meterwise.datasets.tables.columns import Group, Series, read_columns
+from meterwise.datasets.tables.dates import UnclearOrderError, to_times
+from meterwise.datasets.tables.head import is_number
+from meterwise.datasets.tables.lazy import lazy_rows
+from meterwise.datasets.tables.opening import open_table
+from meterwise.datasets.tables.screening import Screen
 from meterwise.datasets.text import reading
 from meterwise.schemas.campaign import rows_per_block
 from meterwise.schemas.errors import InputError, Problem, listing
@@ -45,14 +51,21 @@ class _Found(NamedTuple):
     notes: Sequence[str] = ()
 
 
-def open_records(path: str | PathLike[str], *, sampling_rate: float | None = None) -> xr.Dataset:
+def open_records(
+    path: str | PathLike[str],
+    *,
+    sampling_rate: float | None = None,
+    decimal: Literal[".", ","] | None = None,
+) -> xr.Dataset:
     """Open evenly sampled records as `signal(time, channel)`, lazily.
 
-    `sampling_rate` is for a file that does not state it.
+    `sampling_rate` is for a file that does not state it, and `decimal` for one that leaves its
+    decimal mark unclear.
     """
     path = Path(path)
     readers = {".npz": _npz, ".uff": _uff, ".unv": _uff}
-    found = (_zarr if path.is_dir() else readers.get(path.suffix.lower(), _csv))(path)
+    reader = _zarr if path.is_dir() else readers.get(path.suffix.lower())
+    found = reader(path) if reader else _table(path, decimal)
     rate = found.rate or sampling_rate
     if not rate or not 0 < rate < np.inf:
         raise _refusal(
@@ -76,38 +89,64 @@ def _refusal(path: Path, cause: str, fix: str) -> InputError:
     return InputError(Problem(cause, fix, str(path)))
 
 
-def _csv(path: Path) -> _Found:
-    table = CsvTable(path, ".")
-    clocks = [_CLOCK.fullmatch(name.strip().casefold()) for name in table.header]
+def _table(path: Path, decimal: str | None) -> _Found:
+    table = open_table(path, lambda row: any(map(_clock_name, row)))
+    clocks = [_clock_name(name) for name in table.header]
     timed, clock = next(((at, one) for at, one in enumerate(clocks) if one), (None, None))
-    columns = [at for at, name in enumerate(table.header) if name.strip() and at != timed]
-    try:
-        time = table.scan(timed, None)
-    except CellError as error:
-        fix = "Write seconds with a decimal point, or ISO 8601 times."
-        raise table.located(CellError(error.row, error.cause, fix)) from None
-    if time.size < 2 or not columns:
+    columns = tuple(at for at, name in enumerate(table.header) if name and at != timed)
+    if all(map(is_number, filter(None, table.header))) and not all(map(str.isdigit, table.header)):
+        raise _refusal(path, "the table has no header", "Name the channels in a first row.")
+    owners, limit = tuple(range(len(columns))), np.full(len(columns), np.inf)
+    group = Group(() if timed is None else (timed,), columns, owners, (None,) * len(columns))
+    read = read_columns(table, [group], Screen(-limit, limit), decimal)[0] if columns else []
+    if not read or len(read[0].values) < 2:
         raise _refusal(path, "the table has no samples", "Check the export.")
-    found = _Found(table.readings(columns), [table.header[at].strip() for at in columns], None)
-    if clock is None:
+    signal = da.asarray(read[0].values).map_blocks(_with_gaps, meta=np.empty((0, 0)))
+    found = _Found(signal, [table.header[at] for at in columns], None, table.notes)
+    if timed is None or clock is None:
         return found
-    steps = np.diff(time.to_numpy())
+    time = _sample_times(read[0])
+    unit = clock["unit"] or "".join(table.units[timed : timed + 1]).casefold() or None
+    steps = np.diff(time.values)
     steps = (
         steps / np.timedelta64(1, "s")
         if steps.dtype.kind == "m"
-        else steps * _tick(path, clock["unit"], time[0])
+        else steps * _tick(path, unit, time[0])
     )
     usual = steps.mean()
     if (uneven := np.flatnonzero(~((steps > 0) & (steps < 1.75 * usual)))).size:
         cause = f"the time moves by {steps[uneven[0]]:.4g} s here, against {usual:.4g} on average"
-        raise table.located(
+        raise read[0].located(
             CellError(int(uneven[0]) + 1, cause, "Cut the file at the gap, or resample it evenly.")
         )
     jitter = steps.std() / usual
     notes = [
         f"The time steps vary by {100 * jitter:.2g} %. Samples are taken as evenly spaced."
     ] * bool(jitter > 0.01)
-    return found._replace(rate=1 / usual, notes=notes)
+    return found._replace(rate=1 / usual, notes=[*found.notes, *notes])
+
+
+def _clock_name(name: str) -> re.Match[str] | None:
+    return _CLOCK.fullmatch(name.strip().casefold())
+
+
+def _with_gaps(block: NDArray[np.float64]) -> NDArray[np.float64]:
+    return np.where(np.isinf(block), np.nan, block)
+
+
+def _sample_times(series: Series) -> Any:
+    """Only the steps count, so where day and month are unclear, the shorter record is right."""
+    stamps, decimal = series.stamps(), series.table.decimal
+    try:
+        try:
+            return to_times(stamps, "number", decimal).index
+        except UnclearOrderError:
+            either = (to_times(stamps, order, decimal).index for order in ("dmy", "mdy"))
+            return min(either, key=lambda time: abs(time[-1] - time[0]))
+    except CellError as error:
+        raise series.located(
+            CellError(error.row, error.cause, "Write seconds, or dates.")
+        ) from None
 
 
 def _tick(path: Path, unit: str | None, first: float) -> float:
@@ -170,11 +209,10 @@ class _Unpacked:
     def mapped(self) -> NDArray[Any]:
         return np.asarray(np.load(self._path, mmap_mode="r"))
 
-    def read(self, start: int, stop: int, columns: Columns) -> NDArray[np.float64]:
+    def read(self, step: int, piece: int) -> NDArray[np.float64]:
         table = self.mapped()
-        return np.array(
-            (table if table.shape[0] >= table.shape[1] else table.T)[start:stop], np.float64
-        )
+        table = table if table.shape[0] >= table.shape[1] else table.T
+        return np.array(table[piece * step : (piece + 1) * step], np.float64)
 
 
 def _npz(path: Path) -> _Found:
@@ -215,9 +253,10 @@ def _npz(path: Path) -> _Found:
         for name in _RATE_NAMES
         if shapes.get(name) in ((), (1,)) and arrays[name].mapped().dtype.kind in "fiu"
     )
-    bounds = [*range(0, rows, rows_per_block(count)), rows]
+    step = rows_per_block(count)
+    heights = [min(step, rows - at) for at in range(0, rows, step)]
     return _Found(
-        lazy_rows(arrays[tables[0]].read, bounds, range(count), path),
+        lazy_rows(partial(arrays[tables[0]].read, step), heights, count),
         list(map(str, names)),
         next(stated, None),
     )

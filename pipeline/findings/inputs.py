@@ -1,5 +1,6 @@
 """What was read from the plant file and the campaign."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -9,6 +10,8 @@ import xarray as xr
 from meterwise.pipeline.findings.wording import counted, extent, period, share
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import listing
+
+_MOST_SENSORS = 20
 
 
 def input_findings(dataset: xr.Dataset) -> Iterator[str]:
@@ -41,8 +44,18 @@ def _plant(plant: xr.Dataset) -> Iterator[str]:
 def campaign_findings(campaign: xr.Dataset, gaps: xr.DataArray) -> Iterator[str]:
     """`gaps` counts each sensor's missing readings."""
     rows, missing = campaign.sizes["time"], gaps.to_numpy()
-    yield extent(campaign, missing.sum())
+    yield from campaign.attrs.get("understood", ())
+    zone = campaign.attrs.get("timezone")
+    yield extent(campaign, missing.sum()) + f" Times are shown in {zone}." * bool(zone)
     names = texts(campaign["sensor"])
     if worst := [one for one in np.argsort(-missing, kind="stable") if missing[one]]:
         shares = (f"{names[one]} ({share(missing[one], rows)})" for one in worst)
         yield f"Most gaps: {listing(shares, 5)}."
+    causes = defaultdict(list)
+    parts = (campaign[f"unusable_{part}"].to_numpy() for part in ("sensor", "cause", "count"))
+    for sensor, cause, count in zip(*parts, strict=True):
+        causes[sensor].append(f"{cause} ({count:,})")
+    for sensor in list(causes)[:_MOST_SENSORS]:
+        yield f"Set aside in {sensor}: {listing(causes[sensor], 5)}."
+    if len(causes) > _MOST_SENSORS:
+        yield f"Likewise in {counted(len(causes) - _MOST_SENSORS, 'more sensor')}."

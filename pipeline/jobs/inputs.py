@@ -16,6 +16,7 @@ from meterwise.datasets.structures.records import open_records
 from meterwise.pipeline.jobs.job import Job, model_kind
 from meterwise.pipeline.stage_table import STAGES
 from meterwise.schemas.errors import InputError, Problem, listing, raise_problems
+from meterwise.schemas.files import RecordsEntry
 
 
 class Inputs(NamedTuple):
@@ -58,7 +59,7 @@ def open_model(job: Job) -> xr.Dataset:
 def open_readings(job: Job, model: xr.Dataset) -> xr.Dataset:
     """The job's campaign or records. They stay lazy, so a bad cell shows when it is computed."""
     if "sensor" in model.dims:
-        return open_campaign(job.readings[0], model, **job.campaign_options)
+        return open_campaign(job.readings, model, **job.campaign_options)
     return open_records(job.readings[0], **job.campaign_options)
 
 
@@ -125,12 +126,14 @@ def _open(job: Job) -> tuple[Inputs | None, list[Problem]]:
 
 def _open_vibration(job: Job, kind: str) -> tuple[Inputs | None, list[Problem]]:
     problems, model, records = list(job.problems), None, None
-    rate = job.campaign_options.get("sampling_rate")
+    if job.readings[1:] or job.campaign_options.keys() - RecordsEntry.model_fields.keys():
+        fix = "Give one file, with no option but sampling_rate and decimal."
+        return None, [*problems, Problem("records are not read as a campaign is", fix)]
     with _collecting(problems):
         model = (
             open_structure(job.model)
             if kind == "structure"
-            else open_records(job.model, sampling_rate=rate)
+            else open_records(job.model, **job.campaign_options)
         )
     with _collecting(problems):
         records = open_records(job.readings[0], **job.campaign_options) if job.readings else None

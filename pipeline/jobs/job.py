@@ -7,16 +7,20 @@ from functools import cache
 from pathlib import Path
 from typing import Annotated, Any, get_origin
 
+import xarray as xr
 from pydantic import Field, create_model
 
+from meterwise.datasets.campaigns.reader import matching_files
 from meterwise.datasets.entries import parse_entries
+from meterwise.datasets.plants.tables import plant_tables
 from meterwise.datasets.stored import stored_attributes
+from meterwise.datasets.text import read_text
 from meterwise.datasets.yaml_text import line_of, read_yaml
 from meterwise.pipeline.stage_table import STAGES
 from meterwise.schemas.errors import InputError, Problem, listing, suggest
 from meterwise.schemas.files import ONE_OR_MORE, Entry, JobFile, SweepEntry
 
-RECORD_SUFFIXES = (".csv", ".txt", ".npz", ".uff", ".unv")
+RECORD_SUFFIXES = (".csv", ".tsv", ".txt", ".npz", ".uff", ".unv", ".parquet", ".xlsx")
 
 
 @dataclass(frozen=True)
@@ -58,6 +62,8 @@ def is_job_file(path: Path) -> bool:
 
 def model_kind(path: Path) -> str:
     """Whether a path holds a "plant", a "structure" or "records"."""
+    if plant_tables(path):
+        return "plant"
     if path.is_dir():
         kind = stored_attributes(path).get("meterwise_dataset")
         return str(kind) if kind in ("plant", "structure") else "records"
@@ -65,9 +71,16 @@ def model_kind(path: Path) -> str:
         return "records"
     # A look at the text spares parsing a big plant twice.
     keys = path.is_file() and re.search(
-        rb"(?m)^[^\w\s#]*(sampling_rate|masses|matrices)\W*:", path.read_bytes().replace(b"\0", b"")
+        r"(?m)^[^\w\s#]*(sampling_rate|masses|matrices)\W*:", read_text(path)[0]
     )
     return "structure" if keys else "plant"
+
+
+def model_files(path: Path, model: xr.Dataset) -> list[Path]:
+    """The files from which a model was read. A stored one stands alone."""
+    if tables := plant_tables(path):
+        return tables
+    return [path, *map(Path, () if path.is_dir() else model.attrs.get("files", ()))]
 
 
 def read_job(path: Path) -> Job:
@@ -121,13 +134,15 @@ def job_of(content: Any, path: Path, found: Iterable[Problem] = ()) -> Job:
         report("the job has no stages", f"Add one of {listing(STAGES, 20)}.", "stages")
 
     campaign = parsed.campaign or parsed.records
+    files = parsed.campaign.path if parsed.campaign else ()
+    if parsed.records and parsed.structure:
+        files = (parsed.records.path,)
+    named = [path.parent / Path(one).expanduser() for one in files]
     return Job(
         model=path.parent / Path(model).expanduser(),
         stages={name: stages[name] for name in STAGES if name in stages},
-        readings=(path.parent / Path(campaign.path).expanduser(),)
-        if campaign and campaign.path is not model
-        else (),
-        campaign_options=campaign.model_dump(exclude={"path"}, exclude_none=True)
+        readings=tuple(matching_files(named)) if named else (),
+        campaign_options=campaign.model_dump(exclude={"path"}, exclude_defaults=True, mode="json")
         if campaign
         else {},
         file=path,
@@ -142,7 +157,10 @@ def job_of(content: Any, path: Path, found: Iterable[Problem] = ()) -> Job:
 def options_model(name: str) -> type[Entry]:
     stage = STAGES[name]
     fields: dict[str, Any] = {
-        one.name: (one.kind, Field(one.default, ge=one.within[0], le=one.within[1]))
+        one.name: (
+            one.kind,
+            Field(one.default, ge=one.within[0], le=one.within[1], description=one.help),
+        )
         for one in stage.options
     }
     for one in stage.options:

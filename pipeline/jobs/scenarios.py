@@ -175,9 +175,9 @@ def _scenario(base: Job, model: xr.Dataset, choices: Sequence[_Choice]) -> Scena
             if isinstance(changes[key], Mapping) and content.get(key):
                 overlay = _stacked(overlay, changes.pop(key))
         for key in changes.keys() & _READINGS:
-            if isinstance(changes[key], str):
+            if isinstance(changes[key], str | list):
                 changes[key] = {"path": changes[key]}
-            if isinstance(content.get(key), str):
+            if isinstance(content.get(key), str | list):
                 content = overlaid(content, {key: {"path": content[key]}})
         content = overlaid(content, changes)
     try:

@@ -7,6 +7,7 @@ from typing import Any
 import xarray as xr
 
 from meterwise.datasets.plants.reader import build_plant, plant_content
+from meterwise.datasets.plants.tables import plant_tables
 from meterwise.datasets.structures.reader import build_structure
 from meterwise.datasets.yaml_text import overlaid
 from meterwise.pipeline.jobs.job import model_kind
@@ -20,7 +21,7 @@ _RIVALS = {"sd": "u95", "u95": "sd"}
 
 def model_content(path: Path) -> Any:
     """What a model file says."""
-    if path.is_dir() or model_kind(path) == "records":
+    if (path.is_dir() and not plant_tables(path)) or model_kind(path) == "records":
         fix = "Name the file that describes the plant or the structure."
         raise InputError(
             Problem("a scenario cannot change a stored dataset or records", fix, str(path))

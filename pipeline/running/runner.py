@@ -16,7 +16,7 @@ from meterwise.datasets.stored import store
 from meterwise.pipeline.findings.inputs import input_findings
 from meterwise.pipeline.findings.summary import Summary, summarise
 from meterwise.pipeline.jobs.inputs import open_model, open_readings, stage_inputs
-from meterwise.pipeline.jobs.job import Job, read_job
+from meterwise.pipeline.jobs.job import Job, model_files, read_job
 from meterwise.pipeline.jobs.scenarios import scenarios_of
 from meterwise.pipeline.report.page import page_of
 from meterwise.pipeline.running import record
@@ -139,7 +139,7 @@ class _Run:
         self._stages: dict[str, Any] = {}
         files = {
             "job": [job.file] if job.file else [],
-            "model": [job.model, *map(Path, model.attrs.get("files", ()))],
+            "model": model_files(job.model, model),
             "campaign": list(job.readings),
         }
         hashes = record.hashes_of((one for some in files.values() for one in some), scheduler)
@@ -207,8 +207,8 @@ class _Run:
         key = record.fingerprint(self._content["campaign"], reading_settings(self._model))
         if not self._is_due("campaign", key):
             return open_result(self._out, "campaign")
-        campaign = self._scheduler.call(open_readings, self._job, self._model)
-        self._scheduler.compute([self._store("campaign", campaign)])
+        path = store_path(self._scratch, "campaign")
+        self._scheduler.call(_read_and_store, self._job, self._model, path, self._mark)
         return open_result(self._scratch, "campaign")
 
     def _is_due(self, name: str, key: str) -> bool:
@@ -221,6 +221,10 @@ class _Run:
 
     def _store(self, name: str, dataset: xr.Dataset) -> Any:
         return store(dataset.assign_attrs(run=self._mark), store_path(self._scratch, name))
+
+
+def _read_and_store(job: Job, plant: xr.Dataset, path: Path, mark: str) -> None:
+    store(open_readings(job, plant).assign_attrs(run=mark), path).compute()
 
 
 def _compute_and_store(

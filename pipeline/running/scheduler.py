@@ -126,7 +126,7 @@ def _collect_less() -> None:
 
 
 def _reuse_freed_memory() -> None:
-    """dask has glibc return every freed array to the system, which then faults each page back in."""
+    """dask has glibc return each freed array to the system, which then faults its pages back in."""
     if platform.libc_ver()[0] == "glibc":
         for parameter, size in ((_MMAP_THRESHOLD, 2**25), (_TRIM_THRESHOLD, 2**27)):
             ctypes.CDLL(None).mallopt(parameter, size)

@@ -12,11 +12,12 @@ from typing import Any
 import xarray as xr
 
 from meterwise.datasets.campaigns.reader import reading_settings
+from meterwise.datasets.plants.tables import plant_tables
 from meterwise.datasets.results.gather import Piece, gather
 from meterwise.datasets.results.pieces import Header, discard, read_header, save_piece
 from meterwise.datasets.yaml_text import overlaid
 from meterwise.pipeline.jobs.inputs import open_model, open_readings, stage_inputs
-from meterwise.pipeline.jobs.job import Job, model_kind
+from meterwise.pipeline.jobs.job import Job, model_files, model_kind
 from meterwise.pipeline.jobs.scenarios import Scenario, varied_values
 from meterwise.pipeline.jobs.trials import draw_faults, simulated
 from meterwise.pipeline.jobs.variants import changed_model, in_service, model_content, named_files
@@ -126,9 +127,9 @@ class Sweep:
 
     def _model_files(self, job: Job) -> list[Path]:
         if job.model == self._base.model and not job.overlay:
-            return [job.model, *map(Path, self._model.attrs.get("files", ()))]
+            return model_files(job.model, self._model)
         content = overlaid(self._content(job.model), job.overlay)
-        return [job.model, *named_files(content, job.model)]
+        return [*(plant_tables(job.model) or [job.model]), *named_files(content, job.model)]
 
     def _readings_key(self, job: Job) -> str:
         if job.trial is not None:

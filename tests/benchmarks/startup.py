@@ -9,17 +9,17 @@ if __name__ == "__main__":
     heading("Start-up")
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
+        cache = {"NUMBA_CACHE_DIR": str(folder / "cache")}
         seconds = min(measure(*METERWISE, "--help").seconds for _ in range(5))
         report("meterwise --help", seconds, "s", at_most=0.5)
         first, *later = (
-            measure(*METERWISE, "demo", "-o", folder / "out", NUMBA_CACHE_DIR=str(folder / "cache"))
-            for _ in range(4)
+            measure(*METERWISE, "demo", "-o", folder / "out", "--force", **cache) for _ in range(4)
         )
         assert "Compiling" in first.output
         assert not any("Compiling" in usage.output for usage in later)
-        inputs = (folder / "out" / "inputs" / one for one in ("plant.yaml", "readings.csv"))
-        command = *METERWISE, "reconcile", *inputs, "-o", folder / "small"
-        small = min(measure(*command, NUMBA_CACHE_DIR=str(folder / "cache")) for _ in range(3))
+        inputs = (folder / "out/inputs/steam" / one for one in ("plant.yaml", "readings.csv"))
+        command = *METERWISE, "reconcile", *inputs, "-o", folder / "small", "--force"
+        small = min(measure(*command, **cache) for _ in range(3))
         report("meterwise reconcile, 720 rows by 28 sensors", small.seconds, "s", at_most=5)
-        report("meterwise demo: simulating, then three stages", min(later).seconds, "s", at_most=5)
+        report("meterwise demo: simulating, six stages and the report", min(later).seconds, "s")
         report("compiling, on the first run", first.seconds - min(later).seconds, "s", at_most=30)

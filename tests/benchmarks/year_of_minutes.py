@@ -81,6 +81,7 @@ def in_child(function, folder, *arguments):
 def run_stage(stage, folder):
     inputs = folder / "plant.yaml", folder / "readings.parquet"
     usage = measure(*METERWISE, stage, *inputs, "-o", folder / "out")
+    (folder / "out" / "report.html").replace(folder / f"{stage}.html")
     shutil.rmtree(folder / "out")
     return usage
 
@@ -107,6 +108,8 @@ def isolation(folder):
         ours, plain = (min(usages) for usages in zip(*runs, strict=True))
         report(f"{faults}: meterwise isolate", ours.seconds, "s")
         report(f"{faults}: ratio to reconcile", ours.seconds / plain.seconds, "x", at_most=5)
+        size = (folder / "isolate.html").stat().st_size / 1e6
+        report(f"{faults}: size of the report", size, "MB", at_most=15)
         report(f"{faults}: peak memory", max(one.gigabytes for one, _ in runs), "GB", at_most=1.5)
 
 

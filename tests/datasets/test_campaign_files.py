@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 from meterwise.datasets import open_campaign, simulate_campaign, simulate_plant
-from meterwise.datasets.campaigns import csv_table, parquet_table
+from meterwise.datasets.tables import columns, csv_table, parquet_table
 from meterwise.schemas import InputError, campaign
 from support.plants import splitter
 
@@ -25,6 +25,8 @@ def plant():
 def small_blocks(monkeypatch):
     monkeypatch.setattr(campaign, "CELLS_PER_BLOCK", 130)
     monkeypatch.setattr(csv_table, "PIECE_BYTES", 1000)
+    monkeypatch.setattr(columns, "CELLS_PER_BLOCK", 130)
+    monkeypatch.setattr(columns, "BLOCKS_KEPT", 2)
 
 
 def by_sensor(dataset):
@@ -54,7 +56,7 @@ def test_every_format_reads_back_in_blocks(name, tmp_path, small_blocks):
     kept = written["sensor"].to_numpy()[:0:-1]
     WRITERS[name](written.sel(sensor=kept), tmp_path / name)
     opened = open_campaign(tmp_path / name, plant)
-    assert opened["reading"].chunks == ((13,) * 7 + (9,), (10,))
+    assert max(opened["reading"].chunks[0]) <= 26
     assert "No column was found for F1," in opened.attrs["notes"][0]
     expected = written["reading"].where(written["sensor"] != "F1")
     xr.testing.assert_equal(opened["reading"].compute(), expected)
@@ -75,6 +77,27 @@ def test_every_format_reads_back_in_blocks(name, tmp_path, small_blocks):
         (CLEAN.replace(",,", ",Défaut,").encode("latin-1"), {}),
         (CLEAN.replace("2026-03-01T", "01/03/2026 "), {"date_format": "%d/%m/%Y %H:%M"}),
         (CLEAN.replace("time", "stamp").replace("\n", ",time\n"), {"time_column": "stamp"}),
+        (CLEAN.encode("utf-16"), {}),
+        (CLEAN.encode("utf-16-be"), {}),
+        (CLEAN.replace("\n", "\r"), {}),
+        (CLEAN.replace(",", ";").replace(".", ","), {}),
+        (CLEAN.replace(",,", ",Bad,").replace(",", "   "), {}),
+        (CLEAN.replace(",", "~"), {"separator": "~"}),
+        ("sep=~\n" + CLEAN.replace(",", "~"), {}),
+        ("Flows, March\nExported,2026-04-01\nTag,A\n\n" + CLEAN, {}),
+        (",Inlet,Outlet,\n" + CLEAN.replace("C\n", "C\n,Feed pump,Hot,Cold\n,t/h,t/h,t/h\n"), {}),
+        ("```csv\n" + CLEAN.replace("40\n", "40\n  \n,,,\n# a remark\n") + "```\n", {}),
+        (CLEAN.replace("40\n", "40\ntime,A,B,C\n") + "Total,100.5,121,40\n,,,\n", {}),
+        (CLEAN.replace("\n", ",\n").replace("C,", "C"), {}),
+        (CLEAN.replace("C\n", "C,\n"), {}),
+        (CLEAN.replace("A,", "A [t/h],"), {}),
+        (CLEAN.replace("-1e-3", "(0.001)"), {}),
+        (CLEAN.replace("-1e-3", "0.001-"), {}),
+        (CLEAN.replace("-1e-3", "\u22120.001").replace("60", "\uff16\uff10"), {}),
+        (CLEAN.replace(",,", ",[-11059] No Good Data,"), {}),
+        (CLEAN.replace(",,", ",-1.#IND,"), {}),
+        (CLEAN.replace("time", "Date,Time").replace("01T", "01,"), {}),
+        ("".join(CLEAN.splitlines(keepends=True)[at] for at in (0, 2, 1, 2)), {}),
         (CLEAN.replace("\n", ',"a\nremark"\n').replace('"a\nremark"', "remark", 1), {}),
     ],
 )
@@ -91,14 +114,21 @@ def test_ordinary_csv_files(write, plant, text, options, monkeypatch):
         (CLEAN.replace("A,B,C", "x,y,z"), "r.csv:1:", "no column matches a sensor"),
         (CLEAN.replace("A,B,C", "A,B,A"), "r.csv:1:", '"A" heads columns 2, 4'),
         (CLEAN.replace(",61", ",6.1.1"), "r.csv:3:", '"6.1.1" under "B" is not a number'),
-        (CLEAN.replace(",", ";").replace(".", ","), "r.csv:2:", "--decimal"),
-        (CLEAN.replace("100.5", '"1,005"'), "r.csv:2:", "not a number"),
+        (CLEAN.replace("60", '"6,5"'), "r.csv:2:", 'decimal mark was taken to be "."'),
+        (CLEAN.replace("100.5", '"1,005"'), "r.csv:", "--decimal"),
+        (CLEAN.replace(",", ";").replace("100.5", "1.005"), "r.csv:", "--decimal"),
+        (CLEAN.replace("100.5", "12 kg"), "r.csv:2:", "not a number"),
+        (
+            CLEAN.replace("T01", "T00"),
+            "r.csv:3:",
+            "B reads both 60 and 61.*--timezone.*--duplicates",
+        ),
+        (CLEAN.replace("2026-03-01T01", "01/13/2026 01"), "r.csv:3:", "alike"),
         (CLEAN.replace("40\n", "40\n\n\n").replace("e-3", "e-3,"), "r.csv:5:", "has 5 cells"),
         (CLEAN.replace("2026-03-01T", "01/03/2026 "), "r.csv:2:", "--date-format"),
         (CLEAN.replace("2026-03-01T01:00", "now"), "r.csv:3:", "not a date"),
         (CLEAN.replace("2026-03-01T01:00", ""), "r.csv:3:", "the time is empty"),
         (CLEAN.replace("T01:00", "T01:00Z"), "r.csv:3:", "alike"),
-        (CLEAN.encode("utf-16"), "r.csv:1:", "UTF-8"),
         ("time,A,B,C\n", "r.csv:", "no rows"),
         ("", "r.csv:", "empty"),
         (b"PAR1 and no more", "r.csv:", "Parquet"),
@@ -179,8 +209,8 @@ def test_the_order_of_dates_is_decided_on_the_whole_column(write, dates):
     np.testing.assert_array_equal(open_campaign(file, splitter())["time"], expected)
 
 
-@pytest.mark.parametrize("last", ["02/03/2013", "28/02/13"])
+@pytest.mark.parametrize("last", ["02/03/2013", "02/03/13"])
 def test_dates_that_fit_two_orders_are_refused(write, last):
     file = write("r.csv", f"time,A\n01/02{last[5:]},1\n{last},1\n")
-    with pytest.raises(InputError, match=r'r.csv:2: .* more than one order.* "%d/%m/%[yY]" or'):
+    with pytest.raises(InputError, match=r'r.csv:2: .* more than one order.* "dmy" or'):
         open_campaign(file, splitter())

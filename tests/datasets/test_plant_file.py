@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from meterwise.datasets import open_plant
 from meterwise.datasets.plants.equations import EquationError, parse_equation
-from meterwise.datasets.plants.units import UnitError, conversion
+from meterwise.datasets.units import UnitError, conversion
 from meterwise.schemas import InputError
 from meterwise.schemas.plant import balance_matrix
 from support.plants import SPLITTER

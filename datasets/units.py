@@ -65,6 +65,7 @@ _SPELLINGS = {
     "kelvin": "K",
     "percent": "%",
     "ppm": "ppm",
+    "hertz": "Hz",
     "dimensionless": "1 - fraction",
 }
 _AS_PINT_SPELLS_THEM = (
@@ -96,6 +97,14 @@ def conversion(source: str, target: str) -> tuple[float, float]:
     return float((far - zero) / 1024 * source_size / target_size), float(zero / target_size)
 
 
+def is_unit(text: str) -> bool:
+    """Whether a text is a unit that can be converted."""
+    try:
+        return bool(_factors(text))
+    except UnitError:
+        return False
+
+
 @cache
 def _registry() -> Any:
     import pint
@@ -108,7 +117,12 @@ def _registry() -> Any:
 
 
 def _parse(text: str) -> tuple[float, Any]:
-    """A unit such as "m3/15 min", as a multiple of a pint unit."""
+    size, unit = _factors(text)
+    return size, _registry().Unit(unit)
+
+
+def _factors(text: str) -> tuple[float, str]:
+    """A unit such as "m3/15 min", as a multiple of one that pint can read."""
     size, units = 1.0, []
     for place, side in enumerate(text.replace("**", "").translate(_SUPERSCRIPTS).split("/")):
         sign = -1 if place else 1
@@ -120,4 +134,4 @@ def _parse(text: str) -> tuple[float, Any]:
                 raise UnitError(f'"{text}" is not a unit that can be converted')
             size *= count**sign
             units.append(f"({_TABLE[word]})**{sign * power}")
-    return size, _registry().Unit(" * ".join(units))
+    return size, " * ".join(units)

@@ -1,0 +1,177 @@
+"""How a table is laid out: which columns hold times, tags, values and quality codes."""
+
+import re
+from collections import defaultdict
+from collections.abc import Collection, Mapping, Sequence
+from typing import NamedTuple
+
+from meterwise.datasets.campaigns.tags import Tags
+from meterwise.datasets.tables.cells import give
+from meterwise.datasets.tables.columns import Group
+from meterwise.datasets.tables.table import Table
+from meterwise.schemas.errors import listing, suggest
+from meterwise.schemas.files import ReadingOptions
+
+_TIME = re.compile(
+    r"((local|utc|gmt|t|unix|epoch) ?)?(time ?(stamp|string)?|date ?(time)?|stamp|ts|period|epoch|"
+    r"datum|zeit(stempel)?|heure|fecha)( ?(utc|gmt|local|m?s|min|h))?"
+)
+_TAG = re.compile(r"(tag|var|item|point|sensor|signal|meter|variable) ?(name|path|id)?|name")
+_VALUE = re.compile(r"(var|float|real|tag|ip trend|ip input)? ?(value|reading|wert|valeur)|val")
+_QUALITY = re.compile(r"quality( code)?|validity|confidence|data ?integrity|qualität|status")
+_OWN_QUALITY = re.compile(rf"{_QUALITY.pattern}|qual|q")
+_UNIT = re.compile(r"(eng\w* ?)?units?|uom")
+_HOURS = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)? ?([AaPp][Mm])?")
+_HAS_HOURS = re.compile(r"(?!.*[ T]00:00:00)(.*\d:\d\d|.*T\d\d)")
+_ZONED = re.compile(r".*\d:\d\d.*(Z|[+-]\d\d:?\d\d)")
+
+
+class Long(NamedTuple):
+    """A row for each reading. With several `values`, a sensor is named by a tag and a column."""
+
+    clock: tuple[int, ...]
+    tag: int
+    values: list[int]
+    keyed: bool
+    quality: int | None
+    unit: int | None
+
+
+def _words(name: str) -> str:
+    return " ".join(re.findall(r"[^\W_]+", name)).casefold()
+
+
+def _headed(header: Sequence[str], pattern: re.Pattern[str]) -> list[int]:
+    return [at for at, name in enumerate(header) if pattern.fullmatch(_words(name))]
+
+
+def header_score(row: Sequence[str], tags: Tags, options: ReadingOptions) -> int:
+    named = (options.time_column, options.tag_column, options.value_column)
+    long = len(row) < 50 and bool(_headed(row, _TAG) and _headed(row, _VALUE))
+    given = len({cell.strip().casefold() for cell in row} & {x.casefold() for x in named if x})
+    return tags.count(row) + 2 * long + given
+
+
+def _named(table: Table, name: str | None, role: str) -> int | None:
+    if name is None:
+        return None
+    for same in (str.strip, _words):
+        if same(name) in (names := list(map(same, table.header))):
+            return names.index(same(name))
+    fix = suggest(name, table.header, f"The columns are {listing(table.header)}.")
+    raise table.refusal(f'there is no {role} column "{name}"', fix, table.header_line)
+
+
+def long_layout(table: Table, tags: Tags, options: ReadingOptions) -> Long | None:
+    tag, value = (
+        _named(table, options.tag_column, "tag"),
+        _named(table, options.value_column, "value"),
+    )
+    if tag is None and value is None and tags.count(table.header):
+        return None
+    header = table.header
+    if tag is None:
+        holding = (at for at in range(len(header)) if any(map(tags.find, table.seen(at))))
+        tag = next(iter(_headed(header, _TAG)), None)
+        tag = next((at for at in holding if not table.holds_dates(at)), tag)
+        if tag is None and value is None:
+            return None
+    if tag is None:
+        raise table.refusal("no column names the tags", give("tag_column"), table.header_line)
+    quality = _named(table, options.quality_column, "quality")
+    quality = next(iter(_headed(header, _QUALITY)), None) if quality is None else quality
+    unit = next(iter(_headed(header, _UNIT)), None)
+    clock = _clock(table, {tag, value, quality, unit}, options)
+    spare = [
+        at for at, name in enumerate(header) if name and at not in (tag, quality, unit, *clock)
+    ]
+    keyed = [at for at in spare if any(_words(x).endswith(_words(header[at])) for x in tags.names)]
+    values = [value] if value is not None else _headed(header, _VALUE)[:1] or keyed or spare
+    if not clock:
+        raise table.refusal("no column holds the time", give("time_column"), table.header_line)
+    if values is not keyed and len(values) != 1:
+        cause = "it is not clear which column holds the readings"
+        raise table.refusal(cause, give("value_column", *(header[at] for at in spare[:4])))
+    return Long(clock, tag, values, values is keyed, quality, unit)
+
+
+def wide_groups(table: Table, columns: Mapping[int, int], options: ReadingOptions) -> list[Group]:
+    """`columns` gives each owner's. Where the times stand under a tag, its values are next."""
+    columns = {
+        owner: at + 1 if table.holds_dates(at) and table.header[at + 1 : at + 2] == [""] else at
+        for owner, at in columns.items()
+    }
+    taken = set(columns.values())
+    clocks = {} if options.time_column else _own_clocks(table, taken)
+    shared = () if clocks else _clock(table, taken, options)
+    named = _named(table, options.quality_column, "quality")
+    codes = [at for at in _headed(table.header, _QUALITY) if at not in taken]
+    if named is None and len(codes) == 1 and _words(table.header[codes[0]]) != "status":
+        named = None if clocks else codes[0]
+    members = defaultdict(list)
+    for owner, at in columns.items():
+        beside = _words("".join(table.header[at + 1 : at + 2])) if at + 1 not in taken else ""
+        own = beside.removeprefix(_words(table.header[at]) + " ")
+        has_own = _OWN_QUALITY.fullmatch(own) and (own != beside or len(codes) > 1 or clocks)
+        members[clocks.get(at, shared)].append((at, owner, at + 1 if has_own else named))
+    return [Group(clock, *zip(*own, strict=True)) for clock, own in members.items()]
+
+
+def _time_columns(table: Table, taken: Collection[int | None]) -> list[int]:
+    usual = _headed(table.header, _TIME)
+    spare = (at for at in range(len(table.header)) if at not in taken)
+    return [at for at in spare if at in usual or table.holds_dates(at) or _holds_hours(table, at)]
+
+
+def _holds_hours(table: Table, column: int) -> bool:
+    return any(map(_HOURS.fullmatch, table.seen(column)[:1]))
+
+
+def _own_clocks(table: Table, taken: set[int]) -> dict[int, tuple[int, ...]]:
+    """The time column of each column of readings, if they have their own."""
+    runs: list[list[int]] = []
+    for at in _time_columns(table, taken):
+        if runs and runs[-1][-1] == at - 1:
+            runs[-1].append(at)
+        else:
+            runs.append([at])
+    if len(runs) < 2:
+        return {}
+    if min(taken) < runs[0][0]:  # each time stands after its values
+        nearest = {at: next((run for run in runs if run[0] > at), runs[-1]) for at in taken}
+    elif any(any(table.seen(at)) for at in range(runs[1][-1] + 1, len(table.header))):
+        nearest = {at: next(run for run in reversed(runs) if run[0] < at) for at in taken}
+    else:
+        return {}
+    return {at: _best(table, run) for at, run in nearest.items()}
+
+
+def _clock(table: Table, taken: Collection[int | None], options: ReadingOptions) -> tuple[int, ...]:
+    named, choices = _named(table, options.time_column, "time"), _time_columns(table, taken)
+    return _best(table, choices, named) if choices or named is not None else ()
+
+
+def _best(table: Table, choices: Sequence[int], named: int | None = None) -> tuple[int, ...]:
+    """The column that says most about the time, joined by the hours if they stand apart."""
+
+    def has_hours(column: int) -> bool:
+        return table.holds_dates(column) and any(map(_HAS_HOURS.match, table.seen(column)))
+
+    def merit(column: int) -> tuple[bool, ...]:
+        zoned = any(map(_ZONED.fullmatch, table.seen(column)[:1])) or says_utc(table.header[column])
+        usual = _TIME.fullmatch(_words(table.header[column])) is not None
+        return has_hours(column), zoned, usual, table.holds_dates(column)
+
+    best = max(choices, key=merit) if named is None else named
+    days = [at for at in (best, *choices) if table.holds_dates(at) and not has_hours(at)]
+    hours = [at for at in (best, *choices) if _holds_hours(table, at)]
+    return (days[0], hours[0]) if days and hours and best in (days[0], hours[0]) else (best,)
+
+
+def says_utc(name: str) -> bool:
+    return re.search(r"(?i)(?<![a-z])(utc|gmt)(?![a-z])(?! ?[+-] ?\d)", name) is not None
+
+
+def counts_time(name: str) -> bool:
+    """Whether a column's name gives its numbers a unit, as "time (h)" does."""
+    return _words(name).split()[-1:] in (["min"], ["h"], ["s"], ["sec"], ["hours"], ["seconds"])

@@ -1,0 +1,96 @@
+"""Finding the plant's sensors among the names in a file, and checking the units stated there."""
+
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from meterwise.datasets.tables.cells import give
+from meterwise.datasets.tables.table import Table
+from meterwise.datasets.units import UnitError, conversion, is_unit
+from meterwise.schemas.errors import listing
+
+_UNIT_AFTER = re.compile(r"(.*\S)\s*(?:\(([^()]*)\)|\[([^\[\]]*)\])", re.DOTALL)
+_JOINT = re.compile(r"(?<=[^\W_])[-_.:/\\\s]+(?=[^\W_])|(?<=[^\W\d_])(?=\d)")
+
+
+class Found(NamedTuple):
+    """The names that a text could be. `distance` is 0 if it is spelt exactly."""
+
+    owners: list[int]
+    distance: int
+    unit: str = ""
+
+
+def _spellings(text: str) -> tuple[str, str, str]:
+    exact = re.sub(r"^'(?=[=+\-@])", "", unicodedata.normalize("NFC", text.strip()))
+    plain = " ".join(exact.split()).casefold()
+    return exact, plain, _JOINT.sub(" ", plain)
+
+
+class Tags:
+    """Names are matched exactly, then apart from case and spacing, then from joining marks too."""
+
+    def __init__(self, names: Sequence[str]) -> None:
+        self.names = list(names)
+        self._owners: list[dict[str, list[int]]] = [defaultdict(list) for _ in range(3)]
+        for owner, name in enumerate(names):
+            for table, spelling in zip(self._owners, _spellings(name), strict=True):
+                table[spelling].append(owner)
+
+    def find(self, text: str) -> Found | None:
+        tries = [(text, "")]
+        if parts := _UNIT_AFTER.fullmatch(text.strip()):
+            tries.append((parts[1], (parts[2] or parts[3] or "").strip()))
+        for step, (name, unit) in enumerate(tries):
+            if step and not is_unit(unit):  # "FI-1 (setpoint)" is another tag
+                break
+            for distance, spelling in enumerate(_spellings(name)):
+                if owners := self._owners[distance].get(spelling):
+                    return Found(owners, 3 * step + distance, unit)
+        return None
+
+    def count(self, row: Sequence[str]) -> int:
+        return len({one.owners[0] for cell in row if cell and (one := self.find(cell))})
+
+    def one(self, text: str, table: Table) -> Found | None:
+        found = self.find(text)
+        if found and found.owners[1:]:
+            names = " or ".join(f'"{self.names[one]}"' for one in found.owners[:2])
+            cause = f'"{text}" could be {names}'
+            raise table.refusal(cause, "Spell it exactly.", table.header_line)
+        return found
+
+    def columns(self, table: Table) -> dict[int, int]:
+        """The column of each name that heads one."""
+        claims: dict[int, list[tuple[int, int]]] = defaultdict(list)
+        for column, text in enumerate(table.header):
+            if text and (found := self.one(text, table)):
+                claims[found.owners[0]].append((found.distance, column))
+        for owner, own in claims.items():
+            if len(rivals := [at + 1 for distance, at in own if distance == min(own)[0]]) > 1:
+                cause = f'"{self.names[owner]}" heads columns {listing(rivals)}'
+                raise table.refusal(cause, "Remove or rename all but one.", table.header_line)
+        return {owner: min(own)[1] for owner, own in sorted(claims.items())}
+
+
+def unit_note(table: Table, name: str, stated: str, expected: str) -> str | None:
+    """Refuse a unit that differs from the plant's. One that cannot be compared gets a note."""
+    if stated in ("", "-") or not expected or stated.split() == expected.split():
+        return None
+    cause = f'the file gives "{name}" in {stated}, and the plant in {expected}'
+    if not (is_unit(stated) and is_unit(expected)):
+        if stated.casefold() == expected.casefold():
+            return None
+        return f"The file gives {name} in {stated}, which is taken to mean {expected}."
+    try:
+        if np.allclose(conversion(stated, expected), (1, 0), rtol=1e-9, atol=1e-12):
+            return None
+        fix = f'Give the sensor "unit: {stated}", with its sd and range in that unit.'
+    except UnitError:
+        fix = 'If the column is a count, give the sensor "totaliser".'
+    fix += f" If the file is wrong: {give('file_units', 'ignore')}"
+    raise table.refusal(cause, fix, table.units_line or table.header_line)

@@ -1,0 +1,230 @@
+"""A plant as tables: the sheets of a workbook, or the CSV files of a folder.
+
+Each table is a section of the plant file. Its first column holds names, and the others are keys.
+"""
+
+import csv
+import io
+import re
+import zipfile
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from datetime import date, datetime, time
+from decimal import Decimal
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+
+from meterwise.datasets.tables.cells import CellError, Marks, to_numbers
+from meterwise.datasets.tables.csv_table import CsvTable
+from meterwise.datasets.tables.head import SAMPLE_ROWS, find_head
+from meterwise.datasets.tables.sheet_table import formatted_workbook, is_percent
+from meterwise.datasets.yaml_text import LinedDict, LinedList
+from meterwise.schemas.errors import Problem
+from meterwise.schemas.plant import LINES_IN_A_TABLE
+
+_INSTRUMENT = "measures sd u95 bound unit column gain offset range_min range_max failure_rate"
+COLUMNS = {
+    section: names.split()
+    for section, names in {
+        "plant": "key value",
+        "streams": "name from to unit nominal min max",
+        "variables": "name unit nominal min max",
+        "equations": "name equation",
+        "sensors": f"name {_INSTRUMENT} totaliser rollover",
+        "correlations": "first second correlation",
+        "candidates": f"name {_INSTRUMENT} cost",
+    }.items()
+}
+
+_TEXT_KEYS = "name key value from to unit equation measures column totaliser first second"
+_REMARKS = ("description", "comment", "comments", "note", "notes", "remark", "remarks")
+_LISTS = ("required",)
+_DIGITS = re.compile(r"\d(?:[\d.,'\u00a0\u202f ]*\d)?")
+
+_Row = tuple[int, dict[str, Any]]
+
+
+def plant_tables(path: Path) -> list[Path]:
+    """The files of a plant that is kept as tables. Anything else has none."""
+    suffix, core = path.suffix.lower(), ("streams", "variables")
+    if suffix in (".xlsx", ".xlsm"):
+        with suppress(OSError, KeyError, zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
+            with archive.open("xl/workbook.xml") as file:
+                names = re.findall(rb'sheet [^>]*?name="([^"]*)"', file.read(2**22))
+            return [path] if any(_key(x.decode()) in core for x in names) else []
+        return [path]  # reading it will say what is wrong
+    folder = path.parent if suffix == ".csv" and _key(path.stem) in core and path.exists() else path
+    files = sorted(folder.iterdir()) if folder.is_dir() else []
+    files = [one for one in files if one.suffix.lower() == ".csv" and _key(one.stem) in COLUMNS]
+    return files if any(_key(one.stem) in core for one in files) else []
+
+
+def read_tables(files: Sequence[Path]) -> tuple[LinedDict, list[Problem]]:
+    """The content of the same plant as a YAML file. Its `tables` name the places of its lines."""
+    content, problems = LinedDict(), list[Problem]()
+    content.lines, content.tables, content.notes = {}, [], []
+    sheets = [
+        x for one in files for x in (_text_table if one.suffix.lower() == ".csv" else _sheets)(one)
+    ]
+    marks = Marks()
+    numbers = [text for *_, rows in sheets for _, row in rows for text in _numbers_in(row)]
+    marks.see([pa.array(numbers, pa.string())])
+    for section, place, separator, rows in sheets:
+        content.tables.append(place)
+        for line, row in rows:
+            try:
+                entry = _plain(row, marks, separator)
+                _enter(content, section, entry, len(content.tables) * LINES_IN_A_TABLE + line)
+            except CellError as error:
+                problems.append(Problem(error.cause, error.fix, place, line))
+    return content, problems
+
+
+def _key(text: str) -> str:
+    return "_".join(re.findall(r"[^\W_]+", text)).casefold()
+
+
+def _score(row: Sequence[str]) -> int:
+    return len({_key(cell) for cell in row} & {x for names in COLUMNS.values() for x in names})
+
+
+def _rows(section: str, header: Sequence[str], rows: Any) -> list[_Row]:
+    keys = [_key(name) for name in header]
+    first = next((at for at, key in enumerate(keys) if key), 0)
+    if keys and COLUMNS[section][0] not in keys and keys[first] not in COLUMNS[section]:
+        keys[first] = COLUMNS[section][0]  # "stream", "tag" and the like
+    found = []
+    for line, cells in rows:
+        row: dict[str, Any] = {}
+        for at, cell in enumerate(cells):
+            key = "".join(keys[at : at + 1]) or f"column {at + 1}"
+            if cell not in ("", None) and key not in _REMARKS:
+                row[f"{key} (again)" if key in row else key] = cell
+        found += [(line, row)] * bool(row)
+    return found
+
+
+def _text_table(path: Path) -> Iterator[tuple[str, str, str, list[_Row]]]:
+    table = CsvTable(path, _score)
+    rows = ((line, [cell.strip() for cell in cells]) for line, cells in table.rows_below_header())
+    yield _key(path.stem), str(path), table.separator, _rows(_key(path.stem), table.header, rows)
+
+
+def _sheets(path: Path) -> Iterator[tuple[str, str, str, list[_Row]]]:
+    with formatted_workbook(path) as book:
+        for sheet in book.worksheets:
+            if (section := _key(sheet.title)) not in COLUMNS:
+                continue
+            sheet.reset_dimensions()
+            if cells := [list(map(_typed, row)) for row in sheet.iter_rows()]:
+                top = find_head([list(map(str, row)) for row in cells[:SAMPLE_ROWS]], _score).header
+                header, rows = list(map(str, cells[top])), enumerate(cells[top + 1 :], top + 2)
+                yield section, f"{path}[{sheet.title}]", "", _rows(section, header, rows)
+
+
+class _Exact(str):
+    """A number that a cell held as one, so that its point is a decimal point."""
+
+
+def _typed(cell: Any) -> Any:
+    """What the user typed: a spreadsheet stores 2% as 0.02, and shows the sign by a format."""
+    value = cell.value
+    if type(value) in (int, float) and is_percent(cell):
+        return _Exact(f"{(Decimal(repr(value)) * 100).normalize():f}%")
+    if type(value) in (int, float):
+        return _Exact(value)
+    return value if isinstance(value, date | time) else "" if value is None else str(value).strip()
+
+
+def _is_typed_number(key: str, cell: Any) -> bool:
+    return type(cell) is str and key not in _TEXT_KEYS.split()
+
+
+def _numbers_in(row: Mapping[str, Any]) -> Iterator[str]:
+    for key, cell in row.items():
+        yield from _DIGITS.findall(cell) if _is_typed_number(key, cell) else ()
+
+
+def _plain(row: Mapping[str, Any], marks: Marks, separator: str) -> dict[str, Any]:
+    """The row with decimal points, and no marks for thousands."""
+
+    def respelt(found: re.Match[str]) -> str:
+        if found[0].isdigit():
+            return found[0]
+        own = Marks()
+        own.see([pa.array([found[0]])])
+        try:
+            decimal = own.shown() or marks.shown() or own.settled(separator)
+        except CellError as error:
+            raise CellError(0, error.cause, "Write it as 1500, or as 1.5.") from None
+        return repr(float(to_numbers(pa.array([found[0]]), key, decimal).values[0]))
+
+    entry = {}
+    for key, cell in row.items():
+        if isinstance(cell, date | time):
+            cause = f'the spreadsheet has turned "{key}" into a date'
+            raise CellError(0, cause, "Format the cell as text, and type it again.")
+        entry[key] = _DIGITS.sub(respelt, cell) if _is_typed_number(key, cell) else str(cell)
+    return entry
+
+
+def _enter(content: LinedDict, section: str, entry: dict[str, Any], line: int) -> None:
+    first, *others = COLUMNS[section]
+    if first not in entry:
+        raise CellError(0, f'this row has nothing under "{first}"', "Fill it in, or clear the row.")
+    home: Any = content
+    if section != "plant":
+        if section not in content:
+            content[section] = LinedList() if section == "correlations" else LinedDict()
+            content[section].lines, content.lines[section] = {}, line
+        home = content[section]
+    if section == "correlations":
+        home.lines[len(home)] = line
+        home.append([entry[key] for key in COLUMNS[section] if key in entry])
+        return
+    name = _key(entry.pop(first)) if section == "plant" else entry.pop(first)
+    if name in home:
+        raise CellError(0, f'"{name}" is repeated', "Remove or rename one.")
+    if "range_min" in entry or "range_max" in entry:
+        entry["range"] = [entry.pop("range_min", "-inf"), entry.pop("range_max", "inf")]
+    value: Any = next(iter(entry.values()), None) if len(others) == 1 else entry
+    if section == "plant" and name in _LISTS:
+        value = [one.strip() for one in re.split("[;,]", str(value or "")) if one.strip()]
+    home[name], home.lines[name] = value, line
+
+
+def as_tables(content: Mapping[str, Any]) -> dict[str, list[list[str]]]:
+    """The rows of every table, header first, for a simple plant file's content."""
+    tables = {section: [columns] for section, columns in COLUMNS.items()}
+    tables["plant"] += [[key, one] for key, one in content.items() if isinstance(one, str)]
+    for section in content.keys() & COLUMNS.keys():
+        for name, entry in content[section].items():
+            row = dict(entry) if isinstance(entry, Mapping) else {COLUMNS[section][1]: entry}
+            row |= dict(zip(("range_min", "range_max"), row.pop("range", ()), strict=False))
+            tables[section].append([name, *(row.get(key, "") for key in COLUMNS[section][1:])])
+    return tables
+
+
+def csv_bytes(rows: Sequence[Sequence[str]]) -> bytes:
+    csv.writer(text := io.StringIO(), lineterminator="\n").writerows(rows)
+    return text.getvalue().encode()
+
+
+def workbook_bytes(tables: Mapping[str, Sequence[Sequence[str]]]) -> bytes:
+    """Every column is formatted as text, so that a name such as 1-2 does not become a date."""
+    import xlsxwriter
+
+    with xlsxwriter.Workbook(file := io.BytesIO(), {"in_memory": True}) as book:
+        book.set_properties({"created": datetime(2026, 1, 1)})  # the same bytes every time
+        plain, bold = book.add_format({"num_format": "@"}), book.add_format({"bold": True})
+        for section, rows in tables.items():
+            sheet = book.add_worksheet(section)
+            sheet.set_column(0, len(rows[0]) - 1, 30 if len(rows[0]) == 2 else 13, plain)
+            sheet.freeze_panes(1, 1)
+            sheet.ignore_errors({"number_stored_as_text": "A1:Z1048576"})
+            for at, row in enumerate(rows):
+                for column, text in enumerate(row):
+                    sheet.write_string(at, column, text, plain if at else bold)
+    return file.getvalue()

@@ -1,0 +1,99 @@
+"""A zarr or netCDF dataset as a table: `reading(time, sensor)`, or one variable for each sensor."""
+
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import xarray as xr
+
+from meterwise.datasets.stored import require_known_format, require_no_pickle
+from meterwise.datasets.tables.cells import CellError
+from meterwise.datasets.tables.table import Table
+from meterwise.datasets.text import reading
+from meterwise.schemas.campaign import rows_per_block
+from meterwise.schemas.errors import InputError, Problem
+
+_MATRICES = {"reading": "sensor", "estimate": "variable"}
+
+
+class ArrayTable(Table):
+    """`matrix` names the variable whose labels head the columns, if there is one."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        dataset = open_arrays(path)
+        if "meterwise_dataset" in dataset.attrs:
+            require_known_format(dataset.attrs.get("format_version"), path)
+        self.form, self.zone = "zarr" if path.is_dir() else "netCDF", dataset.attrs.get("timezone")
+        found = (name for name in _MATRICES if name in dataset and dataset[name].ndim == 2)
+        self.matrix, self.header = next(found, None), []
+        if self.matrix:
+            wide, across = dataset[self.matrix], _MATRICES[self.matrix]
+            if across not in wide.dims or across not in wide.coords:
+                cause = f'"{self.matrix}" has no labelled dimension "{across}"'
+                raise self.refusal(cause, "Add one.")
+            self._wide = wide.transpose(..., across).variable
+            self.header = _texts(wide[across].to_numpy())
+            dim = self._wide.dims[0]
+        else:
+            dims = [one.dims[0] for one in dataset.data_vars.values() if one.ndim == 1]
+            if not dims:
+                raise self.refusal("it holds no series of readings", "Store reading(time, sensor).")
+            dim = max(dims, key=dims.count)
+        series = {name: one for name, one in dataset.variables.items() if one.dims == (dim,)}
+        self._series = dict(enumerate(series.values(), len(self.header)))
+        self._rows, self._step = dataset.sizes[dim], 1
+        arrays = [self._wide] if self.matrix else [series[x] for x in series if x != dim]
+        self._stored_rows = arrays[0].encoding.get("preferred_chunks", {}).get(dim, 1)
+        first = [
+            "" if one.dtype.kind == "f" else "".join(_texts(one[:1].to_numpy()))
+            for one in series.values()
+        ]
+        self.sample = [[""] * len(self.header) + first]
+        self.header += map(str, series)
+
+    def cut(self, width: int) -> int:
+        # A piece smaller than a stored chunk would still decode all of it.
+        self._step = self._stored_rows * max(1, rows_per_block(width) // self._stored_rows)
+        return int(-(-self._rows // self._step))
+
+    def cells(self, piece: int, texts: Sequence[int], numbers: Sequence[int]) -> dict[int, Any]:
+        rows, found = slice(piece * self._step, (piece + 1) * self._step), {}
+        if across := [one for one in numbers if one not in self._series]:
+            block = self._wide[rows].to_numpy()
+            if block.dtype.kind not in "fiu":
+                raise self.refusal("the readings are not numbers", "Store them as numbers.")
+            found = dict(zip(across, block.T[across].astype(np.float64, copy=False), strict=True))
+        for column in self._series.keys() & {*texts, *numbers}:
+            values = self._series[column][rows].to_numpy()
+            found[column] = pa.array(values if values.dtype.kind in "Miuf" else _texts(values))
+        return found
+
+    def located(self, error: CellError, piece: int) -> InputError:
+        row = piece * self._step + error.row + 1
+        return self.refusal(f"in row {row:,}, {error.cause}", error.fix)
+
+    def holds_text(self, columns: Iterable[int]) -> bool:
+        return any(self._series[x].dtype.kind not in "fiu" for x in self._series.keys() & columns)
+
+
+def _texts(values: Any) -> list[str]:
+    return [one.decode(errors="replace") if isinstance(one, bytes) else str(one) for one in values]
+
+
+def open_arrays(path: Path) -> xr.Dataset:
+    try:
+        with reading(path):
+            if path.is_dir():
+                require_no_pickle(path)
+                return xr.open_dataset(path, engine="zarr", consolidated=False, cache=False)
+            with path.open("rb") as file:
+                engine = "scipy" if file.read(3) == b"CDF" else "h5netcdf"
+            return xr.open_dataset(path, engine=engine, cache=False)
+    except InputError:
+        raise
+    except (ValueError, KeyError, TypeError) as error:
+        cause = f"this is not a readable zarr or netCDF dataset: {error}"
+        raise InputError(Problem(cause, "Check the path, or export it again.", str(path))) from None

@@ -1,0 +1,144 @@
+"""Cells of text as numbers, whatever marks they are written with."""
+
+from collections import Counter
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+UNUSABLE = np.inf
+"""Stands for a reading that was taken and cannot be used. NaN is one that was not taken."""
+
+_SPACES = " \u00a0\u2009\u202f"
+_GROUPING = _SPACES + "'\u2019"
+_OTHER_MARK = {".": ",", ",": "."}
+_PLAIN = str.maketrans({0x2212: "-", 0x2013: "-"} | {c + 0xFEE0: c for c in range(0x21, 0x7F)})
+_STARTS_LIKE_A_NUMBER = r"^[-+($€£.,' ]*\p{Nd}[^#]*$"
+
+
+class CellError(ValueError):
+    """A cell that cannot be read. The table that holds it knows its place in the file."""
+
+    def __init__(self, row: int, cause: str, fix: str) -> None:
+        super().__init__(row, cause, fix)
+        self.row, self.cause, self.fix = row, cause, fix
+
+
+class Numbers(NamedTuple):
+    """`texts` are the cells, if any is a status such as "Bad". Its value is then UNUSABLE."""
+
+    values: NDArray[np.float64]
+    texts: Any = None
+
+
+def give(option: str, *choices: str) -> str:
+    """The fix that names an option, as a flag and as a key."""
+    values = " or ".join(f'"{one}"' for one in choices)
+    flag = f"--{option.replace('_', '-')} {values}".rstrip()
+    return f'Give {flag} ("{option}" in a job file).'
+
+
+def number_pattern(decimal: str) -> str:
+    groups = "|".join(rf"(?:[{marks}]\d{{3}})+" for marks in (_OTHER_MARK[decimal], _GROUPING))
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:{groups}))"
+    return rf"^[-+]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+]?\d{{1,3}})?$"
+
+
+def matching(cells: Any, pattern: str) -> NDArray[np.bool_]:
+    found = pc.match_substring_regex(cells, pattern).fill_null(False)
+    return np.asarray(found.to_numpy(zero_copy_only=False))
+
+
+def is_text(cells: Any) -> bool:
+    return bool(pa.types.is_string(cells.type) or pa.types.is_large_string(cells.type))
+
+
+def trimmed(cells: Any) -> Any:
+    """Any cells as text, without the spaces and quotes around them, and null where empty."""
+    cells = pc.utf8_trim(cells.cast(pa.string()), _SPACES + '\t"')
+    return pc.if_else(pc.equal(cells, ""), None, cells)
+
+
+def distinct(cells: Any) -> tuple[list[str], NDArray[np.int64]]:
+    """The different texts among some cells, and each cell's place among them."""
+    coded = pc.dictionary_encode(cells.fill_null(""))
+    coded = coded.combine_chunks() if isinstance(coded, pa.ChunkedArray) else coded
+    return coded.dictionary.to_pylist(), coded.indices.to_numpy().astype(np.int64)
+
+
+def to_numbers(cells: Any, column: str, decimal: str) -> Numbers:
+    """Any text is a status, except one that starts like a number: that is refused."""
+    if isinstance(cells, np.ndarray):
+        return Numbers(cells)
+    if not is_text(cells):
+        kinds = (pa.types.is_floating, pa.types.is_integer, pa.types.is_decimal, pa.types.is_null)
+        if not any(test(cells.type) for test in kinds):
+            raise CellError(0, f'"{column}" holds {cells.type}, not numbers', "Check the column.")
+        return Numbers(_floats(cells))
+    given = trimmed(cells)
+    try:
+        return Numbers(_floats(given if decimal == "." else _swapped(given)))
+    except pa.ArrowInvalid:
+        cells = _signed(given)
+    valid = matching(cells, number_pattern(decimal))
+    if (garbled := ~valid & matching(cells, _STARTS_LIKE_A_NUMBER)).any():
+        row, other = int(garbled.argmax()), _OTHER_MARK[decimal]
+        fix = "Write the number alone, or leave the cell empty."
+        if matching(cells[row : row + 1], number_pattern(other))[0]:
+            fix = f'The decimal mark was taken to be "{decimal}". Write all numbers alike.'
+        raise CellError(row, f'"{given[row].as_py()}" under "{column}" is not a number', fix)
+    bare = pc.if_else(pa.array(valid), cells, None)
+    bare = pc.replace_substring_regex(bare, f"[{_OTHER_MARK[decimal]}{_GROUPING}]", "")
+    status = ~valid & matching(cells, "(?s).")
+    return Numbers(np.where(status, UNUSABLE, _floats(pc.replace_substring(bare, ",", "."))), given)
+
+
+def _floats(cells: Any) -> NDArray[np.float64]:
+    return np.asarray(cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
+
+
+def _swapped(cells: Any) -> Any:
+    return pc.replace_substring(pc.replace_substring(cells, ".", "'"), ",", ".")
+
+
+def _signed(cells: Any) -> Any:
+    """With ASCII digits, and the minus in front where it was behind or meant by brackets."""
+    if matching(cells, "[\u2212\u2013\uff01-\uff5e]").any():
+        cells = pa.array([one and one.translate(_PLAIN) for one in cells.to_pylist()], pa.string())
+    digits = rf"([\d.,][\d.,{_GROUPING}]*)"
+    return pc.replace_substring_regex(cells, rf"^(?:\({digits}\)|{digits}-)$", r"-\1\2")
+
+
+class Marks:
+    """What cells have shown of the decimal mark. "1,060" shows nothing: it is `unclear`."""
+
+    def __init__(self) -> None:
+        self.votes = Counter[str]()
+        self.unclear: dict[str, str] = {}
+        self.has_whole_numbers = False
+
+    def see(self, columns: Iterable[Any]) -> None:
+        for column in filter(is_text, (one for one in columns if hasattr(one, "type"))):
+            cells = _signed(trimmed(column))
+            fits = {mark: matching(cells, number_pattern(mark)) for mark in ".,"}
+            self.has_whole_numbers |= bool(matching(cells, r"^-?[1-9]\d{0,2}$").any())
+            for mark, other in _OTHER_MARK.items():
+                self.votes[mark] += int((fits[mark] & ~fits[other]).sum())
+                if (both := fits[mark] & fits[other] & matching(cells, f"[{mark}]")).any():
+                    self.unclear.setdefault(mark, cells[int(both.argmax())].as_py())
+
+    def shown(self) -> str | None:
+        return self.votes.most_common(1)[0][0] if self.votes.total() else None
+
+    def settled(self, separator: str) -> str:
+        """Points alone are decimal, unless the file looks like one of whole, grouped numbers."""
+        if mark := self.shown():
+            return mark
+        suspect = separator == ";" or (separator != "," and self.has_whole_numbers)
+        if example := self.unclear.get(",") or (suspect and self.unclear.get(".")):
+            cause = f'the mark in numbers such as "{example}" could be decimal or for thousands'
+            raise CellError(0, cause, give("decimal", ".", ","))
+        return "."

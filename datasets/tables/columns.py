@@ -1,0 +1,197 @@
+"""Reading columns of numbers beside their time column, in one pass over a table."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from meterwise.datasets.tables.cells import (
+    CellError,
+    Numbers,
+    is_text,
+    matching,
+    to_numbers,
+    trimmed,
+)
+from meterwise.datasets.tables.dates import DATE
+from meterwise.datasets.tables.lazy import lazy_rows
+from meterwise.datasets.tables.screening import Screen, Tally
+from meterwise.datasets.tables.table import Table, each_piece
+from meterwise.schemas.campaign import CELLS_PER_BLOCK
+from meterwise.schemas.errors import InputError
+
+BLOCKS_KEPT = 64
+"""So many pieces stay in memory from the first pass until they are used, and are parsed once."""
+
+_SUMMARY = (
+    r"(?i)^\W*(grand |sub)?(totals?|totale|sum|summe|somme|gesamt|average|avg|mean|mittelwert|"
+    r"moyenne|min(imum)?|max(imum)?|count|std ?(dev)?)\W*$"
+)
+_Rows = NDArray[np.int64] | None
+
+
+@dataclass(frozen=True)
+class Group:
+    """Columns that share a `clock`: a time column, one of dates and one of hours, or none.
+
+    Each has an owner, which is its place in a Screen, and may have a column of quality codes.
+    """
+
+    clock: tuple[int, ...]
+    columns: tuple[int, ...]
+    owners: tuple[int, ...]
+    quality: tuple[int | None, ...]
+
+
+class Part(NamedTuple):
+    """A group's share of one piece. `kept` lists its rows there, if some were left out."""
+
+    stamps: Any
+    block: NDArray[np.float64] | None
+    kept: _Rows
+    height: int
+
+
+@dataclass
+class Series:
+    """Readings that share their times. `values` is rows by `owners`, and may be lazy.
+
+    If `owner_of_row` is given, `values` has one column, whose owner changes from row to row.
+    """
+
+    table: Table
+    clock: tuple[int, ...]
+    owners: Sequence[int]
+    parts: Sequence[Part]
+    values: Any
+    owner_of_row: NDArray[np.int64] | None = None
+    time: NDArray[Any] = field(default_factory=lambda: np.zeros(0))
+
+    def stamps(self) -> Any:
+        pieces = [one.stamps for one in self.parts if one.height]
+        return pa.chunked_array([x for one in pieces for x in getattr(one, "chunks", [one])])
+
+    def located(self, error: CellError) -> InputError:
+        ends = np.cumsum([one.height for one in self.parts])
+        piece = int(np.searchsorted(ends, error.row, side="right"))
+        row, kept = error.row - int(ends[piece]) + self.parts[piece].height, self.parts[piece].kept
+        row = row if kept is None else int(kept[row])
+        return self.table.located(CellError(row, error.cause, error.fix), piece)
+
+
+def stamps_of(cells: dict[int, Any], clock: Sequence[int]) -> Any:
+    if len(clock) == 1:
+        return cells[clock[0]]
+    day = pc.replace_substring_regex(trimmed(cells[clock[0]]), r"[ T]00:00(:00(\.0+)?)?$", "")
+    return pc.binary_join_element_wise(day, trimmed(cells[clock[1]]), " ")
+
+
+def read_columns(
+    table: Table, groups: Sequence[Group], screen: Screen, decimal: str | None
+) -> tuple[list[Series], Tally]:
+    """Each group's series, and what was set aside. One group alone is read lazily."""
+    columns = [one for group in groups for one in group.columns]
+    pieces = table.cut(len(columns))
+    table.settle_decimal(columns, pieces, decimal)
+    reader = _Reader(table, groups, screen)
+    limited = np.isfinite([screen.low, screen.high]).any()
+    (first, *others), tally = groups, Tally()
+    coded = any(one is not None for one in first.quality)
+    if others or limited or table.holds_text(columns) or coded or not first.clock:
+        found = each_piece(table, pieces, reader.survey)
+    else:
+        found = each_piece(table, pieces, reader.times_alone)
+    for _, own in found:
+        tally.add(own)
+    series = []
+    for at, group in enumerate(groups):
+        parts = [own[at] for own, _ in found]
+        heights = [one.height for one in parts]
+        if not sum(heights):
+            continue
+        blocks = {piece: one.block for piece, one in enumerate(parts) if one.block is not None}
+        if others or (len(blocks) == pieces and sum(heights) * len(columns) <= CELLS_PER_BLOCK):
+            values: Any = np.concatenate(list(blocks.values()))
+        else:
+            reader.held = blocks
+            values = lazy_rows(reader.block, heights, len(columns))
+        bare = [one._replace(block=None) for one in parts]
+        series.append(Series(table, group.clock, group.owners, bare, values))
+    return series, tally
+
+
+class _Reader:
+    def __init__(self, table: Table, groups: Sequence[Group], screen: Screen) -> None:
+        self._table, self._groups, self._screen = table, groups, screen
+        self.held: dict[int, NDArray[np.float64]] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"held": {}}  # a worker reads its own pieces
+
+    def times_alone(self, piece: int) -> tuple[list[Part], Tally]:
+        clock = self._groups[0].clock
+        stamps = stamps_of(self._table.cells(piece, clock, ()), clock)
+        if stamps.null_count or is_text(stamps):  # such rows may be left out
+            return self.survey(piece)
+        return [Part(stamps, None, None, len(stamps))], Tally()
+
+    def survey(self, piece: int) -> tuple[list[Part], Tally]:
+        parts, tally = self._read(piece)
+        if piece >= BLOCKS_KEPT and len(parts) == 1:
+            parts = [parts[0]._replace(block=None)]
+        return parts, tally
+
+    def block(self, piece: int) -> NDArray[np.float64] | Any:
+        if (block := self.held.pop(piece, None)) is not None:
+            return block
+        try:
+            return self._read(piece)[0][0].block
+        except CellError as error:
+            raise self._table.located(error, piece) from None
+
+    def _read(self, piece: int) -> tuple[list[Part], Tally]:
+        groups, tally = self._groups, Tally()
+        texts = {x for group in groups for x in (*group.clock, *group.quality) if x is not None}
+        numbers = dict.fromkeys(one for group in groups for one in group.columns)
+        cells = self._table.cells(piece, sorted(texts), list(numbers))
+        return list(map(partial(self._part, cells, tally), groups)), tally
+
+    def _part(self, cells: dict[int, Any], tally: Tally, group: Group) -> Part:
+        table = self._table
+        numbers = [to_numbers(cells[x], table.header[x], table.decimal) for x in group.columns]
+        stamps = stamps_of(cells, group.clock) if group.clock else None
+        kept = None if stamps is None else _rows_of_data(stamps, numbers, tally)
+        height = len(numbers[0].values) if kept is None else kept.size
+        block = np.empty((len(numbers), height))
+        for row, own, owner, code in zip(block, numbers, group.owners, group.quality, strict=True):
+            quality = None if code is None else _taken(cells[code], kept)
+            own = Numbers(*(_taken(one, kept) for one in own))
+            row[:] = self._screen.usable(own, owner, quality, tally)
+        return Part(_taken(stamps, kept), block.T, kept, height)
+
+
+def _taken(cells: Any, rows: _Rows) -> Any:
+    return cells if cells is None or rows is None else cells.take(rows)
+
+
+def _rows_of_data(stamps: Any, numbers: Sequence[Numbers], tally: Tally) -> _Rows:
+    """All but the totals, and the rows that hold neither a time nor a number."""
+    blank = np.asarray(pc.is_null(stamps, nan_is_null=True).to_numpy(zero_copy_only=False))
+    odd, summary = blank, np.zeros_like(blank)
+    if is_text(stamps):
+        odd = ~matching(stamps, r'^[\s"]*[-+.]?\d')
+        if odd.any():
+            stamps = trimmed(stamps)
+            blank, summary = ~matching(stamps, "."), matching(stamps, _SUMMARY)
+            odd &= ~matching(stamps, DATE)
+    if not odd.any():
+        return None
+    for one in numbers:
+        odd = odd & ~np.isfinite(one.values)
+    tally.skipped_rows += int(((odd | summary) & ~blank).sum())
+    return np.flatnonzero(~(odd | summary))

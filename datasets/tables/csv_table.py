@@ -1,0 +1,252 @@
+"""A table of delimited text, read in pieces that each end at a line break."""
+
+import csv
+import io
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pyarrow as pa
+from pyarrow import csv as arrow_csv
+
+from meterwise.datasets.tables.cells import CellError, give
+from meterwise.datasets.tables.dates import is_date
+from meterwise.datasets.tables.head import (
+    SAMPLE_ROWS,
+    Head,
+    Score,
+    filled,
+    find_head,
+    is_number,
+)
+from meterwise.datasets.tables.table import Table
+from meterwise.datasets.text import WESTERN, find_encoding, reading
+from meterwise.schemas.errors import InputError
+
+PIECE_BYTES = 2**23
+
+_SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
+_LOOK_BYTES, _MAX_LINE_BYTES = 2**16, 2**24
+_MAX_LINES_IN_A_CELL = 1000
+
+
+class _Split(NamedTuple):
+    """The first rows under one separator. `lines` has the line of each, and one more."""
+
+    separator: str
+    rows: list[list[str]]
+    lines: list[int]
+    head: Head
+
+    def merit(self) -> tuple[int, bool, int]:
+        header = self.rows[self.head.header]
+        data = [row for row in self.rows[self.head.data :] if filled(row)]
+        fitting = sum(filled(header) <= len(row) and filled(row) <= len(header) for row in data)
+        # Spaces split any sentence, so they count only where nothing else does.
+        width = min(len(header), 1.5) if self.separator == " " else len(header)
+        return self.head.score, 2 * fitting >= len(data), int(2 * width)
+
+
+class CsvTable(Table):
+    """`names` are those sought, which can show the code page."""
+
+    def __init__(
+        self,
+        path: Path,
+        score: Score,
+        names: Iterable[str] = (),
+        encoding: str | None = None,
+        separator: str | None = None,
+    ) -> None:
+        super().__init__(path)
+        with reading(path), path.open("rb") as file:
+            start = file.read(_LOOK_BYTES)
+            while start.count(b"\n") + start.count(b"\r") < 20 and len(start) < _MAX_LINE_BYTES:
+                if not (more := file.read(3 * len(start))):
+                    break
+                start += more
+            whole, self._identity = not file.read(1), self._state()
+        self._encoding, mark, guessed = find_encoding(start, path, names, encoding)
+        errors = "replace" if self._encoding[:6] in ("utf-16", "utf-32") else "surrogateescape"
+        lines = io.StringIO(start[mark:].decode(self._encoding, errors), newline="").readlines()
+        lines = lines[: None if whole else -1][:SAMPLE_ROWS]
+        if not "".join(lines).strip():
+            raise self.refusal("the file is empty", "Check the export.")
+        split = self._split(lines, score, separator)
+        self.separator = split.separator
+        self._take_head(split.rows, split.head, split.lines)
+        self._first_line = split.lines[split.head.data]
+        above = "".join(lines[: self._first_line - 1])
+        self._start = mark + len(above.encode(self._encoding, errors))
+        self._break = ("\n" if "\n" in "".join(lines) else "\r").encode(self._encoding)
+        self._ends: list[int] = []
+        first = next((row for row in self.sample if not _is_remark(row)), self.header)
+        if filled(self.header) <= len(first) and filled(first) <= len(self.header):
+            self.header = (self.header + [""] * len(first))[: len(first)]  # a separator at the end
+        marks = _SEPARATORS.get(self.separator, f'"{self.separator}"')
+        self.form = f"text in {self._encoding} with {marks} between cells"
+        if guessed:
+            fix = give("encoding")
+            self.notes = [f"{path.name} is not UTF-8, and was read as {self._encoding}. {fix}"]
+
+    def _split(self, lines: list[str], score: Score, separator: str | None) -> _Split:
+        text = [line.encode(errors="replace").decode() for line in lines]
+        if declared := re.fullmatch(r'"?sep=(.)"?\1*\r?\n?', text[0]):
+            separator, text[0] = separator or declared[1], "\n"
+        splits = []
+        for mark in [separator] if separator else _SEPARATORS:
+            source = [line.strip() + "\n" for line in text] if mark == " " else text
+            reader = csv.reader(source, delimiter=mark, skipinitialspace=True)
+            rows, numbers = [], [1]
+            try:
+                for row in reader:
+                    rows.append(row)
+                    numbers.append(reader.line_num + 1)
+            except csv.Error:
+                continue
+            splits.append(_Split(mark, rows, numbers, find_head(rows, score)))
+        if not splits or "\0" in text[0]:
+            raise self.refusal("this is not a table of text", "Save it as CSV, or as a workbook.")
+        return max(splits, key=_Split.merit)
+
+    def cut(self, width: int) -> int:
+        size, self._ends = self._identity[0], [self._start]
+        with reading(self.path), self.path.open("rb") as file:
+            while (start := self._ends[-1]) < size:
+                file.seek(start)
+                quotes = self._quotes(file.read(PIECE_BYTES - PIECE_BYTES % len(self._break)))
+                for _ in range(_MAX_LINES_IN_A_CELL):
+                    quotes += self._quotes(line := self._rest_of_line(file))
+                    if quotes % 2 == 0 or not line:
+                        break
+                self._ends.append(file.tell())
+        return len(self._ends) - 1
+
+    def cells(self, piece: int, texts: Sequence[int], numbers: Sequence[int]) -> dict[int, Any]:
+        content = self._content(piece)
+        try:
+            return self._parse(content, texts, numbers)
+        except pa.ArrowInvalid:
+            pass
+        try:
+            return self._parse(content, [*texts, *numbers], (), skip_remarks=True)
+        except pa.ArrowInvalid as error:
+            for line, record in self._records(piece):
+                if len(record) != len(self.header):
+                    cause = (
+                        f"this row has {len(record)} cells, and the header has {len(self.header)}"
+                    )
+                    fix = f'Look for a stray or missing "{self.separator}" or quote.'
+                    raise self.refusal(cause, fix, line) from None
+            raise self.refusal(f"the table cannot be read: {error}", "Export it again.") from None
+
+    def located(self, error: CellError, piece: int) -> InputError:
+        line, _ = next(islice(self._records(piece), error.row, None), (0, []))
+        return self.refusal(error.cause, error.fix, line)
+
+    def rows_below_header(self) -> Iterator[tuple[int, list[str]]]:
+        """Every row as it stands, with its line. This is for small tables of words."""
+        with reading(self.path):
+            text = self.path.read_bytes().decode(self._encoding, "replace")
+        lines = io.StringIO(text, newline="").readlines()[self.header_line :]
+        records = csv.reader(lines, delimiter=self.separator, skipinitialspace=True)
+        try:
+            for record in records:
+                yield self.header_line + records.line_num, record
+        except csv.Error as error:
+            raise self.refusal(f"the table cannot be read: {error}", "Check its quotes.") from None
+
+    def may_hold_marks(self, piece: int) -> bool:
+        return self.separator != "," or b'"' in self._content(piece)
+
+    def _state(self) -> tuple[int, int]:
+        state = self.path.stat()
+        return state.st_size, state.st_mtime_ns
+
+    def _quotes(self, content: bytes) -> int:
+        return content.count('"'.encode(self._encoding)) if b'"' in content else 0
+
+    def _rest_of_line(self, file: io.BufferedReader) -> bytes:
+        start, line, step = file.tell(), b"", len(self._break)
+        while len(line) < _MAX_LINE_BYTES and (more := file.read(max(4096, len(line)))):
+            at, line = len(line), line + more
+            while (at := line.find(self._break, at)) >= 0 and at % step:
+                at += 1
+            if at >= 0:
+                line = line[: at + step]
+                break
+        file.seek(start + len(line))
+        return line
+
+    def _content(self, piece: int) -> bytes:
+        """As UTF-8."""
+        with reading(self.path), self.path.open("rb") as file:
+            if self._state() != self._identity:
+                raise self.refusal("the file changed while it was being read", "Run again.")
+            file.seek(self._ends[piece])
+            content = file.read(self._ends[piece + 1] - self._ends[piece])
+        if len(self._break) > 1 or not content.isascii():
+            try:
+                content = content.decode(self._encoding).encode()
+            except UnicodeDecodeError:  # the first rows were ASCII, and showed no code page
+                other = WESTERN if self._encoding == "utf-8" else self._encoding
+                content = content.decode(other, "replace").encode()
+        if self.separator == " ":
+            content = re.sub(rb"(?m)^ +| +(?= |\r?$)", b"", content)
+        return content
+
+    def _records(self, piece: int) -> Iterator[tuple[int, list[str]]]:
+        """A piece's rows with their lines. Slow, and only used to place an error."""
+        above = (len(self._content(one).splitlines()) for one in range(piece))
+        first = line = self._first_line + sum(above)
+        text = io.StringIO(self._content(piece).decode(), newline="")
+        records = csv.reader(text, delimiter=self.separator)
+        try:
+            for record in records:
+                if len(record) == len(self.header) or not _is_remark(record):
+                    yield line, record
+                line = first + records.line_num
+        except csv.Error:
+            raise self.refusal("a quote opens here and never closes", "Close it.", line) from None
+
+    def _parse(
+        self,
+        content: bytes,
+        texts: Sequence[int],
+        numbers: Sequence[int],
+        skip_remarks: bool = False,
+    ) -> dict[int, Any]:
+        def on_ragged(row: Any) -> str:
+            return "skip" if _is_remark(row.text.split(self.separator)) else "error"
+
+        kinds = dict.fromkeys(numbers, pa.float64()) | dict.fromkeys(texts, pa.string())
+        table = arrow_csv.read_csv(
+            pa.BufferReader(content),
+            arrow_csv.ReadOptions(
+                column_names=[str(column) for column in range(len(self.header))],
+                block_size=len(content) + 1,
+                use_threads=False,
+            ),
+            arrow_csv.ParseOptions(
+                delimiter=self.separator,
+                newlines_in_values=True,
+                invalid_row_handler=on_ragged if skip_remarks else None,
+            ),
+            arrow_csv.ConvertOptions(
+                include_columns=[str(column) for column in kinds],
+                column_types={str(column): kind for column, kind in kinds.items()},
+                decimal_point=self.decimal,
+                null_values=[""],
+            ),
+        )
+        return dict(zip(kinds, table.columns, strict=True))
+
+
+def _is_remark(row: Sequence[str]) -> bool:
+    """A row that holds no data: blank, a comment, or words alone."""
+    cells = [cell.strip(' \t\x1a"') for cell in row]
+    return (
+        not cells or cells[0].startswith("#") or not any(is_number(c) or is_date(c) for c in cells)
+    )

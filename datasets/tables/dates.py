@@ -1,0 +1,253 @@
+"""Cells as times: dates in the usual spellings, spreadsheet serials, epochs or plain numbers."""
+
+import re
+import unicodedata
+from contextlib import suppress
+from datetime import date
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from meterwise.datasets.tables.cells import (
+    CellError,
+    distinct,
+    give,
+    is_text,
+    matching,
+    number_pattern,
+    to_numbers,
+    trimmed,
+)
+from meterwise.schemas.errors import InputError, Problem, listing
+
+ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
+EPOCHS = {"epoch_s": 10**9, "epoch_ms": 10**6, "epoch_us": 10**3, "epoch_ns": 1}
+NAMED_FORMATS = (*ORDERS, "excel", *EPOCHS, "number")
+
+_WORD = "[A-Za-z\u00c0-\u00ff]"
+_DAY = (
+    rf"(?:\d{{1,4}}|{_WORD}{{3,10}})\.?[-/., ] ?(?:\d\d?|{_WORD}{{3,10}})\.?[-/., ] ?\d{{1,4}}\.?"
+)
+DATE = (
+    rf"^(?:{_WORD}{{2,10}}\.?,? )??(?P<day>{_DAY})"
+    r"(?:(?:,? +|T|_)(?P<clock>\d\d?(?:[:.]\d\d){0,2})(?:[.,:](?P<fraction>\d{1,9}))?"
+    r"[ \x{202f}]?(?P<half>[AaPp]\.?[Mm]\.?)?)?"
+    r" ?(?P<zone>Z|[CE]ES?T|(?:UTC|GMT)?(?:[+-]\d\d(?::?\d\d)?)?)$"
+)
+_MONTH_STARTS = (
+    "jan ene gen|feb fev|mar mrz maer mrt maa|apr avr abr|may mai mag mei|jun juin giu|"
+    "jul juil lug|aug aou ago|sep set|oct okt ott out|nov|dec dez dic"
+)
+_MONTHS = {one: at for at, own in enumerate(_MONTH_STARTS.split("|"), 1) for one in own.split()}
+_HOURS_AHEAD = {"CET": 1, "CEST": 2, "EET": 2, "EEST": 3}
+_COMPACT = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+_SECOND, _DAY_SECONDS, _SERIAL_OF_1970 = 10**9, 86_400, 25_569
+_LIKELY_SECONDS = (6.3e8, 4.1e9)
+"""From 1990 to 2099. Numbers that mean such dates, as serials or epochs, are taken for them."""
+
+
+class Times(NamedTuple):
+    """`index` is in UTC where the cells state a zone. `order` is one that the cells decided."""
+
+    index: "pd.Index[Any]"  # type: ignore[assignment]
+    spelling: str
+    order: str | None = None
+
+
+class UnclearOrderError(CellError):
+    """Day and month could be either way round."""
+
+
+def is_date(text: str) -> bool:
+    shape = re.match(DATE.replace(r"\x{202f}", "\u202f"), text.strip())
+    return shape is not None and any(_day(shape["day"], order) for order in ORDERS)
+
+
+def to_times(cells: Any, date_format: str | None = None, decimal: str = ".") -> Times:
+    """`date_format` holds strftime codes, or is one of NAMED_FORMATS."""
+    if date_format and "%" not in date_format and date_format not in NAMED_FORMATS:
+        fix = f"Give one of {listing(NAMED_FORMATS, 20)}, or codes such as '%d/%m/%Y %H:%M'."
+        raise InputError(Problem(f'"{date_format}" is not a date format', fix))
+    cells = trimmed(cells) if is_text(cells) else cells
+    if (empty := pc.index(pc.is_null(cells, nan_is_null=True), True).as_py()) >= 0:
+        raise CellError(empty, "the time is empty", "Fill it in, or remove the row.")
+    if pa.types.is_date(cells.type) or pa.types.is_timestamp(cells.type):
+        return Times(pd.DatetimeIndex(cells.to_pandas()), "stored as dates")
+    if date_format and "%" in date_format:
+        return Times(_by_codes(trimmed(cells), date_format), f"written as {date_format}")
+    if is_text(cells) and not matching(cells[:1], number_pattern(decimal)).all():
+        return _from_text(cells, date_format if date_format in ORDERS else None)
+    return _from_numbers(cells, date_format, decimal)
+
+
+def _unread(cells: Any, wrong: NDArray[np.bool_], expected: str = "a date") -> None:
+    if wrong.any():
+        row = int(wrong.argmax())
+        fix = "Write all times alike." if row else give("date_format", "%d/%m/%Y %H:%M")
+        raise CellError(row, f'the time "{cells[row].as_py()}" is not {expected}', fix)
+
+
+def _by_codes(cells: Any, codes: str) -> pd.DatetimeIndex:
+    try:
+        times = pd.to_datetime(cells.to_pandas(), format=codes, errors="coerce", utc=True)
+    except (ValueError, re.error) as error:
+        fix = "Write it with codes such as '%d/%m/%Y %H:%M'."
+        raise InputError(Problem(f"the date format cannot be used: {error}", fix)) from None
+    # pandas takes "now" and "today" for dates.
+    wrong = ~matching(cells, r"\d") | ~times.dt.year.between(1678, 2261).to_numpy()
+    _unread(cells, wrong, f"a date in the format {codes}")
+    index = pd.DatetimeIndex(times)
+    return index if "%z" in codes.lower() else index.tz_localize(None)
+
+
+def _from_text(cells: Any, order: str | None) -> Times:
+    for zone in (None, "UTC"):
+        with suppress(pa.ArrowInvalid):
+            cells[:1].cast(pa.timestamp("ns", zone))
+            moments = cells.cast(pa.timestamp("ns", zone))
+            return Times(pd.DatetimeIndex(moments.to_pandas()), "ISO 8601")
+    if matching(cells[:1], r"^\d{4}-\d\d$").all():
+        return Times(_by_codes(cells, "%Y-%m"), "months")
+    _unread(cells, ~matching(cells, DATE))
+    parts = pc.extract_regex(cells, DATE)
+    day, clock, fraction, half, zone = (pc.struct_field(parts, [at]) for at in range(5))
+    names, which = distinct(day)
+    order, shown = _order(names, which, order, cells)
+    days = np.array([_day(name, order) for name in names], "M8[D]")[which]
+    seconds = _each(pc.binary_join_element_wise(clock, half, " "), _seconds_of_day)
+    iso = np.array([len(_fields(name)[0]) == 4 for name in names])[which]
+    _unread(cells, np.isnat(days) | (seconds < 0), f"a date with the {ORDERS[order]}")
+    if (mixed := iso != iso[0]).any():
+        cause = f'"{cells[int(mixed.argmax())].as_py()}" is spelt unlike the first time'
+        fix = "Write all times alike. A spreadsheet may have swapped day and month in some."
+        raise CellError(int(mixed.argmax()), cause, fix)
+    zoned = matching(zone, ".")
+    if (mixed := zoned != zoned[0]).any():
+        cause = "some times state their zone and some do not"
+        raise CellError(int(mixed.argmax()), cause, "Write all times alike.")
+    nanoseconds = pc.utf8_rpad(fraction, 9, "0").cast(pa.int64()).to_numpy()
+    offsets = (seconds - _each(zone, _seconds_ahead)) * _SECOND + nanoseconds
+    index = pd.DatetimeIndex(days.astype("M8[ns]") + offsets.astype("m8[ns]"))
+    return Times(index.tz_localize("UTC") if zoned[0] else index, ORDERS[order], shown)
+
+
+def _each(cells: Any, function: Any) -> NDArray[np.int64]:
+    names, which = distinct(cells)
+    return np.array([function(name) for name in names], np.int64)[which]
+
+
+def _fields(text: str) -> list[str]:
+    return re.findall(r"\d+|[^\W\d]+", text)
+
+
+def _month(word: str) -> int:
+    plain = unicodedata.normalize("NFD", word).encode("ascii", "ignore").decode().lower()
+    return _MONTHS.get(plain[:4]) or _MONTHS.get(plain[:3], 0)
+
+
+def _day(text: str, order: str) -> date | None:
+    """A year of four digits, or a month's name, shows its own place."""
+    fields = _fields(text)
+    if len(fields[0]) == 4 and fields[0].isdigit():
+        order = "ymd"
+    elif not (fields[0].isdigit() and fields[1].isdigit()):
+        order = "mdy" if fields[1].isdigit() else "ymd" if order == "ymd" else "dmy"
+    day, month, year = (fields[order.index(part)] for part in "dmy")
+    try:
+        number = {2: int(year) + (2000 if int(year) < 70 else 1900), 4: int(year)}[len(year)]
+        found = date(number, int(month) if month.isdigit() else _month(month), int(day))
+    except (KeyError, ValueError):
+        return None
+    return found if 1678 <= number <= 2261 and len(day) <= 2 else None
+
+
+def _order(
+    names: list[str], which: NDArray[np.int64], given: str | None, cells: Any
+) -> tuple[str, str | None]:
+    """The order under which most cells are dates; and the same again if they had to show it."""
+    first = _fields(names[0])
+    if len(first[0]) == 4 and first[0].isdigit():
+        return "ymd", None
+    if given:
+        return given, None
+    if not (first[0].isdigit() and first[1].isdigit()):
+        return "dmy" if first[0].isdigit() else "mdy", None
+    days = {order: [_day(name, order) for name in names] for order in ORDERS}
+    counts = np.bincount(which)
+    valid = {order: counts[[bool(one) for one in own]].sum() for order, own in days.items()}
+    fitting = {order: days[order] for order in ORDERS if valid[order] == max(valid.values())}
+    # With years of two digits, a wrong order can make each new day a new year.
+    steady = {
+        order: own
+        for order, own in fitting.items()
+        if any(a and b and a.year == b.year for a, b in pairwise(own))
+    }
+    chosen, *others = steady or fitting
+    if rivals := [order for order in others if days[order] != days[chosen]]:
+        cause = f'dates such as "{cells[0].as_py()}" can be read in more than one order'
+        raise UnclearOrderError(0, cause, give("date_format", chosen, *rivals))
+    return chosen, None if others else chosen
+
+
+def _seconds_of_day(text: str) -> int:
+    """Negative if it is no time of day. 24:00 is the end of the day."""
+    clock, _, half = text.partition(" ")
+    hour, minute, second = ([*map(int, re.findall(r"\d+", clock)), 0, 0, 0])[:3]
+    if minute > 59 or second > 59 or (half and hour > 12):
+        return -1
+    hour = hour % 12 + 12 * (half[0] in "pP") if half else hour
+    seconds = 3600 * hour + 60 * minute + second
+    return seconds if seconds <= _DAY_SECONDS else -1
+
+
+def _seconds_ahead(zone: str) -> int:
+    if offset := re.search(r"([+-])(\d\d):?(\d\d)?", zone):
+        return int(offset[1] + "1") * (3600 * int(offset[2]) + 60 * int(offset[3] or 0))
+    return 3600 * _HOURS_AHEAD.get(zone, 0)
+
+
+def _from_numbers(cells: Any, kind: str | None, decimal: str) -> Times:
+    values: NDArray[Any]
+    if pa.types.is_integer(cells.type) or (
+        is_text(cells) and matching(cells, r"^-?(\d{1,18}|[1-8]\d{18})$").all()
+    ):
+        values = cells.cast(pa.int64()).to_numpy()
+    else:
+        values = to_numbers(cells, "time", decimal).values
+        _unread(cells, ~np.isfinite(values), "a number like the first")
+    whole = values.dtype.kind == "i" or not np.any(values % 1)
+    codes = _COMPACT.get(len(str(int(values[0]))))
+    if kind in (None, "ymd") and whole and codes and str(values[0])[:2] in ("19", "20"):
+        with suppress(CellError):
+            digits = pa.array(values.astype(np.int64)).cast(pa.string())
+            return Times(_by_codes(digits, codes), f"written as {codes}")
+    seconds = {name: values * (size / _SECOND) for name, size in EPOCHS.items()}
+    seconds["excel"] = (values - float(_SERIAL_OF_1970)) * _DAY_SECONDS
+    low, high = _LIKELY_SECONDS
+    likely = (name for name, own in seconds.items() if low <= own.min() and own.max() <= high)
+    kind = kind if kind in (*seconds, "number") else next(likely, "number")
+    if kind == "number":
+        return Times(pd.Index(values), "plain numbers")
+    assert kind is not None
+    _unread(cells, np.abs(seconds[kind]) > 9e9, f"a date in the format {kind}")
+    if kind == "excel":
+        return Times(pd.DatetimeIndex(_from_serials(values)), "spreadsheet serials")
+    exact = values * EPOCHS[kind] if values.dtype.kind == "i" else None
+    stamps = np.round(seconds[kind] * 1e6).astype(np.int64) * 1000 if exact is None else exact
+    return Times(pd.DatetimeIndex(stamps.astype("M8[ns]"), tz="UTC"), kind.replace("_", " in "))
+
+
+def _from_serials(serials: NDArray[Any]) -> NDArray[np.datetime64]:
+    """To the minute or the second, if the digits that were written allow that for all."""
+    digits = next((n for n in range(4, 10) if np.array_equal(serials.round(n), serials)), 10)
+    seconds, slack = (serials - float(_SERIAL_OF_1970)) * _DAY_SECONDS, _DAY_SECONDS / 10**digits
+    for step in (60, 1):
+        if np.abs(seconds - (near := np.round(seconds / step) * step)).max() <= slack:
+            seconds = near
+            break
+    return np.asarray(np.round(seconds * 1000).astype("M8[ms]"), "M8[ns]")

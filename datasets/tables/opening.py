@@ -1,0 +1,40 @@
+"""Opening a table, whatever file holds it. The file's first bytes say what it is."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from meterwise.datasets.tables.array_table import ArrayTable
+from meterwise.datasets.tables.csv_table import CsvTable
+from meterwise.datasets.tables.head import Score
+from meterwise.datasets.tables.parquet_table import ParquetTable
+from meterwise.datasets.tables.sheet_table import SheetTable
+from meterwise.datasets.tables.table import Table
+from meterwise.datasets.text import reading
+from meterwise.schemas.errors import InputError, Problem
+
+EXPORTED_ESTIMATES = ("isolate_estimate", "reconcile_estimate")
+
+
+def open_table(
+    path: Path,
+    score: Score = lambda row: 0,
+    names: Sequence[str] = (),
+    *,
+    encoding: str | None = None,
+    separator: str | None = None,
+    sheet: str | None = None,
+) -> Table:
+    """`score` counts the `names` sought in a row, and so finds the header and the sheet."""
+    if path.is_dir():
+        return ArrayTable(path)
+    with reading(path), path.open("rb") as file:
+        start = file.read(4)
+    if start == b"PAR1" or path.suffix.lower() == ".parquet":
+        return ParquetTable(path)
+    if start in (b"\x89HDF", b"CDF\x01", b"CDF\x02") or path.suffix.lower() == ".nc":
+        return ArrayTable(path)
+    if start in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
+        return SheetTable(path, score, sheet, EXPORTED_ESTIMATES)
+    if start.startswith((b"\x1f\x8b", b"7z\xbc\xaf", b"\x28\xb5\x2f\xfd", b"\xfd7zX")):
+        raise InputError(Problem("this is an archive, not a table", "Unpack it.", str(path)))
+    return CsvTable(path, score, names, encoding, separator)

@@ -1,0 +1,80 @@
+"""Setting aside what cannot be used: status text, bad quality codes and readings out of range."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from meterwise.datasets.tables.cells import UNUSABLE, Numbers, distinct, trimmed
+
+OUT_OF_RANGE = "out of range"
+GOOD_WORD = re.compile(r"(?i)(good|ok|valid)(?![a-z])")
+
+_BAD_WORD = re.compile(r"(?i)(bad|uncertain|questionable|suspect|invalid|error)")
+_LONGEST_CAUSE = 60
+
+
+@dataclass
+class Tally:
+    """`causes` counts unusable readings by owner and cause. `codes` are qualities let through."""
+
+    causes: Counter[tuple[int, str]] = field(default_factory=Counter)
+    codes: Counter[str] = field(default_factory=Counter)
+    skipped_rows: int = 0
+
+    def add(self, other: "Tally") -> None:
+        self.causes += other.causes
+        self.codes += other.codes
+        self.skipped_rows += other.skipped_rows
+
+    def count(self, owners: Any, rows: NDArray[np.bool_], causes: list[str], which: Any) -> None:
+        """`which` gives each of the chosen rows its place among the causes."""
+        keys = np.broadcast_to(owners, rows.shape)[rows] * len(causes) + which
+        for key, number in zip(*np.unique(keys, return_counts=True), strict=True):
+            owner, cause = divmod(int(key), len(causes))
+            self.causes[owner, causes[cause][:_LONGEST_CAUSE]] += int(number)
+
+
+@dataclass(frozen=True)
+class Screen:
+    """`low` and `high` give each owner's range. Without `good` codes, only words are judged."""
+
+    low: NDArray[np.float64]
+    high: NDArray[np.float64]
+    good: tuple[str, ...] = ()
+
+    def usable(
+        self, numbers: Numbers, owners: Any, quality: Any, tally: Tally
+    ) -> NDArray[np.float64]:
+        """The values, UNUSABLE where set aside. `owners` is one number, or one for each row."""
+        values, texts = numbers
+        if (status := np.isinf(values)).any():
+            causes = (["infinite"], 0) if texts is None else distinct(texts.filter(status))
+            tally.count(owners, status, *causes)
+            values = np.where(status, UNUSABLE, values)
+        if quality is not None:
+            codes, which = distinct(trimmed(quality))
+            bad = np.array([self._is_bad(code) for code in codes], np.bool_)[which]
+            counts = np.bincount(which[~bad & np.isfinite(values)], minlength=len(codes))
+            tally.codes += Counter(dict(zip(codes, counts.tolist(), strict=True)))
+            bad &= ~status & (~np.isnan(values) | (np.array(codes, object)[which] != ""))
+            tally.count(owners, bad, [f"quality {code}" for code in codes], which[bad])
+            values = np.where(bad, UNUSABLE, values)
+        low, high = self.low[owners], self.high[owners]
+        if np.isfinite([low, high]).any():
+            outside = np.isfinite(values) & ((values < low) | (values > high))
+            tally.count(owners, outside, [OUT_OF_RANGE], 0)
+            values = np.where(outside, UNUSABLE, values)
+        return values
+
+    def _is_bad(self, code: str) -> bool:
+        if not self.good:
+            return _BAD_WORD.match(code) is not None
+        return self.good != ("any",) and _code(code) not in map(_code, self.good)
+
+
+def _code(text: str) -> str:
+    return text.casefold().removesuffix(".0")

@@ -1,0 +1,112 @@
+"""What every kind of file offers: a header, a few rows to look at, and its cells piece by piece."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, TypeVar
+
+import pyarrow as pa
+from dask.system import CPU_COUNT
+
+from meterwise.datasets.tables.cells import CellError, Marks
+from meterwise.datasets.tables.dates import is_date
+from meterwise.datasets.tables.head import Head, Rows
+from meterwise.schemas.errors import InputError, Problem
+
+_Result = TypeVar("_Result")
+_MOST_THREADS = 4
+
+
+class Table(ABC):
+    """`form` words what the file is. `zone` is one that the file names for its times.
+
+    They are then stored in UTC, unless `zone_is_local`.
+    """
+
+    header: list[str]
+    sample: Rows
+    form: str
+    units: Sequence[str] = ()
+    notes: Sequence[str] = ()
+    header_line = units_line = 0
+    separator = ""
+    decimal = "."
+    zone: str | None = None
+    zone_is_local = False
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    @abstractmethod
+    def cut(self, width: int) -> int:
+        """Divide the rows into pieces that suit so many columns, and return how many there are."""
+
+    @abstractmethod
+    def cells(self, piece: int, texts: Sequence[int], numbers: Sequence[int]) -> dict[int, Any]:
+        """Arrow arrays by column. Those under `numbers` may be floats already, even NumPy's."""
+
+    @abstractmethod
+    def located(self, error: CellError, piece: int) -> InputError:
+        """The error of a cell in a piece, at its place in the file."""
+
+    def holds_text(self, columns: Iterable[int]) -> bool:
+        """Whether any of these columns may hold something other than numbers."""
+        return True
+
+    def expect_percentages(self, columns: Sequence[int]) -> None:  # noqa: B027
+        """Give 45 for these columns where the file stores 0.45 and shows 45 %."""
+
+    def seen(self, column: int) -> list[str]:
+        """The column's first few cells that are not empty."""
+        cells = (row[column].strip() for row in self.sample if column < len(row))
+        return [cell for cell in cells if cell]
+
+    def holds_dates(self, column: int) -> bool:
+        return any(map(is_date, self.seen(column)[:3]))
+
+    def refusal(self, cause: str, fix: str, line: int = 0) -> InputError:
+        return InputError(Problem(cause, fix, str(self.path), line))
+
+    def settle_decimal(self, columns: Sequence[int], pieces: int, given: str | None) -> None:
+        """Read on until some number shows the decimal mark."""
+        if given or not self.holds_text(columns):
+            self.decimal = given or "."
+            return
+        marks = Marks()
+        marks.see([pa.array([cell for one in columns for cell in self.seen(one)], pa.string())])
+        for piece in range(pieces):
+            if not marks.shown() and self.may_hold_marks(piece):
+                marks.see(self.cells(piece, columns, ()).values())
+        try:
+            self.decimal = marks.settled(self.separator)
+        except CellError as error:
+            raise self.refusal(error.cause, error.fix) from None
+
+    def may_hold_marks(self, piece: int) -> bool:
+        return True
+
+    def _take_head(self, rows: Rows, head: Head, lines: Sequence[int]) -> None:
+        self.header = [cell.strip() for cell in rows[head.header]]
+        self.header_line, self.sample = lines[head.header], rows[head.data :]
+        if head.units is not None:
+            self.units = [cell.strip().strip("[]()") for cell in rows[head.units]]
+            self.units_line = lines[head.units]
+
+
+def each_piece(table: Table, count: int, read: Callable[[int], _Result]) -> list[_Result]:
+    """Read every piece, a few at once."""
+
+    def guarded(piece: int) -> _Result:
+        try:
+            return read(piece)
+        except CellError as error:
+            raise table.located(error, piece) from None
+
+    if count == 1:
+        return [guarded(piece) for piece in range(count)]
+    pool = ThreadPoolExecutor(min(CPU_COUNT, _MOST_THREADS))
+    try:
+        return list(pool.map(guarded, range(count)))
+    finally:
+        pool.shutdown(cancel_futures=True)
