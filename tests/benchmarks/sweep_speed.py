@@ -10,8 +10,8 @@ from meterwise.datasets.examples import example_files, write_files
 
 HEAVY = """
 plant: plant.yaml
-stages: {isolate: {}}
-sweep: {monte_carlo: {trials: 200, rows: 6000, faults: 3, gaps: 0.02}}
+stages: {intervals: {}}
+sweep: {monte_carlo: {trials: 200, rows: 200, gaps: 0.02}}
 """
 SMALL = f"""
 plant: plant.yaml
@@ -49,5 +49,5 @@ if __name__ == "__main__":
         report("1,000 small scenarios, processes", both, "s", at_most=30)
         heavy = job_in(Path(scratch, "heavy"), "steam", HEAVY)
         one, two = seconds(heavy, 1), seconds(heavy, 2, "--scheduler", "processes")
-        report("200 trials of isolate, on one core", one, "s")
+        report("200 trials of intervals, on one core", one, "s")
         report("gain from two cores, with processes", one / two, "x", at_least=1.6)
