@@ -16,6 +16,8 @@ _SINGULAR = {
     "streams": "stream",
     "variables": "variable",
     "equations": "equation",
+    "tanks": "tank",
+    "components": "component",
     "sensors": "sensor",
     "candidates": "candidate",
     "correlations": "correlation",
@@ -104,6 +106,7 @@ def _wording(model: type[BaseModel], error: ErrorDetails, place: _Place) -> tupl
     if kind == "too_long" or (kind == "missing" and isinstance(place[-1], int)):
         subject = _subject(place[:-1] if kind == "missing" else place)
         form = "[sensor, sensor, coefficient]" if "correlations" in place else "[lowest, highest]"
+        form = "[level, inventory]" if "strapping" in place else form
         return f"{subject} has {len(given)} items", f"Write it as {form}."
     if kind == "missing":
         return f'{_subject(place[:-1])} lacks the key "{place[-1]}"', "Add it."

@@ -97,6 +97,21 @@ def conversion(source: str, target: str) -> tuple[float, float]:
     return float((far - zero) / 1024 * source_size / target_size), float(zero / target_size)
 
 
+def rate_of(amount: str, time: str, rate: str) -> tuple[str, float]:
+    """The unit of an amount, and the factor from so much per `time` to the unit `rate`.
+
+    With no `amount`, it is the one in the rate's unit. A rate with no unit is per hour.
+    """
+    own, _, per = rate.rpartition("/")
+    if not rate:
+        return amount, conversion("h", time)[0]
+    if own and amount in ("", own):
+        return own, conversion(per.strip(), time)[0]
+    if not amount:
+        raise UnitError(f"{rate} does not show what is counted")
+    return amount, conversion(f"{amount}/{time}", rate)[0]
+
+
 def is_unit(text: str) -> bool:
     """Whether a text is a unit that can be converted."""
     try:

@@ -77,7 +77,16 @@ _RUNNING = {
     "force": (bool, False, "Compute again even what is unchanged."),
 }
 _Results = Annotated[Path, typer.Argument(help="Folder of results.")]
-Example = Literal["steam", "outages", "seven-arcs", "uncertain-model", "platform", "four-masses"]
+Example = Literal[
+    "steam",
+    "outages",
+    "assay-circuit",
+    "tank-farm",
+    "seven-arcs",
+    "uncertain-model",
+    "platform",
+    "four-masses",
+]
 
 
 def _act(action: str, *arguments: object) -> None:

@@ -1,6 +1,7 @@
 """Models of the YAML files: the plant file and the job file."""
 
 import re
+from itertools import pairwise
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import (
@@ -15,6 +16,10 @@ from pydantic import (
 
 NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]{1,3})?"
 _PART = re.compile(rf"\s*(-?{NUMBER})\s*(%?)\s*")
+_DURATION = re.compile(
+    r"(?i)\s*(\d+\.?\d*)?\s*(s|sec|second|min|minute|h|hr|hour|d|day|w|week)s?\s*"
+)
+_SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86_400, "w": 604_800}
 
 
 class Uncertainty(NamedTuple):
@@ -62,6 +67,30 @@ def _separator(given: str) -> str:
     if len(mark) != 1 or not mark.isascii() or mark.isalnum() or mark in '"\r\n\0':
         raise ValueError(f'is "{given}". Give one ASCII sign, or tab or space.')
     return mark
+
+
+def seconds_in(duration: object) -> float:
+    parts = _DURATION.fullmatch(str(duration))
+    seconds = float(parts[1] or 1) * _SECONDS[parts[2][0].lower()] if parts else 0.0
+    if not 0.001 <= seconds <= 3e9:
+        raise ValueError(f'is "{duration}". Write it as 30s, 15min, 8h or 1d.')
+    return seconds
+
+
+def _duration(given: str) -> str:
+    seconds_in(given)
+    return given
+
+
+def _rising(table: tuple[tuple[float, float], ...]) -> tuple[tuple[float, float], ...]:
+    if len(table) < 2 or not all(a[0] < b[0] and a[1] < b[1] for a, b in pairwise(table)):
+        raise ValueError("needs two or more [level, inventory] pairs, in which both rise.")
+    return table
+
+
+def _alone(key: str) -> BeforeValidator:
+    """Lets the value of one key stand for the whole entry."""
+    return BeforeValidator(lambda given: {key: given} if isinstance(given, str | list) else given)
 
 
 def _blank_as(empty: object) -> BeforeValidator:
@@ -139,6 +168,34 @@ class CandidateEntry(SensorEntry):
     cost: Amount | None = None
 
 
+class TankEntry(VariableEntry):
+    """`unit`, `nominal`, `min` and `max` are those of the inventory."""
+
+    area: Annotated[Number, Field(gt=0)] | None = None
+    strapping: Annotated[tuple[tuple[Number, Number], ...], AfterValidator(_rising)] = ()
+    level_unit: Name = "m"
+
+    @model_validator(mode="after")
+    def _one_shape(self) -> Self:
+        if self.area and self.strapping:
+            raise ValueError("has both an area and a strapping table. Keep one.")
+        return self
+
+
+class ComponentEntry(Entry):
+    unit: Name = "%"
+    nominal: Amount | None = None
+
+
+class DerivedEntry(Entry):
+    formula: Name
+    unit: Name | None = None
+
+
+def _by_name(given: object) -> object:
+    return dict.fromkeys(map(str, given)) if isinstance(given, list) else given or {}
+
+
 class PlantFile(Entry):
     name: str | None = None
     unit: Name | None = None
@@ -147,6 +204,16 @@ class PlantFile(Entry):
     streams: Annotated[dict[Name, Annotated[StreamEntry, _blank_as({})]], _blank_as({})] = {}
     variables: Annotated[dict[Name, Annotated[VariableEntry, _blank_as({})]], _blank_as({})] = {}
     equations: Annotated[dict[Name, str], _blank_as({})] = {}
+    tanks: Annotated[
+        dict[Name, Annotated[TankEntry, _blank_as({})]], BeforeValidator(_by_name)
+    ] = {}
+    period: Annotated[float, PlainValidator(seconds_in, json_schema_input_type=str)] = 3600.0
+    components: Annotated[
+        dict[Name, Annotated[ComponentEntry, _blank_as({})]], BeforeValidator(_by_name)
+    ] = {}
+    splitters: Annotated[tuple[Name | None, ...], ONE_OR_MORE, _blank_as(())] = ()
+    closure: bool = False
+    derived: Annotated[dict[Name, Annotated[DerivedEntry, _alone("formula")]], _blank_as({})] = {}
     sensors: Annotated[dict[Name, SensorEntry], _blank_as({})] = {}
     correlations: Annotated[
         tuple[tuple[Name, Name, Annotated[Number, Field(gt=-1, lt=1)]] | None, ...], _blank_as(())
@@ -171,8 +238,8 @@ class ReadingOptions(Entry):
     good_quality: Annotated[tuple[str, ...], ONE_OR_MORE] = ()
     file_units: Literal["check", "ignore"] | None = None
     duplicates: Literal["first", "last", "mean"] | None = None
-    period: Name | None = None
-    max_gap: Name | None = None
+    period: Annotated[str, AfterValidator(_duration)] | None = None
+    max_gap: Annotated[str, AfterValidator(_duration)] | None = None
     interpolation: Literal["hold", "linear"] | None = None
 
 
@@ -184,11 +251,6 @@ class RecordsEntry(Entry):
     path: Name
     sampling_rate: Annotated[Number, Field(gt=0)] | None = None
     decimal: Literal[".", ","] | None = None
-
-
-_PATH_ALONE = BeforeValidator(
-    lambda given: {"path": given} if isinstance(given, str | list) else given
-)
 
 
 def _span(given: object) -> object:
@@ -236,8 +298,8 @@ class JobFile(Entry):
     description: str | None = None
     plant: Name | None = None
     structure: Name | None = None
-    campaign: Annotated[CampaignEntry | None, _PATH_ALONE] = None
-    records: Annotated[RecordsEntry | None, _PATH_ALONE] = None
+    campaign: Annotated[CampaignEntry | None, _alone("path")] = None
+    records: Annotated[RecordsEntry | None, _alone("path")] = None
     stages: dict[Name, Annotated[dict[str, Any], _blank_as({})]]
     scenarios: Annotated[dict[Name, Annotated[OverlayEntry, _blank_as({})]], _blank_as({})] = {}
     sweep: Annotated[SweepEntry, _blank_as({})] = SweepEntry()

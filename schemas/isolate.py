@@ -82,7 +82,7 @@ ISOLATE = Schema(
         "estimate": _number(("time", "variable"), "best estimate with the faults set aside"),
         "sd": RECONCILE.fields["sd"],
         "clean_p_value": _chance("time", "global test with the faults set aside"),
-        "status": RECONCILE.fields["status"],
+        **{name: RECONCILE.fields[name] for name in ("status", "converged", "at_bound")},
         **{name: RECONCILE.fields[name] for name in ("chi2", "dof", "p_value", "z")},
         "p_measurement": _chance(
             "time", "chance of the row's largest z, corrected for their number"

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import replace
+from typing import Any, get_args
 
 import numpy as np
 import xarray as xr
@@ -9,10 +10,14 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from meterwise.schemas.correlation import Group, correlated_groups
-from meterwise.schemas.dataset import Field, Schema, column, labels
+from meterwise.schemas.dataset import Field, Kind, Schema, column, labels
 from meterwise.schemas.errors import InputError, Problem, listing
 
 LINES_IN_A_TABLE = 10**8
+OPERATIONS = (
+    *("constant", "variable", "add", "multiply", "divide", "power"),
+    *("exp", "log", "sqrt", "table"),
+)
 
 _POSITIVE = (0, np.inf)
 _VARIABLE, _BALANCE, _TERM, _PAIR = ("variable",), ("balance",), ("term",), ("pair",)
@@ -57,13 +62,27 @@ def _instruments(dim: str) -> dict[str, Field]:
     return {f"{dim}_{name}": field for name, field in fields.items()}
 
 
+def _table(dim: str, **columns: tuple[Any, str]) -> dict[str, Field]:
+    """Each column has a type, or the dimension along which it holds positions, and a meaning."""
+    return {
+        f"{dim}_{name}": Field((dim,), kind, text)
+        if kind in get_args(Kind)
+        else Field((dim,), "integer", text, points_to=kind)
+        for name, (kind, text) in columns.items()
+    }
+
+
 PLANT = Schema(
     "plant",
     {
         "variable": VARIABLE,
         "unit": UNIT,
         "is_stream": Field(_VARIABLE, "flag", "whether the variable is a stream"),
-        "is_stock": Field(_VARIABLE, "flag", "whether it is a tank's level or inventory"),
+        "is_stock": Field(
+            _VARIABLE, "flag", "whether it is a tank's closing stock, level or content"
+        ),
+        "is_period": Field(_VARIABLE, "flag", "whether it is the length of the row's period"),
+        "is_derived": Field(_VARIABLE, "flag", "whether a formula defines it"),
         "from_node": Field(_VARIABLE, "text", "node a stream leaves, empty for the outside"),
         "to_node": Field(_VARIABLE, "text", "node a stream enters, empty for the outside"),
         "nominal": Field(_VARIABLE, "float", "typical value, NaN if not stated", nullable=True),
@@ -73,6 +92,7 @@ PLANT = Schema(
         "variable_line": Field(_VARIABLE, "integer", _LINE),
         "balance": labels("balance", "node or equation"),
         "is_node": Field(_BALANCE, "flag", "whether the balance is a node's"),
+        "is_implied": Field(_BALANCE, "flag", "whether it follows from a tank or a component"),
         "balance_text": Field(_BALANCE, "text", "an equation as it was typed, empty for a node"),
         "constant_lower": Field(_BALANCE, "float", "lower end of the constant term"),
         "constant_upper": Field(_BALANCE, "float", "upper end of the constant term"),
@@ -81,6 +101,44 @@ PLANT = Schema(
         "term_variable": Field(_TERM, "integer", "position of the variable", points_to="variable"),
         "term_lower": Field(_TERM, "float", "lower end of the coefficient"),
         "term_upper": Field(_TERM, "float", "upper end of the coefficient"),
+        **_table(
+            "curve",
+            balance=("balance", "position of the balance that holds this nonlinear term"),
+            step=("step", "position of the step that gives its value"),
+            lower=("float", "lower end of its coefficient"),
+            upper=("float", "upper end of its coefficient"),
+        ),
+        "step_operation": Field(("step",), "integer", "what the step does", codes=OPERATIONS),
+        **_table(
+            "step",
+            first=("integer", "position of its first operand, an earlier step; or of its variable"),
+            second=("integer", "position of its second operand; for a table, that of the tank"),
+            lower=("float", "lower end of a constant"),
+            upper=("float", "upper end of a constant"),
+        ),
+        **_table(
+            "tank",
+            node=("text", "node that holds an inventory"),
+            accumulation=("variable", "position of the rate at which that grows"),
+        ),
+        **_table(
+            "knot",
+            tank=("tank", "position of the tank whose strapping table has this entry"),
+            level=("float", "level"),
+            inventory=("float", "inventory at that level"),
+        ),
+        **_table(
+            "stock",
+            closing=("variable", "position of a value at the end of the period"),
+            opening=("variable", "position of the same at its start"),
+            is_linked=("flag", "false if it follows from the other stocks"),
+        ),
+        **_table(
+            "carriage",
+            node=("balance", "position of a node's balance"),
+            balance=("balance", "position of its balance of one component"),
+            variable=("variable", "position of the fraction that a leak there would carry"),
+        ),
         "sensor": SENSOR,
         **_instruments("sensor"),
         "pair_first": Field(_PAIR, "integer", "position of one sensor", points_to="sensor"),
@@ -96,7 +154,17 @@ PLANT = Schema(
 
 
 def balance_matrix(plant: xr.Dataset) -> tuple[sparse.csc_array, NDArray[np.float64]]:
-    """A and c of `A x + c = 0`, with each uncertain coefficient at its midpoint."""
+    """A and c of `A x + c = 0`: the linear balances, with empty rows for the others."""
+    matrix, constant = linear_terms(plant)
+    if plant.sizes["curve"]:
+        curved = column(plant, "curve_balance")
+        matrix.data[np.isin(matrix.indices, curved)] = constant[curved] = 0.0
+        matrix.eliminate_zeros()
+    return matrix, constant
+
+
+def linear_terms(plant: xr.Dataset) -> tuple[sparse.csc_array, NDArray[np.float64]]:
+    """A and c of `A x + c + curves(x) = 0`, with each uncertain coefficient at its midpoint."""
     coefficient = (column(plant, "term_lower") + column(plant, "term_upper")) / 2
     places = (column(plant, "term_balance"), column(plant, "term_variable"))
     shape = (plant.sizes["balance"], plant.sizes["variable"])
@@ -123,6 +191,12 @@ def sensor_groups(plant: xr.Dataset) -> list[Group]:
                 Problem(f"the correlations of {names} {group.fault[0]}", group.fault[1])
             )
     return groups
+
+
+def replaced(plant: xr.Dataset, **columns: Any) -> xr.Dataset:
+    """The plant with some of its columns changed, perhaps in length."""
+    kept = {name: column(plant, name) for name in PLANT.fields}
+    return PLANT.assemble(kept | columns, **plant.attrs)
 
 
 def without_sensors(plant: xr.Dataset, names: Collection[str]) -> xr.Dataset:

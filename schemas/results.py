@@ -11,7 +11,8 @@ from meterwise.schemas.plant import SENSOR, UNIT, VARIABLE
 _POSITIVE = (0, np.inf)
 
 CATEGORIES = ("redundant", "nonredundant", "deducible", "unobservable")
-ROW_STATUSES = ("reconciled", "no_redundancy", "no_readings", "ill_conditioned")
+ROW_STATUSES: tuple[str, ...] = ("reconciled", "no_redundancy", "no_readings", "ill_conditioned")
+ROW_STATUSES += ("not_converged", "infeasible", "unlinked")
 
 CLASSIFY = Schema(
     "classify",
@@ -101,6 +102,23 @@ RECONCILE = Schema(
             within=(0, 1),
         ),
         "status": Field(("time",), "integer", "what became of the row", codes=ROW_STATUSES),
+        "converged": Field(("time",), "flag", "false where the row has no result; status says why"),
+        "at_bound": Field(
+            ("time", "variable"),
+            "integer",
+            "-1 if the estimate is held at its min, 1 at its max, else 0; where there are any",
+            within=(-1, 1),
+            optional=True,
+        ),
+        "bound_misfit": Field(
+            ("time",),
+            "float",
+            "what min and max add to the weighted sum of squared adjustments",
+            unit="1",
+            nullable=True,
+            within=_POSITIVE,
+            optional=True,
+        ),
         "gaps": Field(("time",), "integer", "sensors with no usable reading", within=_POSITIVE),
         "unobservable": Field(("time",), "integer", "variables with no estimate", within=_POSITIVE),
         "other_variable": replace(labels("other_variable", "stream or variable"), optional=True),

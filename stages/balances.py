@@ -49,11 +49,16 @@ def contradiction(
 
 
 def midpoint_notes(plant: xr.Dataset) -> list[str]:
-    """Says which equations had an uncertain coefficient replaced by its midpoint."""
+    """Says how the plant was linearised, and where an uncertain coefficient is at its midpoint."""
     uncertain = column(plant, "constant_lower") != column(plant, "constant_upper")
     terms = column(plant, "term_lower") != column(plant, "term_upper")
     uncertain[plant["term_balance"].to_numpy()[terms]] = True
+    curves = column(plant, "curve_lower") != column(plant, "curve_upper")
+    steps = np.flatnonzero(column(plant, "step_lower") != column(plant, "step_upper"))
+    curves[np.searchsorted(column(plant, "curve_step"), steps)] = True
+    uncertain[column(plant, "curve_balance")[curves]] = True
+    notes = list(plant.attrs.get("linearisation", ()))
     if not uncertain.any():
-        return []
+        return notes
     names = listing(texts(plant["balance"][uncertain]))
-    return [f"Uncertain coefficients are taken at their midpoints, in {names}."]
+    return [*notes, f"Uncertain coefficients are taken at their midpoints, in {names}."]

@@ -1,9 +1,11 @@
 """Running a row-by-row computation over a campaign: lazily if it is lazy, and always validated."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from itertools import pairwise
+from typing import Any, NamedTuple
 
+import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
@@ -14,8 +16,31 @@ from meterwise.schemas.dataset import Schema, texts
 from meterwise.schemas.errors import InputError, Problem, listing
 from meterwise.stages.core.compiled import Floats, Integers
 
+_MIN_SECTION_ROWS = 128
+
 RowFunction = Callable[[Floats, NDArray[Any], int], Mapping[str, NDArray[Any]]]
 """From a block's readings, times and first row to its results, each with time as its first axis."""
+
+
+class Section(NamedTuple):
+    """It sees the rows from `first` up to `last`, and owns those from `start` up to `stop`."""
+
+    first: int
+    start: int
+    stop: int
+    last: int
+
+
+def sections_of(rows: int, seen: int, margins: int) -> list[Section]:
+    """Each sees at most `seen` rows, of which one in `margins` lies on either side of its own."""
+    seen = max(_MIN_SECTION_ROWS, seen)
+    margin = seen // margins
+    count = 1 if rows <= seen else -(-rows // (seen - 2 * margin))
+    ends = [rows * place // count for place in range(count + 1)]
+    return [
+        Section(max(0, start - margin), start, stop, min(rows, stop + margin))
+        for start, stop in pairwise(ends)
+    ]
 
 
 def aligned_readings(plant: xr.Dataset, campaign: xr.Dataset) -> xr.DataArray:
@@ -69,8 +94,12 @@ def map_rows(
     schema: Schema,
     coords: Mapping[str, NDArray[Any]],
     dtypes: Mapping[str, type],
+    sections: Sequence[Section] = (),
 ) -> dict[str, Any]:
-    """The values of a result dataset: `coords`, the time, and `function`'s arrays in `dtypes`."""
+    """The values of a result dataset: `coords`, the time, and `function`'s arrays in `dtypes`.
+
+    Given `sections`, the function gets the rows that each sees, whatever the chunks.
+    """
     time = reading["time"].to_numpy()
     task = _Task(
         function,
@@ -79,6 +108,8 @@ def map_rows(
         tuple(dtypes),
         reading.chunks is not None,
     )
+    if sections:
+        return {**coords, "time": time, **_by_section(task, reading, sections, dtypes)}
     if reading.chunks is None:
         outputs = task(reading.data, time, np.arange(time.size))
         return {**coords, "time": time, **dict(zip(dtypes, outputs, strict=True))}
@@ -98,6 +129,23 @@ def map_rows(
         meta=tuple(np.empty((0,), dtype) for dtype in dtypes.values()),
     )
     return {**coords, "time": time, **dict(zip(dtypes, outputs, strict=True))}
+
+
+def _by_section(
+    task: "_Task", reading: xr.DataArray, sections: Sequence[Section], dtypes: Mapping[str, type]
+) -> dict[str, Any]:
+    call: Any = dask.delayed(task, name="section", traverse=False) if task.lazy else task
+    time, parts = reading["time"].to_numpy(), {name: list[Any]() for name in dtypes}
+    for first, start, stop, last in sections:
+        found = call(reading.data[first:last], time[first:last], np.array([first]))
+        for at, (name, dtype) in enumerate(dtypes.items()):
+            shape = [
+                last - first,
+                *(task.coords[x].size for x in task.schema.fields[name].dims[1:]),
+            ]
+            table = da.from_delayed(found[at], shape, dtype) if task.lazy else found[at]
+            parts[name].append(table[start - first : stop - first])
+    return {name: np.concatenate(own) for name, own in parts.items()}
 
 
 @dataclass(frozen=True)

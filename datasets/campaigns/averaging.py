@@ -1,13 +1,12 @@
 """Means over periods, weighted by time, of readings and of totalisers' rates."""
 
-import re
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from meterwise.schemas.errors import InputError, Problem
+from meterwise.schemas.files import seconds_in
 
 LEAST_COVER = 0.5
 """A period has a mean if at least this share of it is known."""
@@ -16,10 +15,6 @@ SECOND = 10**9
 
 _Times = NDArray[np.int64]
 _Floats = NDArray[np.float64]
-_DURATION = re.compile(
-    r"(?i)\s*(\d+\.?\d*)?\s*(s|sec|second|min|minute|h|hr|hour|d|day|w|week)s?\s*"
-)
-_SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86_400, "w": 604_800}
 
 
 class Curve(NamedTuple):
@@ -31,12 +26,8 @@ class Curve(NamedTuple):
     last: _Floats
 
 
-def nanoseconds(option: str, text: str) -> int:
-    parts = _DURATION.fullmatch(text)
-    seconds = float(parts[1] or 1) * _SECONDS[parts[2][0].lower()] if parts else 0
-    if not 0.001 <= seconds <= 3e9:
-        raise InputError(Problem(f'{option} is "{text}"', "Write it as 30s, 15min, 8h or 1d."))
-    return round(seconds * SECOND)
+def nanoseconds(duration: str) -> int:
+    return round(seconds_in(duration) * SECOND)
 
 
 def usual_step(time: _Times) -> int:

@@ -122,7 +122,7 @@ class _Merger:
     ) -> None:
         self._series, self._plant, self._options = series, plant, options
         self._zone, self._tally, self._counted = zone, tally, counted
-        self._longest = options.max_gap and averaging.nanoseconds("max_gap", options.max_gap)
+        self._longest = options.max_gap and averaging.nanoseconds(options.max_gap)
         self._sources: dict[int, list[_Source]] = defaultdict(list)
         self._merged = 0
         for one in series:
@@ -159,7 +159,7 @@ class _Merger:
         return Joined(time, table.T, notes)
 
     def averaged(self) -> Joined:
-        period = averaging.nanoseconds("period", self._options.period or "")
+        period = averaging.nanoseconds(self._options.period or "")
         times = np.unique(np.concatenate([one.time for one in self._series])).astype(np.int64)
         first, last = int(times[0]), int(times[-1])
         fix = "Choose a longer period."

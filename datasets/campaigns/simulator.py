@@ -13,8 +13,9 @@ from scipy.sparse.linalg import splu
 from scipy.special import erf
 
 from meterwise.schemas.campaign import CAMPAIGN
-from meterwise.schemas.dataset import texts
+from meterwise.schemas.dataset import column, texts
 from meterwise.schemas.errors import InputError, Problem, suggest
+from meterwise.schemas.operating import Equations, freedom, operating_point
 from meterwise.schemas.plant import PLANT, balance_matrix, calibration, sensor_groups
 
 _Floats = NDArray[np.float64]
@@ -70,9 +71,13 @@ def simulate_campaign(
         raise ValueError("autocorrelation must lie between -1 and 1")
     plant, faults = PLANT.validate(plant), list(faults)
     process, noise, holes = np.random.default_rng(seed).spawn(3)
-    truth = _true_values(
-        plant, rows, process, variation, [one for one in faults if one.kind == "leak"]
-    )
+    time = pd.date_range(start, periods=rows + 1, freq=period).as_unit("ns").to_numpy()
+    leaks = [one for one in faults if one.kind == "leak"]
+    if plant.sizes["curve"]:
+        hours = np.diff(time) / np.timedelta64(1, "h")
+        truth = _curved_values(plant, np.roll(hours, 1), process, variation, leaks)
+    else:
+        truth = _true_values(plant, rows, process, variation, leaks)
     reading = _read(plant, truth, noise, autocorrelation)
     for fault in faults:
         if fault.kind != "leak":
@@ -84,7 +89,7 @@ def simulate_campaign(
                 cells += fault.size * (growth if fault.kind == "drift" else 1.0)
     reading[holes.random(reading.shape) < gaps] = np.nan
     values = {
-        "time": pd.date_range(start, periods=rows, freq=period).as_unit("ns").to_numpy(),
+        "time": time[:-1],
         "sensor": texts(plant["sensor"]),
         "variable": texts(plant["variable"]),
         "reading": reading,
@@ -121,10 +126,47 @@ def _true_values(
     amount[:, 0] = 1.0
     turns = np.arange(rows)[:, None] / _SWING_PERIODS + random.random(swings)
     amount[:, 1 : 1 + swings] = variation * np.sin(2 * np.pi * turns)
-    for column, leak in enumerate(leaks, 1 + swings):
-        constants[_position(plant, "balance", leak.target), column] = -1.0
-        amount[leak.start : leak.stop, column] = leak.size
+    for at, leak in enumerate(leaks, 1 + swings):
+        constants[_position(plant, "balance", leak.target), at] = -1.0
+        amount[leak.start : leak.stop, at] = leak.size
     return amount @ _balanced(matrix, constants, guess, size).T
+
+
+def _curved_values(
+    plant: xr.Dataset,
+    hours: _Floats,
+    random: np.random.Generator,
+    variation: float,
+    leaks: list[Fault],
+) -> _Floats:
+    """Swings about the operating point, within its limits. Each stock opens as it last closed."""
+    point, equations = operating_point(plant), Equations(plant)
+    size, swings = freedom(plant, point), len(_SWING_PERIODS)
+    closing, opening, linked = (
+        column(plant, f"stock_{x}") for x in ("closing", "opening", "is_linked")
+    )
+    reach = np.where(column(plant, "is_derived"), 0.0, size)
+    # A stock swings by no more than some hours' flow, which would otherwise have to reverse.
+    flow = np.abs(point[column(plant, "is_stream")])
+    reach[closing] = np.minimum(
+        reach[closing], 2 * hours.mean() * flow.min(initial=np.inf, where=flow > 0)
+    )
+    turns = np.arange(-1, hours.size)[:, None] / _SWING_PERIODS + random.random(swings)
+    shapes = reach * random.uniform(-1, 1, (swings, point.size))
+    guess = point + variation * np.sin(2 * np.pi * turns) @ shapes
+    guess[1:, opening], guess = guess[:-1, closing], guess[1:]
+    guess[:, column(plant, "is_period")] = hours[:, None]
+    size[closing[linked]] = size[opening[linked]] = size[column(plant, "is_period")] = 0.0
+    loss = np.zeros((hours.size, plant.sizes["balance"]))
+    for leak in leaks:
+        loss[leak.start : leak.stop, _position(plant, "balance", leak.target)] += leak.size
+    node, balance, carried = (
+        column(plant, f"carriage_{x}") for x in ("node", "balance", "variable")
+    )
+    if leaks:
+        size[carried[loss[:, node].any(axis=0)]] = 0.0
+        loss[:, balance] = loss[:, node] * guess[:, carried]
+    return equations.met(guess, size, loss)
 
 
 def _balanced(

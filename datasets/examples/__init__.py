@@ -43,6 +43,15 @@ def _steam(folder: Path) -> dict[str, str]:
     return _readings(folder, 720, *faults, gaps=0.02)
 
 
+def _tank_farm(folder: Path) -> dict[str, str]:
+    faults = (
+        Fault("T1", 4, 120, 240, "leak"),
+        Fault("FI-5", 3, 336, 432),
+        Fault("LI-2", 150, 300, 301),
+    )
+    return _readings(folder, 480, *faults, gaps=0.01)
+
+
 def _four_masses(folder: Path) -> dict[str, str]:
     simulate = partial(
         simulate_records, open_structure(folder / "structure.yaml"), sensors=["D1", "D2"]
@@ -57,6 +66,10 @@ _MADE: dict[str, Callable[[Path], dict[str, str]]] = {
     "cooling": lambda folder: _readings(folder, 48),
     "steam": _steam,
     "outages": lambda folder: {"plant.yaml": (_HERE / "steam" / "plant.yaml").read_text("utf-8")},
+    "assay-circuit": lambda folder: _readings(
+        folder, 480, Fault("c1_S5", 0.8, 96, 192), Fault("F_S12", -1.3, 288, 384)
+    ),
+    "tank-farm": _tank_farm,
     "four-masses": _four_masses,
 }
 

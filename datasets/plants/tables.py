@@ -32,6 +32,10 @@ COLUMNS = {
         "streams": "name from to unit nominal min max",
         "variables": "name unit nominal min max",
         "equations": "name equation",
+        "tanks": "name unit area level_unit nominal min max",
+        "strapping": "tank level inventory",
+        "components": "name unit nominal",
+        "derived": "name formula unit",
         "sensors": f"name {_INSTRUMENT} totaliser rollover",
         "correlations": "first second correlation",
         "candidates": f"name {_INSTRUMENT} cost",
@@ -39,8 +43,9 @@ COLUMNS = {
 }
 
 _TEXT_KEYS = "name key value from to unit equation measures column totaliser first second"
+_TEXT_KEYS += " formula level_unit tank"
 _REMARKS = ("description", "comment", "comments", "note", "notes", "remark", "remarks")
-_LISTS = ("required",)
+_LISTS = ("required", "splitters")
 _DIGITS = re.compile(r"\d(?:[\d.,'\u00a0\u202f ]*\d)?")
 
 _Row = tuple[int, dict[str, Any]]
@@ -68,6 +73,7 @@ def read_tables(files: Sequence[Path]) -> tuple[LinedDict, list[Problem]]:
     sheets = [
         x for one in files for x in (_text_table if one.suffix.lower() == ".csv" else _sheets)(one)
     ]
+    sheets.sort(key=lambda one: list(COLUMNS).index(one[0]))
     marks = Marks()
     numbers = [text for *_, rows in sheets for _, row in rows for text in _numbers_in(row)]
     marks.see([pa.array(numbers, pa.string())])
@@ -174,6 +180,12 @@ def _enter(content: LinedDict, section: str, entry: dict[str, Any], line: int) -
     first, *others = COLUMNS[section]
     if first not in entry:
         raise CellError(0, f'this row has nothing under "{first}"', "Fill it in, or clear the row.")
+    if section == "strapping":
+        tanks = content.setdefault("tanks", {})
+        if entry["tank"] not in tanks:
+            raise CellError(0, f'"{entry["tank"]}" is not a tank', 'List it under "tanks".')
+        tanks[entry["tank"]].setdefault("strapping", []).append([entry.get(x) for x in others])
+        return
     home: Any = content
     if section != "plant":
         if section not in content:

@@ -34,6 +34,7 @@ def _plant(plant: xr.Dataset) -> Iterator[str]:
         "stream": streams,
         "other variable": plant.sizes["variable"] - streams,
         "node": nodes,
+        "tank": plant.sizes["tank"],
         "equation": plant.sizes["balance"] - nodes,
         "sensor": plant.sizes["sensor"],
     }

@@ -19,18 +19,26 @@ _ROW_TROUBLES = {
     "no_redundancy": "Nothing checks the readings",
     "ill_conditioned": "No result, as the uncertainties or coefficients span too many orders of "
     'magnitude (a sensor\'s "range" sets wild readings aside)',
+    "not_converged": "No result, as no solution of the equations was found (look for a wild "
+    'reading, exact values that disagree, or a poor "nominal")',
+    "infeasible": "No result, as the exact values cannot be met within min and max",
+    "unlinked": "Each period is balanced alone, as they could not be solved together",
 }
 
 
 def reconcile_findings(result: xr.Dataset) -> Iterator[Line]:
-    rows = result[["status", "gaps", "unobservable", "p_value"]].compute()
+    rows = result[["status", "converged", "gaps", "unobservable", "p_value"]].compute()
     yield extent(result, int(rows["gaps"].sum()))
     status = rows["status"].to_numpy()
     for name, trouble in _ROW_TROUBLES.items():
         if (hit := np.flatnonzero(status == ROW_STATUSES.index(name))).size:
             first = describe_time(rows["time"].to_numpy()[hit[0]], result.attrs.get("timezone"))
             yield f"{trouble}: {counted(hit.size, 'row')}, first at {first}."
-    solved = status != ROW_STATUSES.index("ill_conditioned")
+    if "at_bound" in result and (held := (result["at_bound"] != 0).sum("time").to_numpy()).any():
+        names, order = texts(result["variable"]), np.argsort(-held, kind="stable")
+        counts = (f"{names[one]} ({counted(held[one], 'row')})" for one in order if held[one])
+        yield f"Held at min or max: {listing(counts, 5)}."
+    solved = rows["converged"].to_numpy()
     if (hidden := rows["unobservable"].to_numpy()[solved]).any():
         yield Finding(
             f"In {counted(int(np.count_nonzero(hidden)), 'row')} the readings leave up to "

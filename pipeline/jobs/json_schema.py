@@ -34,8 +34,10 @@ def _as_yaml_has_it(schema: Any, key: str = "") -> Any:
     if kind == "string" and "enum" not in schema:
         return loose | _TEXT
     if kind == "object":
-        by_path = ["string", "array"] if "path" in schema.get("properties", ()) else []
-        return loose | {"type": ["object", "null", *by_path]}
+        short = key in ("components", "tanks") or {"path", "formula"} & {
+            *schema.get("properties", ())
+        }
+        return loose | {"type": ["object", "null", *(["string", "array"] if short else [])]}
     if kind == "array":
         return {"anyOf": [loose, loose.get("items", {"type": "number"}), {"type": "null"}]}
     return loose

@@ -15,7 +15,8 @@ from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import InputError, Problem, raise_problems, suggest
 from meterwise.schemas.plant import without_sensors
 
-_NAMED = ("streams", "variables", "equations", "sensors", "candidates", "masses", "springs")
+_NAMED: tuple[str, ...] = ("streams", "variables", "equations", "tanks", "components", "derived")
+_NAMED += ("sensors", "candidates", "masses", "springs")
 _RIVALS = {"sd": "u95", "u95": "sd"}
 
 

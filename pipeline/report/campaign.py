@@ -11,6 +11,7 @@ from meterwise.pipeline.report.blocks import Block, Chart, Context, Table
 from meterwise.pipeline.report.series import series_chart
 from meterwise.pipeline.report.thinning import thinned
 from meterwise.schemas.campaign import describe_time
+from meterwise.schemas.curves import balance_members
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.isolate import KINDS
 from meterwise.schemas.results import CATEGORIES
@@ -194,7 +195,7 @@ def _signature(row: xr.Dataset, context: Context, when: str) -> Iterator[Block]:
         names = texts(row["balance"])
         lower, upper = row["residual_lower"].to_numpy(), row["residual_upper"].to_numpy()
         measured = dict(zip(texts(plant["sensor"]), plant["sensor_variable"].values, strict=True))
-        terms = plant["term_balance"].to_numpy(), plant["term_variable"].to_numpy()
+        terms = balance_members(plant)
         holds = np.zeros((len(names), len(sensors)), np.bool_)
         for at, sensor in enumerate(sensors):
             holds[terms[0][terms[1] == measured.get(sensor, -1)], at] = True

@@ -13,6 +13,7 @@ import numpy as np
 import xarray as xr
 
 from meterwise.pipeline.report import blocks as draw
+from meterwise.schemas.curves import balance_members
 from meterwise.schemas.dataset import texts
 
 MOST_LINKS = 60
@@ -63,7 +64,7 @@ def flowsheet(plant: xr.Dataset, results: Mapping[str, xr.Dataset]) -> Flowsheet
     states, leaks = _states(plant, results)
     links = _links(plant, states, leaks)
     caption = "Boxes are nodes, and dots are the outside." * bool(plant["is_node"].any())
-    if not plant["is_node"].all():
+    if any(link.head.kind == "equation" for link in links):
         caption += " Rounded boxes are equations, joined to their variables."
     if len(links) > MOST_LINKS:
         links = _neighbourhoods(links, [*states, *leaks], leaks)
@@ -105,7 +106,12 @@ def _states(
         for state in ("faulty", "suspect"):
             sensors = texts(found["sensor"][found[state].any("time").to_numpy()])
             blamed += [(measures[one], state) for one in sensors if one in measures]
+    owners = {*names, *texts(plant["tank_node"])}
+    for name, state in list(blamed):  # an assay marks its stream, and a gauge its tank
+        if (owner := name.rpartition(".")[0]) in owners:
+            blamed.append((owner, state))
     faulty = {name for name, state in blamed if state == "faulty"}
+    leaks = {name: state for name, state in blamed if name not in names} | leaks
     states = {name: "faulty" if name in faulty else "suspect" for name, _ in blamed}
     measured = set(measures.values())
     rest = {name: "measured" if name in measured else "unmeasured" for name in names}
@@ -129,8 +135,10 @@ def _links(plant: xr.Dataset, states: Mapping[str, str], leaks: Mapping[str, str
         for name, tail, head in ends
         if tail or head
     ]
-    terms = np.c_[plant["term_balance"], plant["term_variable"]]
-    for balance, variable in terms[~plant["is_node"].to_numpy()[terms[:, 0]]].tolist():
+    terms = np.column_stack(balance_members(plant))
+    # Those that follow from tanks and components would bury the streams.
+    typed = ~plant["is_node"].to_numpy() & ~plant["is_implied"].to_numpy()
+    for balance, variable in terms[typed[terms[:, 0]]].tolist():
         name = names[variable]
         links.append(
             Link(

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from meterwise.stages.core import sweeps
+from meterwise.stages.core.bilinear import Guess, Products, approach
 from meterwise.stages.core.compiled import Flags, Floats, Integers
 from meterwise.stages.core.lanes import WIDTH, allocate
 from meterwise.stages.core.pattern import analyse
@@ -84,6 +85,11 @@ class LeastSquares:
         if not varying.size:
             self._note_what_needs_no_reading()
 
+    @property
+    def column_scale(self) -> Floats:
+        """Sizes of the columns under which all coefficients are near 1."""
+        return self._model.column_scale
+
     def solve(self, value: Floats, sd: Floats, coefficient: Floats | None = None) -> Solution:
         """Reconcile `value` (snapshots by columns), NaN where there is none, with the given `sd`.
 
@@ -127,6 +133,23 @@ class LeastSquares:
             tables.estimate[tables.totals[:, 2] == sweeps.DOUBTFUL] = np.nan
             yield tables.estimate
 
+    def approach(
+        self, value: Floats, sd: Floats, coefficient: Floats, products: Products, guess: Guess
+    ) -> None:
+        """Improve a guess at the solution of these balances with some products added."""
+        tables, lanes = self._tables(value, sd, coefficient), np.zeros(WIDTH, np.int64)
+        own = self._tables(value[lanes], sd[lanes], coefficient[lanes])
+        room = allocate(5 * value.shape[1] + coefficient.shape[1], 1)
+        inputs = self._pattern, self._model, tables, own, _padded(np.arange(len(value)))
+        approach(*inputs, self._scratch(1), _DOUBLE, products, guess, room)
+
+    def testing(self, columns: Integers) -> "LeastSquares":
+        """The same system, with these columns among the `tested`."""
+        other, above = copy(self), self._model.tested_above.copy()
+        above[columns] = -1.0
+        other._model = self._model._replace(tested_above=above)
+        return other
+
     def _tables(self, value: Floats, sd: Floats, coefficient: Floats | None) -> sweeps.Tables:
         count = len(value)
         coefficient = np.zeros((count, 0)) if coefficient is None else coefficient
@@ -139,18 +162,20 @@ class LeastSquares:
         inputs = (np.require(table, np.float64, ["C", "W"]) for table in (value, sd, coefficient))
         return sweeps.Tables._make([*inputs, *np.empty((4, *shape)), np.empty((count, 3))])
 
+    def _scratch(self, parts: int) -> sweeps.Scratch:
+        height = self._model.constant.size
+        return sweeps.Scratch._make(
+            [allocate(self._pattern.factor_row.size, parts) for _ in range(3)]
+            + [allocate(height, parts) for _ in range(7)]
+            + [allocate(height, 1) for _ in range(4)]
+            + [allocate(self._model.coefficient.size, 1)]
+        )
+
     def _run(self, tables: sweeps.Tables) -> sweeps.Scratch:
         """Solve every row in doubles, then those in doubt in double-doubles."""
         rows = np.arange(len(tables.value))
-        height = self._model.constant.size
         for parts, precision in ((1, _DOUBLE), (2, _DOUBLE_DOUBLE)):
-            scratch = sweeps.Scratch._make(
-                [allocate(self._pattern.factor_row.size, parts) for _ in range(3)]
-                + [allocate(height, parts) for _ in range(7)]
-                + [allocate(height, 1) for _ in range(4)]
-                + [allocate(self._model.coefficient.size, 1)]
-            )
-            padded = np.append(rows, rows[-1:].repeat(-rows.size % WIDTH))
+            scratch, padded = self._scratch(parts), _padded(rows)
             sweeps.solve_rows(self._pattern, self._model, tables, padded, scratch, precision)
             rows = np.flatnonzero(tables.totals[:, 2] >= sweeps.UNSETTLED)
             if not rows.size:
@@ -179,6 +204,10 @@ class LeastSquares:
             self._model.coefficient[repeated[self._pattern.entry_row]] = 0.0
             self._model.constant[repeated] = 0.0
             self._model.fixed[:] = tables.estimate[0] / self._model.column_scale
+
+
+def _padded(rows: Integers) -> Integers:
+    return np.append(rows, rows[-1:].repeat(-rows.size % WIDTH))
 
 
 def prepared(

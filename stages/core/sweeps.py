@@ -139,11 +139,11 @@ def solve_rows(
         for index in range(model.varying.size):
             given = gather(tables.coefficient, batch, index)
             coefficient[model.varying[index]] = given * model.varying_scale[index]
-        smallest = _assemble(pattern, model, tables, batch, scratch)
+        smallest = assemble(pattern, model, tables, batch, scratch)
         if not precision.trusts_zeros:
             smallest = spread(0.0)
-        chi2, dof, rounding, sound, clash = _factorise(pattern, scratch, precision, smallest)
-        _substitute(pattern, model, scratch)
+        chi2, dof, rounding, sound, clash = factorise(pattern, scratch, precision, smallest)
+        substitute(pattern, model, scratch)
         _invert(pattern, scratch)
         clear, settled = _finish(
             pattern, model, tables, batch, scratch, precision, rounding, smallest
@@ -168,7 +168,7 @@ def _column(
 
 
 @subroutine
-def _assemble(
+def assemble(
     pattern: Pattern, model: Model, tables: Tables, batch: Integers, scratch: Scratch
 ) -> Lanes:
     """Form Q, P, r and the first probe. Returns the smallest variance that enters a balance."""
@@ -207,7 +207,7 @@ def _assemble(
 
 
 @subroutine
-def _factorise(
+def factorise(
     pattern: Pattern, scratch: Scratch, precision: Precision, smallest: Lanes
 ) -> tuple[Lanes, Lanes, tuple[Lanes, Lanes, Lanes], Mask, Mask]:
     """Factorise in place, with the forward substitutions. The diagonals become d0, d1 and d2.
@@ -272,7 +272,7 @@ def _factorise(
 
 
 @subroutine
-def _substitute(pattern: Pattern, model: Model, scratch: Scratch) -> None:
+def substitute(pattern: Pattern, model: Model, scratch: Scratch) -> None:
     """Back substitution: Z0 r, Z1 r, both probes, and the sizes behind Z0 and Z2."""
     start, rows = pattern.factor_start, pattern.factor_row
     l1, l0 = cells(scratch.first), cells(scratch.second)

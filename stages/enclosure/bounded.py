@@ -4,14 +4,20 @@ import numpy as np
 import xarray as xr
 
 from meterwise.stages.core.compiled import Flags, Floats
-from meterwise.stages.enclosure.arithmetic import Forms, residuals
+from meterwise.stages.enclosure.arithmetic import Forms, contract, propagate, residuals
 from meterwise.stages.enclosure.boxes import ReadingBoxes
+from meterwise.stages.enclosure.products import Products
+
+_SWEEPS, _ROUNDS = 3, 8
 
 
 class BoundedPlant:
-    """Arrays here are sensors or variables by rows."""
+    """Arrays are sensors or variables by rows. `plant` is linear, with its `products` apart."""
 
     def __init__(self, plant: xr.Dataset, coverage: float) -> None:
+        self.products = Products(plant)
+        self.plant = plant = self.products.plant
+        self.fallible = ~plant["is_period"].to_numpy()[plant["sensor_variable"].to_numpy()]
         self.balances, self.boxes = Forms.of(plant), ReadingBoxes(plant, coverage)
         self.measures = plant["sensor_variable"].to_numpy()
         self.minimum, self.maximum = plant["minimum"].to_numpy(), plant["maximum"].to_numpy()
@@ -31,6 +37,28 @@ class BoundedPlant:
             variables = self.measures[sensors]
             bottom[variables] = np.maximum(bottom[variables], low[sensors])
             top[variables] = np.minimum(top[variables], high[sensors])
+        return bottom, top
+
+    def narrowed(self, bottom: Floats, top: Floats) -> tuple[Floats, Floats]:
+        """A box cut by every balance and product in turn."""
+        bottom, top, everywhere = bottom.copy(), top.copy(), np.ones(bottom.shape, np.bool_)
+        propagate(self.balances, bottom, top, everywhere, _SWEEPS)
+        for _ in range(_ROUNDS if self.products else 0):
+            self.products.narrow(bottom, top)
+            propagate(self.balances, bottom, top, everywhere, 2)
+        return bottom, top
+
+    def evaluated(self, bottom: Floats, top: Floats, own: xr.Dataset) -> tuple[Floats, Floats]:
+        """A box in which the steps of the terms of the plant `own` have their values."""
+        if self.plant is own:
+            return bottom, top
+        bottom, top = np.minimum(bottom, top), np.maximum(bottom, top)
+        steps = np.arange(own.sizes["balance"], self.plant.sizes["balance"])
+        free = np.zeros(bottom.shape, np.bool_)
+        free[own.sizes["variable"] :] = True
+        for _ in range(_ROUNDS):
+            contract(self.balances, steps, bottom, top, free, bottom, top)
+            self.products.narrow(bottom, top, backward=False)
         return bottom, top
 
     def residuals(self, bottom: Floats, top: Floats) -> Floats:

@@ -13,14 +13,12 @@ from numpy.typing import NDArray
 
 from meterwise.schemas.intervals import STATUSES
 from meterwise.stages.core.compiled import Flags, Floats
-from meterwise.stages.enclosure.arithmetic import propagate
 from meterwise.stages.enclosure.bounded import BoundedPlant
 from meterwise.stages.enclosure.polyhedron import Polyhedron, Programme
 
 LISTED = 12
 MAX_SETS = 5000
 
-_SWEEPS = 3
 _TOUCH = 2.0**-40
 _KEPT_BITS = 33
 
@@ -64,7 +62,7 @@ class ExactMethod:
         }
         sums = plant.residuals(*box)
         abnormal = (sums[:, 0] > 0) | (sums[:, 1] < 0)
-        bottom, top = self._screened(*box)
+        bottom, top = plant.narrowed(*box)
         for row in range(count):
             if hull := _hull(polyhedron, bottom[:, row], top[:, row]):
                 out["lower"][:, row], out["upper"][:, row], out["tight"][row] = hull
@@ -74,11 +72,6 @@ class ExactMethod:
         out["lower"] = np.maximum(out["lower"], plant.minimum[:, None])
         out["upper"] = np.minimum(out["upper"], plant.maximum[:, None])
         return out
-
-    def _screened(self, bottom: Floats, top: Floats) -> tuple[Floats, Floats]:
-        bottom, top = bottom.copy(), top.copy()
-        propagate(self._plant.balances, bottom, top, np.ones(bottom.shape, np.bool_), _SWEEPS)
-        return bottom, top
 
     def _explain(
         self,
@@ -106,7 +99,7 @@ class ExactMethod:
         hulls = [
             _hull(polyhedron, bottom, top) or (wide_bottom, wide_top, False)
             for bottom, top, wide_bottom, wide_top in zip(
-                *(one.T for one in (*self._screened(*boxes), *boxes)), strict=True
+                *(one.T for one in (*self._plant.narrowed(*boxes), *boxes)), strict=True
             )
         ]
         out["lower"][:, row] = np.min([hull[0] for hull in hulls], axis=0)
@@ -118,7 +111,7 @@ class ExactMethod:
     def _diagnose(
         self, polyhedron: Polyhedron, low: Floats, high: Floats, abnormal: Flags
     ) -> _Diagnoses:
-        plant, read = self._plant, np.isfinite(low)
+        plant, read = self._plant, np.isfinite(low) & self._plant.fallible
         involved = (
             np.split(plant.balances.column, plant.balances.start[1:-1]) if abnormal.any() else []
         )
@@ -166,11 +159,24 @@ class ExactMethod:
         else:
             polyhedron.set_box(bottom, top)
             if (proof := polyhedron.minimise(np.zeros(bottom.size)).blamed) is None:
-                return None
+                return self._conflict_of_products(polyhedron, bottom, top, np.isfinite(low))
             blamed = proof
         at = plant.measures
         binding = (blamed[0, at] & (low == bottom[at])) | (blamed[1, at] & (high == top[at]))
-        return frozenset(np.flatnonzero(binding & np.isfinite(low)).tolist())
+        return frozenset(np.flatnonzero(binding & np.isfinite(low) & plant.fallible).tolist())
+
+    def _conflict_of_products(
+        self, polyhedron: Polyhedron, bottom: Floats, top: Floats, read: Flags
+    ) -> _Set | None:
+        """Narrowing by products keeps no account of the readings that it used, so all are named."""
+        if not self._plant.products:
+            return None
+        bottom, top = (one[:, 0] for one in self._plant.narrowed(bottom[:, None], top[:, None]))
+        if (bottom <= top).all():
+            polyhedron.set_box(bottom, top)
+            if polyhedron.minimise(np.zeros(bottom.size)).blamed is None:
+                return None
+        return frozenset(np.flatnonzero(read & self._plant.fallible).tolist())
 
 
 def _hull(

@@ -8,7 +8,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from meterwise.schemas.errors import Problem, raise_problems
+from meterwise.schemas.dataset import texts
+from meterwise.schemas.errors import Problem, listing, raise_problems
 from meterwise.schemas.intervals import INTERVALS, STATUSES
 from meterwise.schemas.plant import PLANT
 from meterwise.stages.blocks import aligned_readings, empty_rows, map_rows, zone_of
@@ -18,6 +19,7 @@ from meterwise.stages.enclosure.boxes import bound_problems
 from meterwise.stages.enclosure.exact import ExactMethod
 from meterwise.stages.enclosure.polyhedron import Polyhedron, Programme
 from meterwise.stages.enclosure.signature import SignatureMethod
+from meterwise.stages.estimation.periods import Periods
 from meterwise.stages.estimation.uncertainty import uncertainty_problems
 from meterwise.stages.options import require_one_of, require_within
 
@@ -51,19 +53,29 @@ def intervals(
     require_within(max_faults=(max_faults, 0, 10), coverage=(coverage, 0.1, 100))
     plant = PLANT.validate(plant)
     raise_problems(plant_problems(plant))
-    reading = aligned_readings(plant, campaign)
-    bounded = BoundedPlant(plant, coverage)
+    periods = Periods(plant)
+    reading = periods.readings(aligned_readings(plant, campaign), campaign)
+    plant, bounded = periods.plant, BoundedPlant(periods.plant, coverage)
     solver = (
-        ExactMethod(plant, bounded, max_faults)
+        ExactMethod(bounded.plant, bounded, max_faults)
         if method == "exact"
-        else SignatureMethod(plant, bounded)
+        else SignatureMethod(bounded.plant, bounded)
     )
     coords = {name: plant[name].to_numpy() for name in ("variable", "unit", "sensor", "balance")}
     coords |= solver.tables
     dtypes = {**_DTYPES, **solver.dtypes}
-    values = map_rows(_Rows(bounded, solver, coords, dtypes), reading, INTERVALS, coords, dtypes)
-    attrs = {"method": method, "notes": bounded.boxes.notes, **zone_of(campaign)}
-    return INTERVALS.assemble(values, **attrs)
+    rows = _Rows(periods, bounded, solver, coords, dtypes)
+    values = map_rows(rows, reading, INTERVALS, coords, dtypes)
+    notes = [*bounded.boxes.notes, *periods.notes]
+    if bounded.products:
+        notes.append("With products, the enclosures are outer ones, and a fault may go unproved.")
+    if left_out := texts(plant["balance"][bounded.products.left_out]):
+        notes.append(
+            "These equations are left out, as they hold more than sums, products, quotients and "
+            f"whole powers: {listing(left_out, 50)}."
+        )
+    result = INTERVALS.assemble(values, method=method, notes=notes, **zone_of(campaign))
+    return periods.own_part(result)
 
 
 def plant_problems(plant: xr.Dataset) -> list[Problem]:
@@ -84,7 +96,7 @@ def plant_problems(plant: xr.Dataset) -> list[Problem]:
         bounded = BoundedPlant(plant, 1.0)
         polyhedron = Polyhedron(Programme(bounded.balances, bounded.minimum))
         polyhedron.set_box(bounded.minimum, bounded.maximum)
-        if polyhedron.minimise(np.zeros(count)).blamed is not None:
+        if polyhedron.minimise(np.zeros(bounded.minimum.size)).blamed is not None:
             cause = "no values meet the balances within min and max, whatever the readings"
             problems.append(Problem(cause, "Correct the equations or the limits.", file))
     return problems
@@ -94,6 +106,7 @@ def plant_problems(plant: xr.Dataset) -> list[Problem]:
 class _Rows:
     """Encloses one block."""
 
+    periods: Periods
     bounded: BoundedPlant
     solver: ExactMethod | SignatureMethod
     coords: Mapping[str, NDArray[Any]]
@@ -106,9 +119,28 @@ class _Rows:
             rows = slice(start, start + step)
             low, high = self.bounded.boxes(reading[rows])
             box = self.bounded.box(low, high)
-            sums = self.bounded.residuals(*box)
+            sums = self.bounded.residuals(*self.bounded.evaluated(*box, self.periods.plant))
             results = {"residual_lower": sums[:, 0], "residual_upper": sums[:, 1]}
-            for name, values in (results | self.solver(low, high, box)).items():
+            results |= self.solver(low, high, box)
+            if self.periods.plant.sizes["curve"]:
+                self._finish_products(results)
+            for name, values in results.items():
                 out[name][rows] = np.moveaxis(values, -1, 0)
         out["consistent"][:] = out["status"] == STATUSES.index("consistent")
         return out
+
+    def _finish_products(self, results: dict[str, NDArray[Any]]) -> None:
+        """Narrow once more, and keep only what belongs to the plant as it was given."""
+        periods, rows = self.periods, np.flatnonzero(~np.isnan(results["lower"]).any(axis=0))
+        lower, upper = self.bounded.narrowed(*(results[end][:, rows] for end in ("lower", "upper")))
+        empty = rows[(lower > upper).any(axis=0)]
+        results["status"][empty], results["tight"][:] = STATUSES.index("unexplained"), False
+        for end, values, unlimited in (("lower", lower, -np.inf), ("upper", upper, np.inf)):
+            results[end][:, rows], results[end][:, empty] = values, np.nan
+            results[end] = results[end][: self.coords["variable"].size]
+            results[f"residual_{end}"][self.bounded.products.left_out] = unlimited
+            results[f"residual_{end}"] = results[f"residual_{end}"][: self.coords["balance"].size]
+        results["faulty"][:, empty] = results["suspect"][:, empty] = False
+        results["suspect"][periods.lagged] |= results["suspect"][periods.copies]
+        if "diagnosis" in results:
+            results["diagnosis"][:, periods.lagged] |= results["diagnosis"][:, periods.copies]

@@ -68,7 +68,7 @@ class SignatureMethod:
         explained = np.ones(count, np.bool_)
         alarms = np.flatnonzero(abnormal.any(axis=0))
         if alarms.size:
-            read = np.isfinite(low[:, alarms]) & ~impossible[:, alarms]
+            read = np.isfinite(low[:, alarms]) & ~impossible[:, alarms] & plant.fallible[:, None]
             named, rivals, explained[alarms] = self._isolate(
                 abnormal[:, alarms], normal[:, alarms], read
             )

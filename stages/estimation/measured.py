@@ -8,7 +8,8 @@ shares, where u are further columns with a value of 0 and an sd of 1. The shared
 sensor's tying balance, with coefficients that follow its sd from row to row. A gap in a group then
 needs no special case.
 
-A leak is one more column, with an exact value of 0 for as long as there is no leak.
+A leak is one more column, with an exact value of 0 for as long as there is no leak. It takes
+each component with it.
 """
 
 from collections.abc import Iterator, Mapping
@@ -20,35 +21,64 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from meterwise.schemas.campaign import describe_time
+from meterwise.schemas.curves import Curves, Steps
 from meterwise.schemas.dataset import column, texts
 from meterwise.schemas.errors import Problem, listing
-from meterwise.schemas.plant import balance_matrix, calibration, problem_at, sensor_groups
+from meterwise.schemas.operating import typical_values
+from meterwise.schemas.plant import calibration, linear_terms, problem_at, sensor_groups
+from meterwise.schemas.results import ROW_STATUSES
 from meterwise.stages.balances import contradiction
-from meterwise.stages.core.compiled import Floats, Integers
+from meterwise.stages.core.bounded import Fit
+from meterwise.stages.core.compiled import Flags, Floats, Integers
+from meterwise.stages.core.curved import Columns, Links
 from meterwise.stages.core.lanes import WIDTH
-from meterwise.stages.core.least_squares import Solution, prepared
+from meterwise.stages.core.least_squares import Solution
+from meterwise.stages.core.solver import Solver
+from meterwise.stages.core.system import System
+from meterwise.stages.estimation.periods import Periods
 from meterwise.stages.estimation.uncertainty import ReadingSd
 
 _CELLS_IN_CACHE = 2**16
 
 
-class Columns(NamedTuple):
+class Inputs(NamedTuple):
     value: Floats
     sd: Floats
     coefficient: Floats
 
 
+class Reconciled(NamedTuple):
+    """By variable and by sensor. `trouble` is the status of a row that has any, and else 0."""
+
+    estimate: Floats
+    sd: Floats
+    z: Floats
+    chi2: Floats
+    dof: Integers
+    at_bound: NDArray[np.int8]
+    bound_misfit: Floats
+    trouble: NDArray[np.int8]
+    contradictory: Flags
+    point: Floats
+
+
 class MeasuredPlant:
     """Reconciles readings (rows by sensors, in the sensors' units, NaN for a gap).
 
-    `leaks` lists the balances that get a leak column. Those columns come last.
+    `leaks` lists the balances that get a leak column. Those columns come last. With tanks, the
+    sensors are those of `periods.plant`.
     """
 
     def __init__(self, plant: xr.Dataset, leaks: Integers | None = None) -> None:
         leaks = np.zeros(0, np.int64) if leaks is None else leaks
+        self.periods = Periods(plant)
+        plant = self.periods.plant
         self.plant, self.reading_sd = plant, ReadingSd(plant)
+        self.has_limits = bool(
+            np.isfinite([column(plant, "minimum"), column(plant, "maximum")]).any()
+        )
         self._slope, self._intercept = calibration(plant)
-        balances, constant = balance_matrix(plant)
+        balances, constant = linear_terms(plant)
         self._balances, self._variables = balances.shape
         measures = column(plant, "sensor_variable")
         own_share, shared = _split_correlations(plant)
@@ -78,7 +108,8 @@ class MeasuredPlant:
         self._varying_sensor = tied[self._matrix.indices[varying] - self._balances]
         self._varying_factor = self._matrix.data[varying] / self._slope[self._varying_sensor]
         tested = np.arange(self._first_leak, self.width)
-        self._system = prepared(self._matrix, self._constant, varying, tested)
+        system = System.of(self._matrix, self._constant, varying, tested)
+        self._solver = Solver(system, self._curves(leaks), self._described(tied))
 
         # Taking columns is much quicker than assigning them. Sensor 0 stands in for "none".
         self._source = np.zeros(self.width, np.int64)
@@ -92,7 +123,7 @@ class MeasuredPlant:
 
     def solve(self, reading: Floats) -> Solution:
         """`estimate` and `sd` by variable; `z` and `bias_sd` by sensor, as the sensor reads."""
-        solution = self._system.solve(*self._columns(reading))
+        solution = self._solver.tests(*self._columns(reading))
         z, bias_sd = (table.take(self._column, axis=1) for table in (solution.z, solution.bias_sd))
         z *= np.sign(self._slope)
         bias_sd *= np.abs(self._slope)
@@ -101,11 +132,95 @@ class MeasuredPlant:
             estimate=solution.estimate[variables], sd=solution.sd[variables], z=z, bias_sd=bias_sd
         )
 
+    def reconcile(self, reading: Floats, free_leaks: Flags | None = None) -> Reconciled:
+        """Within the limits. With tanks the rows must follow each other, and are solved as one."""
+        value, sd, coefficient = inputs = self._columns(reading)
+        if free_leaks is not None:
+            value[:, self._first_leak :][free_leaks] = np.nan
+        fit = self._solver.fit(*inputs)
+        solution, misfit = fit.solution, np.zeros(len(value))
+        if self.has_limits:
+            moved = np.divide(solution.estimate - value, sd, np.zeros_like(sd), where=sd > 0)
+            misfit = np.nansum(moved**2, axis=1) - solution.chi2
+            misfit[misfit < 1e-7 * (1 + solution.chi2)] = 0.0
+        troubles = {"infeasible": fit.infeasible, "not_converged": fit.stalled}
+        troubles["ill_conditioned"] = solution.imprecise
+        trouble = np.select(list(troubles.values()), [ROW_STATUSES.index(x) for x in troubles], 0)
+        for table in (solution.estimate, solution.sd, misfit):
+            table[trouble > 0] = np.nan
+        if self.periods.has_tanks:
+            self._link(fit, Inputs(value, sd, coefficient), ~np.isnan(reading[:, -1]), trouble)
+        z = solution.z.take(self._column, axis=1)
+        z *= np.sign(self._slope)
+        own = np.s_[:, : self._variables]
+        return Reconciled(
+            solution.estimate[own],
+            solution.sd[own],
+            z,
+            solution.chi2,
+            solution.dof,
+            fit.side[own],
+            misfit,
+            trouble.astype(np.int8),
+            solution.contradictory,
+            fit.point[own],
+        )
+
+    def _link(self, fit: Fit, inputs: Inputs, follows: Flags, trouble: NDArray[Any]) -> None:
+        """Solve each run of sound rows again, with every level read once and shared by two rows."""
+        closing, opening, independent = (
+            column(self.plant, f"stock_{one}") for one in ("closing", "opening", "is_linked")
+        )
+        tables: list[Any] = [*fit.solution[:3], fit.side]
+        value, sd, coefficient = inputs
+        value[:, self._column[self.periods.copies]] = np.nan
+        edges = np.flatnonzero(np.diff(trouble == 0, prepend=False, append=False)).reshape(-1, 2)
+        for start, stop in edges[edges[:, 1] - edges[:, 0] > 1].tolist():
+            follows[start], run = False, slice(start, stop)
+            links = Links(stop - start, closing[independent], opening[independent])
+            own = self._solver.across(
+                value[run], sd[run], coefficient[run], fit.point[run], links, follows[run]
+            )
+            if own.stalled[0]:
+                trouble[run] = ROW_STATUSES.index("unlinked")
+                continue
+            for table, found in zip(tables, (*own.solution[:3], own.side), strict=True):
+                table[run] = found
+        unknown = np.ix_(~follows, np.r_[opening, self._column[-1]])
+        fit.solution.estimate[unknown] = fit.solution.sd[unknown] = np.nan
+
+    def _curves(self, leaks: Integers) -> Curves | None:
+        if not self.plant.sizes["curve"]:
+            return None
+        node, balance, carried = (
+            column(self.plant, f"carriage_{one}") for one in ("node", "balance", "variable")
+        )
+        own, place = np.nonzero(node[:, None] == leaks)
+        losses = balance[own], self._first_leak + place, carried[own], np.full(own.size, -1.0)
+        return Curves(Steps.of(self.plant).with_products(*losses))
+
+    def _described(self, tied: Integers) -> Columns:
+        plant, more = self.plant, self.width - self._variables
+
+        def padded(values: NDArray[Any], filling: float) -> Any:
+            return np.r_[values, np.full(more, filling, values.dtype)]
+
+        typical = padded(typical_values(plant), 0.0)
+        typical[self._column[tied]] = typical[column(plant, "sensor_variable")[tied]]
+        return Columns(
+            padded(column(plant, "minimum"), -np.inf),
+            padded(column(plant, "maximum"), np.inf),
+            typical,
+            padded(~np.isnan(column(plant, "nominal")), True),
+            padded(column(plant, "is_derived"), False),
+            self.periods.has_tanks,
+        )
+
     def covariances(self, reading: Floats) -> Iterator[Floats]:
         """The covariance of the estimates, row by row."""
         for snapshot in zip(*self._columns(reading), strict=True):
             covariance = np.zeros((self._variables, self._variables))
-            for response in self._system.responses(*snapshot):
+            for response in self._solver.responses(*snapshot):
                 part = np.ascontiguousarray(response[:, : self._variables])
                 covariance += part.T @ part
             yield covariance
@@ -135,7 +250,7 @@ class MeasuredPlant:
         fix = "Correct the reading, or give one of these sensors an sd above 0."
         return problem_at(self.plant, "sensor", sensors[0] if sensors.size else 0, cause, fix)
 
-    def _columns(self, reading: Floats, sd_factor: NDArray[Any] | None = None) -> Columns:
+    def _columns(self, reading: Floats, sd_factor: NDArray[Any] | None = None) -> Inputs:
         reading = np.ascontiguousarray(reading)
         sd = self.reading_sd(reading)
         if sd_factor is not None:
@@ -146,10 +261,13 @@ class MeasuredPlant:
         sd *= self._own_sd
         value, sd = value.take(self._source, axis=1), sd.take(self._source, axis=1)
         value[:, self._unmeasured] = np.nan
+        if self.periods.has_tanks:  # with no row before, any length will do
+            first = np.isnan(reading[:, -1])
+            value[first, self._column[-1]], sd[first, self._column[-1]] = self.periods.hours, 0.0
         value[:, self._first_shared :] = 0.0
         sd[:, self._first_shared : self._first_leak] = 1.0
         sd[:, self._first_leak :] = 0.0
-        return Columns(value, sd, coefficient)
+        return Inputs(value, sd, coefficient)
 
 
 def _split_correlations(plant: xr.Dataset) -> tuple[Floats, sparse.csr_array]:

@@ -14,13 +14,22 @@ from meterwise.schemas.errors import InputError, Problem, raise_problems
 from meterwise.schemas.plant import PLANT
 from meterwise.schemas.results import RECONCILE, ROW_STATUSES
 from meterwise.stages.balances import equation_problems, midpoint_notes
-from meterwise.stages.blocks import aligned_readings, empty_rows, map_rows, zone_of
-from meterwise.stages.core.compiled import Flags, Floats
+from meterwise.stages.blocks import (
+    Section,
+    aligned_readings,
+    empty_rows,
+    map_rows,
+    sections_of,
+    zone_of,
+)
+from meterwise.stages.core.compiled import Floats
 from meterwise.stages.estimation.measured import MeasuredPlant
 from meterwise.stages.estimation.uncertainty import uncertainty_problems
 
 MAX_COVARIANCE_VARIABLES = 5000
 MAX_COVARIANCE_ENTRIES = 2**30
+WINDOW_CELLS = 2**17
+"""With tanks, rows of so many columns in all are solved as one problem."""
 
 _DTYPES: dict[str, type] = {
     "estimate": np.float64,
@@ -30,6 +39,7 @@ _DTYPES: dict[str, type] = {
     "dof": np.int32,
     "p_value": np.float64,
     "status": np.int8,
+    "converged": np.bool_,
     "gaps": np.int32,
     "unobservable": np.int32,
 }
@@ -41,22 +51,27 @@ def reconcile(plant: xr.Dataset, campaign: xr.Dataset, *, covariance: bool = Fal
     Each row has its own weights and gaps, and so its own observability: what a row's readings do
     not determine is NaN. With `covariance`, the full covariance of the estimates is added.
 
+    Estimates keep within `min` and `max`; their sd and the tests are those without the limits.
+    With tanks, each period opens with the stocks with which the last one closed.
+
     The result is lazy if the campaign is. Exact readings that contradict each other raise an
     InputError, when their row is computed.
     """
     plant = PLANT.validate(plant)
     raise_problems(plant_problems(plant))
-    reading = aligned_readings(plant, campaign)
-    coords = {name: column(plant, name) for name in ("variable", "unit", "sensor")}
-    dtypes = _DTYPES
-    if covariance:
-        _require_room_for_covariance(plant.sizes["variable"], reading.sizes["time"])
-        coords["other_variable"] = coords["variable"]
-        dtypes = {**dtypes, "covariance": np.float64}
     measured = MeasuredPlant(plant)
+    reading = measured.periods.readings(aligned_readings(plant, campaign), campaign)
+    coords = {name: column(measured.plant, name) for name in ("variable", "unit", "sensor")}
+    dtypes, count = dict(_DTYPES), reading.sizes["time"]
+    if measured.has_limits:
+        dtypes |= {"at_bound": np.int8, "bound_misfit": np.float64}
+    if covariance:
+        _require_room_for_covariance(plant, count)
+        coords["other_variable"], dtypes["covariance"] = coords["variable"], np.float64
     rows = _Rows(measured, dict(campaign.attrs), coords, dtypes)
-    values = map_rows(rows, reading, RECONCILE, coords, dtypes)
-    return RECONCILE.assemble(values, notes=assumptions(measured), **zone_of(campaign))
+    values = map_rows(rows, reading, RECONCILE, coords, dtypes, windows(measured, count))
+    result = RECONCILE.assemble(values, notes=assumptions(measured, count), **zone_of(campaign))
+    return measured.periods.own_part(result)
 
 
 def plant_problems(plant: xr.Dataset) -> list[Problem]:
@@ -68,22 +83,42 @@ def global_test(chi2: Floats, dof: NDArray[Any]) -> Floats:
     return np.where(dof == 0, np.nan, chdtrc(dof, chi2))
 
 
-def row_status(imprecise: Flags, empty: Flags, dof: NDArray[Any]) -> NDArray[np.int8]:
-    codes = [ROW_STATUSES.index(one) for one in ("ill_conditioned", "no_readings", "no_redundancy")]
-    status = np.select([imprecise, empty, dof == 0], codes, ROW_STATUSES.index("reconciled"))
-    return status.astype(np.int8)
+def row_status(trouble: NDArray[np.int8], empty: Any, dof: NDArray[Any]) -> dict[str, Any]:
+    codes: list[Any] = [
+        trouble,
+        *(ROW_STATUSES.index(one) for one in ("no_readings", "no_redundancy")),
+    ]
+    status = np.select([trouble > 0, empty, dof == 0], codes, ROW_STATUSES.index("reconciled"))
+    return {"status": status, "converged": np.isin(trouble, (0, ROW_STATUSES.index("unlinked")))}
 
 
-def assumptions(measured: MeasuredPlant) -> list[str]:
+def windows(measured: MeasuredPlant, rows: int) -> list[Section]:
+    """Only rows that share stocks need any."""
+    return (
+        sections_of(rows, WINDOW_CELLS // measured.width, 8) if measured.periods.has_tanks else []
+    )
+
+
+def assumptions(measured: MeasuredPlant, rows: int) -> list[str]:
     """The notes that every least-squares result carries."""
-    plant = measured.plant
-    notes = [*measured.reading_sd.notes, *midpoint_notes(plant)]
-    if np.isfinite([column(plant, "minimum"), column(plant, "maximum")]).any():
-        notes.append("min and max are not enforced: an estimate can lie outside them.")
+    notes = [*measured.reading_sd.notes, *midpoint_notes(measured.plant), *measured.periods.notes]
+    if measured.plant.sizes["curve"]:
+        notes.append(
+            "The sd and the tests are those of the equations linearised at each row's estimates."
+        )
+    if len(own := windows(measured, rows)) > 1:
+        notes.append(
+            f"The tanks are balanced in {len(own):,} windows, in which each row sees at least "
+            f"{own[1].start - own[1].first:,} on either side. Stocks may differ slightly where "
+            "two meet."
+        )
     return notes
 
 
-def _require_room_for_covariance(variables: int, rows: int) -> None:
+def _require_room_for_covariance(plant: xr.Dataset, rows: int) -> None:
+    if plant.sizes["tank"]:
+        raise InputError(Problem("with tanks, rows have no covariance of their own", "Use sd."))
+    variables = plant.sizes["variable"]
     if variables > MAX_COVARIANCE_VARIABLES or rows * variables**2 > MAX_COVARIANCE_ENTRIES:
         cause = (
             f"the covariance of {variables:,} variables over {rows:,} rows is past the limit of "
@@ -102,25 +137,28 @@ class _Rows:
     dtypes: Mapping[str, type]
 
     def __call__(self, reading: Floats, time: NDArray[Any], first: int) -> dict[str, NDArray[Any]]:
-        count, sensors = reading.shape
+        measured, count, sensors = self.measured, len(reading), self.measured.periods.own
         out = empty_rows(RECONCILE, count, self.coords, self.dtypes)
-        imprecise = np.empty(count, np.bool_)
-        for rows in self.measured.runs(count):
-            solution = self.measured.solve(reading[rows])
-            if solution.contradictory.any():
-                row = rows.start + int(solution.contradictory.argmax())
+        trouble = np.empty(count, np.int8)
+        for rows in [slice(0, count)] if measured.periods.has_tanks else measured.runs(count):
+            found = measured.reconcile(reading[rows])
+            if found.contradictory.any():
+                row = rows.start + int(found.contradictory.argmax())
                 raise InputError(
-                    self.measured.contradiction(reading[row], time[row], self.campaign_attrs)
+                    measured.contradiction(reading[row], time[row], self.campaign_attrs)
                 )
-            for name in ("estimate", "sd", "z", "chi2", "dof"):
-                out[name][rows] = getattr(solution, name)
-            imprecise[rows] = solution.imprecise
+            for name in out.keys() & found._fields:
+                out[name][rows] = getattr(found, name)
+            trouble[rows] = found.trouble
 
-        out["gaps"][:] = np.count_nonzero(np.isnan(reading), axis=1)
+        out["gaps"][:] = np.count_nonzero(np.isnan(reading[:, :sensors]), axis=1)
         hidden = np.isnan(out["estimate"])
-        out["unobservable"][:] = np.count_nonzero(hidden, axis=1)
+        counts = ~column(measured.plant, "is_period")
+        counts[column(measured.plant, "stock_opening")] = False  # the row before counts these
+        out["unobservable"][:] = np.count_nonzero(hidden & counts, axis=1)
         out["p_value"][:] = global_test(out["chi2"], out["dof"])
-        out["status"][:] = row_status(imprecise, out["gaps"] == sensors, out["dof"])
+        for name, values in row_status(trouble, out["gaps"] == sensors, out["dof"]).items():
+            out[name][:] = values
         if "covariance" in out:
             for row, covariance in enumerate(self.measured.covariances(reading)):
                 covariance[hidden[row]] = covariance[:, hidden[row]] = np.nan

@@ -44,12 +44,14 @@ def explain(
     equal = (
         (gain >= (1 - TIE) * gain[own][:, None] - EQUAL_FIT) & (gain > 0) & (gain[own] > 0)[:, None]
     )
+    length = (pieces["stop"] - pieces["start"])[which, None]
+    equal &= ~(priors.brief & (length > 1))
     frozen = pieces["frozen"][which]
     tie_break = np.where(frozen & (equal.sum(axis=1) > 1), "frozen", "").astype(object)
     equal[frozen], equal[own] = False, True
 
-    length = (pieces["stop"] - pieces["start"])[which, None]
     handicap = priors.handicap(np.arange(evidence.model.count), length)
+    handicap[own] *= ~frozen
     odds = np.where((gain > 0) | equal, gain - handicap, -np.inf) / 2
     odds = np.exp(odds - odds.max(axis=1, keepdims=True))
     confidence = np.where(frozen, 1.0, odds.sum(axis=1, where=equal) / odds.sum(axis=1))

@@ -60,7 +60,13 @@ class Evidence:
     def test(self, rows: Integers | slice, aside: Flags) -> Tests:
         """Some rows, with these hypotheses set aside."""
         factor = None if self._sd_factor is None else self._sd_factor[rows]
-        return self.model.test(self.reading[rows], aside, factor)
+        reading = self.reading[rows]
+        if self.model.periods.has_tanks:
+            before = np.arange(self.rows)[rows] - 1
+            reading = self.model.without_echoes(
+                reading, self.aside[before] & (before >= 0)[:, None]
+            )
+        return self.model.test(reading, aside, factor)
 
     def set_aside(self, pieces: Pieces) -> None:
         """Make these the pieces. Only the rows that change are solved again."""
@@ -70,6 +76,8 @@ class Evidence:
         self.owner[old] = -1
         self.owner[new] = order[span]
         changed = np.union1d(old[0][self.owner[old] < 0], rows[~self.aside[new]])
+        if self.model.periods.has_tanks:
+            changed = np.union1d(changed, np.minimum(changed + 1, self.rows - 1))
         self.aside[old], self.aside[new] = False, True
         self.pieces, self._painted = pieces, new
         self._solve(changed)

@@ -44,7 +44,8 @@ def frozen_runs(evidence: Evidence, motion: Motion, lively: Flags) -> Pieces:
     A sensor never seen to move may be a value entered by hand: it is frozen only if the flow moves.
     """
     reading, found = evidence.given, [np.empty(0, PIECE)]
-    for sensor in np.flatnonzero(motion.repeats >= _MIN_FROZEN_ROWS // 2).tolist():
+    repeats = motion.repeats[: evidence.model.periods.own]
+    for sensor in np.flatnonzero(repeats >= _MIN_FROZEN_ROWS // 2).tolist():
         rows = np.flatnonzero(~np.isnan(reading[:, sensor]))
         series = reading[rows, sensor]
         first = np.flatnonzero(np.diff(series, prepend=np.nan) != 0)

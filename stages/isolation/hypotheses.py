@@ -41,10 +41,16 @@ class Hypotheses(MeasuredPlant):
     def __init__(self, plant: xr.Dataset, leaks: bool) -> None:
         self.leak_balances = _nodes_that_can_leak(plant) if leaks else np.zeros(0, np.int64)
         super().__init__(plant, self.leak_balances)
+        plant = self.plant
         self.sensors = plant.sizes["sensor"]
         self.names = [*texts(plant["sensor"]), *texts(plant["balance"][self.leak_balances])]
         self.count = len(self.names)
         self.measures = plant["sensor_variable"].to_numpy()
+        self.brief = np.zeros(self.count, np.bool_)
+        """A tank's only gauge. Its lasting bias shows in no balance but as it comes and goes."""
+        tanks = [name.rpartition(".")[0] for name in plant["variable"].to_numpy()[self.measures]]
+        for gauge in self.periods.lagged.tolist():
+            self.brief[gauge] = [tanks[x] for x in self.periods.lagged].count(tanks[gauge]) == 1
         self._tested = np.r_[self._column, np.arange(self._first_leak, self.width)]
         self._factor = np.r_[self._slope, np.full(self.leak_balances.size, -1.0)]
 
@@ -57,7 +63,7 @@ class Hypotheses(MeasuredPlant):
         rows, hypotheses = np.divmod(places, self.count)
         cells = rows, self._tested[hypotheses]
         given, value[cells] = value[cells], np.nan
-        solution = self._system.solve(value, sd, coefficient)
+        solution = self._solver.tests(value, sd, coefficient)
         solution.bias_sd[cells] = np.hypot(sd[cells], solution.sd[cells])
         with np.errstate(divide="ignore", invalid="ignore"):
             z = (given - solution.estimate[cells]) / solution.bias_sd[cells]
@@ -66,10 +72,21 @@ class Hypotheses(MeasuredPlant):
         z, size_sd = (table.take(self._tested, axis=1) for table in (solution.z, solution.bias_sd))
         z *= np.sign(self._factor)
         size_sd *= np.abs(self._factor)
+        z[:, self.periods.own : self.sensors] = size_sd[:, self.periods.own : self.sensors] = np.nan
         variables = np.s_[:, : self._variables]
         return Tests(
             z, size_sd, solution.estimate[variables], solution.sd[variables], *solution[4:]
         )
+
+    def without_echoes(self, reading: Floats, aside_before: Flags) -> Floats:
+        """A level that was set aside in the row before gives this one no opening stock."""
+        if not self.periods.lagged.size:
+            return reading
+        reading, copies = reading.copy(), self.periods.copies
+        reading[:, copies] = np.where(
+            aside_before[:, self.periods.lagged], np.nan, reading[:, copies]
+        )
+        return reading
 
     def values(self, reading: Floats) -> Floats:
         """What the readings say of their variables."""
@@ -85,7 +102,7 @@ class Hypotheses(MeasuredPlant):
         value, sd, coefficient = self._columns(np.tile(reading, (hypotheses.size, 1)))
         step = np.nan_to_num(tests.size_sd[0] / self._factor)[hypotheses]
         value[np.arange(hypotheses.size), self._tested[hypotheses]] += step
-        z = self._system.solve(value, sd, coefficient).z[:, self._tested] * np.sign(self._factor)
+        z = self._solver.tests(value, sd, coefficient).z[:, self._tested] * np.sign(self._factor)
         return np.asarray(np.clip(np.nan_to_num(z - tests.z), -1.0, 1.0))
 
 

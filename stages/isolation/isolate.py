@@ -11,16 +11,16 @@ import xarray as xr
 from meterwise.schemas.errors import InputError, Problem, raise_problems
 from meterwise.schemas.isolate import ISOLATE
 from meterwise.schemas.plant import PLANT
-from meterwise.stages.blocks import aligned_readings, map_rows, zone_of
+from meterwise.stages.blocks import Section, aligned_readings, map_rows, zone_of
 from meterwise.stages.core.compiled import Floats
-from meterwise.stages.estimation.reconcile import assumptions, plant_problems
+from meterwise.stages.estimation.reconcile import assumptions, plant_problems, windows
 from meterwise.stages.isolation import rows
 from meterwise.stages.isolation.balance_tests import BalanceTests
 from meterwise.stages.isolation.episodes import Episode, durations, episode_table, episodes_of
 from meterwise.stages.isolation.hypotheses import Hypotheses
 from meterwise.stages.isolation.model_check import check_model
 from meterwise.stages.isolation.noise import MIN_ROWS, median
-from meterwise.stages.isolation.sections import Examiner, Report, Section, sections_of
+from meterwise.stages.isolation.sections import Examiner, Report
 from meterwise.stages.options import require_within
 
 
@@ -54,6 +54,7 @@ def isolate(
     if not time.size:
         raise InputError(Problem("the campaign has no rows", "Check the selection."))
     model = Hypotheses(plant, leaks)
+    plant, reading = model.plant, model.periods.readings(reading, campaign)
 
     unknown = np.zeros(model.sensors, np.bool_)
     examiner = Examiner(model, time.size, alpha, pool, dict(campaign.attrs), lively=unknown)
@@ -74,23 +75,26 @@ def isolate(
     }
     part = ISOLATE.part(tables)
     part.validate(part.assemble(tables))
+    dtypes = rows.DTYPES | ({"at_bound": np.int8} if model.has_limits else {})
     task = rows.Rows(
         model,
         BalanceTests(model),
         np.searchsorted(nodes, model.leak_balances),
         coords,
+        dtypes,
         *rows.marks(episodes),
     )
-    values = map_rows(task, reading, ISOLATE, coords, rows.DTYPES)
-    notes = [*assumptions(model), *_caveats(reports, time, pool)]
-    return ISOLATE.assemble(
-        {**values, **tables}, alpha=alpha, pool=int(pool), notes=notes, **zone_of(campaign)
-    )
+    values = map_rows(task, reading, ISOLATE, coords, dtypes, windows(model, time.size))
+    notes = [*assumptions(model, time.size), *_caveats(reports, time, pool)]
+    if model.periods.has_tanks:
+        notes.append("A level gauge that drifts steadily looks like a leak from its tank.")
+    attrs = {"alpha": alpha, "pool": int(pool), "notes": notes, **zone_of(campaign)}
+    return model.periods.own_part(ISOLATE.assemble({**values, **tables}, **attrs))
 
 
 def _examine(examiner: Examiner, reading: xr.DataArray) -> Sequence[Report]:
     """A report on each section. One in which a lively sensor never moves is searched again."""
-    sections = sections_of(reading.sizes["time"], examiner.model.count)
+    sections = examiner.sections()
     reports = _reports(examiner, reading, sections)
     lively = np.logical_or.reduce([one.motion.lively for one in reports])
     stuck = [

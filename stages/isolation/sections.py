@@ -5,14 +5,13 @@ Each section also sees some rows on either side, and reports only on its own.
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from meterwise.schemas.errors import InputError
-from meterwise.stages.blocks import validate_block
+from meterwise.stages.blocks import Section, sections_of, validate_block
 from meterwise.stages.core.compiled import Flags, Floats, Integers
 from meterwise.stages.isolation.baseline import Baseline
 from meterwise.stages.isolation.evidence import Evidence, joined
@@ -26,28 +25,7 @@ from meterwise.stages.isolation.thresholds import Priors, Windows
 
 SECTION_CELLS = 2**22
 
-_MIN_SECTION_ROWS = 128
 _SAMPLE_ROWS, _SAMPLE_CELLS = 1000, 2**18
-
-
-class Section(NamedTuple):
-    """It sees the rows from `first` up to `last`, and owns those from `start` up to `stop`."""
-
-    first: int
-    start: int
-    stop: int
-    last: int
-
-
-def sections_of(rows: int, hypotheses: int) -> list[Section]:
-    seen = max(_MIN_SECTION_ROWS, SECTION_CELLS // hypotheses)
-    margin = seen // 32
-    count = 1 if rows <= seen else -(-rows // (seen - 2 * margin))
-    ends = [rows * place // count for place in range(count + 1)]
-    return [
-        Section(max(0, start - margin), start, stop, min(rows, stop + margin))
-        for start, stop in pairwise(ends)
-    ]
 
 
 class Report(NamedTuple):
@@ -78,6 +56,9 @@ class Examiner:
     pool: bool
     campaign_attrs: Mapping[str, Any]
     lively: Flags
+
+    def sections(self) -> list[Section]:
+        return sections_of(self.rows, SECTION_CELLS // self.model.count, 32)
 
     def __call__(
         self, section: Section, reading: Floats, time: NDArray[Any], duration: Floats

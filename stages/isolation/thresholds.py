@@ -20,6 +20,7 @@ _STARTS_PER_LENGTH = 8
 _LEAK_HANDICAP = 2 * np.log(10)
 _PLAUSIBLE_SHARE = 0.1
 _MAX_HANDICAP = 2 * np.log(100)
+_OUT_OF_THE_QUESTION = 1e30
 
 
 class Priors(NamedTuple):
@@ -27,12 +28,13 @@ class Priors(NamedTuple):
 
     `own_share` is the part of a test's variance that is its sensor's own: one row shows a bias of
     about 3 / sqrt(own_share) times that sensor's sd. `link` is a test's highest correlation with
-    an earlier one, and NaN where there is no test.
+    an earlier one, and NaN where there is no test. A `brief` one holds for one row at a time.
     """
 
     is_leak: Flags
     own_share: Floats
     link: Floats
+    brief: Flags
 
     @classmethod
     def of(cls, model: Hypotheses, reading: Floats, size_sd: Floats) -> "Priors":
@@ -40,7 +42,8 @@ class Priors(NamedTuple):
         own_share = np.ones(model.count)
         own_share[: model.sensors] = (model.reading_sd(reading) / size_sd[: model.sensors]) ** 2
         link = np.where(np.isnan(size_sd), np.nan, 0.0)
-        priors = cls(np.arange(model.count) >= model.sensors, np.nan_to_num(own_share, nan=1), link)
+        is_leak = np.arange(model.count) >= model.sensors
+        priors = cls(is_leak, np.nan_to_num(own_share, nan=1), link, model.brief)
         tested = np.flatnonzero(~np.isnan(size_sd))
         tested = tested[np.argsort(priors.handicap(tested, 1), kind="stable")]
         if 0 < tested.size <= _MAX_CORRELATED:
@@ -56,6 +59,7 @@ class Priors(NamedTuple):
         """
         shortfall = _PLAUSIBLE_SHARE / np.maximum(self.own_share[target] * length, 1e-300)
         unlikely = np.clip(np.log(shortfall), 0.0, _MAX_HANDICAP)
+        unlikely = np.where(self.brief[target] & (length > 1), _OUT_OF_THE_QUESTION, unlikely)
         return np.where(self.is_leak[target], _LEAK_HANDICAP, unlikely)
 
     def effective(self, threshold: Floats, length: Integers) -> Floats:

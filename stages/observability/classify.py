@@ -11,6 +11,7 @@ from meterwise.schemas.plant import PLANT, balance_matrix
 from meterwise.schemas.results import CLASSIFY
 from meterwise.stages.balances import equation_problems, midpoint_notes
 from meterwise.stages.core.compiled import Flags
+from meterwise.stages.linearised import linearised
 from meterwise.stages.observability.cycles import cycle_matrices
 from meterwise.stages.observability.general import classify_equations
 from meterwise.stages.observability.graph import Graph
@@ -26,6 +27,7 @@ def classify(plant: xr.Dataset) -> xr.Dataset:
     """
     plant = PLANT.validate(plant)
     raise_problems(equation_problems(plant))
+    plant = linearised(plant)
     matrix, constant = balance_matrix(plant)
     names = [quoted(name) for name in texts(plant["variable"])]
     measures = plant["sensor_variable"].to_numpy()

@@ -9,14 +9,18 @@ import heapq
 from collections.abc import Sequence
 from fractions import Fraction
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
 from scipy import sparse
 
 from meterwise.schemas.errors import InputError, Problem
-from meterwise.stages.core.compiled import Flags, Integers, kernel, subroutine
+from meterwise.schemas.plant import balance_matrix
+from meterwise.stages.core.compiled import Flags, Floats, Integers, kernel, subroutine
 from meterwise.stages.core.elimination import Equations
-from meterwise.stages.core.scaling import equilibrate
+from meterwise.stages.core.scaling import RANK_TOLERANCE, equilibrate
 from meterwise.stages.observability.fatal_sets import hiding_set
 from meterwise.stages.observability.general import scaled_rows
 from meterwise.stages.observability.graph import Graph
@@ -26,9 +30,24 @@ MAX_GENERAL_ENTRIES = 250_000
 
 
 class Structure:
-    """`residues` is a matrix of integers modulo PRIME with the same circuits as the balances."""
+    """`residues` is a matrix of integers modulo PRIME with the same circuits as the balances.
 
-    def __init__(self, matrix: sparse.csc_array) -> None:
+    There is none if the coefficients are `rounded`: rounding would hide the circuits that rest on
+    the operating point meeting the equations. Those are found to the rank tolerance instead.
+    """
+
+    residues: sparse.csc_array | None = None
+
+    @classmethod
+    def of(cls, plant: xr.Dataset, leaks: Integers | None = None) -> "Structure":
+        """That of a linear plant, with a further column for a leak in each of some balances."""
+        matrix = balance_matrix(plant)[0]
+        if leaks is not None:
+            losses = sparse.eye_array(matrix.shape[0], format="csc")[:, leaks]
+            matrix = sparse.hstack([matrix, losses], format="csc")
+        return cls(matrix, bool(plant.attrs.get("rounded")))
+
+    def __init__(self, matrix: sparse.csc_array, rounded: bool = False) -> None:
         height, self.size = matrix.shape
         self._graph = graph = Graph.of(matrix)
         if graph:
@@ -45,6 +64,10 @@ class Structure:
         self._rows = scaled_rows(matrix, np.zeros(height), *equilibrate(matrix))
         independent = sorted(row for row, _, _ in Equations(self._rows).eliminate(range(self.size)))
         kept = sparse.csc_array(matrix.tocsr()[independent])
+        if rounded:
+            rows, columns = equilibrate(kept)
+            self._dense: NDArray[Any] = rows[:, None] * kept.toarray() * columns
+            return
         values = np.array([_residue(one) for one in kept.data.tolist()], np.int64)
         self.residues = sparse.csc_array((values, kept.indices, kept.indptr), kept.shape)
         self._dense = self.residues.toarray()
@@ -55,7 +78,8 @@ class Structure:
         if self._graph:
             _close_loops(self._graph.tail, self._graph.head, self._graph.outside + 1, order, closer)
         else:
-            _close_circuits(self._dense.take(order, axis=1), order, closer)
+            close: Any = _close_near_circuits if self.residues is None else _close_circuits
+            close(self._dense.take(order, axis=1), order, closer)
         return closer
 
     def hidden(self, blind: Flags) -> Flags:
@@ -190,3 +214,32 @@ def _close_circuits(matrix: Integers, order: Integers, closer: Integers) -> None
                     matrix[row, later] = (
                         matrix[row, later] + factor * matrix[pivot, later]
                     ) % PRIME
+
+
+@kernel
+def _close_near_circuits(matrix: Floats, order: Integers, closer: Integers) -> None:
+    """The same in floating point, with the largest pivot. `size` is that of each entry's terms."""
+    height, width = matrix.shape
+    owner, size = np.full(height, -1), np.abs(matrix)
+    for column in range(width):
+        pivot = -1
+        for row in range(height):
+            if abs(matrix[row, column]) <= RANK_TOLERANCE * size[row, column]:
+                matrix[row, column] = 0.0
+            elif owner[row] < 0 and (
+                pivot < 0 or abs(matrix[row, column]) > abs(matrix[pivot, column])
+            ):
+                pivot = row
+        if pivot < 0:
+            closer[order[column]] = order[column]
+            for row in range(height):
+                if matrix[row, column] and closer[owner[row]] < 0:
+                    closer[owner[row]] = order[column]
+            continue
+        owner[pivot] = order[column]
+        for row in range(height):
+            if row != pivot and matrix[row, column]:
+                factor = matrix[row, column] / matrix[pivot, column]
+                for later in range(column + 1, width):
+                    matrix[row, later] -= factor * matrix[pivot, later]
+                    size[row, later] = max(size[row, later], abs(factor) * size[pivot, later])

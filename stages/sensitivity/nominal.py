@@ -4,10 +4,10 @@ import numpy as np
 import xarray as xr
 
 from meterwise.schemas.dataset import texts
-from meterwise.schemas.errors import Problem
+from meterwise.schemas.errors import Problem, listing
 from meterwise.schemas.plant import calibration, problem_at
 from meterwise.stages.core.compiled import Flags, Floats, Integers
-from meterwise.stages.estimation.measured import Columns, MeasuredPlant
+from meterwise.stages.estimation.measured import Inputs, MeasuredPlant
 
 
 def nominal_readings(plant: xr.Dataset) -> Floats:
@@ -25,6 +25,9 @@ def nominal_problems(plant: xr.Dataset) -> list[Problem]:
         texts(plant["variable"]),
     )
     relative = plant["sensor_sd_relative"].fillna(plant["sensor_bound_relative"]).to_numpy()
+    if arbitrary := plant.attrs.get("arbitrary"):
+        cause = f"the precision depends on the values of {listing(arbitrary, 4)}"
+        return [Problem(cause, 'Give each a "nominal" one.', str(plant.attrs.get("source", "")))]
     return [
         problem_at(
             plant,
@@ -61,7 +64,7 @@ class OperatingPoint(MeasuredPlant):
             np.empty((len(present), tested.size)),
         )
         for run in self.runs(len(present)):
-            solution = self._system.solve(*self._at_rest(present[run], sd_factor))
+            solution = self._solver.linear.solve(*self._at_rest(present[run], sd_factor))
             variance[run] = solution.sd[:, : self._variables] ** 2
             fault[run] = (solution.bias_sd[:, tested] * scale) ** 2
         return variance, fault
@@ -74,7 +77,8 @@ class OperatingPoint(MeasuredPlant):
         present = ~np.isnan(self.reading)[None]
         value, sd, coefficient = (one[0] for one in self._at_rest(present, sd_factor))
         blocks = [
-            one[:, : self._variables] for one in self._system.responses(value, sd, coefficient)
+            one[:, : self._variables]
+            for one in self._solver.linear.responses(value, sd, coefficient)
         ]
         moves = np.zeros((self.width, self._variables))
         moves[~np.isnan(value) & (sd > 0)] = np.vstack([moves[:0], *blocks])
@@ -109,7 +113,7 @@ class OperatingPoint(MeasuredPlant):
             moved[np.arange(variables.size), variables],
             spread[np.arange(variables.size), variables],
         ) = 1.0, 0.0
-        state = self._system.solve(moved, spread, coefficient)
+        state = self._solver.linear.solve(moved, spread, coefficient)
         with np.errstate(divide="ignore", invalid="ignore"):
             misfit = np.where(sd > 0, ((value - state.estimate) / sd) ** 2, 0.0)
             misfit[:, self._column[optional]] = 0.0
@@ -117,6 +121,6 @@ class OperatingPoint(MeasuredPlant):
             terms = np.where(optional & (change != 0), (change / self.sd) ** 2, 0.0)
         return np.where(np.isnan(value), 0.0, misfit).sum(axis=1), terms
 
-    def _at_rest(self, present: Flags, sd_factor: Floats | None = None) -> Columns:
+    def _at_rest(self, present: Flags, sd_factor: Floats | None = None) -> Inputs:
         value, sd, coefficient = self._columns(np.where(present, self.reading, np.nan), sd_factor)
-        return Columns(0 * value, sd, coefficient)
+        return Inputs(0 * value, sd, coefficient)

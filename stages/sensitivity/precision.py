@@ -25,6 +25,7 @@ from meterwise.stages.balances import midpoint_notes
 from meterwise.stages.blocks import aligned_readings, validate_block
 from meterwise.stages.estimation import reconcile
 from meterwise.stages.estimation.measured import MeasuredPlant
+from meterwise.stages.linearised import linearised
 from meterwise.stages.options import positions, require_within
 from meterwise.stages.sensitivity.inverse import needed_precisions, shares
 from meterwise.stages.sensitivity.nominal import OperatingPoint, nominal_problems, nominal_readings
@@ -58,16 +59,26 @@ def precision(
         **{f"target_sd of {name}": (sd, 1e-100, 1e100) for name, sd in (target_sd or {}).items()}
     )
     plant = PLANT.validate(plant)
-    raise_problems([*plant_problems(plant), *(nominal_problems(plant) if campaign is None else ())])
-    notes, reading = midpoint_notes(plant), nominal_readings(plant)
-    if campaign is not None:
+    raise_problems(plant_problems(plant))
+    campaign = None if plant.sizes["tank"] else campaign  # one row says nothing of a tank
+    if campaign is None:
+        plant = linearised(plant)
+        raise_problems(nominal_problems(plant))
+        notes, reading = midpoint_notes(plant), nominal_readings(plant)
+    else:
         readings = aligned_readings(plant, campaign)
         require_within(row=(row, -len(readings), len(readings) - 1))
         reading, time = readings[row].to_numpy(), readings["time"].to_numpy()[[row]]
         validate_block(reading[None], time, plant["sensor"].to_numpy())
-        notes.append(
-            f"The readings are those at {describe_time(time[0], campaign.attrs.get('timezone'))}."
-        )
+        when = describe_time(time[0], campaign.attrs.get("timezone"))
+        if plant.sizes["curve"]:
+            found = MeasuredPlant(plant).reconcile(reading[None])
+            if found.trouble[0]:
+                raise InputError(
+                    Problem(f"the readings at {when} have no solution", "Choose another row.")
+                )
+            plant = linearised(plant, found.point[0])
+        notes = [*midpoint_notes(plant), f"The readings are those at {when}."]
     point, present = OperatingPoint(plant, reading), ~np.isnan(reading)
     without, fault = point.variances(
         np.vstack([present, present & ~np.eye(present.size, dtype=bool)])

@@ -53,7 +53,7 @@ def with_candidates(
         if name != "cost":
             key = "sensor" if name == "candidate" else f"sensor_{name}"
             columns[key] = np.r_[columns[key], column]
-    return PLANT.assemble(columns, source=plant.attrs.get("source", "")), table, notes
+    return PLANT.assemble(columns, **plant.attrs), table, notes
 
 
 def _default_table(plant: xr.Dataset, places: Any, variables: list[str]) -> dict[str, Any]:
@@ -63,6 +63,9 @@ def _default_table(plant: xr.Dataset, places: Any, variables: list[str]) -> dict
         **dict.fromkeys(("unit_factor", "gain", "cost"), 1.0),
         **dict.fromkeys(("unit_shift", "offset"), 0.0),
         **dict.fromkeys(("bound_absolute", "bound_relative", "failure_rate"), np.nan),
+        "count_unit": np.array("", object),
+        "count_factor": np.nan,
+        "rollover": np.inf,
         "candidate": names,
         "column": names,
         "variable": places,

@@ -13,6 +13,7 @@ from meterwise.schemas.errors import InputError, Problem, raise_problems
 from meterwise.schemas.plant import PLANT
 from meterwise.stages.balances import equation_problems, midpoint_notes
 from meterwise.stages.core.compiled import Flags
+from meterwise.stages.linearised import linearised
 from meterwise.stages.options import positions, require_one_of, require_within
 from meterwise.stages.siting import outlook
 from meterwise.stages.siting import requirements as needs
@@ -117,6 +118,7 @@ def placement(
         raise InputError(Problem(f"the objective {objective} has no budget", 'Give a "budget".'))
     plant = PLANT.validate(plant)
     raise_problems(equation_problems(plant))
+    plant = linearised(plant)
     full, table, notes = with_candidates(plant, default_candidates, forbidden or ())
     faults, leaks = _named_faults(plant, full.sizes["sensor"], detect, isolate)
     study = Study(full, table["cost"], per_place, failure_rate, leaks)

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
-from scipy import sparse
 from scipy.special import ndtri
 
 from meterwise.schemas.dataset import texts
@@ -214,8 +213,7 @@ def separations(study: Study, faults: Mapping[str, int]) -> Iterator[Requirement
     They are numbered as the sensors, then as the study's leaks.
     """
     matrix, sensors = balance_matrix(study.plant)[0], study.sensors.measures.size
-    leaks = sparse.eye_array(matrix.shape[0], format="csc")[:, study.leaks]
-    structure = Structure(sparse.hstack([matrix, leaks], format="csc"))
+    structure = Structure.of(study.plant, study.leaks)
     column = np.r_[study.sensors.measures, matrix.shape[1] + np.arange(study.leaks.size)]
     for name, fault in faults.items():
         for other, rival in faults.items():

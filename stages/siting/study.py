@@ -8,7 +8,6 @@ import xarray as xr
 
 from meterwise.schemas.design import RELATIVE
 from meterwise.schemas.errors import raise_problems
-from meterwise.schemas.plant import balance_matrix
 from meterwise.stages.core.compiled import Flags, Floats, Integers
 from meterwise.stages.estimation.uncertainty import uncertainty_problems
 from meterwise.stages.observability.structure import Structure
@@ -29,7 +28,7 @@ class Study:
         self.sensors, self.notes = sensors_of(plant, failure_rate)
         self.existing = self.sensors.measures.size - cost.size
         self.place = self.sensors.measures[self.existing :]
-        self.structure = Structure(balance_matrix(plant)[0])
+        self.structure = Structure.of(plant)
         stated = plant["is_required"].to_numpy()
         self.required = stated if stated.any() else ~stated
         self.sd_problems = uncertainty_problems(plant) or nominal_problems(plant)
@@ -51,7 +50,7 @@ class Study:
     @cached_property
     def diagram(self) -> Diagram | None:
         """One serves all designs: a variable with no sensor is one that is surely blind."""
-        sweep = sweep_of(self.structure.residues)
+        sweep = None if self.structure.residues is None else sweep_of(self.structure.residues)
         return Diagram.of(sweep, self.sensors.counts > 0, self.required) if sweep else None
 
     def present(self, designs: Flags) -> Flags:

@@ -10,9 +10,10 @@ from scipy.special import comb
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.design import RELIABILITY
 from meterwise.schemas.errors import InputError, Problem, listing, raise_problems
-from meterwise.schemas.plant import PLANT, balance_matrix
+from meterwise.schemas.plant import PLANT
 from meterwise.stages.balances import equation_problems, midpoint_notes
 from meterwise.stages.core.compiled import Flags, Floats
+from meterwise.stages.linearised import linearised
 from meterwise.stages.observability.structure import Structure
 from meterwise.stages.options import require_within
 from meterwise.stages.survival.diagram import MAX_NODES, Diagram, Sweep, sweep_of
@@ -48,7 +49,8 @@ def reliability(
     )
     plant = PLANT.validate(plant)
     raise_problems(plant_problems(plant))
-    structure = Structure(balance_matrix(plant)[0])
+    plant = linearised(plant)
+    structure = Structure.of(plant)
     sensors, notes = sensors_of(plant, failure_rate)
     hidden = structure.hidden(sensors.counts == 0)
     required = plant["is_required"].to_numpy() if plant["is_required"].any() else ~hidden
@@ -57,7 +59,7 @@ def reliability(
             f"The MTTF is 0, as these required variables are unobservable: {listing(lost)}."
         )
 
-    sweep = sweep_of(structure.residues)
+    sweep = None if structure.residues is None else sweep_of(structure.residues)
     diagram = Diagram.of(sweep, sensors.counts > 0, required) if sweep else None
     each = _each_variable(sweep, sensors, hidden) if sweep and diagram else None
     values: dict[str, Any] = {}
@@ -65,8 +67,8 @@ def reliability(
         values = _simulated(structure, sensors, required, horizon, tolerance, seed)
         what = "The MTTF of each variable is" if diagram else "The figures are"
         notes.append(
-            f"{what} simulated, from {values['samples']:,} lives: the plant is too interlinked "
-            "for exact ones."
+            f"{what} simulated, from {values['samples']:,} lives: the plant is too interlinked, "
+            "or not linear, for exact ones."
         )
     else:
         values = {"variable_mttf": each, "variable_mttf_margin": np.zeros(each.size), "samples": 0}

@@ -128,7 +128,7 @@ def test_other_ways_to_save_the_same_plant(write, encode):
         ("{from: mix}", "{from: mix, unit: MW}", 7, 'does not fit the others at node "mix"'),
         ('"Hot flow"', "FI-101", 14, "both read the column"),
         ("[0.01, 0.02]", "[0.02, 0.01]", 11, "reversed interval"),
-        ("[0.01, 0.02]", "hot", 11, "multiplies two variables"),
+        ("[0.01, 0.02]", "sin(hot)", 11, "as a function"),
         ("* feed", "* fed", 11, 'Did you mean "feed"?'),
         ("gland", "mix", 11, "the name of a node"),
         ("loss = [0.01, 0.02] * feed", "loss = loss", 11, "ties no variable"),

@@ -158,7 +158,7 @@ def test_assumptions_are_applied_and_stated():
     result = reconcile(plant, campaign_of(plant, 25))
     np.testing.assert_allclose(result["estimate"], [[20, 4]])
     np.testing.assert_allclose(result["sd"][0, 0], 3 / np.sqrt(3))
-    for remark in ("bound / sqrt(3)", "midpoints, in share", "not enforced"):
+    for remark in ("bound / sqrt(3)", "midpoints, in share"):
         assert remark in " ".join(result.attrs["notes"])
 
 

@@ -1,0 +1,132 @@
+"""A plant dataset as it is being written: its columns, and the problems found so far."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from meterwise.datasets.plants.forms import Curve, Form, Interval, Term
+from meterwise.datasets.yaml_text import line_of
+from meterwise.schemas.errors import Problem, suggest
+from meterwise.schemas.files import StreamEntry, VariableEntry
+from meterwise.schemas.plant import OPERATIONS, PLANT
+
+UNIT_FIX = "Correct the unit, or use the same one for both."
+
+Place = tuple[object, ...]
+"""The keys that lead to an entry of the file."""
+
+_MAX_SUGGESTIONS = 50
+
+
+class Draft:
+    """`position` and `unit` are those of the variables so far, and `balances` their places."""
+
+    def __init__(self, content: Mapping[str, Any], file: str) -> None:
+        self.content, self.file = content, file
+        self.problems: list[Problem] = []
+        self.columns: dict[str, list[Any]] = {name: [] for name in PLANT.fields}
+        self.position: dict[str, int] = {}
+        self.unit: dict[str, str] = {}
+        self.balances: dict[str, int] = {}
+
+    def add(self, prefix: str = "", **row: object) -> None:
+        for name, value in row.items():
+            self.columns[prefix + name].append(value)
+
+    def line(self, place: Place) -> int:
+        return line_of(self.content, *place)
+
+    def report(self, place: Place, cause: str, fix: str) -> None:
+        self.problems.append(Problem(cause, fix, self.file, self.line(place)))
+
+    def report_unknown(self, place: Place, lead: str, name: str, sections: tuple[str, ...]) -> None:
+        """Report a name, unless it is only missing because its own entry was faulty."""
+        declared = [one for key in sections if isinstance(one := self.content.get(key), Mapping)]
+        if any(name in section for section in declared):
+            return
+        known = self.position if "variables" in sections else self.columns["sensor"]
+        fix = f'Declare it under "{sections[0]}".'
+        if len(self.problems) < _MAX_SUGGESTIONS:
+            fix = suggest(name, known, fix)
+        if place[0] in ("equations", "derived") and any(
+            key.startswith((f"{name}-", f"{name} ")) for key in known
+        ):
+            fix = "Put `backticks` around a name that holds a sign or a space."
+        kinds = " or ".join(section.removesuffix("s") for section in sections)
+        self.report(place, f'{lead} "{name}", which is not a {kinds}', fix)
+
+    def is_variable(self, place: Place, lead: str, name: str) -> bool:
+        if name not in self.position:
+            self.report_unknown(place, lead, name, ("streams", "variables"))
+        return name in self.position
+
+    def add_variable(
+        self, name: str, entry: VariableEntry, unit: str, place: Place, role: str = ""
+    ) -> None:
+        """`role` is "stock", "period" or "derived", if it is one."""
+        if name in self.position:
+            self.report(place, f'"{name}" is already a stream or variable', "Rename one.")
+            return
+        self.position[name], self.unit[name] = len(self.position), unit
+        stream = entry if isinstance(entry, StreamEntry) else None
+        self.add(
+            "",
+            variable=name,
+            unit=unit,
+            is_stream=stream is not None,
+            **{f"is_{one}": one == role for one in ("stock", "period", "derived", "required")},
+            from_node=(stream and stream.source) or "",
+            to_node=(stream and stream.to) or "",
+            nominal=stated(entry.nominal, np.nan),
+            minimum=stated(entry.min, -np.inf),
+            maximum=stated(entry.max, np.inf),
+            variable_line=self.line(place),
+        )
+
+    def add_balance(self, name: str, text: str, place: Place, terms: Mapping[Term, Any]) -> None:
+        """A node's has no `text`. Each term has a lower and an upper coefficient."""
+        if name in self.balances:
+            kind = "node" if self.columns["is_node"][self.balances[name]] else "balance"
+            self.report(place, f"equation {name} has the name of a {kind}", "Rename one of them.")
+            return
+        balance = self.balances[name] = len(self.balances)
+        for term, (lower, upper) in terms.items():
+            ends = {"lower": float(lower), "upper": float(upper)}
+            if isinstance(term, Curve) and (lower or upper):
+                self.add("curve_", balance=balance, step=self._term_step(term), **ends)
+            elif isinstance(term, str) and (lower or upper):
+                self.add("term_", balance=balance, variable=self.position[term], **ends)
+        lower, upper = terms.get(None, (0.0, 0.0))
+        self.add(balance=name, is_node=not text, balance_text=text, balance_line=self.line(place))
+        self.add(is_implied=bool(text) and place[0] not in ("equations", "derived"))
+        self.add(constant_lower=float(lower), constant_upper=float(upper))
+
+    def _step(self, operation: str, first: int = 0, second: int = 0, ends: Any = (0, 0)) -> int:
+        self.add("step_", operation=OPERATIONS.index(operation), first=first, second=second)
+        self.add("step_", lower=float(ends[0]), upper=float(ends[1]))
+        return len(self.columns["step_operation"]) - 1
+
+    def _term_step(self, term: str | Curve) -> int:
+        if isinstance(term, str):
+            return self._step("variable", self.position[term])
+        first, *others = (self._sum_step(Form(dict(one))) for one in term.operands)
+        return self._step(term.operation, first, others[0] if others else term.tank)
+
+    def _sum_step(self, form: Form) -> int:
+        steps = []
+        for term, ends in form.terms.items():
+            if term is None:
+                steps.append(self._step("constant", ends=ends))
+            elif ends == Interval.exactly(1):
+                steps.append(self._term_step(term))
+            else:
+                factor = self._step("constant", ends=ends)
+                steps.append(self._step("multiply", factor, self._term_step(term)))
+        while len(steps) > 1:  # in pairs, so that a long sum is not a deep one
+            steps = [*steps[2:], self._step("add", *steps[:2])]
+        return steps[0]
+
+
+def stated(value: float | None, otherwise: float) -> float:
+    return otherwise if value is None else value

@@ -1,0 +1,114 @@
+"""A plant's sensors and candidates, and the correlations between their errors."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from meterwise.datasets.plants.draft import UNIT_FIX, Draft, stated
+from meterwise.datasets.units import UnitError, conversion, rate_of
+from meterwise.schemas.correlation import correlated_groups
+from meterwise.schemas.errors import listing
+from meterwise.schemas.files import CandidateEntry, PlantFile, SensorEntry
+
+_U95_PER_SD = 1.96
+
+
+def add_instruments(draft: Draft, parsed: PlantFile) -> None:
+    _add_kind(draft, "sensor", parsed.sensors)
+    _add_kind(draft, "candidate", parsed.candidates)
+    for name in parsed.candidates.keys() & parsed.sensors.keys():
+        draft.report(("candidates", name), f'"{name}" is already a sensor', "Rename the candidate.")
+    _add_correlations(draft, parsed)
+
+
+def _add_kind(draft: Draft, kind: str, entries: Mapping[str, SensorEntry]) -> None:
+    columns: dict[str, str] = {}
+    unmeasurable = {*draft.columns["stock_opening"], *np.flatnonzero(draft.columns["is_period"])}
+    for name, entry in entries.items():
+        place, lead = (kind + "s", name), f"{kind} {name} measures"
+        if not draft.is_variable((*place, "measures"), lead, entry.measures):
+            continue
+        variable, own_unit = draft.position[entry.measures], draft.unit[entry.measures]
+        if draft.columns["is_derived"][variable]:
+            fix = 'Declare it under "variables", with an equation.'
+            draft.report(place, f'{lead} "{entry.measures}", which is derived', fix)
+        elif variable in unmeasurable:
+            cause = f'{lead} "{entry.measures}", which follows from the row before'
+            draft.report(place, cause, "Measure the tank's level or inventory.")
+        column = entry.column or name
+        if kind == "sensor" and columns.setdefault(column, name) != name:
+            cause = f'sensors {columns[column]} and {name} both read the column "{column}"'
+            draft.report(place, cause, "One reading cannot count twice: correct the column.")
+        unit, factor, shift = entry.unit or own_unit, 1.0, 0.0
+        try:
+            factor, shift = conversion(own_unit, unit)
+        except UnitError as error:
+            cause = f"{kind} {name} cannot measure {entry.measures}: {error}"
+            draft.report((*place, "unit"), cause, UNIT_FIX)
+        count_unit, count_factor = "", np.nan
+        try:
+            count_unit, count_factor = _counting(entry.totaliser, unit)
+        except UnitError as error:
+            cause = f"{kind} {name} cannot count in {entry.totaliser}: {error}"
+            fix = 'Give the unit of the count under "totaliser", and of the rate under "unit".'
+            draft.report((*place, "totaliser"), cause, fix)
+        u95 = entry.u95 or (np.nan, np.nan)
+        sd = entry.sd or (u95[0] / _U95_PER_SD, u95[1] / _U95_PER_SD)
+        bound, limits = entry.bound or (np.nan, np.nan), entry.range or (-np.inf, np.inf)
+        draft.columns[kind].append(name)
+        draft.add(
+            kind + "_",
+            variable=variable,
+            unit=unit,
+            unit_factor=factor,
+            unit_shift=shift,
+            gain=entry.gain,
+            offset=entry.offset,
+            sd_relative=sd[0],
+            sd_absolute=sd[1],
+            bound_relative=bound[0],
+            bound_absolute=bound[1],
+            range_min=limits[0],
+            range_max=limits[1],
+            count_unit=count_unit,
+            count_factor=count_factor,
+            rollover=entry.rollover or np.inf,
+            failure_rate=stated(entry.failure_rate, np.nan),
+            column=column,
+            line=draft.line(place),
+        )
+        if isinstance(entry, CandidateEntry):
+            draft.add(candidate_cost=stated(entry.cost, np.nan))
+
+
+def _counting(totaliser: str | None, rate_unit: str) -> tuple[str, float]:
+    """The unit of a count, and what turns its rise per second into the rate."""
+    if totaliser is None or totaliser.lower() in ("false", "no"):
+        return "", np.nan
+    return rate_of("" if totaliser.lower() in ("true", "yes") else totaliser, "s", rate_unit)
+
+
+def _add_correlations(draft: Draft, parsed: PlantFile) -> None:
+    sensors = draft.columns["sensor"]
+    position = {name: index for index, name in enumerate(sensors)}
+    seen: dict[frozenset[int], int] = {}
+    for index, entry in enumerate(parsed.correlations):
+        if entry is None:
+            continue
+        place, (first, second, value) = ("correlations", index), entry
+        if unknown := [name for name in (first, second) if name not in position]:
+            for name in unknown:
+                draft.report_unknown(place, "a correlation names", name, ("sensors",))
+        elif first == second:
+            draft.report(place, f"{first} is correlated with itself", "Name two sensors.")
+        elif seen.setdefault(frozenset((position[first], position[second])), index) != index:
+            draft.report(place, f"{first} and {second} are correlated twice", "Remove one.")
+        else:
+            draft.add("pair_", first=position[first], second=position[second], correlation=value)
+    pairs = (draft.columns[f"pair_{key}"] for key in ("first", "second", "correlation"))
+    for group in correlated_groups(*pairs):
+        if group.fault:
+            members = set(group.sensors.tolist())
+            last = max(index for pair, index in seen.items() if pair <= members)
+            cause = f"the correlations of {listing(sensors[one] for one in group.sensors)} "
+            draft.report(("correlations", last), cause + group.fault[0], group.fault[1])

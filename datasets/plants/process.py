@@ -1,0 +1,197 @@
+"""The variables and equations that follow from declaring tanks and components.
+
+A stock has a closing and an opening value in every period. What one tank gains over the period, as
+a rate, is its accumulation, which leaves its node's balance as a stream would.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from meterwise.datasets.plants.draft import UNIT_FIX, Draft, Place
+from meterwise.datasets.plants.forms import Form
+from meterwise.datasets.units import UnitError, conversion, rate_of
+from meterwise.schemas.curves import along_table
+from meterwise.schemas.errors import suggest
+from meterwise.schemas.files import PlantFile, TankEntry, VariableEntry
+
+PERIOD = "period"
+
+_variable, _number = Form.variable, Form.number
+
+
+class Node(NamedTuple):
+    """In minus out, in `unit`: the factor of each stream."""
+
+    unit: str
+    streams: dict[str, float]
+
+
+class Process:
+    """An entry under `variables` with the name of one made here changes its settings."""
+
+    def __init__(self, draft: Draft, parsed: PlantFile, nodes: Mapping[str, Node]) -> None:
+        self._draft, self._parsed, self._nodes = draft, parsed, nodes
+        self.tanks = {x: one for x, one in parsed.tanks.items() if self._is_node(("tanks", x), x)}
+        self._factors: dict[str, float] = {}
+        # With closure, the last component's balances follow from the others.
+        self._balanced = list(parsed.components)[: -1 if parsed.closure else None]
+
+    def add_variables(self) -> None:
+        parsed = self._parsed
+        for owner in parsed.streams if parsed.components else ():
+            for name, entry in self._fractions():
+                self._add(f"{owner}.{name}", entry, ("streams", owner))
+        for name, tank in self.tanks.items():
+            self._add_tank(name, tank)
+        if self.tanks:
+            hours = VariableEntry(unit="h", nominal=parsed.period / 3600)
+            self._draft.add_variable(PERIOD, hours, "h", ("tanks",), "period")
+
+    def add_balances(self) -> None:
+        draft, parsed = self._draft, self._parsed
+        for at, (name, tank) in enumerate(self.tanks.items()):
+            gain = _variable(f"{name}.inventory") - _variable(f"{name}.opening_inventory")
+            rate = _variable(f"{name}.accumulation") * _variable(PERIOD)
+            form = rate - gain * _number(self._factors[name])
+            self._equation(
+                f"{name}.stock", "accumulation x period = change of inventory", name, form
+            )
+            for end in ("", "opening_") if tank.area or tank.strapping else ():
+                level = _variable(f"{name}.{end}level")
+                held = (
+                    level * _number(tank.area) if tank.area else Form.curve("table", level, tank=at)
+                )
+                form = _variable(f"{name}.{end}inventory") - held
+                self._equation(f"{name}.{end}gauge", "inventory from level", name, form)
+        splitters = {
+            name
+            for at, name in enumerate(parsed.splitters)
+            if name and self._is_node(("splitters", at), name) and self._can_split(at, name)
+        }
+        for name, node in self._nodes.items():
+            for component in self._balanced:
+                (self._split if name in splitters else self._mix)(name, node, component)
+        owners = [f"{name}." for name in (*parsed.streams, *self.tanks)]
+        owners += [f"{name}.opening_" for name in self.tanks]
+        if parsed.closure and not parsed.components:
+            draft.report(("closure",), "closure needs components", 'Add them under "components".')
+        for owner in owners if parsed.closure and parsed.components else ():
+            parts = (
+                _variable(owner + x) * _number(1 / (one.max or 1)) for x, one in self._fractions()
+            )
+            form = Form.total(parts) - _number(1)
+            draft.add_balance(f"{owner}closure", "the parts add up to 1", ("closure",), form.terms)
+
+    def _is_node(self, place: Place, name: str) -> bool:
+        if name not in self._nodes:
+            fix = suggest(name, self._nodes, 'Name it under "from" or "to" of a stream.')
+            self._draft.report(place, f'"{name}", under {place[0]}, is not a node', fix)
+        return name in self._nodes
+
+    def _can_split(self, at: int, name: str) -> bool:
+        inlets = sum(factor > 0 for factor in self._nodes[name].streams.values())
+        if fits := inlets == 1 and name not in self.tanks:
+            return fits
+        cause = f'the splitter "{name}" must have one stream in, and no tank'
+        self._draft.report(("splitters", at), cause, "Mix its feeds in a node before it.")
+        return False
+
+    def _fractions(self) -> list[tuple[str, VariableEntry]]:
+        """Each component lies between nothing and the whole, if its unit has a whole."""
+        found = []
+        for name, entry in self._parsed.components.items():
+            try:
+                whole = 100.0 if entry.unit == "%" else conversion("1", entry.unit)[0]
+            except UnitError as error:
+                whole = None
+                if self._parsed.closure:
+                    self._draft.report(("components", name), f"for closure, {error}", UNIT_FIX)
+            found.append(
+                (name, VariableEntry(unit=entry.unit, nominal=entry.nominal, min=0, max=whole))
+            )
+        return found
+
+    def _add(self, name: str, entry: VariableEntry, place: Place, role: str = "") -> VariableEntry:
+        if own := self._parsed.variables.get(name):
+            if own.unit not in (None, entry.unit):
+                cause = f'the unit of {name} is set under "tanks" or "components"'
+                self._draft.report(("variables", name, "unit"), cause, "Remove it here.")
+            entry = entry.model_copy(update=own.model_dump(exclude_unset=True, exclude={"unit"}))
+        self._draft.add_variable(name, entry, entry.unit or "", place, role)
+        return entry
+
+    def _add_tank(self, name: str, tank: TankEntry) -> None:
+        draft, place, flow_unit = self._draft, ("tanks", name), self._nodes[name].unit
+        unit, self._factors[name] = "", 1.0
+        try:
+            unit, self._factors[name] = rate_of(tank.unit or "", "h", flow_unit)
+        except UnitError as error:
+            draft.report(place, f"tank {name} does not fit its streams: {error}", UNIT_FIX)
+        inventory = VariableEntry(
+            unit=unit or None, nominal=tank.nominal, min=tank.min, max=tank.max
+        )
+        stocks = [("inventory", inventory, True)]
+        if tank.area or tank.strapping:
+            knots = np.array(tank.strapping or [(0, 0), (1, tank.area)], float).T
+            held = np.array(np.nan if tank.nominal is None else tank.nominal)
+            nominal = (
+                None if tank.nominal is None else float(along_table(knots[::-1], held, held)[0])
+            )
+            stocks.append(("level", VariableEntry(unit=tank.level_unit, nominal=nominal), False))
+        stocks += [(part, entry, part in self._balanced) for part, entry in self._fractions()]
+        for part, entry, linked in stocks:
+            entry = self._add(f"{name}.{part}", entry, place, "stock")
+            unlimited = entry.model_copy(update={"min": None, "max": None})
+            draft.add_variable(f"{name}.opening_{part}", unlimited, entry.unit or "", place)
+            ends = (draft.position[f"{name}.{end}{part}"] for end in ("", "opening_"))
+            draft.add("stock_", closing=next(ends), opening=next(ends), is_linked=linked)
+        self._add(f"{name}.accumulation", VariableEntry(unit=flow_unit or None, nominal=0), place)
+        for level, amount in tank.strapping:
+            draft.add("knot_", tank=len(draft.columns["tank_node"]), level=level, inventory=amount)
+        draft.add("tank_", node=name, accumulation=draft.position[f"{name}.accumulation"])
+
+    def _equation(self, name: str, text: str, node: str, form: Form) -> None:
+        first = next(iter(self._nodes[node].streams), "")
+        place = ("tanks", node) if node in self.tanks else ("streams", first)
+        self._draft.add_balance(name, text, place, form.terms)
+
+    def _mix(self, name: str, node: Node, component: str) -> None:
+        parts = [
+            _variable(stream) * _variable(f"{stream}.{component}") * _number(factor)
+            for stream, factor in node.streams.items()
+        ]
+        if name in self.tanks:
+            closing, opening = (
+                _variable(f"{name}.{end}inventory") * _variable(f"{name}.{end}{component}")
+                for end in ("", "opening_")
+            )
+            parts.append((opening - closing) / _variable(PERIOD) * _number(self._factors[name]))
+        self._equation(f"{name}.{component}", f"in = out, of {component}", name, Form.total(parts))
+        carrier = name if name in self.tanks else _first_outlet(node)
+        self._draft.add(
+            "carriage_",
+            node=self._draft.balances[name],
+            balance=self._draft.balances[f"{name}.{component}"],
+            variable=self._draft.position[f"{carrier}.{component}"],
+        )
+
+    def _split(self, name: str, node: Node, component: str) -> None:
+        inlet = next(stream for stream, factor in node.streams.items() if factor > 0)
+        for outlet in (stream for stream in node.streams if stream != inlet):
+            form = _variable(f"{outlet}.{component}") - _variable(f"{inlet}.{component}")
+            self._equation(f"{name}.{outlet}.{component}", "the composition is kept", name, form)
+
+
+def _first_outlet(node: Node) -> str:
+    return next(
+        (name for name, factor in node.streams.items() if factor < 0), next(iter(node.streams))
+    )
+
+
+def made_names(parsed: PlantFile) -> Sequence[str]:
+    """The variables made here whose settings the file may change."""
+    parts = ("inventory", "level", "accumulation", *parsed.components)
+    names = [f"{stream}.{part}" for stream in parsed.streams for part in parsed.components]
+    return names + [f"{tank}.{part}" for tank in parsed.tanks for part in parts]

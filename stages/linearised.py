@@ -1,0 +1,104 @@
+"""A nonlinear plant as the linear one that it is near an operating point.
+
+A level read at both ends of a period measures the change of stock. So there each stock stands for
+its change, and its sensors have the root of two times their uncertainty.
+"""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import sparse
+
+from meterwise.schemas.curves import VARIABLE
+from meterwise.schemas.dataset import column
+from meterwise.schemas.errors import listing
+from meterwise.schemas.operating import Equations, operating_point
+from meterwise.schemas.plant import PLANT, replaced
+from meterwise.stages.core.compiled import Flags, Floats
+from meterwise.stages.core.least_squares import LeastSquares
+
+_NONLINEAR = ("curve", "step", "tank", "knot", "stock", "carriage")
+
+
+def linearised(plant: xr.Dataset, point: Floats | None = None) -> xr.Dataset:
+    """At `point`, or else at the nominal values. A linear plant is returned as it is.
+
+    The attribute `linearisation` holds notes on this. `arbitrary` names the variables whose value
+    had to be made up, and `rounded` says whether coefficients carry the rounding of the point.
+    """
+    if not plant.sizes["curve"]:
+        return plant
+    at = "the nominal values" if point is None else "the estimates"
+    values = operating_point(plant) if point is None else np.nan_to_num(point)
+    equations = Equations(plant)
+    matrix = equations.jacobian(values)
+    constant = equations.residuals(values[None])[0] - matrix @ values
+    constant[np.abs(constant) < 1e-11 * (abs(matrix) @ np.abs(values))] = 0.0
+    nominal, stock = column(plant, "nominal"), column(plant, "is_stock")
+    if point is None:
+        nominal = np.where(_follow(matrix, nominal), values, np.nan)
+    curved = np.zeros(values.size, np.bool_)
+    curved[column(plant, "step_first")[column(plant, "step_operation") == VARIABLE]] = True
+    kept = ~column(plant, "is_period")
+    kept[column(plant, "stock_opening")] = False
+    arbitrary = column(plant, "variable")[curved & kept & np.isnan(nominal) & (point is None)]
+    constant[abs(matrix) @ (stock | ~kept) > 0] = 0.0
+    matrix = matrix[:, np.flatnonzero(kept)]
+    matrix.eliminate_zeros()
+    rows = np.diff(matrix.tocsr().indptr) > 0
+    entries = matrix[np.flatnonzero(rows)].tocoo()
+
+    columns: dict[str, Any] = {}
+    for name, field in PLANT.fields.items():
+        choice = {"variable": kept, "balance": rows}.get(field.dims[0], slice(None))
+        columns[name] = column(plant, name)[slice(0) if field.dims[0] in _NONLINEAR else choice]
+    columns |= {
+        "variable": [
+            f"{name} change" if is_stock else name
+            for name, is_stock in zip(columns["variable"], stock[kept], strict=True)
+        ],
+        "nominal": np.where(stock, 0.0, nominal)[kept],
+        **dict.fromkeys(("term_lower", "term_upper"), entries.data),
+        **dict.fromkeys(("constant_lower", "constant_upper"), constant[rows]),
+        "term_balance": entries.row.astype(np.int64),
+        "term_variable": entries.col.astype(np.int64),
+    }
+    for kind in ("sensor", "candidate"):
+        columns |= _on_changes(plant, kind, nominal, np.cumsum(kept) - 1)
+    notes = [f"The equations are linearised at {at}, so this holds near them."]
+    if arbitrary.size:
+        notes.append(f"These have no nominal value, so any is taken: {listing(arbitrary, 4)}.")
+    if plant.sizes["tank"]:
+        hours = values[column(plant, "is_period")][0]
+        notes.append(
+            f"A tank's level counts as a reading of its change over the period, {hours:g} h."
+        )
+    rounded = bool((curved & kept & ~stock).sum() > plant.sizes["tank"])
+    attrs = {"linearisation": notes, "arbitrary": arbitrary.tolist(), "rounded": rounded}
+    return replaced(plant, **columns).assign_attrs(attrs)
+
+
+def _follow(matrix: sparse.csc_array, nominal: Floats) -> Flags:
+    """The variables that have a nominal value, or that follow from those which do."""
+    kernel = LeastSquares(matrix, np.zeros(matrix.shape[0]))
+    sd = kernel.solve(0 * nominal[None], kernel.column_scale[None]).sd[0]
+    return np.asarray(~np.isnan(nominal) | ~np.isnan(sd))
+
+
+def _on_changes(plant: xr.Dataset, kind: str, nominal: Floats, place: Any) -> dict[str, Any]:
+    def stated(name: str) -> Any:
+        return column(plant, f"{kind}_{name}")
+
+    on_stock = column(plant, "is_stock")[stated("variable")]
+    value = nominal[stated("variable")] * stated("unit_factor") + stated("unit_shift")
+    changed = {f"{kind}_variable": place[stated("variable")]}
+    for spread, origin in (("sd", stated("offset")), ("bound", 0.0)):
+        absolute, relative = stated(f"{spread}_absolute"), stated(f"{spread}_relative")
+        part = np.where(relative > 0, relative * np.abs(stated("gain") * value + origin), 0.0)
+        known = on_stock & ~np.isnan(part + absolute)
+        changed[f"{kind}_{spread}_absolute"] = np.where(
+            known, np.sqrt(2) * (absolute + part), absolute
+        )
+        changed[f"{kind}_{spread}_relative"] = np.where(known, 0.0, relative)
+    return changed
