@@ -99,6 +99,7 @@ ISOLATE = Schema(
         "calculated": Field(
             _SENSOR, "flag", "one of a set that agrees too well to be all measured"
         ),
+        "calculated_in": Field(_SENSOR, "text", "the balances that show so, between semicolons"),
         "closes_exactly": Field(
             ("balance",), "flag", "whether it closes too well to be all measured"
         ),

@@ -25,9 +25,9 @@ def _csv(table: pd.DataFrame, digits: int = 5) -> str:
     return table.to_csv(float_format=f"%.{digits}g", lineterminator="\n")
 
 
-def _readings(folder: Path, rows: int, *faults: Fault, gaps: float = 0.0) -> dict[str, str]:
+def _readings(folder: Path, rows: int, *faults: Fault, gaps: float = 0.0, seed: int = 0) -> dict[str, str]:
     plant = open_plant(folder / "plant.yaml")
-    campaign = simulate_campaign(plant, rows, gaps=gaps, faults=faults)
+    campaign = simulate_campaign(plant, rows, gaps=gaps, faults=faults, seed=seed)
     columns = texts(plant["sensor_column"])
     table = pd.DataFrame(campaign["reading"].to_numpy(), campaign.indexes["time"], columns)
     return {"readings.csv": _csv(table)}
@@ -67,7 +67,7 @@ _MADE: dict[str, Callable[[Path], dict[str, str]]] = {
     "steam": _steam,
     "outages": lambda folder: {"plant.yaml": (_HERE / "steam" / "plant.yaml").read_text("utf-8")},
     "assay-circuit": lambda folder: _readings(
-        folder, 480, Fault("c1_S5", 0.8, 96, 192), Fault("F_S12", -1.3, 288, 384)
+        folder, 480, Fault("c1_S5", 0.8, 96, 192), Fault("F_S12", -1.3, 288, 384), seed=1
     ),
     "tank-farm": _tank_farm,
     "four-masses": _four_masses,

@@ -27,6 +27,8 @@ _TIE_BREAKS = {
     "frozen": "only its readings stood still",
     "out of range": "only its readings are out of range",
 }
+_MOST_SETS_APART = 3
+_NO_RATES = ("reading", "%", "ppm", "g/t", "°C", "degC", "°F", "K", "bar", "kPa", "m", "cm", "mm")
 
 
 def isolate_findings(result: xr.Dataset) -> Iterator[Line]:
@@ -80,7 +82,7 @@ def describe(episodes: pd.DataFrame, zone: str | None) -> Iterator[str]:
     if (
         first.rows > 1
         and np.isfinite(first.accumulated)
-        and "reading" not in first.accumulated_unit
+        and first.accumulated_unit.partition(" x ")[0] not in _NO_RATES
     ):
         total = f", {figure(abs(first.accumulated))} {first.accumulated_unit} in all"
     yield f"{_what(first)}{when}{total}."
@@ -155,11 +157,16 @@ def _unchecked(result: xr.Dataset) -> Iterator[Line]:
 
 
 def _model_problems(result: xr.Dataset) -> Iterator[Line]:
-    if calculated := texts(result["sensor"][result["calculated"]]):
-        closing = texts(result["balance"][result["closes_exactly"]])
-        where = f" (see the balance of {listing(closing, 3)})" if closing else ""
+    calculated = result[["calculated_in"]].isel(sensor=result["calculated"].to_numpy())
+    places = [one.split("; ") for one in texts(calculated["calculated_in"])]
+    sets = {name: [name in one for one in places] for own in places for name in own}
+    if len(sets) > _MOST_SETS_APART:
+        sets = {listing(filter(None, sets), 3): [True] * len(places)}
+    for balance, members in sets.items():
+        where = f" (see the balance of {balance})" if balance else ""
         yield Finding(
-            f"These agree too well to be all measured{where}: {listing(calculated)}.",
+            f"These agree too well to be all measured{where}: "
+            f"{listing(texts(calculated['sensor'][members]))}.",
             "Remove the tags that are calculated from the others, as they check nothing.",
         )
     stated, suggested = result["stated_sd"].to_numpy(), result["suggested_sd"].to_numpy()

@@ -3,7 +3,9 @@
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
+from meterwise.schemas.dataset import texts
 from meterwise.schemas.plant import balance_matrix
 from meterwise.stages.core.compiled import Flags, Floats
 from meterwise.stages.isolation.balance_tests import BalanceTests
@@ -24,21 +26,38 @@ _LEAST_FACTOR = 0.05
 
 def check_model(model: Hypotheses, reading: Floats, aside: Flags) -> dict[str, Any]:
     """The result's variables on the model, from a sample of rows and the lasting faults in them."""
-    z = model.test(reading, aside).z[:, : model.sensors]
+    tests = model.test(reading, aside).z
+    z = tests[:, : model.sensors]
     judged = np.count_nonzero(~np.isnan(z) & ~aside[:, : model.sensors], axis=0) >= MIN_ROWS
     judged &= aside[:, : model.sensors].mean(axis=0) < 0.25  # its episodes say what is wrong
-    closes, calculated = _calculated(model, reading, z)
+    members = _members(model)
+    closes, calculated = _calculated(model, reading, tests, members)
+    names = model.plant["balance"].to_numpy()[closes]
+    closing = members[np.flatnonzero(closes)].toarray().T * calculated[:, None] > 0
     stated = median(model.reading_sd(reading))
     factor = _sd_factors(model, reading, aside, judged & ~calculated)
     return {
         "closes_exactly": closes,
         "calculated": calculated,
+        "calculated_in": ["; ".join(names[one]) for one in closing],
         "stated_sd": stated,
         "suggested_sd": stated * factor,
     }
 
 
-def _calculated(model: Hypotheses, reading: Floats, z: Floats) -> tuple[Flags, Flags]:
+def _members(model: Hypotheses) -> sparse.csr_array:
+    """Balances by sensors: those that enter each. A tank's gauges enter the balance of its node."""
+    plant = model.plant
+    members = abs(balance_matrix(plant)[0])[:, model.measures].tolil()
+    balances, variables = texts(plant["balance"]), texts(plant["variable"])
+    for gauge in model.periods.lagged.tolist():
+        tank, _, stock = variables[model.measures[gauge]].rpartition(".")
+        if stock in ("level", "inventory"):
+            members[balances.index(tank), gauge] = 1.0
+    return sparse.csr_array(members)
+
+
+def _calculated(model: Hypotheses, reading: Floats, z: Floats, members: sparse.csr_array) -> tuple[Flags, Flags]:
     """The balances that always close, and the sensors of which one must be made from the others."""
 
     def flat(tests: Floats) -> Flags:
@@ -48,9 +67,12 @@ def _calculated(model: Hypotheses, reading: Floats, z: Floats) -> tuple[Flags, F
     sd = model.reading_sd(reading)
     # Readings that stand still agree for a plainer reason.
     moves = (scatter(reading) > 4 * FLAT * median(sd)) & (median(sd) > 0)
-    members = abs(balance_matrix(model.plant)[0])[:, model.measures]
-    closes = flat(BalanceTests(model)(reading)) & (members @ moves > 0)
-    calculated = (flat(z) | (members.T @ closes > 0)) & moves
+    closes, still = flat(BalanceTests(model)(reading)), flat(z)
+    # A tank has no node test, but the test for a leak from it does as well.
+    tanks = np.isin(model.names[model.sensors :], texts(model.plant["tank_node"]))
+    closes[model.leak_balances[tanks]] = still[model.sensors :][tanks]
+    closes &= members @ moves > 0
+    calculated = (still[: model.sensors] | (members.T @ closes > 0)) & moves
 
     order = np.argsort(model.measures, kind="stable")
     value = model.values(reading)

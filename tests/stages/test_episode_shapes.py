@@ -45,7 +45,7 @@ def test_a_fault_that_keeps_returning_is_one_episode_and_spares_the_healthy_rows
     result, (found,) = with_error(8 * faulty)
     assert found.size == pytest.approx(8, abs=0.3)
     assert np.count_nonzero(result["faulty"][:, 1] != faulty) < 4
-    assert f"in {found.rows} of" in " ".join(isolate_findings(result))
+    assert f"in {found.rows} of" in " ".join(map(str, isolate_findings(result)))
 
 
 def test_spells_of_opposite_sign_do_not_cancel():
