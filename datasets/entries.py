@@ -140,13 +140,13 @@ def _subject(place: _Place) -> str:
 def _keys_at(model: type[BaseModel], place: _Place) -> list[str]:
     for key in place:
         if key in model.model_fields and (
-            inner := _model_in(model.model_fields[str(key)].annotation)
+            inner := model_in(model.model_fields[str(key)].annotation)
         ):
             model = inner
     return [field.alias or name for name, field in model.model_fields.items()]
 
 
-def _model_in(annotation: Any) -> type[BaseModel] | None:
+def model_in(annotation: Any) -> type[BaseModel] | None:
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
         return annotation
-    return next(filter(None, map(_model_in, get_args(annotation))), None)
+    return next(filter(None, map(model_in, get_args(annotation))), None)

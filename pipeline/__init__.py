@@ -1,7 +1,8 @@
 """Jobs, their dask graph, sweeps, the report and the commands."""
 
-from importlib import import_module
 from typing import TYPE_CHECKING
+
+from meterwise.schemas.exports import lazily
 
 if TYPE_CHECKING:
     from meterwise.pipeline.outputs import export_results, plots, write_report
@@ -9,14 +10,7 @@ if TYPE_CHECKING:
 
 __all__ = ["export_results", "plots", "run_job", "write_report"]
 
-
-def __getattr__(name: str) -> object:
-    """Load a function on first use: the command line starts without the numerical stack."""
-    if name not in __all__:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    module = "running.runner" if name == "run_job" else "outputs"
-    return getattr(import_module(f"{__name__}.{module}"), name)
-
-
-def __dir__() -> list[str]:
-    return __all__
+__getattr__ = lazily(
+    __name__, {"outputs": "export_results plots write_report", "running.runner": "run_job"}
+)
+__dir__ = __all__.copy

@@ -13,6 +13,7 @@ import typer
 from meterwise.pipeline.stage import Option, Stage
 from meterwise.pipeline.stage_table import STAGES
 from meterwise.schemas.errors import InputError
+from meterwise.schemas.files.reading import READING_OPTIONS
 
 app = typer.Typer(
     help="What a plant's measurements can tell, what the true values are, and which meter lies.",
@@ -44,33 +45,8 @@ _Records = Annotated[
 _SamplingRate = Annotated[
     float | None, typer.Option(help="In Hz, for records that do not state it.")
 ]
-_READING = {
-    name: _reading_option(kind, text)
-    for name, (kind, text) in {
-        "time_column": (str, "Column that holds the time."),
-        "date_format": (str, "dmy, mdy, ymd, excel, epoch_s, epoch_ms, number, or strftime codes."),
-        "timezone": (str, "Zone of times written without one: Europe/Paris."),
-        "decimal": (Literal[".", ","], "Decimal mark."),
-        "separator": (str, "Sign between cells, or tab or space."),
-        "encoding": (str, "Code page of a text file: cp1250."),
-        "sheet": (list[str], "Sheet of a workbook. Repeat it for more."),
-        "tag_column": (str, "Long table: column that names the tags."),
-        "value_column": (str, "Long table: column that holds the readings."),
-        "quality_column": (str, "Column of quality codes."),
-        "good_quality": (
-            list[str],
-            "Quality code of a usable reading, or any. Repeat it for more.",
-        ),
-        "file_units": (Literal["check", "ignore"], "What to do with units that the file states."),
-        "duplicates": (
-            Literal["first", "last", "mean"],
-            "Which reading counts, of two at one time.",
-        ),
-        "period": (str, "Average to this period, weighted by time: 15min, 1h, 1d."),
-        "max_gap": (str, "Longest gap that averaging or a totaliser bridges."),
-        "interpolation": (Literal["hold", "linear"], "What a value does until the next."),
-    }.items()
-}
+_Decimal = Annotated[Literal[".", ","] | None, typer.Option(help="Decimal mark of a table.")]
+_READING = {name: _reading_option(*one) for name, one in READING_OPTIONS.items()}
 _RUNNING = {
     "scheduler": (str, "threads", "threads, processes, or a dask scheduler's address."),
     "workers": (int | None, None, "How many threads or processes; else one for each core."),
@@ -189,7 +165,7 @@ def _add_stage(stage: Stage) -> None:
         ]
     if vibrates:
         parameters.append(_parameter("sampling_rate", _SamplingRate, None))
-        parameters.append(_parameter("decimal", _READING["decimal"], None))
+        parameters.append(_parameter("decimal", _Decimal, None))
     for option in stage.options:
         kind: Any = list[str] | None if option in named else option.kind
         flag = typer.Option(help=option.help, metavar="NAME=VALUE" if option in named else None)

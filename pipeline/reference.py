@@ -1,54 +1,145 @@
-"""The reference page, from the table of stages and their schemas.
+"""The reference pages, from the schemas, the table of stages and the commands themselves.
 
-Write it with `python -m meterwise.pipeline.reference > docs/reference.md`.
+Write them with `python -m meterwise.pipeline.reference docs/reference`.
 """
 
+import inspect
+import sys
 from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Literal, NamedTuple, get_args, get_origin
 
-from meterwise.pipeline.stage import Stage
+from pydantic import BaseModel
+from typer.models import ArgumentInfo
+
+from meterwise.datasets.entries import model_in
+from meterwise.pipeline.cli import app
 from meterwise.pipeline.stage_table import STAGES
 from meterwise.schemas import CAMPAIGN, PLANT, RECORDS, STRUCTURE, STRUCTURE_PLACEMENT
 from meterwise.schemas.dataset import Schema
+from meterwise.schemas.files.job import JobFile
+from meterwise.schemas.files.plant import PlantFile
+from meterwise.schemas.files.structure import StructureFile
 from meterwise.schemas.scenarios import SCENARIOS
 
-_INTRODUCTION = """\
-# Reference: stages and datasets
+_WRITTEN = "`python -m meterwise.pipeline.reference docs/reference` writes this page.\n"
+_FLAGS = """\
+A stage's option has the same name as a keyword in Python and as a key in a job file, with
+underscores for dashes. For a list, repeat the flag; for values by name, repeat it as
+`--max-sd NAME=VALUE`.
 
-`python -m meterwise.pipeline.reference` writes this page. An option has the same name as a keyword
-in Python and as a key in a job file; its flag has dashes for underscores. For a list, repeat the
-flag; for values by name, repeat it as `--max-sd NAME=VALUE`. A variable marked * is optional.
+The exit status is 0 when done, 2 for bad input and 1 for anything else. A fault found in the plant
+is a result, so it gives 0.
 """
 
 
-def page() -> str:
-    parts = [_INTRODUCTION]
+def pages() -> dict[str, str]:
+    """The text of each file."""
+    parts = {"commands": _commands(), "files": _files(), "results": _results()}
+    return {
+        f"{name}.md": "\n".join([f"# Reference: {name}\n", _WRITTEN, *own])
+        for name, own in parts.items()
+    }
+
+
+class Parameter(NamedTuple):
+    """An argument in capitals, or an option by its flags. A `panel` is shared between commands."""
+
+    name: str
+    default: str
+    meaning: str
+    panel: str
+
+
+def commands() -> dict[str, tuple[str, list[Parameter]]]:
+    """What each command does, and its parameters."""
+    found = {}
+    for command in app.registered_commands:
+        assert command.callback is not None
+        parameters = map(_parameter, inspect.signature(command.callback).parameters.values())
+        text = command.help or inspect.getdoc(command.callback) or ""
+        found[command.name or command.callback.__name__] = text, list(parameters)
+    return found
+
+
+def _parameter(given: inspect.Parameter) -> Parameter:
+    kind, info = get_args(given.annotation)
+    if isinstance(info, ArgumentInfo):
+        name = info.metavar or given.name.upper()
+    elif isinstance(info.default, str):  # where typer keeps the first flag that is spelt out
+        name = ", ".join([info.default, *info.param_decls])
+    else:
+        flag = given.name.replace("_", "-")
+        name = f"--{flag}, --no-{flag}" if kind is bool else f"--{flag}"
+    literals = [one for one in (kind, *get_args(kind)) if get_origin(one) is Literal]
+    choices = ", ".join(f"`{choice}`" for one in literals for choice in get_args(one))
+    meaning = info.help + f" One of {choices}." * bool(choices)
+    default = _default(given.default, given.default is given.empty)
+    return Parameter(name, default, meaning, info.rich_help_panel or "")
+
+
+def _commands() -> Iterator[str]:
+    yield _FLAGS
+    shared: dict[str, dict[Parameter, None]] = {}
+    for name, (text, parameters) in commands().items():
+        arguments = (one for one in parameters if not one.name.startswith("-"))
+        usage = " ".join(x.name if x.default == "required" else f"[{x.name}]" for x in arguments)
+        yield f"## {name}\n\n{text}\n\n    meterwise {name} {usage}\n"
+        yield _parameters(one for one in parameters if not one.panel)
+        for one in parameters:
+            shared.setdefault(one.panel, {})[one] = None
+        panels = dict.fromkeys(one.panel.lower() for one in parameters if one.panel)
+        if links := [f"[{panel}](#{panel.replace(' ', '-')})" for panel in panels]:
+            yield f"It also takes options for {' and '.join(links)}.\n"
+    yield from (f"## {panel}\n\n{_parameters(own)}" for panel, own in shared.items() if panel)
+
+
+def _parameters(parameters: Iterable[Parameter]) -> str:
+    rows = ((f"`{one.name}`", one.default, one.meaning) for one in parameters)
+    return _table(("name", "default", "meaning"), rows)
+
+
+def _default(value: object, required: bool) -> str:
+    if required:
+        return "required"
+    shown = isinstance(value, str | int | float | Path)
+    return "" if not shown else str(value).lower() if isinstance(value, bool) else str(value)
+
+
+def _files() -> Iterator[str]:
+    for name, model in (("Plant", PlantFile), ("Job", JobFile), ("Structure", StructureFile)):
+        yield f"## {name} file\n"
+        yield from _keys(model, "", {})
+
+
+def _keys(model: type[BaseModel], path: str, told: dict[str, str]) -> Iterator[str]:
+    """`told` holds the place at which each meaning was first given."""
+    rows, same = [], dict[str, list[str]]()
+    for name, field in model.model_fields.items():
+        key = f"`{field.alias or name}`"
+        if (first := told.setdefault(key + str(field.description), path)) != path and first:
+            same.setdefault(first, []).append(key)
+        else:
+            rows.append(
+                (key, _default(field.default, field.is_required()), field.description or "")
+            )
+    yield from [f"### {path}\n"] * bool(path)
+    yield from (f"As under {first}: {', '.join(keys)}.\n" for first, keys in same.items())
+    yield from [_table(("key", "default", "meaning"), rows)] * bool(rows)
+    for name, field in model.model_fields.items():
+        if inner := model_in(field.annotation):
+            yield from _keys(inner, f"{path}.{name}".lstrip("."), told)
+
+
+def _results() -> Iterator[str]:
+    yield "A variable marked * is optional.\n"
     for stage in STAGES.values():
-        parts += _stage(stage)
-    parts += ["## What a sweep adds to each result\n", _variables(SCENARIOS)]
+        yield f"## {stage.name}\n\n{_variables(stage.load('schema'))}"
+        if stage.name == "placement":
+            yield f"For a structure:\n\n{_variables(STRUCTURE_PLACEMENT)}"
+    yield f"## What a sweep adds to each result\n\n{_variables(SCENARIOS)}"
     for schema in (CAMPAIGN, PLANT, RECORDS, STRUCTURE):
-        parts += [f"## The {schema.name} dataset\n", _variables(schema)]
-    return "\n".join(parts)
-
-
-def _stage(stage: Stage) -> Iterator[str]:
-    yield f"## {stage.name}\n\n{stage.help}\n"
-    campaign = {"needed": " CAMPAIGN", "optional": " [CAMPAIGN]", "unused": ""}[stage.campaign]
-    inputs = (
-        f"PLANT{campaign}"
-        if "plant" in stage.models
-        else f"MODEL{campaign.replace('CAMPAIGN', 'RECORDS')}"
-    )
-    yield f"    meterwise {stage.name} {inputs} -o OUT\n"
-    if stage.options:
-        rows = (
-            (f"`{option.name}`", str(option.default).lower(), option.help)
-            for option in stage.options
-        )
-        yield _table(("option", "default", "meaning"), rows)
-    yield _variables(stage.load("schema"))
-    if stage.name == "placement":
-        yield "For a structure:\n"
-        yield _variables(STRUCTURE_PLACEMENT)
+        yield f"## The {schema.name} dataset\n\n{_variables(schema)}"
 
 
 def _variables(schema: Schema) -> str:
@@ -73,4 +164,5 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
 
 
 if __name__ == "__main__":
-    print(page(), end="")
+    for file, text in pages().items():
+        Path(sys.argv[1], file).write_text(text, "utf-8")

@@ -1,9 +1,9 @@
 """What valid data is: a schema for every dataset, models of the YAML files, and the error types."""
 
-from importlib import import_module
 from typing import TYPE_CHECKING
 
 from meterwise.schemas.errors import InputError, Problem
+from meterwise.schemas.exports import lazily
 
 if TYPE_CHECKING:
     from meterwise.schemas.campaign import CAMPAIGN
@@ -38,21 +38,19 @@ __all__ = [
     "one_scenario",
 ]
 
-_MODULES = {
-    "CAMPAIGN": "campaign",
-    "FORMAT_VERSION": "dataset",
-    "INTERVALS": "intervals",
-    "ISOLATE": "isolate",
-    "PLANT": "plant",
-    "one_scenario": "scenarios",
-    **dict.fromkeys(("PLACEMENT", "PRECISION", "RELIABILITY"), "design"),
-    **dict.fromkeys(("RECORDS", "STRUCTURE"), "structure"),
-    **dict.fromkeys(("MODES", "MONITOR", "STRUCTURE_PLACEMENT"), "vibration"),
-}
-
-
-def __getattr__(name: str) -> object:
-    """Load the dataset schemas on first use: the command line starts without xarray."""
-    if name not in __all__:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_MODULES.get(name, 'results')}"), name)
+__getattr__ = lazily(
+    __name__,
+    {
+        "campaign": "CAMPAIGN",
+        "dataset": "FORMAT_VERSION",
+        "design": "PLACEMENT PRECISION RELIABILITY",
+        "intervals": "INTERVALS",
+        "isolate": "ISOLATE",
+        "plant": "PLANT",
+        "results": "CLASSIFY RECONCILE",
+        "scenarios": "one_scenario",
+        "structure": "RECORDS STRUCTURE",
+        "vibration": "MODES MONITOR STRUCTURE_PLACEMENT",
+    },
+)
+__dir__ = __all__.copy

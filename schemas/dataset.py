@@ -49,7 +49,7 @@ class Field:
         tests: dict[str, _Test] = {f"be of type {self.kind}": self._has_type}
         low, high = (0, len(self.codes) - 1) if self.codes else self.within
         if self.kind == "float" and not self.infinite:
-            tests["be finite"] = _between(-np.finfo(float).max, np.finfo(float).max)
+            tests["be finite"] = _finite
         if (low, high) != (-np.inf, np.inf):
             wording = f"be at least {low}" if high == np.inf else f"lie between {low} and {high}"
             tests[wording] = _between(low, high)
@@ -90,12 +90,15 @@ def _between(low: float, high: float) -> _Test:
     def test(data: NDArray[Any]) -> Any:
         if not data.size or data.dtype.kind not in "fiu":
             return True
-        # Two reductions clear a good block without building a mask.
-        if not (np.fmin.reduce(data, axis=None) < low or np.fmax.reduce(data, axis=None) > high):
+        if not ((low > -np.inf and (data < low).any()) or (high < np.inf and (data > high).any())):
             return True
         return ~((data < low) | (data > high))
 
     return test
+
+
+def _finite(data: NDArray[Any]) -> Any:
+    return data.dtype.kind != "f" or not np.isinf(data).any() or ~np.isinf(data)
 
 
 def _first_occurrences(names: NDArray[Any]) -> NDArray[np.bool_]:

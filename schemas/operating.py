@@ -1,5 +1,7 @@
 """Values that meet all of a plant's equations, found from its nominal ones or from any guess."""
 
+from collections.abc import Callable
+
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
@@ -36,6 +38,16 @@ def typical_values(plant: xr.Dataset) -> _Floats:
     )
 
 
+def least_change(matrix: sparse.csc_array, size: _Floats) -> Callable[[_Floats], _Floats]:
+    """From imbalances to the least changes, relative to `size`, that would cause them."""
+    weighted = matrix @ sparse.diags_array(size**2)
+    normal = weighted @ matrix.T
+    # The ridge admits dependent balances, and repeating the step removes its effect.
+    ridge = sparse.diags_array(np.where(normal.diagonal() > 0, 1e-14 * normal.diagonal(), 1.0))
+    factor = splu((normal + ridge).tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0)
+    return lambda imbalance: np.asarray(weighted.T @ factor.solve(imbalance))
+
+
 class Equations:
     """The residuals of all the balances, and their Jacobian."""
 
@@ -62,13 +74,12 @@ class Equations:
         share the Jacobian of the first, and any that is then left is done on its own.
         """
         values, loss = guess.copy(), np.broadcast_to(loss, (len(guess), self._constant.size))
-        for alone in (False, True):
-            left = self._newton(values, size, loss, np.arange(len(values)), len(values) == 1)
-            for row in () if alone else left:
-                values[row] = guess[row]
-                self._newton(values, size, loss, np.array([row]), True)
-            if not left.size:
-                return values
+        for row in self._newton(values, size, loss, np.arange(len(values)), len(values) == 1):
+            values[row] = guess[row]
+            if self._newton(values, size, loss, np.array([row]), True).size:
+                break
+        else:
+            return values
         fix = 'Look for contradictory equations, or give more variables a "nominal" value.'
         raise InputError(
             Problem("no values were found that meet all the equations", fix, self._file)
@@ -88,16 +99,12 @@ class Equations:
                 scale += (
                     abs(jacobian) @ np.minimum(size, np.abs(values[rows[0]]) + 1e-3 * size) + 1e-300
                 )
-                weighted = jacobian @ sparse.diags_array(size**2)
-                normal = weighted @ jacobian.T
-                # The ridge admits dependent balances, and repeating the step removes its effect.
-                ridge = np.where(normal.diagonal() > 0, 1e-14 * normal.diagonal(), 1.0)
-                solve = splu(sparse.csc_array(normal + sparse.diags_array(ridge))).solve
+                solve = least_change(jacobian, size)
             residual = self.residuals(values[rows]) - loss[rows]
             off = np.linalg.norm(residual / scale, axis=1)
             if not (off > _SOLVED).any():
                 break
-            step, damping = (weighted.T @ solve(residual.T)).T, np.ones(rows.size)
+            step, damping = solve(residual.T).T, np.ones(rows.size)
             while True:
                 trial = values[rows] - damping[:, None] * step
                 with np.errstate(all="ignore"):

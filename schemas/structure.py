@@ -1,59 +1,13 @@
-"""A vibrating structure, the records of its sensors, and the file that describes it."""
-
-from typing import Annotated, Literal, Self
+"""A vibrating structure, and the records of its sensors."""
 
 import numpy as np
-from pydantic import Field as Limits
-from pydantic import model_validator
 
 from meterwise.schemas.dataset import Field, Schema, labels
-from meterwise.schemas.files import Amount, Entry, Gain, Name, Number
 
 QUANTITIES = ("displacement", "velocity", "acceleration")
 GROUND = "ground"
 
-_Positive = Annotated[Number, Limits(gt=0)]
 _POSITIVE = (0, np.inf)
-
-
-class SpringEntry(Entry):
-    between: tuple[Name, Name]
-    stiffness: _Positive
-
-
-class MatricesEntry(Entry):
-    mass: Name
-    stiffness: Name
-
-
-class PickupEntry(Entry):
-    measures: Name
-    quantity: Literal["displacement", "velocity", "acceleration"] = "displacement"
-    noise: Amount = 0.0
-    gain: Gain = 1.0
-    cost: Amount = 1.0
-    group: Name | None = None
-
-
-class StructureFile(Entry):
-    name: str | None = None
-    masses: dict[Name, Amount] = Limits(default={})
-    springs: dict[Name, SpringEntry] = Limits(default={})
-    matrices: MatricesEntry | None = None
-    transition: Name | None = None
-    modes: Annotated[int, Limits(ge=1)] | None = None
-    damping_ratio: Annotated[Number, Limits(gt=0, lt=1)] | None = None
-    sampling_rate: _Positive
-    excitations: dict[Name, dict[Name, Amount]] = Limits(default={})
-    candidates: dict[Name, PickupEntry] = Limits(default={})
-
-    @model_validator(mode="after")
-    def _one_description(self) -> Self:
-        if sum(map(bool, (self.masses or self.springs, self.matrices, self.transition))) != 1:
-            raise ValueError('needs one of "masses" with "springs", "matrices" and "transition".')
-        if (self.damping_ratio is None) != bool(self.transition):
-            raise ValueError('needs "damping_ratio", unless it has "transition", which holds it.')
-        return self
 
 
 def _square(description: str) -> Field:

@@ -1,7 +1,8 @@
 """The mathematics: pure functions from datasets to datasets, lazy on a dask-backed campaign."""
 
-from importlib import import_module
 from typing import TYPE_CHECKING
+
+from meterwise.schemas.exports import lazily
 
 if TYPE_CHECKING:
     from meterwise.stages.enclosure.intervals import intervals
@@ -26,25 +27,18 @@ __all__ = [
     "reliability",
 ]
 
-_PACKAGES = {
-    "intervals": "enclosure",
-    "reconcile": "estimation",
-    "isolate": "isolation",
-    "classify": "observability",
-    "precision": "sensitivity",
-    "placement": "siting",
-    "reliability": "survival",
-    "modes": "vibration",
-    "monitor": "vibration",
-}
-
-
-def __getattr__(name: str) -> object:
-    """Load a stage on first use: no job should wait for the solvers of the others."""
-    if name not in __all__:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_PACKAGES[name]}.{name}"), name)
-
-
-def __dir__() -> list[str]:
-    return __all__
+__getattr__ = lazily(
+    __name__,
+    {
+        "enclosure.intervals": "intervals",
+        "estimation.reconcile": "reconcile",
+        "isolation.isolate": "isolate",
+        "observability.classify": "classify",
+        "sensitivity.precision": "precision",
+        "siting.placement": "placement",
+        "survival.reliability": "reliability",
+        "vibration.modes": "modes",
+        "vibration.monitor": "monitor",
+    },
+)
+__dir__ = __all__.copy

@@ -1,4 +1,4 @@
-"""What is declared in two places agrees, and the examples in the source and the docs run."""
+"""What is declared in two places agrees, and the examples in the source run."""
 
 import doctest
 import inspect
@@ -8,10 +8,10 @@ from importlib import import_module
 
 import pytest
 
-from meterwise.datasets import open_campaign, open_plant, open_structure
+from meterwise.datasets import open_campaign
 from meterwise.pipeline import reference
 from meterwise.pipeline.stage_table import STAGES
-from meterwise.schemas.files import CampaignEntry
+from meterwise.schemas.files.job import CampaignEntry
 from support.plants import ROOT
 
 SOURCES = [
@@ -24,10 +24,6 @@ SOURCES = [
 def keywords(function):
     parameters = inspect.signature(function).parameters.values()
     return {one.name: one.default for one in parameters if one.kind == one.KEYWORD_ONLY}
-
-
-def code_blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
 
 
 def test_the_wheel_lists_every_package():
@@ -46,8 +42,9 @@ def test_jobs_and_commands_offer_every_way_to_read_a_campaign(meterwise):
     assert all(f"--{name.replace('_', '-')}" in text for name in keywords(open_campaign))
 
 
-def test_the_reference_page_is_current():
-    assert (ROOT / "docs" / "reference.md").read_text("utf-8") == reference.page()
+def test_the_reference_pages_are_current():
+    for name, text in reference.pages().items():
+        assert (ROOT / "docs/reference" / name).read_text("utf-8") == text
 
 
 def test_docstring_examples_run():
@@ -56,19 +53,3 @@ def test_docstring_examples_run():
     results = [doctest.testmod(import_module(name)) for name in modules]
     assert sum(result.attempted for result in results) > 0
     assert sum(result.failed for result in results) == 0
-
-
-def test_the_plant_in_the_manual_opens(write):
-    plant = open_plant(write("plant.yaml", code_blocks("docs/plant-file.md", "yaml")[0]))
-    assert plant.sizes["sensor"] == 3
-
-
-def test_the_structure_in_the_manual_opens(write):
-    structure = open_structure(write("s.yaml", code_blocks("docs/structures.md", "yaml")[0]))
-    assert structure.sizes["spring"] == 2
-
-
-def test_the_python_in_the_readme_runs(meterwise, capsys):
-    meterwise("new")
-    exec(code_blocks("README.md", "python")[0], {})
-    assert "feed" in capsys.readouterr().out

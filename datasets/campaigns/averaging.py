@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from meterwise.schemas.files import seconds_in
+from meterwise.schemas.files.entry import seconds_in
 
 LEAST_COVER = 0.5
 """A period has a mean if at least this share of it is known."""

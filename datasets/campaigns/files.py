@@ -18,7 +18,7 @@ from meterwise.datasets.tables.table import Table
 from meterwise.datasets.tables.zones import zone_named
 from meterwise.schemas.dataset import column, texts
 from meterwise.schemas.errors import listing
-from meterwise.schemas.files import ReadingOptions
+from meterwise.schemas.files.job import ReadingOptions
 from meterwise.schemas.plant import calibration
 
 

@@ -17,7 +17,7 @@ from meterwise.datasets.tables.screening import OUT_OF_RANGE, Tally
 from meterwise.schemas.campaign import describe_time, rows_per_block
 from meterwise.schemas.dataset import column, texts
 from meterwise.schemas.errors import InputError, Problem
-from meterwise.schemas.files import ReadingOptions
+from meterwise.schemas.files.job import ReadingOptions
 
 MAX_CELLS_IN_MEMORY = 2 * 10**8
 

@@ -10,7 +10,7 @@ from meterwise.datasets.tables.cells import give
 from meterwise.datasets.tables.columns import Group
 from meterwise.datasets.tables.table import Table
 from meterwise.schemas.errors import listing, suggest
-from meterwise.schemas.files import ReadingOptions
+from meterwise.schemas.files.job import ReadingOptions
 
 _TIME = re.compile(
     r"((local|utc|gmt|t|unix|epoch) ?)?(time ?(stamp|string)?|date ?(time)?|stamp|ts|period|epoch|"

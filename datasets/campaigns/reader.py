@@ -17,7 +17,7 @@ from meterwise.datasets.tables.screening import Tally
 from meterwise.schemas.campaign import CAMPAIGN
 from meterwise.schemas.dataset import column, texts
 from meterwise.schemas.errors import InputError, Problem, listing, raise_problems, suggest
-from meterwise.schemas.files import ReadingOptions
+from meterwise.schemas.files.job import ReadingOptions
 from meterwise.schemas.plant import PLANT
 
 _Path = str | PathLike[str]

@@ -9,13 +9,12 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 from scipy import sparse
-from scipy.sparse.linalg import splu
 from scipy.special import erf
 
 from meterwise.schemas.campaign import CAMPAIGN
 from meterwise.schemas.dataset import column, texts
 from meterwise.schemas.errors import InputError, Problem, suggest
-from meterwise.schemas.operating import Equations, freedom, operating_point
+from meterwise.schemas.operating import Equations, freedom, least_change, operating_point
 from meterwise.schemas.plant import PLANT, balance_matrix, calibration, sensor_groups
 
 _Floats = NDArray[np.float64]
@@ -175,17 +174,13 @@ def _balanced(
     """Each column of `guess`, moved onto the balances by the least change relative to `size`."""
     if not matrix.nnz:
         return guess
-    weighted = matrix @ sparse.diags_array(size**2)
-    normal = weighted @ matrix.T
-    # The ridge admits dependent balances, and repeating the step removes its effect.
-    ridge = sparse.diags_array(np.where(normal.diagonal() > 0, 1e-14 * normal.diagonal(), 1.0))
-    factor = splu((normal + ridge).tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0)
+    change = least_change(matrix, size)
     for _ in range(100):
         imbalance = matrix @ guess + constants
         scale = abs(matrix) @ (np.abs(guess) + size[:, None]) + np.abs(constants)
         if (np.abs(imbalance) <= 1e-14 * scale).all():
             return guess
-        guess = guess - weighted.T @ factor.solve(imbalance)
+        guess = guess - change(imbalance)
     cause = "no true values meet all the balances, with the leaks asked for"
     raise InputError(
         Problem(cause, "Look for contradictory equations, or a leak in a closed loop.")

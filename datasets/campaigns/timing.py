@@ -11,7 +11,7 @@ from meterwise.datasets.tables.columns import Series
 from meterwise.datasets.tables.dates import Times, UnclearOrderError, to_times
 from meterwise.datasets.tables.zones import in_utc, zone_named
 from meterwise.schemas.errors import InputError, Problem
-from meterwise.schemas.files import ReadingOptions
+from meterwise.schemas.files.job import ReadingOptions
 
 
 class Timing(NamedTuple):

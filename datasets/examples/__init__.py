@@ -25,7 +25,9 @@ def _csv(table: pd.DataFrame, digits: int = 5) -> str:
     return table.to_csv(float_format=f"%.{digits}g", lineterminator="\n")
 
 
-def _readings(folder: Path, rows: int, *faults: Fault, gaps: float = 0.0, seed: int = 0) -> dict[str, str]:
+def _readings(
+    folder: Path, rows: int, *faults: Fault, gaps: float = 0.0, seed: int = 0
+) -> dict[str, str]:
     plant = open_plant(folder / "plant.yaml")
     campaign = simulate_campaign(plant, rows, gaps=gaps, faults=faults, seed=seed)
     columns = texts(plant["sensor_column"])

@@ -16,7 +16,7 @@ from meterwise.datasets.plants.instruments import add_instruments
 from meterwise.datasets.plants.process import Node, Process, made_names
 from meterwise.datasets.units import UnitError, conversion
 from meterwise.schemas.errors import listing
-from meterwise.schemas.files import PlantFile, VariableEntry
+from meterwise.schemas.files.plant import PlantFile, VariableEntry
 from meterwise.schemas.plant import PLANT
 
 

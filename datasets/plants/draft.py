@@ -8,7 +8,7 @@ import numpy as np
 from meterwise.datasets.plants.forms import Curve, Form, Interval, Term
 from meterwise.datasets.yaml_text import line_of
 from meterwise.schemas.errors import Problem, suggest
-from meterwise.schemas.files import StreamEntry, VariableEntry
+from meterwise.schemas.files.plant import StreamEntry, VariableEntry
 from meterwise.schemas.plant import OPERATIONS, PLANT
 
 UNIT_FIX = "Correct the unit, or use the same one for both."

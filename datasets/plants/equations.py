@@ -7,7 +7,7 @@ from fractions import Fraction
 
 from meterwise.datasets.plants.forms import Curve, EquationError, Form, Interval
 from meterwise.schemas.errors import listing
-from meterwise.schemas.files import NUMBER
+from meterwise.schemas.files.entry import NUMBER
 
 MAX_NESTING = 50
 MAX_LENGTH = 100_000

@@ -14,7 +14,7 @@ from meterwise.datasets.plants.tables import plant_tables, read_tables
 from meterwise.datasets.stored import open_stored
 from meterwise.datasets.yaml_text import LinedDict, read_yaml
 from meterwise.schemas.errors import InputError, Problem, raise_problems
-from meterwise.schemas.files import PlantFile, SensorEntry
+from meterwise.schemas.files.plant import PlantFile, SensorEntry
 from meterwise.schemas.plant import PLANT, in_its_table
 
 

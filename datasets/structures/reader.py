@@ -15,7 +15,8 @@ from meterwise.datasets.text import reading
 from meterwise.datasets.yaml_text import line_of, read_yaml
 from meterwise.schemas.dynamics import Dynamics
 from meterwise.schemas.errors import InputError, Problem, raise_problems, suggest
-from meterwise.schemas.structure import GROUND, STRUCTURE, PickupEntry, StructureFile
+from meterwise.schemas.files.structure import PickupEntry, StructureFile
+from meterwise.schemas.structure import GROUND, STRUCTURE
 
 MAX_DOF = 3000
 

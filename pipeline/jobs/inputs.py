@@ -16,7 +16,7 @@ from meterwise.datasets.structures.records import open_records
 from meterwise.pipeline.jobs.job import Job, model_kind
 from meterwise.pipeline.stage_table import STAGES
 from meterwise.schemas.errors import InputError, Problem, listing, raise_problems
-from meterwise.schemas.files import RecordsEntry
+from meterwise.schemas.files.job import RecordsEntry
 
 
 class Inputs(NamedTuple):

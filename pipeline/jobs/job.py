@@ -18,7 +18,8 @@ from meterwise.datasets.text import read_text
 from meterwise.datasets.yaml_text import line_of, read_yaml
 from meterwise.pipeline.stage_table import STAGES
 from meterwise.schemas.errors import InputError, Problem, listing, suggest
-from meterwise.schemas.files import ONE_OR_MORE, Entry, JobFile, SweepEntry
+from meterwise.schemas.files.entry import ONE_OR_MORE, Entry
+from meterwise.schemas.files.job import JobFile, SweepEntry
 
 RECORD_SUFFIXES = (".csv", ".tsv", ".txt", ".npz", ".uff", ".unv", ".parquet", ".xlsx")
 

@@ -6,8 +6,10 @@ from pydantic import create_model
 
 from meterwise.pipeline.jobs.job import options_model
 from meterwise.pipeline.stage_table import STAGES
-from meterwise.schemas.files import Entry, JobFile, PlantFile
-from meterwise.schemas.structure import StructureFile
+from meterwise.schemas.files.entry import Entry
+from meterwise.schemas.files.job import JobFile
+from meterwise.schemas.files.plant import PlantFile
+from meterwise.schemas.files.structure import StructureFile
 
 _TEXT = {"type": ["string", "number", "boolean"]}
 

@@ -19,7 +19,7 @@ from meterwise.pipeline.jobs.variants import changed_model, model_content
 from meterwise.pipeline.stage_table import STAGES
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import InputError, Problem, listing, raise_problems, suggest
-from meterwise.schemas.files import SweepEntry
+from meterwise.schemas.files.job import SweepEntry
 
 MAX_SCENARIOS = 100_000
 BASE = "base"

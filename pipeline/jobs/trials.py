@@ -10,7 +10,7 @@ from meterwise.datasets.structures.simulator import simulate_records
 from meterwise.pipeline.jobs.job import Job
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import InputError, Problem
-from meterwise.schemas.files import MonteCarloEntry
+from meterwise.schemas.files.job import MonteCarloEntry
 from meterwise.schemas.plant import balance_matrix, calibration
 from meterwise.stages.estimation.uncertainty import ReadingSd
 from meterwise.stages.options import positions

@@ -6,7 +6,7 @@ import xarray as xr
 from meterwise.schemas.dataset import column, texts
 from meterwise.schemas.errors import Problem, listing
 from meterwise.schemas.plant import calibration, problem_at
-from meterwise.stages.core.compiled import Floats, Integers
+from meterwise.stages.core.compiled import Floats, Integers, kernel
 
 FLOOR = 1e-3
 """A percentage alone applies to at least this fraction of the sensor's typical reading."""
@@ -53,6 +53,8 @@ class ReadingSd:
         self.floor = FLOOR * np.where(typical > 0, typical, 1.0)
         self.lifted_below = np.where(typical == 0, _AS_GOOD_AS_ZERO, self.floor)
 
+        lifting = self.lifted_below * self._alone, self.floor
+        self._terms = np.array([self._origin, *lifting, self._relative, self._absolute])
         self.follows_reading = bool(self._relative.any())
         self.notes = []
         if bounded.any():
@@ -63,9 +65,27 @@ class ReadingSd:
 
     def __call__(self, reading: Floats, sensor: Integers | slice = _ALL) -> Floats:
         """The sd of each reading, in its unit. `sensor` runs along the last axis."""
-        size = reading - self._origin[sensor]
-        np.abs(size, out=size)
-        np.copyto(size, self.floor[sensor], where=size < (self.lifted_below * self._alone)[sensor])
-        size *= self._relative[sensor]
-        size += self._absolute[sensor]
-        return size
+        rows = np.require(np.atleast_2d(reading), np.float64, ["C", "W"])
+        terms = np.ascontiguousarray(self._terms[:, sensor])
+        if rows.shape[1:] != terms.shape[1:]:  # the kernel does not check its bounds
+            raise ValueError(f"readings must have {terms.shape[1]} columns")
+        return _spread(rows, terms).reshape(reading.shape)
+
+
+@kernel
+def _spread(reading: Floats, terms: Floats) -> Floats:
+    origin, lifted_below, floor, relative, absolute = (
+        terms[0],
+        terms[1],
+        terms[2],
+        terms[3],
+        terms[4],
+    )
+    sd = np.empty(reading.shape)
+    for row in range(len(reading)):
+        for at in range(origin.size):
+            size = abs(reading[row, at] - origin[at])
+            sd[row, at] = (floor[at] if size < lifted_below[at] else size) * relative[
+                at
+            ] + absolute[at]
+    return sd

@@ -155,8 +155,8 @@ class Evidence:
         """
         model, factor = self.model, np.ones(self.given.shape, np.float32)
         for run in model.runs(self.rows):
-            tests = model.test(self.given[run])
-            plain = np.fmax.reduce(np.abs(tests.z), axis=1) < GROSS
+            tests = model.without_leaks.solve(self.given[run])
+            plain = ~(np.abs(tests.z) >= GROSS).any(axis=1) & (tests.dof > 0)
             with np.errstate(invalid="ignore", divide="ignore"):
                 ratio = model.reading_sd(model.readings(tests.estimate)) / model.reading_sd(
                     self.given[run]

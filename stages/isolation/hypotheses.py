@@ -41,6 +41,7 @@ class Hypotheses(MeasuredPlant):
     def __init__(self, plant: xr.Dataset, leaks: bool) -> None:
         self.leak_balances = _nodes_that_can_leak(plant) if leaks else np.zeros(0, np.int64)
         super().__init__(plant, self.leak_balances)
+        self.without_leaks = MeasuredPlant(plant) if self.leak_balances.size else self
         plant = self.plant
         self.sensors = plant.sizes["sensor"]
         self.names = [*texts(plant["sensor"]), *texts(plant["balance"][self.leak_balances])]

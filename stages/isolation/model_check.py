@@ -57,7 +57,9 @@ def _members(model: Hypotheses) -> sparse.csr_array:
     return sparse.csr_array(members)
 
 
-def _calculated(model: Hypotheses, reading: Floats, z: Floats, members: sparse.csr_array) -> tuple[Flags, Flags]:
+def _calculated(
+    model: Hypotheses, reading: Floats, z: Floats, members: sparse.csr_array
+) -> tuple[Flags, Flags]:
     """The balances that always close, and the sensors of which one must be made from the others."""
 
     def flat(tests: Floats) -> Flags:

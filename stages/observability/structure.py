@@ -190,6 +190,15 @@ def _close_loops(
                 one = _find(leader, one)
 
 
+@subroutine
+def _claim(entries: NDArray[Any], owner: Integers, variable: int, closer: Integers) -> None:
+    """A variable closes the circuit of those whose pivot rows hold its entries."""
+    closer[variable] = variable
+    for row in range(entries.size):
+        if entries[row] and closer[owner[row]] < 0:
+            closer[owner[row]] = variable
+
+
 @kernel
 def _close_circuits(matrix: Integers, order: Integers, closer: Integers) -> None:
     """Gauss-Jordan elimination. A column with no pivot holds its circuit's coefficients."""
@@ -201,10 +210,7 @@ def _close_circuits(matrix: Integers, order: Integers, closer: Integers) -> None
             if owner[row] < 0 and matrix[row, column]:
                 pivot = row
         if pivot < 0:
-            closer[order[column]] = order[column]
-            for row in range(height):
-                if matrix[row, column] and closer[owner[row]] < 0:
-                    closer[owner[row]] = order[column]
+            _claim(matrix[:, column], owner, order[column], closer)
             continue
         owner[pivot], scale = order[column], inverse(matrix[pivot, column])
         for row in range(height):
@@ -231,10 +237,7 @@ def _close_near_circuits(matrix: Floats, order: Integers, closer: Integers) -> N
             ):
                 pivot = row
         if pivot < 0:
-            closer[order[column]] = order[column]
-            for row in range(height):
-                if matrix[row, column] and closer[owner[row]] < 0:
-                    closer[owner[row]] = order[column]
+            _claim(matrix[:, column], owner, order[column], closer)
             continue
         owner[pivot] = order[column]
         for row in range(height):

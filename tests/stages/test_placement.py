@@ -254,7 +254,9 @@ def test_the_design_stages_run_from_a_job_and_from_flags(meterwise, write):
     assert "NAME=NUMBER" in meterwise(
         "placement", "plant.yaml", "--max-sd", "top", "-o", "out", status=2
     )
-    assert "new bottom does most" in meterwise("placement", "plant.yaml", "--designs", "0", "-o", "out")
+    assert "new bottom does most" in meterwise(
+        "placement", "plant.yaml", "--designs", "0", "-o", "out"
+    )
 
 
 @pytest.mark.parametrize("seed", range(3))

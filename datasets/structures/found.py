@@ -1,0 +1,20 @@
+"""What the reader of any kind of records returns."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from meterwise.schemas.errors import InputError, Problem
+
+SAME_RATE = 1e-3
+
+
+class Found(NamedTuple):
+    signal: Any
+    channels: Sequence[str]
+    rate: float | None
+    notes: Sequence[str] = ()
+
+
+def refusal(path: Path, cause: str, fix: str) -> InputError:
+    return InputError(Problem(cause, fix, str(path)))

@@ -1,0 +1,100 @@
+"""Records in a table, whose time column gives the sampling rate."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from numpy.typing import NDArray
+
+from meterwise.datasets.structures.found import Found, refusal
+from meterwise.datasets.tables.cells import CellError
+from meterwise.datasets.tables.columns import Group, Series, read_columns
+from meterwise.datasets.tables.dates import UnclearOrderError, to_times
+from meterwise.datasets.tables.head import is_number
+from meterwise.datasets.tables.opening import open_table
+from meterwise.datasets.tables.screening import Screen
+
+_CLOCK = re.compile(r"(?:t|time|timestamp|date ?time|seconds)(?:[\W_]+(?P<unit>[^\W_]+)\W*)?")
+_SECONDS = {
+    "s": 1.0,
+    "sec": 1.0,
+    "seconds": 1.0,
+    "ms": 1e-3,
+    "us": 1e-6,
+    "\u03bcs": 1e-6,
+    "ns": 1e-9,
+    "min": 60.0,
+}
+
+
+def table_records(path: Path, decimal: str | None) -> Found:
+    table = open_table(path, lambda row: any(map(_clock_name, row)))
+    clocks = [_clock_name(name) for name in table.header]
+    timed, clock = next(((at, one) for at, one in enumerate(clocks) if one), (None, None))
+    columns = tuple(at for at, name in enumerate(table.header) if name and at != timed)
+    if all(map(is_number, filter(None, table.header))) and not all(map(str.isdigit, table.header)):
+        raise refusal(path, "the table has no header", "Name the channels in a first row.")
+    owners, limit = tuple(range(len(columns))), np.full(len(columns), np.inf)
+    group = Group(() if timed is None else (timed,), columns, owners, (None,) * len(columns))
+    read = read_columns(table, [group], Screen(-limit, limit), decimal)[0] if columns else []
+    if not read or len(read[0].values) < 2:
+        raise refusal(path, "the table has no samples", "Check the export.")
+    signal = da.asarray(read[0].values).map_blocks(_with_gaps, meta=np.empty((0, 0)))
+    found = Found(signal, [table.header[at] for at in columns], None, table.notes)
+    if timed is None or clock is None:
+        return found
+    time = _sample_times(read[0])
+    unit = clock["unit"] or "".join(table.units[timed : timed + 1]).casefold() or None
+    steps = np.diff(time.values)
+    steps = (
+        steps / np.timedelta64(1, "s")
+        if steps.dtype.kind == "m"
+        else steps * _tick(path, unit, time[0])
+    )
+    usual = steps.mean()
+    if (uneven := np.flatnonzero(~((steps > 0) & (steps < 1.75 * usual)))).size:
+        cause = f"the time moves by {steps[uneven[0]]:.4g} s here, against {usual:.4g} on average"
+        raise read[0].located(
+            CellError(int(uneven[0]) + 1, cause, "Cut the file at the gap, or resample it evenly.")
+        )
+    jitter = steps.std() / usual
+    notes = [
+        f"The time steps vary by {100 * jitter:.2g} %. Samples are taken as evenly spaced."
+    ] * bool(jitter > 0.01)
+    return found._replace(rate=1 / usual, notes=[*found.notes, *notes])
+
+
+def _clock_name(name: str) -> re.Match[str] | None:
+    return _CLOCK.fullmatch(name.strip().casefold())
+
+
+def _with_gaps(block: NDArray[np.float64]) -> NDArray[np.float64]:
+    return np.where(np.isinf(block), np.nan, block)
+
+
+def _sample_times(series: Series) -> Any:
+    """Only the steps count, so where day and month are unclear, the shorter record is right."""
+    stamps, decimal = series.stamps(), series.table.decimal
+    try:
+        try:
+            return to_times(stamps, "number", decimal).index
+        except UnclearOrderError:
+            either = (to_times(stamps, order, decimal).index for order in ("dmy", "mdy"))
+            return min(either, key=lambda time: abs(time[-1] - time[0]))
+    except CellError as error:
+        raise series.located(
+            CellError(error.row, error.cause, "Write seconds, or dates.")
+        ) from None
+
+
+def _tick(path: Path, unit: str | None, first: float) -> float:
+    """The seconds in one unit of a numeric time column."""
+    if unit in _SECONDS:
+        return _SECONDS[unit]
+    if unit or abs(first) > 1e11:  # too late for an epoch in seconds
+        raise refusal(
+            path, "the unit of the time is not known", 'Head it "time (s)" or "time (ms)".'
+        )
+    return 1.0

@@ -1,0 +1,1 @@
+"""Models of the files that users write: plants, structures and jobs."""

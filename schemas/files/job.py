@@ -1,0 +1,129 @@
+"""The job file."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, BeforeValidator, Field
+
+from meterwise.schemas.files.entry import (
+    ONE_OR_MORE,
+    Amount,
+    Entry,
+    Name,
+    Number,
+    Positive,
+    alone,
+    blank_as,
+    key,
+    seconds_in,
+)
+from meterwise.schemas.files.reading import READING_OPTIONS
+
+_Count = Annotated[int, Field(ge=1)]
+_NAMED = blank_as({})
+
+
+def _separator(given: str) -> str:
+    mark = {"tab": "\t", "\\t": "\t", "space": " "}.get(given, given)
+    if len(mark) != 1 or not mark.isascii() or mark.isalnum() or mark in '"\r\n\0':
+        raise ValueError(f'is "{given}". Give one ASCII sign, or tab or space.')
+    return mark
+
+
+def _duration(given: str) -> str:
+    seconds_in(given)
+    return given
+
+
+def _span(given: object) -> object:
+    return given if isinstance(given, list | tuple) else [given, given]
+
+
+def _option(name: str, default: Any = None) -> Any:
+    return key(READING_OPTIONS[name][1], default)
+
+
+class ReadingOptions(Entry):
+    """How to read a campaign: the options of `open_campaign`."""
+
+    time_column: Name | None = _option("time_column")
+    date_format: Name | None = _option("date_format")
+    timezone: Name | None = _option("timezone")
+    decimal: Literal[".", ","] | None = _option("decimal")
+    separator: Annotated[str, AfterValidator(_separator)] | None = _option("separator")
+    encoding: Name | None = _option("encoding")
+    sheet: Annotated[tuple[Name, ...], ONE_OR_MORE] = _option("sheet", ())
+    tag_column: Name | None = _option("tag_column")
+    value_column: Name | None = _option("value_column")
+    quality_column: Name | None = _option("quality_column")
+    good_quality: Annotated[tuple[str, ...], ONE_OR_MORE] = _option("good_quality", ())
+    file_units: Literal["check", "ignore"] | None = _option("file_units")
+    duplicates: Literal["first", "last", "mean"] | None = _option("duplicates")
+    period: Annotated[str, AfterValidator(_duration)] | None = _option("period")
+    max_gap: Annotated[str, AfterValidator(_duration)] | None = _option("max_gap")
+    interpolation: Literal["hold", "linear"] | None = _option("interpolation")
+
+
+class CampaignEntry(ReadingOptions):
+    path: Annotated[tuple[Name, ...], ONE_OR_MORE] = key(
+        "a file, a pattern or several; it may stand for the whole entry", ..., min_length=1
+    )
+
+
+class RecordsEntry(Entry):
+    path: Name = key("a file; it may stand for the whole entry", ...)
+    sampling_rate: Positive | None = key("in Hz, if the file does not state it")
+    decimal: Literal[".", ","] | None = _option("decimal")
+
+
+class MonteCarloEntry(Entry):
+    trials: _Count = key("how many campaigns", ...)
+    rows: _Count = key("rows of each, or samples of a record", 500)
+    seed: int = key("with the trial's number, it fixes the noise and the faults", 0, ge=0, lt=2**53)
+    faults: int = key("faults in each, on distinct targets, over the same rows", 1, ge=0)
+    kind: Literal["step", "drift", "frozen", "leak"] = key("step, drift, frozen or leak", "step")
+    size: Annotated[tuple[Amount, Amount] | None, BeforeValidator(_span)] = key(
+        "in sd, of either sign: [2, 7]. For a structure, what a spring loses: [0.01, 0.1]"
+    )
+    length: _Count | None = key("rows that a fault lasts; else a tenth of them")
+    targets: Annotated[tuple[Name, ...], ONE_OR_MORE] = key(
+        "the sensors, nodes or springs to draw from; else all", ()
+    )
+    gaps: Number = key("fraction of the readings that are missing", 0.0, ge=0, le=1)
+    autocorrelation: Number = key("of the errors, from row to row", 0.0, gt=-1, lt=1)
+    variation: Amount = key("fraction by which the true values swing", 0.05)
+
+
+class SweepEntry(Entry):
+    grid: dict[Name, Annotated[list[Any], ONE_OR_MORE, Field(min_length=1)]] = key(
+        "values to combine, by dotted path", {}
+    )
+    out_of_service: Annotated[tuple[Annotated[int, Field(ge=1, le=2)], ...], ONE_OR_MORE] = key(
+        "1 takes out each sensor, 2 each pair, and [1, 2] both", ()
+    )
+    monte_carlo: MonteCarloEntry | None = key("simulated campaigns or records, with faults")
+
+
+_OVERLAY = "a mapping changes its entries, and a path replaces it"
+
+
+class OverlayEntry(Entry):
+    plant: Any = key(_OVERLAY)
+    structure: Any = key(_OVERLAY)
+    campaign: Any = key(_OVERLAY)
+    records: Any = key(_OVERLAY)
+    stages: dict[Name, Any] = key("changes to the stages and their options", {})
+
+
+class JobFile(Entry):
+    description: str | None = key("shown at the top of the report")
+    plant: Name | None = key("the plant; paths are relative to the job file")
+    structure: Name | None = key("a structure file, or healthy records that stand for one")
+    campaign: Annotated[CampaignEntry | None, alone("path")] = key("the plant's readings")
+    records: Annotated[RecordsEntry | None, alone("path")] = key("the structure's records")
+    stages: dict[Name, Annotated[dict[str, Any], _NAMED]] = key(
+        "what to run, each with its options", ...
+    )
+    scenarios: Annotated[dict[Name, Annotated[OverlayEntry, _NAMED]], _NAMED] = key(
+        "named overlays on the job; null removes an entry", {}
+    )
+    sweep: Annotated[SweepEntry, _NAMED] = key("generated scenarios", SweepEntry())

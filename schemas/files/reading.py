@@ -1,0 +1,32 @@
+"""The options for reading a campaign. The command line lists them without loading pydantic."""
+
+from typing import Any, Literal
+
+READING_OPTIONS: dict[str, tuple[Any, str]] = {
+    "time_column": (str, "Column that holds the time."),
+    "date_format": (
+        str,
+        "dmy, mdy, ymd, excel, epoch_s, _ms, _us, _ns, number, or strftime codes.",
+    ),
+    "timezone": (str, "Zone of times written without one: Europe/Paris."),
+    "decimal": (Literal[".", ","], "Decimal mark."),
+    "separator": (str, "Sign between cells, or tab or space."),
+    "encoding": (str, "Code page of a text file: cp1250."),
+    "sheet": (list[str], "Sheets of a workbook."),
+    "tag_column": (str, "Long table: column that names the tags."),
+    "value_column": (str, "Long table: column that holds the readings."),
+    "quality_column": (str, "Column of quality codes."),
+    "good_quality": (
+        list[str],
+        "Quality codes of usable readings, or any.",
+    ),
+    "file_units": (Literal["check", "ignore"], "What to do with units that the file states."),
+    "duplicates": (
+        Literal["first", "last", "mean"],
+        "Which reading counts, of two at one time.",
+    ),
+    "period": (str, "Average to this period, weighted by time: 15min, 1h, 1d."),
+    "max_gap": (str, "Longest gap that averaging or a totaliser bridges."),
+    "interpolation": (Literal["hold", "linear"], "What a value does until the next."),
+}
+"""By name, the type of each and its meaning."""
