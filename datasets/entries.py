@@ -117,7 +117,9 @@ def _wording(model: type[BaseModel], error: ErrorDetails, place: _Place) -> tupl
         if given is None
         else f'"{given}"'[:80]
         if isinstance(given, str | int | float)
-        else ("a mapping" if isinstance(given, Mapping) else "a list")
+        else "a mapping"
+        if isinstance(given, Mapping)
+        else f"a {type(given).__name__.removeprefix('Lined').lower()}"
     )
     limit = error["msg"].removeprefix("Input should be ")
     expected, fix = _EXPECTED.get(kind.split("_")[0], (limit, "Correct it."))

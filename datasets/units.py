@@ -49,6 +49,7 @@ _SPELLINGS = {
     "kilomole": "kmol",
     "metric_ton/hour": "tph TPH",
     "metric_ton/day": "tpd TPD",
+    "kilopound/hour": "kpph KPPH",
     "gallon/minute": "gpm GPM",
     "gallon/hour": "gph GPH",
     "megagallon/day": "mgd MGD",

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import dask
 import dask.array as da
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
@@ -45,6 +46,10 @@ def sections_of(rows: int, seen: int, margins: int) -> list[Section]:
 
 def aligned_readings(plant: xr.Dataset, campaign: xr.Dataset) -> xr.DataArray:
     """A validated campaign's readings, with the plant's sensors in the plant's order."""
+    if isinstance(campaign, xr.Dataset) and _index_zone(campaign):
+        campaign = campaign.assign_coords(
+            time=pd.DatetimeIndex(campaign.indexes["time"]).tz_convert(None)
+        )
     if isinstance(campaign, xr.Dataset) and "reading" in campaign and not _is_plain(campaign):
         reading = campaign["reading"].transpose("time", ..., missing_dims="ignore")
         if reading.dtype.kind in "iuf":
@@ -71,7 +76,16 @@ def _is_plain(campaign: xr.Dataset) -> bool:
 
 def zone_of(campaign: xr.Dataset) -> dict[str, str]:
     """The attribute that a result inherits, to show its times as the campaign did."""
-    return {"timezone": campaign.attrs["timezone"]} if "timezone" in campaign.attrs else {}
+    zone = campaign.attrs.get("timezone") or _index_zone(campaign)
+    return {"timezone": zone} if zone else {}
+
+
+def _index_zone(campaign: xr.Dataset) -> str | None:
+    """That of times which came with one from pandas."""
+    zone = (
+        getattr(campaign.variables["time"].dtype, "tz", None) if "time" in campaign.coords else None
+    )
+    return None if zone is None else str(getattr(zone, "key", "UTC"))
 
 
 def empty_rows(

@@ -12,6 +12,7 @@ LEAST_COVER = 0.5
 """A period has a mean if at least this share of it is known."""
 
 SECOND = 10**9
+_FASTER = 3
 
 _Times = NDArray[np.int64]
 _Floats = NDArray[np.float64]
@@ -61,23 +62,25 @@ def rate_curve(
 ) -> tuple[Curve, _Times]:
     """A totaliser's rise per second, and the times of its resets, over which it is unknown.
 
-    A fall from the upper half of `rollover` to the lower is a roll-over. A rise is spread over
-    several rows only if it took no more than `longest`.
+    A fall of over half of `rollover` is a roll-over, unless that would mean an unheard-of rate. A
+    rise is spread over several rows only if it took no more than `longest`.
     """
     time, count = time[np.isfinite(count)], count[np.isfinite(count)]
     rise, took = np.diff(count), np.diff(time)
-    rise[(rise < -rollover / 2) & (count[:-1] <= rollover)] += rollover
-    resets, rising = np.flatnonzero(rise < 0), np.flatnonzero(rise > 0)
-    # A count that comes straight back to where it was had dropped out, and did not start anew.
-    after = (
-        rising[np.minimum(np.searchsorted(rising, resets), rising.size - 1)]
-        if rising.size
-        else resets
+    falls, rising = np.flatnonzero(rise < 0), np.flatnonzero(rise > 0)
+    fastest = np.quantile((rise / took)[rising], 0.95, method="lower") if rising.size else np.inf
+    wrapped = rise[falls] + rollover
+    rolls = (
+        (rise[falls] < -rollover / 2)
+        & (wrapped >= 0)
+        & (wrapped <= _FASTER * fastest * took[falls])
     )
-    for fall, back in zip(resets.tolist(), after.tolist(), strict=True):
-        if back > fall and count[back + 1] >= count[fall]:
-            rise[fall : back + 1] = np.nan
-    rise[resets] = np.nan
+    rise[falls] = np.where(rolls, wrapped, np.nan)
+    # A count that comes straight back to where it was had dropped out, and did not start anew.
+    for at, back in enumerate(np.searchsorted(rising, falls).tolist()):
+        if back < rising.size and count[rising[back] + 1] >= count[falls[at]]:
+            rise[falls[at] : rising[back] + 1], rolls[at] = np.nan, False
+    resets = falls[~rolls]
     inside = np.searchsorted(edges, time[1:], "left") == np.searchsorted(edges, time[:-1], "right")
     known = ~np.isnan(rise) & (inside | (took <= longest))
     rate = (rise / took * SECOND)[known]

@@ -24,7 +24,10 @@ from meterwise.schemas.plant import calibration
 
 @dataclass
 class FileReading:
-    """The owners in `series` and `tally` are sensors. `unused` are the file's other names."""
+    """The owners in `series` and `tally` are sensors. `unused` are the file's other names.
+
+    A file that `holds_rates` is past the stage at which totalisers are counts.
+    """
 
     table: Table
     series: list[Series] = field(default_factory=list)
@@ -32,7 +35,8 @@ class FileReading:
     layout: str = ""
     unused: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
-    holds_estimates: bool = False
+    holds_rates: bool = False
+    has_quality: bool = False
 
 
 class FileReader:
@@ -46,7 +50,7 @@ class FileReader:
         # A totaliser's range is that of its rate.
         low = np.where(counts, -np.inf, column(plant, "sensor_range_min"))
         high = np.where(counts, np.inf, column(plant, "sensor_range_max"))
-        self._screen = Screen(low, high, options.good_quality)
+        self._screen = Screen(low, high, options.good_quality, self._tags.owner)
 
     def read(self, path: Path, sheet: str | None) -> FileReading:
         options = self._options
@@ -58,7 +62,7 @@ class FileReader:
             separator=options.separator,
             sheet=sheet,
         )
-        found = FileReading(table, notes=list(table.notes))
+        found = FileReading(table, holds_rates=bool(table.matrix))
         if self._is_export(table):
             self._estimates(found)
         elif not self._long(found):
@@ -66,6 +70,7 @@ class FileReader:
         if not found.series:
             raise table.refusal("the table has no rows", "Check the export.")
         self._judge_quality(found)
+        found.notes += table.notes
         if skipped := found.tally.skipped_rows:
             found.notes.append(
                 f"Rows of totals or of words were left out of {path.name}: {skipped:,}."
@@ -74,15 +79,12 @@ class FileReader:
 
     def _long(self, found: FileReading) -> bool:
         table = found.table
-        layout = (
-            None
-            if getattr(table, "matrix", None)
-            else long_layout(table, self._tags, self._options)
-        )
+        layout = None if table.matrix else long_layout(table, self._tags, self._options)
         if layout is None:
             return False
         read = read_long(table, layout, self._tags, self._screen, self._options.decimal)
         found.series, found.tally = read.series, read.tally
+        found.has_quality = layout.quality is not None
         found.unused = [tag for tag, owner in read.tags.items() if owner < 0]
         if read.tags and not read.series:
             raise self._no_match(table, "tag", found.unused)
@@ -102,13 +104,16 @@ class FileReader:
 
     def _wide(self, found: FileReading) -> None:
         table, tags = found.table, self._tags
-        if getattr(table, "matrix", None):  # labelled as sensors, not as an export's columns
+        if table.matrix:  # labelled as sensors, not as an export's columns
             held = set(table.header)
             pairs = zip(self._sensors, tags.names, strict=True)
             tags = Tags([name if name in held else other for name, other in pairs])
         if not (columns := tags.columns(table)):
             raise self._no_match(table, "column", table.header)
         groups = wide_groups(table, columns, self._options)
+        if not groups[0].clock and tags.count(table.seen(min(columns.values()))):
+            cause = "the tags run down the first column, and the times along the top"
+            raise table.refusal(cause, "Transpose the table.", table.header_line)
         places = {o: at for one in groups for o, at in zip(one.owners, one.columns, strict=True)}
         if tags is self._tags:
             self._check_names(found, {table.header[at]: owner for owner, at in columns.items()})
@@ -121,13 +126,14 @@ class FileReader:
         found.unused = [name for at, name in enumerate(table.header) if name and at not in used]
         found.layout = "wide" if len(groups) == 1 else f"wide, with {len(groups)} time columns"
         if coded := sorted({x for one in groups for x in one.quality if x is not None}):
+            found.has_quality = True
             found.layout += f", with quality under {listing(table.header[at] for at in coded)}"
 
     def _is_export(self, table: Table) -> bool:
-        if getattr(table, "matrix", None) == "estimate":
+        if table.matrix == "estimate":
             return True
         variables = self._plant.sizes["variable"]
-        named = {table.path.stem, getattr(table, "sheet", "")} & set(EXPORTED_ESTIMATES)
+        named = {table.path.stem, table.sheet} & set(EXPORTED_ESTIMATES)
         if table.header[:1] != ["time"] or (not named and self._tags.count(table.header)):
             return False
         return Tags(texts(self._plant["variable"])).count(table.header[1:]) == variables
@@ -154,7 +160,7 @@ class FileReader:
         if table.units and zone_named(table.units[0]):
             table.zone = table.units[0]
             table.zone_is_local = True
-        found.layout, found.holds_estimates = "exported estimates", True
+        found.layout, found.holds_rates = "exported estimates", True
         found.notes.append(
             f"{table.path.name} holds estimates, so each sensor reads that of its variable."
         )
@@ -168,7 +174,8 @@ class FileReader:
         if len(codes) > 1:
             shown = listing(code or "empty" for code in codes)
             cause = f"the quality codes are {shown}, and historians differ on which is good"
-            raise found.table.refusal(cause, give("good_quality", codes[0] or "any"))
+            usual = "It is 0 in IP.21, 1 in WinCC, 100 in PHD and 192 in OPC; any keeps all."
+            raise found.table.refusal(cause, f"{give('good_quality')} {usual}")
         if unknown[0]:
             found.notes.append(
                 f"Every reading has the quality {unknown[0]}, which is taken as good."

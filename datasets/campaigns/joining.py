@@ -238,7 +238,9 @@ class _Merger:
         )
         cause = f"{name} reads both {values[0]:.10g} and {values[1]:.10g} at {when}"
         fix = give("duplicates", "first", "last", "mean")
-        if self._zone is None and series.time.dtype.kind == "M":
+        if series.time.dtype.kind == "M" and np.all(series.time == series.time.astype("M8[D]")):
+            fix = f"If the hour stands apart, write it there as 14:00. If not: {fix}"
+        elif self._zone is None and series.time.dtype.kind == "M":
             fix = f"If the clocks went back then: {give('timezone')} If not: {fix}"
         return series.located(CellError(row, cause, fix))
 

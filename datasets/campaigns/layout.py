@@ -8,6 +8,8 @@ from typing import NamedTuple
 from meterwise.datasets.campaigns.tags import Tags
 from meterwise.datasets.tables.cells import give
 from meterwise.datasets.tables.columns import Group
+from meterwise.datasets.tables.dates import MIDNIGHT, NO_DAY
+from meterwise.datasets.tables.screening import is_quality_word
 from meterwise.datasets.tables.table import Table
 from meterwise.schemas.errors import listing, suggest
 from meterwise.schemas.files.job import ReadingOptions
@@ -17,12 +19,14 @@ _TIME = re.compile(
     r"datum|zeit(stempel)?|heure|fecha)( ?(utc|gmt|local|m?s|min|h))?"
 )
 _TAG = re.compile(r"(tag|var|item|point|sensor|signal|meter|variable) ?(name|path|id)?|name")
-_VALUE = re.compile(r"(var|float|real|tag|ip trend|ip input)? ?(value|reading|wert|valeur)|val")
-_QUALITY = re.compile(r"quality( code)?|validity|confidence|data ?integrity|qualität|status")
-_OWN_QUALITY = re.compile(rf"{_QUALITY.pattern}|qual|q")
-_UNIT = re.compile(r"(eng\w* ?)?units?|uom")
-_HOURS = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)? ?([AaPp][Mm])?")
-_HAS_HOURS = re.compile(r"(?!.*[ T]00:00:00)(.*\d:\d\d|.*T\d\d)")
+_VALUE = re.compile(r"(var|float|int|real|tag|ip trend|ip input)? ?(value|reading|wert|valeur)|val")
+_QUALITY = re.compile(
+    r"(\w+ )*(quality|qlevel)( ?code)?|validity|confidence|data ?integrity|qualität|status|good"
+)
+_OWN_QUALITY = r"quality( ?code)?|qlevel|validity|confidence|qualität|status|good|qual|q"
+_UNIT = re.compile(r"(ip )?(eng\w* ?)?units? ?(abbreviation|name)?|uom|einheit")
+_HOURS = re.compile(f"({NO_DAY})?" + r"\d\d?:\d\d(:\d\d([.,]\d+)?)? ?([AaPp][Mm])?")
+_HAS_HOURS = re.compile(rf"(?!{NO_DAY}|.*{MIDNIGHT}$)(.*\d:\d\d|.*T\d\d)")
 _ZONED = re.compile(r".*\d:\d\d.*(Z|[+-]\d\d:?\d\d)")
 
 
@@ -79,20 +83,39 @@ def long_layout(table: Table, tags: Tags, options: ReadingOptions) -> Long | Non
     if tag is None:
         raise table.refusal("no column names the tags", give("tag_column"), table.header_line)
     quality = _named(table, options.quality_column, "quality")
-    quality = next(iter(_headed(header, _QUALITY)), None) if quality is None else quality
+    quality = (
+        next(iter(_quality_columns(table, {tag, value})), None) if quality is None else quality
+    )
     unit = next(iter(_headed(header, _UNIT)), None)
     clock = _clock(table, {tag, value, quality, unit}, options)
     spare = [
         at for at, name in enumerate(header) if name and at not in (tag, quality, unit, *clock)
     ]
     keyed = [at for at in spare if any(_words(x).endswith(_words(header[at])) for x in tags.names)]
-    values = [value] if value is not None else _headed(header, _VALUE)[:1] or keyed or spare
+    usual = _headed(header, _VALUE)
+    by_type = [
+        at for at in usual if _words(header[at]).replace(" ", "") in ("floatvalue", "intvalue")
+    ]
+    values = [value] if value is not None else by_type or usual[:1] or keyed or spare
     if not clock:
         raise table.refusal("no column holds the time", give("time_column"), table.header_line)
-    if values is not keyed and len(values) != 1:
+    if values is spare and len(values) != 1:
         cause = "it is not clear which column holds the readings"
         raise table.refusal(cause, give("value_column", *(header[at] for at in spare[:4])))
     return Long(clock, tag, values, values is keyed, quality, unit)
+
+
+def _quality_columns(table: Table, taken: Collection[int | None]) -> list[int]:
+    """Those with such a name, or with nothing but words such as Good and Bad."""
+    named = _headed(table.header, _QUALITY)
+    worded = [
+        at
+        for at in range(len(table.header))
+        if at not in named
+        and (seen := set(table.seen(at)[:20]))
+        and all(map(is_quality_word, seen))
+    ]
+    return [at for at in (*named, *worded) if at not in taken]
 
 
 def wide_groups(table: Table, columns: Mapping[int, int], options: ReadingOptions) -> list[Group]:
@@ -101,19 +124,26 @@ def wide_groups(table: Table, columns: Mapping[int, int], options: ReadingOption
         owner: at + 1 if table.holds_dates(at) and table.header[at + 1 : at + 2] == [""] else at
         for owner, at in columns.items()
     }
-    taken = set(columns.values())
+    taken, words = set(columns.values()), list(map(_words, table.header))
     clocks = {} if options.time_column else _own_clocks(table, taken)
     shared = () if clocks else _clock(table, taken, options)
+    suffixed = {
+        found[1]: at
+        for at, name in enumerate(words)
+        if at not in taken and (found := re.fullmatch(f"(.+?) ({_OWN_QUALITY})", name))
+    }
+    bare = [
+        at for at, name in enumerate(words) if re.fullmatch(_OWN_QUALITY, name) and at not in taken
+    ]
     named = _named(table, options.quality_column, "quality")
-    codes = [at for at in _headed(table.header, _QUALITY) if at not in taken]
-    if named is None and len(codes) == 1 and _words(table.header[codes[0]]) != "status":
-        named = None if clocks else codes[0]
+    if named is None and len(bare) == 1 and not clocks and words[bare[0]] not in ("status", "q"):
+        named = bare[0]
     members = defaultdict(list)
     for owner, at in columns.items():
-        beside = _words("".join(table.header[at + 1 : at + 2])) if at + 1 not in taken else ""
-        own = beside.removeprefix(_words(table.header[at]) + " ")
-        has_own = _OWN_QUALITY.fullmatch(own) and (own != beside or len(codes) > 1 or clocks)
-        members[clocks.get(at, shared)].append((at, owner, at + 1 if has_own else named))
+        beside = at + 1 if at + 1 in bare and (bare[1:] or clocks) else named
+        stem = re.sub(" (value ?y?|avg|average|mean|pv)$", "", words[at])
+        own = suffixed.get(words[at], suffixed.get(stem, beside))
+        members[clocks.get(at, shared)].append((at, owner, own))
     return [Group(clock, *zip(*own, strict=True)) for clock, own in members.items()]
 
 
@@ -158,18 +188,29 @@ def _best(table: Table, choices: Sequence[int], named: int | None = None) -> tup
         return table.holds_dates(column) and any(map(_HAS_HOURS.match, table.seen(column)))
 
     def merit(column: int) -> tuple[bool, ...]:
-        zoned = any(map(_ZONED.fullmatch, table.seen(column)[:1])) or says_utc(table.header[column])
+        zoned = (
+            any(map(_ZONED.fullmatch, table.seen(column)[:1]))
+            or offset_in(table.header[column]) is not None
+        )
         usual = _TIME.fullmatch(_words(table.header[column])) is not None
         return has_hours(column), zoned, usual, table.holds_dates(column)
 
     best = max(choices, key=merit) if named is None else named
-    days = [at for at in (best, *choices) if table.holds_dates(at) and not has_hours(at)]
     hours = [at for at in (best, *choices) if _holds_hours(table, at)]
+    days = [
+        x for x in (best, *choices) if table.holds_dates(x) and not has_hours(x) and x not in hours
+    ]
     return (days[0], hours[0]) if days and hours and best in (days[0], hours[0]) else (best,)
 
 
-def says_utc(name: str) -> bool:
-    return re.search(r"(?i)(?<![a-z])(utc|gmt)(?![a-z])(?! ?[+-] ?\d)", name) is not None
+def offset_in(name: str) -> int | None:
+    """The minutes ahead of UTC that a column's name states, as "Time (GMT-05:00)" does."""
+    found = re.search(r"(?i)(?<![a-z])(?:utc|gmt)(?![a-z]) ?(?:([+-]) ?(\d\d?):?(\d\d)?)?", name)
+    return (
+        None
+        if found is None
+        else int(f"{found[1] or ''}1") * (60 * int(found[2] or 0) + int(found[3] or 0))
+    )
 
 
 def counts_time(name: str) -> bool:

@@ -7,12 +7,14 @@ from os import PathLike
 from pathlib import Path
 from typing import Literal
 
+import numpy as np
 import xarray as xr
 
 from meterwise.datasets.campaigns.files import FileReader, FileReading
 from meterwise.datasets.campaigns.joining import join
 from meterwise.datasets.campaigns.timing import set_times
 from meterwise.datasets.entries import parse_entries
+from meterwise.datasets.tables.cells import give
 from meterwise.datasets.tables.screening import Tally
 from meterwise.schemas.campaign import CAMPAIGN
 from meterwise.schemas.dataset import column, texts
@@ -54,6 +56,8 @@ def open_campaign(
     attribute `understood` says how each file was read, and `notes` what was assumed.
     """
     given = {name: one for name, one in locals().items() if name in ReadingOptions.model_fields}
+    if hasattr(path, "to_numpy") or hasattr(path, "data_vars"):
+        raise TypeError("open_campaign reads files; a stage takes reading(time, sensor) as it is")
     options, problems = parse_entries(
         ReadingOptions, {name: one for name, one in given.items() if one is not None}, ""
     )
@@ -65,9 +69,17 @@ def open_campaign(
     series, tally = [one for file in files for one in file.series], Tally()
     for file in files:
         tally.add(file.tally)
+    if options.good_quality not in ((), ("any",)) and not any(file.has_quality for file in files):
+        cause = "good quality is named, and no column of quality codes was found"
+        raise files[0].table.refusal(cause, give("quality_column"))
     timing = set_times(series, options)
-    are_counts = not any(file.holds_estimates for file in files)
-    joined = join(series, plant, options, timing.zone, tally, are_counts)
+    are_rates = {file.holds_rates for file in files}
+    if len(are_rates) > 1 and not np.isnan(column(plant, "sensor_count_factor")).all():
+        cause = "a stored dataset holds a totaliser's rates, and a table holds its counts"
+        raise InputError(Problem(cause, "Give only the tables."))
+    joined = join(series, plant, options, timing.zone, tally, not any(are_rates))
+    if joined.duration is None and np.size(files[0].table.duration) == joined.time.size:
+        joined = joined._replace(duration=files[0].table.duration)
 
     sensors = texts(plant["sensor"])
     causes = _causes(tally)

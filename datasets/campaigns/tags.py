@@ -14,6 +14,7 @@ from meterwise.datasets.units import UnitError, conversion, is_unit
 from meterwise.schemas.errors import listing
 
 _UNIT_AFTER = re.compile(r"(.*\S)\s*(?:\(([^()]*)\)|\[([^\[\]]*)\])", re.DOTALL)
+_VALUE_AFTER = re.compile(r"(?is)(.*\S)[ ._|:]+(?:value ?y?|avg|average|mean)\s*")
 _JOINT = re.compile(r"(?<=[^\W_])[-_.:/\\\s]+(?=[^\W_])|(?<=[^\W\d_])(?=\d)")
 
 
@@ -43,15 +44,21 @@ class Tags:
 
     def find(self, text: str) -> Found | None:
         tries = [(text, "")]
-        if parts := _UNIT_AFTER.fullmatch(text.strip()):
-            tries.append((parts[1], (parts[2] or parts[3] or "").strip()))
+        parts = _UNIT_AFTER.fullmatch(text.strip())
+        # "FI-1 (setpoint)" is another tag.
+        if parts and is_unit(unit := (parts[2] or parts[3] or "").strip()):
+            tries.append((parts[1], unit))
+        tries += [
+            (value[1], unit) for name, unit in tries if (value := _VALUE_AFTER.fullmatch(name))
+        ]
         for step, (name, unit) in enumerate(tries):
-            if step and not is_unit(unit):  # "FI-1 (setpoint)" is another tag
-                break
             for distance, spelling in enumerate(_spellings(name)):
                 if owners := self._owners[distance].get(spelling):
                     return Found(owners, 3 * step + distance, unit)
         return None
+
+    def owner(self, text: str) -> int | None:
+        return found.owners[0] if (found := self.find(text)) else None
 
     def count(self, row: Sequence[str]) -> int:
         return len({one.owners[0] for cell in row if cell and (one := self.find(cell))})

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from meterwise.datasets.campaigns.layout import counts_time, says_utc
+from meterwise.datasets.campaigns.layout import counts_time, offset_in
 from meterwise.datasets.tables.cells import CellError, give
 from meterwise.datasets.tables.columns import Series
 from meterwise.datasets.tables.dates import Times, UnclearOrderError, to_times
@@ -30,8 +30,9 @@ def set_times(series: Sequence[Series], options: ReadingOptions) -> Timing:
     zones: list[str | None] = []
     for one, (index, spelling, _) in zip(series, parsed, strict=True):
         if isinstance(index, pd.DatetimeIndex):
-            own = "UTC" if says_utc(one.table.header[one.clock[0]]) else None
-            own = own or (one.table.zone and (one.table.zone if one.table.zone_is_local else "UTC"))
+            if not index.tz and (ahead := offset_in(one.table.header[one.clock[-1]])) is not None:
+                index = (index - pd.Timedelta(minutes=ahead)).tz_localize("UTC")
+            own = one.table.zone and (one.table.zone if one.table.zone_is_local else "UTC")
             if not index.tz and (local := own or options.timezone):
                 try:
                     index, count = in_utc(index, local, one.owner_of_row)

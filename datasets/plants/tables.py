@@ -21,7 +21,7 @@ from meterwise.datasets.tables.csv_table import CsvTable
 from meterwise.datasets.tables.head import SAMPLE_ROWS, find_head
 from meterwise.datasets.tables.sheet_table import formatted_workbook, is_percent
 from meterwise.datasets.yaml_text import LinedDict, LinedList
-from meterwise.schemas.errors import Problem
+from meterwise.schemas.errors import Problem, suggest
 from meterwise.schemas.plant import LINES_IN_A_TABLE
 
 _INSTRUMENT = "measures sd u95 bound unit column gain offset range_min range_max failure_rate"
@@ -70,6 +70,11 @@ def read_tables(files: Sequence[Path]) -> tuple[LinedDict, list[Problem]]:
     """The content of the same plant as a YAML file. Its `tables` name the places of its lines."""
     content, problems = LinedDict(), list[Problem]()
     content.lines, content.tables, content.notes = {}, [], []
+    for other in files[0].parent.glob("*.csv") if files[0].suffix.lower() == ".csv" else ():
+        if other not in files and (hint := suggest(other.stem, COLUMNS)):
+            content.notes.append(
+                f"{other.name} is not a table of the plant, and is ignored. {hint}"
+            )
     sheets = [
         x for one in files for x in (_text_table if one.suffix.lower() == ".csv" else _sheets)(one)
     ]
@@ -140,7 +145,7 @@ def _typed(cell: Any) -> Any:
     if type(value) in (int, float) and is_percent(cell):
         return _Exact(f"{(Decimal(repr(value)) * 100).normalize():f}%")
     if type(value) in (int, float):
-        return _Exact(value)
+        return _Exact(f"{value}%" if "%" in cell.number_format else value)
     return value if isinstance(value, date | time) else "" if value is None else str(value).strip()
 
 

@@ -16,7 +16,12 @@ from meterwise.datasets.tables.head import is_number
 from meterwise.datasets.tables.opening import open_table
 from meterwise.datasets.tables.screening import Screen
 
-_CLOCK = re.compile(r"(?:t|time|timestamp|date ?time|seconds)(?:[\W_]+(?P<unit>[^\W_]+)\W*)?")
+_CLOCK = re.compile(
+    r"(?:(?:elapsed|rel\w*)\W*)?(?:t|time|timestamp|date ?time|seconds|zeit|temps|tiempo|x_value)"
+    r"(?:[\W_]+(?P<unit>[^\W_]+)\W*)?"
+)
+_COUNTER = re.compile(r"(?i)(sample|index|row|no|nr|#)\W*(no|number|#)?\W*")
+_SERIALS, _LEAST_STEP = (32_874, 73_051), 1e-4
 _SECONDS = {
     "s": 1.0,
     "sec": 1.0,
@@ -33,17 +38,26 @@ def table_records(path: Path, decimal: str | None) -> Found:
     table = open_table(path, lambda row: any(map(_clock_name, row)))
     clocks = [_clock_name(name) for name in table.header]
     timed, clock = next(((at, one) for at, one in enumerate(clocks) if one), (None, None))
-    columns = tuple(at for at, name in enumerate(table.header) if name and at != timed)
+    times: tuple[int, ...] = () if timed is None else (timed,)
+    if timed is not None and not table.holds_dates(timed):  # the date may stand apart
+        times = (*[at for at in range(len(table.header)) if table.holds_dates(at)][:1], timed)
+    named = (at for at, name in enumerate(table.header) if name and not _COUNTER.fullmatch(name))
+    columns = tuple(at for at in named if at not in times)
     if all(map(is_number, filter(None, table.header))) and not all(map(str.isdigit, table.header)):
         raise refusal(path, "the table has no header", "Name the channels in a first row.")
     owners, limit = tuple(range(len(columns))), np.full(len(columns), np.inf)
-    group = Group(() if timed is None else (timed,), columns, owners, (None,) * len(columns))
+    group = Group(times, columns, owners, (None,) * len(columns))
     read = read_columns(table, [group], Screen(-limit, limit), decimal)[0] if columns else []
     if not read or len(read[0].values) < 2:
         raise refusal(path, "the table has no samples", "Check the export.")
     signal = da.asarray(read[0].values).map_blocks(_with_gaps, meta=np.empty((0, 0)))
     found = Found(signal, [table.header[at] for at in columns], None, table.notes)
     if timed is None or clock is None:
+        start = signal[:50].compute()
+        for at in np.flatnonzero((np.diff(start, axis=0) > 0).all(axis=0) & (len(start) > 5)):
+            if np.allclose(np.diff(start[:, at]), start[1, at] - start[0, at], rtol=1e-4, atol=0):
+                cause = f'"{found.channels[int(at)]}" counts steadily, so it is no channel'
+                raise refusal(path, cause, 'Head it "time (s)" or "time (ms)", or remove it.')
         return found
     time = _sample_times(read[0])
     unit = clock["unit"] or "".join(table.units[timed : timed + 1]).casefold() or None
@@ -51,7 +65,7 @@ def table_records(path: Path, decimal: str | None) -> Found:
     steps = (
         steps / np.timedelta64(1, "s")
         if steps.dtype.kind == "m"
-        else steps * _tick(path, unit, time[0])
+        else steps * _tick(path, unit, time)
     )
     usual = steps.mean()
     if (uneven := np.flatnonzero(~((steps > 0) & (steps < 1.75 * usual)))).size:
@@ -89,11 +103,13 @@ def _sample_times(series: Series) -> Any:
         ) from None
 
 
-def _tick(path: Path, unit: str | None, first: float) -> float:
+def _tick(path: Path, unit: str | None, time: Any) -> float:
     """The seconds in one unit of a numeric time column."""
     if unit in _SECONDS:
         return _SECONDS[unit]
-    if unit or abs(first) > 1e11:  # too late for an epoch in seconds
+    if not unit and _SERIALS[0] < time[0] < _SERIALS[1] and abs(time[1] - time[0]) < _LEAST_STEP:
+        return 86_400.0  # a spreadsheet's days
+    if unit or abs(time[0]) > 1e11:  # too late for an epoch in seconds
         raise refusal(
             path, "the unit of the time is not known", 'Head it "time (s)" or "time (ms)".'
         )

@@ -19,8 +19,6 @@ _MATRICES = {"reading": "sensor", "estimate": "variable"}
 
 
 class ArrayTable(Table):
-    """`matrix` names the variable whose labels head the columns, if there is one."""
-
     def __init__(self, path: Path) -> None:
         super().__init__(path)
         dataset = open_arrays(path)
@@ -28,7 +26,10 @@ class ArrayTable(Table):
             require_known_format(dataset.attrs.get("format_version"), path)
         self.form, self.zone = "zarr" if path.is_dir() else "netCDF", dataset.attrs.get("timezone")
         found = (name for name in _MATRICES if name in dataset and dataset[name].ndim == 2)
-        self.matrix, self.header = next(found, None), []
+        self.matrix, self.header = next(found, ""), []
+        self.duration = (
+            dataset["duration"].to_numpy() if self.matrix and "duration" in dataset else None
+        )
         if self.matrix:
             wide, across = dataset[self.matrix], _MATRICES[self.matrix]
             if across not in wide.dims or across not in wide.coords:

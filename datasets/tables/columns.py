@@ -18,7 +18,7 @@ from meterwise.datasets.tables.cells import (
     to_numbers,
     trimmed,
 )
-from meterwise.datasets.tables.dates import DATE
+from meterwise.datasets.tables.dates import DATE, MIDNIGHT, NO_DAY
 from meterwise.datasets.tables.lazy import lazy_rows
 from meterwise.datasets.tables.screening import Screen, Tally
 from meterwise.datasets.tables.table import Table, each_piece
@@ -87,8 +87,9 @@ class Series:
 def stamps_of(cells: dict[int, Any], clock: Sequence[int]) -> Any:
     if len(clock) == 1:
         return cells[clock[0]]
-    day = pc.replace_substring_regex(trimmed(cells[clock[0]]), r"[ T]00:00(:00(\.0+)?)?$", "")
-    return pc.binary_join_element_wise(day, trimmed(cells[clock[1]]), " ")
+    day = pc.replace_substring_regex(trimmed(cells[clock[0]]), f"{MIDNIGHT}$", "")
+    hour = pc.replace_substring_regex(trimmed(cells[clock[1]]), f"^{NO_DAY}", "")
+    return pc.binary_join_element_wise(day, hour, " ")
 
 
 def read_columns(
@@ -158,6 +159,8 @@ class _Reader:
         groups, tally = self._groups, Tally()
         texts = {x for group in groups for x in (*group.clock, *group.quality) if x is not None}
         numbers = dict.fromkeys(one for group in groups for one in group.columns)
+        if self._table.header_line and not groups[0].clock and 0 not in numbers:
+            texts.add(0)  # it may label a row of totals
         cells = self._table.cells(piece, sorted(texts), list(numbers))
         return list(map(partial(self._part, cells, tally), groups)), tally
 
@@ -166,6 +169,14 @@ class _Reader:
         numbers = [to_numbers(cells[x], table.header[x], table.decimal) for x in group.columns]
         stamps = stamps_of(cells, group.clock) if group.clock else None
         kept = None if stamps is None else _rows_of_data(stamps, numbers, tally)
+        if stamps is None and 0 in cells and 0 not in group.columns and is_text(cells[0]):
+            summary = matching(cells[0], _SUMMARY)
+            kept, tally.skipped_rows = (
+                np.flatnonzero(~summary),
+                tally.skipped_rows + int(summary.sum()),
+            )
+        if kept is not None:
+            self._require_same_header(numbers, group, kept)
         height = len(numbers[0].values) if kept is None else kept.size
         block = np.empty((len(numbers), height))
         for row, own, owner, code in zip(block, numbers, group.owners, group.quality, strict=True):
@@ -173,6 +184,15 @@ class _Reader:
             own = Numbers(*(_taken(one, kept) for one in own))
             row[:] = self._screen.usable(own, owner, quality, tally)
         return Part(_taken(stamps, kept), block.T, kept, height)
+
+    def _require_same_header(self, numbers: Sequence[Numbers], group: Group, kept: Any) -> None:
+        if not (named := self._screen.owner_named):
+            return
+        for (values, texts), owner in zip(numbers, group.owners, strict=True):
+            for row in np.setdiff1d(np.flatnonzero(np.isinf(values)), kept).tolist():
+                if texts is not None and named(text := texts[row].as_py()) not in (None, owner):
+                    cause = f'a further header puts "{text}" in the column of another sensor'
+                    raise CellError(row, cause, "Split the file here, and give all the parts.")
 
 
 def _taken(cells: Any, rows: _Rows) -> Any:

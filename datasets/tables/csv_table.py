@@ -40,13 +40,12 @@ class _Split(NamedTuple):
     lines: list[int]
     head: Head
 
-    def merit(self) -> tuple[int, bool, int]:
+    def merit(self) -> tuple[int, bool, bool, int]:
         header = self.rows[self.head.header]
         data = [row for row in self.rows[self.head.data :] if filled(row)]
         fitting = sum(filled(header) <= len(row) and filled(row) <= len(header) for row in data)
-        # Spaces split any sentence, so they count only where nothing else does.
-        width = min(len(header), 1.5) if self.separator == " " else len(header)
-        return self.head.score, 2 * fitting >= len(data), int(2 * width)
+        numbers = any(is_number(cell) for row in data[:5] for cell in row)
+        return self.head.score, 2 * fitting >= len(data), numbers, len(header)
 
 
 class CsvTable(Table):
@@ -95,9 +94,13 @@ class CsvTable(Table):
         text = [line.encode(errors="replace").decode() for line in lines]
         if declared := re.fullmatch(r'"?sep=(.)"?\1*\r?\n?', text[0]):
             separator, text[0] = separator or declared[1], "\n"
-        splits = []
+        splits: list[_Split] = []
         for mark in [separator] if separator else _SEPARATORS:
-            source = [line.strip() + "\n" for line in text] if mark == " " else text
+            source = text
+            if mark == " ":
+                if any(one.merit()[1:3] == (True, True) and one.merit()[3] > 1 for one in splits):
+                    break  # spaces split any sentence, so they count only where nothing else does
+                source = [_spaced(line.encode()).decode() for line in text]
             reader = csv.reader(source, delimiter=mark, skipinitialspace=True)
             rows, numbers = [], [1]
             try:
@@ -194,7 +197,7 @@ class CsvTable(Table):
                 other = WESTERN if self._encoding == "utf-8" else self._encoding
                 content = content.decode(other, "replace").encode()
         if self.separator == " ":
-            content = re.sub(rb"(?m)^ +| +(?= |\r?$)", b"", content)
+            content = _spaced(content)
         return content
 
     def _records(self, piece: int) -> Iterator[tuple[int, list[str]]]:
@@ -242,6 +245,12 @@ class CsvTable(Table):
             ),
         )
         return dict(zip(kinds, table.columns, strict=True))
+
+
+def _spaced(content: bytes) -> bytes:
+    """With one space between cells, and none between a date and its hour."""
+    content = re.sub(rb"(?m)^ +| +(?= |\r?$)", b"", content)
+    return re.sub(rb"([-/.]\d{1,4}) (?=\d\d?:\d\d)", rb"\1T", content)
 
 
 def _is_remark(row: Sequence[str]) -> bool:

@@ -37,14 +37,28 @@ DATE = (
     rf"^(?:{_WORD}{{2,10}}\.?,? )??(?P<day>{_DAY})"
     r"(?:(?:,? +|T|_)(?P<clock>\d\d?(?:[:.]\d\d){0,2})(?:[.,:](?P<fraction>\d{1,9}))?"
     r"[ \x{202f}]?(?P<half>[AaPp]\.?[Mm]\.?)?)?"
-    r" ?(?P<zone>Z|[CE]ES?T|(?:UTC|GMT)?(?:[+-]\d\d(?::?\d\d)?)?)$"
+    r" ?(?P<zone>Z|[CE]ES?T|[CEMP][DS]T|(?:UTC|GMT)?(?:[+-]\d\d(?::?\d\d)?)?)$"
 )
+MIDNIGHT = r"[ T](?:0?0:00(?::00(?:\.0+)?)?|12:00(?::00)? ?[Aa][Mm])"
+NO_DAY = r"(?:1899-12-3[01]|12/30/1899|30[./]12[./]1899)[ T]"
+"""What a database puts after a date that has no hour, and before an hour that has no date."""
+_YEAR_LAST = r"^(?:\pL{3} )?(\pL{3} +\d\d?) (\d\d:\d\d:\d\d(?: \pL{3,4})?) (\d{4})$"
 _MONTH_STARTS = (
     "jan ene gen|feb fev|mar mrz maer mrt maa|apr avr abr|may mai mag mei|jun juin giu|"
     "jul juil lug|aug aou ago|sep set|oct okt ott out|nov|dec dez dic"
 )
 _MONTHS = {one: at for at, own in enumerate(_MONTH_STARTS.split("|"), 1) for one in own.split()}
 _HOURS_AHEAD = {"CET": 1, "CEST": 2, "EET": 2, "EEST": 3}
+_HOURS_AHEAD |= {
+    "EDT": -4,
+    "EST": -5,
+    "CDT": -5,
+    "CST": -6,
+    "MDT": -6,
+    "MST": -7,
+    "PDT": -7,
+    "PST": -8,
+}
 _COMPACT = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _SECOND, _DAY_SECONDS, _SERIAL_OF_1970 = 10**9, 86_400, 25_569
 _LIKELY_SECONDS = (6.3e8, 4.1e9)
@@ -64,7 +78,8 @@ class UnclearOrderError(CellError):
 
 
 def is_date(text: str) -> bool:
-    shape = re.match(DATE.replace(r"\x{202f}", "\u202f"), text.strip())
+    text = re.sub(_YEAR_LAST.replace(r"\pL", _WORD), r"\1 \3 \2", text.strip())
+    shape = re.match(DATE.replace(r"\x{202f}", "\u202f"), text)
     return shape is not None and any(_day(shape["day"], order) for order in ORDERS)
 
 
@@ -88,7 +103,11 @@ def to_times(cells: Any, date_format: str | None = None, decimal: str = ".") -> 
 def _unread(cells: Any, wrong: NDArray[np.bool_], expected: str = "a date") -> None:
     if wrong.any():
         row = int(wrong.argmax())
-        fix = "Write all times alike." if row else give("date_format", "%d/%m/%Y %H:%M")
+        fix = (
+            "Write all times alike."
+            if row
+            else f"{give('date_format')} It takes codes such as %d/%m/%Y."
+        )
         raise CellError(row, f'the time "{cells[row].as_py()}" is not {expected}', fix)
 
 
@@ -106,6 +125,9 @@ def _by_codes(cells: Any, codes: str) -> pd.DatetimeIndex:
 
 
 def _from_text(cells: Any, order: str | None) -> Times:
+    _require_moments(cells)
+    if matching(cells[:1], _YEAR_LAST).all():
+        cells = pc.replace_substring_regex(cells, _YEAR_LAST, r"\1 \3 \2")
     for zone in (None, "UTC"):
         with suppress(pa.ArrowInvalid):
             cells[:1].cast(pa.timestamp("ns", zone))
@@ -126,6 +148,8 @@ def _from_text(cells: Any, order: str | None) -> Times:
         cause = f'"{cells[int(mixed.argmax())].as_py()}" is spelt unlike the first time'
         fix = "Write all times alike. A spreadsheet may have swapped day and month in some."
         raise CellError(int(mixed.argmax()), cause, fix)
+    if order != "mdy":  # elsewhere, CST is China's
+        _unread(cells, matching(zone, "CST"), "in a zone that can be told")
     zoned = matching(zone, ".")
     if (mixed := zoned != zoned[0]).any():
         cause = "some times state their zone and some do not"
@@ -134,6 +158,19 @@ def _from_text(cells: Any, order: str | None) -> Times:
     offsets = (seconds - _each(zone, _seconds_ahead)) * _SECOND + nanoseconds
     index = pd.DatetimeIndex(days.astype("M8[ns]") + offsets.astype("m8[ns]"))
     return Times(index.tz_localize("UTC") if zoned[0] else index, ORDERS[order], shown)
+
+
+def _require_moments(cells: Any) -> None:
+    """Refuse an hour with no date, and a range of hours, whose end would pass for an offset."""
+    first = cells[0].as_py()
+    if re.fullmatch(r"\d\d?:\d\d(:[\d.,]+)?", first):
+        raise CellError(0, f'the time "{first}" has no date', "Add a column such as 2026-03-13.")
+    if re.fullmatch(r"[^:]*\d:\d\d(-| - )\d\d?:\d\d", first):
+        is_iso = matching(cells, r"^\d{4}-[^:]*:\d\d-(0\d|1[0-2]):\d\d$").all()
+        ends = distinct(pc.utf8_slice_codeunits(cells, -5, -3))[0]
+        if not is_iso or int(max(ends)) - int(min(ends)) > 1:
+            cause = f'the time "{first}" looks like a range of hours'
+            raise CellError(0, cause, "Keep one end of it. If it is an offset, write seconds too.")
 
 
 def _each(cells: Any, function: Any) -> NDArray[np.int64]:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 from meterwise.datasets.tables.cells import number_pattern
@@ -39,26 +40,48 @@ def filled(row: Sequence[str]) -> int:
 
 def find_head(rows: Rows, score: Score) -> Head:
     """The header holds most of the names sought or, failing that, most words."""
-    best, header = (-1, -1), 0
+    best, header = (-1, 0), 0
     for at, row in enumerate(rows):
         if not filled(row) or any(map(is_date, row[:50])):
             continue
         words = sum(1 for cell in row if cell.strip() and not is_number(cell))
+        words -= sum(map(is_number, row))
         if (found := (score(row), words)) > best:
             best, header = found, at
-        elif best[0] and not words:
+        elif best[0] and words <= 0:
             break
     dated = any(is_date(cell) for row in rows[header + 1 :] for cell in row[:50])
     units, data = None, header + 1
     while data < len(rows) and not any(map(is_date, (row := rows[data])[:50])):
-        words_here = [cell.strip() for cell in row if cell.strip() and not is_number(cell)]
-        figures = any(is_number(cell) and cell.strip() != "1" for cell in row)
-        if units is None and not figures and any(map(_marks_units, words_here)):
+        is_label = "".join(row[:1]).strip().endswith(":")  # such as "Number of Values:"
+        if units is None and _holds_units(row):
             units = data
-        elif any(map(is_number, row)) or (row and not dated):
+        elif (any(map(is_number, row)) and not is_label) or (row and not dated):
             break
         data += 1
+    if units is None and header and _holds_units(rows[header - 1], len(rows[header]) // 3):
+        units = header - 1
     return Head(header, units, data, max(0, best[0]))
+
+
+def full_header(rows: Rows, head: Head) -> list[str]:
+    """A name that spans columns, such as those of Min, Max and Avg, is joined to each of theirs."""
+    header = [cell.strip() for cell in rows[head.header]]
+    below = (rows[at] for at in range(head.header + 1, head.data) if at != head.units)
+    parts = [cell.strip() for cell in next(filter(filled, below), ())]
+    header += [""] * (filled(parts) - len(header))
+    starts = [at for at, name in enumerate(header) if name]
+    for start, stop in pairwise([*starts, len(header)]):
+        name = header[start]
+        for at in range(start, min(stop, len(parts))) if any(parts[start + 1 : stop]) else ():
+            header[at] = f"{name} {parts[at]}" if parts[at] else header[at]
+    return header
+
+
+def _holds_units(row: Sequence[str], fewest: int = 1) -> bool:
+    words = [cell.strip() for cell in row if cell.strip() and not is_number(cell)]
+    figures = any(is_number(cell) and cell.strip() != "1" for cell in row)
+    return not figures and sum(map(_marks_units, words)) >= max(1, fewest)
 
 
 def _marks_units(cell: str) -> bool:

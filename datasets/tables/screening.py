@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,9 +12,9 @@ from numpy.typing import NDArray
 from meterwise.datasets.tables.cells import UNUSABLE, Numbers, distinct, trimmed
 
 OUT_OF_RANGE = "out of range"
-GOOD_WORD = re.compile(r"(?i)(good|ok|valid)(?![a-z])")
+GOOD_WORD = re.compile(r"(?i)(good|ok|valid|true)(?![a-z])")
 
-_BAD_WORD = re.compile(r"(?i)(bad|uncertain|questionable|suspect|invalid|error)")
+_BAD_WORD = re.compile(r"(?i)(bad|uncertain|questionable|suspect|invalid|error|false)")
 _LONGEST_CAUSE = 60
 
 
@@ -40,11 +41,15 @@ class Tally:
 
 @dataclass(frozen=True)
 class Screen:
-    """`low` and `high` give each owner's range. Without `good` codes, only words are judged."""
+    """`low` and `high` give each owner's range. Without `good` codes, only words are judged.
+
+    `owner_named` finds the owner that a text names, so that a further header is not overlooked.
+    """
 
     low: NDArray[np.float64]
     high: NDArray[np.float64]
     good: tuple[str, ...] = ()
+    owner_named: Callable[[str], int | None] | None = None
 
     def usable(
         self, numbers: Numbers, owners: Any, quality: Any, tally: Tally
@@ -78,3 +83,10 @@ class Screen:
 
 def _code(text: str) -> str:
     return text.casefold().removesuffix(".0")
+
+
+def is_quality_word(text: str) -> bool:
+    return bool(GOOD_WORD.match(text) or _BAD_WORD.match(text)) and text.lower() not in (
+        "true",
+        "false",
+    )

@@ -97,6 +97,9 @@ def _text(cell: Any) -> str:
     if isinstance(cell, datetime):
         # A serial holds a time to about a microsecond, and often falls just short of the second.
         return (cell + timedelta(microseconds=1500)).isoformat(" ", "milliseconds")[:-1]
+    if isinstance(cell, timedelta):  # how a spreadsheet holds 24:00
+        minutes, seconds = divmod(round(cell.total_seconds()), 60)
+        return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"
     return cell.isoformat() if isinstance(cell, date | time) else str(cell)
 
 

@@ -1,5 +1,6 @@
 """What every kind of file offers: a header, a few rows to look at, and its cells piece by piece."""
 
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -11,7 +12,7 @@ from dask.system import CPU_COUNT
 
 from meterwise.datasets.tables.cells import CellError, Marks
 from meterwise.datasets.tables.dates import is_date
-from meterwise.datasets.tables.head import Head, Rows
+from meterwise.datasets.tables.head import Head, Rows, full_header
 from meterwise.schemas.errors import InputError, Problem
 
 _Result = TypeVar("_Result")
@@ -21,7 +22,8 @@ _MOST_THREADS = 4
 class Table(ABC):
     """`form` words what the file is. `zone` is one that the file names for its times.
 
-    They are then stored in UTC, unless `zone_is_local`.
+    They are then stored in UTC, unless `zone_is_local`. `matrix` names the variable of a dataset
+    whose labels head the columns, and `duration` is that dataset's.
     """
 
     header: list[str]
@@ -34,6 +36,8 @@ class Table(ABC):
     decimal = "."
     zone: str | None = None
     zone_is_local = False
+    sheet = matrix = ""
+    duration: Any = None
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -82,12 +86,18 @@ class Table(ABC):
             self.decimal = marks.settled(self.separator)
         except CellError as error:
             raise self.refusal(error.cause, error.fix) from None
+        if example := marks.unclear.get("." if self.decimal == "," else ","):
+            note = f'In {self.path.name}, "{example}" is read as {re.sub("[.,]", "", example)}.'
+            self.notes = [
+                *self.notes,
+                f'{note} Other numbers show the decimal mark "{self.decimal}".',
+            ]
 
     def may_hold_marks(self, piece: int) -> bool:
         return True
 
     def _take_head(self, rows: Rows, head: Head, lines: Sequence[int]) -> None:
-        self.header = [cell.strip() for cell in rows[head.header]]
+        self.header = full_header(rows, head)
         self.header_line, self.sample = lines[head.header], rows[head.data :]
         if head.units is not None:
             self.units = [cell.strip().strip("[]()") for cell in rows[head.units]]

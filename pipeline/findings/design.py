@@ -182,6 +182,7 @@ def placement_findings(result: xr.Dataset) -> Iterator[Line]:
         )
         if effects:
             yield Finding(
-                f"Alone, {best['candidate'].item()} does most: it {' and '.join(effects)}.",
+                f"Alone, {best['candidate'].item()} does most for its cost: "
+                f"it {' and '.join(effects)}.",
                 "With one sensor only, buy that.",
             )

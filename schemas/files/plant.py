@@ -75,7 +75,9 @@ class InstrumentEntry(Entry):
         "[lowest, highest]; a reading outside is a gap"
     )
     failure_rate: Amount | None = key("failures a year")
-    totaliser: Name | None = key("the unit of its count, or true, if it counts an amount")
+    totaliser: Annotated[Name, BeforeValidator(str)] | None = key(
+        "the unit of its count, or true, if it counts an amount"
+    )
     rollover: Positive | None = key("the count at which a totaliser starts again")
 
     @model_validator(mode="after")

@@ -121,7 +121,7 @@ def test_ordinary_csv_files(write, plant, text, options, monkeypatch):
         (
             CLEAN.replace("T01", "T00"),
             "r.csv:3:",
-            "B reads both 60 and 61.*--timezone.*--duplicates",
+            "B reads both 60 and 61.*--duplicates",
         ),
         (CLEAN.replace("2026-03-01T01", "01/13/2026 01"), "r.csv:3:", "alike"),
         (CLEAN.replace("40\n", "40\n\n\n").replace("e-3", "e-3,"), "r.csv:5:", "has 5 cells"),

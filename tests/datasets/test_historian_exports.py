@@ -56,6 +56,9 @@ def workbook(name, **sheets):
         ("Fri, Mar 13, 2026 12:00 am", "Sat, Mar 14, 2026 2:00 pm"),
         ("2026-03-13 01:00 CET", "2026-03-14 16:00 CEST"),
         ("12/03/2026 19:00 -05:00", "14/03/2026 14:00 UTC"),
+        ("Fri Mar 13 01:00:00 CET 2026", "Sat Mar 14 15:00:00 CET 2026"),
+        ("03/12/2026 20:00 EDT", "03/14/2026 09:00 EST"),
+        ("2026-03-12T19:00-05:00", "2026-03-14T10:00-04:00"),
         ("46094", "46095.58333"),
         ("1773360000", "1773496800"),
         ("1773360000000", "1773496800000"),
@@ -115,6 +118,17 @@ def test_a_wincc_archive(write):
         "A,when,B,when\n1,{0},3,{1}\n2,{1},,\n",
         "A,,B,\nTime,Value,Time,Value\n{0},1,{1},3\n{1},2,,\n",
         "time,A,A Quality,B,B Quality\n{0},1,Good,9,Bad\n{1},2,Good,3,Good\n",
+        "NAME,IP_TREND_TIME,IP_TREND_VALUE,IP_TREND_QLEVEL\nA,{0},1,Good\nB,{0},0,Bad\nA,{1},2,Good\n"
+        "B,{1},3,Good\n",
+        "Name,Timestamp,Value,Good\nA,{0},1,True\nB,{0},0,False\nA,{1},2,True\nB,{1},3,True\n",
+        "tagpath,intvalue,floatvalue,t_stamp\nA,,1,{0}\nA,,2,{1}\nB,3,,{1}\n",
+        "time,A.Value,B.Value,A.Quality,B.Quality\n{0},1,0,Good,Bad\n{1},2,3,Good,Good\n",
+        "time,A,,,B,,\n,Min,Max,Avg,Min,Max,Avg\n{0},0,9,1,,,\n{1},0,9,2,0,9,3\n",
+        "A Time,A ValueY,B Time,B ValueY\n{0},1,{1},3\n{1},2,,\n",
+        "time,A,B\nNumber of Values:,2,1\n{0},1,\n{1},2,3\n",
+        "Date,Time,A,B\n3/13/2026 0:00,12/30/1899 0:00,1,\n3/14/2026 0:00,12/30/1899 14:00,2,3\n",
+        '"Time, GMT-05:00",A,B\n2026-03-12 19:00,1,\n2026-03-14 09:00,2,3\n',
+        "Time  A  B\n----  -  -\n2026-03-13 00:00  1  Bad\n2026-03-14 14:00  2  3\n",
         "when,what,how much\n{0},A,1\n{1},A,2\n{1},B,3\n",
     ],
 )
@@ -136,7 +150,7 @@ def test_gaps_are_counted_by_sensor_and_text(write):
     assert int(opened["reading"].count()) == 2
 
 
-@pytest.mark.parametrize("head", ["time,A\n,kg/h\n", "time,A (kg/h)\n"])
+@pytest.mark.parametrize("head", ["time,A\n,kg/h\n", ",kg/h\ntime,A\n", "time,A (kg/h)\n"])
 def test_units_in_the_file_are_checked(write, head):
     file, plant = write("r.csv", f"{head}{HOURS[0]},1\n"), splitter(A={"unit": "t/h"})
     with pytest.raises(InputError, match=r'in kg/h, and the plant in t/h.*"unit: kg/h"'):
@@ -219,6 +233,62 @@ def test_totalisers_become_rates(write):
     holds(opened, times, np.c_[[nan, 20, 20, 30, nan, 20, nan, nan, nan, 30]] / 500)
     assert set_aside(opened) == {("A", "count reset", 2)}
     assert open_campaign(file, plant, period="1h")["reading"][0, 0] == pytest.approx(0.04)
+    opened.to_zarr("c.zarr", zarr_format=2)
+    holds(open_campaign("c.zarr", plant), times, opened["reading"].values)
+
+
+@pytest.mark.parametrize("after", [630, 10])
+def test_a_fall_to_zero_is_no_roll_over(write, after):
+    rows = (
+        f"2026-03-13 0{at}:00,{n}\n" for at, n in enumerate([590, 600, 610, 0, after, after + 10])
+    )
+    opened = open_campaign(
+        write("r.csv", "time,A\n" + "".join(rows)),
+        splitter(A={"totaliser": True, "rollover": 1000}),
+    )
+    assert opened["reading"][:, 0].max() == 10
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "words"),
+    [
+        ("time,A,B\n{0},1,2\ntime,B,A\n{1},2,1\n", {}, "r.csv:3: a further header"),
+        ("time,A\n13.03.2026 06:00-14:00,1\n", {}, "range of hours"),
+        (
+            "time,A\n2026-03-13 06:00-07:00,1\n2026-03-13 07:00-08:00,1\n2026-03-13 08:00-09:00,1",
+            {},
+            "range",
+        ),
+        ("time,A\n22:00,1\n", {}, "has no date"),
+        ("Tag,{0},{1}\nA,1,2\nB,3,4\n", {}, "Transpose"),
+        ("time,A,flag\n{0},1,192\n", {"good_quality": 192}, "--quality-column"),
+    ],
+)
+def test_what_would_be_misread_is_refused(write, text, options, words):
+    with pytest.raises(InputError, match=words):
+        open_campaign(write("r.csv", text.format(*HOURS)), PLANT, **options)
+
+
+def test_what_is_assumed_is_noted(write):
+    opened = open_campaign(write("r.csv", "No;A;B\n1;1,5;99.125\nTotal;1,5;99.125\n"), PLANT)
+    assert opened.sizes["time"] == 1
+    assert '"99.125" is read as 99125' in " ".join(opened.attrs["notes"])
+
+
+@pytest.mark.parametrize(
+    ("header", "cells"),
+    [
+        ("Zeit [s]", lambda n: f"{n / 50:.2f}".replace(".", ",")),
+        ("Sample;Elapsed Time (ms)", lambda n: f"{n};{20 * n}"),
+        ("Date;Time", lambda n: f"13.03.2026;06:00:00,{20 * n:03}"),
+        ("Time", lambda n: repr(46094 + n / 50 / 86400).replace(".", ",")),
+    ],
+)
+def test_the_time_columns_of_records(write, header, cells):
+    text = f"{header};X\n" + "".join(f"{cells(n)};{n % 3},25\n" for n in range(20))
+    records = open_records(write("r.csv", text))
+    assert records["channel"].values.tolist() == ["X"]
+    assert float(records["sampling_rate"]) == pytest.approx(50, rel=1e-5)
 
 
 def test_a_workbook(write):

@@ -2,6 +2,7 @@ import pickle
 
 import dask
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from hypothesis import given
@@ -232,3 +233,10 @@ def test_refusals_that_concern_the_stage_alone():
     plant = simulate_plant(1000)
     with pytest.raises(InputError, match="past the limit"):
         reconcile(plant, campaign_of(plant, np.ones((1100, 1000))), covariance=True)
+
+
+def test_times_may_come_with_a_zone_from_pandas():
+    plant, time = splitter(), pd.date_range("2026-03-13 01:00", periods=1, tz="Europe/Paris")
+    result = reconcile(plant, campaign_of(plant, [100, 60, 40]).assign_coords(time=time))
+    assert result["time"] == np.datetime64("2026-03-13T00:00")
+    assert result.attrs["timezone"] == "Europe/Paris"
