@@ -48,7 +48,11 @@ CAMPAIGN = Schema(
         },
         "variable": replace(VARIABLE, optional=True),
         "true_value": Field(
-            ("time", "variable"), "float", "true value, in a simulated campaign", optional=True
+            ("time", "variable"),
+            "float",
+            "true value, in a simulated campaign",
+            nullable=True,
+            optional=True,
         ),
     },
 )

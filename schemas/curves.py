@@ -19,7 +19,9 @@ from meterwise.schemas.plant import OPERATIONS
 _Floats = NDArray[np.float64]
 _Integers = NDArray[np.int64]
 
-CONSTANT, VARIABLE, ADD, MULTIPLY, DIVIDE, POWER, EXP, LOG, SQRT, TABLE = range(len(OPERATIONS))
+CONSTANT, VARIABLE, ADD, MULTIPLY, DIVIDE, POWER, LOGMEAN, EXP, LOG, SQRT, TABLE = range(
+    len(OPERATIONS)
+)
 
 
 class Steps(NamedTuple):
@@ -153,8 +155,22 @@ def along_table(knots: _Floats, level: _Floats, anchor: _Floats) -> tuple[_Float
     return knots[1, at] + slope * (level - knots[0, at]), slope
 
 
+def log_mean(a: Any, b: Any) -> tuple[Any, Any, Any]:
+    """(a - b) / log(a / b) and its derivatives, by a series where a is near b."""
+    t, middle = (a - b) / (a + b), (a + b) / 2
+    near, square = np.abs(t) < 0.01, t * t
+    tail = 1 / 3 + square * (4 / 45 + square * 44 / 945)
+    ratio = np.where(near, 1 - square * tail, t / np.arctanh(t))
+    slope = np.where(
+        near,
+        -t * (2 / 3 + square * (16 / 45 + square * 88 / 315)),
+        ratio / t * (1 - ratio / (1 - square)),
+    )
+    return middle * ratio, (ratio + slope * (1 - t)) / 2, (ratio - slope * (1 + t)) / 2
+
+
 def _operands(operation: int) -> int:
-    return 0 if operation <= VARIABLE else 2 if operation <= POWER else 1
+    return 0 if operation <= VARIABLE else 2 if operation <= LOGMEAN else 1
 
 
 def _summing(target: _Integers, weight: _Floats) -> sparse.csr_array:
@@ -172,6 +188,8 @@ def _applied(operation: int, a: _Floats, b: Any) -> tuple[Any, ...]:
         return a / b, 1 / b, -a / b / b
     if operation == POWER:
         return a**b, b * a ** (b - 1), a**b * np.log(a)
+    if operation == LOGMEAN:
+        return log_mean(a, b)
     if operation == EXP:
         return (result := np.exp(a)), result
     return (np.log(a), 1 / a) if operation == LOG else (np.sqrt(a), 0.5 / np.sqrt(a))

@@ -8,7 +8,7 @@ from meterwise.schemas.dataset import Field, Kind, Schema, labels
 from meterwise.schemas.plant import PLANT
 from meterwise.schemas.results import RECONCILE
 
-KINDS = ("spike", "step", "drift", "frozen", "standing offset", "leak")
+KINDS = ("spike", "step", "drift", "frozen", "standing offset", "leak", "jump")
 VERDICTS = ("faulty", "suspect", "no fault found", "unchecked")
 
 _POSITIVE = (0, np.inf)

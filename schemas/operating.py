@@ -54,6 +54,10 @@ class Equations:
     def __init__(self, plant: xr.Dataset) -> None:
         self._matrix, self._constant = linear_terms(plant)
         self._curves = Curves(Steps.of(plant))
+        self._derived = np.flatnonzero(column(plant, "is_derived"))
+        # Each formula is a balance, and they come last, in the order of their variables.
+        self._binding = plant.sizes["balance"] - self._derived.size
+        self._formulas = self._binding + np.arange(self._derived.size)
         self._file = str(plant.attrs.get("source", ""))
 
     def residuals(self, values: _Floats) -> _Floats:
@@ -71,7 +75,8 @@ class Equations:
         """Rows of values moved onto the equations, by small changes relative to `size`.
 
         A size of 0 holds a value. `loss` is what each balance has to leave over. All rows first
-        share the Jacobian of the first, and any that is then left is done on its own.
+        share the Jacobian of the first, and any that is then left is done on its own. A formula
+        that is undefined gives NaN.
         """
         values, loss = guess.copy(), np.broadcast_to(loss, (len(guess), self._constant.size))
         for row in self._newton(values, size, loss, np.arange(len(values)), len(values) == 1):
@@ -79,6 +84,10 @@ class Equations:
             if self._newton(values, size, loss, np.array([row]), True).size:
                 break
         else:
+            for variable, balance in zip(self._derived, self._formulas, strict=True):
+                values[:, variable] = 0.0
+                found = -self.residuals(values)[:, balance]
+                values[:, variable] = np.where(np.isfinite(found), found, np.nan)
             return values
         fix = 'Look for contradictory equations, or give more variables a "nominal" value.'
         raise InputError(
@@ -89,18 +98,25 @@ class Equations:
         self, values: _Floats, size: _Floats, loss: _Floats, rows: NDArray[np.int64], afresh: bool
     ) -> NDArray[np.int64]:
         """Works in place, and returns the rows that are still off."""
+        own, constant, loss = (
+            np.s_[:, : self._binding],
+            self._constant[: self._binding],
+            loss[:, : self._binding],
+        )
+        if not self._binding:
+            return rows[:0]
         solve, off = None, np.full(rows.size, np.inf)
         for _ in range(_MAX_STEPS):
             if solve is None or afresh:
-                jacobian = self.jacobian(values[rows[0]])
+                jacobian = sparse.csc_array(self.jacobian(values[rows[0]])[: self._binding])
                 if not np.isfinite(jacobian.data).all():
                     break
-                scale = abs(jacobian) @ np.abs(values[rows[0]]) + np.abs(self._constant)
+                scale = abs(jacobian) @ np.abs(values[rows[0]]) + np.abs(constant)
                 scale += (
                     abs(jacobian) @ np.minimum(size, np.abs(values[rows[0]]) + 1e-3 * size) + 1e-300
                 )
                 solve = least_change(jacobian, size)
-            residual = self.residuals(values[rows]) - loss[rows]
+            residual = self.residuals(values[rows])[own] - loss[rows]
             off = np.linalg.norm(residual / scale, axis=1)
             if not (off > _SOLVED).any():
                 break
@@ -109,7 +125,8 @@ class Equations:
                 trial = values[rows] - damping[:, None] * step
                 with np.errstate(all="ignore"):
                     better = (
-                        np.linalg.norm((self.residuals(trial) - loss[rows]) / scale, axis=1) < off
+                        np.linalg.norm((self.residuals(trial)[own] - loss[rows]) / scale, axis=1)
+                        < off
                     )
                 retry = ~better & (off > _GOOD_ENOUGH) & (damping > _LEAST_DAMPING)
                 if not (afresh and retry.any()):
@@ -124,12 +141,8 @@ class Equations:
 def freedom(plant: xr.Dataset, point: _Floats) -> _Floats:
     """How far each value may move: by its own size, but no further than to its limits."""
     room = np.minimum(point - column(plant, "minimum"), column(plant, "maximum") - point)
-    size = np.where(point != 0, np.abs(point), np.abs(point).mean())
-    size = np.minimum(size, np.maximum(room, 0.0))
-    size[column(plant, "is_derived")] = (
-        np.maximum(np.abs(point), 1.0)[column(plant, "is_derived")] * _FREER
-    )
-    return np.asarray(size)
+    size = np.where(point != 0, np.abs(point), np.nanmean(np.abs(point)))
+    return np.where(column(plant, "is_derived"), 0.0, np.minimum(size, np.maximum(room, 0.0)))
 
 
 def operating_point(plant: xr.Dataset) -> _Floats:
@@ -144,5 +157,5 @@ def operating_point(plant: xr.Dataset) -> _Floats:
     point = equations.met(point[None], size)[0]
     if closing.size:  # a steady stock is the same at both ends of the period
         point[opening], size[opening], size[closing] = point[closing], 0.0, 0.0
-        point = equations.met(point[None], size)[0]
+        point = equations.met(np.nan_to_num(point[None]), size)[0]
     return np.asarray(point)

@@ -15,7 +15,7 @@ from meterwise.schemas.errors import InputError, Problem, listing
 
 LINES_IN_A_TABLE = 10**8
 OPERATIONS = (
-    *("constant", "variable", "add", "multiply", "divide", "power"),
+    *("constant", "variable", "add", "multiply", "divide", "power", "logmean"),
     *("exp", "log", "sqrt", "table"),
 )
 

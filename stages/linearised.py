@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from meterwise.schemas.curves import VARIABLE
+from meterwise.schemas.curves import VARIABLE, balance_members
 from meterwise.schemas.dataset import column
 from meterwise.schemas.errors import listing
 from meterwise.schemas.operating import Equations, operating_point
@@ -34,6 +34,8 @@ def linearised(plant: xr.Dataset, point: Floats | None = None) -> xr.Dataset:
     equations = Equations(plant)
     matrix = equations.jacobian(values)
     constant = equations.residuals(values[None])[0] - matrix @ values
+    unfit = _unfit(plant, constant)
+    matrix.data[unfit[matrix.indices]], constant[unfit], values = 0.0, 0.0, np.nan_to_num(values)
     constant[np.abs(constant) < 1e-11 * (abs(matrix) @ np.abs(values))] = 0.0
     nominal, stock = column(plant, "nominal"), column(plant, "is_stock")
     if point is None:
@@ -42,6 +44,10 @@ def linearised(plant: xr.Dataset, point: Floats | None = None) -> xr.Dataset:
     curved[column(plant, "step_first")[column(plant, "step_operation") == VARIABLE]] = True
     kept = ~column(plant, "is_period")
     kept[column(plant, "stock_opening")] = False
+    kept &= ~(
+        column(plant, "is_derived")
+        & np.isin(column(plant, "variable"), column(plant, "balance")[unfit])
+    )
     arbitrary = column(plant, "variable")[curved & kept & np.isnan(nominal) & (point is None)]
     constant[abs(matrix) @ (stock | ~kept) > 0] = 0.0
     matrix = matrix[:, np.flatnonzero(kept)]
@@ -74,9 +80,28 @@ def linearised(plant: xr.Dataset, point: Floats | None = None) -> xr.Dataset:
         notes.append(
             f"A tank's level counts as a reading of its change over the period, {hours:g} h."
         )
+    if unfit.any():
+        notes.append(
+            "These are left out, as they hold a tank's stock or are undefined there: "
+            f"{listing(column(plant, 'balance')[unfit])}."
+        )
     rounded = bool((curved & kept & ~stock).sum() > plant.sizes["tank"])
     attrs = {"linearisation": notes, "arbitrary": arbitrary.tolist(), "rounded": rounded}
     return replaced(plant, **columns).assign_attrs(attrs)
+
+
+def _unfit(plant: xr.Dataset, constant: Floats) -> Flags:
+    """The user's equations that hold a stock, those that are undefined, and formulas on those."""
+    balance, variable = balance_members(plant)
+    held = column(plant, "is_stock") | column(plant, "is_period")
+    held[column(plant, "stock_opening")] = True
+    unfit, typed = ~np.isfinite(constant), ~(column(plant, "is_node") | column(plant, "is_implied"))
+    while True:
+        unfit[balance[held[variable] & typed[balance]]] = True
+        lost = np.isin(column(plant, "variable"), column(plant, "balance")[unfit])
+        if not (lost := lost & column(plant, "is_derived") & ~held).any():
+            return unfit
+        held |= lost
 
 
 def _follow(matrix: sparse.csc_array, nominal: Floats) -> Flags:

@@ -12,7 +12,7 @@ LEAST_COVER = 0.5
 """A period has a mean if at least this share of it is known."""
 
 SECOND = 10**9
-_FASTER = 3
+_FASTER, _MOSTLY = 3, 0.8
 
 _Times = NDArray[np.int64]
 _Floats = NDArray[np.float64]
@@ -55,6 +55,17 @@ def reading_curve(time: _Times, value: _Floats, end: int, longest: int, linear: 
     joined = linear & np.isfinite(later) & (following - time <= longest)
     stop, known = np.minimum(following, time + longest), np.isfinite(value)
     return Curve(time[known], stop[known], value[known], np.where(joined, later, value)[known])
+
+
+def is_regular(time: _Times) -> bool:
+    return time.size > 2 and bool(np.mean(np.diff(time) == usual_step(time)) >= _MOSTLY)
+
+
+def backward_curve(time: _Times, value: _Floats, longest: int) -> Curve:
+    """Each value is the mean since the one before, but for no more than `longest`."""
+    start, known = np.maximum(np.r_[time[:1], time[:-1]], time - longest), np.isfinite(value)
+    known &= start < time
+    return Curve(start[known], time[known], value[known], value[known])
 
 
 def rate_curve(

@@ -177,12 +177,17 @@ class _Merger:
                 continue
             time = own.astype(np.int64)
             longest = self._longest or max(period, int(_HOLD_STEPS * averaging.usual_step(time)))
-            linear = self._options.interpolation == "linear"
-            curve = averaging.reading_curve(time, value, end, longest, linear)
+            # With tanks, a regular reading is the mean since the row before, as it is unaveraged.
+            usual = "back" if self._plant.sizes["tank"] and averaging.is_regular(time) else "hold"
+            rule = self._options.interpolation or usual
+            if rule == "back" and not stocks[owner]:
+                curve = averaging.backward_curve(time, value, longest)
+            else:
+                curve = averaging.reading_curve(time, value, end, longest, rule == "linear")
             table[owner] = (averaging.closing_values if stocks[owner] else averaging.means)(
                 curve, edges
             )
-        rows = edges.size - 1 - (edges.size > 2 and bool(np.isnan(table[:, -1]).all()))
+        rows = edges.size - 1 - (edges.size > 2 and bool(np.isnan(table[~stocks, -1]).all()))
         notes = [
             f"Each row is the mean, weighted by time, over the {self._options.period} that start "
             "at its time."

@@ -45,7 +45,7 @@ def open_campaign(
     duplicates: Literal["first", "last", "mean"] | None = None,
     period: str | None = None,
     max_gap: str | None = None,
-    interpolation: Literal["hold", "linear"] | None = None,
+    interpolation: Literal["hold", "linear", "back"] | None = None,
 ) -> xr.Dataset:
     """Open the readings of a plant's sensors: text, a workbook, Parquet, zarr or netCDF.
 

@@ -144,7 +144,7 @@ def _curved_values(
     closing, opening, linked = (
         column(plant, f"stock_{x}") for x in ("closing", "opening", "is_linked")
     )
-    reach = np.where(column(plant, "is_derived"), 0.0, size)
+    reach = size.copy()
     # A stock swings by no more than some hours' flow, which would otherwise have to reverse.
     flow = np.abs(point[column(plant, "is_stream")])
     reach[closing] = np.minimum(
@@ -152,7 +152,7 @@ def _curved_values(
     )
     turns = np.arange(-1, hours.size)[:, None] / _SWING_PERIODS + random.random(swings)
     shapes = reach * random.uniform(-1, 1, (swings, point.size))
-    guess = point + variation * np.sin(2 * np.pi * turns) @ shapes
+    guess = np.nan_to_num(point) + variation * np.sin(2 * np.pi * turns) @ shapes
     guess[1:, opening], guess = guess[:-1, closing], guess[1:]
     guess[:, column(plant, "is_period")] = hours[:, None]
     size[closing[linked]] = size[opening[linked]] = size[column(plant, "is_period")] = 0.0

@@ -1,4 +1,4 @@
-"""Parsing an equation. Only numbers, names, intervals, arithmetic and three functions are known."""
+"""Parsing an equation. Only numbers, names, intervals, arithmetic and four functions are known."""
 
 import math
 import re
@@ -16,7 +16,12 @@ _TOKEN = re.compile(
     rf"\s*(?:(?P<number>{NUMBER})|`(?P<quoted>[^`]+)`|(?P<name>[^\W\d][\w.]*)|(?P<symbol>\*\*|\S))"
 )
 _LARGEST = Fraction(10) ** 150
-_FUNCTIONS: dict[str, Callable[..., float]] = {"exp": math.exp, "log": math.log, "sqrt": math.sqrt}
+_FUNCTIONS: dict[str, Callable[..., float]] = {
+    "exp": math.exp,
+    "log": math.log,
+    "sqrt": math.sqrt,
+    "logmean": lambda a, b: a if a == b else (a - b) / math.log(a / b),
+}
 
 
 def parse_equation(text: str) -> Form:
@@ -132,7 +137,11 @@ class _Parser:
         if text not in _FUNCTIONS:
             fix = f"The functions are {listing(_FUNCTIONS)}; log is the natural one."
             raise EquationError(f'uses "{text}" as a function', fix)
-        return _applied(text, _FUNCTIONS[text], self._bracketed())
+        operands = []
+        if text == "logmean":
+            operands.append(self.sum())
+            self.expect(",")
+        return _applied(text, _FUNCTIONS[text], *operands, self._bracketed())
 
     def _bracketed(self) -> Form:
         form = self.sum()

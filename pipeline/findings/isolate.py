@@ -15,6 +15,7 @@ from meterwise.schemas.errors import listing
 _MOST_EVENTS, _MOST_OFFSETS = 10, 5
 _WEAKLY_CHECKED = 30
 _STEPS = {
+    "jump": "Dip the tank, and look for a transfer that no meter saw.",
     "spike": "Check its wiring and its link to the historian.",
     "step": "Recalibrate it, and look for work done on it when this began.",
     "drift": "Look for fouling or wear, and recalibrate it.",
@@ -125,6 +126,9 @@ def _what(episode: Any) -> str:
         return f"{episode.target} was off by an amount that other faults hide"
     doubt = f"(± {float(f'{episode.size_sd:.2g}'):,g})"
     way = "high" if episode.size > 0 else "low"
+    if episode.kind == "jump":
+        moved = f"{amount(episode.size)} {'up' if episode.size > 0 else 'down'}"
+        return f"{episode.target} jumped {moved} {doubt} against the flows"
     if episode.kind == "leak":
         verb = "lost" if episode.size > 0 else "gained"
         end = (

@@ -17,8 +17,8 @@ from meterwise.schemas.isolate import KINDS
 from meterwise.schemas.results import CATEGORIES
 
 _MOST_TARGETS, _MOST_EPISODES, _MOST_SIGNATURE = 40, 3000, 60
-_KIND_COLOURS = (draw.RED, draw.BLUE, draw.GREEN, draw.PURPLE, draw.GREY, draw.ORANGE)
-_KIND_SYMBOLS = ("x", "square", "triangle-up", "diamond", "line-ns-open", "circle")
+_KIND_COLOURS = (draw.RED, draw.BLUE, draw.GREEN, draw.PURPLE, draw.GREY, draw.ORANGE, draw.BLACK)
+_KIND_SYMBOLS = ("x", "square", "triangle-up", "diamond", "line-ns-open", "circle", "star")
 _BAND = "The band holds the true value 95 times in 100."
 
 

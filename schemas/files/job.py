@@ -60,7 +60,7 @@ class ReadingOptions(Entry):
     duplicates: Literal["first", "last", "mean"] | None = _option("duplicates")
     period: Annotated[str, AfterValidator(_duration)] | None = _option("period")
     max_gap: Annotated[str, AfterValidator(_duration)] | None = _option("max_gap")
-    interpolation: Literal["hold", "linear"] | None = _option("interpolation")
+    interpolation: Literal["hold", "linear", "back"] | None = _option("interpolation")
 
 
 class CampaignEntry(ReadingOptions):

@@ -27,6 +27,6 @@ READING_OPTIONS: dict[str, tuple[Any, str]] = {
     ),
     "period": (str, "Average to this period, weighted by time: 15min, 1h, 1d."),
     "max_gap": (str, "Longest gap that averaging or a totaliser bridges."),
-    "interpolation": (Literal["hold", "linear"], "What a value does until the next."),
+    "interpolation": (Literal["hold", "linear", "back"], "What a value does between readings."),
 }
 """By name, the type of each and its meaning."""

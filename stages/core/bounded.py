@@ -32,6 +32,13 @@ class Fit(NamedTuple):
     infeasible: Flags
     stalled: Flags
 
+    def misfit(self, value: Floats, sd: Floats) -> Floats:
+        """The weighted sum of squared adjustments, or NaN."""
+        moved = np.divide(
+            self.point - value, sd, np.zeros_like(sd), where=(sd > 0) & ~np.isnan(value)
+        )
+        return np.asarray((moved**2).sum(axis=1))
+
     def take(self, rows: Any, other: "Fit", own_rows: Any) -> None:
         """Put some of another fit's snapshots in the place of these."""
         tables: Any = zip((*self.solution, *self[1:]), (*other.solution, *other[1:]), strict=True)

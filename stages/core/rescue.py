@@ -11,27 +11,28 @@ from typing import Any
 import numpy as np
 
 from meterwise.stages.core.compiled import Floats
-from meterwise.stages.core.curved import Curved
+from meterwise.stages.core.linearisation import Linearisation
+from meterwise.stages.core.starts import first_start
 
 MAX_COLUMNS = 500
 
 
 def better_starts(
-    solver: Curved, value: Floats, sd: Floats, coefficient: Floats
+    model: Linearisation, value: Floats, sd: Floats, coefficient: Floats
 ) -> Iterator[Floats]:
     """Optima from the usual start, then from typical values and from scattered ones."""
     from scipy.linalg import qr
     from scipy.optimize import minimize
 
     search: Any = minimize
-    system, curves, columns = solver.system, solver.curves, solver.columns
+    system, curves, columns = model.system, model.curves, model.columns
     if system.width > MAX_COLUMNS:
         return
     read, linear = ~np.isnan(value), system.matrix(coefficient).toarray()
     exact = read & (sd == 0)
     free = ~exact & ~columns.derived
     active = ~(linear[:, columns.derived] != 0).any(axis=1)
-    usual = solver.start(value[None], sd[None], coefficient[None])[0]
+    usual = first_start(model, value[None], sd[None], coefficient[None])[0][0]
     unit = np.where(read & ~exact, sd, np.where(usual != 0, np.abs(usual), 1.0))[free]
     target, weight = np.nan_to_num(value)[free] / unit, read[free].astype(np.float64)
 

@@ -4,17 +4,21 @@ from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
+from scipy.special import chdtrc
 
 from meterwise.schemas.curves import Curves
 from meterwise.stages.core.bounded import Bounded, Fit
 from meterwise.stages.core.compiled import Flags, Floats
-from meterwise.stages.core.curved import Columns, Curved, Links
+from meterwise.stages.core.curved import iterate
 from meterwise.stages.core.least_squares import LeastSquares, Solution
+from meterwise.stages.core.linearisation import Columns, Linearisation, Links
 from meterwise.stages.core.rescue import better_starts
+from meterwise.stages.core.starts import first_start, other_start
 from meterwise.stages.core.system import System
 
 _NONE = np.zeros(0, np.int64)
-_WINDOWS_KEPT = 2
+_WINDOWS_KEPT, _MORE_STARTS = 2, 4
+_UNLIKELY, _BETTER = 0.01, 1e-6
 
 
 class Solver:
@@ -22,7 +26,7 @@ class Solver:
 
     def __init__(self, system: System, curves: Curves | None, columns: Columns) -> None:
         self._system, self._curves, self._columns = system, curves, columns
-        self._windows: dict[int, Curved] = {}
+        self._windows: dict[int, Linearisation] = {}
 
     def __getstate__(self) -> dict[str, object]:
         return self.__dict__ | {"_windows": {}}
@@ -36,7 +40,7 @@ class Solver:
         """Without limits. Where the steps do not converge, the tests are those of the first."""
         if self._curves is None:
             return self.linear.solve(value, sd, coefficient)
-        fit, first = self._unlimited.solve(value, sd, coefficient)
+        fit, first = self._best(self._unlimited, value, sd, coefficient)
         for name in ("z", "bias_sd", "chi2", "dof"):
             getattr(fit.solution, name)[fit.stalled] = getattr(first, name)[fit.stalled]
         return fit.solution._replace(imprecise=fit.stalled)
@@ -48,13 +52,11 @@ class Solver:
             return self._bounded.solve(
                 value, sd, coefficient, np.broadcast_to(near, value.shape), _NONE
             )
-        fit, _ = self._curved.solve(value, sd, coefficient)
+        fit, _ = self._best(self._curved, value, sd, coefficient)
         for row in np.flatnonzero(fit.stalled).tolist():
-            snapshot = value[row], sd[row], coefficient[row]
-            for start in better_starts(self._curved, *snapshot):
-                own, _ = self._curved.solve(
-                    value[[row]], sd[[row]], coefficient[[row]], start[None]
-                )
+            inputs = value[[row]], sd[[row]], coefficient[[row]]
+            for start in better_starts(self._curved, *(one[0] for one in inputs)):
+                own, _ = iterate(self._curved, inputs, start[None], quick=False)
                 if not own.stalled[0]:
                     fit.take([row], own, [0])
                     break
@@ -72,11 +74,11 @@ class Solver:
         """All the snapshots as one problem, of which they are the periods."""
         assert self._curves is not None
         if (window := self._windows.get(links.periods)) is None:
-            window = Curved(self._system, self._curves, self._columns, links)
+            window = Linearisation(self._system, self._curves, self._columns, links)
             recent = list(self._windows.items())[1 - _WINDOWS_KEPT :]
             self._windows = dict([*recent, (links.periods, window)])
         start = np.where(np.isnan(start), self._columns.typical, start)
-        return window.solve(value, sd, coefficient, start, linked)[0]
+        return iterate(window, (value, sd, coefficient), start, linked, quick=False)[0]
 
     def responses(self, value: Floats, sd: Floats, coefficient: Floats) -> Iterator[Floats]:
         """As in LeastSquares, at the snapshot's solution."""
@@ -86,19 +88,38 @@ class Solver:
         point = np.where(np.isnan(point), self._columns.typical, point)
         return self._curved.responses(value, sd, coefficient, point)
 
+    def _best(
+        self, model: Linearisation, value: Floats, sd: Floats, coefficient: Floats
+    ) -> tuple[Fit, Solution]:
+        """A guessed start that ends in a poor fit, or a reversed flow, is guessed again."""
+        start, guessed = first_start(model, value, sd, coefficient)
+        fit, first = iterate(model, (value, sd, coefficient), start)
+        rows = np.flatnonzero(guessed.any(axis=1))
+        for seed in range(_MORE_STARTS if rows.size else 0):
+            misfit, solution = fit.misfit(value, sd)[rows], fit.solution
+            poor = ~(chdtrc(np.maximum(solution.dof[rows], 1), misfit) > _UNLIKELY)
+            poor |= (solution.estimate[rows][:, model.columns.flows] < 0).any(axis=1)
+            if not (rows := rows[poor]).size:
+                break
+            again = other_start(model, start[rows], guessed[rows], sd[rows], seed)
+            own, _ = iterate(model, (value[rows], sd[rows], coefficient[rows]), again)
+            better = ~own.stalled & ~(own.misfit(value[rows], sd[rows]) > misfit[poor] - _BETTER)
+            fit.take(rows[better], own, better)
+        return fit, first
+
     @cached_property
     def _bounded(self) -> Bounded:
         return Bounded(self._system, self._columns.low, self._columns.high)
 
     @cached_property
-    def _curved(self) -> Curved:
+    def _curved(self) -> Linearisation:
         assert self._curves is not None
-        return Curved(self._system, self._curves, self._columns, Links())
+        return Linearisation(self._system, self._curves, self._columns, Links())
 
     @cached_property
-    def _unlimited(self) -> Curved:
+    def _unlimited(self) -> Linearisation:
         assert self._curves is not None
         far = np.full(self._system.width, np.inf)
-        return Curved(
+        return Linearisation(
             self._system, self._curves, self._columns._replace(low=-far, high=far), Links()
         )

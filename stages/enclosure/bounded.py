@@ -7,6 +7,7 @@ from meterwise.stages.core.compiled import Flags, Floats
 from meterwise.stages.enclosure.arithmetic import Forms, contract, propagate, residuals
 from meterwise.stages.enclosure.boxes import ReadingBoxes
 from meterwise.stages.enclosure.products import Products
+from meterwise.stages.estimation.periods import Periods
 
 _SWEEPS, _ROUNDS = 3, 8
 
@@ -14,8 +15,8 @@ _SWEEPS, _ROUNDS = 3, 8
 class BoundedPlant:
     """Arrays are sensors or variables by rows. `plant` is linear, with its `products` apart."""
 
-    def __init__(self, plant: xr.Dataset, coverage: float) -> None:
-        self.products = Products(plant)
+    def __init__(self, periods: Periods, coverage: float) -> None:
+        self.products, self.source = Products(periods.plant), periods.source
         self.plant = plant = self.products.plant
         self.fallible = ~plant["is_period"].to_numpy()[plant["sensor_variable"].to_numpy()]
         self.balances, self.boxes = Forms.of(plant), ReadingBoxes(plant, coverage)

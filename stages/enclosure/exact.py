@@ -92,7 +92,7 @@ class ExactMethod:
             unfinished = complete < self._max_faults
             out["status"][row] = STATUSES.index("undecided" if unfinished else "unexplained")
             return
-        aside = np.array([np.isin(np.arange(low.size), list(one)) for one in smallest]).T
+        aside = np.array([np.isin(self._plant.source, list(one)) for one in smallest]).T
         low, high = (np.repeat(one[:, None], len(smallest), 1) for one in (low, high))
         boxes = self._plant.box(low, high, aside)
         # A diagnosis that holds only within the solver's tolerance has no hull, but has its box.
@@ -111,17 +111,17 @@ class ExactMethod:
     def _diagnose(
         self, polyhedron: Polyhedron, low: Floats, high: Floats, abnormal: Flags
     ) -> _Diagnoses:
-        plant, read = self._plant, np.isfinite(low) & self._plant.fallible
+        plant, read = self._plant, np.isfinite(low)
         involved = (
             np.split(plant.balances.column, plant.balances.start[1:-1]) if abnormal.any() else []
         )
         conflicts = [
-            frozenset(np.flatnonzero(np.isin(plant.measures, involved[one]) & read).tolist())
+            self._named(np.isin(plant.measures, involved[one]) & read)
             for one in np.flatnonzero(abnormal)
         ]
         # The row is known to be inconsistent, even should the solver not see it.
         first = self._conflict(polyhedron, low, high, frozenset())
-        conflicts.append(frozenset(np.flatnonzero(read).tolist()) if first is None else first)
+        conflicts.append(self._named(read) if first is None else first)
         found: list[_Set] = []
         level: set[_Set] = {frozenset()}
         budget = MAX_SETS
@@ -146,13 +146,18 @@ class ExactMethod:
             level = following
         return _Diagnoses(found, self._max_faults)
 
+    def _named(self, readings: Flags) -> _Set:
+        """The sensors that gave some readings. A gauge also gave that of the row before."""
+        return frozenset(self._plant.source[readings & self._plant.fallible].tolist())
+
     def _conflict(
         self, polyhedron: Polyhedron, low: Floats, high: Floats, aside: _Set
     ) -> _Set | None:
         """Sensors outside `aside` that are proved not to be all right. None without a proof."""
         plant = self._plant
         low, high = low.copy(), high.copy()
-        low[list(aside)], high[list(aside)] = -np.inf, np.inf
+        freed = np.isin(plant.source, list(aside))
+        low[freed], high[freed] = -np.inf, np.inf
         bottom, top = (ends[:, 0] for ends in plant.box(low[:, None], high[:, None]))
         if (empty := bottom > top).any():
             blamed = np.tile(np.arange(empty.size) == empty.argmax(), (2, 1))
@@ -163,7 +168,7 @@ class ExactMethod:
             blamed = proof
         at = plant.measures
         binding = (blamed[0, at] & (low == bottom[at])) | (blamed[1, at] & (high == top[at]))
-        return frozenset(np.flatnonzero(binding & np.isfinite(low) & plant.fallible).tolist())
+        return self._named(binding & np.isfinite(low))
 
     def _conflict_of_products(
         self, polyhedron: Polyhedron, bottom: Floats, top: Floats, read: Flags
@@ -176,7 +181,7 @@ class ExactMethod:
             polyhedron.set_box(bottom, top)
             if polyhedron.minimise(np.zeros(bottom.size)).blamed is None:
                 return None
-        return frozenset(np.flatnonzero(read & self._plant.fallible).tolist())
+        return self._named(read)
 
 
 def _hull(

@@ -55,7 +55,7 @@ def intervals(
     raise_problems(plant_problems(plant))
     periods = Periods(plant)
     reading = periods.readings(aligned_readings(plant, campaign), campaign)
-    plant, bounded = periods.plant, BoundedPlant(periods.plant, coverage)
+    plant, bounded = periods.plant, BoundedPlant(periods, coverage)
     solver = (
         ExactMethod(bounded.plant, bounded, max_faults)
         if method == "exact"
@@ -93,7 +93,7 @@ def plant_problems(plant: xr.Dataset) -> list[Problem]:
         for low, high in ends
     )
     if not problems and not zero_fits:
-        bounded = BoundedPlant(plant, 1.0)
+        bounded = BoundedPlant(Periods(plant), 1.0)
         polyhedron = Polyhedron(Programme(bounded.balances, bounded.minimum))
         polyhedron.set_box(bounded.minimum, bounded.maximum)
         if polyhedron.minimise(np.zeros(bounded.minimum.size)).blamed is not None:
@@ -142,5 +142,3 @@ class _Rows:
             results[f"residual_{end}"] = results[f"residual_{end}"][: self.coords["balance"].size]
         results["faulty"][:, empty] = results["suspect"][:, empty] = False
         results["suspect"][periods.lagged] |= results["suspect"][periods.copies]
-        if "diagnosis" in results:
-            results["diagnosis"][:, periods.lagged] |= results["diagnosis"][:, periods.copies]

@@ -30,15 +30,16 @@ from meterwise.schemas.results import ROW_STATUSES
 from meterwise.stages.balances import contradiction
 from meterwise.stages.core.bounded import Fit
 from meterwise.stages.core.compiled import Flags, Floats, Integers
-from meterwise.stages.core.curved import Columns, Links
 from meterwise.stages.core.lanes import WIDTH
 from meterwise.stages.core.least_squares import Solution
+from meterwise.stages.core.linearisation import Columns, Links
 from meterwise.stages.core.solver import Solver
 from meterwise.stages.core.system import System
 from meterwise.stages.estimation.periods import Periods
 from meterwise.stages.estimation.uncertainty import ReadingSd
 
 _CELLS_IN_CACHE = 2**16
+_SPLITS = 32
 
 
 class Inputs(NamedTuple):
@@ -140,8 +141,7 @@ class MeasuredPlant:
         fit = self._solver.fit(*inputs)
         solution, misfit = fit.solution, np.zeros(len(value))
         if self.has_limits:
-            moved = np.divide(solution.estimate - value, sd, np.zeros_like(sd), where=sd > 0)
-            misfit = np.nansum(moved**2, axis=1) - solution.chi2
+            misfit = fit.misfit(value, sd) - solution.chi2
             misfit[misfit < 1e-7 * (1 + solution.chi2)] = 0.0
         troubles = {"infeasible": fit.infeasible, "not_converged": fit.stalled}
         troubles["ill_conditioned"] = solution.imprecise
@@ -175,17 +175,25 @@ class MeasuredPlant:
         value, sd, coefficient = inputs
         value[:, self._column[self.periods.copies]] = np.nan
         edges = np.flatnonzero(np.diff(trouble == 0, prepend=False, append=False)).reshape(-1, 2)
-        for start, stop in edges[edges[:, 1] - edges[:, 0] > 1].tolist():
-            follows[start], run = False, slice(start, stop)
-            links = Links(stop - start, closing[independent], opening[independent])
-            own = self._solver.across(
-                value[run], sd[run], coefficient[run], fit.point[run], links, follows[run]
-            )
-            if own.stalled[0]:
-                trouble[run] = ROW_STATUSES.index("unlinked")
+        runs, tries = edges.tolist(), _SPLITS + len(edges)
+        while runs:
+            start, stop = runs.pop(0)
+            if stop - start < 2:
                 continue
-            for table, found in zip(tables, (*own.solution[:3], own.side), strict=True):
-                table[run] = found
+            first, run, tries = np.arange(start, stop) == start, slice(start, stop), tries - 1
+            links = Links(stop - start, closing[independent], opening[independent])
+            inputs = Inputs(value[run], sd[run], coefficient[run])
+            own = self._solver.across(*inputs, fit.point[run], links, follows[run] & ~first)
+            if not own.stalled[0]:
+                follows[start] = False
+                for table, found in zip(tables, (*own.solution[:3], own.side), strict=True):
+                    table[run] = found
+            elif tries > len(runs) + 1:  # one row, such as that of an empty tank, can spoil the run
+                middle = (start + stop) // 2
+                runs += [[start, middle], [middle + 1, stop]]
+                trouble[middle] = ROW_STATUSES.index("unlinked")
+            else:
+                trouble[run] = ROW_STATUSES.index("unlinked")
         unknown = np.ix_(~follows, np.r_[opening, self._column[-1]])
         fit.solution.estimate[unknown] = fit.solution.sd[unknown] = np.nan
 
@@ -207,12 +215,17 @@ class MeasuredPlant:
 
         typical = padded(typical_values(plant), 0.0)
         typical[self._column[tied]] = typical[column(plant, "sensor_variable")[tied]]
+        parts = (name.rpartition(".")[2] * ("." in name) for name in texts(plant["variable"]))
+        kinds = zip(texts(plant["unit"]), parts, column(plant, "is_stream").tolist(), strict=True)
+        kin = 1 + np.unique(list(map(repr, kinds)), return_inverse=True)[1]
         return Columns(
             padded(column(plant, "minimum"), -np.inf),
             padded(column(plant, "maximum"), np.inf),
             typical,
             padded(~np.isnan(column(plant, "nominal")), True),
             padded(column(plant, "is_derived"), False),
+            padded(kin, 0),
+            padded(column(plant, "is_stream"), False),
             self.periods.has_tanks,
         )
 

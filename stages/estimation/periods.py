@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from meterwise.schemas.dataset import column, texts
 from meterwise.schemas.plant import PLANT, replaced
-from meterwise.stages.core.compiled import Floats
+from meterwise.stages.core.compiled import Floats, Integers
 
 LONGEST_STEP = 4
 """Over more than so many usual steps, one row's flows no longer stand for the period."""
@@ -53,10 +53,21 @@ class Periods:
         for key, value in _EXACT.items():
             table[f"sensor_{key}"][-1] = value
         table["sensor_variable"][self.own :] = [*opening[measures[self.lagged]], period]
-        # The tabs keep these names apart from any in a file.
-        before = [f"{name}\tin the row before" for name in table["sensor"][self.copies]]
-        table["sensor"] = [*texts(plant["sensor"]), *before, "\tthe period"]
+        before = [f"{name} (row before)" for name in table["sensor"][self.copies]]
+        table["sensor"] = [*texts(plant["sensor"]), *before, "(period)"]
+        ends = [column(plant, f"pair_{end}") for end in ("first", "second")]
+        both = np.isin(ends, self.lagged).all(axis=0)
+        for name, own in zip(("pair_first", "pair_second"), ends, strict=True):
+            table[name] = np.r_[own, self.copies[np.searchsorted(self.lagged, own[both])]]
+        table["pair_correlation"] = np.r_[(pairs := column(plant, "pair_correlation")), pairs[both]]
         self.plant = replaced(plant, **table)
+
+    @property
+    def source(self) -> Integers:
+        """For each sensor of `plant`, the real one that gives its reading."""
+        source = np.arange(self.plant.sizes["sensor"])
+        source[self.copies] = self.lagged
+        return source
 
     def readings(self, reading: xr.DataArray, campaign: xr.Dataset) -> xr.DataArray:
         """With the further ones, which are gaps in a row that does not follow on from another."""

@@ -9,8 +9,9 @@ import xarray as xr
 from numpy.typing import NDArray
 from scipy.special import chdtrc
 
+from meterwise.schemas.curves import Curves, Steps
 from meterwise.schemas.dataset import column
-from meterwise.schemas.errors import InputError, Problem, raise_problems
+from meterwise.schemas.errors import InputError, Problem, listing, raise_problems
 from meterwise.schemas.plant import PLANT
 from meterwise.schemas.results import RECONCILE, ROW_STATUSES
 from meterwise.stages.balances import equation_problems, midpoint_notes
@@ -105,6 +106,15 @@ def assumptions(measured: MeasuredPlant, rows: int) -> list[str]:
     if measured.plant.sizes["curve"]:
         notes.append(
             "The sd and the tests are those of the equations linearised at each row's estimates."
+        )
+    plant = measured.plant
+    guessed = np.isnan(column(plant, "nominal")) & ~column(plant, "is_derived")
+    guessed &= np.isin(np.arange(guessed.size), Curves(Steps.of(plant)).column)
+    guessed[np.r_[column(plant, "sensor_variable"), column(plant, "stock_opening")]] = False
+    if guessed.any():
+        notes.append(
+            "The optimum may be a local one, as these have neither a sensor nor a nominal value to "
+            f"start from: {listing(column(plant, 'variable')[guessed], 5)}."
         )
     if len(own := windows(measured, rows)) > 1:
         notes.append(

@@ -46,6 +46,8 @@ def explain(
     )
     length = (pieces["stop"] - pieces["start"])[which, None]
     equal &= ~(priors.brief & (length > 1))
+    twins = (evidence.model.tank == evidence.model.tank[own[1], None]) & (evidence.model.tank >= 0)
+    equal |= twins & (length > 1) & (twins.sum(axis=1, keepdims=True) == 2)
     frozen = pieces["frozen"][which]
     tie_break = np.where(frozen & (equal.sum(axis=1) > 1), "frozen", "").astype(object)
     equal[frozen], equal[own] = False, True

@@ -144,6 +144,8 @@ def _episode(model: Hypotheses, group: list[Finding], rows: int, stated_sd: Floa
         kind = "leak"
     elif lead.frozen:
         kind = "frozen"
+    elif model.brief[lead.target] and lead.explanations.tie_break != "spike":
+        kind = "jump"
     elif stop - start <= SPIKE_ROWS:
         kind = "spike"
     elif unbroken and totals.drifts(start, stop - 1):

@@ -92,7 +92,11 @@ def clues(evidence: Evidence, pieces: Pieces, sensor: Integers, size: Floats) ->
     matches = np.abs(jump - size) < np.abs(size) / 2
     step = max(1, evidence.rows // 512)
     usual = scatter(reading[1::step] - reading[:-1:step])[sensor]
+    # A gauge that jumps and stays is no spike.
+    matches &= ~model.brief[sensor] | ~(np.abs(jumps[1] - size) > np.abs(size) / 2)
     spike = matches & (stop - start <= SPIKE_ROWS) & (np.abs(jump) > _UNUSUAL * usual)
+
+    matches |= model.brief[sensor] & (np.abs(jumps[0] - size) < np.abs(size) / 2)
 
     plant, variable = model.plant, model.measures[sensor]
     middle = reading[(start + stop - 1) // 2]

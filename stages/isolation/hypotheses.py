@@ -4,6 +4,7 @@ A hypothesis is a bias in one sensor or a leak at one node. They are numbered, s
 one aside is to drop the sensor's reading, or to let the node lose an unknown amount.
 """
 
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,11 +48,14 @@ class Hypotheses(MeasuredPlant):
         self.names = [*texts(plant["sensor"]), *texts(plant["balance"][self.leak_balances])]
         self.count = len(self.names)
         self.measures = plant["sensor_variable"].to_numpy()
+        gauges = plant["variable"].to_numpy()[self.measures[self.periods.lagged]]
+        stocks = [re.sub(r"\.level$", ".inventory", name) for name in gauges]
+        _, stock, readers = np.unique(stocks, return_inverse=True, return_counts=True)
+        self.tank = np.full(self.count, -1)
+        """The same number for the gauges of one stock, and -1 for any other hypothesis."""
         self.brief = np.zeros(self.count, np.bool_)
-        """A tank's only gauge. Its lasting bias shows in no balance but as it comes and goes."""
-        tanks = [name.rpartition(".")[0] for name in plant["variable"].to_numpy()[self.measures]]
-        for gauge in self.periods.lagged.tolist():
-            self.brief[gauge] = [tanks[x] for x in self.periods.lagged].count(tanks[gauge]) == 1
+        """A stock's only gauge. Its lasting bias shows in no balance but as it comes and goes."""
+        self.tank[self.periods.lagged], self.brief[self.periods.lagged] = stock, readers[stock] == 1
         self._tested = np.r_[self._column, np.arange(self._first_leak, self.width)]
         self._factor = np.r_[self._slope, np.full(self.leak_balances.size, -1.0)]
 

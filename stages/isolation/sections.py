@@ -16,6 +16,7 @@ from meterwise.stages.core.compiled import Flags, Floats, Integers
 from meterwise.stages.isolation.baseline import Baseline
 from meterwise.stages.isolation.evidence import Evidence, joined
 from meterwise.stages.isolation.findings import Finding, describe
+from meterwise.stages.isolation.gauges import give_to_the_gauge_that_jumped
 from meterwise.stages.isolation.history import SPIKE_ROWS, Motion, frozen_runs
 from meterwise.stages.isolation.hypotheses import Hypotheses
 from meterwise.stages.isolation.offsets import attribute_offsets
@@ -98,6 +99,8 @@ class Examiner:
         limit = search.windows.limit_at(np.arange(model.count), np.array(1))
         detectable = np.sqrt(limit) * baseline.tests.size_sd[0]
         findings = [one for one in findings if one.runs]
+        if model.periods.has_tanks:  # the row after a gauge's spike has nothing left to explain
+            findings = [x for x in findings if x.frozen or x.totals.tested or x.totals.rows > 1]
         return Report(findings, tested, detectable, *sample, motion, search.settled)
 
 
@@ -112,6 +115,8 @@ def _over_time(search: Search) -> Integers:
         if not (culprits := baseline.culprits(cost)).size:
             baseline.abandon()
             search.over_time()
+    if give_to_the_gauge_that_jumped(evidence):
+        search.prune()
     evidence.set_aside(joined(evidence))
     evidence.set_aside(split_at_changes(evidence, limit))
     evidence.set_aside(with_onsets(evidence, search.piece_inflation()))

@@ -71,7 +71,7 @@ def test_no_tank_is_balanced_across_an_outage():
 
 def test_averaged_rows_close_with_the_level_at_their_end(write):
     rows = "".join(
-        f"2026-03-13 {n // 4:02}:{n % 4 * 15:02},{10 + n},10,{300 + 2.25 * n * (n - 1)}\n"
+        f"2026-03-13 {n // 4:02}:{n % 4 * 15:02},{10 + n},10,{300 + 2.25 * n * (n + 1)}\n"
         for n in range(13)
     )
     plant = open_plant(TANK)

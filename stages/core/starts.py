@@ -1,0 +1,50 @@
+"""Where successive linearisation starts."""
+
+import numpy as np
+from scipy import sparse
+
+from meterwise.stages.core.compiled import Flags, Floats
+from meterwise.stages.core.linearisation import Linearisation
+
+_INSIDE = 1e-3
+
+
+def first_start(
+    model: Linearisation, value: Floats, sd: Floats, coefficient: Floats
+) -> tuple[Floats, Flags]:
+    """The start, and which of its values that enter a curve had to be guessed.
+
+    It is the readings; else `nominal`; else what the linear balances give; else about the mean of
+    the like quantities in the row; else a typical value.
+    """
+    columns = model.columns
+    start = np.where(np.isnan(value) & columns.stated, columns.typical, value)
+    guessed = np.zeros(value.shape, np.bool_)
+    rows = np.flatnonzero(np.isnan(start[:, model.sought]).any(axis=1))
+    if rows.size:
+        deduced = model.without_curves(value[rows], sd[rows], coefficient[rows])
+        own = np.where(np.isnan(start[rows]), deduced, start[rows])
+        guessed[np.ix_(rows, model.sought)] = np.isnan(own[:, model.sought])
+        members = sparse.csr_array(
+            (np.ones(columns.kin.size), (columns.kin, np.arange(columns.kin.size)))
+        )
+        total, count = (members @ one.T for one in (np.nan_to_num(own), ~np.isnan(own)))
+        mean = np.divide(total, count, np.full(total.shape, np.nan), where=total != 0)
+        apart = np.random.default_rng(0).uniform(0.85, 1.0, columns.kin.size)
+        start[rows] = np.where(np.isnan(own), mean[columns.kin].T * apart, own)
+    return within(model, np.where(np.isnan(start), columns.typical, start), sd), guessed
+
+
+def other_start(
+    model: Linearisation, first: Floats, guessed: Flags, sd: Floats, seed: int
+) -> Floats:
+    """With the guessed values scattered about those of the first."""
+    scatter = np.random.default_rng(seed).lognormal(-0.5, 1.0, first.shape[1])
+    return within(model, np.where(guessed, first * scatter, first), sd)
+
+
+def within(model: Linearisation, start: Floats, sd: Floats) -> Floats:
+    """Within the limits, and just off them where a curve such as a root could be steep there."""
+    low, high = model.columns.low, model.columns.high
+    margin = 0.0 if model.is_bilinear else np.minimum(_INSIDE * np.nan_to_num(sd), (high - low) / 2)
+    return np.asarray(np.clip(start, low + margin, high - margin))
