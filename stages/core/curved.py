@@ -10,6 +10,7 @@ from meterwise.stages.core.bounded import Fit
 from meterwise.stages.core.compiled import Flags, Floats
 from meterwise.stages.core.least_squares import Solution
 from meterwise.stages.core.linearisation import Linearisation, rearranged
+from meterwise.stages.core.starts import on_linear_balances
 
 MAX_STEPS = 60
 TOLERANCE = 1e-6
@@ -17,6 +18,22 @@ TOLERANCE = 1e-6
 
 _ROUNDING, _COLLAPSED, _VAST = 1e-10, 1e-7, 1e5
 _FREE_STEPS, _LEAST_DAMPING = 3, 1 / 256
+_RESTORING_STEPS, _RESTORED, _STIFF = 8, 1e-7, 0.03
+
+
+def converge(
+    model: Linearisation, inputs: tuple[Floats, Floats, Floats], start: Floats
+) -> tuple[Fit, Solution]:
+    """As `iterate`, and again along the balances where that stalls or lets a free flow vanish."""
+    fit, first = iterate(model, inputs, start)
+    flows = model.columns.flows
+    vanished = np.abs(fit.point[:, flows]) < _COLLAPSED * np.abs(start[:, flows])
+    vanished &= np.isnan(fit.solution.estimate[:, flows])
+    if (rows := np.flatnonzero(fit.stalled | vanished.any(axis=1))).size:
+        value, sd, coefficient = (one[rows] for one in inputs)
+        own, _ = iterate(model, (value, sd, coefficient), start[rows], feasible=True)
+        fit.take(rows[~own.stalled], own, ~own.stalled)
+    return fit, first
 
 
 def iterate(
@@ -25,11 +42,13 @@ def iterate(
     start: Floats,
     linked: Flags | None = None,
     quick: bool = True,
+    feasible: bool = False,
 ) -> tuple[Fit, Solution]:
     """The fit of the value, sd and coefficient, and the tests of the first linearisation.
 
     Arrays have a row for each period, of which those that are `linked` follow the one before. The
     totals and the flags have an entry for each problem. Unless `quick`, every step is safeguarded.
+    With `feasible`, each starts from a point that meets the balances.
     """
     shape, periods = inputs[0].shape, model.periods
     given = [model.by_problem(one) for one in (*inputs, model.slack(shape[0], linked))]
@@ -40,6 +59,8 @@ def iterate(
     weight, side = np.tile(~model.columns.derived, periods) / unit, np.zeros(point.shape, np.int8)
     if quick and len(point):
         side = model.approach(point, TOLERANCE / 8 * unit, *inputs)
+        if (rows := np.flatnonzero((point == start).all(axis=1))).size:
+            point[rows] = on_linear_balances(model, start[rows], *(one[rows] for one in inputs))
     # The other columns enter linearly, so they are right as soon as these are.
     ignored = ~np.tile(np.isin(np.arange(shape[1]), model.curved), periods)
     kept, step, anchor = point.copy(), np.zeros_like(point), point.copy()
@@ -48,7 +69,14 @@ def iterate(
         # At the corner of a table, the steps would cross it back and forth for ever.
         anchor = point.copy() if turn < _FREE_STEPS else anchor
         here = point[going]
+        if feasible:
+            here = _restored(model, here, anchor[going], unit[going], [x[going] for x in given])
         fit = model.at(here, anchor[going], side[going], *(one[going] for one in given))
+        if not feasible and (rows := np.flatnonzero(fit.solution.imprecise)).size:
+            at = going[rows]
+            own = [one[at] for one in given]
+            here[rows] = _restored(model, here[rows], anchor[at], unit[at], own)
+            fit.take(rows, model.at(here[rows], anchor[at], side[at], *own), slice(None))
         if not turn:
             first, result = Solution._make(one.copy() for one in fit.solution), fit
             result.stalled[:] = True
@@ -83,6 +111,31 @@ def iterate(
     if periods == 1:
         _hide_collapsed(model, result, given, size)
     return rearranged(result, lambda table: table.reshape(shape)), first
+
+
+def _restored(
+    model: Linearisation, point: Floats, anchor: Floats, unit: Floats, given: list[Floats]
+) -> Floats:
+    """Moved onto the balances, by Newton's method.
+
+    Terms that cancel there, as where a splitter's streams meet again, nearly cancel close by, and
+    that is too ill-conditioned to solve.
+    """
+    value, sd, *rest = given
+    exact, derived = ~np.isnan(value) & (sd == 0), np.tile(model.columns.derived, model.periods)
+    point = np.where(exact, value, point)
+    # Flows give way last, since a flow of zero meets any balance of components.
+    spread = (np.abs(point) + 1e-3 * unit) * ~exact
+    spread[:, np.tile(model.columns.flows, model.periods)] *= _STIFF
+    rows = np.arange(len(point))
+    for _ in range(_RESTORING_STEPS):
+        here = point[rows]
+        inputs = np.where(derived, np.nan, here), spread[rows], *(one[rows] for one in rest)
+        new = model.at(here, anchor[rows], np.zeros(here.shape, np.int8), *inputs).point
+        point[rows] = np.where(np.isnan(new), here, new)
+        if not (rows := rows[(np.abs(new - here) > _RESTORED * unit[rows]).any(axis=1)]).size:
+            break
+    return point
 
 
 def _blank_stalled(fit: Fit) -> None:

@@ -9,7 +9,7 @@ from meterwise.stages.core.compiled import Floats
 RANK_TOLERANCE = 1e-11
 """A sum that cancels to this fraction of its terms is zero. Every rank decision uses it."""
 
-_LARGEST_EXPONENT = 200
+_LARGEST_EXPONENT, _NEGLIGIBLE, _PASSES = 200, 30, 3
 
 
 def equilibrate(matrix: sparse.csc_array) -> tuple[Floats, Floats]:
@@ -17,7 +17,8 @@ def equilibrate(matrix: sparse.csc_array) -> tuple[Floats, Floats]:
 
     The factors minimise the sum of squared logarithms of the scaled entries (Curtis and Reid's
     criterion), so any rescaling of rows or columns leads to the same scaled matrix. They are
-    rounded to powers of two, which makes applying them exact.
+    rounded to powers of two, which makes applying them exact. An entry that stays far below the
+    largest of its row and of its column is left out, as it would only pull the rest away from 1.
     """
     height, width = matrix.shape
     entries = matrix.tocoo()
@@ -30,8 +31,21 @@ def equilibrate(matrix: sparse.csc_array) -> tuple[Floats, Floats]:
         (np.ones(ends.size), ends, np.arange(0, ends.size + 1, 2)),
         shape=(logarithm.size, height + width),
     )
-    # Each connected part leaves one factor free; the small ridge settles it.
-    normal = incidence.T @ incidence + 1e-11 * sparse.eye_array(height + width)
-    exponent = spsolve(normal.tocsc(), -(incidence.T @ logarithm), permc_spec="MMD_AT_PLUS_A")
+    counts = np.ones(logarithm.size, np.bool_)
+    for _ in range(_PASSES):
+        exponent = _exponents(incidence[counts], logarithm[counts])
+        scaled, top = logarithm + incidence @ exponent, np.full(height + width, -np.inf)
+        np.maximum.at(top, ends, scaled.repeat(2))
+        negligible = counts & (incidence @ top - 2 * scaled > _NEGLIGIBLE)
+        if not negligible.any():
+            break
+        counts &= ~negligible
     factor = np.exp2(np.clip(np.round(exponent), -_LARGEST_EXPONENT, _LARGEST_EXPONENT))
     return factor[:height], factor[height:]
+
+
+def _exponents(incidence: sparse.csr_array, logarithm: Floats) -> Floats:
+    # Each connected part leaves one factor free; the small ridge settles it.
+    normal = incidence.T @ incidence + 1e-11 * sparse.eye_array(incidence.shape[1])
+    found = spsolve(normal.tocsc(), -(incidence.T @ logarithm), permc_spec="MMD_AT_PLUS_A")
+    return np.asarray(found)

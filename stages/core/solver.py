@@ -9,7 +9,7 @@ from scipy.special import chdtrc
 from meterwise.schemas.curves import Curves
 from meterwise.stages.core.bounded import Bounded, Fit
 from meterwise.stages.core.compiled import Flags, Floats
-from meterwise.stages.core.curved import iterate
+from meterwise.stages.core.curved import converge, iterate
 from meterwise.stages.core.least_squares import LeastSquares, Solution
 from meterwise.stages.core.linearisation import Columns, Linearisation, Links
 from meterwise.stages.core.rescue import better_starts
@@ -18,7 +18,7 @@ from meterwise.stages.core.system import System
 
 _NONE = np.zeros(0, np.int64)
 _WINDOWS_KEPT, _MORE_STARTS = 2, 4
-_UNLIKELY, _BETTER = 0.01, 1e-6
+_UNLIKELY, _GROSS, _BETTER = 0.01, 1e-4, 1e-6
 
 
 class Solver:
@@ -37,12 +37,13 @@ class Solver:
         return self._bounded.kernel
 
     def tests(self, value: Floats, sd: Floats, coefficient: Floats) -> Solution:
-        """Without limits. Where the steps do not converge, the tests are those of the first."""
+        """Without limits. Where the steps stall on a gross error, the tests are the first's."""
         if self._curves is None:
             return self.linear.solve(value, sd, coefficient)
         fit, first = self._best(self._unlimited, value, sd, coefficient)
+        gross = fit.stalled & (chdtrc(np.maximum(first.dof, 1), first.chi2) < _GROSS)
         for name in ("z", "bias_sd", "chi2", "dof"):
-            getattr(fit.solution, name)[fit.stalled] = getattr(first, name)[fit.stalled]
+            getattr(fit.solution, name)[gross] = getattr(first, name)[gross]
         return fit.solution._replace(imprecise=fit.stalled)
 
     def fit(self, value: Floats, sd: Floats, coefficient: Floats) -> Fit:
@@ -93,7 +94,7 @@ class Solver:
     ) -> tuple[Fit, Solution]:
         """A guessed start that ends in a poor fit, or a reversed flow, is guessed again."""
         start, guessed = first_start(model, value, sd, coefficient)
-        fit, first = iterate(model, (value, sd, coefficient), start)
+        fit, first = converge(model, (value, sd, coefficient), start)
         rows = np.flatnonzero(guessed.any(axis=1))
         for seed in range(_MORE_STARTS if rows.size else 0):
             misfit, solution = fit.misfit(value, sd)[rows], fit.solution
@@ -102,7 +103,7 @@ class Solver:
             if not (rows := rows[poor]).size:
                 break
             again = other_start(model, start[rows], guessed[rows], sd[rows], seed)
-            own, _ = iterate(model, (value[rows], sd[rows], coefficient[rows]), again)
+            own, _ = converge(model, (value[rows], sd[rows], coefficient[rows]), again)
             better = ~own.stalled & ~(own.misfit(value[rows], sd[rows]) > misfit[poor] - _BETTER)
             fit.take(rows[better], own, better)
         return fit, first

@@ -6,7 +6,7 @@ from scipy import sparse
 from meterwise.stages.core.compiled import Flags, Floats
 from meterwise.stages.core.linearisation import Linearisation
 
-_INSIDE = 1e-3
+_INSIDE, _LOOSE = 1e-3, 0.5
 
 
 def first_start(
@@ -41,6 +41,20 @@ def other_start(
     """With the guessed values scattered about those of the first."""
     scatter = np.random.default_rng(seed).lognormal(-0.5, 1.0, first.shape[1])
     return within(model, np.where(guessed, first * scatter, first), sd)
+
+
+def on_linear_balances(
+    model: Linearisation, start: Floats, value: Floats, sd: Floats, coefficient: Floats
+) -> Floats:
+    """Moved to meet the linear balances, the values with no reading first.
+
+    Two streams that a splitter gives one composition must start with one. Otherwise the first step
+    takes their flows from the difference.
+    """
+    read = ~np.isnan(value)
+    loose = np.where(read, sd, _LOOSE * np.abs(np.where(start != 0, start, 1.0)))
+    moved = model.without_curves(start, loose, coefficient)
+    return within(model, np.where(np.isnan(moved), start, moved), sd)
 
 
 def within(model: Linearisation, start: Floats, sd: Floats) -> Floats:

@@ -77,7 +77,8 @@ def precision(
                 raise InputError(
                     Problem(f"the readings at {when} have no solution", "Choose another row.")
                 )
-            plant = linearised(plant, found.point[0])
+            is_rounding = np.abs(found.point[0]) < 1e-9 * found.sd[0]
+            plant = linearised(plant, np.where(is_rounding, 0.0, found.point[0]))
         notes = [*midpoint_notes(plant), f"The readings are those at {when}."]
     point, present = OperatingPoint(plant, reading), ~np.isnan(reading)
     without, fault = point.variances(
