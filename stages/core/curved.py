@@ -58,7 +58,7 @@ def iterate(
     unit = np.where(~np.isnan(given[0]) & (given[1] > 0), given[1], size)
     weight, side = np.tile(~model.columns.derived, periods) / unit, np.zeros(point.shape, np.int8)
     if quick and len(point):
-        side = model.approach(point, TOLERANCE / 8 * unit, *inputs)
+        side = side if feasible else model.approach(point, TOLERANCE / 8 * unit, *inputs)
         if (rows := np.flatnonzero((point == start).all(axis=1))).size:
             point[rows] = on_linear_balances(model, start[rows], *(one[rows] for one in inputs))
     # The other columns enter linearly, so they are right as soon as these are.
