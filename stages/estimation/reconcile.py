@@ -29,8 +29,8 @@ from meterwise.stages.estimation.uncertainty import uncertainty_problems
 
 MAX_COVARIANCE_VARIABLES = 5000
 MAX_COVARIANCE_ENTRIES = 2**30
-WINDOW_CELLS = 2**17
-"""With tanks, rows of so many columns in all are solved as one problem."""
+WINDOW_CELLS, WINDOW_ROWS = 2**17, 2**12
+"""With tanks, one problem has at most so many. A level bridged over more rows loses its sd."""
 
 _DTYPES: dict[str, type] = {
     "estimate": np.float64,
@@ -95,9 +95,8 @@ def row_status(trouble: NDArray[np.int8], empty: Any, dof: NDArray[Any]) -> dict
 
 def windows(measured: MeasuredPlant, rows: int) -> list[Section]:
     """Only rows that share stocks need any."""
-    return (
-        sections_of(rows, WINDOW_CELLS // measured.width, 8) if measured.periods.has_tanks else []
-    )
+    seen = min(WINDOW_ROWS, WINDOW_CELLS // measured.width)
+    return sections_of(rows, seen, 8) if measured.periods.has_tanks else []
 
 
 def assumptions(measured: MeasuredPlant, rows: int) -> list[str]:

@@ -64,11 +64,13 @@ def test_published_cases(name):
         "exp(x/3)*log(y) + sqrt(x + 2*y)",
         "x**y + 2**x - (x - 9)**2",
         "x*x*(y + 1)/(x + y)",
+        "logmean(x, y) + logmean(x + 2, y)",
     ],
 )
 def test_values_and_derivatives_are_exact(text):
     equations, point = Equations(plant_of(f"{text} = z")), np.array([1.3, 2.1, 0.0])
     names = {"exp": np.exp, "log": np.log, "sqrt": np.sqrt}
+    names["logmean"] = lambda a, b: (a - b) / np.log(a / b)
     moved = point + 1e-30j * np.eye(3)  # a complex step has no error of cancellation
     expected = np.array([eval(text, names | {"x": x, "y": y}) - z for x, y, z in moved])
     assert equations.residuals(point[None]) == pytest.approx(expected[0].real, rel=1e-14)

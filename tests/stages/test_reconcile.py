@@ -10,8 +10,11 @@ from hypothesis import strategies as st
 
 from meterwise.datasets import open_plant, simulate_campaign, simulate_plant
 from meterwise.schemas import InputError
+from meterwise.schemas.operating import operating_point
 from meterwise.schemas.plant import balance_matrix
 from meterwise.stages import classify, reconcile
+from meterwise.stages.linearised import linearised
+from support.circuit import example
 from support.dense import assert_row_agrees, reconcile_row
 from support.plants import campaign_of, random_equations, random_network, splitter
 
@@ -78,6 +81,17 @@ def test_balances_close_with_flows_over_six_orders_of_magnitude(seed):
     assert np.nanmax(closure) < 1e-9
     assert set(status(result)) == {"reconciled"}
     np.testing.assert_array_equal(result["sd"] > 0, np.isfinite(estimate))
+
+
+@pytest.mark.parametrize("trace", [1e-7, 1e-9, 1e-17])
+def test_a_negligible_coefficient_changes_nothing(trace):
+    circuit = open_plant(example("assay-circuit"))
+    campaign, point = simulate_campaign(circuit, 1), operating_point(circuit)
+    expected = reconcile(linearised(circuit, point), campaign)["sd"]
+    point[circuit["variable"] == "S10.c2"] = trace
+    np.testing.assert_allclose(
+        reconcile(linearised(circuit, point), campaign)["sd"], expected, 1e-6
+    )
 
 
 def test_intervals_cover_the_truth_and_tests_hold_their_level():

@@ -82,6 +82,17 @@ def test_averaged_rows_close_with_the_level_at_their_end(write):
     np.testing.assert_allclose(result["chi2"], 0, atol=1e-15)
 
 
+def test_an_empty_tank_spoils_no_other_period():
+    spec = TANK | {"components": ["salt"], "tanks": {"T": {"unit": "m3"}}}
+    read = ["fill", "draw", "T.inventory", "fill.salt", "draw.salt", "T.salt"]
+    plant = open_plant(spec | {"sensors": {name: {"measures": name, "sd": 0.1} for name in read}})
+    net = np.array([0, -10, -10, 0, 0, 10, 10, 0])
+    flows = np.maximum(net, 0), np.maximum(-net, 0), 72 + 3.6 * net.cumsum()
+    result = reconcile(plant, campaign_of(plant, np.c_[*flows, np.full((8, 3), 2.0)]))
+    found = result["estimate"].sel(variable="T.inventory")
+    np.testing.assert_allclose(found, flows[2], atol=1e-6)
+
+
 def test_intervals_of_95_percent_cover_the_truth(farm, monkeypatch):
     campaign = simulate_campaign(farm, 3000, gaps=0.01)
     result = reconcile(farm, campaign).drop_sel(variable="period")
@@ -118,6 +129,34 @@ def test_a_fault_in_the_farm_is_isolated(farm, fault, kind):
         variable="period"
     )
     assert np.abs(errors[np.r_[:95, 105:195, 205:300]]).max() < 4.5  # its ends are less sure
+
+
+def test_a_sole_gauge_that_shifts_is_seen_to_jump(farm):
+    campaign = simulate_campaign(farm, 300, faults=[Fault("LI-2", 150, 100, 300)], seed=2)
+    (found,) = episodes(isolate(farm, campaign))
+    assert (found.target, found.kind, found.first) == ("LI-2", "jump", 100)
+
+
+@pytest.mark.parametrize("faulty", ["L", "M"])
+def test_of_two_gauges_the_one_that_moved_is_named(faulty):
+    twins = TANK["sensors"] | {"M": TANK["sensors"]["L"]}
+    plant = open_plant(TANK | {"sensors": twins})
+    readings = np.random.default_rng(0).normal([10, 10, 300, 300], [0.5, 0.3, 2, 2], (300, 4))
+    readings[100:, list(twins).index(faulty)] += 150
+    (found,) = episodes(isolate(plant, campaign_of(plant, readings)))
+    assert (found.target, found.first, found.last) == (faulty, 100, 299)
+    assert found.size == pytest.approx(150, rel=0.01)
+
+
+def test_a_gauge_that_is_out_for_longer_than_a_window():
+    plant = open_plant(TANK)
+    campaign = simulate_campaign(plant, 20_000)
+    campaign["reading"][200:15_000, 2] = np.nan
+    result = reconcile(plant, campaign)
+    level = result["estimate"].sel(variable="T.level")
+    assert result["converged"].all()
+    assert level[np.r_[:1000, 14_900:20_000]].notnull().all()
+    assert level[8000].isnull()
 
 
 def test_a_tank_holds_its_components():
