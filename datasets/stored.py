@@ -21,6 +21,8 @@ def store(dataset: xr.Dataset, path: Path) -> Any:
     """
     from numcodecs import Blosc
 
+    from meterwise.datasets.zarr_folder import ZarrFolder
+
     dataset = dataset.drop_encoding()
     for name, variable in dict(dataset.variables).items():
         sizes = variable.chunksizes
@@ -40,18 +42,25 @@ def store(dataset: xr.Dataset, path: Path) -> Any:
     ]
     dataset = dataset.assign({name: dataset.variables[name].astype("U1") for name in empty})
     return dataset.to_zarr(
-        path, mode="w", zarr_format=2, consolidated=True, encoding=encoding, compute=False
+        ZarrFolder(path),
+        mode="w",
+        zarr_format=2,
+        consolidated=True,
+        encoding=encoding,
+        compute=False,
     )
 
 
 def open_stored(path: Path, kind: str) -> xr.Dataset:
     """Open a stored dataset of the given kind lazily, if this version can read it."""
+    from meterwise.datasets.zarr_folder import ZarrFolder
+
     with reading(path):
         dataset: xr.Dataset = xr.Dataset()
         if (path / ".zmetadata").is_file():
             require_no_pickle(path)
             try:
-                dataset = xr.open_zarr(path, consolidated=True)
+                dataset = xr.open_zarr(ZarrFolder(path, read_only=True), consolidated=True)
             except (ValueError, KeyError) as error:
                 cause = f"the stored dataset is damaged: {error}"
                 raise InputError(Problem(cause, "Run the job again.", str(path))) from None

@@ -17,6 +17,7 @@ from meterwise.pipeline.jobs.json_schema import json_schema
 from meterwise.pipeline.jobs.scenarios import scenario_problems
 from meterwise.pipeline.outputs import export_results, write_report
 from meterwise.pipeline.running.runner import Outcome, Settings, run
+from meterwise.pipeline.running.scheduler import reuse_freed_memory
 from meterwise.pipeline.stage_table import STAGES
 from meterwise.schemas.dataset import notes_of
 from meterwise.schemas.errors import InputError, Problem, listing, raise_problems
@@ -43,6 +44,7 @@ def _files(readings: tuple[Path, ...]) -> tuple[Path, ...]:
 
 
 def _run(job: Job, out: Path, how: dict[str, Any]) -> None:
+    reuse_freed_memory()
     with terminal.working() as progress:
         outcome = run(job, out, replace(Settings(**how), progress=progress))
     summary = outcome.summary

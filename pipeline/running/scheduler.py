@@ -105,7 +105,7 @@ def _on_own_thread(function: Callable[..., Any], *arguments: Any) -> Any:
         if not _Solo.blas_is_limited:  # a worker that someone else started; it stays so
             _one_blas_thread()
             _collect_less()
-            _reuse_freed_memory()
+            reuse_freed_memory()
             _Solo.blas_is_limited = True
         if not _Solo.tasks:
             _Solo.settings.enter_context(dask.config.set(scheduler="synchronous"))
@@ -125,8 +125,8 @@ def _collect_less() -> None:
     gc.set_threshold(100_000)
 
 
-def _reuse_freed_memory() -> None:
-    """dask has glibc return each freed array to the system, which then faults its pages back in."""
+def reuse_freed_memory() -> None:
+    """Else glibc returns each freed array to the system, and then faults its pages back in."""
     if platform.libc_ver()[0] == "glibc":
         for parameter, size in ((_MMAP_THRESHOLD, 2**25), (_TRIM_THRESHOLD, 2**27)):
             ctypes.CDLL(None).mallopt(parameter, size)

@@ -116,7 +116,7 @@ def test_an_undefined_formula_costs_only_itself():
 
 
 def test_a_poor_local_optimum_is_left_for_a_better_one():
-    """From near 1, the curves lead to the wrong side of a hump."""
+    """The first guess lies on the wrong side of a hump."""
     plant = open_plant(
         {
             "variables": dict.fromkeys("xyk"),
@@ -125,6 +125,6 @@ def test_a_poor_local_optimum_is_left_for_a_better_one():
         }
     )
     k = np.linspace(-2, 2, 400_001)
-    best = k[np.argmin(((k - 0.7) ** 2 - 0.25) ** 2 / 1e-6 + (0.5 * k**3 - 0.004) ** 2 / 0.05**2)]
-    result = reconcile(plant, campaign_of(plant, [[0.25, 0.004]]))
+    best = k[np.argmin(((k - 0.7) ** 2 - 0.25) ** 2 / 1e-6 + (0.5 * k**3 - 0.864) ** 2 / 0.05**2)]
+    result = reconcile(plant, campaign_of(plant, [[0.25, 0.864]]))
     assert result["estimate"].sel(variable="k") == pytest.approx(best, abs=1e-4)
