@@ -6,11 +6,14 @@ from numbers import Integral
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from meterwise.datasets.text import reading
 from meterwise.schemas.dataset import FORMAT_VERSION
 from meterwise.schemas.errors import InputError, Problem
+
+_BLOCKS_IN_A_TURN = 24
 
 
 def store(dataset: xr.Dataset, path: Path) -> Any:
@@ -49,6 +52,32 @@ def store(dataset: xr.Dataset, path: Path) -> Any:
         encoding=encoding,
         compute=False,
     )
+
+
+def store_in_turns(dataset: xr.Dataset, name: str, path: Path) -> None:
+    """Write a dataset and, if it alone is lazy, the named table of floats a few blocks at a time.
+
+    Blocks of uneven height share zarr's chunks with their neighbours. dask takes them in no order,
+    so in one graph a quarter of them would wait in memory.
+    """
+    import zarr
+
+    from meterwise.datasets.zarr_folder import ZarrFolder
+
+    whole = store(dataset, path)
+    if [key for key, one in dataset.variables.items() if one.chunks] != [name]:
+        whole.compute()
+        return
+    data, start = dataset[name].data, 0
+    array = zarr.open_array(ZarrFolder(path), path=name, mode="r+", zarr_format=2)
+    array = array.with_config({"write_empty_chunks": True})
+    for first in range(0, data.numblocks[0], _BLOCKS_IN_A_TURN):
+        part, step = data.blocks[first : first + _BLOCKS_IN_A_TURN], array.chunks[0]
+        stop = start + len(part)
+        edges = [start, *range(start + step - start % step, stop, step), stop]
+        part = part.rechunk((tuple(np.diff(edges).tolist()), -1))
+        part.store(array, regions=(slice(start, stop),), lock=False)
+        start = stop
 
 
 def open_stored(path: Path, kind: str) -> xr.Dataset:

@@ -1,5 +1,6 @@
 """Long series cut to what a chart can show. Each run of rows keeps its least and greatest value."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 RUNS = 500
+_ROWS_IN_A_TURN = 2**18
 
 
 class Series(NamedTuple):
@@ -20,7 +22,8 @@ class Series(NamedTuple):
 
 def thinned(tables: Mapping[str, xr.DataArray]) -> dict[str, Series]:
     """Tables of rows by columns, in one pass over those that are lazy."""
-    parts = {}
+    parts: dict[str, list[Series]] = {name: [] for name in tables}
+    turns = defaultdict(list)
     for name, table in tables.items():
         length = max(1, -(-len(table) // RUNS))
         if table.chunks is None:
@@ -28,10 +31,14 @@ def thinned(tables: Mapping[str, xr.DataArray]) -> dict[str, Series]:
             continue
         data = table.data.rechunk({1: -1})
         starts = np.cumsum([0, *data.chunks[0][:-1]]).tolist()
-        blocks = zip(data.to_delayed(optimize_graph=False).ravel(), starts, strict=True)
-        parts[name] = [dask.delayed(_block)(one, at, length) for one, at in blocks]
+        for one, at in zip(data.to_delayed(optimize_graph=False).ravel(), starts, strict=True):
+            turns[at // _ROWS_IN_A_TURN].append((name, dask.delayed(_block)(one, at, length)))
+    # Given them all at once, dask would keep many blocks waiting for their partners.
+    for turn in sorted(turns):
+        for name, part in dask.compute(*turns[turn]):
+            parts[name].append(part)
     series = {}
-    for name, found in dask.compute(parts)[0].items():
+    for name, found in parts.items():
         whole = Series(*map(np.concatenate, zip(*found, strict=True)))
         series[name] = (
             _extremes(whole, -(-len(whole.rows) // RUNS)) if len(whole.rows) > 3 * RUNS else whole

@@ -12,7 +12,7 @@ import xarray as xr
 from meterwise.datasets.campaigns.reader import reading_settings
 from meterwise.datasets.results.folder import RECORD, REPORT, claim, open_result, store_path
 from meterwise.datasets.results.transaction import PRIVATE, locked, run_mark, staged
-from meterwise.datasets.stored import store
+from meterwise.datasets.stored import store, store_in_turns
 from meterwise.pipeline.findings.inputs import input_findings
 from meterwise.pipeline.findings.summary import Summary, summarise
 from meterwise.pipeline.jobs.inputs import open_model, open_readings, stage_inputs
@@ -224,7 +224,7 @@ class _Run:
 
 
 def _read_and_store(job: Job, plant: xr.Dataset, path: Path, mark: str) -> None:
-    store(open_readings(job, plant).assign_attrs(run=mark), path).compute()
+    store_in_turns(open_readings(job, plant).assign_attrs(run=mark), "reading", path)
 
 
 def _compute_and_store(

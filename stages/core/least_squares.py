@@ -113,11 +113,13 @@ class LeastSquares:
             contradictory=status == sweeps.CONTRADICTORY,
         )
 
-    def responses(self, value: Floats, sd: Floats, coefficient: Floats) -> Iterator[Floats]:
+    def responses(
+        self, value: Floats, sd: Floats, coefficient: Floats, rough: bool = False
+    ) -> Iterator[Floats]:
         """How far one snapshot's estimates move when each of its values moves by one sd.
 
         Yields blocks of the matrix G, a row for each uncertain value. The estimates' covariance
-        is G'G.
+        is G'G. A `rough` one is quicker, and may lose variances far below those of the values.
         """
         unshifted = copy(self)
         unshifted._model = self._model._replace(
@@ -129,7 +131,7 @@ class LeastSquares:
             moved, *rest = (np.tile(one, (columns.size, 1)) for one in (0 * value, sd, coefficient))
             moved[np.arange(columns.size), columns] = sd[columns]
             tables = self._tables(moved, *rest)
-            unshifted._run(tables)
+            unshifted._run(tables, sweeps.DOUBTFUL if rough else sweeps.UNSETTLED)
             tables.estimate[tables.totals[:, 2] == sweeps.DOUBTFUL] = np.nan
             yield tables.estimate
 
@@ -171,13 +173,13 @@ class LeastSquares:
             + [allocate(self._model.coefficient.size, 1)]
         )
 
-    def _run(self, tables: sweeps.Tables) -> sweeps.Scratch:
+    def _run(self, tables: sweeps.Tables, doubt: float = sweeps.UNSETTLED) -> sweeps.Scratch:
         """Solve every row in doubles, then those in doubt in double-doubles."""
         rows = np.arange(len(tables.value))
         for parts, precision in ((1, _DOUBLE), (2, _DOUBLE_DOUBLE)):
             scratch, padded = self._scratch(parts), _padded(rows)
             sweeps.solve_rows(self._pattern, self._model, tables, padded, scratch, precision)
-            rows = np.flatnonzero(tables.totals[:, 2] >= sweeps.UNSETTLED)
+            rows = np.flatnonzero(tables.totals[:, 2] >= doubt)
             if not rows.size:
                 break
         return scratch

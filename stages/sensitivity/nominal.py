@@ -69,7 +69,9 @@ class OperatingPoint(MeasuredPlant):
             fault[run] = (solution.bias_sd[:, tested] * scale) ** 2
         return variance, fault
 
-    def responses(self, sd_factor: Floats | None = None) -> tuple[Floats, Floats]:
+    def responses(
+        self, sd_factor: Floats | None = None, rough: bool = False
+    ) -> tuple[Floats, Floats]:
         """How far the estimates move for one sd of each independent error, and those sd.
 
         The first is G, columns by variables, and G'G is the covariance of the estimates.
@@ -78,7 +80,7 @@ class OperatingPoint(MeasuredPlant):
         value, sd, coefficient = (one[0] for one in self._at_rest(present, sd_factor))
         blocks = [
             one[:, : self._variables]
-            for one in self._solver.linear.responses(value, sd, coefficient)
+            for one in self._solver.linear.responses(value, sd, coefficient, rough)
         ]
         moves = np.zeros((self.width, self._variables))
         moves[~np.isnan(value) & (sd > 0)] = np.vstack([moves[:0], *blocks])

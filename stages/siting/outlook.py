@@ -47,7 +47,7 @@ def _gains(study: Study, hidden: Flags) -> Floats:
     if not study.existing:
         return np.zeros(study.cost.size)
     reading, old = nominal_readings(study.plant), slice(study.existing)
-    moves, _ = OperatingPoint(study.plant.isel(sensor=old), reading[old]).responses()
+    moves, _ = OperatingPoint(study.plant.isel(sensor=old), reading[old]).responses(rough=True)
     moves[:, hidden] = 0.0
     weighted, read = moves[:, study.required] * np.sqrt(study.weight), moves[:, study.place]
     sd = (ReadingSd(study.plant)(reading) / calibration(study.plant)[0])[study.existing :]
