@@ -38,8 +38,9 @@ def first_start(
 def other_start(
     model: Linearisation, first: Floats, guessed: Flags, sd: Floats, seed: int
 ) -> Floats:
-    """With the guessed values scattered about those of the first."""
-    scatter = np.random.default_rng(seed).lognormal(-0.5, 1.0, first.shape[1])
+    """With the guessed values scattered about those of the first. Seeds pair off as opposites."""
+    draw = np.random.default_rng(seed // 2).normal(size=first.shape[1]) * (-1) ** seed
+    scatter = np.exp((draw + np.sign(draw)) / 2)
     return within(model, np.where(guessed, first * scatter, first), sd)
 
 
