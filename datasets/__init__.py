@@ -1,5 +1,6 @@
 """Getting datasets in and out: readers, writers, bundled examples and simulators."""
 
+from meterwise.datasets.campaigns.field import FieldConditions
 from meterwise.datasets.campaigns.reader import open_campaign
 from meterwise.datasets.campaigns.simulator import Fault, simulate_campaign
 from meterwise.datasets.plants.reader import open_plant
@@ -10,6 +11,7 @@ from meterwise.datasets.structures.simulator import simulate_records
 
 __all__ = [
     "Fault",
+    "FieldConditions",
     "open_campaign",
     "open_plant",
     "open_records",

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from numbers import Integral
 from typing import Any, Literal
 
 import numpy as np
@@ -14,7 +15,7 @@ from pandera.errors import SchemaError, SchemaErrors
 
 from meterwise.schemas.errors import InputError, Problem, listing
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 Kind = Literal["float", "integer", "flag", "text", "time"]
 _Test = Callable[[NDArray[Any]], Any]
@@ -28,6 +29,9 @@ class Field:
 
     `within` bounds its values, `points_to` makes them positions along a dimension, `choices` lists
     the texts allowed, and `codes` names the integers 0, 1, ... (stored as CF flags).
+
+    `since` is the format version that brought the field. A dataset of an earlier format gets it
+    with the value `formerly`.
     """
 
     dims: tuple[str, ...]
@@ -43,6 +47,8 @@ class Field:
     points_to: str = ""
     choices: tuple[str, ...] = ()
     codes: tuple[str, ...] = ()
+    since: int = 1
+    formerly: float | str = np.nan
 
     def tests(self) -> dict[str, _Test]:
         """What this field's values must pass, each under words that read on from "must"."""
@@ -170,6 +176,25 @@ class Schema:
         attrs = {"meterwise_dataset": self.name, "format_version": FORMAT_VERSION, **attrs}
         return xr.Dataset(variables, coords, attrs)
 
+    def upgraded(self, dataset: xr.Dataset) -> xr.Dataset:
+        """The dataset with the fields that its format did not yet have."""
+        version = dataset.attrs.get("format_version", 1)
+        if not isinstance(version, Integral) or int(version) >= FORMAT_VERSION:
+            return dataset
+        added = {
+            name: np.full(
+                [dataset.sizes.get(dim, 0) for dim in field.dims],
+                field.formerly,
+                _DTYPES.get(field.kind) or dataset["time"].dtype,
+            )
+            for name, field in self.fields.items()
+            if field.since > int(version) and name not in dataset.variables
+        }
+        if not added:
+            return dataset
+        fields = self.assemble(added).variables
+        return dataset.assign(fields).assign_attrs(format_version=FORMAT_VERSION)
+
     def validate(self, dataset: xr.Dataset) -> xr.Dataset:
         """Return the dataset, or raise an InputError that names each offending label.
 
@@ -179,6 +204,7 @@ class Schema:
         """
         if not isinstance(dataset, xr.Dataset):
             raise TypeError(f"expected a {self.name} dataset, not {type(dataset).__name__}")
+        dataset = self.upgraded(dataset)
         arrays = {name: one.data for name, one in dataset.variables.items()}
         lazy = [name for name, one in arrays.items() if hasattr(one, "dask")]
         sample = dataset

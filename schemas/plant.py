@@ -46,6 +46,12 @@ def _instruments(dim: str) -> dict[str, Field]:
         "offset": Field(dims, "float", "see the gain; in the unit of the reading"),
         "sd_absolute": amount("fixed part of the error's sd, NaN if no sd is stated"),
         "sd_relative": amount("part of the sd that is a fraction of the reading"),
+        "systematic_absolute": replace(
+            amount("fixed part of the lasting error's sd, NaN if none is stated"), since=2
+        ),
+        "systematic_relative": replace(
+            amount("part of that sd that is a fraction of the reading"), since=2
+        ),
         "bound_absolute": amount("fixed part of the error's bound, NaN if no bound is stated"),
         "bound_relative": amount("part of the bound that is a fraction of |gain * value|"),
         "range_min": Field(dims, "float", "lowest usable reading", infinite=True),
@@ -60,6 +66,10 @@ def _instruments(dim: str) -> dict[str, Field]:
         "line": Field(dims, "integer", _LINE),
     }
     return {f"{dim}_{name}": field for name, field in fields.items()}
+
+
+def _node_time(description: str) -> Field:
+    return Field(_BALANCE, "float", description, "s", nullable=True, within=_POSITIVE, since=2)
 
 
 def _table(dim: str, **columns: tuple[Any, str]) -> dict[str, Field]:
@@ -97,6 +107,8 @@ PLANT = Schema(
         "constant_lower": Field(_BALANCE, "float", "lower end of the constant term"),
         "constant_upper": Field(_BALANCE, "float", "upper end of the constant term"),
         "balance_line": Field(_BALANCE, "integer", _LINE),
+        "balance_lag": _node_time("time constant of a node's hold-up, NaN if none is stated"),
+        "balance_delay": _node_time("transport delay through a node, NaN if none is stated"),
         "term_balance": Field(_TERM, "integer", "position of the balance", points_to="balance"),
         "term_variable": Field(_TERM, "integer", "position of the variable", points_to="variable"),
         "term_lower": Field(_TERM, "float", "lower end of the coefficient"),

@@ -118,6 +118,8 @@ def _on_changes(plant: xr.Dataset, kind: str, nominal: Floats, place: Any) -> di
     on_stock = column(plant, "is_stock")[stated("variable")]
     value = nominal[stated("variable")] * stated("unit_factor") + stated("unit_shift")
     changed = {f"{kind}_variable": place[stated("variable")]}
+    for name in ("systematic_absolute", "systematic_relative"):  # it cancels in a change of stock
+        changed[f"{kind}_{name}"] = np.where(on_stock, 0.0, stated(name))
     for spread, origin in (("sd", stated("offset")), ("bound", 0.0)):
         absolute, relative = stated(f"{spread}_absolute"), stated(f"{spread}_relative")
         part = np.where(relative > 0, relative * np.abs(stated("gain") * value + origin), 0.0)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.special import erf
 
+from meterwise.datasets.campaigns.field import FieldConditions, load_of, moved, recorded
 from meterwise.schemas.campaign import CAMPAIGN
 from meterwise.schemas.dataset import column, texts
 from meterwise.schemas.errors import InputError, Problem, suggest
@@ -18,6 +19,7 @@ from meterwise.schemas.operating import Equations, freedom, least_change, operat
 from meterwise.schemas.plant import PLANT, balance_matrix, calibration, sensor_groups
 
 _Floats = NDArray[np.float64]
+_Kind = Literal["step", "drift", "frozen", "leak", "gain", "clock", "saturated", "noise", "swap"]
 _SWING_PERIODS = (24.0, 61.0, 173.0, 509.0)
 
 
@@ -27,17 +29,21 @@ class Fault:
 
     A "step" adds `size`, in the reading's unit, to the sensor `target`; a "drift" grows to it; a
     "frozen" sensor repeats its reading at `start`. A "leak" takes `size` out of the node `target`.
+    A "gain" multiplies the reading by `size`, so -1 reverses it. A "clock" is `size` rows late, a
+    "saturated" sensor reads at most `size`, and "noise" has the sd `size`. In a "swap" the sensor
+    changes places with `partner`.
     """
 
     target: str
     size: float = 0.0
     start: int = 0
     stop: int | None = None
-    kind: Literal["step", "drift", "frozen", "leak"] = "step"
+    kind: _Kind = "step"
+    partner: str = ""
 
     def __post_init__(self) -> None:
-        if self.kind not in ("step", "drift", "frozen", "leak"):
-            raise ValueError(f'a fault is a step, drift, frozen or leak, not "{self.kind}"')
+        if self.kind not in get_args(_Kind):
+            raise ValueError(f'a fault is one of {", ".join(get_args(_Kind))}, not "{self.kind}"')
 
 
 def simulate_campaign(
@@ -51,6 +57,7 @@ def simulate_campaign(
     autocorrelation: float = 0.0,
     start: str = "2026-01-01",
     period: str = "1h",
+    conditions: FieldConditions | None = None,
 ) -> xr.Dataset:
     """A campaign in memory, with the truth in `true_value(time, variable)`.
 
@@ -58,6 +65,9 @@ def simulate_campaign(
     the fraction `variation`. Errors are normal with each sensor's sd and the plant's correlations,
     or uniform where a sensor has only a bound. `autocorrelation` links each error to that of the
     row before, as AR(1) noise. The fraction `gaps` of the readings is missing.
+
+    A sensor's `systematic` error is drawn once, and a node's `lag` and `delay` hold its outflow
+    back. `conditions` adds load moves, shutdowns, heavy tails, calibration errors and a historian.
 
     >>> from meterwise.datasets import simulate_plant
     >>> campaign = simulate_campaign(simulate_plant(6), 48, faults=[Fault("F2", 5.0, start=24)])
@@ -69,7 +79,8 @@ def simulate_campaign(
     if not -1 < autocorrelation < 1:
         raise ValueError("autocorrelation must lie between -1 and 1")
     plant, faults = PLANT.validate(plant), list(faults)
-    process, noise, holes = np.random.default_rng(seed).spawn(3)
+    conditions = conditions or FieldConditions()
+    process, noise, holes, moves, mishaps = np.random.default_rng(seed).spawn(5)
     time = pd.date_range(start, periods=rows + 1, freq=period).as_unit("ns").to_numpy()
     leaks = [one for one in faults if one.kind == "leak"]
     if plant.sizes["curve"]:
@@ -77,15 +88,14 @@ def simulate_campaign(
         truth = _curved_values(plant, np.roll(hours, 1), process, variation, leaks)
     else:
         truth = _true_values(plant, rows, process, variation, leaks)
-    reading = _read(plant, truth, noise, autocorrelation)
+    seconds = (time[1] - time[0]) / np.timedelta64(1, "s")
+    truth = moved(plant, truth, load_of(conditions, rows, moves), seconds)
+    reading, usual_sd = _read(plant, truth, noise, autocorrelation, conditions)
     for fault in faults:
         if fault.kind != "leak":
-            cells = reading[fault.start : fault.stop, _position(plant, "sensor", fault.target)]
-            if fault.kind == "frozen":
-                cells[:] = cells[:1]
-            else:
-                growth = np.arange(1, cells.size + 1) / max(1, cells.size)
-                cells += fault.size * (growth if fault.kind == "drift" else 1.0)
+            _spoil(plant, reading, fault, mishaps)
+    is_flow = column(plant, "is_stream")[column(plant, "sensor_variable")]
+    reading = recorded(conditions, reading, usual_sd, is_flow)
     reading[holes.random(reading.shape) < gaps] = np.nan
     values = {
         "time": time[:-1],
@@ -95,6 +105,31 @@ def simulate_campaign(
         "true_value": truth,
     }
     return CAMPAIGN.validate(CAMPAIGN.assemble(values, notes=[f"Simulated, with seed {seed}."]))
+
+
+def _spoil(plant: xr.Dataset, reading: _Floats, fault: Fault, random: np.random.Generator) -> None:
+    """Put a sensor's fault into the readings."""
+    rows = np.arange(len(reading))[fault.start : fault.stop]
+    sensor = _position(plant, "sensor", fault.target)
+    sound = reading[rows, sensor]
+    match fault.kind:
+        case "step":
+            reading[rows, sensor] += fault.size
+        case "drift":
+            reading[rows, sensor] += fault.size * (np.arange(1, rows.size + 1) / max(1, rows.size))
+        case "frozen":
+            reading[rows, sensor] = sound[:1]
+        case "gain":
+            reading[rows, sensor] *= fault.size
+        case "clock":
+            reading[rows, sensor] = reading[:, sensor].take(rows - round(fault.size), mode="clip")
+        case "saturated":
+            reading[rows, sensor] = np.minimum(sound, fault.size)
+        case "noise":
+            reading[rows, sensor] += fault.size * random.standard_normal(rows.size)
+        case "swap":
+            partner = _position(plant, "sensor", fault.partner)
+            reading[rows, sensor], reading[rows, partner] = reading[rows, partner], sound
 
 
 def _position(plant: xr.Dataset, dim: str, name: str) -> int:
@@ -188,14 +223,22 @@ def _balanced(
 
 
 def _read(
-    plant: xr.Dataset, truth: _Floats, random: np.random.Generator, autocorrelation: float
-) -> _Floats:
+    plant: xr.Dataset,
+    truth: _Floats,
+    random: np.random.Generator,
+    autocorrelation: float,
+    conditions: FieldConditions,
+) -> tuple[_Floats, _Floats]:
+    """The readings of sound sensors, and each sensor's usual sd."""
+
     def stated(name: str) -> _Floats:
         return plant[f"sensor_{name}"].to_numpy()
 
     slope, intercept = calibration(plant)
     ideal: _Floats = truth[:, plant["sensor_variable"].to_numpy()] * slope + intercept
     error = random.standard_normal(ideal.shape)
+    if np.isfinite(conditions.tails):
+        error *= np.sqrt((conditions.tails - 2) / random.chisquare(conditions.tails, ideal.shape))
     if autocorrelation:
         error[1:] *= np.sqrt(1 - autocorrelation**2)
         for row in range(1, len(error)):
@@ -209,4 +252,7 @@ def _read(
         )
         spread[:, bounded] = np.nan_to_num(bound[:, bounded])
         error[:, bounded] = erf(error[:, bounded] / np.sqrt(2))
-    return ideal + spread * error
+    lasting = stated("systematic_absolute") + stated("systematic_relative") * np.abs(ideal)
+    lasting = np.where(np.isnan(lasting), conditions.calibration * spread, lasting)
+    reading = ideal + spread * error + lasting * random.standard_normal(ideal.shape[1])
+    return reading, np.median(spread, axis=0)

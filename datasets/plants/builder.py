@@ -43,6 +43,7 @@ class PlantBuilder:
             terms |= {f"{name}.accumulation": (-1, -1)} if name in process.tanks else {}
             draft.add_balance(name, "", ("streams", self._ends[name][0][0]), terms)
         process.add_balances()
+        process.add_hold_up()
         for name, text in parsed.equations.items():
             self._add_equation(("equations", name), name, text)
         for name, entry in parsed.derived.items():
@@ -53,7 +54,9 @@ class PlantBuilder:
         add_instruments(draft, parsed)
         notes = [*getattr(draft.content, "notes", ()), *self._notes(process)]
         name = parsed.name or default_name
-        return PLANT.assemble(draft.columns, name=name, source=draft.file, notes=notes)
+        # A lag is stated as a time, so rows that have no dates need a length.
+        period = {"period": parsed.period} if parsed.nodes else {}
+        return PLANT.assemble(draft.columns, name=name, source=draft.file, notes=notes, **period)
 
     def _settle_units(self) -> dict[str, str]:
         """Each variable's unit: its own, the plant's, its first sensor's, or its neighbours'."""

@@ -101,6 +101,7 @@ class Draft:
         self.add(balance=name, is_node=not text, balance_text=text, balance_line=self.line(place))
         self.add(is_implied=bool(text) and place[0] not in ("equations", "derived"))
         self.add(constant_lower=float(lower), constant_upper=float(upper))
+        self.add(balance_lag=np.nan, balance_delay=np.nan)
 
     def _step(self, operation: str, first: int = 0, second: int = 0, ends: Any = (0, 0)) -> int:
         self.add("step_", operation=OPERATIONS.index(operation), first=first, second=second)

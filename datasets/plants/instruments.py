@@ -55,6 +55,7 @@ def _add_kind(draft: Draft, kind: str, entries: Mapping[str, SensorEntry]) -> No
         u95 = entry.u95 or (np.nan, np.nan)
         sd = entry.sd or (u95[0] / _U95_PER_SD, u95[1] / _U95_PER_SD)
         bound, limits = entry.bound or (np.nan, np.nan), entry.range or (-np.inf, np.inf)
+        systematic = entry.systematic or (np.nan, np.nan)
         draft.columns[kind].append(name)
         draft.add(
             kind + "_",
@@ -66,6 +67,8 @@ def _add_kind(draft: Draft, kind: str, entries: Mapping[str, SensorEntry]) -> No
             offset=entry.offset,
             sd_relative=sd[0],
             sd_absolute=sd[1],
+            systematic_relative=systematic[0],
+            systematic_absolute=systematic[1],
             bound_relative=bound[0],
             bound_absolute=bound[1],
             range_min=limits[0],

@@ -84,6 +84,19 @@ class Process:
             form = Form.total(parts) - _number(1)
             draft.add_balance(f"{owner}closure", "the parts add up to 1", ("closure",), form.terms)
 
+    def add_hold_up(self) -> None:
+        """Enter what `nodes` states. Once a lag or a delay is stated, the other is 0."""
+        draft = self._draft
+        for name, entry in self._parsed.nodes.items():
+            place = ("nodes", name)
+            if not self._is_node(place, name) or (entry.lag is None and entry.delay is None):
+                continue
+            if name in self.tanks:
+                cause = f'"{name}" is a tank, whose hold-up is its inventory'
+                draft.report(place, cause, 'Remove it from "nodes" or from "tanks".')
+            draft.columns["balance_lag"][draft.balances[name]] = entry.lag or 0.0
+            draft.columns["balance_delay"][draft.balances[name]] = entry.delay or 0.0
+
     def _is_node(self, place: Place, name: str) -> bool:
         if name not in self._nodes:
             fix = suggest(name, self._nodes, 'Name it under "from" or "to" of a stream.')

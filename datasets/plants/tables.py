@@ -33,12 +33,13 @@ COLUMNS = {
         "variables": "name unit nominal min max",
         "equations": "name equation",
         "tanks": "name unit area level_unit nominal min max",
+        "nodes": "name lag delay",
         "strapping": "tank level inventory",
         "components": "name unit nominal",
         "derived": "name formula unit",
-        "sensors": f"name {_INSTRUMENT} totaliser rollover",
+        "sensors": f"name {_INSTRUMENT} totaliser rollover systematic",
         "correlations": "first second correlation",
-        "candidates": f"name {_INSTRUMENT} cost",
+        "candidates": f"name {_INSTRUMENT} cost systematic",
     }.items()
 }
 

@@ -11,9 +11,14 @@ import xarray as xr
 from meterwise.datasets.stored import open_stored, require_known_format
 from meterwise.datasets.text import reading, require_folder
 from meterwise.schemas.errors import InputError, Problem, raise_problems
+from meterwise.schemas.isolate import ISOLATE
+from meterwise.schemas.plant import PLANT
 
 RECORD = "run.json"
 REPORT = "report.html"
+
+_GROWN = {schema.name: schema for schema in (PLANT, ISOLATE)}
+"""The datasets that have gained fields since format 1."""
 
 
 def store_path(folder: Path, name: str) -> Path:
@@ -22,7 +27,8 @@ def store_path(folder: Path, name: str) -> Path:
 
 def open_result(folder: Path, name: str) -> xr.Dataset:
     """A stage's stored result, or a stored input, lazily."""
-    return open_stored(store_path(folder, name), name)
+    dataset = open_stored(store_path(folder, name), name)
+    return _GROWN[name].upgraded(dataset) if name in _GROWN else dataset
 
 
 def read_record(folder: Path) -> dict[str, Any] | None:

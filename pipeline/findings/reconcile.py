@@ -12,6 +12,7 @@ from meterwise.schemas.campaign import describe_time
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import listing
 from meterwise.schemas.results import ROW_STATUSES
+from meterwise.stages.estimation.steadiness import NOT_STEADY, is_unsteady
 
 _LEVEL = 0.05
 _ROW_TROUBLES = {
@@ -51,6 +52,8 @@ def reconcile_findings(result: xr.Dataset) -> Iterator[Line]:
             f"The global test fails in {failed:,} of {counted(tested, 'row')} "
             f"({share(failed, tested)}); chance alone gives {100 * _LEVEL:g} %."
         )
+        if NOT_STEADY not in result.attrs.get("notes", ()) and is_unsteady(result):
+            yield NOT_STEADY
         yield from _outstanding_sensors(result["z"], tested)
 
 

@@ -1,5 +1,6 @@
 """The plant file."""
 
+import re
 from itertools import pairwise
 from typing import Annotated, Self
 
@@ -66,6 +67,7 @@ class StreamEntry(VariableEntry):
 class InstrumentEntry(Entry):
     sd: Spread | None = key("standard deviation of the error; 0 is an exact value")
     u95: Spread | None = key("1.96 sd, in place of sd")
+    systematic: Spread | None = key("sd of the error that is the same in all rows; 0 for none")
     bound: Spread | None = key("largest possible error")
     gain: Gain = key("it reads gain * value + offset; -1 is a reversed meter", 1.0)
     offset: Number = key("see gain", 0.0)
@@ -111,6 +113,18 @@ class TankEntry(VariableEntry):
         return self
 
 
+def _seconds_or_zero(duration: object) -> float:
+    return 0.0 if re.fullmatch(r"0+(\.0*)? *[a-z]*", str(duration)) else seconds_in(duration)
+
+
+_Duration = Annotated[float, PlainValidator(_seconds_or_zero, json_schema_input_type=str | int)]
+
+
+class NodeEntry(Entry):
+    lag: _Duration | None = key("time constant of its hold-up, such as 20min")
+    delay: _Duration | None = key("time that the flow takes to pass through it")
+
+
 class ComponentEntry(Entry):
     unit: Name = key("unit of its fraction in a stream", "%")
     nominal: Amount | None = key("a typical fraction")
@@ -140,6 +154,9 @@ class PlantFile(Entry):
     equations: Annotated[dict[Name, str], _NAMED] = key("further equations, by name", {})
     tanks: Annotated[dict[Name, Annotated[TankEntry, _NAMED]], _BY_NAME] = key(
         "nodes that hold an inventory", {}
+    )
+    nodes: Annotated[dict[Name, Annotated[NodeEntry, _NAMED]], _NAMED] = key(
+        "what is known of the hold-up of nodes that are no tanks", {}
     )
     period: _Seconds = key("a row's length, where there are no dates", "1h", validate_default=True)
     components: Annotated[dict[Name, Annotated[ComponentEntry, _NAMED]], _BY_NAME] = key(

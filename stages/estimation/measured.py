@@ -9,7 +9,7 @@ sensor's tying balance, with coefficients that follow its sd from row to row. A 
 needs no special case.
 
 A leak is one more column, with an exact value of 0 for as long as there is no leak. It takes
-each component with it.
+each component with it. What a node accumulates enters as a reading of the same column.
 """
 
 from collections.abc import Iterator, Mapping
@@ -40,12 +40,31 @@ from meterwise.stages.estimation.uncertainty import ReadingSd
 
 _CELLS_IN_CACHE = 2**16
 _SPLITS = 32
+_LOOSE = 100.0
 
 
 class Inputs(NamedTuple):
     value: Floats
     sd: Floats
     coefficient: Floats
+
+
+class Losses(NamedTuple):
+    """What leaves each node unmetered, as rows by leak columns. A value of NaN is unknown."""
+
+    value: Floats
+    sd: Floats
+
+    def at(self, rows: Any) -> "Losses":
+        """The losses in some of the rows."""
+        return Losses(self.value[rows], self.sd[rows])
+
+
+class NodeFlows(NamedTuple):
+    """Rows by leak columns: what enters each node, and how much of that does not leave it."""
+
+    inflow: Floats
+    imbalance: Floats
 
 
 class Reconciled(NamedTuple):
@@ -81,6 +100,7 @@ class MeasuredPlant:
         self._slope, self._intercept = calibration(plant)
         balances, constant = linear_terms(plant)
         self._balances, self._variables = balances.shape
+        self.leak_balances, self._node_terms = leaks, balances.tocsr()[leaks]
         measures = column(plant, "sensor_variable")
         own_share, shared = _split_correlations(plant)
         self._own_sd = own_share / np.abs(self._slope)
@@ -133,11 +153,27 @@ class MeasuredPlant:
             estimate=solution.estimate[variables], sd=solution.sd[variables], z=z, bias_sd=bias_sd
         )
 
-    def reconcile(self, reading: Floats, free_leaks: Flags | None = None) -> Reconciled:
+    def node_flows(self, reading: Floats) -> NodeFlows:
+        """The flows through the nodes when no node's balance is enforced.
+
+        Each leak gets an sd far above that of its node's meters. So a measured stream keeps its
+        reading, and any other takes the value that closes its nodes best.
+        """
+        value, sd, coefficient = self._columns(reading)
+        own = np.s_[:, : self._variables]
+        meter_sd = np.where(np.isnan(value[own]), 0.0, sd[own])
+        node_sd = meter_sd @ abs(self._node_terms).T
+        widest = node_sd.max(axis=1, keepdims=True, initial=0.0)
+        sd[:, self._first_leak :] = _LOOSE * np.where(node_sd > 0, node_sd, widest)
+        estimate = self._solver.tests(value, sd, coefficient).estimate
+        inflow = estimate[own] @ self._node_terms.maximum(0).T
+        return NodeFlows(inflow, estimate[:, self._first_leak :])
+
+    def reconcile(
+        self, reading: Floats, losses: Losses | None = None, reading_sd: Floats | None = None
+    ) -> Reconciled:
         """Within the limits. With tanks the rows must follow each other, and are solved as one."""
-        value, sd, coefficient = inputs = self._columns(reading)
-        if free_leaks is not None:
-            value[:, self._first_leak :][free_leaks] = np.nan
+        value, sd, coefficient = inputs = self._columns(reading, losses, reading_sd)
         fit = self._solver.fit(*inputs)
         solution, misfit = fit.solution, np.zeros(len(value))
         if self.has_limits:
@@ -229,9 +265,9 @@ class MeasuredPlant:
             self.periods.has_tanks,
         )
 
-    def covariances(self, reading: Floats) -> Iterator[Floats]:
+    def covariances(self, reading: Floats, losses: Losses | None = None) -> Iterator[Floats]:
         """The covariance of the estimates, row by row."""
-        for snapshot in zip(*self._columns(reading), strict=True):
+        for snapshot in zip(*self._columns(reading, losses), strict=True):
             covariance = np.zeros((self._variables, self._variables))
             for response in self._solver.responses(*snapshot):
                 part = np.ascontiguousarray(response[:, : self._variables])
@@ -263,23 +299,24 @@ class MeasuredPlant:
         fix = "Correct the reading, or give one of these sensors an sd above 0."
         return problem_at(self.plant, "sensor", sensors[0] if sensors.size else 0, cause, fix)
 
-    def _columns(self, reading: Floats, sd_factor: NDArray[Any] | None = None) -> Inputs:
+    def _columns(
+        self, reading: Floats, losses: Losses | None = None, reading_sd: Floats | None = None
+    ) -> Inputs:
+        """The system's inputs. `reading_sd` takes the place of the stated sd."""
         reading = np.ascontiguousarray(reading)
-        sd = self.reading_sd(reading)
-        if sd_factor is not None:
-            sd *= sd_factor
+        sd = self.reading_sd(reading) if reading_sd is None else reading_sd
         coefficient = np.nan_to_num(sd[:, self._varying_sensor]) * self._varying_factor
         value = reading - self._intercept
         value /= self._slope
-        sd *= self._own_sd
         value, sd = value.take(self._source, axis=1), sd.take(self._source, axis=1)
+        sd *= self._own_sd[self._source]
         value[:, self._unmeasured] = np.nan
         if self.periods.has_tanks:  # with no row before, any length will do
             first = np.isnan(reading[:, -1])
             value[first, self._column[-1]], sd[first, self._column[-1]] = self.periods.hours, 0.0
         value[:, self._first_shared :] = 0.0
         sd[:, self._first_shared : self._first_leak] = 1.0
-        sd[:, self._first_leak :] = 0.0
+        value[:, self._first_leak :], sd[:, self._first_leak :] = losses or (0.0, 0.0)
         return Inputs(value, sd, coefficient)
 
 

@@ -21,7 +21,11 @@ LONGEST_STEP = 4
 _EXACT = {
     **dict.fromkeys(("unit_factor", "gain"), 1.0),
     **dict.fromkeys(("unit_shift", "offset", "line"), 0),
-    **{f"{kind}_{part}": 0.0 for kind in ("sd", "bound") for part in ("absolute", "relative")},
+    **{
+        f"{kind}_{part}": 0.0
+        for kind in ("sd", "systematic", "bound")
+        for part in ("absolute", "relative")
+    },
     "range_min": -np.inf,
     "range_max": np.inf,
     "unit": "h",

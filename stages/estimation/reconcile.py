@@ -9,6 +9,7 @@ import xarray as xr
 from numpy.typing import NDArray
 from scipy.special import chdtrc
 
+from meterwise.schemas.campaign import rows_per_block
 from meterwise.schemas.curves import Curves, Steps
 from meterwise.schemas.dataset import column
 from meterwise.schemas.errors import InputError, Problem, listing, raise_problems
@@ -24,7 +25,9 @@ from meterwise.stages.blocks import (
     zone_of,
 )
 from meterwise.stages.core.compiled import Floats
+from meterwise.stages.estimation.hold_up import HoldUp, following_rows
 from meterwise.stages.estimation.measured import MeasuredPlant
+from meterwise.stages.estimation.steadiness import NOT_STEADY, is_unsteady
 from meterwise.stages.estimation.uncertainty import uncertainty_problems
 
 MAX_COVARIANCE_VARIABLES = 5000
@@ -53,14 +56,17 @@ def reconcile(plant: xr.Dataset, campaign: xr.Dataset, *, covariance: bool = Fal
     not determine is NaN. With `covariance`, the full covariance of the estimates is added.
 
     Estimates keep within `min` and `max`; their sd and the tests are those without the limits.
-    With tanks, each period opens with the stocks with which the last one closed.
+    With tanks, each period opens with the stocks with which the last one closed. A node that
+    states a lag or a delay accumulates what the recent changes of its inflow imply. A sensor's
+    `systematic` adds to its `sd` in quadrature.
 
     The result is lazy if the campaign is. Exact readings that contradict each other raise an
     InputError, when their row is computed.
     """
     plant = PLANT.validate(plant)
     raise_problems(plant_problems(plant))
-    measured = MeasuredPlant(plant)
+    holding = column(plant, "balance_lag") + column(plant, "balance_delay") > 0
+    measured = MeasuredPlant(plant, np.flatnonzero(holding))
     reading = measured.periods.readings(aligned_readings(plant, campaign), campaign)
     coords = {name: column(measured.plant, name) for name in ("variable", "unit", "sensor")}
     dtypes, count = dict(_DTYPES), reading.sizes["time"]
@@ -69,9 +75,12 @@ def reconcile(plant: xr.Dataset, campaign: xr.Dataset, *, covariance: bool = Fal
     if covariance:
         _require_room_for_covariance(plant, count)
         coords["other_variable"], dtypes["covariance"] = coords["variable"], np.float64
-    rows = _Rows(measured, dict(campaign.attrs), coords, dtypes)
-    values = map_rows(rows, reading, RECONCILE, coords, dtypes, windows(measured, count))
+    hold_up = HoldUp.stated(plant, measured.leak_balances, reading["time"].to_numpy())
+    rows = _Rows(measured, hold_up, dict(campaign.attrs), coords, dtypes)
+    values = map_rows(rows, reading, RECONCILE, coords, dtypes, windows(measured, count, hold_up))
     result = RECONCILE.assemble(values, notes=assumptions(measured, count), **zone_of(campaign))
+    if reading.chunks is None and is_unsteady(result):  # a lazy result's findings say the same
+        result.attrs["notes"].append(NOT_STEADY)
     return measured.periods.own_part(result)
 
 
@@ -93,10 +102,14 @@ def row_status(trouble: NDArray[np.int8], empty: Any, dof: NDArray[Any]) -> dict
     return {"status": status, "converged": np.isin(trouble, (0, ROW_STATUSES.index("unlinked")))}
 
 
-def windows(measured: MeasuredPlant, rows: int) -> list[Section]:
-    """Only rows that share stocks need any."""
+def windows(measured: MeasuredPlant, rows: int, hold_up: HoldUp | None = None) -> list[Section]:
+    """The overlapping blocks in which rows are solved that depend on the rows before them."""
+    memory = 2 * len(hold_up.retained) + 4 if hold_up and hold_up.nodes.size else 0
     seen = min(WINDOW_ROWS, WINDOW_CELLS // measured.width)
-    return sections_of(rows, seen, 8) if measured.periods.has_tanks else []
+    if not measured.periods.has_tanks:
+        seen = rows_per_block(measured.width)
+    needed = measured.periods.has_tanks or memory
+    return sections_of(rows, max(seen, 8 * memory), 8) if needed else []
 
 
 def assumptions(measured: MeasuredPlant, rows: int) -> list[str]:
@@ -114,6 +127,11 @@ def assumptions(measured: MeasuredPlant, rows: int) -> list[str]:
         notes.append(
             "The optimum may be a local one, as these have neither a sensor nor a nominal value to "
             f"start from: {listing(column(plant, 'variable')[guessed], 5)}."
+        )
+    if (holding := column(plant, "balance_lag") + column(plant, "balance_delay") > 0).any():
+        notes.append(
+            "The stated hold-up is taken into the balances of these nodes, with an sd of a fifth "
+            f"of what they accumulate: {listing(column(plant, 'balance')[holding], 5)}."
         )
     if len(own := windows(measured, rows)) > 1:
         notes.append(
@@ -141,6 +159,7 @@ class _Rows:
     """Reconciles one block."""
 
     measured: MeasuredPlant
+    hold_up: HoldUp
     campaign_attrs: Mapping[str, Any]
     coords: Mapping[str, NDArray[Any]]
     dtypes: Mapping[str, type]
@@ -149,8 +168,11 @@ class _Rows:
         measured, count, sensors = self.measured, len(reading), self.measured.periods.own
         out = empty_rows(RECONCILE, count, self.coords, self.dtypes)
         trouble = np.empty(count, np.int8)
+        losses = None
+        if self.hold_up.nodes.size and count:
+            losses = self.hold_up.losses(measured.node_flows(reading).inflow, following_rows(time))
         for rows in [slice(0, count)] if measured.periods.has_tanks else measured.runs(count):
-            found = measured.reconcile(reading[rows])
+            found = measured.reconcile(reading[rows], losses and losses.at(rows))
             if found.contradictory.any():
                 row = rows.start + int(found.contradictory.argmax())
                 raise InputError(
@@ -169,7 +191,7 @@ class _Rows:
         for name, values in row_status(trouble, out["gaps"] == sensors, out["dof"]).items():
             out[name][:] = values
         if "covariance" in out:
-            for row, covariance in enumerate(self.measured.covariances(reading)):
+            for row, covariance in enumerate(self.measured.covariances(reading, losses)):
                 covariance[hidden[row]] = covariance[:, hidden[row]] = np.nan
                 out["covariance"][row] = covariance
         return out

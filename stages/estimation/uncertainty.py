@@ -30,7 +30,11 @@ def uncertainty_problems(plant: xr.Dataset) -> list[Problem]:
 
 
 class ReadingSd:
-    """`absolute + relative * |reading|`. A bound stands in for a missing sd as a uniform error."""
+    """The sd of a reading's error, of which one part is random and one is systematic.
+
+    Each part is `absolute + relative * |reading|`, and they add in quadrature. A bound stands in
+    for a missing sd as a uniform error.
+    """
 
     def __init__(self, plant: xr.Dataset) -> None:
         def stated(name: str) -> Floats:
@@ -56,6 +60,17 @@ class ReadingSd:
         lifting = self.lifted_below * self._alone, self.floor
         self._terms = np.array([self._origin, *lifting, self._relative, self._absolute])
         self.follows_reading = bool(self._relative.any())
+        self.states_systematic = ~np.isnan(stated("systematic_absolute"))
+        absolute, relative = stated("systematic_absolute"), stated("systematic_relative")
+        lasting = [
+            self._origin,
+            self.lifted_below * (absolute == 0),
+            self.floor,
+            relative,
+            absolute,
+        ]
+        self._lasting_terms = np.where(self.states_systematic, lasting, self._terms)
+        self.is_exact = self._alone & (self._relative == 0) & ~(absolute + relative > 0)
         self.notes = []
         if bounded.any():
             self.notes.append(
@@ -65,11 +80,25 @@ class ReadingSd:
 
     def __call__(self, reading: Floats, sensor: Integers | slice = _ALL) -> Floats:
         """The sd of each reading, in its unit. `sensor` runs along the last axis."""
-        rows = np.require(np.atleast_2d(reading), np.float64, ["C", "W"])
-        terms = np.ascontiguousarray(self._terms[:, sensor])
-        if rows.shape[1:] != terms.shape[1:]:  # the kernel does not check its bounds
-            raise ValueError(f"readings must have {terms.shape[1]} columns")
-        return _spread(rows, terms).reshape(reading.shape)
+        sd = self.random(reading, sensor)
+        if self.states_systematic.any():
+            return np.hypot(sd, self.lasting(reading, sensor) * self.states_systematic[sensor])
+        return sd
+
+    def random(self, reading: Floats, sensor: Integers | slice = _ALL) -> Floats:
+        """The part that `sd` states."""
+        return _evaluated(reading, self._terms[:, sensor])
+
+    def lasting(self, reading: Floats, sensor: Integers | slice = _ALL) -> Floats:
+        """The part that is the same in all rows: `systematic`, or `sd` where none is stated."""
+        return _evaluated(reading, self._lasting_terms[:, sensor])
+
+
+def _evaluated(reading: Floats, terms: Floats) -> Floats:
+    rows = np.require(np.atleast_2d(reading), np.float64, ["C", "W"])
+    if rows.shape[1:] != terms.shape[1:]:  # the kernel does not check its bounds
+        raise ValueError(f"readings must have {terms.shape[1]} columns")
+    return _spread(rows, np.ascontiguousarray(terms)).reshape(reading.shape)
 
 
 @kernel

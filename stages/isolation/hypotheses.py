@@ -63,7 +63,9 @@ class Hypotheses(MeasuredPlant):
         self, reading: Floats, aside: Flags | None = None, sd_factor: NDArray[Any] | None = None
     ) -> Tests:
         """`aside` is rows by hypotheses. `sd_factor` multiplies each sensor's stated sd."""
-        value, sd, coefficient = self._columns(reading, sd_factor)
+        value, sd, coefficient = self._columns(
+            reading, None, None if sd_factor is None else sd_factor * self.reading_sd(reading)
+        )
         places = np.zeros(0, np.int64) if aside is None else np.flatnonzero(aside)
         rows, hypotheses = np.divmod(places, self.count)
         cells = rows, self._tested[hypotheses]

@@ -12,6 +12,7 @@ from meterwise.schemas.isolate import ISOLATE
 from meterwise.schemas.results import ROW_STATUSES
 from meterwise.stages.blocks import empty_rows
 from meterwise.stages.core.compiled import Flags, Floats, Integers
+from meterwise.stages.estimation.measured import Losses
 from meterwise.stages.estimation.reconcile import global_test, row_status
 from meterwise.stages.isolation.balance_tests import BalanceTests
 from meterwise.stages.isolation.episodes import Episode
@@ -112,7 +113,13 @@ class Rows:
             jumped = (aside & model.brief).any(axis=1)
             clean[jumped, model.periods.own :] = np.nan
         for run in [slice(0, count)] if model.periods.has_tanks else model.runs(count):
-            found = model.reconcile(clean[run], aside[run, model.sensors :])
+            found = model.reconcile(
+                clean[run],
+                Losses(
+                    np.where(aside[run, model.sensors :], np.nan, 0.0),
+                    0.0 * aside[run, model.sensors :],
+                ),
+            )
             for name in out.keys() & {"estimate", "sd", "at_bound"}:
                 out[name][run] = getattr(found, name)
             trouble[run] = found.trouble

@@ -124,5 +124,7 @@ class OperatingPoint(MeasuredPlant):
         return np.where(np.isnan(value), 0.0, misfit).sum(axis=1), terms
 
     def _at_rest(self, present: Flags, sd_factor: Floats | None = None) -> Inputs:
-        value, sd, coefficient = self._columns(np.where(present, self.reading, np.nan), sd_factor)
+        reading = np.where(present, self.reading, np.nan)
+        reading_sd = None if sd_factor is None else self.reading_sd(reading) * sd_factor
+        value, sd, coefficient = self._columns(reading, reading_sd=reading_sd)
         return Inputs(0 * value, sd, coefficient)

@@ -63,6 +63,7 @@ def _default_table(plant: xr.Dataset, places: Any, variables: list[str]) -> dict
         **dict.fromkeys(("unit_factor", "gain", "cost"), 1.0),
         **dict.fromkeys(("unit_shift", "offset"), 0.0),
         **dict.fromkeys(("bound_absolute", "bound_relative", "failure_rate"), np.nan),
+        **dict.fromkeys(("systematic_absolute", "systematic_relative"), np.nan),
         "count_unit": np.array("", object),
         "count_factor": np.nan,
         "rollover": np.inf,

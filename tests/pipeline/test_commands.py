@@ -15,6 +15,7 @@ from meterwise import schemas
 from meterwise.datasets import open_campaign, open_plant
 from meterwise.pipeline import run_job
 from meterwise.pipeline.running import runner
+from meterwise.schemas import FORMAT_VERSION
 from meterwise.stages import classify, reconcile
 from support.plants import SPLITTER
 
@@ -44,7 +45,7 @@ def test_a_job_stores_what_the_stages_return(meterwise, job):
     for name, dataset in expected.items():
         stored = xr.open_zarr(f"out/{name}.zarr").load()
         xr.testing.assert_equal(getattr(schemas, name.upper()).validate(stored), dataset)
-        assert stored.attrs["format_version"] == 1
+        assert stored.attrs["format_version"] == FORMAT_VERSION
     assert sorted(os.listdir("out")) == [
         ".meterwise",
         "campaign.zarr",

@@ -103,7 +103,7 @@ def test_a_newer_format_is_refused_by_name(meterwise):
     meterwise("new")
     meterwise("classify", "plant.yaml", "-o", "out")
     for file in (Path("out/run.json"), *Path("out/plant.zarr").glob(".z*")):
-        file.write_text(re.sub(r'(?<="format_version":) ?1', "99", file.read_text()))
+        file.write_text(re.sub(r'(?<="format_version":) ?\d+', "99", file.read_text()))
     for command in (
         ("classify", "plant.yaml", "-o", "out"),
         ("report", "out"),
