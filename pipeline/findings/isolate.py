@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from meterwise.pipeline.findings.learnt import learnt_findings
 from meterwise.pipeline.findings.wording import Finding, Line, counted, figure
 from meterwise.schemas.campaign import describe_time
 from meterwise.schemas.dataset import texts
@@ -20,13 +21,24 @@ _STEPS = {
     "step": "Recalibrate it, and look for work done on it when this began.",
     "drift": "Look for fouling or wear, and recalibrate it.",
     "frozen": "Check its transmitter and its link to the historian.",
-    "standing offset": "Check its zero, its range and its unit.",
+    "gain": "Check its span or its meter factor.",
+    "scale": "Check the tag's unit.",
+    "sign": "Check which way round it is mounted and wired.",
+    "swap": "Check the wiring or the tag mapping of the two.",
+    "clock": "Check the time zone or the logger's clock.",
+    "saturated": "Widen the range of its transmitter.",
+    "noise": "Check its impulse lines, its earthing and its damping.",
+    "standing offset": "Recalibrate it.",
     "leak": "Look there for a leak, or for a stream that the model lacks.",
 }
 _TIE_BREAKS = {
     "spike": "only its own readings show the spike",
     "frozen": "only its readings stood still",
     "out of range": "only its readings are out of range",
+    "noise": "only its own readings scatter so",
+    "saturated": "only its readings stop at a limit",
+    "clock": "only its readings fit when they are shifted in time",
+    **dict.fromkeys(("gain", "scale", "sign"), "the error is a multiple of its own flow"),
 }
 _MOST_SETS_APART = 3
 _NO_RATES = ("reading", "%", "ppm", "g/t", "°C", "degC", "°F", "K", "bar", "kPa", "m", "cm", "mm")
@@ -70,6 +82,7 @@ def isolate_findings(result: xr.Dataset) -> Iterator[Line]:
             yield f"{title}{counted(sum(map(len, rest)), 'lesser episode')}, on {targets}."
     yield from _unchecked(result)
     yield from _model_problems(result)
+    yield from learnt_findings(result)
 
 
 def describe(episodes: pd.DataFrame, zone: str | None) -> Iterator[str]:
@@ -77,11 +90,14 @@ def describe(episodes: pd.DataFrame, zone: str | None) -> Iterator[str]:
     first: Any = next(episodes.itertuples())
     start, end = (describe_time(episodes[one].to_numpy()[0], zone) for one in ("start", "end"))
     when = "" if first.whole else f" at {start}" if start == end else f" from {start} to {end}"
+    if first.occurrences > 1:
+        when = f" {first.occurrences:,} times{when}"
     if first.rows < 0.9 * first.span:
         when += f", in {first.rows:,} of {first.span:,} rows"
     total = ""
     if (
         first.rows > 1
+        and first.kind not in ("noise", "clock")
         and np.isfinite(first.accumulated)
         and first.accumulated_unit.partition(" x ")[0] not in _NO_RATES
     ):
@@ -105,14 +121,12 @@ def describe(episodes: pd.DataFrame, zone: str | None) -> Iterator[str]:
     if first.confidence < 0.9 and first.runner_up:
         yield f"The naming is {100 * first.confidence:.0f} % sure; next comes {first.runner_up}."
     if not first.set_aside:
-        yield "That is within its stated sd, so its readings were kept."
+        yield "Its readings were corrected, and kept."
 
 
 def _next_step(episode: Any) -> str:
     if episode["ambiguous"]:
         return "Check each of these on site."
-    if not episode["set_aside"]:
-        return "Correct it at the next calibration."
     return _STEPS[episode["kind"]]
 
 
@@ -122,10 +136,24 @@ def _what(episode: Any) -> str:
 
     if episode.kind == "frozen":
         return f"{episode.target} was frozen"
+    if episode.kind == "sign":
+        return f"{episode.target} read with its sign reversed"
+    if episode.kind == "swap":
+        return f"{episode.target} had changed places with {episode.partner}"
+    if episode.kind in ("gain", "scale"):
+        return f"{episode.target} read {figure(episode.size, episode.size_sd)} times the true value"
+    if episode.kind == "clock":
+        return (
+            f"{episode.target} was {amount(episode.size)} {'late' if episode.size > 0 else 'early'}"
+        )
     if np.isnan(episode.size):
         return f"{episode.target} was off by an amount that other faults hide"
     doubt = f"(± {float(f'{episode.size_sd:.2g}'):,g})"
     way = "high" if episode.size > 0 else "low"
+    if episode.kind == "noise":
+        return f"{episode.target} scattered by {amount(episode.size)} (rms)"
+    if episode.kind == "saturated":
+        return f"{episode.target} stopped at the end of its range, {amount(episode.size)} {way} {doubt},"
     if episode.kind == "jump":
         moved = f"{amount(episode.size)} {'up' if episode.size > 0 else 'down'}"
         return f"{episode.target} jumped {moved} {doubt} against the flows"
@@ -185,5 +213,5 @@ def _model_problems(result: xr.Dataset) -> Iterator[Line]:
         count = counted(doubted.size, "sensor")
         yield Finding(
             f"The residuals suggest another sd for {count}: {listing(changes, 5)}.",
-            "Review those in the plant file, and run again.",
+            'Review those in the plant file. Where the noise is less than stated, the rest may belong under "systematic".',
         )

@@ -13,12 +13,25 @@ from meterwise.pipeline.report.thinning import thinned
 from meterwise.schemas.campaign import describe_time
 from meterwise.schemas.curves import balance_members
 from meterwise.schemas.dataset import texts
-from meterwise.schemas.isolate import KINDS
 from meterwise.schemas.results import CATEGORIES
 
 _MOST_TARGETS, _MOST_EPISODES, _MOST_SIGNATURE = 40, 3000, 60
-_KIND_COLOURS = (draw.RED, draw.BLUE, draw.GREEN, draw.PURPLE, draw.GREY, draw.ORANGE, draw.BLACK)
-_KIND_SYMBOLS = ("x", "square", "triangle-up", "diamond", "line-ns-open", "circle", "star")
+_KIND_STYLES = {
+    "spike": (draw.RED, "x"),
+    "step": (draw.BLUE, "square"),
+    "drift": (draw.GREEN, "triangle-up"),
+    "frozen": (draw.PURPLE, "diamond"),
+    "standing offset": (draw.GREY, "line-ns-open"),
+    "leak": (draw.ORANGE, "circle"),
+    "jump": (draw.BLACK, "star"),
+    "gain": (draw.BLUE, "triangle-right"),
+    "scale": (draw.BLACK, "hourglass"),
+    "sign": (draw.BLACK, "triangle-down"),
+    "swap": (draw.GREEN, "bowtie"),
+    "clock": (draw.ORANGE, "pentagon"),
+    "saturated": (draw.PURPLE, "square-open"),
+    "noise": (draw.RED, "cross"),
+}
 _BAND = "The band holds the true value 95 times in 100."
 
 
@@ -73,7 +86,9 @@ def isolate_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
     if tables.sizes["episode"]:
         yield _timeline(result, episode)
     first = episode["target"][np.argsort(episode["throughout"], kind="stable")].tolist()
-    caption = f"The estimates leave out the readings that were set aside. {_BAND}"
+    caption = (
+        f"The estimates leave out the readings that were set aside, and correct the rest. {_BAND}"
+    )
     yield series_chart("estimates", "Readings and estimates", caption, result, context, first)
     ends = {
         end: [describe_time(one, zone) for one in episode[end][: draw.MOST_ROWS]]
@@ -84,6 +99,7 @@ def isolate_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
         "sensor or node": episode["target"],
         "kind": episode["kind"],
         **ends,
+        "times": episode["occurrences"],
         "size": episode["size"],
         "± sd": episode["size_sd"],
         "unit": episode["unit"],
@@ -99,10 +115,19 @@ def isolate_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
         "verdict": texts(tables["verdict"]),
         "stated sd": tables["stated_sd"].to_numpy(),
         "suggested sd": tables["suggested_sd"].to_numpy(),
+        "calibration error": tables["calibration_error"].to_numpy(),
         "bias that one row shows": tables["detectable_bias"].to_numpy(),
         "unit": sensor_units(tables, context),
     }
     yield Table("Sensors", columns)
+    if (holding := tables["hold_up_rows"].to_numpy() > 0).any():
+        nodes = tables.isel(node=holding)
+        columns = {
+            "node": texts(nodes["node"]),
+            "minutes of throughput": nodes["hold_up_time"].to_numpy(),
+            "rows": nodes["hold_up_rows"].to_numpy(),
+        }
+        yield Table("Hold-up", columns)
 
 
 def sensor_units(result: xr.Dataset, context: Context) -> list[str]:
@@ -113,11 +138,14 @@ def sensor_units(result: xr.Dataset, context: Context) -> list[str]:
 
 
 def _timeline(result: xr.Dataset, episode: dict[str, Any]) -> Chart:
+    if (own := result["occurrence_episode"].to_numpy() - 1).size:  # each gets a bar of its own
+        times = {end: result[f"occurrence_{end}"].to_numpy() for end in ("start", "end")}
+        episode = {name: values[own] for name, values in episode.items()} | times
     order = np.argsort(episode["throughout"], kind="stable")
     targets = list(dict.fromkeys(episode["target"][order].tolist()))
     shown = order[np.isin(episode["target"][order], targets[:_MOST_TARGETS])][:_MOST_EPISODES]
     zone, traces = result.attrs.get("timezone"), list[draw.Figure]()
-    for kind, colour, symbol in zip(KINDS, _KIND_COLOURS, _KIND_SYMBOLS, strict=True):
+    for kind, (colour, symbol) in _KIND_STYLES.items():
         if not (own := shown[episode["kind"][shown] == kind]).size:
             continue
         ends = zip(
@@ -137,7 +165,7 @@ def _timeline(result: xr.Dataset, episode: dict[str, Any]) -> Chart:
     across = draw.time_axis(result) | {"range": [first - margin, last + margin]}
     caption = "Events come first, the most important at the top."
     if shown.size < order.size:
-        caption += f" {shown.size:,} of {order.size:,} episodes are drawn."
+        caption += f" {shown.size:,} of {order.size:,} occurrences are drawn."
     view = draw.figure(traces, across, down, 130 + 22 * len(names), showlegend=True)
     return Chart("episodes", "When each fault held", caption, {"": view})
 

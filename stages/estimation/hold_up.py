@@ -14,12 +14,13 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
+from scipy.ndimage import maximum_filter1d
 
 from meterwise.schemas.dataset import column
 from meterwise.schemas.errors import raise_problems
 from meterwise.schemas.plant import problem_at
 from meterwise.stages.core.compiled import Flags, Floats, Integers
-from meterwise.stages.estimation.measured import Losses
+from meterwise.stages.estimation.measured import Losses, NodeFlows
 from meterwise.stages.estimation.periods import LONGEST_STEP
 
 ACCUMULATION_DOUBT = 0.2
@@ -64,20 +65,23 @@ class HoldUp(NamedTuple):
         early, late = (kept ** np.maximum(lags + 1 - rows, 0) for rows in (whole, whole + 1))
         return cls(nodes, (1 - part) * early + part * late)
 
-    def losses(self, inflow: Floats, follows: Flags, doubt: float = ACCUMULATION_DOUBT) -> Losses:
+    def losses(self, flows: NodeFlows, follows: Flags, doubt: float = ACCUMULATION_DOUBT) -> Losses:
         """Each node's accumulation and its sd.
 
         Parameters
         ----------
-        inflow
-            Rows by leak columns.
+        flows
+            What enters and leaves each node, by its meters.
         follows
             Whether each row follows on from the one before.
         doubt
             The sd of the accumulation as a share of its recent size.
         """
-        losses = Losses(np.zeros(inflow.shape), np.zeros(inflow.shape))
-        flow = steadied(inflow[:, self.nodes])
+        losses = Losses(*np.zeros((2, *flows.inflow.shape)))
+        flow, outflow = (steadied(x[:, self.nodes]) for x in (flows.inflow, flows.outflow))
+        # No node takes in twice what ever leaves it. An inflow meter that says so is at fault.
+        most = maximum_filter1d(np.abs(outflow), 2 * len(self.retained) + 1, axis=0)
+        flow = np.clip(flow, outflow - most, outflow + most)
         accumulation = filtered(changes(flow, follows), self.retained)
         # The accumulation passes through zero when the load turns, and its error does not.
         weights = self.retained / self.retained.sum(axis=0)

@@ -66,6 +66,11 @@ class NodeFlows(NamedTuple):
     inflow: Floats
     imbalance: Floats
 
+    @property
+    def outflow(self) -> Floats:
+        """What leaves each node."""
+        return self.inflow - self.imbalance
+
 
 class Reconciled(NamedTuple):
     """By variable and by sensor. `trouble` is the status of a row that has any, and else 0."""

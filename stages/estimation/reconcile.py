@@ -170,7 +170,7 @@ class _Rows:
         trouble = np.empty(count, np.int8)
         losses = None
         if self.hold_up.nodes.size and count:
-            losses = self.hold_up.losses(measured.node_flows(reading).inflow, following_rows(time))
+            losses = self.hold_up.losses(measured.node_flows(reading), following_rows(time))
         for rows in [slice(0, count)] if measured.periods.has_tanks else measured.runs(count):
             found = measured.reconcile(reading[rows], losses and losses.at(rows))
             if found.contradictory.any():

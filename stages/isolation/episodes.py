@@ -1,227 +1,235 @@
-"""From the sections' findings to episodes: a short, ranked list of things to fix."""
+"""From occurrences to episodes: a short, ranked list of things to fix."""
 
-from collections import defaultdict
-from collections.abc import Iterable, Sequence
-from functools import reduce
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 from scipy.special import log_ndtr
 
-from meterwise.schemas.dataset import texts
+from meterwise.schemas.dataset import column, texts
 from meterwise.stages.core.compiled import Floats
-from meterwise.stages.isolation.findings import Finding
-from meterwise.stages.isolation.history import SPIKE_ROWS
+from meterwise.stages.estimation.hold_up import row_seconds
+from meterwise.stages.isolation.constants import CLIP, FAR, RECURRENT, SPIKE_ROWS, THROUGHOUT
 from meterwise.stages.isolation.hypotheses import Hypotheses
-from meterwise.stages.isolation.totals import Totals
 
-_STANDING_MARGIN = 0.1
-_RECURRENT_PIECES, _RECURRENT_SHARE = 3, 1 / 3
 _HOURS = {"s": 1 / 3600, "min": 1 / 60, "h": 1.0, "hr": 1.0, "d": 24.0, "day": 24.0}
+_RATIOS = ("gain", "scale")
+_SIZED_BY_ERROR = ("step", "drift", "leak")
 
 
-class Episode(NamedTuple):
-    """`lead` is the weightiest of its findings, and gives it its target and explanations."""
+def with_episodes(occurrences: pd.DataFrame, rows: int, pool: bool) -> pd.DataFrame:
+    """The occurrences in order of time, each with a label that is the same within an episode."""
+    table = occurrences.sort_values(["start", "target"], ignore_index=True)
+    label = np.arange(len(table))
+    if pool:
+        is_brief = (table["kind"] == "spike") | (
+            (table["fault"] < 0) & (table["stop"] == table["start"] + 1)
+        )
+        is_brief &= table["kind"] != "jump"
+        for places in table[is_brief].groupby(["target", "group"]).groups.values():
+            label[places] = places[0]
+        for target, own in table[~is_brief & (table["kind"] != "jump")].groupby("target"):
+            label[own.index] = _labels(own, rows)
+            # A stray row at the edge of a lasting fault is part of it.
+            for at, row in table["start"][is_brief & (table["target"] == target)].items():
+                gap = np.maximum(own["start"] - row, row + 1 - own["stop"])
+                if ((gap > 0) & (gap <= SPIKE_ROWS)).any():
+                    label[at] = label[gap[gap > 0].idxmin()]
+    return table.assign(episode=label)
 
-    lead: Finding
-    findings: list[Finding]
-    start: int
-    stop: int
-    totals: Totals
-    kind: str
-    throughout: bool
-    final_size: float
-    set_aside: bool
 
-
-def episodes_of(
-    model: Hypotheses, findings: Iterable[Finding], rows: int, pool: bool, stated_sd: Floats
-) -> list[Episode]:
-    """Dated events come first, then what holds throughout; each by the misfit it causes."""
-    families = defaultdict(list)
-    for finding in findings:
-        families[finding.family].append(finding)
-    groups: list[list[Finding]] = []
-    for family in families.values():
-        family.sort(key=lambda one: (one.runs[0][0], -one.runs[-1][1]))
-        groups += _recurrent(_adjoining(family), rows) if pool else [[one] for one in family]
-    episodes = [_episode(model, group, rows if pool else 0, stated_sd) for group in groups]
-    return sorted(
-        episodes,
-        key=lambda one: (
-            one.throughout,
-            -float(f"{one.totals.misfit:.9g}"),
-            one.start,
-            one.lead.target,
-        ),
+def _labels(runs: pd.DataFrame, rows: int) -> list[int]:
+    """Each of one target's runs joins the episode of the latest run that is the same fault."""
+    # A few long and uneven spells that no balance can pin on one meter may each have another cause.
+    length = (runs["stop"] - runs["start"]).groupby(runs["fault"])
+    are_few = (length.transform("size") < RECURRENT) & (length.transform("median") > RECURRENT)
+    are_uneven = runs["is_irregular"] | (
+        length.transform("max") > RECURRENT * length.transform("min")
     )
-
-
-def _ends(group: Sequence[Finding]) -> tuple[int, int]:
-    return min(one.runs[0][0] for one in group), max(one.runs[-1][1] for one in group)
-
-
-def _alike(one: Finding, other: Finding) -> bool:
-    """Whether two findings of a family can be the same fault."""
-    if one.frozen or other.frozen:
-        return one.frozen == other.frozen and one.target == other.target
-    return other.target in one.explanations.group and one.target in other.explanations.group
-
-
-def _adjoining(family: list[Finding]) -> list[list[Finding]]:
-    """Chains of findings that follow on from each other, as at the border of a section."""
-    chains: list[list[Finding]] = []
-    open_chains: list[tuple[list[Finding], int, int]] = []
-    for finding in family:
-        start, stop = finding.runs[0][0], finding.runs[-1][1]
-        open_chains = [one for one in open_chains if start - one[2] <= one[2] - one[1]]
-        for place, (chain, first, last) in enumerate(open_chains):
-            near = start - last <= min(stop - start, (stop - start + last - first) / 8)
-            if stop > last and near and _continues(chain[-1], finding):
-                chain.append(finding)
-                open_chains[place] = (chain, first, stop)
+    runs = runs.assign(is_separate=are_few & are_uneven & (runs["group"].map(len) > 1))
+    records, labels = list(runs.itertuples()), runs.index.tolist()
+    for at, run in enumerate(records):
+        seen: set[int] = set()
+        for earlier in range(at - 1, -1, -1):
+            if labels[earlier] not in seen and _is_same_fault(records[earlier], run, rows):
+                labels[at] = labels[earlier]
                 break
-        else:
-            chains.append([finding])
-            open_chains.append((chains[-1], start, stop))
-    return chains
+            seen.add(labels[earlier])
+    return labels
 
 
-def _continues(before: Finding, after: Finding) -> bool:
-    """Whether one finding takes up where another left off, with no jump in size."""
-    if not _alike(before, after) or after.frozen:
-        return _alike(before, after)
-    end = before.totals.at(before.runs[-1][1])
-    start = after.totals.at(after.runs[0][0]) * after.explanations.group[before.target]
-    small, large = sorted((abs(end), abs(start)))
-    noise = (before.totals.wwv / before.totals.w) ** 0.5 if before.totals.w else 0.0
-    same_sign = before.totals.wb * after.totals.wb * after.explanations.group[before.target] > 0
-    return same_sign and not large - small > max(small, 3 * noise)
+def _is_same_fault(before: Any, after: Any, rows: int) -> bool:
+    if "standing offset" in (before.kind, after.kind) or before.stop - before.start == rows:
+        return False
+    shorter = min(before.stop - before.start, after.stop - after.start)
+    adjoins = -SPIKE_ROWS <= after.start - before.stop <= max(SPIKE_ROWS, THROUGHOUT * shorter)
+    if before.kind in _SIZED_BY_ERROR and after.kind in _SIZED_BY_ERROR and adjoins:
+        noise = np.hypot(before.error_sd, after.error_sd)
+        return (
+            before.is_irregular
+            or after.is_irregular
+            or _alike(before.last_error, after.first_error, noise)
+        )
+    if before.kind != after.kind or before.kind == "drift" or before.partner != after.partner:
+        return False
+    if before.is_separate or after.is_separate:
+        return adjoins
+    if before.fault == after.fault:
+        return True
+    if before.kind in _SIZED_BY_ERROR:
+        return _alike(before.error, after.error, np.hypot(before.error_sd, after.error_sd))
+    if before.kind in (*_RATIOS, "clock"):
+        sound = float(before.kind in _RATIOS)
+        return _alike(
+            before.size - sound, after.size - sound, np.hypot(before.size_sd, after.size_sd)
+        )
+    return True
 
 
-def _recurrent(chains: list[list[Finding]], rows: int) -> list[list[Finding]]:
-    """A meter that is off, time and again, for much of the campaign has one fault and not many."""
-    longest = max((one for chain in chains for one in chain), key=lambda one: one.totals.rows)
-    if longest.frozen or len(chains) < _RECURRENT_PIECES:
-        return chains
-    alike = [_alike(longest, chain[0]) for chain in chains]
-    lasting = [
-        chain
-        for chain, belongs in zip(chains, alike, strict=True)
-        if belongs and sum(one.totals.rows for one in chain) > SPIKE_ROWS
-    ]
-    covered = sum(one.totals.rows for chain in lasting for one in chain)
-    signs = {one[0].totals.wb * one[0].explanations.group[longest.target] > 0 for one in lasting}
-    # A few spells of either sign are better told one by one than as a mean that cancels.
-    needed = _RECURRENT_PIECES * (len(signs) if covered < 2 * _RECURRENT_SHARE * rows else 1)
-    if len(lasting) < needed or covered < _RECURRENT_SHARE * rows:
-        return chains
-    loudest = max(chain[0].totals.loudness for chain in lasting)
-    same = [
-        one and chain[0].totals.loudness <= 9 * loudest
-        for chain, one in zip(chains, alike, strict=True)
-    ]
-    merged = [one for chain, belongs in zip(chains, same, strict=True) if belongs for one in chain]
-    return [merged, *(chain for chain, belongs in zip(chains, same, strict=True) if not belongs)]
+def _alike(size: float, other: float, noise: float) -> bool:
+    small, large = sorted((abs(size), abs(other)))
+    return bool(np.sign(size) == np.sign(other) and large <= FAR * small + CLIP * noise)
 
 
-def _episode(model: Hypotheses, group: list[Finding], rows: int, stated_sd: Floats) -> Episode:
-    lead, totals = group[0], group[0].totals
-    if len(group) > 1:
-        lead = max(group, key=lambda one: one.totals.evidence)
-        ratios = [
-            one.explanations.group.get(lead.target)
-            or 1 / lead.explanations.group.get(one.target, 1.0)
-            for one in group
-        ]
-        totals = reduce(Totals.plus, map(Totals.scaled, (one.totals for one in group), ratios))
-    start, stop = _ends(group)
-    throughout = rows > SPIKE_ROWS and max(start, rows - stop) <= _STANDING_MARGIN * rows
-    unbroken = sum(last - first for one in group for first, last in one.runs) > 0.9 * (stop - start)
-    final = totals.at(stop - 1) if unbroken else totals.size
-    if lead.target >= model.sensors:
-        kind = "leak"
-    elif lead.frozen:
-        kind = "frozen"
-    elif model.brief[lead.target] and lead.explanations.tie_break != "spike":
-        kind = "jump"
-    elif stop - start <= SPIKE_ROWS:
-        kind = "spike"
-    elif unbroken and totals.drifts(start, stop - 1):
-        kind = "drift"
-    else:
-        kind = "standing offset" if throughout else "step"
-    # Such a meter is within its specification, and the estimates are better with it than without.
-    within = (
-        kind == "standing offset"
-        and abs(totals.size) < stated_sd[lead.target]
-        and totals.loudness < 4
+def episodes_of(table: pd.DataFrame, rows: int, pool: bool) -> pd.DataFrame:
+    """One row for each label. Dated events come first, and then what holds throughout."""
+    label = table["episode"]
+    weight = table["sized"] / table.groupby(label)["sized"].transform("sum")
+    scale = table.groupby(label)["rms"].transform("max").clip(lower=1e-300)
+    sums = pd.DataFrame(
+        {
+            **table[["rows", "accumulated", "importance", "evidence"]],
+            "covered": table["stop"] - table["start"],
+            "error": table["error"] * weight,
+            "variance": (table["error_sd"] * weight) ** 2,
+            "square": (table["rms"] / scale) ** 2 * weight,
+            # A run that takes up where the last one stopped was only cut by a section's border.
+            "occurrences": table["start"] != table.groupby(label)["stop"].shift(),
+        }
     )
-    return Episode(lead, group, start, stop, totals, kind, throughout, final, not within)
+    sums, by_label = sums.groupby(label).sum(min_count=1), table.groupby(label)
+    lead = table.loc[by_label["evidence"].idxmax()].set_index("episode")
+    episodes = lead.assign(
+        **sums,
+        start=by_label["start"].min(),
+        stop=by_label["stop"].max(),
+        error_sd=np.sqrt(sums["variance"]),
+        rms=np.sqrt(sums["square"]) * scale.groupby(label).max(),
+        first_error=by_label["first_error"].first(),
+        last_error=by_label["last_error"].last(),
+    )
+    span, ends = episodes["stop"] - episodes["start"], episodes[["first_error", "last_error"]]
+    is_whole = episodes["covered"] >= (1 - THROUGHOUT) * span
+    grows = is_whole & (ends.abs().max(axis=1) > FAR**2 * ends.abs().min(axis=1))
+    grows &= (
+        (by_label["kind"].transform(lambda kinds: kinds != "spike").groupby(label).all())
+        if len(table)
+        else True
+    )
+    episodes.loc[grows & (episodes["kind"] == "step") & ~episodes["is_irregular"], "kind"] = "drift"
+    episodes.loc[(episodes["kind"] == "spike") & is_whole & (span > SPIKE_ROWS), "kind"] = "step"
+    follows_line = (episodes["kind"] == "drift") | ((episodes["kind"] == "leak") & grows)
+    # Many small spikes do not add up to one large event.
+    weight = episodes["importance"].where(episodes["kind"] != "spike", by_label["importance"].max())
+    margin = np.maximum(episodes["start"], rows - episodes["stop"])
+    episodes = episodes.assign(
+        final_error=episodes["last_error"].where(follows_line, episodes["error"]),
+        throughout=pool
+        & (rows > SPIKE_ROWS)
+        & (margin <= THROUGHOUT * rows)
+        & (2 * episodes["covered"] > rows),
+        weight=[-float(f"{importance:.9g}") for importance in weight],
+    )
+    # A meter that is always off by the same amount or ratio is a good meter once it is corrected.
+    is_constant = (episodes["kind"] == "gain") & (episodes["covered"] >= (1 - THROUGHOUT**2) * rows)
+    episodes["set_aside"] = ~(is_constant | (episodes["kind"] == "standing offset"))
+    return episodes.sort_values(["throughout", "weight", "start", "target"])
 
 
 def episode_table(
-    model: Hypotheses, episodes: Sequence[Episode], time: NDArray[Any], alpha: float
+    model: Hypotheses, episodes: pd.DataFrame, time: NDArray[Any], alpha: float
 ) -> dict[str, Any]:
     """The result's variables along `episode`."""
-    plant = model.plant
-    variables = texts(plant["variable"])
-    labels = [
-        *model.names[: model.sensors],
-        *(f"leak at {one}" for one in model.names[model.sensors :]),
-        "",
-    ]
-    units = [*texts(plant["sensor_unit"]), *_leak_units(model)]
+    variables, target = texts(model.plant["variable"]), episodes["target"].to_numpy()
+    names = np.array([*model.names, ""], object)
+    labels = names.copy()
+    labels[model.sensors : -1] = "leak at " + labels[model.sensors : -1]
+    units = np.array([*texts(model.plant["sensor_unit"]), *_leak_units(model)], object)
     totalled = [_totalled(unit, time.dtype.kind == "M") for unit in units]
-    targets = [one.lead.target for one in episodes]
-    reasons = [one.lead.explanations for one in episodes]
-    rows = np.array([(one.start, one.stop - 1) for one in episodes], np.int64).reshape(-1, 2)
-    ends = np.sort(time[rows], axis=1)
-    significance = np.sqrt([one.totals.evidence for one in episodes])
-    threshold = np.sqrt([one.lead.limit for one in episodes])
-    chance = np.log(alpha) + log_ndtr(-significance) - log_ndtr(-threshold)
+    ends = np.sort(time[np.column_stack([episodes["start"], episodes["stop"] - 1])], axis=1)
+    significance = np.sqrt(episodes["evidence"].to_numpy())
+    chance = log_ndtr(-significance) - log_ndtr(-np.sqrt(episodes["penalty"].to_numpy()))
+
+    kind, minutes = episodes["kind"], row_seconds(time) / 60
+    row_unit, row_length = ("rows", 1.0) if np.isnan(minutes) else ("min", minutes)
+    kinds = [kind.isin(_RATIOS), kind == "clock", kind == "noise"]
+    own, own_sd = episodes["size"], episodes["size_sd"]
+    size = np.select(kinds, [own, own * row_length, episodes["rms"]], episodes["error"])
+    rms_sd = episodes["rms"] / np.sqrt(2 * episodes["rows"])
     columns: dict[str, Any] = {
-        "target": [model.names[one] for one in targets],
-        "kind": [one.kind for one in episodes],
+        **{
+            name: episodes[name].to_numpy()
+            for name in ("throughout", "rows", "rms", "importance", "set_aside", "confidence")
+        },
+        "target": names[target],
+        "kind": kind.to_numpy(),
         "start": ends[:, 0],
         "end": ends[:, 1],
-        "throughout": [one.throughout for one in episodes],
-        "rows": [one.totals.rows for one in episodes],
-        "size": [one.totals.size for one in episodes],
-        "size_sd": [one.totals.size_sd for one in episodes],
-        "rms": [one.totals.rms for one in episodes],
-        "final_size": [one.final_size for one in episodes],
-        "unit": [units[one] for one in targets],
-        "accumulated": [one.totals.accumulated * totalled[one.lead.target][1] for one in episodes],
-        "accumulated_unit": [totalled[one][0] for one in targets],
-        "significance": significance,
-        "p_value": np.exp(np.minimum(chance, 0.0)),
-        "importance": [one.totals.misfit for one in episodes],
-        "set_aside": [one.set_aside for one in episodes],
-        "ambiguous": [len(one.group) > 1 for one in reasons],
-        "alternatives": [
-            "; ".join(labels[other] for other in one.group if other != target)
-            for one, target in zip(reasons, targets, strict=True)
+        "occurrences": episodes["occurrences"].to_numpy(np.int64),
+        "size": size,
+        "size_sd": np.select(kinds, [own_sd, own_sd * row_length, rms_sd], episodes["error_sd"]),
+        "final_size": np.where(np.any(kinds, axis=0), size, episodes["final_error"]),
+        "unit": np.select(kinds[:2], ["ratio", row_unit], units[target]),
+        "mean_error": episodes["error"].to_numpy(),
+        "error_unit": units[target],
+        "accumulated": [
+            x * totalled[at][1] for x, at in zip(episodes["accumulated"], target, strict=True)
         ],
-        "separating": ["; ".join(variables[other] for other in one.separating) for one in reasons],
-        "tie_break": [one.tie_break for one in reasons],
-        "confidence": [min(1.0, one.confidence) for one in reasons],
-        "runner_up": [labels[one.runner_up] for one in reasons],
+        "accumulated_unit": [totalled[at][0] for at in target],
+        "significance": significance,
+        "p_value": np.exp(np.minimum(np.log(alpha) + chance, 0.0)),
+        "ambiguous": [len(group) > 1 for group in episodes["group"]],
+        "alternatives": [
+            "; ".join(labels[other] for other in group if other != own)
+            for group, own in zip(episodes["group"], target, strict=True)
+        ],
+        "separating": [
+            "; ".join(variables[at] for at in places) for places in episodes["separating"]
+        ],
+        "tie_break": episodes["tie_break"].to_numpy(),
+        "runner_up": labels[episodes["runner_up"]],
+        "partner": names[episodes["partner"]],
     }
     numbers = np.arange(1, len(episodes) + 1)
-    return {"episode": numbers, **{f"episode_{name}": one for name, one in columns.items()}}
+    return {"episode": numbers, **{f"episode_{name}": values for name, values in columns.items()}}
+
+
+def occurrence_table(
+    occurrences: pd.DataFrame, episodes: pd.DataFrame, time: NDArray[Any]
+) -> dict[str, Any]:
+    """The result's variables along `occurrence`."""
+    table = occurrences.assign(episode=episodes.index.get_indexer(occurrences["episode"]) + 1)
+    table = table.sort_values(["episode", "start"])
+    run = (table["start"] != table.groupby("episode")["stop"].shift()).cumsum()
+    runs = table.groupby(run).agg({"episode": "first", "start": "min", "stop": "max"})
+    ends = np.sort(time[np.column_stack([runs["start"], runs["stop"] - 1])], axis=1)
+    return {
+        "occurrence_episode": runs["episode"].to_numpy(np.int64),
+        "occurrence_start": ends[:, 0],
+        "occurrence_end": ends[:, 1],
+    }
 
 
 def _leak_units(model: Hypotheses) -> list[str]:
     """A node's balance is in the unit of the streams that have a coefficient of 1 in it."""
     plant = model.plant
-    plain = np.abs(plant["term_lower"].to_numpy()) == 1
+    plain = np.abs(column(plant, "term_lower")) == 1
     balance, variable = (
-        plant[f"term_{one}"].to_numpy()[plain].tolist() for one in ("balance", "variable")
+        column(plant, f"term_{x}")[plain].tolist() for x in ("balance", "variable")
     )
     units, stream = texts(plant["unit"]), dict(zip(balance, variable, strict=True))
-    return [units[stream[one]] for one in model.leak_balances.tolist()]
+    return [units[stream[node]] for node in model.leak_balances.tolist()]
 
 
 def _totalled(unit: str, dated: bool) -> tuple[str, float]:
@@ -229,10 +237,7 @@ def _totalled(unit: str, dated: bool) -> tuple[str, float]:
     quantity, _, period = unit.rpartition("/")
     if dated and quantity and period in _HOURS:
         return quantity, 1 / _HOURS[period]
-    return (
-        f"{unit} x {'h' if dated else 'rows'}" if unit else f"reading x {'h' if dated else 'rows'}",
-        1.0,
-    )
+    return f"{unit or 'reading'} x {'h' if dated else 'rows'}", 1.0
 
 
 def durations(time: NDArray[Any]) -> Floats:

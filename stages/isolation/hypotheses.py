@@ -1,22 +1,22 @@
 """The faults that can be supposed, and their tests in each row.
 
-A hypothesis is a bias in one sensor or a leak at one node. They are numbered, sensors first. To set
-one aside is to drop the sensor's reading, or to let the node lose an unknown amount.
+A hypothesis is an error in one sensor or a leak at one node. They are numbered, sensors first. A
+node is treated as a sensor that reads what it gives back from its hold-up: if the node leaks, that
+reading is too high by the loss. So one table, of rows by hypotheses, holds all the values.
 """
 
 import re
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 from scipy import sparse
 
-from meterwise.schemas.dataset import texts
+from meterwise.schemas.dataset import column, texts
 from meterwise.schemas.plant import balance_matrix
 from meterwise.stages.core.compiled import Flags, Floats, Integers
 from meterwise.stages.core.least_squares import LeastSquares
-from meterwise.stages.estimation.measured import MeasuredPlant
+from meterwise.stages.estimation.measured import Inputs, Losses, MeasuredPlant
 
 
 class Tests(NamedTuple):
@@ -40,38 +40,39 @@ class Hypotheses(MeasuredPlant):
     """A measured plant in which faults can be tested and set aside, row by row."""
 
     def __init__(self, plant: xr.Dataset, leaks: bool) -> None:
-        self.leak_balances = _nodes_that_can_leak(plant) if leaks else np.zeros(0, np.int64)
-        super().__init__(plant, self.leak_balances)
-        self.without_leaks = MeasuredPlant(plant) if self.leak_balances.size else self
-        plant = self.plant
+        super().__init__(plant, np.flatnonzero(column(plant, "is_node")))
+        plant, gauges = self.plant, self.periods.lagged
         self.sensors = plant.sizes["sensor"]
         self.names = [*texts(plant["sensor"]), *texts(plant["balance"][self.leak_balances])]
         self.count = len(self.names)
-        self.measures = plant["sensor_variable"].to_numpy()
-        gauges = plant["variable"].to_numpy()[self.measures[self.periods.lagged]]
-        stocks = [re.sub(r"\.level$", ".inventory", name) for name in gauges]
-        _, stock, readers = np.unique(stocks, return_inverse=True, return_counts=True)
-        self.tank = np.full(self.count, -1)
+        self.measures = column(plant, "sensor_variable")
+        self.node_sensors = abs(self._node_terms)[:, self.measures]
+        can_leak = self._can_leak()
+        self.can_fail = np.r_[np.arange(self.sensors) < self.periods.own, leaks & can_leak]
+        self._closed = self.sensors + np.flatnonzero(~can_leak)
+
+        read = column(plant, "variable")[self.measures[gauges]]
+        stocks = [re.sub(r"\.level$", ".inventory", name) for name in read]
+        _, first, stock, readers = np.unique(stocks, True, True, True)
+        self.stock = np.full(self.count, -1)
         """The same number for the gauges of one stock, and -1 for any other hypothesis."""
-        self.brief = np.zeros(self.count, np.bool_)
-        """A stock's only gauge. Its lasting bias shows in no balance but as it comes and goes."""
-        self.tank[self.periods.lagged], self.brief[self.periods.lagged] = stock, readers[stock] == 1
+        self.stock[gauges] = stock
+        self.sole_gauge = np.isin(np.arange(self.count), gauges[readers[stock] == 1])
+        """A lasting error of a stock's only gauge shows in no balance but as it comes and goes."""
+        self.is_datum = np.isin(self.periods.source, gauges[first])
+        """One gauge of each stock. The others' calibration errors are reckoned from it."""
         self._tested = np.r_[self._column, np.arange(self._first_leak, self.width)]
         self._factor = np.r_[self._slope, np.full(self.leak_balances.size, -1.0)]
 
-    def test(
-        self, reading: Floats, aside: Flags | None = None, sd_factor: NDArray[Any] | None = None
-    ) -> Tests:
-        """`aside` is rows by hypotheses. `sd_factor` multiplies each sensor's stated sd."""
-        value, sd, coefficient = self._columns(
-            reading, None, None if sd_factor is None else sd_factor * self.reading_sd(reading)
-        )
+    def test(self, value: Floats, sd: Floats, aside: Flags | None = None) -> Tests:
+        """Solve some rows. All three tables are rows by hypotheses, and a gap is NaN."""
+        columns, column_sd, coefficient = self._inputs(value, sd)
         places = np.zeros(0, np.int64) if aside is None else np.flatnonzero(aside)
         rows, hypotheses = np.divmod(places, self.count)
         cells = rows, self._tested[hypotheses]
-        given, value[cells] = value[cells], np.nan
-        solution = self._solver.tests(value, sd, coefficient)
-        solution.bias_sd[cells] = np.hypot(sd[cells], solution.sd[cells])
+        given, columns[cells] = columns[cells], np.nan
+        solution = self._solver.tests(columns, column_sd, coefficient)
+        solution.bias_sd[cells] = np.hypot(column_sd[cells], solution.sd[cells])
         with np.errstate(divide="ignore", invalid="ignore"):
             z = (given - solution.estimate[cells]) / solution.bias_sd[cells]
         solution.z[cells] = np.where(np.isfinite(z), z, np.nan)
@@ -79,21 +80,54 @@ class Hypotheses(MeasuredPlant):
         z, size_sd = (table.take(self._tested, axis=1) for table in (solution.z, solution.bias_sd))
         z *= np.sign(self._factor)
         size_sd *= np.abs(self._factor)
-        z[:, self.periods.own : self.sensors] = size_sd[:, self.periods.own : self.sensors] = np.nan
+        size_sd[:, self._closed] = np.nan
         variables = np.s_[:, : self._variables]
         return Tests(
             z, size_sd, solution.estimate[variables], solution.sd[variables], *solution[4:]
         )
 
-    def without_echoes(self, reading: Floats, aside_before: Flags) -> Floats:
-        """A level that was set aside in the row before gives this one no opening stock."""
-        if not self.periods.lagged.size:
-            return reading
-        reading, copies = reading.copy(), self.periods.copies
-        reading[:, copies] = np.where(
-            aside_before[:, self.periods.lagged], np.nan, reading[:, copies]
-        )
-        return reading
+    def correlations(self, value: Floats, sd: Floats, aside: Flags, targets: Integers) -> Floats:
+        """How the test of each row's target correlates with all the tests of that row.
+
+        This is their response to a fault of one sd in the target.
+        """
+        own = np.arange(targets.size), targets
+        value, aside = value.copy(), aside.copy()
+        aside[own] = False
+        # The fault itself is taken out first, lest it drown the response in rounding errors.
+        before = self.test(value, sd, aside)
+        value[own] -= np.nan_to_num(before.z[own] * before.size_sd[own])
+        moved = value.copy()
+        moved[own] += np.nan_to_num(before.size_sd[own])
+        z = self.test(np.vstack([value, moved]), np.vstack([sd, sd]), np.vstack([aside, aside])).z
+        response = z[targets.size :] - z[: targets.size]
+        return np.asarray(np.clip(np.nan_to_num(response), -1.0, 1.0) * (self.can_fail & ~aside))
+
+    def stated(self, reading: Floats, losses: Losses | None = None) -> tuple[Floats, Floats]:
+        """The values and the sd of all hypotheses, for readings that err as stated."""
+        return self.joined(reading, self.reading_sd(reading), losses)
+
+    def joined(self, reading: Floats, sd: Floats, losses: Losses | None) -> tuple[Floats, Floats]:
+        """The values and the sd of all hypotheses, from those of the sensors and of the nodes."""
+        none = np.zeros((len(reading), self.leak_balances.size))
+        loss, loss_sd = losses or (none, none)
+        return np.hstack([reading, -loss]), np.hstack([sd, loss_sd])
+
+    def parted(self, value: Floats, sd: Floats) -> tuple[Floats, Losses, Floats]:
+        """The readings, the losses and the readings' sd, as `reconcile` takes them."""
+        sensors, nodes = np.s_[:, : self.sensors], np.s_[:, self.sensors :]
+        return value[sensors], Losses(-value[nodes], sd[nodes]), sd[sensors]
+
+    def with_echoes(self, aside: Flags) -> Flags:
+        """A level that is set aside gives the next row no opening stock."""
+        if self.periods.has_tanks:
+            aside = aside.copy()
+            aside[1:, self.periods.copies] = aside[:-1, self.periods.lagged]
+        return aside
+
+    def with_copies(self, standing: Flags) -> Flags:
+        """A gauge that is off throughout is also off in its reading of the row before."""
+        return standing[..., np.r_[self.periods.source, self.sensors : self.count]]
 
     def values(self, reading: Floats) -> Floats:
         """What the readings say of their variables."""
@@ -103,27 +137,16 @@ class Hypotheses(MeasuredPlant):
         """What faultless sensors would read."""
         return estimate[..., self.measures] * self._slope + self._intercept
 
-    def correlations(self, reading: Floats, hypotheses: Integers) -> Floats:
-        """How some tests correlate with all, in one row: their response to a fault of one sd."""
-        tests = self.test(reading[None])
-        value, sd, coefficient = self._columns(np.tile(reading, (hypotheses.size, 1)))
-        step = np.nan_to_num(tests.size_sd[0] / self._factor)[hypotheses]
-        value[np.arange(hypotheses.size), self._tested[hypotheses]] += step
-        z = self._solver.tests(value, sd, coefficient).z[:, self._tested] * np.sign(self._factor)
-        return np.asarray(np.clip(np.nan_to_num(z - tests.z), -1.0, 1.0))
+    def _inputs(self, value: Floats, sd: Floats) -> Inputs:
+        return self._columns(*self.parted(value, sd))
 
-
-def _nodes_that_can_leak(plant: xr.Dataset) -> Integers:
-    """Not those whose loss the other balances and the exact values forbid, as in a closed loop."""
-    matrix, _ = balance_matrix(plant)
-    height, width = matrix.shape
-    nodes = np.flatnonzero(plant["is_node"])
-    exact = (plant["sensor_sd_absolute"].fillna(plant["sensor_bound_absolute"]) == 0) & (
-        plant["sensor_sd_relative"].fillna(plant["sensor_bound_relative"]) == 0
-    )
-    value = np.r_[np.full(width, np.nan), np.zeros(nodes.size)]
-    value[plant["sensor_variable"].to_numpy()[exact.to_numpy()]] = 0.0
-    sd = np.r_[np.zeros(width), np.ones(nodes.size)]
-    leaky = sparse.hstack([matrix, sparse.eye_array(height, format="csc")[:, nodes]], format="csc")
-    z = LeastSquares(leaky, np.zeros(height)).solve(value[None], sd[None]).z
-    return nodes[np.isnan(z[0, width:])]
+    def _can_leak(self) -> Flags:
+        """Not where the other balances and the exact values forbid it, as in a closed loop."""
+        matrix, nodes = balance_matrix(self.plant)[0], self.leak_balances
+        height, width = matrix.shape
+        value = np.r_[np.full(width, np.nan), np.zeros(nodes.size)]
+        value[self.measures[self.reading_sd.is_exact]] = 0.0
+        sd = np.r_[np.zeros(width), np.ones(nodes.size)]
+        leaks = sparse.eye_array(height, format="csc")[:, nodes]
+        system = LeastSquares(sparse.hstack([matrix, leaks], format="csc"), np.zeros(height))
+        return np.isnan(system.solve(value[None], sd[None]).z[0, width:])

@@ -1,26 +1,31 @@
 """The isolate stage: which meter lies or which node leaks, since when and by how much."""
 
-from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
-import dask
 import numpy as np
+import pandas as pd
 import xarray as xr
+from numpy.typing import NDArray
 
-from meterwise.schemas.errors import InputError, Problem, raise_problems
+from meterwise.schemas.dataset import column
+from meterwise.schemas.errors import InputError, Problem, listing, raise_problems
 from meterwise.schemas.isolate import ISOLATE
 from meterwise.schemas.plant import PLANT
-from meterwise.stages.blocks import Section, aligned_readings, map_rows, zone_of
-from meterwise.stages.core.compiled import Floats
+from meterwise.stages.blocks import aligned_readings, map_rows, zone_of
+from meterwise.stages.estimation.hold_up import HoldUp
 from meterwise.stages.estimation.reconcile import assumptions, plant_problems, windows
-from meterwise.stages.isolation import rows
-from meterwise.stages.isolation.balance_tests import BalanceTests
-from meterwise.stages.isolation.episodes import Episode, durations, episode_table, episodes_of
+from meterwise.stages.isolation.constants import MIN_ROWS
+from meterwise.stages.isolation.episodes import (
+    episode_table,
+    episodes_of,
+    occurrence_table,
+    with_episodes,
+)
+from meterwise.stages.isolation.examiner import Examination, examine
 from meterwise.stages.isolation.hypotheses import Hypotheses
-from meterwise.stages.isolation.model_check import check_model
-from meterwise.stages.isolation.noise import MIN_ROWS, median
-from meterwise.stages.isolation.sections import Examiner, Report
+from meterwise.stages.isolation.learning import for_estimates
+from meterwise.stages.isolation.model_check import check_model, what_was_learnt
+from meterwise.stages.isolation.rows import DTYPES, Marks, Rows
 from meterwise.stages.options import require_within
 
 
@@ -32,14 +37,32 @@ def isolate(
     leaks: bool = True,
     pool: bool = True,
 ) -> xr.Dataset:
-    """Find the faults in a campaign, and estimate the true values with them set aside.
+    """Find the faults in a campaign, and estimate the true values without them.
 
-    `alpha` is the chance that a campaign with no fault gives any episode at all. `leaks` adds a
-    leak at each node to the hypotheses. With `pool` false, each row is a campaign of its own.
+    The nodes' hold-up and the meters' calibration errors and noise are learnt from the campaign.
+    The faults are sought, and the estimates are made, under that one error model.
 
-    The episodes are sought at once, in one pass over the readings. The variables along time are
-    lazy if the campaign is.
+    Parameters
+    ----------
+    plant
+        The plant, as `open_plant` gives it.
+    campaign
+        Its readings, in order of time.
+    alpha
+        The chance that a campaign with no fault gives any episode at all.
+    leaks
+        Whether a leak at each node is among the hypotheses.
+    pool
+        If false, each row is a campaign of its own, with its errors as stated.
 
+    Returns
+    -------
+    xarray.Dataset
+        The ranked episodes, what was learnt, and the estimates and tests of each row. The episodes
+        are sought at once. The variables along time are lazy if the campaign is.
+
+    Examples
+    --------
     >>> from meterwise.datasets import Fault, simulate_campaign, simulate_plant
     >>> plant = simulate_plant(12)
     >>> result = isolate(plant, simulate_campaign(plant, 200, faults=[Fault("F3", 30, 50, 90)]))
@@ -56,95 +79,66 @@ def isolate(
     model = Hypotheses(plant, leaks)
     plant, reading = model.plant, model.periods.readings(reading, campaign)
 
-    unknown = np.zeros(model.sensors, np.bool_)
-    examiner = Examiner(model, time.size, alpha, pool, dict(campaign.attrs), lively=unknown)
-    reports = _examine(examiner, reading)
-    sample = np.concatenate([one.sample for one in reports])
-    checks = check_model(model, sample, np.concatenate([one.sample_aside for one in reports]))
-    findings = (finding for one in reports for finding in one.findings)
-    episodes = episodes_of(model, findings, time.size, pool, checks["stated_sd"])
+    found = examine(model, reading, dict(campaign.attrs), alpha, pool)
+    errors = for_estimates(found.sample)
+    occurrences = with_episodes(found.report.occurrences, time.size, errors.pooled)
+    episodes = episodes_of(occurrences, time.size, errors.pooled)
 
-    nodes = np.flatnonzero(plant["is_node"])
-    coords = {name: plant[name].to_numpy() for name in ("variable", "unit", "sensor", "balance")}
-    coords["node"] = coords["balance"][nodes]
+    coords = {name: column(plant, name) for name in ("variable", "unit", "sensor", "balance")}
+    coords["node"] = coords["balance"][model.leak_balances]
     tables = {
         **coords,
         **episode_table(model, episodes, time, alpha),
-        **_verdicts(model, reports, episodes),
-        **checks,
+        **occurrence_table(occurrences, episodes, time),
+        **_verdicts(model, found, episodes),
+        **check_model(found.sample),
+        **what_was_learnt(found.sample, time),
     }
     part = ISOLATE.part(tables)
     part.validate(part.assemble(tables))
-    dtypes = rows.DTYPES | ({"at_bound": np.int8} if model.has_limits else {})
-    task = rows.Rows(
-        model,
-        BalanceTests(model),
-        np.searchsorted(nodes, model.leak_balances),
-        coords,
-        dtypes,
-        *rows.marks(episodes),
-    )
-    values = map_rows(task, reading, ISOLATE, coords, dtypes, windows(model, time.size))
-    notes = [*assumptions(model, time.size), *_caveats(reports, time, pool)]
-    if model.periods.has_tanks:
-        notes.append("A level gauge that drifts steadily looks like a leak from its tank.")
+    dtypes = DTYPES | ({"at_bound": np.int8} if model.has_limits else {})
+    stated = HoldUp.stated(plant, model.leak_balances, time)
+    task = Rows(errors, stated, Marks.of(model, occurrences, episodes), coords, dtypes)
+    blocks = windows(model, time.size, errors.hold_up)
+    values = map_rows(task, reading, ISOLATE, coords, dtypes, blocks)
+    notes = [*assumptions(model, time.size), *_caveats(model, found, time)]
     attrs = {"alpha": alpha, "pool": int(pool), "notes": notes, **zone_of(campaign)}
     return model.periods.own_part(ISOLATE.assemble({**values, **tables}, **attrs))
 
 
-def _examine(examiner: Examiner, reading: xr.DataArray) -> Sequence[Report]:
-    """A report on each section. One in which a lively sensor never moves is searched again."""
-    sections = examiner.sections()
-    reports = _reports(examiner, reading, sections)
-    lively = np.logical_or.reduce([one.motion.lively for one in reports])
-    stuck = [
-        at for at, one in enumerate(reports) if examiner.pool and (one.motion.still & lively).any()
-    ]
-    again = _reports(replace(examiner, lively=lively), reading, [sections[at] for at in stuck])
-    for at, report in zip(stuck, again, strict=True):
-        reports[at] = report
-    return reports
-
-
-def _reports(examiner: Examiner, reading: xr.DataArray, sections: list[Section]) -> list[Report]:
-    time = reading["time"].to_numpy()
-    duration = durations(time)
-    lazy = reading.chunks is not None
-    examine: Any = dask.delayed(examiner, name="examine", traverse=False) if lazy else examiner
-    reports = []
-    for section in sections:
-        seen = slice(section.first, section.last)
-        reports.append(examine(section, reading.data[seen], time[seen], duration[seen]))
-    return list(dask.compute(*reports)) if lazy else reports
-
-
-def _verdicts(
-    model: Hypotheses, reports: Sequence[Report], episodes: Sequence[Episode]
-) -> dict[str, Any]:
-    tested = np.sum([one.tested for one in reports], axis=0)
+def _verdicts(model: Hypotheses, found: Examination, episodes: pd.DataFrame) -> dict[str, Any]:
+    tested, groups = found.report.tested, set(episodes["group"])
     verdict = np.where(tested > 0, "no fault found", "unchecked").astype(object)
-    verdict[[other for one in episodes for other in one.lead.explanations.group]] = "suspect"
-    verdict[[one.lead.target for one in episodes if len(one.lead.explanations.group) == 1]] = (
-        "faulty"
-    )
-    detectable: Floats = median(np.array([one.detectable for one in reports]))
+    verdict[[member for group in groups for member in group]] = "suspect"
+    verdict[[group[0] for group in groups if len(group) == 1]] = "faulty"
     sensors = slice(model.sensors)
     return {
         "verdict": verdict[sensors],
         "checked_rows": tested[sensors],
-        "detectable_bias": detectable[sensors],
+        "detectable_bias": found.detectable[sensors],
     }
 
 
-def _caveats(reports: Sequence[Report], time: Any, pool: bool) -> list[str]:
-    notes = []
-    if not all(one.settled for one in reports):
+def _caveats(model: Hypotheses, found: Examination, time: NDArray[Any]) -> list[str]:
+    notes, pooled = [], found.sample.errors.pooled
+    silent = ~model.reading_sd.states_systematic & ~model.reading_sd.is_exact
+    if (
+        pooled
+        and (names := column(model.plant, "sensor")[silent & model.can_fail[: model.sensors]]).size
+    ):
+        notes.append(
+            'These sensors state no "systematic", so each may be off throughout by as much as its '
+            f"sd with no fault: {listing(names, 3)}."
+        )
+    if not found.report.is_settled:
         notes.append("The search reached its limit of rounds, so some faults may be missing.")
-    if pool and 1 < time.size < MIN_ROWS:
+    if pooled and time.size < MIN_ROWS:
         notes.append(
             f"With under {MIN_ROWS} rows the noise cannot be measured. It is taken as stated, and "
             "as independent from row to row."
         )
-    if pool and np.any(time[1:] < time[:-1]):
+    if pooled and np.any(time[1:] < time[:-1]):
         notes.append("The time steps back. Episodes follow the order of the rows, not the clock.")
+    if model.periods.has_tanks:
+        notes.append("A level gauge that drifts steadily looks like a leak from its tank.")
     return notes

@@ -1,47 +1,67 @@
-"""Where the model is the problem: calculated tags, and uncertainties that the residuals belie."""
+"""What the campaign says of the model: the errors that were learnt, and calculated tags."""
 
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
-from meterwise.schemas.dataset import texts
+from meterwise.schemas.dataset import column, texts
 from meterwise.schemas.plant import balance_matrix
 from meterwise.stages.core.compiled import Flags, Floats
+from meterwise.stages.estimation.hold_up import row_seconds
 from meterwise.stages.isolation.balance_tests import BalanceTests
+from meterwise.stages.isolation.constants import FAR, FLAT, MIN_ROWS
+from meterwise.stages.isolation.evidence import Evidence
 from meterwise.stages.isolation.hypotheses import Hypotheses
-from meterwise.stages.isolation.noise import MIN_ROWS, median, scatter
-from meterwise.stages.isolation.scan import TIE
+from meterwise.stages.isolation.learning import sd_factors
+from meterwise.stages.isolation.robust import median, scatter
 
-FLAT = 0.05
-"""A test whose scatter is below this, where it should be 1, compares a number with itself."""
-
-FAR = 1.5
-"""An sd is questioned when the residuals suggest this many times more or less."""
-
-_MAX_STEPS = 60
-_SIGNIFICANT = 16.0
-_LEAST_FACTOR = 0.05
+_ROWS = 1024
 
 
-def check_model(model: Hypotheses, reading: Floats, aside: Flags) -> dict[str, Any]:
-    """The result's variables on the model, from a sample of rows and the lasting faults in them."""
-    tests = model.test(reading, aside).z
-    z = tests[:, : model.sensors]
-    judged = np.count_nonzero(~np.isnan(z) & ~aside[:, : model.sensors], axis=0) >= MIN_ROWS
-    judged &= aside[:, : model.sensors].mean(axis=0) < 0.25  # its episodes say what is wrong
-    members = _members(model)
-    closes, calculated = _calculated(model, reading, tests, members)
-    names = model.plant["balance"].to_numpy()[closes]
+def what_was_learnt(sample: Evidence, time: NDArray[Any]) -> dict[str, Any]:
+    """The result's variables on the error model."""
+    model, errors, sensors = sample.model, sample.errors, slice(sample.model.sensors)
+    calibration, noise = errors.calibration, errors.noise
+    hold_up = np.zeros(model.leak_balances.size)
+    hold_up[errors.hold_up.nodes] = errors.hold_up.retained.sum(axis=0)
+    error = calibration.relative[sensors] * calibration.usual_sd + calibration.fixed[sensors]
+    is_tested = ~np.isnan(sample.z[:, sensors]).all(axis=0) & errors.pooled
+    memory = (noise.averaged(sample.rows) / noise.averaged(1))[sensors]
+    return {
+        "hold_up_rows": hold_up,
+        "hold_up_time": hold_up * row_seconds(time) / 60,
+        "calibration_error": np.where(is_tested, error, np.nan),
+        "noise_memory": np.where(is_tested & (sample.rows >= MIN_ROWS), memory, np.nan),
+        "heavy_tails": np.isfinite(noise.knee[sensors]) & is_tested,
+        "resolution": errors.recording.resolution * errors.pooled,
+        "cut_off": errors.recording.cut_off * errors.pooled,
+    }
+
+
+def check_model(sample: Evidence) -> dict[str, Any]:
+    """The result's variables on where the plant file is the problem."""
+    model, rows = sample.model, slice(None, None, 1 + sample.rows // _ROWS)
+    reading, aside = sample.reading[rows], sample.aside[rows]
+    tests, members = model.test(*model.stated(reading), aside).z, _members(model)
+    closes, calculated = _calculated(
+        model, reading, np.where(model.can_fail, tests, np.nan), members
+    )
+    names = column(model.plant, "balance")[closes]
     closing = members[np.flatnonzero(closes)].toarray().T * calculated[:, None] > 0
-    stated = median(model.reading_sd(reading))
-    factor = _sd_factors(model, reading, aside, judged & ~calculated)
+
+    errors, stated = sample.errors, median(model.reading_sd.random(reading))
+    factor = errors.sd_factor if errors.pooled else sd_factors(sample, 1)
+    seen = np.hypot(factor * stated, errors.recording.least_sd(stated))
+    judged = np.sum(~np.isnan(sample.open_z[:, : model.sensors]), axis=0) >= MIN_ROWS
+    suggested = np.where((seen > FAR * stated) | (FAR * seen < stated), seen, stated)
     return {
         "closes_exactly": closes,
         "calculated": calculated,
-        "calculated_in": ["; ".join(names[one]) for one in closing],
+        "calculated_in": ["; ".join(names[balances]) for balances in closing],
         "stated_sd": stated,
-        "suggested_sd": stated * factor,
+        "suggested_sd": np.where(judged & ~calculated, suggested, np.nan),
     }
 
 
@@ -81,52 +101,8 @@ def _calculated(
     spread = np.abs(model.values(reading + sd) - value)
     for lag in range(1, np.bincount(model.measures).max()):
         same = model.measures[order[lag:]] == model.measures[order[:-lag]]
-        one, other = order[lag:][same], order[:-lag][same]
-        apart = np.maximum(np.hypot(spread[:, one], spread[:, other]), 1e-300)
-        copies = flat((value[:, one] - value[:, other]) / apart) & moves[one] & moves[other]
-        calculated[one[copies]] = calculated[other[copies]] = True
+        first, second = order[lag:][same], order[:-lag][same]
+        apart = np.maximum(np.hypot(spread[:, first], spread[:, second]), 1e-300)
+        copies = flat((value[:, first] - value[:, second]) / apart) & moves[first] & moves[second]
+        calculated[first[copies]] = calculated[second[copies]] = True
     return closes, calculated
-
-
-def _sd_factors(model: Hypotheses, reading: Floats, aside: Flags, judged: Flags) -> Floats:
-    """By how much each sd should change: first all together, then the most telling, one by one.
-
-    If just one sensor's variance is f^2 times the stated, its test's variance is 1 + (f^2 - 1) a,
-    where a is the share of that test's variance that is the sensor's own.
-    """
-    factor = np.ones(model.sensors)
-    for step in range(_MAX_STEPS if judged.any() else 0):
-        tests = model.test(reading, aside, factor)
-        z = np.where(aside, np.nan, tests.z)[:, : model.sensors][:, judged]
-        variance, count = _variance(z)
-        if not step:
-            common = float(np.median(variance))
-            if np.median(count) * (common - 1 - np.log(common)) > _SIGNIFICANT / 2:
-                factor[judged] = max(np.sqrt(common), _LEAST_FACTOR)
-                continue
-        sd = model.reading_sd(reading) * factor
-        own = np.nan_to_num(median((sd / tests.size_sd[:, : model.sensors])[:, judged] ** 2))
-        # Sensors that the balances cannot tell apart have the same test, and change together.
-        _, group = np.unique(np.round(np.log(variance) / (100 * TIE)), return_inverse=True)
-        own = np.clip(np.bincount(group, own)[group], 1e-12, 1.0)
-        least = np.minimum(1.0, _LEAST_FACTOR / factor[judged]) ** 2
-        change = np.maximum(1 + (variance - 1) / own, np.maximum(least, 0.1))
-        reached = 1 + (change - 1) * own
-        gain = count * (variance - variance / reached - np.log(reached)) - np.log(change) ** 2
-        if not gain.max() > _SIGNIFICANT:
-            break
-        factor[np.flatnonzero(judged)[group == group[gain.argmax()]]] *= np.sqrt(
-            change[gain.argmax()]
-        )
-    far = np.abs(np.log(factor)) > np.log(FAR)
-    return np.where(judged, np.where(far, factor, 1.0), np.nan)
-
-
-def _variance(z: Floats) -> tuple[Floats, Floats]:
-    """Each column's variance with outliers left out, and how many independent rows it is worth."""
-    deviation = z - median(z)
-    kept = np.abs(deviation) <= 4 * scatter(z)
-    deviation = np.where(kept, deviation, 0.0)
-    count, squares = np.maximum(kept.sum(axis=0), 1), (deviation**2).sum(axis=0) + 1e-12
-    lag_one = (deviation[1:] * deviation[:-1]).sum(axis=0) / squares
-    return squares / count, count * (1 - lag_one**2) / (1 + lag_one**2)

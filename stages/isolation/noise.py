@@ -1,147 +1,152 @@
-"""How much of each test's noise survives pooling, as the residuals themselves show it.
+"""The noise of the tests: how it adds up over rows, and how heavy its tails are."""
 
-The noise is modelled as white noise plus an AR(1) process, and fitted to its Haar spectrum: the
-variance of the difference between neighbouring block means, at each block size. A step touches one
-such difference at each size, so faults hardly raise the estimate. The plant's tests share a common
-model, and one departs from it only on clear evidence.
-"""
-
-from functools import cache
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import ndtr
 
-from meterwise.stages.core.compiled import Floats, Integers
-from meterwise.stages.isolation.scan import Sums
+from meterwise.stages.core.compiled import Floats, Integers, kernel
+from meterwise.stages.isolation import robust
+from meterwise.stages.isolation.constants import CLIP, FAR, MIN_ROWS, SHOULDER, SURE, TAIL_POWER
 
-MIN_ROWS = 32
-"""With fewer rows the noise is taken as stated, and white."""
-
-_MIN_DIFFERENCES, _MAX_DIFFERENCES = 8, 512
-_CHI2_MEDIAN, _TRIM, _TRIMMED_MEAN = 0.4549, 3.5**2, 0.9939
-_MAX_EXCESS, _MAX_WANDER = 9.0, 0.5
-# In units of deviance: the price of a parameter and of leaving the common model, and the margin
-# within which the most cautious model is chosen.
-_PARAMETER, _DEPARTURE, _MARGIN = 7.0, 12.0, 1.0
-
-_PERSISTENCE = np.r_[np.arange(0, 0.5, 0.0125), 1 - 0.5 * 0.95 ** np.arange(100)]
-_SHARES = (0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.7)
-_MODELS = np.array(
-    [(1.0, one) for one in _PERSISTENCE]
-    + [(share, one) for share in _SHARES for one in _PERSISTENCE[40::4]]
-).T
+_LENGTHS = 2.0 ** np.arange(25)
+_SLOW_SHARES = np.array([0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.96, 0.99, 1.0])
+_FEWEST_BENDS = 16
+_LARGEST_Z = 1e6  # one absurd test would wipe out the digits of a running sum
 
 
 class Noise(NamedTuple):
-    """For each test: its variance, the share of it that is AR(1), and that part's coefficient."""
+    """By hypothesis.
+
+    `variance` is that of a sum of L tests over L, for L = 1, 2, 4 and so on. `knee` is the size of
+    test that is as rare as 3 sd of normal noise, or infinite if the tails are not heavy. `wander`
+    is the sd of a change in a test's level that is too slow to average out.
+    """
 
     variance: Floats
-    share: Floats
-    persistence: Floats
+    knee: Floats
+    wander: Floats
 
     @classmethod
-    def stated(cls, tests: int) -> "Noise":
-        return cls(np.ones(tests), np.zeros(tests), np.zeros(tests))
+    def white(cls, count: int) -> Self:
+        """Normal noise that is as stated, and independent from row to row."""
+        return cls(np.ones((_LENGTHS.size, count)), np.full(count, np.inf), np.zeros(count))
 
     @classmethod
-    def fit(cls, sums: Sums, dof: int) -> "Noise":
-        """`dof` is the number of independent series behind the columns of `sums`."""
-        rows, tests = sums.total.shape[0] - 1, sums.total.shape[1]
-        if rows < MIN_ROWS:
-            return cls.stated(tests)
-        power, count = _spectrum(sums)
-        seen = count[:, 0] > 0
-        if not seen.any():
-            return cls.stated(tests)
-        shared = median(np.where(count > 0, power, np.nan)[seen])
-        weight = np.median(count[seen], axis=0)
-        # The median of a few estimates is about as good as the mean of two thirds of them.
-        weight *= max(1.0, 2 / 3 * min(dof, int(seen.sum())))
-        common, _ = _best(np.nan_to_num(shared, nan=1.0)[None], weight[None])
-        own, deviance = _best(power, count)
-        expected = common.variance * _model_spectrum(common.share, common.persistence, weight.size)
-        departs = (count * (power / expected + np.log(expected))).sum(
-            axis=1
-        ) > deviance + _DEPARTURE
-        variance, share, persistence = (
-            np.where(departs, *pair) for pair in zip(own, common, strict=True)
+    def of(cls, z: Floats, wander: Floats) -> Self:
+        """From the tests of rows that follow each other."""
+        if len(z) < MIN_ROWS:
+            return cls.white(z.shape[1])._replace(wander=wander)
+        z = np.clip(z - robust.median(z), -_LARGEST_Z, _LARGEST_Z)
+        return cls(_sum_variance(z), _knee(z), wander)
+
+    def inflation(self, length: ArrayLike, target: Integers | int | slice = slice(None)) -> Floats:
+        """v(L) of the objective. Noise is never taken as less than stated."""
+        as_stated = self.averaged(length, target) / np.clip(
+            self.variance[0, target], 1 / CLIP**2, 1.0
         )
-        # A meter that jitters is only noisy. One that wanders far more than it jitters, or than its
-        # peers do, is faulty: without a limit, a fault that comes and goes would pass for noise.
-        white = variance * (1 - share)
-        beside_white = np.maximum(1 - white, _MAX_WANDER * np.maximum(1.0, white))
-        alone = np.where(persistence > 0.5, _MAX_EXCESS * max(1.0, common.variance[0]), np.inf)
-        slow = np.minimum(variance * share, np.where(share < 1, beside_white, alone))
-        return cls(white + slow, slow / (white + slow), persistence)
+        return np.maximum(
+            np.maximum(as_stated, 1.0),
+            self.wander[target] ** 2 * np.asarray(length),
+        )
 
-    def inflation(self, test: Integers, length: Integers) -> Floats:
-        """The variance of a sum of `length` rows, over `length`. Never below the stated 1."""
-        pooled = _pooled(self.share[test], self.persistence[test], np.maximum(length, 1))
-        return np.maximum(1.0, self.variance[test] * pooled)
+    def averaged(self, length: ArrayLike, target: Integers | int | slice = slice(None)) -> Floats:
+        """The variance of a sum of `length` tests over that length, as it was measured."""
+        octave, part = np.divmod(np.log2(np.clip(length, 1, _LENGTHS[-2])), 1.0)
+        column, octave = np.arange(self.knee.size)[target], octave.astype(np.int64)
+        below, above = self.variance[octave, column], self.variance[octave + 1, column]
+        return np.asarray(below + part * (above - below))
 
-
-def median(table: Floats) -> Floats:
-    """Of each column, NaN left out. A column with no number gives NaN, and no warning."""
-    if not len(table):
-        return np.full(table.shape[1], np.nan)
-    ordered, count = np.sort(table, axis=0), np.count_nonzero(~np.isnan(table), axis=0)
-    columns = np.arange(table.shape[1])
-    return np.asarray((ordered[(count - 1) // 2, columns] + ordered[count // 2, columns]) / 2)
-
-
-def scatter(table: Floats) -> Floats:
-    """The sd of each column, from its median absolute deviation."""
-    return 1.4826 * median(np.abs(table - median(table)))
+    def normalised(self, z: Floats) -> Floats:
+        """The tests, with each heavy tail drawn in to the normal test that is as rare."""
+        heavy = np.flatnonzero(np.isfinite(self.knee))
+        z = np.clip(z, -_LARGEST_Z, _LARGEST_Z)
+        for target, sd in zip(heavy.tolist(), np.sqrt(self.inflation(1, heavy)), strict=True):
+            own = z[:, target] / sd
+            z[:, target] = np.sign(own) * sd * np.sqrt(surprise(own, self.knee[target] / sd))
+        return z
 
 
-def _pooled(share: Floats, persistence: Floats, length: Integers) -> Floats:
-    rest = 1 - persistence
-    memory = 2 * persistence / rest * (1 - (1 - persistence**length) / (length * rest))
-    return np.asarray(1 + share * memory)
+@kernel
+def surprise(z: Floats, knee: float) -> Floats:
+    """Minus twice the log of each test's likelihood: its square, or less under a power tail."""
+    result = z * z
+    for at in range(z.size):
+        if result[at] > SURE**2:
+            result[at] = SURE**2 + 2 * TAIL_POWER * np.log(abs(z[at]) / SURE)
+        if result[at] > CLIP**2 and np.isfinite(knee):
+            beyond = max(np.log(abs(z[at]) / knee), 0.0)
+            result[at] = min(result[at], CLIP**2 + 2 * TAIL_POWER * beyond)
+    return result
 
 
-def _model_spectrum(share: Floats, persistence: Floats, sizes: int) -> Floats:
-    size, parts = 2 ** np.arange(sizes), (share[:, None], persistence[:, None])
-    return 2 * _pooled(*parts, size) - _pooled(*parts, 2 * size)
+def _sum_variance(z: Floats) -> Floats:
+    """Fit white plus AR(1) noise to how much each test varies at each time scale.
+
+    The variance at long scales rests on few rows, so it is averaged over a grid of such models.
+    Their prior is what all the tests show together. The result is one sd above the posterior mean,
+    as too low a variance makes far more false alarms than too high a one loses faults.
+    """
+    scales = _LENGTHS[_LENGTHS <= len(z) / _FEWEST_BENDS]
+    seen, freedom = np.zeros((2, z.shape[1], scales.size))
+    for at, scale in enumerate(scales.astype(int).tolist()):
+        stride = max(1, scale // 2, len(z) // 2048)
+        bends = robust.bends(z, scale, stride)
+        seen[:, at] = np.nan_to_num(robust.size(bends)) ** 2 * scale**2
+        # Bends overlap, and those of one scale share rows with those of the next.
+        freedom[:, at] = np.count_nonzero(~np.isnan(bends), axis=0) * min(1, stride / scale) / 2
+    measured = (freedom.sum(axis=1) >= MIN_ROWS / 4) & (seen[:, 0] > 0)
+    seen, freedom = seen[measured], freedom[measured]
+
+    times = 2.0 ** np.arange(-1, np.log2(scales[-1]) - 0.9, 0.5)
+    memory = np.r_[0.0, np.repeat(np.exp(-1 / times), _SLOW_SHARES.size)]
+    share = np.r_[0.0, np.tile(_SLOW_SHARES, times.size)]
+
+    def of_sum(length: Floats) -> Floats:
+        rows = length[:, None]
+        slow = (1 + memory) / (1 - memory) - 2 * memory * (1 - memory**rows) / rows / (
+            1 - memory
+        ) ** 2
+        return np.asarray(rows * (1 - share + share * slow))
+
+    expected = 15 * of_sum(scales) - 6 * of_sum(2 * scales) + of_sum(3 * scales)
+    total = freedom.sum(axis=1, keepdims=True)
+    level = (freedom * seen) @ (1 / expected) / total
+    deviance = total * np.log(level) + freedom @ np.log(expected)
+    likelihood = np.exp((deviance.min(axis=1, keepdims=True) - deviance) / 2)
+    first_prior = prior = np.where(share > 0, 0.5 / (share.size - 1), 0.5)
+    for _ in range(10):
+        posterior = likelihood * prior
+        posterior /= posterior.sum(axis=1, keepdims=True)
+        prior = (posterior.sum(axis=0) + first_prior) / (len(posterior) + 1)
+
+    shape = of_sum(_LENGTHS) / _LENGTHS[:, None]
+    mean, square = shape @ (posterior * level).T, shape**2 @ (posterior * level**2).T
+    variance = np.ones((_LENGTHS.size, z.shape[1]))
+    variance[:, measured] = mean + np.sqrt(np.maximum(square - mean**2, 0.0))
+    if measured.any():
+        variance[:, ~measured] = np.median(variance[:, measured], axis=1, keepdims=True)
+    # The meters' sd were fitted to make one row vary by 1. Far more than that is a fault's doing.
+    return np.asarray(variance * np.minimum(1.0, FAR / variance[0]))
 
 
-def _spectrum(sums: Sums) -> tuple[Floats, Floats]:
-    """Tests by block sizes: the trimmed mean square of the differences, and their number."""
-    rows = len(sums.total) - 1
-    powers, counts = [], []
-    for size in (2**power for power in range(int(np.log2(rows / _MIN_DIFFERENCES)))):
-        pairs = rows // (2 * size)
-        start = 2 * size * np.linspace(0, pairs - 1, min(pairs, _MAX_DIFFERENCES)).astype(np.int64)
-        edges = start + size * np.arange(3)[:, None]
-        total, used = (np.diff(table[edges], axis=0) for table in sums)
-        used = np.where(2 * used >= size, used, np.nan)
-        square = (total[0] / used[0] - total[1] / used[1]) ** 2 / (1 / used[0] + 1 / used[1])
-        kept = square <= _TRIM / _CHI2_MEDIAN * median(square)
-        count = np.count_nonzero(kept, axis=0)
-        powers.append(square.sum(axis=0, where=kept) / np.maximum(count, 1) / _TRIMMED_MEAN)
-        counts.append(np.where(2 * count >= _MIN_DIFFERENCES, count, 0))
-    return np.maximum(np.transpose(powers), 1e-12), np.transpose(counts).astype(np.float64)
-
-
-@cache
-def _candidates(sizes: int) -> tuple[Floats, Floats, Floats, Floats]:
-    """The inverse and the log of each model's spectrum at unit variance; its price and memory."""
-    share, persistence = _MODELS
-    spectrum = _model_spectrum(share, persistence, sizes).T
-    memory = _pooled(share, persistence, np.array(2**sizes))
-    return 1 / spectrum, np.log(spectrum), np.where(share < 1, _PARAMETER, 0.0), memory
-
-
-def _best(power: Floats, count: Floats) -> tuple[Noise, Floats]:
-    """Each row's model by Whittle's likelihood, with the stated variance or a fitted one."""
-    inverse, logarithm, price, memory = _candidates(power.shape[1])
-    total = np.maximum(count.sum(axis=1, keepdims=True), 1.0)
-    misfit, constant = (count * power) @ inverse, count @ logarithm + price
-    fitted = np.maximum(misfit / total, 1e-12)
-    deviance = np.hstack([misfit + constant, total * (1 + np.log(fitted)) + constant + _PARAMETER])
-    variance = np.hstack([np.ones_like(fitted), fitted])
-    least = deviance.min(axis=1)
-    close = deviance <= least[:, None] + _MARGIN
-    choice = np.argmax(np.where(close, variance * np.tile(memory, 2), 0.0), axis=1)
-    share, persistence = _MODELS[:, choice % memory.size]
-    return Noise(variance[np.arange(choice.size), choice], share, persistence), least
+def _knee(z: Floats) -> Floats:
+    """Count the tests in the shoulder of their distribution, and carry that on as a power tail."""
+    scale = robust.size(z)
+    size = np.abs(z) / np.where(scale > 0, scale, np.nan)
+    # A real spike puts the tests that are related to it into the shoulder, so its row is left out.
+    largest = np.fmax.reduce(size, axis=1, initial=0.0)
+    size = size[largest <= max(SHOULDER[1], np.median(largest))]
+    rows, hits = np.sum(size >= 0, axis=0), np.sum(size > SHOULDER[0], axis=0)
+    by_chance = 2 * ndtr(-SHOULDER[0]) * rows.sum()
+    # Related tests pass together, so a row counts once unless chance would fill most rows.
+    events = hits.sum() if by_chance > len(size) / 8 else np.sum((size > SHOULDER[0]).any(axis=1))
+    if events <= 2 * by_chance + 2 * CLIP:
+        return np.full(scale.size, np.inf)
+    # One test has few hits, so it is given at least the share that is typical of all.
+    typical = np.minimum(hits, 2 * np.median(hits[rows > 0]) + 1).sum() / rows.sum()
+    share = np.maximum(hits / np.maximum(rows, 1), typical)
+    share /= 1 - (SHOULDER[0] / SHOULDER[1]) ** TAIL_POWER
+    knee = scale * SHOULDER[0] * (share / (2 * ndtr(-CLIP))) ** (1 / TAIL_POWER)
+    return np.where(knee > 0, knee, np.inf)

@@ -1,10 +1,12 @@
 """The row-by-row results of isolate: the tests as read, and the estimates without the faults."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 from scipy.special import ndtr
 
@@ -12,14 +14,16 @@ from meterwise.schemas.isolate import ISOLATE
 from meterwise.schemas.results import ROW_STATUSES
 from meterwise.stages.blocks import empty_rows
 from meterwise.stages.core.compiled import Flags, Floats, Integers
-from meterwise.stages.estimation.measured import Losses
+from meterwise.stages.estimation.hold_up import HoldUp, following_rows
 from meterwise.stages.estimation.reconcile import global_test, row_status
 from meterwise.stages.isolation.balance_tests import BalanceTests
-from meterwise.stages.isolation.episodes import Episode
-from meterwise.stages.isolation.evidence import spans
-from meterwise.stages.isolation.hypotheses import Hypotheses
+from meterwise.stages.isolation.constants import SHOULDER
+from meterwise.stages.isolation.error_model import ErrorModel
+from meterwise.stages.isolation.evidence import rows_of
+from meterwise.stages.isolation.hypotheses import Hypotheses, Tests
 
 _ILL_CONDITIONED = ROW_STATUSES.index("ill_conditioned")
+_Block = dict[str, NDArray[Any]]
 
 DTYPES: dict[str, type] = {
     **dict.fromkeys(("faulty", "suspect", "leak_suspect", "ambiguous", "converged"), np.bool_),
@@ -33,102 +37,149 @@ DTYPES: dict[str, type] = {
 }
 
 
-def marks(episodes: Iterable[Episode]) -> tuple[Integers, Integers]:
-    """Rows of (hypothesis, start, stop): what is set aside, and what would do as well."""
-    aside, rivals = [], []
-    for episode in episodes:
-        for finding in episode.findings if episode.set_aside else ():
-            group = finding.explanations.group
-            target = episode.lead.target if episode.lead.target in group else finding.target
-            aside += [(target, *run) for run in finding.runs]
-            rivals += [(one, *run) for one in group if one != target for run in finding.runs]
-    return np.array(aside, np.int64).reshape(-1, 3), np.array(rivals, np.int64).reshape(-1, 3)
+class Marks(NamedTuple):
+    """Rows of (hypothesis, start, stop): what is set aside, and what would do as well.
+
+    `gain` is the ratio by which each sensor is off throughout, and mostly 1.
+    """
+
+    aside: Integers
+    rivals: Integers
+    gain: Floats
+
+    @classmethod
+    def of(cls, model: Hypotheses, occurrences: pd.DataFrame, episodes: pd.DataFrame) -> Self:
+        """From the occurrences, with the labels of their episodes."""
+        runs = occurrences[episodes["set_aside"][occurrences["episode"]].to_numpy()]
+        rivals = runs[["group", "start", "stop"]].explode("group")
+        kept, gain = (
+            episodes[~episodes["set_aside"] & (episodes["kind"] == "gain")],
+            np.ones(model.sensors),
+        )
+        gain[kept["target"]] = kept["size"]
+        return cls(runs[["target", "start", "stop"]].to_numpy(), rivals.to_numpy(np.int64), gain)
 
 
 @dataclass(frozen=True)
 class Rows:
-    """Computes one block. `nodes` gives each leak hypothesis its place among the plant's nodes."""
+    """Computes one block. `stated` is the hold-up with which reconcile would test the readings."""
 
-    model: Hypotheses
-    balance_tests: BalanceTests
-    nodes: Integers
+    errors: ErrorModel
+    stated: HoldUp
+    marks: Marks
     coords: Mapping[str, NDArray[Any]]
     dtypes: Mapping[str, type]
-    aside: Integers
-    rivals: Integers
 
-    def __call__(self, reading: Floats, time: NDArray[Any], first: int) -> dict[str, NDArray[Any]]:
-        model, count, sensors = self.model, len(reading), self.model.sensors
+    def __call__(self, given: Floats, time: NDArray[Any], first: int) -> _Block:
+        model, count, sensors = self.errors.model, len(given), self.errors.model.sensors
         out = empty_rows(ISOLATE, count, self.coords, self.dtypes)
-        trouble = np.empty(count, np.int8)
-        for run in model.runs(count):
-            some = np.ascontiguousarray(reading[run])
-            tests = model.test(some)
-            for name in ("estimate", "sd", "chi2", "dof"):
-                out[name][run] = getattr(tests, name)
-            out["z"][run], trouble[run] = tests.z[:, :sensors], tests.imprecise * _ILL_CONDITIONED
-            out["balance_z"][run] = self.balance_tests(some)
-            out["p_measurement"][run] = _largest_test(out["z"][run])
-            out["p_balance"][run] = _largest_test(out["balance_z"][run])
-        out["p_value"][:] = out["clean_p_value"][:] = global_test(out["chi2"], out["dof"])
+        if not count:
+            return out
+        reading, follows = self.errors.recording.clipped(given), following_rows(time)
+        self._test_as_read(out, reading, follows)
 
-        aside, rivals = (self._mask(table, first, count) for table in (self.aside, self.rivals))
+        aside, suspect = (self._mask(table, first, count) for table in self.marks[:2])
         present = ~np.isnan(reading)
         aside[:, :sensors] &= present
-        rivals[:, :sensors] &= present
-        out["faulty"][:], out["ambiguous"][:] = aside[:, :sensors], (rivals & ~aside).any(axis=1)
-        rivals |= aside
-        out["suspect"][:], out["leak_suspect"][:] = rivals[:, :sensors], False
-        out["leak_suspect"][:, self.nodes] = rivals[:, sensors:]
-        for name in ("bias", "bias_sd", "leak", "leak_sd"):
-            out[name].fill(np.nan)
-        dof = out["dof"].copy()
-        before = np.roll(aside, 1, axis=0) & (np.arange(count) > 0)[:, None]
-        reading = model.without_echoes(reading, before)
-        touched = np.flatnonzero((aside | before & model.periods.has_tanks).any(axis=1))
-        for run in model.runs(touched.size):
-            rows = touched[run]
-            tests = model.test(reading[rows], aside[rows])
-            out["estimate"][rows], out["sd"][rows] = tests.estimate, tests.sd
-            out["clean_p_value"][rows] = global_test(tests.chi2, tests.dof)
-            dof[rows], trouble[rows] = tests.dof, tests.imprecise * _ILL_CONDITIONED
-            sd = np.where(aside[rows] & ~np.isnan(tests.z), tests.size_sd, np.nan)
-            for ending, table in (("", tests.z * sd), ("_sd", sd)):
-                out["bias" + ending][rows] = table[:, :sensors]
-                out["leak" + ending][rows[:, None], self.nodes] = table[:, sensors:]
+        suspect[:, :sensors] &= present
+        out["faulty"][:], out["ambiguous"][:] = aside[:, :sensors], (suspect & ~aside).any(axis=1)
+        out["suspect"][:], out["leak_suspect"][:] = suspect[:, :sensors], suspect[:, sensors:]
+
+        aside = model.with_echoes(aside)
+        value, sd = self.errors.corrected(reading / self.marks.gain, follows, aside, testing=False)
+        value[:, sensors:] += self.errors.calibration.fixed[sensors:]  # a standing leak is aside
+        trouble, dof = self._estimate(out, value, sd, aside)
+        cells = np.nonzero(out["faulty"])
+        out["bias"][cells] += given[cells] - value[cells]
         if model.has_limits or model.plant.sizes["curve"]:
-            self._refine(out, reading, aside, trouble)
+            self._refine(out, value, sd, aside, trouble)
+        if self.errors.pooled:
+            self._add_lasting_sd(out)
         empty = ~present[:, : model.periods.own].any(axis=1)
         for name, values in row_status(trouble, empty, dof).items():
             out[name][:] = values
         return out
 
+    @cached_property
+    def _balance_tests(self) -> BalanceTests:
+        return BalanceTests(self.errors.model)
+
+    def _test_as_read(self, out: _Block, reading: Floats, follows: Flags) -> None:
+        model, losses = self.errors.model, None
+        if self.stated.nodes.size:
+            losses = self.stated.losses(model.node_flows(reading), follows)
+        for run in model.runs(len(reading)):
+            tests = model.test(*model.stated(reading[run], losses and losses.at(run)))
+            out["z"][run], out["chi2"][run] = tests.z[:, : model.sensors], tests.chi2
+            out["z"][run, model.periods.own :], out["dof"][run] = np.nan, tests.dof
+            out["balance_z"][run] = self._balance_tests(reading[run])
+            out["p_measurement"][run] = _largest_test(out["z"][run])
+            out["p_balance"][run] = _largest_test(out["balance_z"][run])
+        out["p_value"][:] = global_test(out["chi2"], out["dof"])
+
+    def _estimate(
+        self, out: _Block, value: Floats, sd: Floats, aside: Flags
+    ) -> tuple[NDArray[np.int8], Integers]:
+        """The estimates and the faults' sizes. It returns each row's trouble and its dof."""
+        model, sensors = self.errors.model, self.errors.model.sensors
+        trouble, dof = np.empty(len(value), np.int8), np.empty(len(value), np.int64)
+        for run in model.runs(len(value)):
+            tests = model.test(value[run], sd[run], aside[run])
+            if self._discount_outliers(tests, sd[run], aside[run]):
+                tests = model.test(value[run], sd[run], aside[run])
+            out["estimate"][run], out["sd"][run], dof[run] = tests.estimate, tests.sd, tests.dof
+            out["clean_p_value"][run] = global_test(tests.chi2, tests.dof)
+            trouble[run] = tests.imprecise * _ILL_CONDITIONED
+            size_sd = np.where(
+                aside[run] & model.can_fail & ~np.isnan(tests.z), tests.size_sd, np.nan
+            )
+            for ending, table in (("", tests.z * size_sd), ("_sd", size_sd)):
+                out["bias" + ending][run] = table[:, :sensors]
+                out["leak" + ending][run] = table[:, sensors:]
+        return trouble, dof
+
+    def _discount_outliers(self, tests: Tests, sd: Floats, aside: Flags) -> bool:
+        """Under heavy tails, widen the sd of each row's worst reading until its test is usual."""
+        heavy = np.isfinite(self.errors.noise.knee) & self.errors.model.can_fail
+        heavy[self.errors.model.sensors :] = False
+        if not heavy.any():
+            return False
+        size = np.nan_to_num(np.abs(tests.z)) * (heavy & ~aside)
+        rows = np.flatnonzero(size.max(axis=1) > SHOULDER[0])
+        cells = rows, size[rows].argmax(axis=1)
+        sd[cells] = np.sqrt(sd[cells] ** 2 + tests.size_sd[cells] ** 2 * (size[cells] ** 2 - 1))
+        return bool(rows.size)
+
     def _refine(
-        self, out: dict[str, NDArray[Any]], reading: Floats, aside: Flags, trouble: NDArray[np.int8]
+        self, out: _Block, value: Floats, sd: Floats, aside: Flags, trouble: NDArray[np.int8]
     ) -> None:
         """The estimates as reconcile gives them: within the limits, and with the stocks linked."""
-        model, count = self.model, len(reading)
-        clean = np.where(aside[:, : model.sensors], np.nan, reading)
+        model, count = self.errors.model, len(value)
+        value = np.where(aside, np.nan, value)
         if model.periods.has_tanks:  # a gauge may have jumped for good, so the stock starts anew
-            jumped = (aside & model.brief).any(axis=1)
-            clean[jumped, model.periods.own :] = np.nan
-        for run in [slice(0, count)] if model.periods.has_tanks else model.runs(count):
-            found = model.reconcile(
-                clean[run],
-                Losses(
-                    np.where(aside[run, model.sensors :], np.nan, 0.0),
-                    0.0 * aside[run, model.sensors :],
-                ),
+            value[(aside & model.sole_gauge).any(axis=1), model.periods.own : model.sensors] = (
+                np.nan
             )
+        for run in [slice(0, count)] if model.periods.has_tanks else model.runs(count):
+            found = model.reconcile(*model.parted(value[run], sd[run]))
             for name in out.keys() & {"estimate", "sd", "at_bound"}:
                 out[name][run] = getattr(found, name)
             trouble[run] = found.trouble
 
+    def _add_lasting_sd(self, out: _Block) -> None:
+        """No row can check what the mean row cannot. That error grows with the flow as its sd does."""
+        model, calibration = self.errors.model, self.errors.calibration
+        scaled = np.flatnonzero(calibration.usual_sd > 0)
+        for run in model.runs(len(out["sd"])):
+            growth = np.ones(out["sd"][run].shape)
+            sd = model.reading_sd.lasting(model.readings(out["estimate"][run]))
+            growth[:, model.measures[scaled]] = sd[:, scaled] / calibration.usual_sd[scaled]
+            out["sd"][run] = np.sqrt(out["sd"][run] ** 2 + (growth * calibration.estimate_sd) ** 2)
+
     def _mask(self, table: Integers, first: int, count: int) -> Flags:
-        start, stop = np.clip(table[:, 1:].T - first, 0, count)
-        rows, span = spans(start, stop)
-        mask = np.zeros((count, self.model.count), np.bool_)
-        mask[rows, table[span, 0]] = True
+        runs = np.clip(table[:, 1:] - first, 0, count)
+        mask = np.zeros((count, self.errors.model.count), np.bool_)
+        mask[rows_of(runs), np.repeat(table[:, 0], np.diff(runs)[:, 0])] = True
         return mask
 
 

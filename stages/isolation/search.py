@@ -1,248 +1,330 @@
-"""Serial elimination over hypotheses and time: which faults hold, and in which rows.
+"""The search for the faults that last: add the one that lowers the objective most, and repeat.
 
-Each round sets aside the windows that remove the most misfit, and solves their rows again. When
-nothing significant is left, the pieces are revised: those that the others have made needless go,
-and those that another hypothesis or another set explains better are exchanged.
+A scan gives each hypothesis a seed, which is where its test looks worst. Seeds are taken in order,
+and each grows into a fault of some kind. Those that an earlier one might explain wait for the next
+round, so a large plant takes no more rounds than a small one.
 """
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from meterwise.stages.core.compiled import Floats, Integers
-from meterwise.stages.isolation.baseline import Baseline
-from meterwise.stages.isolation.evidence import Evidence, Pieces, disjoint_claims, joined, pieces_of
-from meterwise.stages.isolation.extent import SHORT_RUN, Shape, extent
-from meterwise.stages.isolation.fault_sets import best_sets, score_sets
-from meterwise.stages.isolation.history import seen_spikes
-from meterwise.stages.isolation.noise import MIN_ROWS, Noise
-from meterwise.stages.isolation.scan import TIE, Sums, best_windows, unrivalled
-from meterwise.stages.isolation.thresholds import Windows
+from meterwise.stages.isolation import robust, scan
+from meterwise.stages.isolation.clues import fault_clues, singled_out
+from meterwise.stages.isolation.constants import (
+    CLIP,
+    EQUAL_FIT,
+    NOISY,
+    SEARCH_ROUNDS,
+    SHAPE_PENALTY,
+)
+from meterwise.stages.isolation.evidence import Evidence, Fault
+from meterwise.stages.isolation.kinds import Fit, repeat_evidence
+from meterwise.stages.isolation.learning import calibrate, usual_size_sd
+from meterwise.stages.isolation.rivals import Rivalry, equals, rivalry
+from meterwise.stages.isolation.shapes import Series
+from meterwise.stages.isolation.swaps import as_swap
+from meterwise.stages.isolation.thresholds import Thresholds
 
-MAX_ROUNDS = 1000
+OWN_KINDS = ("frozen", "saturated", "sign", "scale", "gain", "clock")
+"""These forms fit one sensor's own readings, so they tell it from its equals in the balances."""
 
-_MAX_REVISIONS = 4
-_MAX_SET, _MAX_SET_ROWS = 8, 2048
-# The noise estimate moves a little from round to round; this keeps a piece from coming and going.
-_HYSTERESIS = 0.8
-_SMALL_OFFSET = 3.0
-_ABSURD = 1e4
+_MOST_EQUALS_FITTED, _MOST_FAILURES = 8, 3
+
+
+class Seed(NamedTuple):
+    """`drop` is roughly what a fault in one of the `windows` would take off the chi-square."""
+
+    target: int
+    drop: float
+    windows: tuple[tuple[int, int], ...]
+    stands: bool
+
+
+class Change(NamedTuple):
+    """What a round has done so far: in these rows, it moves each test by `reach` sd."""
+
+    first: int
+    last: int
+    reach: Floats
 
 
 class Search:
-    """Works on `evidence`, whose pieces are the answer. `settled` is false if it gave up."""
+    """Finds the lasting faults of `evidence`, and leaves them in it.
 
-    def __init__(self, evidence: Evidence, windows: Windows, baseline: Baseline) -> None:
-        self.evidence, self.windows, self.baseline = evidence, windows, baseline
-        self.noise = Noise.stated(evidence.model.count)
-        self.settled = True
-        self._all = np.arange(evidence.model.count)
-        self.upheld: set[tuple[int, int]] = set()
-        """The target and start of spikes that only their own readings saved from a rival set."""
-        self._sums: Sums | None = None
-        self._tried = np.zeros(0, np.int64)
+    With `standing`, the thresholds of one row, the lasting errors are fitted along with them.
+    Without, as in one section of a long campaign, those are taken as known. A `leniency` above 1
+    makes this a first look, whose finds must be borne out by another search.
+    """
 
-    def over_time(self) -> None:
-        """Pool the rows."""
-        self._drop_absurd()
-        revisions, self._tried = 0, np.zeros(0, np.int64)
-        for _ in range(MAX_ROUNDS):
-            if self._grow():
-                continue
-            revisions += 1
-            if revisions > _MAX_REVISIONS or not self._revise():
-                return
-        self.settled = False
+    def __init__(
+        self,
+        evidence: Evidence,
+        thresholds: Thresholds,
+        standing: Thresholds | None,
+        leniency: float = 1.0,
+    ) -> None:
+        self._evidence, self._thresholds, self._calibrates = evidence, thresholds, bool(standing)
+        self._leniency = leniency
+        self._standing_penalty = np.full(evidence.model.count, np.inf)
+        if standing:
+            self._standing_penalty = standing.penalty(slice(None), 1)
+        self._standing = evidence.errors.calibration.standing.copy()
+        self._usual_sd = usual_size_sd(evidence)
+        self._failures = np.zeros(evidence.model.count, np.int64)
+        self._tried: set[tuple[int, tuple[tuple[int, int], ...], bool]] = set()
 
-    def row_by_row(self) -> None:
-        """Take each row as a campaign of its own."""
-        evidence = self.evidence
-        cost = self.cost(self._all, np.array(1))
-        rows = np.flatnonzero((evidence.z**2 > cost).any(axis=1))
-        costs = np.broadcast_to(cost, (rows.size, cost.size))
-        sets, _ = best_sets(evidence, rows, rows + 1, costs, np.zeros((rows.size, 0), np.int64))
-        evidence.set_aside(_pieces_of_sets(sets, rows, rows + 1))
-        for _ in range(_MAX_REVISIONS):
-            if not (self.prune(1.0) | self.exchange()):
-                return
+    def run(self) -> bool:
+        """Search, and say whether the search came to rest."""
+        evidence = self._evidence
+        for _ in range(SEARCH_ROUNDS):
+            if not (changes := self._add()):
+                return True
+            self._settle()
+            stale = [x for x in evidence.faults if _is_reached(x, changes)]
+            while stale:
+                stale = self._refit(stale)
+        return False
 
-    def inflation(self, target: Integers, length: Integers) -> Floats:
-        """The variance of a pooled z under no fault."""
-        return self.noise.inflation(target, length) + self.baseline.doubt[target] * length
+    def _settle(self) -> None:
+        evidence = self._evidence
+        evidence.refresh()
+        if self._calibrates:
+            calibrate(evidence, self._standing.copy())
+            weak = self._standing & ~(self._standing_z() ** 2 > self._standing_penalty)
+            if weak.any():
+                self._standing &= ~weak
+                self._failures += weak
+                calibrate(evidence, self._standing.copy())
+        self._usual_sd = usual_size_sd(evidence)
 
-    def piece_inflation(self) -> Floats:
-        pieces = self.evidence.pieces
-        return self.noise.inflation(pieces["target"], pieces["stop"] - pieces["start"])
+    def _standing_z(self) -> Floats:
+        calibration, model = self._evidence.errors.calibration, self._evidence.model
+        with np.errstate(divide="ignore", invalid="ignore"):
+            z = np.nan_to_num(calibration.size / calibration.size_sd, posinf=0, neginf=0)
+        return np.asarray(z * (model.can_fail & ~model.sole_gauge & ~self._is_datum))
 
-    def cost(self, target: Integers, length: Integers) -> Floats:
-        """What the square of a pooled z must pass."""
-        return self.windows.limit_at(target, length) * self.inflation(target, length)
+    @property
+    def _is_datum(self) -> np.ndarray:
+        model = self._evidence.model
+        return np.pad(model.is_datum, (0, model.count - model.sensors))
 
-    def prune(self, fraction: float = _HYSTERESIS) -> bool:
-        """Remove the pieces that are not significant given the rest, weakest first."""
-        count = self.evidence.pieces.size
-        while True:
-            pieces = self.evidence.pieces
-            cost = self.cost(pieces["target"], pieces["stop"] - pieces["start"])
-            strength = self.evidence.own_tests() ** 2 / cost
-            weak = np.flatnonzero((strength < fraction) & ~pieces["frozen"])
-            if not weak.size:
-                return pieces.size < count
-            self.evidence.set_aside(np.delete(pieces, self._first(pieces, weak, -strength[weak])))
+    def _base_sd(self) -> Floats:
+        """The prior sd of the level on which each test rests, in the sd of one row."""
+        errors = self._evidence.errors
+        if not self._calibrates:
+            return errors.noise.wander
+        return np.fmax(errors.calibration.size_sd / self._usual_sd, errors.noise.wander)
 
-    def _drop_absurd(self) -> None:
-        """Set aside readings such as 1e30 first, one to a row: sums cannot rank such tests."""
-        evidence = self.evidence
-        rows = np.flatnonzero((np.abs(evidence.z) > _ABSURD).any(axis=1))
-        while rows.size:
-            size = np.where(evidence.aside[rows], 0.0, np.nan_to_num(np.abs(evidence.z[rows])))
-            top = size.max(axis=1)
-            worst = np.argmax(size >= (1 - TIE) * top[:, None], axis=1)[top > _ABSURD]
-            rows = rows[top > _ABSURD]
-            evidence.set_aside(np.r_[evidence.pieces, pieces_of(worst, rows, rows + 1)])
+    def _seeds(self) -> list[Seed]:
+        evidence, thresholds = self._evidence, self._thresholds
+        model, noise, rows = evidence.model, evidence.errors.noise, evidence.rows
+        every, length = np.arange(model.count), thresholds.length[1:, None]
+        z, absorbed = evidence.open_z, np.zeros(model.count)
+        if self._calibrates:
+            absorbed = np.clip(1 - noise.inflation(rows) / rows / self._base_sd() ** 2, 0.0, 1.0)
+            z = z - absorbed * robust.mean(z)
+        normal = noise.normalised(z)
 
-    def _grow(self) -> bool:
-        """Set aside the significant windows that no better one overlaps."""
-        evidence, windows = self.evidence, self.windows
-        sums = self._sums = Sums.of(evidence.z, evidence.aside, self._sums)
-        self.noise = Noise.fit(sums, self.baseline.dof)
-        if self.baseline.active and self.baseline.is_off(sums, self.noise):
-            return self.baseline.centre()
-        limit = self.cost(self._all, windows.length[:, None])
-        handicap = windows.priors.handicap(self._all, windows.length[:, None])
-        found, gain = best_windows(*sums, windows.length, windows.stride, limit, handicap)
-        candidates = pieces_of(*found.T)
-        fresh = np.flatnonzero(~np.isin(self._keys(candidates), self._tried))
-        candidates = candidates[self._first(candidates, fresh, gain[fresh])]
-        if not candidates.size:
-            return False
+        def price(size: Integers) -> Floats:
+            return np.asarray(
+                np.maximum(noise.inflation(size) / self._leniency, 1.0)
+                * thresholds.penalty(every, size)
+            )
 
-        parts = [evidence.pieces]
-        for window in candidates:
-            target, start, stop, _ = window.tolist()
-            pieces, shape = self._refined(window, sums)
-            covered = (pieces["stop"] - pieces["start"]).sum()
-            if shape == "steady" and covered > 0.9 * evidence.rows >= MIN_ROWS:
-                total, count = sums.over(target, start, stop)
-                free = np.count_nonzero(evidence.aside[:, target]) < evidence.rows / 3
-                if free and abs(total) < _SMALL_OFFSET * count and self.baseline.centre():
-                    return True
-            parts.append(pieces)
-        self._tried = np.r_[self._tried, self._keys(candidates)]
-        evidence.set_aside(np.concatenate(parts))
-        return True
-
-    def _refined(self, window: np.void, sums: Sums) -> tuple[Pieces, Shape]:
-        target, start, stop, _ = window.tolist()
-        evidence, limit = self.evidence, self.windows.limit[0]
-        near = evidence.z[max(0, start - 1) : stop + 1, target]
-        if stop - start == 1 and np.count_nonzero(4 * near**2 > limit) == 1:
-            return np.array([window]), "loud"
-        z = np.where(evidence.aside[:, target], np.nan, evidence.z[:, target])
-        noise = self.inflation(np.array(target), np.array([1, min(stop - start, SHORT_RUN)]))
-        runs, shape = extent(z, start, stop, limit, *noise.tolist())
-        pieces = pieces_of(target, runs[:, 0], runs[:, 1])
-        # Patches pass for noise until they are set aside, so they are judged after that.
-        if shape != "patchy":
-            total, count = sums.over(pieces["target"], pieces["start"], pieces["stop"])
-            pieces = pieces[total**2 > count * self.cost(pieces["target"], runs[:, 1] - runs[:, 0])]
-        return (pieces if pieces.size else np.array([window])), shape
-
-    def _revise(self) -> bool:
-        self.evidence.set_aside(joined(self.evidence))
-        changed = self.prune() | self._regroup() | self.exchange()
-        return self.prune() | changed
-
-    def exchange(self, among: Integers | None = None) -> bool:
-        """Give pieces to the hypothesis that explains them best; of equals, to the first."""
-        evidence = self.evidence
-        pieces = evidence.pieces.copy()
-        loose = np.flatnonzero(~pieces["frozen"]) if among is None else among
-        gain = evidence.rivals(loose).z ** 2
-        gain -= self.windows.priors.handicap(
-            self._all, (pieces["stop"] - pieces["start"])[loose, None]
+        level, level_score = scan.worst_levels(
+            normal, absorbed, length[:, 0], thresholds.stride[1:], price(length)
         )
-        top = gain.max(axis=1)
-        best = np.argmax(gain >= top[:, None] - TIE * np.abs(top[:, None]), axis=1)
-        better = (best != pieces["target"][loose]) & (top > 0)
-        advance = top - gain[np.arange(loose.size), pieces["target"][loose]]
-        if not better.any():
-            return False
-        tied = advance <= TIE * top
-        chosen = self._first(pieces, loose[better & ~tied], advance[better & ~tied])
-        wanted = pieces["target"].copy()
-        wanted[loose] = best
-        if not chosen.size:
-            chosen = loose[better][
-                disjoint_claims(pieces[loose[better]], best[better, None].tolist())
+        scatter, odds = scan.worst_scatter(normal, noise.inflation(1), NOISY)
+        repeats, count = scan.longest_repeats(evidence.reading)
+        repeat_odds = repeat_evidence(evidence.errors.recording.repeats, count)
+        nodes = model.count - model.sensors
+        repeats, repeat_odds = (
+            np.pad(repeats, ((0, nodes), (0, 0))),
+            np.pad(repeat_odds, (0, nodes)),
+        )
+        seeded = np.column_stack(
+            [
+                level_score > 0,
+                odds * noise.inflation(1) > price(np.maximum(np.diff(scatter)[:, 0], 1)),
+                (repeat_odds > thresholds.penalty(every, 1)) & model.can_fail,
             ]
-        pieces["target"][chosen] = wanted[chosen]
-        evidence.set_aside(pieces)
-        return True
+        )
+        standing = self._standing_z() ** 2
+        stands = (standing > self._standing_penalty) & ~self._standing
+        # All standing offsets share one scale, so that their order is that of their own tests.
+        standing *= rows * np.nanmedian(
+            np.r_[self._base_sd()[stands] ** 2, 1.0][: max(stands.sum(), 1)]
+        )
 
-    def _regroup(self) -> bool:
-        """Search again for the best set, wherever a few pieces share a window."""
-        evidence, pieces = self.evidence, self.evidence.pieces
-        groups = [one for one in _sharing_a_window(pieces) if len(one) <= _MAX_SET]
-        if not groups:
-            return False
-        freed = np.full((len(groups), max(map(len, groups))), -1)
-        for row, group in zip(freed, groups, strict=True):
-            row[: len(group)] = group
-        start, stop = pieces["start"][freed[:, 0]], pieces["stop"][freed[:, 0]]
-        cost = self.cost(self._all, (stop - start)[:, None])
-        sets, score = best_sets(evidence, start, stop, cost, freed)
-        advance = score - score_sets(evidence, start, stop, cost, freed)
-        differs = [
-            set(found.tolist()) != set(pieces["target"][group].tolist())
-            for found, group in zip(sets, groups, strict=True)
-        ]
-        better = np.flatnonzero(differs & (advance > 1 + 1e-3 * score))
-        seen = seen_spikes(evidence)
-        for one in better.tolist():
-            for piece in groups[one]:
-                if seen[piece] and pieces["target"][piece] not in sets[one]:
-                    self.upheld.add((int(pieces["target"][piece]), int(pieces["start"][piece])))
-                    better = better[better != one]
-        better = self._first(pieces[freed[:, 0]], better, advance[better])
-        if not better.size:
-            return False
-        gone = [piece for one in better for piece in groups[one]]
-        new = _pieces_of_sets([sets[one] for one in better], start[better], stop[better])
-        evidence.set_aside(np.concatenate([np.delete(pieces, gone), new]))
-        return True
+        seeds = []
+        for target in np.flatnonzero(seeded.any(axis=1) | stands).tolist():
+            windows = np.array([level[target], scatter[target], repeats[target]])[seeded[target]]
+            drop, size = stands[target] * standing[target], rows
+            for start, stop in windows.tolist():
+                own = z[start:stop, target]
+                if (gain := np.nansum(own**2 - 1) if seeded[target, 1] else 0.0) > drop:
+                    drop, size = gain, stop - start
+                if (gain := np.nansum(own) ** 2 / (stop - start)) > drop:
+                    drop, size = gain, stop - start
+            prior = (
+                thresholds.priors.penalty(target, size) - repeat_odds[target] * seeded[target, 2]
+            )
+            drop = float(f"{drop - prior * noise.inflation(size, target):.9g}")
+            seeds.append(Seed(target, drop, tuple(map(tuple, windows.tolist())), stands[target]))
+        return sorted(seeds, key=lambda seed: -seed.drop)
 
-    def _first(self, pieces: Pieces, among: Integers, merit: Floats) -> Integers:
-        """Those of the pieces `among` that overlap none of higher merit."""
-        start, stop = pieces["start"][among], pieces["stop"][among]
-        order = np.argsort(-merit, kind="stable")
-        return among[unrivalled(start, stop, order, self.evidence.rows)]
+    def _add(self) -> list[Change]:
+        """One round of new faults."""
+        evidence, changes = self._evidence, list[Change]()
+        for seed in self._seeds():
+            key = seed.target, seed.windows, seed.stands
+            # A target whose faults keep failing to last would only go round in circles.
+            is_spent = key in self._tried or self._failures[seed.target] >= _MOST_FAILURES
+            if is_spent or self._is_explained(seed, changes):
+                continue
+            self._tried.add(key)
+            starts = [np.arange(*window) for window in seed.windows]
+            if self._calibrates:
+                # A fault that fills most rows looks like a standing offset with a fault outside.
+                every = np.arange(evidence.rows)
+                starts += [np.setdiff1d(every, rows) for rows in starts[:1]] + [every]
+            if fault := self._new_fault(seed.target, starts):
+                if not (made := self._accept(fault, changes)):
+                    self._tried.remove(key)
+                changes += made
+            elif seed.stands:
+                changes += self._accept_standing(seed)
+        return changes
 
-    def _keys(self, pieces: Pieces) -> Integers:
-        size = self.evidence.rows + 1
-        return np.asarray((pieces["target"] * size + pieces["start"]) * size + pieces["stop"])
+    def _new_fault(
+        self, target: int, starts: Sequence[Integers], without: Sequence[Fault] = ()
+    ) -> Fault | None:
+        """First beside the target's other faults, whose sizes are wrong while this one is unknown."""
+        fit = self._fit(target, target, without)
+        taken = [x.rows for x in self._evidence.on(target) if x not in without]
+        is_nested = any(np.isin(x.rows, rows).any() for x in without for rows in taken)
+        if taken and not is_nested:
+            is_free = ~np.isin(fit.series.rows, np.concatenate(taken))
+            beside = replace(fit, series=Series(*(column[is_free] for column in fit.series)))
+            if fault := beside.best(starts):
+                return fault
+        return fit.best(starts)
+
+    def _is_explained(self, seed: Seed, changes: Sequence[Change]) -> bool:
+        rows = self._evidence.rows
+        first, last = (0, rows) if seed.stands else (np.min(seed.windows), np.max(seed.windows))
+        for change in changes:
+            # Even faults in different rows move each other's base.
+            overlap = np.sqrt((last - first) * (change.last - change.first)) / rows
+            overlap = 1.0 if first <= change.last and change.first <= last else overlap
+            if overlap * change.reach[seed.target] > np.sqrt(max(seed.drop, 0.0)) / (2 * CLIP):
+                return True
+        return False
+
+    def _accept_standing(self, seed: Seed) -> list[Change]:
+        evidence, rows = self._evidence, np.arange(self._evidence.rows)
+        fault = Fault(seed.target, "step", rows, None, seed.drop, seed.drop)
+        correlation = evidence.correlations(seed.target, rows)
+        if swap := as_swap(evidence, fault, correlation, self._price(fault)):
+            return self._enter(swap, seed.drop)
+        self._standing[seed.target] = True
+        return [Change(0, rows.size, _reach(correlation, seed.target, seed.drop))]
+
+    def _accept(self, fault: Fault, changes: Sequence[Change]) -> list[Change]:
+        """Enter a new fault, on the target and with the company that suit it best."""
+        evidence = self._evidence
+        rivals = rivalry(evidence, fault)
+        drop = max(rivals.drop.max(), fault.drop)
+        if swap := as_swap(evidence, fault, rivals.correlation, self._price(fault)):
+            return self._enter(swap, drop)
+        seeded, fault = fault.target, self._best_target(fault, rivals)
+        if fault.target != seeded and _is_reached(fault, changes):
+            return []
+        # Two faults on one target may be two halves of one, as when a drift was taken for a step.
+        for other in evidence.on(fault.target):
+            both = np.union1d(fault.rows, other.rows)
+            joined = self._fit(fault.target, fault.target, [other]).best([both, other.rows])
+            if other.kind != "swap" and joined and joined.score > fault.score + other.score:
+                evidence.faults.remove(other)
+                self._failures[fault.target] += 1
+                return self._enter([joined], drop)
+        return self._enter([fault], drop)
+
+    def _best_target(self, fault: Fault, rivals: Rivalry) -> Fault:
+        """The rival that fits best; among equals, the one whose own readings show the fault."""
+        evidence, witness, size = self._evidence, fault.target, fault.rows.size
+        drop = rivals.drop / max(evidence.errors.noise.averaged(size, witness), 1.0)
+        odds = drop - self._thresholds.priors.penalty(slice(None), size)
+        best = int(odds.argmax())
+        if fault.kind not in OWN_KINDS[:2] and odds[best] > odds[witness] + EQUAL_FIT:
+            fault = self._fit(best, witness).best([fault.rows]) or fault
+        equal = equals(evidence.model, drop[None], np.array([fault.target]), lasting=True)
+        if equal.sum() == 1 or fault.kind in OWN_KINDS[:2]:
+            return fault
+        others = np.setdiff1d(np.flatnonzero(equal[0]), [fault.target])[:_MOST_EQUALS_FITTED]
+        fits = [fault, *(self._fit(other, witness).best([fault.rows]) for other in others.tolist())]
+        by_target = {own.target: own for own in fits if own}
+        top = max(by_target.values(), key=lambda own: own.score + SHAPE_PENALTY * (own is fault))
+        if top.kind in OWN_KINDS:
+            return top
+        (named,), _ = singled_out(fault_clues(evidence, fits[0], rivals.ratio), equal)
+        return by_target.get(int(named), fault)
+
+    def _enter(self, faults: Sequence[Fault], drop: float) -> list[Change]:
+        evidence, changes = self._evidence, []
+        for fault in faults:
+            reach = _reach(evidence.correlations(fault.target, fault.rows), fault.target, drop)
+            changes.append(Change(fault.rows[0], fault.rows[-1] + 1, reach))
+        evidence.faults += faults
+        return changes
+
+    def _refit(self, faults: Sequence[Fault]) -> list[Fault]:
+        """Fit some faults again given all the others, and return those that are still to do.
+
+        The weakest comes first, as it is the likeliest to go. Those that it may upset wait.
+        """
+        evidence, changes, waiting = self._evidence, list[Change](), list[Fault]()
+        for fault in sorted(faults, key=lambda own: own.score):
+            # A swap has nothing to fit, and nothing tests a sole gauge once it is dropped.
+            if fault.kind == "swap" or evidence.model.sole_gauge[fault.target]:
+                continue
+            if _is_reached(fault, changes):
+                waiting.append(fault)
+                continue
+            span = np.arange(fault.rows[0], fault.rows[-1] + 1)
+            starts = [fault.rows] + [span] * (span.size > fault.rows.size)
+            new = self._new_fault(fault.target, starts, [fault])
+            evidence.faults.remove(fault)
+            evidence.faults += [new] if new else []
+            self._failures[fault.target] += not new
+            gone = (
+                np.zeros(evidence.model.count) if new else evidence.correlations(fault.target, span)
+            )
+            changes.append(Change(span[0], span[-1] + 1, _reach(gone, fault.target, fault.drop)))
+        if changes:
+            self._settle()
+        return waiting
+
+    def _fit(self, target: int, witness: int, without: Sequence[Fault] = ()) -> Fit:
+        evidence = self._evidence
+        series = Series.of(evidence, target, without, self._calibrates)
+        priors = float(self._base_sd()[target]), float(self._standing_penalty[target])
+        return Fit(evidence, self._thresholds, target, witness, series, *priors, self._leniency)
+
+    def _price(self, fault: Fault) -> float:
+        inflation = self._evidence.errors.noise.inflation(fault.rows.size, fault.target)
+        return float(inflation * self._thresholds.penalty(fault.target, fault.rows.size))
 
 
-def _pieces_of_sets(sets: list[Integers], start: Integers, stop: Integers) -> Pieces:
-    sizes = [one.size for one in sets]
-    targets = np.concatenate([np.zeros(0, np.int64), *sets])
-    return pieces_of(targets, np.repeat(start, sizes), np.repeat(stop, sizes))
+def _is_reached(fault: Fault, changes: Sequence[Change]) -> bool:
+    return any(change.reach[fault.target] > 1 for change in changes)
 
 
-def _sharing_a_window(pieces: Pieces) -> list[list[int]]:
-    """Groups of two or more pieces whose ends lie within a fifth of their length of the first's."""
-    length = pieces["stop"] - pieces["start"]
-    groups: list[list[int]] = []
-    ends = np.column_stack([pieces["start"], pieces["stop"]]).tolist()
-    active: list[list[int]] = []
-    for index in np.argsort(pieces["start"], kind="stable").tolist():
-        if pieces["frozen"][index] or length[index] > _MAX_SET_ROWS:
-            continue
-        start, stop = ends[index]
-        active = [one for one in active if 5 * (start - ends[one[0]][0]) <= length[one[0]]]
-        for group in active:
-            if 5 * abs(stop - ends[group[0]][1]) <= length[group[0]]:
-                group.append(index)
-                break
-        else:
-            active.append([index])
-            groups.append(active[-1])
-    return [group for group in groups if len(group) > 1]
+def _reach(correlation: Floats, target: int, drop: float) -> Floats:
+    reach = np.abs(correlation) * np.sqrt(max(drop, 0.0))
+    reach[target] = np.inf
+    return np.asarray(reach)

@@ -1,86 +1,154 @@
-"""Reshaping long pieces by the course of their faults: onsets, changes of level and excursions."""
+"""The forms that a fault's error can take, each fitted to one sensor against all the others."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Self
 
 import numpy as np
+from scipy import fft
 
-from meterwise.stages.core.compiled import Floats, Integers
-from meterwise.stages.isolation.evidence import PIECE, Evidence, Pieces, pieces_of, runs_of
-from meterwise.stages.isolation.noise import MIN_ROWS, median, scatter
-from meterwise.stages.isolation.totals import totals_of
+from meterwise.stages.core.compiled import Flags, Floats, Integers
+from meterwise.stages.isolation import robust
+from meterwise.stages.isolation.constants import CLIP, RATIO_TOLERANCE, UNIT_RATIOS
+from meterwise.stages.isolation.evidence import Evidence, Fault
 
-_MIN_LEVEL_ROWS = 8
-
-
-def split_at_changes(evidence: Evidence, limit: float) -> Pieces:
-    """The pieces, each cut where a steady fault jumps to another steady level, twice or half it."""
-    parts = [np.delete(evidence.pieces, long := _long(evidence))]
-    for index in long.tolist():
-        target, start, stop, _ = evidence.pieces[index].tolist()
-        z = _own_tests(evidence, index)
-        rows = np.flatnonzero(~np.isnan(z))
-        sd = evidence.size_sd[start + rows, target]
-        cuts = _change(z[rows] * sd, float(np.mean(sd**2)), limit) if rows.size else []
-        ends = start + np.array([0, *rows[cuts], stop - start])
-        parts.append(pieces_of(target, ends[:-1], ends[1:]))
-    return np.concatenate(parts)
+_NAMED_RATIOS = np.array([-1.0, *UNIT_RATIOS, *(1 / ratio for ratio in UNIT_RATIOS)])
 
 
-def _change(size: Floats, noise: float, limit: float) -> list[int]:
-    """The best cut, if there is one. It must beat a straight line, and leave little but noise."""
-    count = size.size
-    if count < 2 * _MIN_LEVEL_ROWS:
-        return []
-    centred, before = size - size.mean(), np.arange(_MIN_LEVEL_ROWS, count - _MIN_LEVEL_ROWS + 1)
-    gain = np.cumsum(centred)[before - 1] ** 2 * count / (before * (count - before))
-    cut, time = int(before[gain.argmax()]), np.arange(count) - (count - 1) / 2
-    line = (centred @ time) ** 2 / (time @ time)
-    small, large = sorted(abs(part.mean()) for part in np.split(size, [cut]))
-    steady = centred @ centred - gain.max() < 1.5 * noise * count
-    if not (
-        steady and gain.max() > line + limit * noise and large - small > max(small, 3 * noise**0.5)
-    ):
-        return []
-    return [cut]
+class Series(NamedTuple):
+    """One hypothesis in the `rows` where it is tested.
+
+    `implied` is what the other sensors say that it should read, `sd` that of the difference, and
+    `z` the difference in that sd. If the target is to be `recalibrated` along with its fault,
+    its lasting error is put back into them. `raw` is the reading as it was recorded. `reach` is
+    how much of a lasting error shows in each z, which is 1 in a typical row.
+    """
+
+    rows: Integers
+    raw: Floats
+    implied: Floats
+    z: Floats
+    sd: Floats
+    own_share: Floats
+    reach: Floats
+
+    @classmethod
+    def of(
+        cls, evidence: Evidence, target: int, without: Sequence[Fault], recalibrated: bool
+    ) -> Self:
+        """The series as it is when some of the target's faults are not taken out."""
+        errors = evidence.errors
+        is_open = ~np.isnan(evidence.z[:, target]) & ~evidence.lone[:, target]
+        for fault in evidence.on(target):
+            if fault.error is None and fault not in without:
+                is_open[fault.rows] = False
+        rows = np.flatnonzero(is_open)
+        size_sd, own_sd = evidence.size_sd[rows, target], evidence.sd[rows, target]
+        implied = raw = evidence.value[rows, target] - evidence.z[rows, target] * size_sd
+        others = np.maximum(size_sd**2 - own_sd**2, 0.0)
+        reach = np.ones(rows.size)
+        if target < evidence.model.sensors:
+            # An sd in per cent must come from the true flow, as the reading may be far from it.
+            sensor, raw = np.array([target]), evidence.reading[rows, target]
+            own_sd = errors.sd(implied[:, None], True, sensor)
+            reach = evidence.model.reading_sd(implied[:, None], sensor)[:, 0]
+            reach[(raw == 0) & (errors.recording.cut_off[target] > 0)] = 0.0
+            own_sd = np.maximum(own_sd, errors.recording.least_sd(raw[:, None], sensor))[:, 0]
+        variance = np.maximum(others + own_sd**2, 1e-300)
+        sd = np.sqrt(variance * errors.noise.inflation(1, target))
+        z = evidence.error(target, without)[rows] / sd
+        reach = reach / sd
+        reach /= max(float(robust.median(reach[reach > 0])), 1e-300) if reach.any() else 1.0
+        series = cls(rows, raw, implied, z, sd, own_sd**2 / variance, reach)
+        shift = errors.calibration.shift[target] / robust.median(sd[reach > 0])
+        return series.rebased(-float(np.nan_to_num(shift)) * recalibrated)
+
+    def rebased(self, base: float) -> Self:
+        """The series with a lasting error of so many sd taken out."""
+        error = base * self.reach
+        return self._replace(z=self.z - error, implied=self.implied + error * self.sd)
 
 
-def with_onsets(evidence: Evidence, inflation: Floats) -> Pieces:
-    """The pieces, with each growing or fading fault followed to where it is zero."""
-    pieces, everywhere = evidence.pieces.copy(), np.ones(evidence.rows, np.bool_)
-    totals = totals_of(evidence, everywhere, np.ones(evidence.rows), 0, inflation)
-    for index in np.flatnonzero(~pieces["frozen"]).tolist():
-        target, start, stop, _ = pieces[index].tolist()
-        if not (totals[index].slope and totals[index].drifts(start, stop)):
-            continue
-        zero = start - totals[index].at(start) / totals[index].slope
-        reach = max(0, 3 * start - 2 * stop), min(evidence.rows, 3 * stop - 2 * start)
-        zero = int(np.clip(np.ceil(zero), *reach))
-        taken = np.flatnonzero(evidence.aside[:, target])
-        if zero < start:
-            pieces["start"][index] = taken[taken < start].max(initial=zero - 1) + 1
-        elif zero > stop:
-            pieces["stop"][index] = taken[taken >= stop].min(initial=zero)
-    return pieces
+class Shape(NamedTuple):
+    """`residual` is what a fault of this form would leave of z, in every row of a series.
+
+    `stretch` turns that into the units of the faulty reading, so that all kinds compare alike.
+    """
+
+    kind: str
+    residual: Floats
+    stretch: Floats | float = 1.0
+    size: float = np.nan
+    size_sd: float = np.nan
 
 
-def excursions(evidence: Evidence, limit: float) -> Pieces:
-    """Rows inside long pieces where the fault is suddenly far larger: events of their own."""
-    found = [np.empty(0, PIECE)]
-    for index in _long(evidence).tolist():
-        target, start, stop, _ = evidence.pieces[index].tolist()
-        z = _own_tests(evidence, index)[:, None]
-        level = abs(median(z)[0])
-        cut = level + max(level, np.sqrt(limit) * max(1.0, scatter(z)[0]))
-        first, last = runs_of(np.abs(z[:, 0]) > cut)
-        if first.size <= 1 + (stop - start) // 100:
-            found.append(pieces_of(target, start + first, start + last))
-    return np.concatenate(found)
+def step(series: Series, inside: Flags) -> Shape:
+    """A constant error."""
+    z, sd = series.z, series.sd
+    middle = np.median((z * sd)[inside])
+    return Shape(
+        "step", z - (middle + _coefficient(1 / sd[inside], (z - middle / sd)[inside])) / sd
+    )
 
 
-def _long(evidence: Evidence) -> Integers:
-    pieces = evidence.pieces
-    return np.flatnonzero((pieces["stop"] - pieces["start"] >= MIN_ROWS) & ~pieces["frozen"])
+def noise(series: Series, inside: Flags) -> Shape:
+    """No error but scatter."""
+    return Shape("noise", series.z)
 
 
-def _own_tests(evidence: Evidence, index: int) -> Floats:
-    target, start, stop, _ = evidence.pieces[index].tolist()
-    own = evidence.owner[start:stop, target] == index
-    return np.where(own, evidence.z[start:stop, target], np.nan)
+def drift(series: Series, inside: Flags) -> Shape:
+    """An error that follows a line in time, from or to the row where that crosses zero."""
+    z, weight = series.z, series.sd[inside] ** -2.0
+    time = series.rows - np.average(series.rows[inside], weights=weight)
+    level = _coefficient(1 / series.sd[inside], z[inside])
+    line = level + time * _coefficient((time / series.sd)[inside], (z - level / series.sd)[inside])
+    return Shape("drift", z - np.where(line * level > 0, line, 0.0) / series.sd)
+
+
+def gain(series: Series, inside: Flags) -> Shape | None:
+    """A reading that is a multiple of the truth. Some multiples are a sign or a scale."""
+    truth = series.implied
+    reading = series.implied + series.z * series.sd
+    level, read = (truth / series.sd)[inside], (reading / series.sd)[inside]
+    flowing = np.abs(level) > CLIP
+    if not flowing.any():
+        return None
+    ratio = float(np.median(read[flowing] / level[flowing]))
+    ratio += _coefficient(level, read - ratio * level)
+    named = np.abs(ratio / _NAMED_RATIOS - 1) < RATIO_TOLERANCE
+    if not named.any() and abs(ratio) < RATIO_TOLERANCE:  # a dead meter is no multiple of the flow
+        return None
+    kind = "sign" if named[0] else "scale" if named.any() else "gain"
+    stretch = 1 + (abs(ratio) - 1) * series.own_share
+    ratio_sd = np.median(stretch) / np.linalg.norm(level)
+    return Shape(kind, (reading / ratio - truth) / series.sd, stretch, ratio, float(ratio_sd))
+
+
+def clock(series: Series, inside: Flags) -> Shape | None:
+    """A reading that belongs to another row. The lag is the best of all up to a quarter of them."""
+    rows, count = series.rows - series.rows[0], int(np.ptp(series.rows)) + 1
+    truth = np.interp(np.arange(count), rows, series.implied)
+    reading, middle, reach = series.implied + series.z * series.sd, truth.mean(), count // 4
+    padded = np.pad(truth - middle, reach, mode="edge")
+    weight, weighted = np.zeros((2, count))
+    weight[rows[inside]] = np.maximum(series.sd[inside], np.median(series.sd)) ** -2.0
+    weighted[rows] = weight[rows] * (reading - middle)
+    size = fft.next_fast_len(padded.size)
+    spectrum = fft.rfft(padded**2, size) * fft.rfft(weight, size).conj()
+    spectrum -= 2 * fft.rfft(padded, size) * fft.rfft(weighted, size).conj()
+    lag = reach - int(fft.irfft(spectrum, size)[: 2 * reach + 1].argmin())
+    residual = reading - middle - padded[rows + reach - lag]
+    # Some lag fits any short or flat stretch. A clock must follow the reading's own moves.
+    explains = np.std(residual[inside]) < np.std(reading[inside]) / CLIP
+    if not (explains and 0 < CLIP * abs(lag) < inside.sum()):
+        return None
+    sd = np.maximum(series.sd, np.interp(rows - lag, rows, series.sd))
+    return Shape("clock", residual / sd, sd / series.sd, float(lag), 0.5)
+
+
+def _coefficient(regressor: Floats, z: Floats) -> float:
+    """Least squares through the origin, with one pass of clipping for the outliers."""
+    squares = max(float(regressor @ regressor), 1e-300)
+    first = float(regressor @ z) / squares
+    left = z - first * regressor
+    bound = CLIP * max(float(robust.size(left)), 1.0)
+    return first + float(regressor @ np.clip(left, -bound, bound)) / squares

@@ -1,4 +1,4 @@
-"""The windows over which evidence is pooled, and thresholds that share `alpha` among them.
+"""The penalties of the objective, which share `alpha` among all the faults that are tried.
 
 A window's statistic is (sum of z)^2 / rows. Every octave of window lengths gets an equal share of
 alpha. Overlapping windows exceed a threshold together, so their number is thinned by the factor of
@@ -6,21 +6,24 @@ Siegmund and Venkatraman ("Using the generalized likelihood ratio statistic for 
 of a change-point"). Correlated hypotheses are thinned by Hunter's bound on a union of events.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri, owens_t
 
 from meterwise.stages.core.compiled import Flags, Floats, Integers
+from meterwise.stages.isolation.constants import (
+    LARGEST_PENALTY,
+    LEAK_PENALTIES,
+    PLAUSIBLE_SHARE,
+    SPIKE_ROWS,
+)
 from meterwise.stages.isolation.hypotheses import Hypotheses
 
-_MAX_CORRELATED = 2000
+_MOST_CORRELATED = 1000  # beyond this, correlating all pairs would outlast the search
 _LENGTH_RATIO = 2 ** (1 / 3)
 _STARTS_PER_LENGTH = 8
-_LEAK_HANDICAP = 2 * np.log(10)
-_PLAUSIBLE_SHARE = 0.1
-_MAX_HANDICAP = 2 * np.log(100)
-_OUT_OF_THE_QUESTION = 1e30
 
 
 class Priors(NamedTuple):
@@ -28,51 +31,48 @@ class Priors(NamedTuple):
 
     `own_share` is the part of a test's variance that is its sensor's own: one row shows a bias of
     about 3 / sqrt(own_share) times that sensor's sd. `link` is a test's highest correlation with
-    an earlier one, and NaN where there is no test. A `brief` one holds for one row at a time.
+    an earlier one, and NaN where there is no test.
     """
 
     is_leak: Flags
     own_share: Floats
     link: Floats
-    brief: Flags
 
     @classmethod
-    def of(cls, model: Hypotheses, reading: Floats, size_sd: Floats) -> "Priors":
-        """From a typical row of readings, and the `size_sd` of its tests."""
-        own_share = np.ones(model.count)
-        own_share[: model.sensors] = (model.reading_sd(reading) / size_sd[: model.sensors]) ** 2
+    def of(cls, model: Hypotheses, reading: Floats) -> Self:
+        """From a typical row of readings."""
+        value, sd = model.stated(reading[None])
+        size_sd = np.where(model.can_fail, model.test(value, sd).size_sd[0], np.nan)
+        own_share = np.nan_to_num((sd[0] / size_sd) ** 2, nan=1.0)
         link = np.where(np.isnan(size_sd), np.nan, 0.0)
-        is_leak = np.arange(model.count) >= model.sensors
-        priors = cls(is_leak, np.nan_to_num(own_share, nan=1), link, model.brief)
+        priors = cls(np.arange(model.count) >= model.sensors, own_share, link)
         tested = np.flatnonzero(~np.isnan(size_sd))
-        tested = tested[np.argsort(priors.handicap(tested, 1), kind="stable")]
-        if 0 < tested.size <= _MAX_CORRELATED:
-            correlation = np.abs(model.correlations(reading, tested)[:, tested])
-            link[tested] = np.tril(correlation, -1).max(axis=1)
+        tested = tested[np.argsort(priors.penalty(tested, 1), kind="stable")]
+        if 0 < tested.size <= _MOST_CORRELATED:
+            value, sd = (np.repeat(table, tested.size, axis=0) for table in (value, sd))
+            correlation = model.correlations(value, sd, np.zeros(value.shape, np.bool_), tested)
+            link[tested] = np.tril(np.abs(correlation[:, tested]), -1).max(axis=1)
         return priors
 
-    def handicap(self, target: Integers, length: Integers | int) -> Floats:
-        """The chi2 that a hypothesis must make up in a window: twice the log of the odds against.
+    def penalty(self, target: Integers | int | slice, length: ArrayLike) -> Floats:
+        """The chi-square that a hypothesis must make up: twice the log of the odds against it.
 
-        A leak is taken as ten times rarer than a bias. A bias that must pass about ten times its
-        sensor's sd in order to show is rarer in proportion, as under a Cauchy prior on its size.
+        A bias that must be large in order to show is rarer in proportion, as under a Cauchy prior.
         """
-        shortfall = _PLAUSIBLE_SHARE / np.maximum(self.own_share[target] * length, 1e-300)
-        unlikely = np.clip(np.log(shortfall), 0.0, _MAX_HANDICAP)
-        unlikely = np.where(self.brief[target] & (length > 1), _OUT_OF_THE_QUESTION, unlikely)
-        return np.where(self.is_leak[target], _LEAK_HANDICAP, unlikely)
+        shortfall = PLAUSIBLE_SHARE / np.maximum(self.own_share[target] * length, 1e-300)
+        unlikely = np.clip(np.log(shortfall), 0.0, LARGEST_PENALTY)
+        leak = np.where(np.less_equal(length, SPIKE_ROWS), *LEAK_PENALTIES)
+        return np.where(self.is_leak[target], leak, unlikely)
 
-    def effective(self, threshold: Floats, length: Integers) -> Floats:
+    def independent_tests(self, threshold: Floats, length: Integers) -> Floats:
         """How many independent tests would raise as many alarms, at each threshold on |z|."""
         tested = np.flatnonzero(~np.isnan(self.link))
-        if not tested.size:
-            return np.ones_like(threshold)
-        own = np.sqrt(threshold[:, None] ** 2 + self.handicap(tested, length[:, None]))
+        own = np.sqrt(threshold[:, None] ** 2 + self.penalty(tested, length[:, None]))
         alone = 2 * owens_t(own, np.sqrt((1 - self.link[tested]) / (1 + self.link[tested])))
-        return np.asarray(alone.sum(axis=1) / ndtr(-threshold))
+        return np.asarray(np.maximum(1.0, alone.sum(axis=1) / ndtr(-threshold)))
 
 
-class Windows(NamedTuple):
+class Thresholds(NamedTuple):
     """Windows of each `length` start every `stride` rows. The last length is all the rows."""
 
     length: Integers
@@ -81,8 +81,8 @@ class Windows(NamedTuple):
     priors: Priors
 
     @classmethod
-    def of(cls, rows: int, alpha: float, priors: Priors) -> "Windows":
-        """Fault-free `rows` pass some limit, plus its handicap, with the chance `alpha`."""
+    def of(cls, rows: int, alpha: float, priors: Priors) -> Self:
+        """Sound `rows` pass some limit, plus its prior penalty, with the chance `alpha`."""
         powers = np.arange(np.log(rows) / np.log(_LENGTH_RATIO) - 0.5)
         length = np.unique(np.r_[np.round(_LENGTH_RATIO**powers), rows]).astype(np.int64)
         stride = np.maximum(1, length // _STARTS_PER_LENGTH)
@@ -94,15 +94,14 @@ class Windows(NamedTuple):
         for _ in range(4):
             thinned = _apart(threshold, stride / length) * _apart(threshold, spacing / length)
             thinned[[0, -1]] = 1.0
-            tests = np.maximum(thinned, 1 / count) * np.maximum(
-                1.0, priors.effective(threshold, length)
-            )
+            tests = np.maximum(thinned, 1 / count) * priors.independent_tests(threshold, length)
             threshold = -ndtri(-np.expm1(spared / tests) / 2)
         return cls(length, stride, threshold**2, priors)
 
-    def limit_at(self, target: Integers, length: Integers) -> Floats:
-        """What the square of a pooled z must pass, if the noise is white and as stated."""
-        return np.interp(length, self.length, self.limit) + self.priors.handicap(target, length)
+    def penalty(self, target: Integers | int | slice, length: ArrayLike) -> Floats:
+        """What a fault of this length must take off the chi-square, if the noise is white."""
+        limit = np.interp(np.asarray(length), self.length, self.limit)
+        return np.asarray(limit + self.priors.penalty(target, length))
 
 
 def _apart(threshold: Floats, step: Floats) -> Floats:

@@ -6,7 +6,7 @@ import pytest
 from meterwise.datasets import open_plant, simulate_campaign
 from meterwise.pipeline.findings.isolate import isolate_findings
 from meterwise.stages import isolate
-from meterwise.stages.isolation import sections
+from meterwise.stages.isolation import constants
 from support.fault_trials import false_episodes
 from support.plants import campaign_of, case, episodes
 
@@ -14,9 +14,9 @@ ROW = np.arange(1000)
 FLOWS = np.array([100.0, 64, 36, 64, 36, 100])
 
 
-def bypass(sd):
+def bypass(sd, **keys):
     spec = case("exchanger-bypass")["plant"]
-    sensors = {name: {**one, "sd": sd} for name, one in spec["sensors"].items()}
+    sensors = {name: {**one, "sd": sd, **keys} for name, one in spec["sensors"].items()}
     return open_plant({**spec, "unit": "t/h", "sensors": sensors})
 
 
@@ -24,9 +24,9 @@ def during(*periods):
     return sum((start <= ROW) & (stop > ROW) for start, stop in periods)
 
 
-def with_error(error, time=ROW):
+def with_error(error, time=ROW, **keys):
     """The result and the episodes, when F_S2 has this error."""
-    plant = bypass(1)
+    plant = bypass(1, **keys)
     readings = FLOWS + np.random.default_rng(0).standard_normal((ROW.size, 6))
     readings[:, 1] += error
     result = isolate(plant, campaign_of(plant, readings).assign_coords(time=time), alpha=0.001)
@@ -36,8 +36,9 @@ def with_error(error, time=ROW):
 
 
 def test_spells_of_a_fault_are_not_taken_for_noise():
-    _, found = with_error(5 * (ROW % 200 >= 150))
-    assert sorted(one.first for one in found) == pytest.approx([150, 350, 550, 750, 950], abs=3)
+    result, (found,) = with_error(5 * (ROW % 200 >= 150))
+    assert found.occurrences == 5
+    assert result["occurrence_start"].values == pytest.approx([150, 350, 550, 750, 950], abs=3)
 
 
 def test_a_fault_that_keeps_returning_is_one_episode_and_spares_the_healthy_rows():
@@ -50,7 +51,8 @@ def test_a_fault_that_keeps_returning_is_one_episode_and_spares_the_healthy_rows
 
 def test_spells_of_opposite_sign_do_not_cancel():
     _, found = with_error(8 * (during((100, 250), (650, 800)) - during((400, 550), (850, 1000))))
-    assert sorted(one.size for one in found) == pytest.approx([-8, -8, 8, 8], abs=0.4)
+    assert sorted(one.size for one in found) == pytest.approx([-8, 8], abs=0.4)
+    assert [episode.occurrences for episode in found] == [2, 2]
 
 
 def test_two_levels_are_two_steps():
@@ -61,7 +63,8 @@ def test_two_levels_are_two_steps():
 
 @pytest.mark.parametrize("error", [10 - ROW / 100, np.maximum(ROW - 400, 0) / 60])
 def test_a_fading_or_growing_fault_is_one_drift(error):
-    _, (found,) = with_error(error)
+    # With a calibration error, the level from which it drifts would be uncertain too.
+    _, (found,) = with_error(error, systematic=0)
     assert found.kind == "drift"
     assert found.accumulated == pytest.approx(error.sum(), rel=0.04)
     assert found.final_size == pytest.approx(error[-1], abs=0.5)
@@ -86,7 +89,7 @@ def test_a_gain_error_keeps_its_size_when_the_flow_varies_or_stops(load):
     (found,) = episodes(isolate(plant, campaign_of(plant, readings), alpha=0.001))
     assert found.target == "F_S2"
     assert found.accumulated == pytest.approx(0.15 * flows[:, 1].sum(), rel=0.03)
-    assert found.size == pytest.approx(found.accumulated / found.rows, rel=0.03)
+    assert found.mean_error == pytest.approx(found.accumulated / found.rows, rel=0.03)
 
 
 def test_large_percentages_raise_no_false_alarms():
@@ -95,7 +98,7 @@ def test_large_percentages_raise_no_false_alarms():
 
 @pytest.mark.parametrize(("start", "variation"), [(300, 0.0), (0, 0.3)])
 def test_a_meter_stays_frozen_beyond_the_section_where_it_last_moved(start, variation, monkeypatch):
-    monkeypatch.setattr(sections, "SECTION_CELLS", 2500)
+    monkeypatch.setattr(constants, "SECTION_CELLS", 2500)
     plant = bypass(1)
     campaign = simulate_campaign(plant, 1200, variation=variation)
     campaign["reading"][start:, 1] = 64.5

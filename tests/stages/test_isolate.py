@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from meterwise.datasets import Fault, open_plant, simulate_campaign, simulate_plant
 from meterwise.schemas import ISOLATE, InputError
 from meterwise.stages import isolate, reconcile
-from meterwise.stages.isolation import sections
+from meterwise.stages.isolation import constants
 from support.plants import campaign_of, case, episodes, random_network, splitter
 
 BYPASS = case("exchanger-bypass")["plant"]
@@ -33,7 +33,6 @@ def run(plant, faults, rows=400, alpha=0.001, **simulation):
         (Fault("F_S3", 1.5, 100, 250), "step", 1.5, 8),
         (Fault("F_S3", 12, 150, 400, "drift"), "drift", 6, 12),
         (Fault("F_S4", 8), "standing offset", 8, 0),
-        (Fault("F_S4", 2), "standing offset", 2, 0),
         (Fault("N2", 7, 50, 120, "leak"), "leak", 7, 1),
     ],
 )
@@ -114,13 +113,18 @@ def test_overlapping_faults_are_told_apart_and_ranked():
     assert [one.size for one in found] == pytest.approx([-15, 6, 46], rel=0.08)
 
 
-@pytest.mark.parametrize("offset", [2.0, 10.0])
-def test_events_stand_out_from_a_standing_offset_on_the_same_meter(offset):
-    _, _, found = run(bypass(), [Fault("F_S2", offset), Fault("F_S2", 30, 200, 201)], rows=1000)
-    assert [(one.target, one.kind) for one in found] == [
-        ("F_S2", "spike"),
-        ("F_S2", "standing offset"),
+@pytest.mark.parametrize(
+    ("event", "kind"),
+    [(Fault("F_S2", 30, 200, 201), "spike"), (Fault("F_S2", 5, 200, 400), "step")],
+)
+def test_a_standing_offset_is_corrected_and_hides_no_event_on_its_meter(event, kind):
+    campaign, result, found = run(bypass(), [Fault("F_S2", 10), event], rows=1000)
+    assert [(episode.target, episode.kind, episode.set_aside) for episode in found] == [
+        ("F_S2", kind, True),
+        ("F_S2", "standing offset", False),
     ]
+    assert int(result["faulty"].sum()) == pytest.approx(event.stop - event.start, abs=4)
+    assert abs(float((result["estimate"] - campaign["true_value"]).mean())) < 0.1
 
 
 def test_small_offsets_on_every_meter_leave_the_redundancy_to_find_events():
@@ -130,19 +134,22 @@ def test_small_offsets_on_every_meter_leave_the_redundancy_to_find_events():
     assert (event.target, event.ambiguous, event.first, event.last) == ("F_S3", False, 900, 999)
 
 
-def test_an_offset_within_the_stated_sd_is_reported_and_kept():
-    _, result, (found,) = run(bypass(), [Fault("F_S2", 0.5)], rows=2000)
-    assert (found.target, found.kind, found.set_aside) == ("F_S2", "standing offset", False)
+@pytest.mark.parametrize(
+    ("systematic", "kinds"), [({}, []), ({"systematic": 0}, ["standing offset"])]
+)
+def test_an_offset_is_a_fault_only_beyond_the_systematic_sd(systematic, kinds):
+    sensors = {name: {**entry, **systematic} for name, entry in BYPASS["sensors"].items()}
+    _, result, found = run(bypass(sensors=sensors), [Fault("F_S2", 1.0)], rows=2000)
+    assert [(episode.target, episode.kind) for episode in found] == [("F_S2", x) for x in kinds]
     assert not result["faulty"].any()
+    assert result["calibration_error"].to_pandas().abs().idxmax() == "F_S2"
+    assert ("systematic" in " ".join(result.attrs["notes"])) == (not systematic)
 
 
 def test_a_step_over_most_rows_is_not_taken_for_its_complement():
-    _, _, found = run(bypass(), [Fault("F_S2", 2.5), Fault("F_S5", 1.6, 600)], rows=2000)
-    assert [(one.target, one.kind) for one in found] == [
-        ("F_S5", "step"),
-        ("F_S2", "standing offset"),
-    ]
-    assert found[0].first == pytest.approx(600, abs=15)
+    _, _, (found,) = run(bypass(), [Fault("F_S2", 1), Fault("F_S5", 4, 600)], rows=2000)
+    assert (found.target, found.kind, found.last) == ("F_S5", "step", 1999)
+    assert found.first == pytest.approx(600, abs=5)
 
 
 def test_a_meter_that_nothing_checks_is_never_called_healthy():
@@ -179,9 +186,9 @@ def test_sizes_are_in_the_sensors_own_unit_and_sign():
     assert abs(float(error.mean())) < 0.1
 
 
-@pytest.mark.parametrize("cells", [sections.SECTION_CELLS, 2500])
+@pytest.mark.parametrize("cells", [constants.SECTION_CELLS, 2500])
 def test_episodes_cross_every_border(cells, monkeypatch):
-    monkeypatch.setattr(sections, "SECTION_CELLS", cells)
+    monkeypatch.setattr(constants, "SECTION_CELLS", cells)
     plant = bypass()
     faults = [
         Fault("F_S2", 8, 130, 870),
@@ -222,10 +229,15 @@ def test_cleaned_rows_are_reconcile_without_the_faulty_readings(seed, pool):
 
     result = ISOLATE.validate(isolate(plant, campaign, leaks=False, pool=pool))
     raw = reconcile(plant, campaign)
+    for name in ("z", "chi2", "dof"):
+        np.testing.assert_allclose(result[name], raw[name], rtol=1e-8, atol=1e-9, err_msg=name)
+    assert (result["suspect"] >= result["faulty"]).all()
+    ISOLATE.validate(isolate(plant, campaign, pool=pool))
+    if pool:  # its estimates also rest on what it has learnt
+        return
     clean = reconcile(plant, campaign.where(~result["faulty"].drop_vars("unit", errors="ignore")))
     for ours, theirs in (
         *((name, clean[name]) for name in ("estimate", "sd")),
-        *((name, raw[name]) for name in ("z", "chi2", "dof")),
         ("clean_p_value", clean["p_value"]),
     ):
         np.testing.assert_allclose(result[ours], theirs, rtol=1e-8, atol=1e-9, err_msg=ours)
@@ -233,8 +245,6 @@ def test_cleaned_rows_are_reconcile_without_the_faulty_readings(seed, pool):
         result["faulty"], 1, np.nan
     )
     np.testing.assert_allclose(result["bias"], bias, rtol=1e-8, atol=1e-9)
-    assert (result["suspect"] >= result["faulty"]).all()
-    ISOLATE.validate(isolate(plant, campaign, pool=pool))
 
 
 def test_a_leak_is_reconciled_like_an_unmeasured_stream():

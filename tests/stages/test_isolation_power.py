@@ -7,9 +7,9 @@ import pytest
 import xarray as xr
 
 from meterwise.schemas.plant import balance_matrix
-from meterwise.stages.isolation.evidence import Evidence
-from meterwise.stages.isolation.fault_sets import best_sets
+from meterwise.stages.isolation.constants import BEAM_WIDTH
 from meterwise.stages.isolation.hypotheses import Hypotheses
+from meterwise.stages.isolation.snapshots import best_sets
 from support import fault_trials as trials
 from support.plants import SHARED, episodes, needs_shared
 
@@ -40,11 +40,10 @@ def test_the_set_search_finds_what_trying_every_set_finds():
     for members in (one for size in range(1, 5) for one in combinations(range(6), size)):
         fitted = signatures[:, members] @ np.linalg.pinv(signatures[:, members]) @ residual
         best = np.maximum(best, (fitted**2).sum(axis=0) - cost * len(members))
-    rows = np.arange(len(readings))
-    evidence = Evidence(Hypotheses(plant, leaks=False), readings)
-    _, score = best_sets(
-        evidence, rows, rows + 1, np.full(readings.shape, cost), np.zeros((rows.size, 0), int), 0.0
-    )
+    model = Hypotheses(plant, leaks=False)
+    value, sd = model.stated(readings)
+    aside, costs = np.zeros(value.shape, bool), np.full(value.shape, cost)
+    _, score = best_sets(model, value, sd, aside, costs, np.zeros(model.count), BEAM_WIDTH, 0.0)
     assert (score < best + 1e-6).all()
     assert np.mean(score > best - 1e-6) > 0.98
 

@@ -20,7 +20,11 @@ EFFECTS = ("vessels", "pipes", "stops", "tails", "memory", "misstated", "calibra
 EFFECTS += ("historian", "gaps")
 KIND_OF = {
     **{kind: kind for kind in ("step", "drift", "frozen", "sign", "swap", "gain", "leak", "clock")},
-    "x1000": "scale", "x3.6": "scale", "two": "step", "saturate": "saturated", "burst": "noise",
+    "x1000": "scale",
+    "x3.6": "scale",
+    "two": "step",
+    "saturate": "saturated",
+    "burst": "noise",
 }
 NODES = 9
 

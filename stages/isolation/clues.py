@@ -1,0 +1,75 @@
+"""What the sensors' own readings say, when the balances cannot tell which of them is at fault."""
+
+import numpy as np
+
+from meterwise.schemas.dataset import column
+from meterwise.stages.core.compiled import Flags, Floats, Integers
+from meterwise.stages.isolation import robust
+from meterwise.stages.isolation.constants import SPIKE_ROWS, UNUSUAL
+from meterwise.stages.isolation.evidence import Evidence, Fault, runs_of
+
+HINTS = ("jump",)
+"""Such a clue picks the one to name, and rules no other out: a leak makes a meter jump too."""
+
+
+def run_clues(evidence: Evidence, runs: Integers, size: Floats) -> dict[str, Flags]:
+    """The clues, strongest first, each as runs by hypotheses.
+
+    `size` is the error that each hypothesis would have in each run, if it were the guilty one.
+    """
+    model, reading, plant = evidence.model, evidence.reading, evidence.model.plant
+    size, (start, stop) = size[:, : model.sensors], runs.T
+
+    def at(rows: Integers) -> Floats:
+        inside = (rows >= 0) & (rows < evidence.rows)
+        return np.where(inside[:, None], reading.take(rows, axis=0, mode="clip"), np.nan)
+
+    rise, fall = at(start) - at(start - 1), at(stop - 1) - at(stop)
+    rises, falls = (np.abs(edge - size) < np.abs(size) / 2 for edge in (rise, fall))
+    spike = (rises | np.isnan(rise)) & (falls | np.isnan(fall)) & (rises | falls)
+    spike &= np.abs(size) > UNUSUAL * evidence.errors.recording.roughness
+    spike &= (stop - start <= SPIKE_ROWS)[:, None]
+
+    middle = at((start + stop - 1) // 2)
+    low, high = (column(plant, f"sensor_range_{end}") for end in ("min", "max"))
+    # At an end of its range, a sensor is saturated only if the truth lies beyond that end.
+    outside = ((middle <= low) & (size > 0)) | ((middle >= high) & (size < 0))
+    value = model.values(middle)
+    outside |= (middle < low) | (value < column(plant, "minimum")[model.measures])
+    outside |= (middle > high) | (value > column(plant, "maximum")[model.measures])
+    clues = {"out of range": outside, "spike": spike, "jump": rises | falls}
+    nodes = (0, 0), (0, model.count - model.sensors)
+    return {name: np.pad(shown, nodes) for name, shown in clues.items()}
+
+
+def fault_clues(evidence: Evidence, fault: Fault, ratio: Floats) -> dict[str, Flags]:
+    """The clues of a lasting fault, by hypothesis. Each one's error is `ratio` times the target's."""
+    runs = runs_of(fault.rows)
+    own = [fault] if fault in evidence.faults else []
+    error = evidence.error(fault.target, own)
+    size = np.array([robust.median(error[start:stop]) for start, stop in runs[:64]])
+    by_run = run_clues(evidence, runs[:64], size[:, None] * ratio)
+    clues = {name: shown.mean(axis=0) > 0.5 for name, shown in by_run.items()}
+    # Scatter in the balance must come from a meter that scatters as much itself.
+    rows = fault.rows[fault.rows > 0][:512]
+    change = np.sqrt(robust.mean((evidence.reading[rows] - evidence.reading[rows - 1]) ** 2))
+    expected = np.sqrt(robust.mean((error[rows] - error[rows - 1]) ** 2))
+    is_rough = change > np.fmax(
+        UNUSUAL / 2 * evidence.errors.recording.roughness,
+        np.abs(ratio[: change.size]) * expected / 2,
+    )
+    is_rough = np.pad(is_rough & fault.is_irregular, (0, ratio.size - change.size))
+    jump = clues.pop("jump")
+    if fault.kind == "noise":
+        return {**clues, "noise": is_rough, "jump": jump}
+    return {**clues, "jump": is_rough if is_rough.any() else jump}
+
+
+def singled_out(clues: dict[str, Flags], equal: Flags) -> tuple[Integers, np.ndarray]:
+    """In each row of `equal`, the one member that shows a clue, or else -1; and that clue."""
+    named, reason = np.full(len(equal), -1), np.full(len(equal), "", object)
+    for name, shown in clues.items():
+        shown = shown & equal
+        alone = (shown.sum(axis=1) == 1) & (equal.sum(axis=1) > 1) & (named < 0)
+        named[alone], reason[alone] = shown[alone].argmax(axis=1), name
+    return named, reason

@@ -1,0 +1,202 @@
+"""Learning from a campaign and searching it, whole if it is short and by sections if it is long."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import dask
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from meterwise.schemas.dataset import column
+from meterwise.schemas.errors import InputError
+from meterwise.stages.blocks import Section, sections_of, validate_block
+from meterwise.stages.core.compiled import Flags, Floats, Integers
+from meterwise.stages.estimation.hold_up import HoldUp, following_rows
+from meterwise.stages.isolation import constants, robust
+from meterwise.stages.isolation.episodes import durations
+from meterwise.stages.isolation.error_model import Calibration, ErrorModel
+from meterwise.stages.isolation.evidence import Evidence, Fault, rows_of
+from meterwise.stages.isolation.hypotheses import Hypotheses
+from meterwise.stages.isolation.kinds import FORMLESS
+from meterwise.stages.isolation.learning import calibrate, learn
+from meterwise.stages.isolation.noise import Noise
+from meterwise.stages.isolation.occurrences import Recorder, joined
+from meterwise.stages.isolation.recording import Recording
+from meterwise.stages.isolation.scan import longest_repeats
+from meterwise.stages.isolation.search import Search
+from meterwise.stages.isolation.snapshots import find_spikes
+from meterwise.stages.isolation.thresholds import Priors, Thresholds
+
+
+class Report(NamedTuple):
+    """On some rows: their faults, in how many each hypothesis is tested, and if the search ended."""
+
+    occurrences: pd.DataFrame
+    tested: Integers
+    is_settled: bool
+
+
+class Examination(NamedTuple):
+    """The evidence of the sample from which the error model was learnt, and the whole report."""
+
+    sample: Evidence
+    report: Report
+    detectable: Floats
+
+
+def examine(
+    model: Hypotheses, reading: xr.DataArray, attrs: Mapping[str, Any], alpha: float, pool: bool
+) -> Examination:
+    """Learn the error model and find the faults. `attrs` are the campaign's, for messages."""
+    time = reading["time"].to_numpy()
+    sections = sections_of(time.size, constants.SECTION_CELLS // model.count, 32)
+    rows, follows, duration = _sample_rows(sections), following_rows(time), durations(time)
+    given = np.asarray(reading.data[rows], np.float64)
+    validate_block(given, time[rows], column(model.plant, "sensor"))
+    pooled, stated = pool and time.size > 1, HoldUp.stated(model.plant, model.leak_balances, time)
+    errors = ErrorModel(
+        model,
+        pooled,
+        Recording.of(model, given),
+        stated,
+        np.ones(model.sensors),
+        Calibration.none(model),
+        Noise.white(model.count),
+    )
+    sample = Evidence(errors, given, follows[rows] & (np.diff(rows, prepend=-2) == 1))
+    _require_no_contradiction(sample, time[rows], attrs)
+    priors = Priors.of(model, robust.median(sample.reading[:: 1 + rows.size // 512]))
+    share = constants.STANDING_SHARE * pooled
+    thresholds = Thresholds.of(time.size if pooled else 1, alpha * (1 - share), priors)
+    standing = Thresholds.of(1, alpha * share, priors) if pooled else None
+    is_settled = not standing or _learn_and_search(sample, stated, thresholds, standing)
+
+    examiner = _Examiner(sample.errors, thresholds, attrs)
+    if len(sections) == 1:
+        reports = [examiner.report(sample, sections[0], given, duration, is_settled)]
+    else:
+        lazy = reading.chunks is not None
+        call: Any = dask.delayed(examiner, name="examine", traverse=False) if lazy else examiner
+        reports = []
+        for section in sections:
+            seen = slice(section.first, section.last)
+            reports.append(call(section, reading.data[seen], time[seen], duration[seen]))
+        reports = list(dask.compute(*reports)) if lazy else reports
+    tables = [report.occurrences for report in reports]
+    if standing:
+        recorder = Recorder(sample, thresholds, given, duration[rows], slice(0, rows.size))
+        tables.append(recorder.standing(standing, time.size, duration.sum()))
+    tested = np.sum([report.tested for report in reports], axis=0)
+    whole = Report(joined(tables), tested, all(report.is_settled for report in reports))
+    one_row = Thresholds.of(1, alpha, priors).penalty(slice(None), 1)
+    detectable = robust.median(sample.size_sd[:: 1 + rows.size // 512]) * np.sqrt(one_row)
+    return Examination(sample, whole, detectable)
+
+
+def _sample_rows(sections: list[Section]) -> Integers:
+    """All the rows, or stretches of them that together are as long as a section."""
+    rows, stretches = sections[-1].last, constants.SAMPLE_STRETCHES
+    if len(sections) == 1:
+        return np.arange(rows)
+    length = sections[0].last // stretches
+    starts = np.linspace(0, rows - length, stretches).astype(np.int64)
+    return rows_of(np.column_stack([starts, starts + length]))
+
+
+def _learn_and_search(
+    sample: Evidence, stated: HoldUp, thresholds: Thresholds, standing: Thresholds
+) -> bool:
+    """Each search starts afresh, so that nothing stays which only a poorer error model gave."""
+    first_lag, lag = constants.NOISE_LAGS
+    # A reading that hardly ever moves has no noise to learn. Its test shows the flow's own moves.
+    windows, count = longest_repeats(sample.reading)
+    sample.faults = [
+        Fault(sensor, "frozen", np.arange(*windows[sensor]), None, 0.0, 0.0)
+        for sensor in np.flatnonzero(2 * count > max(sample.rows, constants.MIN_ROWS)).tolist()
+        if not sample.model.reading_sd.is_exact[sensor]
+    ]
+    if sample.faults:
+        sample.refresh()
+    learn(sample, stated, first_lag)
+    if sample.faults:
+        _start_afresh(sample)
+    is_settled = Search(sample, thresholds, standing, constants.LENIENCY).run()
+    for _ in range(constants.LEARNING_ROUNDS):
+        before = _found(sample)
+        _keep_unusual_faults(sample)
+        learn(sample, stated, lag)
+        if not before:
+            break
+        _start_afresh(sample)
+        is_settled = Search(sample, thresholds, standing).run()
+        if _found(sample) == before:
+            break
+    return is_settled
+
+
+def _start_afresh(sample: Evidence) -> None:
+    sample.faults = []
+    sample.errors = replace(sample.errors, calibration=Calibration.none(sample.model))
+    sample.refresh()
+    calibrate(sample)
+
+
+def _found(sample: Evidence) -> set[tuple[int, str]]:
+    offsets = np.flatnonzero(sample.errors.calibration.standing).tolist()
+    return {(x.target, x.kind) for x in sample.faults} | {(x, "standing offset") for x in offsets}
+
+
+def _keep_unusual_faults(sample: Evidence) -> None:
+    """An error with no form that fills most of the rows is how that meter usually behaves."""
+    formless = [
+        x for x in sample.faults if x.is_irregular and x.kind in FORMLESS
+    ]
+    rows = np.zeros(sample.model.count)
+    for fault in formless:
+        rows[fault.target] += fault.rows.size
+    if usual := [fault for fault in formless if rows[fault.target] > sample.rows / 2]:
+        sample.faults = [fault for fault in sample.faults if fault not in usual]
+        sample.refresh()
+
+
+@dataclass(frozen=True)
+class _Examiner:
+    """Searches one section, with the error model as it was learnt."""
+
+    errors: ErrorModel
+    thresholds: Thresholds
+    attrs: Mapping[str, Any]
+
+    def __call__(
+        self, section: Section, given: Floats, time: NDArray[Any], duration: Floats
+    ) -> Report:
+        validate_block(given, time, column(self.errors.model.plant, "sensor"))
+        evidence = Evidence(self.errors, given, following_rows(time))
+        _require_no_contradiction(evidence, time, self.attrs)
+        is_settled = not self.errors.pooled or Search(evidence, self.thresholds, None).run()
+        return self.report(evidence, section, given, duration, is_settled)
+
+    def report(
+        self, evidence: Evidence, section: Section, given: Floats, duration: Floats, settled: bool
+    ) -> Report:
+        """Add the spikes to the lasting faults, and describe those in the section's own rows."""
+        owned = slice(section.start - section.first, section.stop - section.first)
+        recorder = Recorder(evidence, self.thresholds, given, duration, owned)
+        table = joined(
+            [recorder.lasting(), recorder.spikes(find_spikes(evidence, self.thresholds))]
+        )
+        table[["start", "stop"]] += section.first
+        table.loc[table["fault"] >= 0, "fault"] += section.first
+        return Report(table, np.count_nonzero(~np.isnan(evidence.z[owned]), axis=0), settled)
+
+
+def _require_no_contradiction(
+    evidence: Evidence, time: NDArray[Any], attrs: Mapping[str, Any]
+) -> None:
+    broken: Flags = evidence.contradictory
+    if broken.any():
+        row = int(broken.argmax())
+        raise InputError(evidence.model.contradiction(evidence.reading[row], time[row], attrs))

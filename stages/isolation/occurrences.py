@@ -1,0 +1,235 @@
+"""The record of each run of rows that is at fault, kept once its section is out of memory."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from meterwise.schemas.campaign import rows_per_block
+from meterwise.stages.core.compiled import Flags, Floats, Integers
+from meterwise.stages.isolation import robust
+from meterwise.stages.isolation.clues import fault_clues, run_clues
+from meterwise.stages.isolation.constants import SHAPE_PENALTY, SPIKE_ROWS
+from meterwise.stages.isolation.evidence import Evidence, Fault, runs_of
+from meterwise.stages.isolation.learning import mean_row, usual_size_sd
+from meterwise.stages.isolation.rivals import Judge, Verdict, equals, rivalry
+from meterwise.stages.isolation.search import OWN_KINDS
+from meterwise.stages.isolation.thresholds import Thresholds
+
+COLUMNS: dict[str, Any] = {
+    "target": np.int64,
+    "kind": object,
+    "start": np.int64,
+    "stop": np.int64,
+    "fault": np.int64,  # the same for the runs of one fault, and -1 for a fault of one row
+    "rows": np.int64,  # those that have a reading
+    "sized": np.int64,  # those of them in which the error can be known
+    "error": float,  # its mean
+    "error_sd": float,
+    "rms": float,
+    "first_error": float,
+    "last_error": float,
+    "accumulated": float,
+    "importance": float,
+    "evidence": float,  # the chi-square that it removes, over v(L)
+    "penalty": float,
+    "size": float,  # a ratio, or a lag in rows
+    "size_sd": float,
+    "is_irregular": bool,
+    "partner": np.int64,
+    **dict(zip(Verdict._fields, (object, float, np.int64, object, object), strict=True)),
+}
+_LARGEST = 1e300
+
+
+class Recorder:
+    """Describes the faults in the rows of `evidence` that are `owned`.
+
+    `given` are the readings before wild ones were clipped, and `duration` is each row's length.
+    """
+
+    def __init__(
+        self,
+        evidence: Evidence,
+        thresholds: Thresholds,
+        given: Floats,
+        duration: Floats,
+        owned: slice,
+    ) -> None:
+        self._evidence, self._model, self._thresholds = evidence, evidence.model, thresholds
+        self._given, self._duration, self._owned = given, duration, owned
+        self._judge = Judge(evidence.model)
+
+    def lasting(self) -> pd.DataFrame:
+        """The runs of the faults that the search has found."""
+        faults = enumerate(self._evidence.faults)
+        return _table([run for number, fault in faults for run in self._runs(number, fault)])
+
+    def spikes(self, spikes: Flags) -> pd.DataFrame:
+        """The faults of one row, given as rows by hypotheses."""
+        aside = self._model.with_echoes(self._evidence.aside | spikes)
+        rows, targets = np.nonzero(spikes[self._owned])
+        step, rows = rows_per_block(8 * self._model.count), rows + self._owned.start
+        parts = [slice(first, first + step) for first in range(0, rows.size, step)]
+        return joined([self._spikes(rows[part], targets[part], aside) for part in parts])
+
+    def standing(self, thresholds: Thresholds, rows: int, duration: float) -> pd.DataFrame:
+        """The standing offsets, for a campaign of so many rows and of this whole duration."""
+        evidence, model = self._evidence, self._model
+        calibration, mean = evidence.errors.calibration, mean_row(evidence)
+        targets = np.flatnonzero(calibration.standing)
+        if not targets.size:
+            return joined([])
+        tables = mean.value, mean.sd, model.with_copies(calibration.standing)
+        value, sd, aside = (np.tile(row, (targets.size, 1)) for row in tables)
+        aside &= ~model.with_copies(np.arange(model.count) == targets[:, None])
+        drop = np.nan_to_num(model.test(value, sd, aside).z ** 2) * (model.can_fail & ~aside)
+        drop[:, model.sole_gauge] = 0.0
+        prior, equal = thresholds.priors.penalty(slice(None), 1), equals(model, drop, targets, True)
+        verdicts = self._judge.verdicts(targets, drop, prior, equal, {}, (value, sd, aside))
+        is_off = ~np.isnan(evidence.z)
+        is_off[:, : model.sensors] &= evidence.reading != 0
+        error, share = calibration.size[targets], is_off.mean(axis=0)[targets]
+        columns = {
+            "target": targets,
+            "kind": np.where(targets < model.sensors, "standing offset", "leak"),
+            "start": 0,
+            "stop": rows,
+            **dict.fromkeys(("rows", "sized"), np.round(share * rows)),
+            **dict.fromkeys(("error", "first_error", "last_error"), error),
+            "error_sd": calibration.fixed_sd[targets],
+            "rms": np.abs(error),
+            "accumulated": error * duration * share,
+            "importance": share * rows * (error / usual_size_sd(evidence)[targets]) ** 2,
+            "evidence": (error / calibration.size_sd[targets]) ** 2,
+            "penalty": thresholds.penalty(targets, 1),
+        }
+        return _table(columns | _columns(verdicts))
+
+    def _runs(self, number: int, fault: Fault) -> Iterator[dict[str, Any]]:
+        evidence, target = self._evidence, fault.target
+        error = evidence.error(target, evidence.on(target))
+        size_sd, length = evidence.size_sd[:, target], fault.rows.size
+        inflation = evidence.errors.noise.inflation(length, target)
+        # The error is reckoned from a base, which the other rows give with an error of their own.
+        averaged = max(evidence.errors.noise.averaged(length, target), 1.0)
+        averaged *= evidence.rows / max(evidence.rows - length, evidence.rows / 8)
+        verdict, kind = self._verdict(fault), fault.kind
+        if target >= self._model.sensors:
+            kind = "leak"
+        for start, stop in np.clip(runs_of(fault.rows), self._owned.start, self._owned.stop):
+            rows = start + np.flatnonzero(~np.isnan(evidence.value[start:stop, target]))
+            sized = rows[~np.isnan(error[rows])]
+            if not rows.size:
+                continue
+            own = error[sized] + self._clipped_off(sized, np.full(sized.size, target))
+            mean, count = (own / sized.size).sum() if sized.size else np.nan, max(sized.size, 1)
+            ends = mean, mean
+            if fault.kind == "drift" and sized.size > SPIKE_ROWS:
+                line = np.polyfit(sized - start, own, 1, w=1 / size_sd[sized])
+                ends = np.polyval(line, [0, stop - start - 1])
+            yield {
+                "target": target,
+                "kind": "spike" if kind in ("step", "noise") and length <= SPIKE_ROWS else kind,
+                "start": start,
+                "stop": stop,
+                "fault": self._owned.start + number,
+                "rows": rows.size,
+                "sized": sized.size,
+                "error": mean,
+                "error_sd": np.sqrt(averaged * (size_sd[sized] ** 2).sum()) / count,
+                "rms": np.hypot.reduce(own / np.sqrt(count), initial=0.0),
+                "first_error": ends[0],
+                "last_error": ends[1],
+                "accumulated": own @ self._duration[sized],
+                "importance": ((error[sized] / size_sd[sized]) ** 2).sum(),
+                "evidence": fault.drop / inflation * (stop - start) / length,
+                "penalty": self._thresholds.penalty(target, length),
+                "size": fault.size,
+                "size_sd": fault.size_sd,
+                "is_irregular": fault.is_irregular,
+                "partner": fault.partner,
+                **verdict._asdict(),
+            }
+
+    def _verdict(self, fault: Fault) -> Verdict:
+        evidence, target = self._evidence, np.array([fault.target])
+        if fault.kind == "swap":
+            return Verdict((fault.target,), 1.0, -1, "", ())
+        rivals = rivalry(evidence, fault)
+        drop = rivals.drop[None] / max(
+            evidence.errors.noise.averaged(fault.rows.size, fault.target), 1.0
+        )
+        equal = equals(self._model, drop, target, lasting=True)
+        if fault.kind in OWN_KINDS:
+            return Verdict((fault.target,), 1.0, -1, fault.kind * int(equal.sum() > 1), ())
+        prior = self._thresholds.priors.penalty(slice(None), fault.rows.size)
+        row = [evidence.typical_row(fault.target, fault.rows)]
+        value = evidence.value[row]
+        if fault.error is not None:
+            value[0, fault.target] += fault.error[np.searchsorted(fault.rows, row[0])]
+        clues, tables = fault_clues(evidence, fault, rivals.ratio), (value, evidence.sd[row])
+        return self._judge.verdicts(
+            target, drop, prior, equal, clues, (*tables, evidence.aside[row])
+        )[0]
+
+    def _spikes(self, rows: Integers, targets: Integers, all_aside: Flags) -> pd.DataFrame:
+        evidence, model = self._evidence, self._model
+        own, runs = (np.arange(rows.size), targets), np.column_stack([rows, rows + 1])
+        value, sd, aside = evidence.value[rows], evidence.sd[rows], all_aside[rows]
+        aside[own] = False
+        tests = model.test(value, sd, aside)
+        drop = np.nan_to_num(tests.z**2) * (model.can_fail & ~aside)
+        size = tests.z * tests.size_sd
+        clues = run_clues(evidence, runs, size) if evidence.errors.pooled else {}
+        prior = self._thresholds.priors.penalty(slice(None), 1)
+        prior = prior - SHAPE_PENALTY * clues.get("spike", 0.0)
+        equal = equals(model, drop, targets, lasting=False)
+        verdicts = self._judge.verdicts(targets, drop, prior, equal, clues, (value, sd, aside))
+
+        error = size[own] + self._clipped_off(rows, targets)
+        for fault in evidence.faults:
+            if fault.error is not None and (hit := targets == fault.target).any():
+                error[hit] += np.isin(rows[hit], fault.rows) * np.interp(
+                    rows[hit], fault.rows, fault.error
+                )
+        kind = np.where(targets < model.sensors, "spike", "leak").astype(object)
+        # After a gauge's spike the level comes back, and the next row fails the other way.
+        back = np.nan_to_num(evidence.z[np.minimum(rows + 1, evidence.rows - 1), targets])
+        kind[model.sole_gauge[targets] & ~(back / tests.z[own] < -0.5)] = "jump"
+        columns = {
+            "target": targets,
+            "kind": kind,
+            "start": rows,
+            "stop": rows + 1,
+            **dict.fromkeys(("rows", "sized"), 1),
+            **dict.fromkeys(("error", "first_error", "last_error"), error),
+            "error_sd": tests.size_sd[own],
+            "rms": np.abs(error),
+            "accumulated": error * self._duration[rows],
+            "importance": drop[own],
+            "evidence": drop[own] / evidence.errors.noise.inflation(1, targets),
+            "penalty": self._thresholds.penalty(targets, 1),
+        }
+        return _table(columns | _columns(verdicts))
+
+    def _clipped_off(self, rows: Integers, targets: Integers) -> Floats:
+        cells = rows, np.minimum(targets, self._model.sensors - 1)
+        excess = np.clip(self._given[cells], -_LARGEST, _LARGEST) - self._evidence.reading[cells]
+        return np.where(targets < self._model.sensors, excess, 0.0)
+
+
+def joined(tables: list[pd.DataFrame]) -> pd.DataFrame:
+    """Some tables of occurrences as one."""
+    filled = [table for table in tables if len(table)]
+    return pd.concat(filled, ignore_index=True) if filled else _table([])
+
+
+def _columns(verdicts: list[Verdict]) -> dict[str, Any]:
+    return {name: [getattr(verdict, name) for verdict in verdicts] for name in Verdict._fields}
+
+
+def _table(content: Any) -> pd.DataFrame:
+    table = pd.DataFrame(content).reindex(columns=list(COLUMNS))
+    return table.fillna({"fault": -1, "partner": -1, "is_irregular": 0}).astype(COLUMNS)

@@ -1,0 +1,172 @@
+"""What else would explain a fault as well, and which new meters would tell them apart."""
+
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from meterwise.schemas.dataset import column
+from meterwise.stages.core.compiled import Flags, Floats, Integers
+from meterwise.stages.estimation.hold_up import steadied
+from meterwise.stages.isolation.clues import HINTS, singled_out
+from meterwise.stages.isolation.constants import EQUAL_FIT, THROUGHOUT
+from meterwise.stages.isolation.evidence import Evidence, Fault
+from meterwise.stages.isolation.hypotheses import Hypotheses
+
+_ROUNDING = 1e-7
+_RELATED = 0.3  # a test that correlates less explains under a tenth of the fault
+_MOST_COMPARED, _MOST_NEW_METERS = 16, 4
+
+
+class Rivalry(NamedTuple):
+    """By hypothesis, for one lasting fault.
+
+    `drop` is what each would take off the chi-square in the target's place, `correlation` is that
+    of its test with the target's, and `ratio` is its error over the target's.
+    """
+
+    drop: Floats
+    correlation: Floats
+    ratio: Floats
+
+
+class Verdict(NamedTuple):
+    """`group` holds the target and its equals, and `confidence` is the chance that it is in there.
+
+    `runner_up` is the best hypothesis outside the group, or -1. `tie_break` names the clue that
+    emptied the group of all but the target. `separating` lists variables for new meters.
+    """
+
+    group: tuple[int, ...]
+    confidence: float
+    runner_up: int
+    tie_break: str
+    separating: tuple[int, ...]
+
+
+def rivalry(evidence: Evidence, fault: Fault) -> Rivalry:
+    """Put a fault back into the related tests, by their correlations, and fit it to each."""
+    model, target, rows = evidence.model, fault.target, fault.rows
+    correlation = evidence.correlations(target, rows)
+    related = np.union1d(np.flatnonzero(np.abs(correlation) > _RELATED), [target])
+    is_found, drop = fault in evidence.faults, np.zeros(model.count)
+    if fault.kind == "clock" and not is_found:
+        drop[related] = _clock_drops(evidence, fault, related)
+    else:
+        drop[related] = _drops(evidence, fault, related, correlation[related], is_found)
+    drop[model.sole_gauge & (np.arange(model.count) != target)] = 0.0
+    row = [evidence.typical_row(target, rows)]
+    aside = evidence.aside[row] & (np.arange(model.count) != target)
+    size_sd = model.test(evidence.value[row], evidence.sd[row], aside).size_sd[0]
+    return Rivalry(drop, correlation, np.sign(correlation) * size_sd / size_sd[target])
+
+
+def _drops(
+    evidence: Evidence, fault: Fault, related: Integers, correlation: Floats, is_found: bool
+) -> Floats:
+    cells, is_target = np.ix_(fault.rows, related), related == fault.target
+    z, size_sd = evidence.z[cells], evidence.size_sd[cells]
+    own = z[:, is_target]
+    is_open = ~np.isnan(own) & ~evidence.lone[cells].any(axis=1)[:, None]
+    is_open = is_open & (~evidence.aside[cells] | is_target)
+    if fault.error is None:
+        if is_found:
+            z = correlation * own + np.sqrt(1 - correlation**2) * np.nan_to_num(z) * ~is_target
+        return np.asarray(np.maximum(np.sum(z**2 - 1, axis=0, where=is_open & ~np.isnan(z)), 0.0))
+    shape = fault.error[:, None] / size_sd
+    z = z + correlation * shape[:, is_target] * is_found
+    z, shape = (np.where(is_open & ~np.isnan(z), table, 0.0) for table in (z, shape))
+    return np.asarray((shape * z).sum(axis=0) ** 2 / np.maximum((shape**2).sum(axis=0), 1e-300))
+
+
+def _clock_drops(evidence: Evidence, fault: Fault, related: Integers) -> Floats:
+    """A clock's error follows the slope of the flow, and so does that of a fitted hold-up.
+
+    So what counts is how each test's response to that slope changes in the fault's rows.
+    """
+    flow, lag = steadied(evidence.reading[:, [fault.target]]), round(fault.size)
+    change = flow - flow.take(np.arange(len(flow)) + lag, axis=0, mode="clip")
+    z = evidence.open_z[:, related]
+    shape = np.where(np.isnan(z), 0.0, change / evidence.size_sd[:, related])
+    inside = np.isin(np.arange(len(flow)), fault.rows)
+    (shown, known), (shown_outside, known_outside) = (
+        ((shape * np.nan_to_num(z))[rows].sum(axis=0), (shape**2)[rows].sum(axis=0) + 1e-12)
+        for rows in (inside, ~inside)
+    )
+    if inside.mean() > 1 - THROUGHOUT:
+        return np.asarray(shown**2 / known)
+    difference = shown / known - shown_outside / known_outside
+    return np.asarray(difference**2 / (1 / known + 1 / known_outside))
+
+
+def equals(model: Hypotheses, drop: Floats, target: Integers, lasting: bool) -> Flags:
+    """For each row of `drop`, the hypotheses that fit as well as its target."""
+    own = np.arange(target.size), target
+    equal = (drop >= (1 - _ROUNDING) * drop[own][:, None] - EQUAL_FIT) & (drop > 0)
+    # Two gauges of one stock differ in the balances only in the row where the fault sets in.
+    twins = (model.stock == model.stock[target, None]) & (model.stock >= 0)
+    equal |= twins & (twins.sum(axis=1, keepdims=True) == 2) & lasting
+    equal[own] = True
+    return np.asarray(equal)
+
+
+class Judge:
+    """Gives verdicts, and remembers the separating meters of each group."""
+
+    def __init__(self, model: Hypotheses) -> None:
+        self._model, self._separating = model, dict[tuple[int, ...], tuple[int, ...]]()
+
+    def verdicts(
+        self,
+        target: Integers,
+        drop: Floats,
+        penalty: Floats,
+        equal: Flags,
+        clues: dict[str, Flags],
+        rows: tuple[Floats, Floats, Flags],
+    ) -> list[Verdict]:
+        """One for each target. `rows` are the value, sd and aside of a row that shows each fault."""
+        odds = np.where((drop > 0) | equal, drop - penalty, -np.inf) / 2
+        odds = np.exp(odds - odds.max(axis=1, keepdims=True))
+        confidence = odds.sum(axis=1, where=equal) / odds.sum(axis=1)
+        rest = np.where(equal, 0.0, odds)
+        runner_up = np.where(rest.max(axis=1) > 1e-3, rest.argmax(axis=1), -1)
+        named, clue = singled_out(clues, equal)
+        decided = (named == target) & ~np.isin(clue, HINTS)
+        clue[~decided] = ""
+        found = []
+        for at, own in enumerate(target.tolist()):
+            group = (own,) if decided[at] else tuple(np.flatnonzero(equal[at]).tolist())
+            if group not in self._separating:
+                row = (table[at] for table in rows)
+                self._separating[group] = self._new_meters(own, group, *row)
+            likely = min(float(confidence[at]), 1.0), int(runner_up[at])
+            found.append(Verdict(group, *likely, clue[at], self._separating[group]))
+        return found
+
+    def _new_meters(
+        self, target: int, group: tuple[int, ...], value: Floats, sd: Floats, aside: Flags
+    ) -> tuple[int, ...]:
+        """Each explanation implies other true values. Meters go where those differ."""
+        if len(group) < 2:
+            return ()
+        model, group = self._model, group[:_MOST_COMPARED]
+        value, sd, aside = (np.tile(row, (len(group), 1)) for row in (value, sd, aside))
+        aside[:, target] = False
+        aside[np.arange(len(group)), group] = True
+        tests = model.test(value, sd, aside)
+        first, second = np.array(list(combinations(range(len(group)), 2))).T
+        change = np.abs(tests.estimate[first] - tests.estimate[second])
+        change /= np.maximum(np.maximum(tests.sd[first], tests.sd[second]), 1e-300)
+        change = np.nan_to_num(change)
+        splits = change > np.maximum(_RELATED * change.max(axis=1, keepdims=True), 1e-6)
+
+        # Between equals: a listed candidate, then a place that has no meter yet.
+        variables = np.arange(change.shape[1])
+        liking = 0.5 * np.isin(variables, column(model.plant, "candidate_variable"))
+        liking += 0.25 * ~np.isin(variables, model.measures)
+        chosen: list[int] = []
+        while splits.any() and len(chosen) < _MOST_NEW_METERS:
+            chosen.append(int(np.argmax(splits.sum(axis=0) + liking)))
+            splits = splits[~splits[:, chosen[-1]]]
+        return tuple(chosen)

@@ -1,0 +1,97 @@
+"""Two sensors that have changed places, which one fault on either cannot explain."""
+
+import numpy as np
+
+from meterwise.stages.core.compiled import Floats, Integers
+from meterwise.stages.isolation import robust
+from meterwise.stages.isolation.constants import CLIP, FROZEN_ROWS
+from meterwise.stages.isolation.evidence import Evidence, Fault, rows_of
+from meterwise.stages.isolation.scan import faulty_runs
+
+_SAMPLE_ROWS, _FIRST_CANDIDATES, _PAIRS_SOLVED = 16, 6, 3
+
+
+def as_swap(evidence: Evidence, fault: Fault, correlation: Floats, price: float) -> list[Fault]:
+    """The two faults of a swap that explains what `fault` would, or none.
+
+    `correlation` is that of the fault's test with all, and `price` the penalty of one run.
+    """
+    rows = fault.rows[~np.isnan(evidence.open_z[fault.rows, fault.target])]
+    if rows.size < FROZEN_ROWS or fault.kind in ("frozen", "saturated"):
+        return []
+    sample = rows[np.linspace(0, rows.size - 1, _SAMPLE_ROWS).astype(np.int64)]
+    for pair in _likely_pairs(evidence, fault.target, sample, correlation):
+        (before, chi2_before), (after, chi2_after) = (
+            _solved(evidence, sample, swapped) for swapped in ([], pair)
+        )
+        # A swap has no size to fit, so it must leave next to nothing of the fault.
+        shown = robust.median(before[:, fault.target] ** 2)
+        left = np.nanmax(np.r_[0.0, robust.median(after[:, [fault.target, *pair]] ** 2)])
+        removed = robust.median(chi2_before - chi2_after)
+        if left > min(shown / CLIP, CLIP**2 + shown / 1000) or removed < 0.9 * shown - CLIP * left:
+            continue
+        every = np.arange(evidence.rows)
+        gain = np.nan_to_num(_solved(evidence, every, [])[1] - _solved(evidence, every, pair)[1])
+        rows = rows_of(faulty_runs(gain, price, price / CLIP))
+        difference = np.nan_to_num(np.subtract(*evidence.reading[:, pair].T))
+        if rows.size >= FROZEN_ROWS and _changes_at_once(difference, rows):
+            drop, (first, second) = float(gain[rows].sum()), pair
+            return [
+                Fault(own, "swap", rows, None, drop, drop - price, partner=other)
+                for own, other in ((first, second), (second, first))
+            ]
+    return []
+
+
+def _likely_pairs(
+    evidence: Evidence, target: int, rows: Integers, correlation: Floats
+) -> list[list[int]]:
+    """The pairs whose swap would lower the chi-square most, as the linearised tests predict.
+
+    One of the two must be closely related to the target, which keeps the work in step with the
+    size of the plant.
+    """
+    sensors = slice(evidence.model.periods.own)
+    z, size_sd = evidence.open_z[rows, sensors], evidence.size_sd[rows, sensors]
+    reading = evidence.reading[rows, sensors]
+    shown = robust.mean(evidence.z[rows, target] ** 2)
+    found = []
+    firsts = np.argsort(-np.abs(correlation[sensors]))[:_FIRST_CANDIDATES]
+    row = np.full(firsts.size, evidence.typical_row(target, rows))
+    links = evidence.model.correlations(
+        evidence.value[row], evidence.sd[row], evidence.aside[row], firsts
+    )
+    for first, link in zip(firsts.tolist(), links[:, sensors], strict=True):
+        difference = reading[:, [first]] - reading
+        own, other = difference / size_sd[:, [first]], -difference / size_sd
+        drop = own * (2 * z[:, [first]] - own) + other * (2 * z - other) - 2 * link * own * other
+        drop = robust.mean(drop)
+        if drop.max() > shown / 2:
+            found.append((-drop.max(), *sorted([first, int(drop.argmax())])))
+    return [pair for _, *pair in sorted(set(found))[:_PAIRS_SOLVED]]
+
+
+def _solved(evidence: Evidence, rows: Integers, pair: list[int]) -> tuple[Floats, Floats]:
+    """The tests and the chi-square with a pair swapped back, and with no calibration.
+
+    The calibration errors were fitted with the swap in the rows, and have taken up some of it.
+    """
+    errors, sensors = evidence.errors, slice(evidence.model.sensors)
+    value, sd, reading = evidence.value[rows], evidence.sd[rows], evidence.reading[rows]
+    value[:, sensors] += reading - errors.calibrated(reading)
+    value[:, sensors] -= errors.calibration.fixed[sensors] * ~np.isin(np.arange(sensors.stop), pair)
+    value[:, pair] = value[:, pair[::-1]]
+    sd[:, pair] = errors.sd(value[:, sensors], testing=True)[:, pair]
+    tests = evidence.model.test(value, sd, evidence.aside[rows])
+    return tests.z, tests.chi2
+
+
+def _changes_at_once(difference: Floats, rows: Integers) -> bool:
+    """Whether the two readings cross over at each end of the swap, as chance likenesses do not."""
+    for edge in (rows[0], rows[-1] + 1):
+        before, after = (
+            difference[max(x, 0) : x + FROZEN_ROWS] for x in (edge - FROZEN_ROWS, edge)
+        )
+        if min(edge, difference.size - edge) >= FROZEN_ROWS and before.sum() * after.sum() > 0:
+            return False
+    return True
