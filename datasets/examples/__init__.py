@@ -6,7 +6,9 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
+from meterwise.datasets.campaigns.field import FieldConditions
 from meterwise.datasets.campaigns.simulator import Fault, simulate_campaign
 from meterwise.datasets.plants.reader import open_plant
 from meterwise.datasets.plants.tables import as_tables, csv_bytes, workbook_bytes
@@ -29,7 +31,10 @@ def _readings(
     folder: Path, rows: int, *faults: Fault, gaps: float = 0.0, seed: int = 0
 ) -> dict[str, str]:
     plant = open_plant(folder / "plant.yaml")
-    campaign = simulate_campaign(plant, rows, gaps=gaps, faults=faults, seed=seed)
+    return _as_file(plant, simulate_campaign(plant, rows, gaps=gaps, faults=faults, seed=seed))
+
+
+def _as_file(plant: xr.Dataset, campaign: xr.Dataset) -> dict[str, str]:
     columns = texts(plant["sensor_column"])
     table = pd.DataFrame(campaign["reading"].to_numpy(), campaign.indexes["time"], columns)
     return {"readings.csv": _csv(table)}
@@ -42,7 +47,12 @@ def _steam(folder: Path) -> dict[str, str]:
         Fault("F_S6", 0.0, 96, 120, "frozen"),
         Fault("F_S14", 40.0, 660, 661),
     )
-    return _readings(folder, 720, *faults, gaps=0.02)
+    # The plant file does not state this hold-up, so that isolate has it to learn.
+    nodes = {"N5": {"lag": "2h"}, "N11": {"delay": "1h"}}
+    plant = open_plant({**read_yaml(folder / "plant.yaml")[0], "nodes": nodes})
+    conditions = FieldConditions(moves=14, calibration=0.4)
+    campaign = simulate_campaign(plant, 720, gaps=0.02, faults=faults, conditions=conditions)
+    return _as_file(plant, campaign)
 
 
 def _tank_farm(folder: Path) -> dict[str, str]:

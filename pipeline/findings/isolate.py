@@ -153,7 +153,7 @@ def _what(episode: Any) -> str:
     if episode.kind == "noise":
         return f"{episode.target} scattered by {amount(episode.size)} (rms)"
     if episode.kind == "saturated":
-        return f"{episode.target} stopped at the end of its range, {amount(episode.size)} {way} {doubt},"
+        return f"{episode.target} was at the end of its range, {amount(episode.size)} {way},"
     if episode.kind == "jump":
         moved = f"{amount(episode.size)} {'up' if episode.size > 0 else 'down'}"
         return f"{episode.target} jumped {moved} {doubt} against the flows"
@@ -213,5 +213,6 @@ def _model_problems(result: xr.Dataset) -> Iterator[Line]:
         count = counted(doubted.size, "sensor")
         yield Finding(
             f"The residuals suggest another sd for {count}: {listing(changes, 5)}.",
-            'Review those in the plant file. Where the noise is less than stated, the rest may belong under "systematic".',
+            "Review those in the plant file. Where the noise is less than stated, the rest may "
+            'belong under "systematic".',
         )

@@ -2,7 +2,7 @@
 
 The error model. In row t, sensor j reads
 
-    y = x + b_j * s_j(t) + noise_j(t) + fault_j(t),   where the true values x obey   A x = h(t) + leak(t).
+    y = x + b_j * s_j(t) + noise_j(t) + fault_j(t), and the true values obey A x = h(t) + leak(t).
 
 b is the meter's calibration error, which is the same in all rows and has a standard normal prior,
 and s is its `systematic` sd. h is what the nodes accumulate while the load moves. The noise has

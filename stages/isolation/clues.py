@@ -43,7 +43,7 @@ def run_clues(evidence: Evidence, runs: Integers, size: Floats) -> dict[str, Fla
 
 
 def fault_clues(evidence: Evidence, fault: Fault, ratio: Floats) -> dict[str, Flags]:
-    """The clues of a lasting fault, by hypothesis. Each one's error is `ratio` times the target's."""
+    """The clues of a lasting fault, by hypothesis. `ratio` is each error over the target's."""
     runs = runs_of(fault.rows)
     own = [fault] if fault in evidence.faults else []
     error = evidence.error(fault.target, own)

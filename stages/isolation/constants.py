@@ -7,8 +7,8 @@ import numpy as np
 SECTION_CELLS = 2**22
 """Rows times hypotheses that are searched at once. A dozen such tables take 400 MB."""
 
-SAMPLE_STRETCHES = 12
-"""A longer campaign is learnt from so many stretches, so that no one month sets what is normal."""
+SAMPLE_ROWS, SAMPLE_STRETCHES = 6144, 12
+"""A longer campaign is learnt from so many rows in so many stretches, spread over all of it."""
 
 MIN_ROWS = 32
 """With fewer rows a fitted variance is off by more than a quarter, so the stated sd is used."""
@@ -94,7 +94,7 @@ SURE = 8.0
 """Beyond so many sd no noise is taken as normal, so that one wild row cannot outvote a hundred."""
 
 SHOULDER = (3.7, 5.5)
-"""Tails are heavy if tests often lie between these sizes. Normal noise and real spikes rarely do."""
+"""Tails are heavy if tests often lie between these sizes. Normal noise and spikes rarely do."""
 
 # The objective.
 

@@ -58,6 +58,21 @@ class ErrorModel:
     calibration: Calibration
     noise: Noise
 
+    @property
+    def is_as_stated(self) -> bool:
+        """Whether nothing was learnt that would change an estimate."""
+        recording, calibration = self.recording, self.calibration
+        learnt = (
+            self.sd_factor != 1,
+            calibration.relative,
+            calibration.fixed,
+            recording.resolution,
+            recording.cut_off,
+            np.isfinite(self.noise.knee),
+            self.model.reading_sd.states_systematic,
+        )
+        return not (self.hold_up.nodes.size or (self.pooled and any(map(np.any, learnt))))
+
     def sd(self, reading: Floats, testing: bool, sensor: Integers | slice = slice(None)) -> Floats:
         """The sd of the readings' noise. For `testing` it is never less than stated."""
         if not self.pooled:

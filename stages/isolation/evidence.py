@@ -44,33 +44,49 @@ class Evidence:
         self.errors, self.model, self.follows = errors, errors.model, follows
         self.reading, self.rows = errors.recording.clipped(reading), len(reading)
         self.faults: list[Fault] = []
+        shape = self.rows, self.model.count
+        self.value, self.sd, self.z, self.size_sd, self.open_z = np.empty((5, *shape))
+        self.estimate = np.empty((self.rows, self.model.plant.sizes["variable"]))
+        self.contradictory = np.empty(self.rows, np.bool_)
+        self._solved: tuple[ErrorModel | None, set[Fault]] = None, set()
         self.refresh()
 
     def refresh(self) -> None:
         """Solve again, after a change of the faults or of the error model."""
         model, sensors = self.model, self.model.sensors
-        aside, reading = np.zeros((self.rows, model.count), np.bool_), self.reading.copy()
+        aside = np.zeros((self.rows, model.count), np.bool_)
         for fault in self.faults:
-            if fault.error is None:
-                aside[fault.rows, fault.target] = True
-            elif fault.target < sensors:
-                reading[fault.rows, fault.target] -= fault.error
-        self.aside = model.with_echoes(aside)
-        self.value, self.sd = self.errors.corrected(reading, self.follows, self.aside, testing=True)
+            aside[fault.rows, fault.target] |= fault.error is None
+        self.aside, rows = model.with_echoes(aside), self._changed_rows()
+        reading, leak = self.reading[rows], np.zeros((rows.size, model.count - sensors))
         for fault in self.faults:
-            if fault.error is not None and fault.target >= sensors:
-                self.value[fault.rows, fault.target] -= fault.error
-        self.z, self.size_sd, self.open_z = np.empty((3, *self.value.shape))
-        self.estimate = np.empty((self.rows, model.plant.sizes["variable"]))
-        self.contradictory = np.empty(self.rows, np.bool_)
-        for run in model.runs(self.rows):
-            tests = model.test(self.value[run], self.sd[run], self.aside[run])
-            self.z[run], self.size_sd[run] = (
-                np.where(model.can_fail, tests.z, np.nan),
-                tests.size_sd,
-            )
-            self.estimate[run], self.contradictory[run] = tests.estimate, tests.contradictory
+            if fault.error is not None:
+                _, places, own = np.intersect1d(rows, fault.rows, True, return_indices=True)
+                table, at = (
+                    (reading, fault.target)
+                    if fault.target < sensors
+                    else (leak, fault.target - sensors)
+                )
+                table[places, at] -= fault.error[own]
+        aside = self.aside[rows]
+        value, sd = self.errors.corrected(reading, self.follows[rows], aside, testing=True)
+        value[:, sensors:] += leak
+        for run in model.runs(rows.size):
+            tests, own = model.test(value[run], sd[run], aside[run]), rows[run]
+            tests.z[:, ~model.can_fail] = np.nan
+            self.value[own], self.sd[own] = value[run], sd[run]
+            self.z[own], self.size_sd[own] = tests.z, tests.size_sd
+            self.estimate[own], self.contradictory[own] = tests.estimate, tests.contradictory
         self.lone = _lone_outliers(self.z, self.aside, SHOULDER[1], self.open_z)
+        self._solved = self.errors, set(self.faults)
+
+    def _changed_rows(self) -> Integers:
+        """All of them, unless only some faults have changed and each row stands alone."""
+        errors, faults = self._solved
+        if errors is not self.errors or errors.hold_up.nodes.size or self.model.periods.has_tanks:
+            return np.arange(self.rows)
+        changed = [fault.rows for fault in faults ^ set(self.faults)]
+        return np.unique(np.concatenate([np.zeros(0, np.int64), *changed]))
 
     def error(self, target: int, without: Sequence[Fault] = ()) -> Floats:
         """A hypothesis's error in each row, as it is when some of its faults are not subtracted."""

@@ -32,7 +32,7 @@ from meterwise.stages.isolation.thresholds import Priors, Thresholds
 
 
 class Report(NamedTuple):
-    """On some rows: their faults, in how many each hypothesis is tested, and if the search ended."""
+    """On some rows: their faults, in how many each hypothesis is tested, and if all settled."""
 
     occurrences: pd.DataFrame
     tested: Integers
@@ -52,7 +52,9 @@ def examine(
 ) -> Examination:
     """Learn the error model and find the faults. `attrs` are the campaign's, for messages."""
     time = reading["time"].to_numpy()
-    sections = sections_of(time.size, constants.SECTION_CELLS // model.count, 32)
+    most = constants.SECTION_CELLS // model.count
+    # Several sections are in memory at once, so each is smaller than a campaign taken whole.
+    sections = sections_of(time.size, most if time.size <= most else most * 2 // 3, 32)
     rows, follows, duration = _sample_rows(sections), following_rows(time), durations(time)
     given = np.asarray(reading.data[rows], np.float64)
     validate_block(given, time[rows], column(model.plant, "sensor"))
@@ -97,11 +99,11 @@ def examine(
 
 
 def _sample_rows(sections: list[Section]) -> Integers:
-    """All the rows, or stretches of them that together are as long as a section."""
+    """All the rows, or stretches of them of a campaign that is longer than one section."""
     rows, stretches = sections[-1].last, constants.SAMPLE_STRETCHES
     if len(sections) == 1:
         return np.arange(rows)
-    length = sections[0].last // stretches
+    length = min(sections[0].last, constants.SAMPLE_ROWS) // stretches
     starts = np.linspace(0, rows - length, stretches).astype(np.int64)
     return rows_of(np.column_stack([starts, starts + length]))
 
@@ -151,9 +153,7 @@ def _found(sample: Evidence) -> set[tuple[int, str]]:
 
 def _keep_unusual_faults(sample: Evidence) -> None:
     """An error with no form that fills most of the rows is how that meter usually behaves."""
-    formless = [
-        x for x in sample.faults if x.is_irregular and x.kind in FORMLESS
-    ]
+    formless = [x for x in sample.faults if x.is_irregular and x.kind in FORMLESS]
     rows = np.zeros(sample.model.count)
     for fault in formless:
         rows[fault.target] += fault.rows.size

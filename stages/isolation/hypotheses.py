@@ -47,6 +47,10 @@ class Hypotheses(MeasuredPlant):
         self.count = len(self.names)
         self.measures = column(plant, "sensor_variable")
         self.node_sensors = abs(self._node_terms)[:, self.measures]
+        by_sensor = self.node_sensors.tocsc()
+        self.nodes_of = np.split(by_sensor.indices, by_sensor.indptr[1:-1])
+        """For each hypothesis, the nodes whose balance it enters."""
+        self.nodes_of += list(np.arange(self.leak_balances.size)[:, None])
         can_leak = self._can_leak()
         self.can_fail = np.r_[np.arange(self.sensors) < self.periods.own, leaks & can_leak]
         self._closed = self.sensors + np.flatnonzero(~can_leak)

@@ -89,23 +89,27 @@ class Fit:
             forms += [shapes.noise, shapes.gain, shapes.clock] if not self._is_gauge else []
             found += self._stuck()
         for rows in starts if not self.evidence.model.sole_gauge[self.target] else ():
-            inside = np.isin(self.series.rows, rows)
+            inside = np.zeros(self.evidence.rows, np.bool_)
+            inside[rows] = True
+            inside = inside[self.series.rows]
             found += [self._grown(form, inside) for form in forms]
         faults = [fault for fault in found if fault and fault.score > 0]
         best = max(faults, key=lambda fault: fault.score, default=None)
         steps = [fault for fault in faults if fault.kind == "step" and fault.error is not None]
         if best and steps and best.is_irregular and best.kind in FORMLESS:
-            return self._first_of_two(max(steps, key=lambda fault: fault.score), best)
+            for step in sorted(steps, key=lambda fault: -fault.score):
+                if self._is_first_of_two(step, best):
+                    return step
         return best
 
-    def _first_of_two(self, step: Fault, whole: Fault) -> Fault:
-        """The step, if it and a second one beside it fit better than one irregular fault."""
+    def _is_first_of_two(self, step: Fault, whole: Fault) -> bool:
+        """Whether a step and a second one beside it fit better than one irregular fault."""
         series, error = self.series, np.zeros(self.evidence.rows)
         error[step.rows] = step.error
         rest = replace(self, series=series._replace(z=series.z - error[series.rows] / series.sd))
-        second = rest._grown(shapes.step, np.isin(series.rows, np.setdiff1d(whole.rows, step.rows)))
-        is_better = second and not second.is_irregular and step.score + second.score > whole.score
-        return step if is_better else whole
+        is_off = np.abs(rest.series.z - rest._base(~np.isin(series.rows, step.rows))) > CLIP
+        second = rest._grown(shapes.step, is_off & ~np.isin(series.rows, step.rows))
+        return bool(second and not second.is_irregular and step.score + second.score > whole.score)
 
     def _grown(self, form: _Form, inside: Flags) -> Fault | None:
         """Fit the form to the rows and the rows to the form, in turn."""
@@ -194,7 +198,7 @@ class Fit:
         return replace(fault, is_irregular=True)
 
     def _rows(self, runs: Integers) -> Integers:
-        """The section's rows for some runs of the series, across gaps but not across other faults."""
+        """The section's rows for some runs of the series, across gaps but not other faults."""
         tested = self.series.rows
         rows = rows_of(np.column_stack([tested[runs[:, 0]], tested[runs[:, 1] - 1] + 1]))
         is_free = np.ones(self.evidence.rows, np.bool_)

@@ -22,10 +22,11 @@ from meterwise.stages.isolation.constants import (
 )
 from meterwise.stages.isolation.error_model import Calibration, ErrorModel
 from meterwise.stages.isolation.evidence import Evidence
+from meterwise.stages.isolation.hypotheses import Hypotheses
 from meterwise.stages.isolation.node_fit import learn_hold_up
 from meterwise.stages.isolation.noise import Noise
 
-_CALIBRATION_STEPS, _VARIANCE_STEPS = 3, 24
+_CALIBRATION_STEPS, _VARIANCE_STEPS = 3, 16
 _SETTLED = 0.05
 _PAIRS = 512
 
@@ -34,7 +35,7 @@ class MeanRow(NamedTuple):
     """The campaign's mean as one row of hypotheses, in which each error is the lasting one.
 
     `sound` is a typical row that meets the balances, and `value` is that plus the mean errors.
-    `systematic` is the sd of the calibration errors, and `sd` adds the noise that is left in a mean.
+    `systematic` is the sd of the calibration errors, and `sd` adds the noise left in a mean.
     """
 
     sound: Floats
@@ -46,8 +47,10 @@ class MeanRow(NamedTuple):
 def learn(evidence: Evidence, stated: HoldUp, lag: int) -> None:
     """Fit the hold-up, the calibration errors and the noise, each given those before it."""
     calibrate(evidence)
-    evidence.errors = replace(evidence.errors, hold_up=_hold_up(evidence, stated))
-    evidence.refresh()
+    hold_up = _hold_up(evidence, stated)
+    if hold_up.nodes.size or evidence.errors.hold_up.nodes.size:
+        evidence.errors = replace(evidence.errors, hold_up=hold_up)
+        evidence.refresh()
     evidence.errors = replace(evidence.errors, sd_factor=sd_factors(evidence, lag))
     evidence.refresh()
     calibrate(evidence)
@@ -116,7 +119,7 @@ def _reconciled(evidence: Evidence, row: MeanRow, standing: Flags) -> Calibratio
         excess = np.nan_to_num(np.abs(tests.z[0])) * (model.can_fail & ~free[0])
         if excess.max() < 2 * CLIP:
             break
-        worst = np.arange(model.count) == np.argmax(excess >= (1 - 1e-9) * excess.max())
+        worst = _peaks(model, excess)
         free = free | model.with_copies(worst)
     size = np.nan_to_num(tests.z[0] * tests.size_sd[0])
     adjustment = np.zeros(model.count)
@@ -130,6 +133,19 @@ def _reconciled(evidence: Evidence, row: MeanRow, standing: Flags) -> Calibratio
     usual = row.systematic[: model.sensors]
     size_sd = np.where(np.isnan(tests.size_sd[0]), shown.size_sd[0], tests.size_sd[0])
     return Calibration(relative, fixed, standing, size, size_sd, shift, *lasting, usual)
+
+
+def _peaks(model: Hypotheses, excess: Floats) -> Flags:
+    """The largest tests, one to a node, so that a large plant needs few steps."""
+    peaks, busy = np.zeros(model.count, np.bool_), np.zeros(model.leak_balances.size, np.bool_)
+    high = np.flatnonzero(excess >= max(2 * CLIP, excess.max() / FAR))
+    for target in high[
+        np.argsort(-np.round(excess[high] / excess.max(), 9), kind="stable")
+    ].tolist():
+        nodes = model.nodes_of[target]
+        peaks[target] = not peaks.any() or (nodes.size and not busy[nodes].any())
+        busy[nodes] = True
+    return peaks
 
 
 def mean_row(evidence: Evidence) -> MeanRow:
@@ -248,7 +264,7 @@ def sd_factors(evidence: Evidence, lag: int) -> Floats:
         common = _shrunk(np.median(wanted[judged]), np.median(chance[judged]) / 2)
         wanted = np.exp(np.where(judged, common + _shrunk(wanted - common, chance), 0.0))
         wanted = np.maximum(wanted, QUIETEST)[model.periods.source]
-        factor, settled = wanted, np.abs(np.log(wanted / factor)).max() < _SETTLED / 4
+        factor, settled = wanted, np.abs(np.log(wanted / factor)).max() < _SETTLED / 2
         if settled:
             break
     return factor

@@ -29,7 +29,7 @@ from meterwise.stages.isolation.constants import (
     UNUSUAL,
 )
 
-_SCALES = (2, 6, 16, 48)
+_SCALES = (2, 6, 16, 48, 128)
 
 
 class _Points(NamedTuple):
@@ -58,8 +58,12 @@ def learn_hold_up(
     # A hold-up follows the slope of the load. That is quick to test, and spares most nodes the fit.
     noise = np.where(np.isnan(seen.values), np.inf, _noise(seen.values, seen.scale, stated_sd))
     slope = _bends(np.gradient(inflow + outflow, axis=0)).values * _trust(moves, noise) / noise
-    shown = np.nansum(slope * seen.values / noise, axis=0)
-    nodes = np.flatnonzero(unknown & (shown > CLIP * np.linalg.norm(slope, axis=0)))
+    follows_slope = np.zeros(unknown.size, np.bool_)
+    for scale in np.unique(seen.scale).tolist():
+        own = seen.scale == scale
+        shown = np.nansum((slope * seen.values / noise)[own], axis=0)
+        follows_slope |= shown > CLIP * np.linalg.norm(slope[own], axis=0)
+    nodes = np.flatnonzero(unknown & follows_slope)
 
     retained = np.zeros((max(len(basis), len(stated.retained)), nodes.size))
     for at, node in enumerate(nodes.tolist()):

@@ -88,7 +88,7 @@ def _sum_variance(z: Floats) -> Floats:
     Their prior is what all the tests show together. The result is one sd above the posterior mean,
     as too low a variance makes far more false alarms than too high a one loses faults.
     """
-    scales = _LENGTHS[_LENGTHS <= len(z) / _FEWEST_BENDS]
+    scales = _LENGTHS[len(z) / _FEWEST_BENDS >= _LENGTHS]
     seen, freedom = np.zeros((2, z.shape[1], scales.size))
     for at, scale in enumerate(scales.astype(int).tolist()):
         stride = max(1, scale // 2, len(z) // 2048)

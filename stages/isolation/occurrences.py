@@ -8,10 +8,10 @@ import pandas as pd
 
 from meterwise.schemas.campaign import rows_per_block
 from meterwise.stages.core.compiled import Flags, Floats, Integers
-from meterwise.stages.isolation import robust
 from meterwise.stages.isolation.clues import fault_clues, run_clues
 from meterwise.stages.isolation.constants import SHAPE_PENALTY, SPIKE_ROWS
 from meterwise.stages.isolation.evidence import Evidence, Fault, runs_of
+from meterwise.stages.isolation.kinds import FORMLESS
 from meterwise.stages.isolation.learning import mean_row, usual_size_sd
 from meterwise.stages.isolation.rivals import Judge, Verdict, equals, rivalry
 from meterwise.stages.isolation.search import OWN_KINDS
@@ -131,7 +131,7 @@ class Recorder:
                 ends = np.polyval(line, [0, stop - start - 1])
             yield {
                 "target": target,
-                "kind": "spike" if kind in ("step", "noise") and length <= SPIKE_ROWS else kind,
+                "kind": "spike" if kind in FORMLESS and length <= SPIKE_ROWS else kind,
                 "start": start,
                 "stop": stop,
                 "fault": self._owned.start + number,

@@ -125,7 +125,7 @@ class Judge:
         clues: dict[str, Flags],
         rows: tuple[Floats, Floats, Flags],
     ) -> list[Verdict]:
-        """One for each target. `rows` are the value, sd and aside of a row that shows each fault."""
+        """One for each target. `rows` are the value, sd and aside of a row of each fault."""
         odds = np.where((drop > 0) | equal, drop - penalty, -np.inf) / 2
         odds = np.exp(odds - odds.max(axis=1, keepdims=True))
         confidence = odds.sum(axis=1, where=equal) / odds.sum(axis=1)

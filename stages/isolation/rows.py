@@ -76,7 +76,7 @@ class Rows:
         if not count:
             return out
         reading, follows = self.errors.recording.clipped(given), following_rows(time)
-        self._test_as_read(out, reading, follows)
+        trouble = self._test_as_read(out, reading, follows)
 
         aside, suspect = (self._mask(table, first, count) for table in self.marks[:2])
         present = ~np.isnan(reading)
@@ -86,14 +86,19 @@ class Rows:
         out["suspect"][:], out["leak_suspect"][:] = suspect[:, :sensors], suspect[:, sensors:]
 
         aside = model.with_echoes(aside)
-        value, sd = self.errors.corrected(reading / self.marks.gain, follows, aside, testing=False)
+        # With nothing learnt, only the rows that hold a fault differ from those as read.
+        refines = model.has_limits or model.plant.sizes["curve"]
+        is_plain = self.errors.is_as_stated and (self.marks.gain == 1).all() and not refines
+        rows = np.flatnonzero(aside.any(axis=1)) if is_plain else np.arange(count)
+        aside, reading = aside[rows], reading[rows] / self.marks.gain
+        value, sd = self.errors.corrected(reading, follows[rows], aside, testing=False)
         value[:, sensors:] += self.errors.calibration.fixed[sensors:]  # a standing leak is aside
-        trouble, dof = self._estimate(out, value, sd, aside)
-        cells = np.nonzero(out["faulty"])
-        out["bias"][cells] += given[cells] - value[cells]
-        if model.has_limits or model.plant.sizes["curve"]:
+        dof = self._estimate(out, rows, value, sd, aside, trouble)
+        places, faulty = np.nonzero(out["faulty"][rows])
+        out["bias"][rows[places], faulty] += given[rows[places], faulty] - value[places, faulty]
+        if refines:
             self._refine(out, value, sd, aside, trouble)
-        if self.errors.pooled:
+        if self.errors.calibration.estimate_sd.any():
             self._add_lasting_sd(out)
         empty = ~present[:, : model.periods.own].any(axis=1)
         for name, values in row_status(trouble, empty, dof).items():
@@ -104,39 +109,49 @@ class Rows:
     def _balance_tests(self) -> BalanceTests:
         return BalanceTests(self.errors.model)
 
-    def _test_as_read(self, out: _Block, reading: Floats, follows: Flags) -> None:
-        model, losses = self.errors.model, None
+    def _test_as_read(self, out: _Block, reading: Floats, follows: Flags) -> NDArray[np.int8]:
+        """The tests and the estimates that reconcile gives. It returns each row's trouble."""
+        model, losses, trouble = self.errors.model, None, np.empty(len(reading), np.int8)
         if self.stated.nodes.size:
             losses = self.stated.losses(model.node_flows(reading), follows)
         for run in model.runs(len(reading)):
             tests = model.test(*model.stated(reading[run], losses and losses.at(run)))
             out["z"][run], out["chi2"][run] = tests.z[:, : model.sensors], tests.chi2
             out["z"][run, model.periods.own :], out["dof"][run] = np.nan, tests.dof
+            out["estimate"][run], out["sd"][run] = tests.estimate, tests.sd
+            trouble[run] = tests.imprecise * _ILL_CONDITIONED
             out["balance_z"][run] = self._balance_tests(reading[run])
             out["p_measurement"][run] = _largest_test(out["z"][run])
             out["p_balance"][run] = _largest_test(out["balance_z"][run])
-        out["p_value"][:] = global_test(out["chi2"], out["dof"])
+        out["p_value"][:] = out["clean_p_value"][:] = global_test(out["chi2"], out["dof"])
+        return trouble
 
     def _estimate(
-        self, out: _Block, value: Floats, sd: Floats, aside: Flags
-    ) -> tuple[NDArray[np.int8], Integers]:
-        """The estimates and the faults' sizes. It returns each row's trouble and its dof."""
-        model, sensors = self.errors.model, self.errors.model.sensors
-        trouble, dof = np.empty(len(value), np.int8), np.empty(len(value), np.int64)
-        for run in model.runs(len(value)):
-            tests = model.test(value[run], sd[run], aside[run])
+        self,
+        out: _Block,
+        rows: Integers,
+        value: Floats,
+        sd: Floats,
+        aside: Flags,
+        trouble: NDArray[np.int8],
+    ) -> NDArray[np.int32]:
+        """The estimates and the faults' sizes in some rows. It returns the dof of all rows."""
+        model, sensors, dof = self.errors.model, self.errors.model.sensors, out["dof"].copy()
+        for name in ("bias", "bias_sd", "leak", "leak_sd"):
+            out[name].fill(np.nan)
+        for run in model.runs(rows.size):
+            tests, own = model.test(value[run], sd[run], aside[run]), rows[run]
             if self._discount_outliers(tests, sd[run], aside[run]):
                 tests = model.test(value[run], sd[run], aside[run])
-            out["estimate"][run], out["sd"][run], dof[run] = tests.estimate, tests.sd, tests.dof
-            out["clean_p_value"][run] = global_test(tests.chi2, tests.dof)
-            trouble[run] = tests.imprecise * _ILL_CONDITIONED
-            size_sd = np.where(
-                aside[run] & model.can_fail & ~np.isnan(tests.z), tests.size_sd, np.nan
-            )
+            out["estimate"][own], out["sd"][own], dof[own] = tests.estimate, tests.sd, tests.dof
+            out["clean_p_value"][own] = global_test(tests.chi2, tests.dof)
+            trouble[own] = tests.imprecise * _ILL_CONDITIONED
+            is_sized = aside[run] & model.can_fail & ~np.isnan(tests.z)
+            size_sd = np.where(is_sized, tests.size_sd, np.nan)
             for ending, table in (("", tests.z * size_sd), ("_sd", size_sd)):
-                out["bias" + ending][run] = table[:, :sensors]
-                out["leak" + ending][run] = table[:, sensors:]
-        return trouble, dof
+                out["bias" + ending][own] = table[:, :sensors]
+                out["leak" + ending][own] = table[:, sensors:]
+        return dof
 
     def _discount_outliers(self, tests: Tests, sd: Floats, aside: Flags) -> bool:
         """Under heavy tails, widen the sd of each row's worst reading until its test is usual."""
@@ -167,7 +182,7 @@ class Rows:
             trouble[run] = found.trouble
 
     def _add_lasting_sd(self, out: _Block) -> None:
-        """No row can check what the mean row cannot. That error grows with the flow as its sd does."""
+        """Add the calibration error that no balance can see. It grows with the flow."""
         model, calibration = self.errors.model, self.errors.calibration
         scaled = np.flatnonzero(calibration.usual_sd > 0)
         for run in model.runs(len(out["sd"])):

@@ -20,7 +20,10 @@ def as_swap(evidence: Evidence, fault: Fault, correlation: Floats, price: float)
     if rows.size < FROZEN_ROWS or fault.kind in ("frozen", "saturated"):
         return []
     sample = rows[np.linspace(0, rows.size - 1, _SAMPLE_ROWS).astype(np.int64)]
-    for pair in _likely_pairs(evidence, fault.target, sample, correlation):
+    pairs = _likely_pairs(evidence, fault.target, sample, correlation)
+    # A regular fault has sure ends, which rule out most pairs without a solution.
+    pairs = [x for x in pairs if fault.error is None or _cross_over(evidence.reading[:, x], rows)]
+    for pair in pairs:
         (before, chi2_before), (after, chi2_after) = (
             _solved(evidence, sample, swapped) for swapped in ([], pair)
         )
@@ -33,8 +36,7 @@ def as_swap(evidence: Evidence, fault: Fault, correlation: Floats, price: float)
         every = np.arange(evidence.rows)
         gain = np.nan_to_num(_solved(evidence, every, [])[1] - _solved(evidence, every, pair)[1])
         rows = rows_of(faulty_runs(gain, price, price / CLIP))
-        difference = np.nan_to_num(np.subtract(*evidence.reading[:, pair].T))
-        if rows.size >= FROZEN_ROWS and _changes_at_once(difference, rows):
+        if rows.size >= FROZEN_ROWS and _cross_over(evidence.reading[:, pair], rows):
             drop, (first, second) = float(gain[rows].sum()), pair
             return [
                 Fault(own, "swap", rows, None, drop, drop - price, partner=other)
@@ -86,12 +88,17 @@ def _solved(evidence: Evidence, rows: Integers, pair: list[int]) -> tuple[Floats
     return tests.z, tests.chi2
 
 
-def _changes_at_once(difference: Floats, rows: Integers) -> bool:
-    """Whether the two readings cross over at each end of the swap, as chance likenesses do not."""
+def _cross_over(pair: Floats, rows: Integers) -> bool:
+    """Whether each reading takes up the other's at the ends, as chance likenesses do not."""
     for edge in (rows[0], rows[-1] + 1):
-        before, after = (
-            difference[max(x, 0) : x + FROZEN_ROWS] for x in (edge - FROZEN_ROWS, edge)
-        )
-        if min(edge, difference.size - edge) >= FROZEN_ROWS and before.sum() * after.sum() > 0:
-            return False
+        if min(edge, len(pair) - edge) >= FROZEN_ROWS:
+            before, after = (
+                robust.median(pair[x : x + FROZEN_ROWS]) for x in (edge - FROZEN_ROWS, edge)
+            )
+            gap, gap_after = before[0] - before[1], after[0] - after[1]
+            moved = (after - before) * np.array([-1, 1]) * np.sign(gap)
+            if gap * gap_after > 0 or (
+                gap * gap_after < 0 and moved.sum() > CLIP**2 * moved.min() > -moved.sum()
+            ):
+                return False
     return True

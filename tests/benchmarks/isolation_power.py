@@ -16,8 +16,12 @@ def single_snapshots(name, rows=50_000):
     alone = {one: (result[one] == biased).all("sensor").mean() for one in ("faulty", "suspect")}
     report(f"{name}: false alarms per clean row", clean.sizes["episode"] / rows)
     report(f"{name}: published power", published)
-    report(f"{name}: power", float(alone["faulty"]), at_least=round(published - 0.02, 3))
-    report(f"{name}: power, with no other meter even suspect", float(alone["suspect"]))
+    report(
+        f"{name}: only the biased meter is set aside",
+        float(alone["faulty"]),
+        at_least=round(published - 0.02, 3),
+    )
+    report(f"{name}: it is named alone, with no other meter suspect", float(alone["suspect"]))
 
 
 if __name__ == "__main__":
@@ -30,11 +34,12 @@ if __name__ == "__main__":
         rate, ours, theirs = trials.several_biases(50_000, biases)
         report("false-alarm rate of both", rate)
         report(f"serial elimination names just the right {biases}", theirs)
-        report("isolate does", ours, at_least=theirs if biases == 3 else None)
+        report("isolate does", ours, at_least=theirs)
 
     heading("500 rows of steam-metering, default options")
     steam = trials.published_study("steam-metering")[0]
     report("right meter, for a bias in 48 rows", trials.lasting_bias(28 * 30), at_least=0.65)
+    report("the same, for 2 sd in 60 rows", trials.lasting_bias(28 * 10, (2, 2), 60))
     for autocorrelation, most in ((0.0, 0.1), (0.8, 0.3)):
         counts = trials.false_episodes(steam, 500, autocorrelation=autocorrelation)
         report(

@@ -107,7 +107,7 @@ def isolation(folder):
         runs = [[run_stage(one, folder) for one in ("isolate", "reconcile")] for _ in range(2)]
         ours, plain = (min(usages) for usages in zip(*runs, strict=True))
         report(f"{faults}: meterwise isolate", ours.seconds, "s")
-        report(f"{faults}: ratio to reconcile", ours.seconds / plain.seconds, "x", at_most=5)
+        report(f"{faults}: ratio to reconcile", ours.seconds / plain.seconds, "x", at_most=3)
         size = (folder / "isolate.html").stat().st_size / 1e6
         report(f"{faults}: size of the report", size, "MB", at_most=15)
         report(f"{faults}: peak memory", max(one.gigabytes for one, _ in runs), "GB", at_most=1.5)

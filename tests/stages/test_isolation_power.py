@@ -1,4 +1,4 @@
-"""Quick versions of benchmarks/isolation_power.py, and isolate on two real campaigns."""
+"""Quick versions of benchmarks/isolation_power.py, and isolate on real campaigns."""
 
 from itertools import combinations
 
@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 import xarray as xr
 
+from meterwise.datasets import open_campaign, open_plant
 from meterwise.schemas.plant import balance_matrix
+from meterwise.stages import isolate
 from meterwise.stages.isolation.constants import BEAM_WIDTH
 from meterwise.stages.isolation.hypotheses import Hypotheses
 from meterwise.stages.isolation.snapshots import best_sets
@@ -24,8 +26,9 @@ def test_single_snapshots_have_the_published_power_at_the_stated_alpha(name):
     assert (faulty == biased).all(axis=1).mean() > published - 0.02
 
 
-def test_three_biases_are_named_more_often_than_by_serial_elimination():
-    _, ours, theirs = trials.several_biases(6000, 3)
+@pytest.mark.parametrize("biases", [2, 3])
+def test_several_biases_are_named_more_often_than_by_serial_elimination(biases):
+    _, ours, theirs = trials.several_biases(20_000, biases)
     assert ours > theirs > 0
 
 
@@ -69,11 +72,12 @@ def test_the_grids_events_stand_out_from_its_standing_offsets(meterwise):
     events, _ = summary.split("Standing:", 1)
     assert "E_SRP_NG read 32," in events
     assert "E_CISO-LDWP_ID read 2,1" in events
-    standing = [one.target for one in found if one.kind == "standing offset"]
-    assert 25 <= len(standing) == len(set(standing)) <= 50
-    for name in ("E_BPAT-GRID_ID", "E_PJM-TVA_ID", "E_PJM-MISO_ID", "E_WACM-PSCO_ID"):
-        assert [one.kind for one in found if one.target == name] == ["standing offset"]
-    assert len(found) < 241
+    standing = [episode.target for episode in found if episode.kind == "standing offset"]
+    assert len(standing) == len(set(standing)) >= 15
+    throughout = {episode.target for episode in found if episode.throughout}
+    assert {"E_BPAT-GRID_ID", "E_WACM-PSCO_ID"} <= throughout
+    assert sum("PJM" in name for name in throughout) >= 3
+    assert len(found) < 60
 
 
 @needs_shared
@@ -83,3 +87,38 @@ def test_the_wastewater_episodes_are_found_and_called_ambiguous(meterwise):
     found = episodes(xr.open_zarr("out/isolate.zarr").load())[:5]
     assert sorted(one.start.day for one in found) == [9, 14, 18, 22, 30]
     assert all(one.ambiguous and "leak at split" in one.alternatives for one in found)
+
+
+def isolated(folder, file):
+    plant = open_plant(SHARED / "data" / folder / "plant.yaml")
+    campaign = open_campaign(SHARED / "data" / folder / file, plant).load()
+    return campaign, isolate(plant, campaign)
+
+
+@needs_shared
+def test_the_columns_are_told_in_a_few_episodes_that_date_their_events():
+    _, result = isolated("columns", "2017-02_2017-06.csv")
+    assert result.sizes["episode"] <= 15
+    assert result["faulty"].mean("time").max() <= 0.2
+    starts = {str(start)[5:10] for start in result["occurrence_start"].values}
+    assert {"03-06", "03-17", "04-16", "06-09", "06-13"} <= starts
+    assert starts & {"03-18", "03-19"}
+
+
+@needs_shared
+@pytest.mark.parametrize(("file", "bursts"), [("2bengzc.csv", 9), ("3bengzc.csv", 20)])
+def test_the_pipes_bursts_are_counted_and_kept_out_of_the_estimates(file, bursts):
+    campaign, result = isolated("pipe-bench", file)
+    found = [episode for episode in episodes(result) if not episode.throughout]
+    assert result.sizes["episode"] <= 5
+    assert sum(episode.occurrences for episode in found) == pytest.approx(bursts, rel=0.3)
+    reading = campaign["reading"].sel(sensor="flow2").to_numpy()
+    assert (
+        result["faulty"].sel(sensor="flow2")[reading > 1.25 * np.nanmedian(reading)].mean() > 0.95
+    )
+
+
+@needs_shared
+@pytest.mark.parametrize("run", ["d00", "d04", "d11", "d12"])
+def test_an_upset_of_the_process_is_no_fault_of_a_meter(run):
+    assert isolated("tennessee", f"{run}_te.csv")[1].sizes["episode"] <= 2

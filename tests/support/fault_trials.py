@@ -63,15 +63,15 @@ def several_biases(rows, biases, alpha=0.1):
     return rate, (ours == biased).all(axis=1).mean(), (theirs == biased).all(axis=1).mean()
 
 
-def lasting_bias(trials):
-    """How often the first episode names the meter that is 2 to 7 sd off in 48 rows of 500."""
+def lasting_bias(trials, sizes=(2, 7), rows=48):
+    """How often the first episode names the meter that is some sd off in some rows of 500."""
     plant, sd, _ = published_study("steam-metering")
     names, random = plant["sensor"].to_numpy().tolist(), np.random.default_rng(3)
     hits = 0
     for trial in range(trials):
-        sensor, start = trial % sd.size, int(random.integers(500 - 48 + 1))
-        size = random.uniform(2, 7) * random.choice([-1, 1]) * sd[sensor]
-        faults = [Fault(names[sensor], size, start, start + 48)]
+        sensor, start = trial % sd.size, int(random.integers(500 - rows + 1))
+        size = random.uniform(*sizes) * random.choice([-1, 1]) * sd[sensor]
+        faults = [Fault(names[sensor], size, start, start + rows)]
         result = isolate(plant, simulate_campaign(plant, 500, seed=trial, faults=faults))
         hits += result["episode_target"].to_numpy().tolist()[:1] == [names[sensor]]
     return hits / trials

@@ -1,0 +1,38 @@
+"""How the time of isolate grows with the plant, when 3 % of the meters are at fault."""
+
+import time
+
+import numpy as np
+
+from benchmarks.harness import heading, report
+from meterwise.datasets import Fault, simulate_campaign, simulate_plant
+from meterwise.stages import isolate
+
+ROWS = 720
+
+
+def seconds_for(streams):
+    """Each faulty meter is a fifth off, for 50 to 300 rows."""
+    plant, random = simulate_plant(streams), np.random.default_rng(0)
+    guilty = random.choice(plant["sensor"].to_numpy(), max(1, round(0.03 * streams)), replace=False)
+    starts, lengths = random.integers([0, 50], [ROWS - 120, 300], (guilty.size, 2)).T
+    faults = [
+        Fault(sensor, random.choice([0.8, 1.2]), start, start + length, "gain")
+        for sensor, start, length in zip(guilty, starts, lengths, strict=True)
+    ]
+    campaign = simulate_campaign(plant, ROWS, gaps=0.02, faults=faults)
+    started = time.perf_counter()
+    result = isolate(plant, campaign)
+    seconds = time.perf_counter() - started
+    return seconds, np.isin(guilty, result["sensor"][result["suspect"].any("time")]).mean()
+
+
+if __name__ == "__main__":
+    heading(f"{ROWS} rows, with 3 % of the meters at fault")
+    seconds_for(30)  # loads the compiled kernels
+    times = {}
+    for streams in (300, 3000):
+        times[streams], share = seconds_for(streams)
+        report(f"{streams:,} streams", times[streams], "s")
+        report("  share of the faulty meters that are named", share)
+    report("ratio", times[3000] / times[300], "x", at_most=12)
