@@ -35,7 +35,7 @@ def with_episodes(occurrences: pd.DataFrame, rows: int, pool: bool) -> pd.DataFr
             for at, row in table["start"][is_brief & (table["target"] == target)].items():
                 gap = np.maximum(own["start"] - row, row + 1 - own["stop"])
                 if ((gap > 0) & (gap <= SPIKE_ROWS)).any():
-                    label[at] = label[gap[gap > 0].idxmin()]
+                    label[np.array(at)] = label[np.array(gap[gap > 0].idxmin())]
     return table.assign(episode=label)
 
 
@@ -66,7 +66,7 @@ def _is_same_fault(before: Any, after: Any, rows: int) -> bool:
     adjoins = -SPIKE_ROWS <= after.start - before.stop <= max(SPIKE_ROWS, THROUGHOUT * shorter)
     if before.kind in _SIZED_BY_ERROR and after.kind in _SIZED_BY_ERROR and adjoins:
         noise = np.hypot(before.error_sd, after.error_sd)
-        return (
+        return bool(
             before.is_irregular
             or after.is_irregular
             or _alike(before.last_error, after.first_error, noise)
@@ -74,7 +74,7 @@ def _is_same_fault(before: Any, after: Any, rows: int) -> bool:
     if before.kind != after.kind or before.kind == "drift" or before.partner != after.partner:
         return False
     if before.is_separate or after.is_separate:
-        return adjoins
+        return bool(adjoins)
     if before.fault == after.fault:
         return True
     if before.kind in _SIZED_BY_ERROR:
@@ -209,7 +209,9 @@ def occurrence_table(
     occurrences: pd.DataFrame, episodes: pd.DataFrame, time: NDArray[Any]
 ) -> dict[str, Any]:
     """The result's variables along `occurrence`."""
-    table = occurrences.assign(episode=episodes.index.get_indexer(occurrences["episode"]) + 1)
+    table = occurrences.assign(
+        episode=episodes.index.get_indexer(pd.Index(occurrences["episode"])) + 1
+    )
     table = table.sort_values(["episode", "start"])
     run = (table["start"] != table.groupby("episode")["stop"].shift()).cumsum()
     runs = table.groupby(run).agg({"episode": "first", "start": "min", "stop": "max"})

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -84,7 +85,7 @@ class Fit:
     def best(self, starts: Sequence[Integers]) -> Fault | None:
         """The best fault that grows from any of some sets of rows, if one lowers the objective."""
         forms: list[_Form] = [shapes.step, shapes.drift]
-        found: list[Fault | None] = []
+        found, visited = list[Fault | None](), set[tuple[_Form, bytes]]()
         if self.target < self.evidence.model.sensors and self.series.rows.size:
             forms += [shapes.noise, shapes.gain, shapes.clock] if not self._is_gauge else []
             found += self._stuck()
@@ -92,7 +93,7 @@ class Fit:
             inside = np.zeros(self.evidence.rows, np.bool_)
             inside[rows] = True
             inside = inside[self.series.rows]
-            found += [self._grown(form, inside) for form in forms]
+            found += [self._grown(form, inside, visited) for form in forms]
         faults = [fault for fault in found if fault and fault.score > 0]
         best = max(faults, key=lambda fault: fault.score, default=None)
         steps = [fault for fault in faults if fault.kind == "step" and fault.error is not None]
@@ -108,14 +109,20 @@ class Fit:
         error[step.rows] = step.error
         rest = replace(self, series=series._replace(z=series.z - error[series.rows] / series.sd))
         is_off = np.abs(rest.series.z - rest._base(~np.isin(series.rows, step.rows))) > CLIP
-        second = rest._grown(shapes.step, is_off & ~np.isin(series.rows, step.rows))
+        second = rest._grown(shapes.step, is_off & ~np.isin(series.rows, step.rows), set())
         return bool(second and not second.is_irregular and step.score + second.score > whole.score)
 
-    def _grown(self, form: _Form, inside: Flags) -> Fault | None:
-        """Fit the form to the rows and the rows to the form, in turn."""
-        shape = None
+    def _grown(self, form: _Form, inside: Flags, visited: set[tuple[_Form, bytes]]) -> Fault | None:
+        """Fit the form to the rows and the rows to the form, in turn.
+
+        Rows that another start has `visited` would only lead to the same fault again.
+        """
+        shape, path = None, set[tuple[_Form, bytes]]()
         runs = runs_of(np.flatnonzero(inside))
         for _ in range(_PASSES):
+            if (form, inside.tobytes()) in visited:
+                return None
+            path.add((form, inside.tobytes()))
             base = self._base(~inside)
             series = self.series.rebased(base)
             if not inside.any() or (shape := form(series, inside)) is None:
@@ -136,7 +143,10 @@ class Fit:
             inside[rows_of(runs)] = True
             if np.array_equal(before, inside):
                 break
-        return self._scored(shape, base, inside, runs) if shape and inside.any() else None
+        visited |= path
+        if shape and shape.is_credible and inside.any():
+            return self._scored(shape, base, inside, runs)
+        return None
 
     def _scored(self, shape: Shape, base: float, inside: Flags, runs: Integers) -> Fault | None:
         series, kind = self.series.rebased(base), shape.kind
@@ -242,12 +252,12 @@ class Fit:
     def _without_fault(self) -> float:
         """The objective if there is no fault, with the best base for that."""
         z, reach = self.series.z, self.series.reach
-        bases = self._base(reach > 0), float(z @ reach / max(reach @ reach, 1e-300))
+        bases = self._base(reach > 0), float(z @ reach / max(float(reach @ reach), 1e-300))
         return float(
             min(self._surprise(z - base * reach).sum() + self._prior(base) for base in bases)
         )
 
-    def _price(self, length: Floats, is_plain: bool) -> tuple[Floats, Floats]:
+    def _price(self, length: Any, is_plain: bool) -> tuple[Any, Any]:
         """v(L) and the penalty. A change in most rows is as hard to see as one in the rest."""
         rows = self.series.rows.size
         if np.isfinite(self.standing_penalty):

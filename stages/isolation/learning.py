@@ -247,14 +247,15 @@ def sd_factors(evidence: Evidence, lag: int) -> Floats:
     if evidence.rows < MIN_ROWS:
         return factor
     first = np.unique(np.linspace(0, evidence.rows - lag - 1, _PAIRS).astype(np.int64))
-    rows = np.r_[first, first + lag]
+    rows, place = np.unique([first, first + lag], return_inverse=True)
+    earlier, later = place.reshape(2, -1)
     value, sd, aside = evidence.value[rows], evidence.sd[rows], evidence.aside[rows]
     for _ in range(_VARIANCE_STEPS):
         sd[:, sensors] = replace(errors, pooled=True, sd_factor=factor).sd(
             value[:, sensors], testing=False
         )
         z = np.where(aside, np.nan, model.test(value, sd, aside).z)[:, sensors]
-        change = (z[first.size :] - z[: first.size]) / np.sqrt(2)
+        change = (z[later] - z[earlier]) / np.sqrt(2)
         pairs = np.count_nonzero(~np.isnan(change), axis=0)
         log_sd = np.log(np.maximum(robust.size(change), QUIETEST))
         judged, chance = pairs >= MIN_ROWS / 2, 2 / np.sqrt(np.maximum(pairs, 1))
@@ -264,8 +265,9 @@ def sd_factors(evidence: Evidence, lag: int) -> Floats:
         common = _shrunk(np.median(wanted[judged]), np.median(chance[judged]) / 2)
         wanted = np.exp(np.where(judged, common + _shrunk(wanted - common, chance), 0.0))
         wanted = np.maximum(wanted, QUIETEST)[model.periods.source]
-        factor, settled = wanted, np.abs(np.log(wanted / factor)).max() < _SETTLED / 2
-        if settled:
+        # In a large plant a few factors always creep on, and they must not hold up the rest.
+        moving, factor = np.abs(np.log(wanted / factor)) > _SETTLED / 2, wanted
+        if moving.mean() < _SETTLED:
             break
     return factor
 

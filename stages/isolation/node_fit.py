@@ -109,14 +109,15 @@ def _mix(points: _Points, moves: Floats, stated_sd: Floats) -> Floats:
     for a meter's gain error, which a long lag would otherwise be fitted to.
     """
     known = ~np.isnan(points.values[:, 0])
-    values, scale, part = (table[known] for table in points)
+    values, scale, part = points.values[known], points.scale[known], points.part[known]
     seen, regressors = values[:, 0], np.column_stack([-values[:, 1], values[:, 1:]])
     mix, count = np.zeros(regressors.shape[1]), regressors.shape[1]
     for _ in range(4):
         left, noise = seen - regressors @ mix, _noise(seen - regressors @ mix, scale, stated_sd)
         variance = noise**2 + (ACCUMULATION_DOUBT * (seen - left)) ** 2 + (left / CLIP) ** 2
         weight = _trust(moves[known], noise) / variance
-        triangle = np.linalg.qr(np.column_stack([regressors, seen]) * np.sqrt(weight)[:, None], "r")
+        weighted = np.column_stack([regressors, seen]) * np.sqrt(weight)[:, None]
+        triangle = np.asarray(np.linalg.qr(weighted, "r"))
         # No lag is kept that the imbalance can do without.
         fits = [
             nnls(triangle[:, :used], triangle[:, -1], maxiter=999) for used in range(2, count + 1)

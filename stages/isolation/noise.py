@@ -10,7 +10,7 @@ from meterwise.stages.core.compiled import Floats, Integers, kernel
 from meterwise.stages.isolation import robust
 from meterwise.stages.isolation.constants import CLIP, FAR, MIN_ROWS, SHOULDER, SURE, TAIL_POWER
 
-_LENGTHS = 2.0 ** np.arange(25)
+_LENGTHS: Floats = np.exp2(np.arange(25.0))
 _SLOW_SHARES = np.array([0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.96, 0.99, 1.0])
 _FEWEST_BENDS = 16
 _LARGEST_Z = 1e6  # one absurd test would wipe out the digits of a running sum
@@ -46,10 +46,8 @@ class Noise(NamedTuple):
         as_stated = self.averaged(length, target) / np.clip(
             self.variance[0, target], 1 / CLIP**2, 1.0
         )
-        return np.maximum(
-            np.maximum(as_stated, 1.0),
-            self.wander[target] ** 2 * np.asarray(length),
-        )
+        wandering = self.wander[target] ** 2 * np.asarray(length)
+        return np.asarray(np.maximum(np.maximum(as_stated, wandering), 1.0))
 
     def averaged(self, length: ArrayLike, target: Integers | int | slice = slice(None)) -> Floats:
         """The variance of a sum of `length` tests over that length, as it was measured."""
@@ -57,6 +55,10 @@ class Noise(NamedTuple):
         column, octave = np.arange(self.knee.size)[target], octave.astype(np.int64)
         below, above = self.variance[octave, column], self.variance[octave + 1, column]
         return np.asarray(below + part * (above - below))
+
+    def measured(self, length: int, target: int) -> float:
+        """v(L) as it was measured, with no allowance but that it is at least 1."""
+        return max(float(self.averaged(length, target)), 1.0)
 
     def normalised(self, z: Floats) -> Floats:
         """The tests, with each heavy tail drawn in to the normal test that is as rare."""

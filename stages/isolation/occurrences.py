@@ -40,6 +40,7 @@ COLUMNS: dict[str, Any] = {
     "partner": np.int64,
     **dict(zip(Verdict._fields, (object, float, np.int64, object, object), strict=True)),
 }
+_UNSTATED = {"fault": -1, "partner": -1, "is_irregular": False, "size": np.nan, "size_sd": np.nan}
 _LARGEST = 1e300
 
 
@@ -81,9 +82,10 @@ class Recorder:
         targets = np.flatnonzero(calibration.standing)
         if not targets.size:
             return joined([])
-        tables = mean.value, mean.sd, model.with_copies(calibration.standing)
-        value, sd, aside = (np.tile(row, (targets.size, 1)) for row in tables)
-        aside &= ~model.with_copies(np.arange(model.count) == targets[:, None])
+        value, sd = (np.tile(row, (targets.size, 1)) for row in (mean.value, mean.sd))
+        aside = model.with_copies(calibration.standing) & ~model.with_copies(
+            np.arange(model.count) == targets[:, None]
+        )
         drop = np.nan_to_num(model.test(value, sd, aside).z ** 2) * (model.can_fail & ~aside)
         drop[:, model.sole_gauge] = 0.0
         prior, equal = thresholds.priors.penalty(slice(None), 1), equals(model, drop, targets, True)
@@ -113,7 +115,7 @@ class Recorder:
         size_sd, length = evidence.size_sd[:, target], fault.rows.size
         inflation = evidence.errors.noise.inflation(length, target)
         # The error is reckoned from a base, which the other rows give with an error of their own.
-        averaged = max(evidence.errors.noise.averaged(length, target), 1.0)
+        averaged = evidence.errors.noise.measured(length, target)
         averaged *= evidence.rows / max(evidence.rows - length, evidence.rows / 8)
         verdict, kind = self._verdict(fault), fault.kind
         if target >= self._model.sensors:
@@ -125,7 +127,7 @@ class Recorder:
                 continue
             own = error[sized] + self._clipped_off(sized, np.full(sized.size, target))
             mean, count = (own / sized.size).sum() if sized.size else np.nan, max(sized.size, 1)
-            ends = mean, mean
+            ends = np.array([mean, mean])
             if fault.kind == "drift" and sized.size > SPIKE_ROWS:
                 line = np.polyfit(sized - start, own, 1, w=1 / size_sd[sized])
                 ends = np.polyval(line, [0, stop - start - 1])
@@ -158,9 +160,7 @@ class Recorder:
         if fault.kind == "swap":
             return Verdict((fault.target,), 1.0, -1, "", ())
         rivals = rivalry(evidence, fault)
-        drop = rivals.drop[None] / max(
-            evidence.errors.noise.averaged(fault.rows.size, fault.target), 1.0
-        )
+        drop = rivals.drop[None] / evidence.errors.noise.measured(fault.rows.size, fault.target)
         equal = equals(self._model, drop, target, lasting=True)
         if fault.kind in OWN_KINDS:
             return Verdict((fault.target,), 1.0, -1, fault.kind * int(equal.sum() > 1), ())
@@ -230,6 +230,13 @@ def _columns(verdicts: list[Verdict]) -> dict[str, Any]:
     return {name: [getattr(verdict, name) for verdict in verdicts] for name in Verdict._fields}
 
 
-def _table(content: Any) -> pd.DataFrame:
-    table = pd.DataFrame(content).reindex(columns=list(COLUMNS))
-    return table.fillna({"fault": -1, "partner": -1, "is_irregular": 0}).astype(COLUMNS)
+def _table(content: dict[str, Any] | list[dict[str, Any]]) -> pd.DataFrame:
+    """From columns or from records. A single value fills its column."""
+    if isinstance(content, list):
+        content = {name: [record[name] for record in content] for name in COLUMNS}
+    content = _UNSTATED | content
+    columns = {name: np.empty(len(content["target"]), kind) for name, kind in COLUMNS.items()}
+    for name, column in columns.items():
+        given = content[name]
+        column[:] = np.fromiter(given, column.dtype) if isinstance(given, list) else given
+    return pd.DataFrame(columns, copy=False)

@@ -8,6 +8,7 @@ from meterwise.stages.core.compiled import Floats, Integers
 from meterwise.stages.isolation import robust
 from meterwise.stages.isolation.constants import (
     COARSEST,
+    FAR,
     FROZEN_ROWS,
     MIN_ROWS,
     STRAIGHT_SHARE,
@@ -24,13 +25,16 @@ class Recording(NamedTuple):
 
     A reading of zero may stand for any flow below `cut_off`. `resolution` is the least change that
     a rounded or compressed tag records, and 0 for any other. `repeats` is the chance that a new
-    value is repeated, and `roughness` the usual change from one row to the next.
+    value is repeated, and `roughness` the usual change from one row to the next. `usual` is
+    the size of a reading while the plant runs, and `usual_sd` its stated sd.
     """
 
     largest: Floats
     cut_off: Floats
     resolution: Floats
     repeats: Floats
+    usual: Floats
+    usual_sd: Floats
     roughness: Floats
 
     @classmethod
@@ -60,7 +64,7 @@ class Recording(NamedTuple):
         repeats = (np.sum(moves[:-1] & (change[1:] == 0), axis=0) + 1) / (moves.sum(axis=0) + 2)
         repeats[resolution > 0] = 1.0  # such a tag may repeat for as long as the flow is calm
         roughness = np.fmax(robust.size(change), resolution)
-        return cls(largest, cut_off * learns, resolution * learns, repeats, roughness)
+        return cls(largest, cut_off * learns, resolution * learns, repeats, usual, sd, roughness)
 
     def clipped(self, reading: Floats) -> Floats:
         """The readings with any wild ones brought into range."""
@@ -71,4 +75,7 @@ class Recording(NamedTuple):
         coarse = self.resolution[sensor] / 3
         if not self.cut_off[sensor].any():
             return coarse
+        # While a plant starts or stops, its meters are out of step by more than a low flow's sd.
+        is_low = (np.abs(reading) < self.usual[sensor] / 2) & (self.cut_off[sensor] > 0)
+        coarse = np.maximum(coarse, is_low * self.usual_sd[sensor] / FAR)
         return np.asarray(np.maximum(coarse, (reading == 0) * self.cut_off[sensor]))

@@ -67,7 +67,7 @@ def _drops(
     cells, is_target = np.ix_(fault.rows, related), related == fault.target
     z, size_sd = evidence.z[cells], evidence.size_sd[cells]
     own = z[:, is_target]
-    is_open = ~np.isnan(own) & ~evidence.lone[cells].any(axis=1)[:, None]
+    is_open = ~np.isnan(own) & ~evidence.lone[cells].any(axis=1, keepdims=True)
     is_open = is_open & (~evidence.aside[cells] | is_target)
     if fault.error is None:
         if is_found:
@@ -151,7 +151,8 @@ class Judge:
         if len(group) < 2:
             return ()
         model, group = self._model, group[:_MOST_COMPARED]
-        value, sd, aside = (np.tile(row, (len(group), 1)) for row in (value, sd, aside))
+        value, sd = (np.tile(row, (len(group), 1)) for row in (value, sd))
+        aside = np.tile(aside, (len(group), 1))
         aside[:, target] = False
         aside[np.arange(len(group)), group] = True
         tests = model.test(value, sd, aside)

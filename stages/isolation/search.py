@@ -211,7 +211,7 @@ class Search:
         is_nested = any(np.isin(x.rows, rows).any() for x in without for rows in taken)
         if taken and not is_nested:
             is_free = ~np.isin(fit.series.rows, np.concatenate(taken))
-            beside = replace(fit, series=Series(*(column[is_free] for column in fit.series)))
+            beside = replace(fit, series=Series._make(column[is_free] for column in fit.series))
             if fault := beside.best(starts):
                 return fault
         return fit.best(starts)
@@ -267,7 +267,7 @@ class Search:
     def _best_target(self, fault: Fault, rivals: Rivalry) -> Fault:
         """The rival that fits best; among equals, the one whose own readings show the fault."""
         evidence, witness, size = self._evidence, fault.target, fault.rows.size
-        drop = rivals.drop / max(evidence.errors.noise.averaged(size, witness), 1.0)
+        drop = rivals.drop / evidence.errors.noise.measured(size, witness)
         odds = drop - self._thresholds.priors.penalty(slice(None), size)
         best = int(odds.argmax())
         if fault.kind not in OWN_KINDS[:2] and odds[best] > odds[witness] + EQUAL_FIT:
@@ -281,7 +281,7 @@ class Search:
         top = max(by_target.values(), key=lambda own: own.score + SHAPE_PENALTY * (own is fault))
         if top.kind in OWN_KINDS:
             return top
-        (named,), _ = singled_out(fault_clues(evidence, fits[0], rivals.ratio), equal)
+        (named,), _ = singled_out(fault_clues(evidence, fault, rivals.ratio), equal)
         return by_target.get(int(named), fault)
 
     def _enter(self, faults: Sequence[Fault], drop: float) -> list[Change]:

@@ -8,7 +8,7 @@ from scipy import fft
 
 from meterwise.stages.core.compiled import Flags, Floats, Integers
 from meterwise.stages.isolation import robust
-from meterwise.stages.isolation.constants import CLIP, RATIO_TOLERANCE, UNIT_RATIOS
+from meterwise.stages.isolation.constants import CLIP, COARSEST, RATIO_TOLERANCE, UNIT_RATIOS
 from meterwise.stages.isolation.evidence import Evidence, Fault
 
 _NAMED_RATIOS = np.array([-1.0, *UNIT_RATIOS, *(1 / ratio for ratio in UNIT_RATIOS)])
@@ -72,6 +72,7 @@ class Shape(NamedTuple):
     """`residual` is what a fault of this form would leave of z, in every row of a series.
 
     `stretch` turns that into the units of the faulty reading, so that all kinds compare alike.
+    A shape that is not `is_credible` may become so once it has found its rows.
     """
 
     kind: str
@@ -79,6 +80,7 @@ class Shape(NamedTuple):
     stretch: Floats | float = 1.0
     size: float = np.nan
     size_sd: float = np.nan
+    is_credible: bool = True
 
 
 def step(series: Series, inside: Flags) -> Shape:
@@ -109,7 +111,7 @@ def gain(series: Series, inside: Flags) -> Shape | None:
     truth = series.implied
     reading = series.implied + series.z * series.sd
     level, read = (truth / series.sd)[inside], (reading / series.sd)[inside]
-    flowing = np.abs(level) > CLIP
+    flowing = np.abs(truth[inside]) > COARSEST * robust.quantile(np.abs(truth), 0.9)
     if not flowing.any():
         return None
     ratio = float(np.median(read[flowing] / level[flowing]))
@@ -139,10 +141,11 @@ def clock(series: Series, inside: Flags) -> Shape | None:
     residual = reading - middle - padded[rows + reach - lag]
     # Some lag fits any short or flat stretch. A clock must follow the reading's own moves.
     explains = np.std(residual[inside]) < np.std(reading[inside]) / CLIP
-    if not (explains and 0 < CLIP * abs(lag) < inside.sum()):
-        return None
+    is_credible = bool(explains and CLIP * abs(lag) < inside.sum())
     sd = np.maximum(series.sd, np.interp(rows - lag, rows, series.sd))
-    return Shape("clock", residual / sd, sd / series.sd, float(lag), 0.5)
+    return (
+        Shape("clock", residual / sd, sd / series.sd, float(lag), 0.5, is_credible) if lag else None
+    )
 
 
 def _coefficient(regressor: Floats, z: Floats) -> float:

@@ -59,7 +59,9 @@ class Priors(NamedTuple):
 
         A bias that must be large in order to show is rarer in proportion, as under a Cauchy prior.
         """
-        shortfall = PLAUSIBLE_SHARE / np.maximum(self.own_share[target] * length, 1e-300)
+        shortfall = PLAUSIBLE_SHARE / np.maximum(
+            self.own_share[target] * np.asarray(length), 1e-300
+        )
         unlikely = np.clip(np.log(shortfall), 0.0, LARGEST_PENALTY)
         leak = np.where(np.less_equal(length, SPIKE_ROWS), *LEAK_PENALTIES)
         return np.where(self.is_leak[target], leak, unlikely)

@@ -20,7 +20,7 @@ def seconds_for(streams):
         Fault(sensor, random.choice([0.8, 1.2]), start, start + length, "gain")
         for sensor, start, length in zip(guilty, starts, lengths, strict=True)
     ]
-    campaign = simulate_campaign(plant, ROWS, gaps=0.02, faults=faults)
+    campaign = simulate_campaign(plant, ROWS, faults=faults)
     started = time.perf_counter()
     result = isolate(plant, campaign)
     seconds = time.perf_counter() - started

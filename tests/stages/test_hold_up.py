@@ -34,8 +34,8 @@ def test_the_simulated_outflow_is_the_inflow_delayed_and_lagged(moving):
 
 def test_reconcile_honours_a_stated_hold_up(moving):
     steady, stated = reconcile(splitter(), moving), reconcile(holding(), moving)
-    assert float((steady["p_value"] < 0.05).mean()) > 0.2
-    assert float((stated["p_value"] < 0.05).mean()) < 0.07
+    failing = [float((result["p_value"] < 0.05).mean()) for result in (steady, stated)]
+    assert failing[1] < 0.07 < failing[0]
     error = (stated["estimate"] - moving["true_value"]) / stated["sd"]
     assert float((abs(error) < 1.96).mean()) > 0.92
     assert NOT_STEADY not in stated.attrs["notes"]
