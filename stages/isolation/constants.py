@@ -98,7 +98,7 @@ SHOULDER = (3.7, 5.5)
 
 # The objective.
 
-STANDING_SHARE = 0.25
+STANDING_SHARE = 0.1
 """The share of alpha that goes to standing offsets. The rest goes to faults that have a date."""
 
 LEAK_PENALTIES = (2 * np.log(10), 2 * np.log(3))

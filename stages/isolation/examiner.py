@@ -153,12 +153,23 @@ def _found(sample: Evidence) -> set[tuple[int, str]]:
 
 
 def _keep_unusual_faults(sample: Evidence) -> None:
-    """An error with no form that fills most of the rows is how that meter usually behaves."""
-    formless = [x for x in sample.faults if x.is_irregular and x.kind in FORMLESS]
-    rows = np.zeros(sample.model.count)
+    """Put back into the rows whatever may be the meters' usual behaviour, to be learnt as noise.
+
+    That is an error with no form that fills most of the rows, and a brief or weak one that may be
+    the noise's own largest swing. Learning without those would bear them out.
+    """
+    formless = [fault for fault in sample.faults if fault.kind in FORMLESS]
+    irregular_rows = np.zeros(sample.model.count)
     for fault in formless:
-        rows[fault.target] += fault.rows.size
-    if usual := [fault for fault in formless if rows[fault.target] > sample.rows / 2]:
+        irregular_rows[fault.target] += fault.rows.size * fault.is_irregular
+
+    def is_usual(fault: Fault) -> bool:
+        size = np.sqrt(fault.drop / fault.rows.size)
+        is_brief = fault.rows.size < sample.rows / constants.MIN_ROWS and size < constants.NOISY
+        fills = fault.is_irregular and irregular_rows[fault.target] > sample.rows / 2
+        return bool(fills or is_brief or size < constants.FAR)
+
+    if usual := [fault for fault in formless if is_usual(fault)]:
         sample.faults = [fault for fault in sample.faults if fault not in usual]
         sample.refresh()
 

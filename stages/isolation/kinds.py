@@ -137,7 +137,7 @@ class Fit:
                 inside.sum() / len(runs), _is_plain(series, shape, inside)
             )
             runs = faulty_runs(gain, inflation * penalty, inflation * CLIP)
-            if shape.kind == "drift" and len(runs) > 1:
+            if shape.kind in ("drift", "clock") and len(runs) > 1:
                 runs = runs[[np.argmax([gain[start:stop].sum() for start, stop in runs])]]
             before, inside = inside, np.zeros(inside.size, np.bool_)
             inside[rows_of(runs)] = True

@@ -87,7 +87,7 @@ def _sum_variance(z: Floats) -> Floats:
     """Fit white plus AR(1) noise to how much each test varies at each time scale.
 
     The variance at long scales rests on few rows, so it is averaged over a grid of such models.
-    Their prior is what all the tests show together. The result is one sd above the posterior mean,
+    Their prior is what all the tests show together. The result is two sd above the posterior mean,
     as too low a variance makes far more false alarms than too high a one loses faults.
     """
     scales = _LENGTHS[len(z) / _FEWEST_BENDS >= _LENGTHS]
@@ -126,7 +126,7 @@ def _sum_variance(z: Floats) -> Floats:
     shape = of_sum(_LENGTHS) / _LENGTHS[:, None]
     mean, square = shape @ (posterior * level).T, shape**2 @ (posterior * level**2).T
     variance = np.ones((_LENGTHS.size, z.shape[1]))
-    variance[:, measured] = mean + np.sqrt(np.maximum(square - mean**2, 0.0))
+    variance[:, measured] = mean + 2 * np.sqrt(np.maximum(square - mean**2, 0.0))
     if measured.any():
         variance[:, ~measured] = np.median(variance[:, measured], axis=1, keepdims=True)
     # The meters' sd were fitted to make one row vary by 1. Far more than that is a fault's doing.

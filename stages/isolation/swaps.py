@@ -96,9 +96,8 @@ def _cross_over(pair: Floats, rows: Integers) -> bool:
                 robust.median(pair[x : x + FROZEN_ROWS]) for x in (edge - FROZEN_ROWS, edge)
             )
             gap, gap_after = before[0] - before[1], after[0] - after[1]
-            moved = (after - before) * np.array([-1, 1]) * np.sign(gap)
-            if gap * gap_after > 0 or (
-                gap * gap_after < 0 and moved.sum() > CLIP**2 * moved.min() > -moved.sum()
-            ):
+            # Each moves towards the other by half of the whole. One that stays put is no partner.
+            moved = (after - before) * np.array([-1, 1]) * np.sign(gap - gap_after)
+            if gap * gap_after > 0 or moved.min() < moved.sum() / 4:
                 return False
     return True

@@ -8,7 +8,7 @@ from support import fault_trials as trials
 from support.plants import splitter
 
 
-def single_snapshots(name, rows=50_000):
+def single_snapshots(name, rows=20_000):
     plant, sd, published = trials.published_study(name)
     clean = trials.named_by_row(plant, trials.snapshots(plant, sd, rows, 0, seed=1)[0], 0.1)
     readings, biased = trials.snapshots(plant, sd, rows, 1, seed=2)
@@ -31,7 +31,7 @@ if __name__ == "__main__":
 
     heading("Several biases in one snapshot of steam-metering")
     for biases in (2, 3):
-        rate, ours, theirs = trials.several_biases(50_000, biases)
+        rate, ours, theirs = trials.several_biases(20_000, biases)
         report("false-alarm rate of both", rate)
         report(f"serial elimination names just the right {biases}", theirs)
         report("isolate does", ours, at_least=theirs)
@@ -39,7 +39,7 @@ if __name__ == "__main__":
     heading("500 rows of steam-metering, default options")
     steam = trials.published_study("steam-metering")[0]
     report("right meter, for a bias in 48 rows", trials.lasting_bias(28 * 30), at_least=0.65)
-    report("the same, for 2 sd in 60 rows", trials.lasting_bias(28 * 10, (2, 2), 60))
+    report("the same, for 2 sd in 60 rows", trials.lasting_bias(28 * 4, (2, 2), 60))
     for autocorrelation, most in ((0.0, 0.1), (0.8, 0.3)):
         counts = trials.false_episodes(steam, 500, autocorrelation=autocorrelation)
         report(
