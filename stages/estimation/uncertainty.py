@@ -59,7 +59,6 @@ class ReadingSd:
 
         lifting = self.lifted_below * self._alone, self.floor
         self._terms = np.array([self._origin, *lifting, self._relative, self._absolute])
-        self.follows_reading = bool(self._relative.any())
         self.states_systematic = ~np.isnan(stated("systematic_absolute"))
         absolute, relative = stated("systematic_absolute"), stated("systematic_relative")
         lasting = [

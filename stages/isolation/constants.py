@@ -154,3 +154,47 @@ RATIO_TOLERANCE = 0.05
 
 THROUGHOUT = 0.1
 """A fault holds throughout if it starts and ends within this share of the campaign's ends."""
+
+# How far each fit is taken.
+
+FIT_PASSES = 4
+"""Form and rows are fitted in turn so often at most. They mostly agree after two."""
+
+CALIBRATION_STEPS = 3
+"""Each step solves all rows again. Without gaps one is enough, and with them three nearly are."""
+
+VARIANCE_STEPS = 16
+"""The factors on the sd close in by about a meter's own share of its test in each step."""
+
+SETTLED = 0.05
+"""A correction that changes by under this share of an sd changes no test that matters."""
+
+NOISE_PAIRS = 512
+"""So many pairs of rows give a meter's sd to about 4 %."""
+
+HOLD_UP_SCALES = (2, 6, 16, 48, 128)
+"""The lengths of the means that a hold-up is fitted to. Each shows the lags of about its length."""
+
+FEWEST_BENDS = 16
+"""A time scale must fit so often into the rows, or one fault would spoil most of its bends."""
+
+IN_LINE = 0.02
+"""Readings lie in line within this share of their sd, which allows for an export's lost digits."""
+
+RELATED = 0.3
+"""A test that correlates less with a fault's own explains under a tenth of it, and is no rival."""
+
+MOST_EQUALS_FITTED = 8
+"""So many meters that the balances cannot tell apart are fitted one by one, to bound the time."""
+
+MOST_FAILURES = 3
+"""A target is left alone once so many of its faults have not lasted, lest the search circle."""
+
+SWAP_ROWS = 16
+"""A swap is first tried on so many rows, whose median is sure enough and quick to solve."""
+
+SWAP_CANDIDATES = 6
+"""One of a swapped pair is sought among so many closest tests: about the meters of two nodes."""
+
+SWAP_PAIRS = 3
+"""So many of the pairs that the linearised tests favour are solved, as that order is rough."""

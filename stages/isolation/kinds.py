@@ -12,6 +12,7 @@ from meterwise.stages.isolation import robust, shapes
 from meterwise.stages.isolation.constants import (
     CLIP,
     FAR,
+    FIT_PASSES,
     FLAT,
     FROZEN_ROWS,
     NOISY,
@@ -30,7 +31,6 @@ FORMLESS = ("step", "drift", "noise", "gain")
 """An irregular fault of these kinds says no more than that the meter was off."""
 
 _Form = Callable[[Series, Flags], Shape | None]
-_PASSES = 4
 _PENALTIES = {"step": 0, "noise": 0, "drift": 1, "gain": 1, "clock": 1, "sign": -1, "scale": -1}
 
 
@@ -53,7 +53,8 @@ def _is_only_standing(series: Series, shape: Shape, inside: Flags) -> bool:
 
     A line or a ratio can be fitted to any such error, so it must really describe it.
     """
-    if np.count_nonzero(~inside) > max(SPIKE_ROWS, THROUGHOUT**2 * inside.size):
+    stray_rows = max(min(SPIKE_ROWS, THROUGHOUT * inside.size), THROUGHOUT**2 * inside.size)
+    if np.count_nonzero(~inside) > stray_rows:
         return False
     error, left = series.z * series.sd, robust.size(shape.residual * series.sd)
     if shape.kind == "drift":
@@ -119,7 +120,7 @@ class Fit:
         """
         shape, path = None, set[tuple[_Form, bytes]]()
         runs = runs_of(np.flatnonzero(inside))
-        for _ in range(_PASSES):
+        for _ in range(FIT_PASSES):
             if (form, inside.tobytes()) in visited:
                 return None
             path.add((form, inside.tobytes()))

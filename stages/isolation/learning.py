@@ -11,13 +11,17 @@ from meterwise.stages.core.compiled import Flags, Floats
 from meterwise.stages.estimation.hold_up import HoldUp
 from meterwise.stages.isolation import robust
 from meterwise.stages.isolation.constants import (
+    CALIBRATION_STEPS,
     CLIP,
     FAR,
     LEAST_WANDER,
     MIN_ROWS,
+    NOISE_PAIRS,
     NOISIEST,
     QUIETEST,
+    SETTLED,
     SURE,
+    VARIANCE_STEPS,
     WANDER,
 )
 from meterwise.stages.isolation.error_model import Calibration, ErrorModel
@@ -25,10 +29,6 @@ from meterwise.stages.isolation.evidence import Evidence
 from meterwise.stages.isolation.hypotheses import Hypotheses
 from meterwise.stages.isolation.node_fit import learn_hold_up
 from meterwise.stages.isolation.noise import Noise
-
-_CALIBRATION_STEPS, _VARIANCE_STEPS = 3, 16
-_SETTLED = 0.05
-_PAIRS = 512
 
 
 class MeanRow(NamedTuple):
@@ -96,11 +96,11 @@ def calibrate(evidence: Evidence, standing: Flags | None = None) -> None:
     """
     standing = evidence.errors.calibration.standing if standing is None else standing
     usual_sd = usual_size_sd(evidence)
-    for _ in range(_CALIBRATION_STEPS):
+    for _ in range(CALIBRATION_STEPS):
         old, row = evidence.errors.calibration, mean_row(evidence)
         new = _reconciled(evidence, row, standing)
         change = (new.relative - old.relative) * row.systematic + new.fixed - old.fixed
-        is_settled = not (np.abs(change) > _SETTLED * usual_sd).any()
+        is_settled = not (np.abs(change) > SETTLED * usual_sd).any()
         if is_settled:
             new = new._replace(relative=old.relative, fixed=old.fixed)
         evidence.errors = replace(evidence.errors, calibration=new)
@@ -246,11 +246,11 @@ def sd_factors(evidence: Evidence, lag: int) -> Floats:
     factor, lag = errors.sd_factor, min(lag, evidence.rows // 16)
     if evidence.rows < MIN_ROWS:
         return factor
-    first = np.unique(np.linspace(0, evidence.rows - lag - 1, _PAIRS).astype(np.int64))
+    first = np.unique(np.linspace(0, evidence.rows - lag - 1, NOISE_PAIRS).astype(np.int64))
     rows, place = np.unique([first, first + lag], return_inverse=True)
     earlier, later = place.reshape(2, -1)
     value, sd, aside = evidence.value[rows], evidence.sd[rows], evidence.aside[rows]
-    for _ in range(_VARIANCE_STEPS):
+    for _ in range(VARIANCE_STEPS):
         sd[:, sensors] = replace(errors, pooled=True, sd_factor=factor).sd(
             value[:, sensors], testing=False
         )
@@ -266,8 +266,8 @@ def sd_factors(evidence: Evidence, lag: int) -> Floats:
         wanted = np.exp(np.where(judged, common + _shrunk(wanted - common, chance), 0.0))
         wanted = np.maximum(wanted, QUIETEST)[model.periods.source]
         # In a large plant a few factors always creep on, and they must not hold up the rest.
-        moving, factor = np.abs(np.log(wanted / factor)) > _SETTLED / 2, wanted
-        if moving.mean() < _SETTLED:
+        moving, factor = np.abs(np.log(wanted / factor)) > SETTLED / 2, wanted
+        if moving.mean() < SETTLED:
             break
     return factor
 

@@ -26,10 +26,9 @@ from meterwise.stages.isolation.constants import (
     HOLD_UP_LAGS,
     HOLD_UP_PARTS,
     HOLD_UP_PENALTY,
+    HOLD_UP_SCALES,
     UNUSUAL,
 )
-
-_SCALES = (2, 6, 16, 48, 128)
 
 
 class _Points(NamedTuple):
@@ -80,7 +79,9 @@ def learn_hold_up(
 
 def _bends(table: Floats) -> _Points:
     scales = [
-        robust.bends(table, scale, scale // 2) for scale in _SCALES if 8 * scale <= len(table)
+        robust.bends(table, scale, scale // 2)
+        for scale in HOLD_UP_SCALES
+        if 8 * scale <= len(table)
     ]
     counts = [len(bends) for bends in scales]
     part = np.concatenate([np.arange(count) * HOLD_UP_PARTS // count for count in counts])
@@ -91,7 +92,7 @@ def _noise(left: Floats, scale: Integers, stated_sd: Floats) -> Floats:
     """The sd of each bend. A compressed tag is smooth, and still no better than stated."""
     sizes = np.array([robust.size(left[scale == at]) for at in range(scale.max() + 1)])
     sizes = np.fmax(
-        sizes, np.multiply.outer(np.sqrt(6 / np.array(_SCALES[: len(sizes)])), stated_sd)
+        sizes, np.multiply.outer(np.sqrt(6 / np.array(HOLD_UP_SCALES[: len(sizes)])), stated_sd)
     )
     return np.asarray(np.where(sizes > 0, sizes, np.inf)[scale])
 

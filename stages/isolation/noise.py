@@ -8,11 +8,18 @@ from scipy.special import ndtr
 
 from meterwise.stages.core.compiled import Floats, Integers, kernel
 from meterwise.stages.isolation import robust
-from meterwise.stages.isolation.constants import CLIP, FAR, MIN_ROWS, SHOULDER, SURE, TAIL_POWER
+from meterwise.stages.isolation.constants import (
+    CLIP,
+    FAR,
+    FEWEST_BENDS,
+    MIN_ROWS,
+    SHOULDER,
+    SURE,
+    TAIL_POWER,
+)
 
 _LENGTHS: Floats = np.exp2(np.arange(25.0))
 _SLOW_SHARES = np.array([0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.96, 0.99, 1.0])
-_FEWEST_BENDS = 16
 _LARGEST_Z = 1e6  # one absurd test would wipe out the digits of a running sum
 
 
@@ -90,7 +97,7 @@ def _sum_variance(z: Floats) -> Floats:
     Their prior is what all the tests show together. The result is two sd above the posterior mean,
     as too low a variance makes far more false alarms than too high a one loses faults.
     """
-    scales = _LENGTHS[len(z) / _FEWEST_BENDS >= _LENGTHS]
+    scales = _LENGTHS[len(z) / FEWEST_BENDS >= _LENGTHS]
     seen, freedom = np.zeros((2, z.shape[1], scales.size))
     for at, scale in enumerate(scales.astype(int).tolist()):
         stride = max(1, scale // 2, len(z) // 2048)

@@ -125,7 +125,7 @@ class Recorder:
             sized = rows[~np.isnan(error[rows])]
             if not rows.size:
                 continue
-            own = error[sized] + self._clipped_off(sized, np.full(sized.size, target))
+            own = error[sized] + self._taken_off(sized, np.full(sized.size, target), error[sized])
             mean, count = (own / sized.size).sum() if sized.size else np.nan, max(sized.size, 1)
             ends = np.array([mean, mean])
             if fault.kind == "drift" and sized.size > SPIKE_ROWS:
@@ -188,7 +188,7 @@ class Recorder:
         equal = equals(model, drop, targets, lasting=False)
         verdicts = self._judge.verdicts(targets, drop, prior, equal, clues, (value, sd, aside))
 
-        error = size[own] + self._clipped_off(rows, targets)
+        error = size[own] + self._taken_off(rows, targets, size[own])
         for fault in evidence.faults:
             if fault.error is not None and (hit := targets == fault.target).any():
                 error[hit] += np.isin(rows[hit], fault.rows) * np.interp(
@@ -214,9 +214,16 @@ class Recorder:
         }
         return _table(columns | _columns(verdicts))
 
-    def _clipped_off(self, rows: Integers, targets: Integers) -> Floats:
+    def _taken_off(self, rows: Integers, targets: Integers, error: Floats) -> Floats:
+        """What the tests do not see of an error, because it was clipped or taken as calibration.
+
+        A calibration error in per cent was taken of the faulty reading, and not of the true flow.
+        """
         cells = rows, np.minimum(targets, self._model.sensors - 1)
         excess = np.clip(self._given[cells], -_LARGEST, _LARGEST) - self._evidence.reading[cells]
+        reading, lasting = self._evidence.reading[cells], self._model.reading_sd.lasting
+        wider = lasting(reading, cells[1]) - lasting(reading - error, cells[1])
+        excess += self._evidence.errors.calibration.relative[cells[1]] * wider
         return np.where(targets < self._model.sensors, excess, 0.0)
 
 

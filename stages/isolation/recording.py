@@ -10,6 +10,7 @@ from meterwise.stages.isolation.constants import (
     COARSEST,
     FAR,
     FROZEN_ROWS,
+    IN_LINE,
     MIN_ROWS,
     STRAIGHT_SHARE,
     WILD,
@@ -17,7 +18,6 @@ from meterwise.stages.isolation.constants import (
 from meterwise.stages.isolation.hypotheses import Hypotheses
 
 _LARGEST = 1e30  # the kernel squares readings and weights, and a double ends near 1e308
-_IN_LINE = 0.02  # of the stated sd, which allows for the digits that an export drops
 
 
 class Recording(NamedTuple):
@@ -54,8 +54,8 @@ class Recording(NamedTuple):
 
         bend = np.abs(np.diff(running, 2, axis=0))
         # Straight spells are counted, and not their rows, so that one frozen spell is no deadband.
-        begins = (bend[:-1] > _IN_LINE * sd) & (bend[1:] <= _IN_LINE * sd)
-        spells, kinks = begins.sum(axis=0), np.sum(bend > _IN_LINE * sd, axis=0)
+        begins = (bend[:-1] > IN_LINE * sd) & (bend[1:] <= IN_LINE * sd)
+        spells, kinks = begins.sum(axis=0), np.sum(bend > IN_LINE * sd, axis=0)
         step = np.fmin(robust.quantile(np.where(begins, bend[:-1], np.nan), 0.25), COARSEST * usual)
         resolution = np.where(spells > np.maximum(STRAIGHT_SHARE * kinks, FROZEN_ROWS), step, 0.0)
 

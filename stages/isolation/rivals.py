@@ -9,12 +9,11 @@ from meterwise.schemas.dataset import column
 from meterwise.stages.core.compiled import Flags, Floats, Integers
 from meterwise.stages.estimation.hold_up import steadied
 from meterwise.stages.isolation.clues import HINTS, singled_out
-from meterwise.stages.isolation.constants import EQUAL_FIT, THROUGHOUT
+from meterwise.stages.isolation.constants import EQUAL_FIT, RELATED, THROUGHOUT
 from meterwise.stages.isolation.evidence import Evidence, Fault
 from meterwise.stages.isolation.hypotheses import Hypotheses
 
 _ROUNDING = 1e-7
-_RELATED = 0.3  # a test that correlates less explains under a tenth of the fault
 _MOST_COMPARED, _MOST_NEW_METERS = 16, 4
 
 
@@ -48,7 +47,7 @@ def rivalry(evidence: Evidence, fault: Fault) -> Rivalry:
     """Put a fault back into the related tests, by their correlations, and fit it to each."""
     model, target, rows = evidence.model, fault.target, fault.rows
     correlation = evidence.correlations(target, rows)
-    related = np.union1d(np.flatnonzero(np.abs(correlation) > _RELATED), [target])
+    related = np.union1d(np.flatnonzero(np.abs(correlation) > RELATED), [target])
     is_found, drop = fault in evidence.faults, np.zeros(model.count)
     if fault.kind == "clock" and not is_found:
         drop[related] = _clock_drops(evidence, fault, related)
@@ -160,7 +159,7 @@ class Judge:
         change = np.abs(tests.estimate[first] - tests.estimate[second])
         change /= np.maximum(np.maximum(tests.sd[first], tests.sd[second]), 1e-300)
         change = np.nan_to_num(change)
-        splits = change > np.maximum(_RELATED * change.max(axis=1, keepdims=True), 1e-6)
+        splits = change > np.maximum(RELATED * change.max(axis=1, keepdims=True), 1e-6)
 
         # Between equals: a listed candidate, then a place that has no meter yet.
         variables = np.arange(change.shape[1])

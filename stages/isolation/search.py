@@ -17,6 +17,8 @@ from meterwise.stages.isolation.clues import fault_clues, singled_out
 from meterwise.stages.isolation.constants import (
     CLIP,
     EQUAL_FIT,
+    MOST_EQUALS_FITTED,
+    MOST_FAILURES,
     NOISY,
     SEARCH_ROUNDS,
     SHAPE_PENALTY,
@@ -32,8 +34,6 @@ from meterwise.stages.isolation.thresholds import Thresholds
 
 OWN_KINDS = ("frozen", "saturated", "sign", "scale", "gain", "clock")
 """These forms fit one sensor's own readings, so they tell it from its equals in the balances."""
-
-_MOST_EQUALS_FITTED, _MOST_FAILURES = 8, 3
 
 
 class Seed(NamedTuple):
@@ -184,7 +184,7 @@ class Search:
         for seed in self._seeds():
             key = seed.target, seed.windows, seed.stands
             # A target whose faults keep failing to last would only go round in circles.
-            is_spent = key in self._tried or self._failures[seed.target] >= _MOST_FAILURES
+            is_spent = key in self._tried or self._failures[seed.target] >= MOST_FAILURES
             if is_spent or self._is_explained(seed, changes):
                 continue
             self._tried.add(key)
@@ -275,7 +275,7 @@ class Search:
         equal = equals(evidence.model, drop[None], np.array([fault.target]), lasting=True)
         if equal.sum() == 1 or fault.kind in OWN_KINDS[:2]:
             return fault
-        others = np.setdiff1d(np.flatnonzero(equal[0]), [fault.target])[:_MOST_EQUALS_FITTED]
+        others = np.setdiff1d(np.flatnonzero(equal[0]), [fault.target])[:MOST_EQUALS_FITTED]
         fits = [fault, *(self._fit(other, witness).best([fault.rows]) for other in others.tolist())]
         by_target = {own.target: own for own in fits if own}
         top = max(by_target.values(), key=lambda own: own.score + SHAPE_PENALTY * (own is fault))

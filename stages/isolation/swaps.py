@@ -4,11 +4,15 @@ import numpy as np
 
 from meterwise.stages.core.compiled import Floats, Integers
 from meterwise.stages.isolation import robust
-from meterwise.stages.isolation.constants import CLIP, FROZEN_ROWS
+from meterwise.stages.isolation.constants import (
+    CLIP,
+    FROZEN_ROWS,
+    SWAP_CANDIDATES,
+    SWAP_PAIRS,
+    SWAP_ROWS,
+)
 from meterwise.stages.isolation.evidence import Evidence, Fault, rows_of
 from meterwise.stages.isolation.scan import faulty_runs
-
-_SAMPLE_ROWS, _FIRST_CANDIDATES, _PAIRS_SOLVED = 16, 6, 3
 
 
 def as_swap(evidence: Evidence, fault: Fault, correlation: Floats, price: float) -> list[Fault]:
@@ -19,7 +23,7 @@ def as_swap(evidence: Evidence, fault: Fault, correlation: Floats, price: float)
     rows = fault.rows[~np.isnan(evidence.open_z[fault.rows, fault.target])]
     if rows.size < FROZEN_ROWS or fault.kind in ("frozen", "saturated"):
         return []
-    sample = rows[np.linspace(0, rows.size - 1, _SAMPLE_ROWS).astype(np.int64)]
+    sample = rows[np.linspace(0, rows.size - 1, SWAP_ROWS).astype(np.int64)]
     pairs = _likely_pairs(evidence, fault.target, sample, correlation)
     # A regular fault has sure ends, which rule out most pairs without a solution.
     pairs = [x for x in pairs if fault.error is None or _cross_over(evidence.reading[:, x], rows)]
@@ -58,7 +62,7 @@ def _likely_pairs(
     reading = evidence.reading[rows, sensors]
     shown = robust.mean(evidence.z[rows, target] ** 2)
     found = []
-    firsts = np.argsort(-np.abs(correlation[sensors]))[:_FIRST_CANDIDATES]
+    firsts = np.argsort(-np.abs(correlation[sensors]))[:SWAP_CANDIDATES]
     row = np.full(firsts.size, evidence.typical_row(target, rows))
     links = evidence.model.correlations(
         evidence.value[row], evidence.sd[row], evidence.aside[row], firsts
@@ -70,7 +74,7 @@ def _likely_pairs(
         drop = robust.mean(drop)
         if drop.max() > shown / 2:
             found.append((-drop.max(), *sorted([first, int(drop.argmax())])))
-    return [pair for _, *pair in sorted(set(found))[:_PAIRS_SOLVED]]
+    return [pair for _, *pair in sorted(set(found))[:SWAP_PAIRS]]
 
 
 def _solved(evidence: Evidence, rows: Integers, pair: list[int]) -> tuple[Floats, Floats]:
