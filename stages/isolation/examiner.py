@@ -149,7 +149,9 @@ def _start_afresh(sample: Evidence) -> None:
 def _found(sample: Evidence) -> set[tuple[int, str]]:
     """What of the faults matters to the learning: their targets, and how each is taken out."""
     found = {(x.target, "dropped" if x.error is None else "subtracted") for x in sample.faults}
-    return found | {(x, "standing") for x in np.flatnonzero(sample.errors.calibration.standing)}
+    return found | {
+        (int(x), "standing") for x in np.flatnonzero(sample.errors.calibration.standing)
+    }
 
 
 def _keep_unusual_faults(sample: Evidence) -> None:

@@ -64,7 +64,7 @@ class Priors(NamedTuple):
         )
         unlikely = np.clip(np.log(shortfall), 0.0, LARGEST_PENALTY)
         leak = np.where(np.less_equal(length, SPIKE_ROWS), *LEAK_PENALTIES)
-        return np.where(self.is_leak[target], leak, unlikely)
+        return np.asarray(np.where(self.is_leak[target], leak, unlikely))
 
     def independent_tests(self, threshold: Floats, length: Integers) -> Floats:
         """How many independent tests would raise as many alarms, at each threshold on |z|."""
