@@ -49,7 +49,7 @@ class HoldUp(NamedTuple):
         """A delay followed by a first-order lag, for each node that states one under `nodes`."""
         seconds = row_seconds(time, plant.attrs.get("period", 3600.0))
         lag, delay = (column(plant, f"balance_{x}")[leak_balances] for x in ("lag", "delay"))
-        nodes = np.flatnonzero(lag + delay > 0)
+        nodes = np.flatnonzero(states_hold_up(plant)[leak_balances])
         lag, delay = lag[nodes] / seconds, delay[nodes] / seconds
         memory = np.ceil(delay + _LAGS_TO_SETTLE * lag) + 1
         cause = f"the hold-up of this node lasts over {LONGEST_MEMORY:,} rows of {seconds:g} s"
@@ -92,6 +92,11 @@ class HoldUp(NamedTuple):
         losses.value[:, self.nodes] = accumulation
         losses.sd[:, self.nodes] = np.sqrt(doubt**2 * size + unseen**2)
         return losses
+
+
+def states_hold_up(plant: xr.Dataset) -> Flags:
+    """Whether each balance is that of a node with a lag or a delay in the plant file."""
+    return np.asarray(column(plant, "balance_lag") + column(plant, "balance_delay") > 0)
 
 
 def row_seconds(time: NDArray[Any], undated: float = np.nan) -> float:

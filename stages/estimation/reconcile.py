@@ -25,7 +25,7 @@ from meterwise.stages.blocks import (
     zone_of,
 )
 from meterwise.stages.core.compiled import Floats
-from meterwise.stages.estimation.hold_up import HoldUp, following_rows
+from meterwise.stages.estimation.hold_up import HoldUp, states_hold_up, following_rows
 from meterwise.stages.estimation.measured import MeasuredPlant
 from meterwise.stages.estimation.steadiness import NOT_STEADY, is_unsteady
 from meterwise.stages.estimation.uncertainty import uncertainty_problems
@@ -65,8 +65,7 @@ def reconcile(plant: xr.Dataset, campaign: xr.Dataset, *, covariance: bool = Fal
     """
     plant = PLANT.validate(plant)
     raise_problems(plant_problems(plant))
-    holding = column(plant, "balance_lag") + column(plant, "balance_delay") > 0
-    measured = MeasuredPlant(plant, np.flatnonzero(holding))
+    measured = MeasuredPlant(plant, np.flatnonzero(states_hold_up(plant)))
     reading = measured.periods.readings(aligned_readings(plant, campaign), campaign)
     coords = {name: column(measured.plant, name) for name in ("variable", "unit", "sensor")}
     dtypes, count = dict(_DTYPES), reading.sizes["time"]
@@ -128,7 +127,7 @@ def assumptions(measured: MeasuredPlant, rows: int) -> list[str]:
             "The optimum may be a local one, as these have neither a sensor nor a nominal value to "
             f"start from: {listing(column(plant, 'variable')[guessed], 5)}."
         )
-    if (holding := column(plant, "balance_lag") + column(plant, "balance_delay") > 0).any():
+    if (holding := states_hold_up(plant)).any():
         notes.append(
             "The stated hold-up is taken into the balances of these nodes, with an sd of a fifth "
             f"of what they accumulate: {listing(column(plant, 'balance')[holding], 5)}."

@@ -16,6 +16,9 @@ MIN_ROWS = 32
 LEARNING_ROUNDS = 2
 """Faults spoil what is learnt, so after a first look it is learnt again, at most so often."""
 
+FEW = 0.1
+"""The learning has settled when under this share of the finds change from one search to the next."""
+
 NOISE_LAGS = (7, 31)
 """A meter's noise is measured from changes over so many rows: at the first look, and later.
 
@@ -168,6 +171,9 @@ VARIANCE_STEPS = 16
 
 SETTLED = 0.05
 """A correction that changes by under this share of an sd changes no test that matters."""
+
+USUAL_ROWS = 256
+"""The median of about so many rows is within a tenth of an sd of that of all the rows."""
 
 NOISE_PAIRS = 512
 """So many pairs of rows give a meter's sd to about 4 %."""

@@ -70,7 +70,7 @@ def examine(
     )
     sample = Evidence(errors, given, follows[rows] & (np.diff(rows, prepend=-2) == 1))
     _require_no_contradiction(sample, time[rows], attrs)
-    priors = Priors.of(model, robust.median(sample.reading[:: 1 + rows.size // 512]))
+    priors = Priors.of(model, robust.usual(sample.reading))
     share = constants.STANDING_SHARE * pooled
     thresholds = Thresholds.of(time.size if pooled else 1, alpha * (1 - share), priors)
     standing = Thresholds.of(1, alpha * share, priors) if pooled else None
@@ -94,7 +94,7 @@ def examine(
     tested = np.sum([report.tested for report in reports], axis=0)
     whole = Report(joined(tables), tested, all(report.is_settled for report in reports))
     one_row = Thresholds.of(1, alpha, priors).penalty(slice(None), 1)
-    detectable = robust.median(sample.size_sd[:: 1 + rows.size // 512]) * np.sqrt(one_row)
+    detectable = robust.usual(sample.size_sd) * np.sqrt(one_row)
     return Examination(sample, whole, detectable)
 
 
@@ -129,12 +129,14 @@ def _learn_and_search(
     for _ in range(constants.LEARNING_ROUNDS):
         before = _found(sample)
         _keep_unusual_faults(sample)
+        _put_clocks_right(sample)
         learn(sample, stated, lag)
         if not before:
             break
         _start_afresh(sample)
         is_settled = Search(sample, thresholds, standing).run()
-        if _found(sample) == before:
+        # In a large plant a few weak finds always come and go, and change nothing that is learnt.
+        if len(_found(sample) ^ before) <= constants.FEW * len(before):
             break
     return is_settled
 
@@ -174,6 +176,29 @@ def _keep_unusual_faults(sample: Evidence) -> None:
     if usual := [fault for fault in formless if is_usual(fault)]:
         sample.faults = [fault for fault in sample.faults if fault not in usual]
         sample.refresh()
+
+
+def _put_clocks_right(sample: Evidence) -> None:
+    """Shift the readings of a wrong clock back, so that its nodes' hold-up is learnt from all rows.
+
+    A hold-up can take up the lag of a clock that has slipped, and the rows before the slip then
+    seem early. So the campaign is taken to start with its clocks right.
+    """
+    for fault in [fault for fault in sample.faults if fault.kind == "clock"]:
+        rows, lag = fault.rows, int(fault.size)
+        if lag < 0 and rows[0] < constants.THROUGHOUT * sample.rows < sample.rows - rows[-1]:
+            rows, lag = np.arange(rows[-1] + 1, sample.rows), -lag
+        reading = sample.reading[:, fault.target]
+        error = reading[rows] - reading[np.clip(rows + lag, 0, sample.rows - 1)]
+        if fault in sample.faults:
+            sample.faults = [
+                other
+                for other in sample.faults
+                if other is not fault
+                and not (other.target == fault.target and np.isin(other.rows, rows).any())
+            ]
+            sample.faults.append(replace(fault, rows=rows, error=error))
+            sample.refresh()
 
 
 @dataclass(frozen=True)

@@ -84,7 +84,7 @@ def for_estimates(evidence: Evidence) -> ErrorModel:
 
 def usual_size_sd(evidence: Evidence) -> Floats:
     """The sd with which one row usually measures each hypothesis's error."""
-    usual = robust.median(evidence.size_sd[:: 1 + evidence.rows // 256])
+    usual = robust.usual(evidence.size_sd)
     return np.where(usual > 0, usual, np.nan)
 
 
@@ -156,15 +156,15 @@ def mean_row(evidence: Evidence) -> MeanRow:
     residual[_echoing(evidence)] = np.nan
     rows = np.count_nonzero(~np.isnan(residual), axis=0)
     # A few rows of a gross fault that is not yet found would outweigh all the others.
-    middle = robust.median(residual[:: 1 + evidence.rows // 256])
+    middle = robust.usual(residual)
     reach = SURE * np.fmax(
-        evidence.sd[:, sensors], robust.size((residual - middle)[:: 1 + evidence.rows // 256])
+        evidence.sd[:, sensors], robust.size(robust.thinned(residual) - middle)
     )
     residual = np.where(
         np.isnan(middle), residual, np.clip(residual, middle - reach, middle + reach)
     )
 
-    sample = model.readings(evidence.estimate[:: 1 + evidence.rows // 256])
+    sample = model.readings(robust.thinned(evidence.estimate))
     typical = np.where(rows > 0, robust.median(_running(sample)), np.nan)
     sound = model.readings(model.test(*model.stated(typical[None])).estimate[0])
     sound = np.where(np.isnan(sound) | (rows == 0), typical, sound)
@@ -228,7 +228,7 @@ def _hold_up(evidence: Evidence, stated: HoldUp) -> HoldUp:
     out = np.isnan(reading) & (np.isnan(reading).mean(axis=0) < 0.9)
     flows.imbalance[out @ model.node_sensors.T > 0] = np.nan
     flows.imbalance[evidence.aside[:, model.sensors :] | ~evidence.follows[:, None]] = np.nan
-    usual = robust.median(reading[:: 1 + evidence.rows // 256])
+    usual = robust.usual(reading)
     sd = np.nan_to_num(model.values(usual + model.reading_sd.random(usual)) - model.values(usual))
     return learn_hold_up(
         flows, np.sqrt(model.node_sensors.power(2) @ sd**2), evidence.follows, unknown, stated
@@ -254,7 +254,8 @@ def sd_factors(evidence: Evidence, lag: int) -> Floats:
         sd[:, sensors] = replace(errors, pooled=True, sd_factor=factor).sd(
             value[:, sensors], testing=False
         )
-        z = np.where(aside, np.nan, model.test(value, sd, aside).z)[:, sensors]
+        tests = model.test(value, sd, aside)
+        z = np.where(aside, np.nan, tests.z)[:, sensors]
         change = (z[later] - z[earlier]) / np.sqrt(2)
         pairs = np.count_nonzero(~np.isnan(change), axis=0)
         log_sd = np.log(np.maximum(robust.size(change), QUIETEST))
@@ -263,7 +264,11 @@ def sd_factors(evidence: Evidence, lag: int) -> Floats:
             break
         wanted = np.log(factor) + log_sd
         common = _shrunk(np.median(wanted[judged]), np.median(chance[judged]) / 2)
-        wanted = np.exp(np.where(judged, common + _shrunk(wanted - common, chance), 0.0))
+        # A sensor that makes little of its own test would need a large factor to explain a chance
+        # excess in it. So it must show up to twice as much before it is given any.
+        own_share = np.nan_to_num(robust.usual(sd / tests.size_sd)[sensors] ** 2)
+        own = _shrunk(wanted - common, chance * (2 - np.minimum(own_share, 1.0)))
+        wanted = np.exp(np.where(judged, common + own, 0.0))
         wanted = np.maximum(wanted, QUIETEST)[model.periods.source]
         # In a large plant a few factors always creep on, and they must not hold up the rest.
         moving, factor = np.abs(np.log(wanted / factor)) > SETTLED / 2, wanted

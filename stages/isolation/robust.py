@@ -3,7 +3,7 @@
 import numpy as np
 
 from meterwise.stages.core.compiled import Floats
-from meterwise.stages.isolation.constants import CLIP, FAR
+from meterwise.stages.isolation.constants import CLIP, FAR, USUAL_ROWS
 
 _SD_PER_MAD = 1.4826
 _VARIANCE_KEPT = 0.973  # of normal noise, within 3 sd
@@ -28,6 +28,16 @@ def quantile(table: Floats, share: float) -> Floats:
 def median(table: Floats) -> Floats:
     """Of each column, leaving NaN out."""
     return quantile(table, 0.5)
+
+
+def thinned(table: Floats) -> Floats:
+    """Evenly spread rows of a table, enough to tell what is usual in it."""
+    return table[:: 1 + len(table) // USUAL_ROWS]
+
+
+def usual(table: Floats) -> Floats:
+    """The median of each column, taken quickly from some of the rows."""
+    return median(thinned(table))
 
 
 def mean(table: Floats) -> Floats:

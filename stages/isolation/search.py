@@ -2,7 +2,7 @@
 
 A scan gives each hypothesis a seed, which is where its test looks worst. Seeds are taken in order,
 and each grows into a fault of some kind. Those that an earlier one might explain wait for the next
-round, so a large plant takes no more rounds than a small one.
+round, so the number of rounds grows far more slowly than the plant.
 """
 
 from collections.abc import Sequence
@@ -32,7 +32,10 @@ from meterwise.stages.isolation.shapes import Series
 from meterwise.stages.isolation.swaps import as_swap
 from meterwise.stages.isolation.thresholds import Thresholds
 
-OWN_KINDS = ("frozen", "saturated", "sign", "scale", "gain", "clock")
+STUCK_KINDS = ("frozen", "saturated")
+"""These show in a sensor's own readings, whatever the balances say."""
+
+OWN_KINDS = (*STUCK_KINDS, "sign", "scale", "gain", "clock")
 """These forms fit one sensor's own readings, so they tell it from its equals in the balances."""
 
 
@@ -256,9 +259,11 @@ class Search:
             return []
         # Two faults on one target may be two halves of one, as when a drift was taken for a step.
         for other in evidence.on(fault.target):
+            if other.kind == "swap":
+                continue
             both = np.union1d(fault.rows, other.rows)
             joined = self._fit(fault.target, fault.target, [other]).best([both, other.rows])
-            if other.kind != "swap" and joined and joined.score > fault.score + other.score:
+            if joined and joined.score > fault.score + other.score:
                 evidence.faults.remove(other)
                 self._failures[fault.target] += 1
                 return self._enter([joined], drop)
@@ -270,10 +275,10 @@ class Search:
         drop = rivals.drop / evidence.errors.noise.measured(size, witness)
         odds = drop - self._thresholds.priors.penalty(slice(None), size)
         best = int(odds.argmax())
-        if fault.kind not in OWN_KINDS[:2] and odds[best] > odds[witness] + EQUAL_FIT:
+        if fault.kind not in STUCK_KINDS and odds[best] > odds[witness] + EQUAL_FIT:
             fault = self._fit(best, witness).best([fault.rows]) or fault
         equal = equals(evidence.model, drop[None], np.array([fault.target]), lasting=True)
-        if equal.sum() == 1 or fault.kind in OWN_KINDS[:2]:
+        if equal.sum() == 1 or fault.kind in STUCK_KINDS:
             return fault
         others = np.setdiff1d(np.flatnonzero(equal[0]), [fault.target])[:MOST_EQUALS_FITTED]
         fits = [fault, *(self._fit(other, witness).best([fault.rows]) for other in others.tolist())]
