@@ -25,7 +25,7 @@ from meterwise.stages.blocks import (
     zone_of,
 )
 from meterwise.stages.core.compiled import Floats
-from meterwise.stages.estimation.hold_up import HoldUp, states_hold_up, following_rows
+from meterwise.stages.estimation.hold_up import HoldUp, following_rows, states_hold_up
 from meterwise.stages.estimation.measured import MeasuredPlant
 from meterwise.stages.estimation.steadiness import NOT_STEADY, is_unsteady
 from meterwise.stages.estimation.uncertainty import uncertainty_problems

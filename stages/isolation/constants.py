@@ -17,7 +17,7 @@ LEARNING_ROUNDS = 2
 """Faults spoil what is learnt, so after a first look it is learnt again, at most so often."""
 
 FEW = 0.1
-"""The learning has settled when under this share of the finds change from one search to the next."""
+"""The learning has settled once under this share of the finds change between two searches."""
 
 NOISE_LAGS = (7, 31)
 """A meter's noise is measured from changes over so many rows: at the first look, and later.

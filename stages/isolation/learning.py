@@ -157,9 +157,7 @@ def mean_row(evidence: Evidence) -> MeanRow:
     rows = np.count_nonzero(~np.isnan(residual), axis=0)
     # A few rows of a gross fault that is not yet found would outweigh all the others.
     middle = robust.usual(residual)
-    reach = SURE * np.fmax(
-        evidence.sd[:, sensors], robust.size(robust.thinned(residual) - middle)
-    )
+    reach = SURE * np.fmax(evidence.sd[:, sensors], robust.size(robust.thinned(residual) - middle))
     residual = np.where(
         np.isnan(middle), residual, np.clip(residual, middle - reach, middle + reach)
     )
@@ -263,11 +261,11 @@ def sd_factors(evidence: Evidence, lag: int) -> Floats:
         if not judged.any():
             break
         wanted = np.log(factor) + log_sd
-        common = _shrunk(np.median(wanted[judged]), np.median(chance[judged]) / 2)
+        common = robust.shrunk(np.median(wanted[judged]), np.median(chance[judged]) / 2)
         # A sensor that makes little of its own test would need a large factor to explain a chance
         # excess in it. So it must show up to twice as much before it is given any.
         own_share = np.nan_to_num(robust.usual(sd / tests.size_sd)[sensors] ** 2)
-        own = _shrunk(wanted - common, chance * (2 - np.minimum(own_share, 1.0)))
+        own = robust.shrunk(wanted - common, chance * (2 - np.minimum(own_share, 1.0)))
         wanted = np.exp(np.where(judged, common + own, 0.0))
         wanted = np.maximum(wanted, QUIETEST)[model.periods.source]
         # In a large plant a few factors always creep on, and they must not hold up the rest.
@@ -275,10 +273,3 @@ def sd_factors(evidence: Evidence, lag: int) -> Floats:
         if moving.mean() < SETTLED:
             break
     return factor
-
-
-def _shrunk(log_factor: Floats, chance: Floats) -> Floats:
-    """Zero within `chance` of zero, and as it is beyond a factor of two."""
-    size = np.abs(log_factor)
-    pull = chance * np.maximum(1 - size / np.log(2), 0.0)
-    return np.asarray(np.sign(log_factor) * np.maximum(size - pull, 0.0))

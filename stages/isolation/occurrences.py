@@ -88,7 +88,8 @@ class Recorder:
         )
         drop = np.nan_to_num(model.test(value, sd, aside).z ** 2) * (model.can_fail & ~aside)
         drop[:, model.sole_gauge] = 0.0
-        prior, equal = thresholds.priors.penalty(slice(None), 1), equals(model, drop, targets, True)
+        prior = thresholds.priors.penalty(slice(None), 1)
+        equal = equals(model, drop, prior, targets, lasting=True)
         verdicts = self._judge.verdicts(targets, drop, prior, equal, {}, (value, sd, aside))
         is_off = ~np.isnan(evidence.z)
         is_off[:, : model.sensors] &= evidence.reading != 0
@@ -161,10 +162,10 @@ class Recorder:
             return Verdict((fault.target,), 1.0, -1, "", ())
         rivals = rivalry(evidence, fault)
         drop = rivals.drop[None] / evidence.errors.noise.measured(fault.rows.size, fault.target)
-        equal = equals(self._model, drop, target, lasting=True)
+        prior = self._thresholds.priors.penalty(slice(None), fault.rows.size)
+        equal = equals(self._model, drop, prior, target, lasting=True)
         if fault.kind in OWN_KINDS:
             return Verdict((fault.target,), 1.0, -1, fault.kind * int(equal.sum() > 1), ())
-        prior = self._thresholds.priors.penalty(slice(None), fault.rows.size)
         row = [evidence.typical_row(fault.target, fault.rows)]
         value = evidence.value[row]
         if fault.error is not None:
@@ -184,8 +185,11 @@ class Recorder:
         size = tests.z * tests.size_sd
         clues = run_clues(evidence, runs, size) if evidence.errors.pooled else {}
         prior = self._thresholds.priors.penalty(slice(None), 1)
+        equal = equals(model, drop, prior, targets, lasting=False)
+        # A test that keeps half its size once the spike is set aside is high for another reason.
+        equal &= ~(4 * model.test(value, sd, all_aside[rows]).z ** 2 > drop)
+        equal[own] = True
         prior = prior - SHAPE_PENALTY * clues.get("spike", 0.0)
-        equal = equals(model, drop, targets, lasting=False)
         verdicts = self._judge.verdicts(targets, drop, prior, equal, clues, (value, sd, aside))
 
         error = size[own] + self._taken_off(rows, targets, size[own])

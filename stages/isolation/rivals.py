@@ -98,10 +98,17 @@ def _clock_drops(evidence: Evidence, fault: Fault, related: Integers) -> Floats:
     return np.asarray(difference**2 / (1 / known + 1 / known_outside))
 
 
-def equals(model: Hypotheses, drop: Floats, target: Integers, lasting: bool) -> Flags:
-    """For each row of `drop`, the hypotheses that fit as well as its target."""
+def equals(
+    model: Hypotheses, drop: Floats, penalty: Floats, target: Integers, lasting: bool
+) -> Flags:
+    """For each row of `drop`, the hypotheses that are about as likely as its target.
+
+    One that the balances cannot tell from the target is its equal, whatever its prior `penalty`.
+    """
     own = np.arange(target.size), target
-    equal = (drop >= (1 - _ROUNDING) * drop[own][:, None] - EQUAL_FIT) & (drop > 0)
+    own_drop, odds = drop[own][:, None], drop - penalty
+    equal = odds >= odds[own][:, None] - _ROUNDING * own_drop - EQUAL_FIT
+    equal = (equal | (np.abs(drop - own_drop) <= _ROUNDING * own_drop)) & (drop > 0)
     # Two gauges of one stock differ in the balances only in the row where the fault sets in.
     twins = (model.stock == model.stock[target, None]) & (model.stock >= 0)
     equal |= twins & (twins.sum(axis=1, keepdims=True) == 2) & lasting

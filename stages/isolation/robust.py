@@ -66,6 +66,13 @@ def centre(z: Floats) -> float:
     return float(near.mean()) if near.size else middle
 
 
+def shrunk(log_factor: Floats, chance: Floats | float) -> Floats:
+    """Zero within `chance` of zero, and as it is beyond a factor of two."""
+    size = np.abs(log_factor)
+    pull = chance * np.maximum(1 - size / np.log(2), 0.0)
+    return np.asarray(np.sign(log_factor) * np.maximum(size - pull, 0.0))
+
+
 def box_means(table: Floats, length: int, stride: int) -> tuple[Floats, Floats, Floats]:
     """The means of three adjoining runs of `length` rows, for a start in every `stride` rows.
 

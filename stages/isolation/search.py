@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from meterwise.stages.core.compiled import Floats, Integers
+from meterwise.stages.core.compiled import Flags, Floats, Integers
 from meterwise.stages.isolation import robust, scan
 from meterwise.stages.isolation.clues import fault_clues, singled_out
 from meterwise.stages.isolation.constants import (
@@ -112,7 +112,7 @@ class Search:
         return np.asarray(z * (model.can_fail & ~model.sole_gauge & ~self._is_datum))
 
     @property
-    def _is_datum(self) -> np.ndarray:
+    def _is_datum(self) -> Flags:
         model = self._evidence.model
         return np.pad(model.is_datum, (0, model.count - model.sensors))
 
@@ -124,62 +124,60 @@ class Search:
         return np.fmax(errors.calibration.size_sd / self._usual_sd, errors.noise.wander)
 
     def _seeds(self) -> list[Seed]:
-        evidence, thresholds = self._evidence, self._thresholds
-        model, noise, rows = evidence.model, evidence.errors.noise, evidence.rows
-        every, length = np.arange(model.count), thresholds.length[1:, None]
-        z, absorbed = evidence.open_z, np.zeros(model.count)
+        """The hypotheses whose tests look worst, with the most promising first."""
+        evidence, rows = self._evidence, self._evidence.rows
+        noise, z, absorbed = evidence.errors.noise, evidence.open_z, np.zeros(evidence.model.count)
         if self._calibrates:
             absorbed = np.clip(1 - noise.inflation(rows) / rows / self._base_sd() ** 2, 0.0, 1.0)
             z = z - absorbed * robust.mean(z)
-        normal = noise.normalised(z)
-
-        def price(size: Integers) -> Floats:
-            return np.asarray(
-                np.maximum(noise.inflation(size) / self._leniency, 1.0)
-                * thresholds.penalty(every, size)
-            )
-
-        level, level_score = scan.worst_levels(
-            normal, absorbed, length[:, 0], thresholds.stride[1:], price(length)
-        )
-        scatter, odds = scan.worst_scatter(normal, noise.inflation(1), NOISY)
-        repeats, count = scan.longest_repeats(evidence.reading)
-        repeat_odds = repeat_evidence(evidence.errors.recording.repeats, count)
-        nodes = model.count - model.sensors
-        repeats, repeat_odds = (
-            np.pad(repeats, ((0, nodes), (0, 0))),
-            np.pad(repeat_odds, (0, nodes)),
-        )
-        seeded = np.column_stack(
-            [
-                level_score > 0,
-                odds * noise.inflation(1) > price(np.maximum(np.diff(scatter)[:, 0], 1)),
-                (repeat_odds > thresholds.penalty(every, 1)) & model.can_fail,
-            ]
-        )
+        windows, is_seeded, repeat_odds = self._worst_windows(noise.normalised(z), absorbed)
         standing = self._standing_z() ** 2
         stands = (standing > self._standing_penalty) & ~self._standing
-        # All standing offsets share one scale, so that their order is that of their own tests.
-        standing *= rows * np.nanmedian(
-            np.r_[self._base_sd()[stands] ** 2, 1.0][: max(stands.sum(), 1)]
-        )
+        if stands.any():
+            # All standing offsets share one scale, so that their order is that of their own tests.
+            standing *= rows * np.nanmedian(self._base_sd()[stands] ** 2)
 
         seeds = []
-        for target in np.flatnonzero(seeded.any(axis=1) | stands).tolist():
-            windows = np.array([level[target], scatter[target], repeats[target]])[seeded[target]]
-            drop, size = stands[target] * standing[target], rows
-            for start, stop in windows.tolist():
+        for target in np.flatnonzero(is_seeded.any(axis=1) | stands).tolist():
+            own_windows = tuple(map(tuple, windows[target, is_seeded[target]].tolist()))
+            _, scatters, repeats = is_seeded[target]
+            drops = [(stands[target] * standing[target], rows)]
+            for start, stop in own_windows:
                 own = z[start:stop, target]
-                if (gain := np.nansum(own**2 - 1) if seeded[target, 1] else 0.0) > drop:
-                    drop, size = gain, stop - start
-                if (gain := np.nansum(own) ** 2 / (stop - start)) > drop:
-                    drop, size = gain, stop - start
-            prior = (
-                thresholds.priors.penalty(target, size) - repeat_odds[target] * seeded[target, 2]
-            )
-            drop = float(f"{drop - prior * noise.inflation(size, target):.9g}")
-            seeds.append(Seed(target, drop, tuple(map(tuple, windows.tolist())), stands[target]))
+                drops.append((np.nansum(own**2 - 1) * scatters, stop - start))
+                drops.append((np.nansum(own) ** 2 / (stop - start), stop - start))
+            drop, length = max(drops, key=lambda pair: pair[0])
+            prior = self._thresholds.priors.penalty(target, length) - repeat_odds[target] * repeats
+            # Rounding keeps the order of hypotheses that are equal but for their last digits.
+            drop = float(f"{drop - prior * noise.inflation(length, target):.9g}")
+            seeds.append(Seed(target, drop, own_windows, stands[target]))
         return sorted(seeds, key=lambda seed: -seed.drop)
+
+    def _worst_windows(self, z: Floats, absorbed: Floats) -> tuple[Integers, Flags, Floats]:
+        """Each hypothesis's windows of the worst level, scatter and repeats, and which are faulty.
+
+        The last array is the evidence of the repeats.
+        """
+        evidence, thresholds = self._evidence, self._thresholds
+        model, noise = evidence.model, evidence.errors.noise
+        every, nodes = np.arange(model.count), model.count - model.sensors
+
+        def price(length: Integers) -> Floats:
+            inflation = np.maximum(noise.inflation(length) / self._leniency, 1.0)
+            return np.asarray(inflation * thresholds.penalty(every, length))
+
+        lengths, strides = thresholds.length[1:], thresholds.stride[1:]
+        level, score = scan.worst_levels(z, absorbed, lengths, strides, price(lengths[:, None]))
+        scatter, odds = scan.worst_scatter(z, noise.inflation(1), NOISY)
+        repeats, count = scan.longest_repeats(evidence.reading)
+        repeat_odds = np.pad(repeat_evidence(evidence.errors.recording.repeats, count), (0, nodes))
+        is_faulty = [
+            score > 0,
+            odds * noise.inflation(1) > price(np.maximum(np.diff(scatter)[:, 0], 1)),
+            (repeat_odds > thresholds.penalty(every, 1)) & model.can_fail,
+        ]
+        windows = np.stack([level, scatter, np.pad(repeats, ((0, nodes), (0, 0)))], axis=1)
+        return windows, np.column_stack(is_faulty), repeat_odds
 
     def _add(self) -> list[Change]:
         """One round of new faults."""
@@ -273,11 +271,12 @@ class Search:
         """The rival that fits best; among equals, the one whose own readings show the fault."""
         evidence, witness, size = self._evidence, fault.target, fault.rows.size
         drop = rivals.drop / evidence.errors.noise.measured(size, witness)
-        odds = drop - self._thresholds.priors.penalty(slice(None), size)
+        prior = self._thresholds.priors.penalty(slice(None), size)
+        odds = drop - prior
         best = int(odds.argmax())
         if fault.kind not in STUCK_KINDS and odds[best] > odds[witness] + EQUAL_FIT:
             fault = self._fit(best, witness).best([fault.rows]) or fault
-        equal = equals(evidence.model, drop[None], np.array([fault.target]), lasting=True)
+        equal = equals(evidence.model, drop[None], prior, np.array([fault.target]), lasting=True)
         if equal.sum() == 1 or fault.kind in STUCK_KINDS:
             return fault
         others = np.setdiff1d(np.flatnonzero(equal[0]), [fault.target])[:MOST_EQUALS_FITTED]

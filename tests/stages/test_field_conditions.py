@@ -6,6 +6,7 @@ import pytest
 from meterwise.datasets import Fault, FieldConditions, open_plant, simulate_campaign
 from meterwise.pipeline.findings.isolate import isolate_findings
 from meterwise.stages import isolate
+from support.fault_trials import published_study
 from support.field_plants import EFFECTS, mean_scores
 from support.plants import campaign_of, case, episodes
 
@@ -96,6 +97,18 @@ def test_what_is_no_fault_is_learnt_and_told(conditions, autocorrelation, learnt
     assert not found
     assert (result[learnt] > 0).all()
     assert words in findings
+
+
+def test_chance_scatter_is_not_blamed_on_the_small_meters():
+    """Half of this plant's meters make under a tenth of their own tests."""
+    plant = published_study("steam-metering")[0]
+    for seed in range(12):
+        result = isolate(plant, simulate_campaign(plant, 720, seed=seed))
+        np.testing.assert_array_equal(result["suggested_sd"], result["stated_sd"])
+
+
+def test_a_late_clock_is_not_taken_up_by_the_hold_up():
+    assert mean_scores(range(4), fault="clock")["first"] >= 0.75
 
 
 def test_sound_meters_under_other_physics_are_quiet_and_improved():
