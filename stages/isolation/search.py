@@ -22,9 +22,8 @@ from meterwise.stages.isolation.constants import (
     NOISY,
     SEARCH_ROUNDS,
     SHAPE_PENALTY,
-    SPIKE_ROWS,
 )
-from meterwise.stages.isolation.evidence import Evidence, Fault, runs_of
+from meterwise.stages.isolation.evidence import Evidence, Fault
 from meterwise.stages.isolation.kinds import Fit, repeat_evidence
 from meterwise.stages.isolation.learning import calibrate, usual_size_sd
 from meterwise.stages.isolation.rivals import Rivalry, equals, rivalry
@@ -194,8 +193,7 @@ class Search:
                 # A fault that fills most rows looks like a standing offset with a fault outside.
                 every = np.arange(evidence.rows)
                 starts += [np.setdiff1d(every, rows) for rows in starts[:1]] + [every]
-            fault = self._new_fault(seed.target, starts)
-            if fault and not self._is_several_spikes(fault):
+            if fault := self._new_fault(seed.target, starts):
                 if not (made := self._accept(fault, changes)):
                     self._tried.remove(key)
                 changes += made
@@ -216,14 +214,6 @@ class Search:
             if fault := beside.best(starts):
                 return fault
         return fit.best(starts)
-
-    def _is_several_spikes(self, fault: Fault) -> bool:
-        """Whether a brief fault only joins rows that spikes on other targets explain far better."""
-        if fault.rows.size > 2 * SPIKE_ROWS * len(runs_of(fault.rows)):
-            return False
-        squares = np.nan_to_num(self._evidence.z[fault.rows] ** 2)
-        missed = squares.max(axis=1) - squares[:, fault.target] - self._thresholds.limit[0]
-        return bool(np.maximum(missed, 0.0).sum() > self._thresholds.limit[0])
 
     def _is_explained(self, seed: Seed, changes: Sequence[Change]) -> bool:
         rows = self._evidence.rows

@@ -38,8 +38,15 @@ def as_swap(evidence: Evidence, fault: Fault, correlation: Floats, price: float)
         if left > min(shown / CLIP, CLIP**2 + shown / 1000) or removed < 0.9 * shown - CLIP * left:
             continue
         every = np.arange(evidence.rows)
-        gain = np.nan_to_num(_solved(evidence, every, [])[1] - _solved(evidence, every, pair)[1])
+        (before, chi2_before), (after, chi2_after) = (
+            _solved(evidence, every, swapped) for swapped in ([], pair)
+        )
+        gain = np.nan_to_num(chi2_before - chi2_after)
         rows = rows_of(faulty_runs(gain, price, price / CLIP))
+        # With no date to go by, two offsets may match by chance. The readings' moves would not.
+        allowed = robust.scatter(before[:, pair]) * (1 + CLIP / np.sqrt(2 * evidence.rows))
+        if rows.size == evidence.rows and (robust.scatter(after[:, pair]) > allowed).any():
+            continue
         if rows.size >= FROZEN_ROWS and _cross_over(evidence.reading[:, pair], rows):
             drop, (first, second) = float(gain[rows].sum()), pair
             return [

@@ -39,7 +39,7 @@ if __name__ == "__main__":
     heading("500 rows of steam-metering, default options")
     steam = trials.published_study("steam-metering")[0]
     report("right meter, for a bias in 48 rows", trials.lasting_bias(28 * 30), at_least=0.65)
-    report("the same, for 2 sd in 60 rows", trials.lasting_bias(28 * 4, (2, 2), 60))
+    report("the same, for 2 sd in 60 rows", trials.lasting_bias(28 * 10, (2, 2), 60))
     for autocorrelation, most in ((0.0, 0.1), (0.8, 0.3)):
         counts = trials.false_episodes(steam, 500, autocorrelation=autocorrelation)
         report(

@@ -78,6 +78,7 @@ def test_the_grids_events_stand_out_from_its_standing_offsets(meterwise):
     assert {"E_BPAT-GRID_ID", "E_WACM-PSCO_ID"} <= throughout
     assert sum("PJM" in name for name in throughout) >= 3
     assert len(found) < 60
+    assert "swap" not in {episode.kind for episode in found}  # some offsets match by chance
 
 
 @needs_shared
