@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from meterwise.schemas.exports import lazily
+from meterwise.schemas.lazy_names import lazily
 
 if TYPE_CHECKING:
     from meterwise.pipeline.outputs import export_results, plots, write_report
@@ -10,7 +10,5 @@ if TYPE_CHECKING:
 
 __all__ = ["export_results", "plots", "run_job", "write_report"]
 
-__getattr__ = lazily(
-    __name__, {"outputs": "export_results plots write_report", "running.runner": "run_job"}
-)
+__getattr__ = lazily(__name__, __file__, __all__)
 __dir__ = __all__.copy

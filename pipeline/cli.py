@@ -10,10 +10,11 @@ from typing import Annotated, Any, Literal, get_args, get_origin
 
 import typer
 
-from meterwise.pipeline.stage import Option, Stage
+from meterwise.pipeline.stage import Stage
 from meterwise.pipeline.stage_table import STAGES
 from meterwise.schemas.errors import InputError
 from meterwise.schemas.files.reading import READING_OPTIONS
+from meterwise.stages.options import Option
 
 app = typer.Typer(
     help="What a plant's measurements can tell, what the true values are, and which meter lies.",
@@ -167,7 +168,7 @@ def _add_stage(stage: Stage) -> None:
         parameters.append(_parameter("sampling_rate", _SamplingRate, None))
         parameters.append(_parameter("decimal", _Decimal, None))
     for option in stage.options:
-        kind: Any = list[str] | None if option in named else option.kind
+        kind: Any = list[str] | None if option in named else option.accepts
         flag = typer.Option(help=option.help, metavar="NAME=VALUE" if option in named else None)
         parameters.append(_parameter(option.name, Annotated[kind, flag], option.default))
     _register(stage.name, stage.help, command, parameters + _running_parameters())

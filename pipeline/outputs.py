@@ -20,7 +20,7 @@ from meterwise.pipeline.report.page import page_of
 from meterwise.pipeline.report.scenarios import scenario_blocks
 from meterwise.pipeline.stage_table import STAGES
 from meterwise.schemas.errors import InputError, Problem
-from meterwise.stages.options import require_one_of
+from meterwise.stages.options import checked
 
 if TYPE_CHECKING:
     from plotly.graph_objects import Figure
@@ -46,6 +46,7 @@ def write_report(results: str | PathLike[str]) -> Path:
     return folder / REPORT
 
 
+@checked
 def export_results(
     results: str | PathLike[str],
     out: str | PathLike[str] | None = None,
@@ -56,7 +57,6 @@ def export_results(
 
     `out` is `RESULTS/FORMAT` by default. For a workbook it may be a file that ends in .xlsx.
     """
-    require_one_of(format=(format, FORMATS))
     folder = Path(results)
     target = Path(out) if out else folder / format
     book = target if target.suffix.lower() == ".xlsx" else target / "results.xlsx"
@@ -97,7 +97,7 @@ def export_results(
 
 def _in_order(stage: str, result: xr.Dataset) -> xr.Dataset:
     """zarr keeps no order of variables, and columns need one."""
-    fields = STAGES[stage].load("schema").fields if stage in STAGES else ()
+    fields = STAGES[stage].code.schema.fields if stage in STAGES else ()
     known = [one for one in fields if one in result.data_vars]
     result = result[list(dict.fromkeys([*known, *sorted(map(str, result.data_vars))]))]
     return result.load() if result.nbytes < _BYTES_HELD else result
@@ -119,7 +119,7 @@ def plots(
     if "scenario" in result.dims:
         blocks = scenario_blocks(comparison({stage: result}))
     else:
-        blocks = STAGES[stage].load("report")(result, Context(plant, campaign))
+        blocks = STAGES[stage].report(result, Context(plant, campaign))
     return {
         f"{chart.name}/{label}" if label else chart.name: Figure(view)
         for chart in blocks

@@ -20,7 +20,7 @@ from meterwise.schemas.dataset import Schema
 from meterwise.schemas.files.job import JobFile
 from meterwise.schemas.files.plant import PlantFile
 from meterwise.schemas.files.structure import StructureFile
-from meterwise.schemas.scenarios import SCENARIOS
+from meterwise.schemas.results.scenarios import SCENARIOS
 
 _WRITTEN = "`python -m meterwise.pipeline.reference docs/reference` writes this page.\n"
 _FLAGS = """\
@@ -134,7 +134,7 @@ def _keys(model: type[BaseModel], path: str, told: dict[str, str]) -> Iterator[s
 def _results() -> Iterator[str]:
     yield "A variable marked * is optional.\n"
     for stage in STAGES.values():
-        yield f"## {stage.name}\n\n{_variables(stage.load('schema'))}"
+        yield f"## {stage.name}\n\n{_variables(stage.code.schema)}"
         if stage.name == "placement":
             yield f"For a structure:\n\n{_variables(STRUCTURE_PLACEMENT)}"
     yield f"## What a sweep adds to each result\n\n{_variables(SCENARIOS)}"

@@ -1,53 +1,94 @@
-"""What the table of stages says of a stage and its options.
+"""What the pipeline knows of a stage, and how a stage is registered."""
 
-Entries name their code as "module:attribute", so that listing the commands imports none of it.
-"""
-
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from pkgutil import resolve_name
-from typing import Any, Literal
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+
+from meterwise.schemas.errors import Problem
+from meterwise.schemas.lazy_names import imported_names
+from meterwise.stages.options import Option, read_definition
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from meterwise.pipeline.findings.wording import Line
+    from meterwise.pipeline.report.blocks import Block, Context
+    from meterwise.schemas.dataset import Schema
+
+ModelKind = Literal["plant", "structure", "records"]
 
 
-@dataclass(frozen=True)
-class Option:
-    """A keyword argument of a stage. Its type is `type`, or else that of its default."""
+class StageCode(NamedTuple):
+    """A stage's function and the schema of its result, and whatever else it has of its own.
 
-    name: str
-    default: bool | int | float | str | None
-    help: str
-    within: tuple[float, float] | tuple[None, None] = (None, None)
-    choices: tuple[str, ...] = ()
-    type: Any = None
+    `problems` lists what keeps a plant from this stage, so that all of it is told before a run.
+    `findings` words a stored result, and `report` draws it.
+    """
 
-    @property
-    def kind(self) -> Any:
-        if self.type:
-            return self.type | None
-        return Literal[self.choices] if self.choices else self.default.__class__
+    function: "Callable[..., xr.Dataset]"
+    schema: "Schema"
+    problems: "Callable[[xr.Dataset], Iterable[Problem]] | None" = None
+    findings: "Callable[[xr.Dataset], Iterable[Line]] | None" = None
+    report: "Callable[[xr.Dataset, Context], Iterable[Block]] | None" = None
 
 
 @dataclass(frozen=True)
 class Stage:
-    """`problems` lists what keeps a plant from this stage, and `findings` words a stored result.
-
-    `report` draws it. A stage that `spreads` makes dask tasks of its own; any other is one task.
-    `models` are the kinds of dataset that it takes first. `trial` holds the options with which it
-    is quick enough for `check` to run it, and so to find what is wrong with its other options.
-    """
+    """A registered stage. Its code is imported only when `code` is first used."""
 
     name: str
     help: str
-    function: str
-    schema: str
-    problems: str
-    findings: str
-    report: str
-    campaign: Literal["needed", "optional", "unused"] = "unused"
-    options: tuple[Option, ...] = ()
-    models: tuple[str, ...] = ("plant",)
-    spreads: bool = False
-    trial: Mapping[str, Any] | None = None
+    options: tuple[Option, ...]
+    campaign: Literal["needed", "optional", "unused"]
+    models: tuple[ModelKind, ...]
+    spreads: bool
+    trial: Mapping[str, Any] | None
+    load: Callable[[], StageCode]
 
-    def load(self, part: Literal["function", "schema", "problems", "findings", "report"]) -> Any:
-        return resolve_name(f"meterwise.{getattr(self, part)}")
+    @cached_property
+    def code(self) -> StageCode:
+        return self.load()
+
+    def problems(self, plant: "xr.Dataset") -> list[Problem]:
+        """What keeps a valid plant from this stage."""
+        return list(self.code.problems(plant)) if self.code.problems else []
+
+    def findings(self, result: "xr.Dataset") -> "list[Line]":
+        """A result in sentences: the stage's own, or else its main figures."""
+        from meterwise.pipeline.findings.plain import plain_findings
+
+        return list((self.code.findings or plain_findings)(result))
+
+    def report(self, result: "xr.Dataset", context: "Context") -> "Iterator[Block]":
+        """A result as charts and tables: the stage's own, or else tables of its variables."""
+        from meterwise.pipeline.report.plain import plain_blocks
+
+        return iter((self.code.report or plain_blocks)(result, context))
+
+
+def stage(
+    *,
+    models: tuple[ModelKind, ...] = ("plant",),
+    spreads: bool = False,
+    trial: Mapping[str, Any] | None = None,
+) -> Callable[[Callable[[], StageCode]], Stage]:
+    """Make a stage from a function that imports its code, and is named `_NAME` after it.
+
+    Parameters
+    ----------
+    models
+        The kinds of dataset that the stage takes first.
+    spreads
+        Whether it makes dask tasks of its own. If not, it runs as one task.
+    trial
+        Options with which it is quick enough for `meterwise check` to run it, and so to find what
+        is wrong with its other options.
+    """
+
+    def described(load: Callable[[], StageCode]) -> Stage:
+        name = load.__name__.removeprefix("_")
+        module = imported_names(load.__code__.co_filename)[name]
+        return Stage(name, *read_definition(module, name), models, spreads, trial, load)
+
+    return described

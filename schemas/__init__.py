@@ -3,19 +3,20 @@
 from typing import TYPE_CHECKING
 
 from meterwise.schemas.errors import InputError, Problem
-from meterwise.schemas.exports import lazily
+from meterwise.schemas.lazy_names import lazily
 
 if TYPE_CHECKING:
-    from meterwise.schemas.campaign import CAMPAIGN
     from meterwise.schemas.dataset import FORMAT_VERSION
-    from meterwise.schemas.design import PLACEMENT, PRECISION, RELIABILITY
-    from meterwise.schemas.intervals import INTERVALS
-    from meterwise.schemas.isolate import ISOLATE
-    from meterwise.schemas.plant import PLANT
-    from meterwise.schemas.results import CLASSIFY, RECONCILE
-    from meterwise.schemas.scenarios import one_scenario
-    from meterwise.schemas.structure import RECORDS, STRUCTURE
-    from meterwise.schemas.vibration import MODES, MONITOR, STRUCTURE_PLACEMENT
+    from meterwise.schemas.models.campaign import CAMPAIGN
+    from meterwise.schemas.models.plant import PLANT
+    from meterwise.schemas.models.structure import RECORDS, STRUCTURE
+    from meterwise.schemas.results.classify import CLASSIFY
+    from meterwise.schemas.results.instrumentation import PLACEMENT, PRECISION, RELIABILITY
+    from meterwise.schemas.results.intervals import INTERVALS
+    from meterwise.schemas.results.isolate import ISOLATE
+    from meterwise.schemas.results.reconcile import RECONCILE
+    from meterwise.schemas.results.scenarios import one_scenario
+    from meterwise.schemas.results.vibration import MODES, MONITOR, STRUCTURE_PLACEMENT
 
 __all__ = [
     "CAMPAIGN",
@@ -38,19 +39,5 @@ __all__ = [
     "one_scenario",
 ]
 
-__getattr__ = lazily(
-    __name__,
-    {
-        "campaign": "CAMPAIGN",
-        "dataset": "FORMAT_VERSION",
-        "design": "PLACEMENT PRECISION RELIABILITY",
-        "intervals": "INTERVALS",
-        "isolate": "ISOLATE",
-        "plant": "PLANT",
-        "results": "CLASSIFY RECONCILE",
-        "scenarios": "one_scenario",
-        "structure": "RECORDS STRUCTURE",
-        "vibration": "MODES MONITOR STRUCTURE_PLACEMENT",
-    },
-)
+__getattr__ = lazily(__name__, __file__, __all__)
 __dir__ = __all__.copy

@@ -2,16 +2,16 @@
 
 from typing import TYPE_CHECKING
 
-from meterwise.schemas.exports import lazily
+from meterwise.schemas.lazy_names import lazily
 
 if TYPE_CHECKING:
-    from meterwise.stages.enclosure.intervals import intervals
-    from meterwise.stages.estimation.reconcile import reconcile
+    from meterwise.stages.bounded_errors.intervals import intervals
     from meterwise.stages.isolation.isolate import isolate
+    from meterwise.stages.lifetime.reliability import reliability
     from meterwise.stages.observability.classify import classify
+    from meterwise.stages.reconciliation.reconcile import reconcile
     from meterwise.stages.sensitivity.precision import precision
-    from meterwise.stages.siting.placement import placement
-    from meterwise.stages.survival.reliability import reliability
+    from meterwise.stages.sensor_placement.placement import placement
     from meterwise.stages.vibration.modes import modes
     from meterwise.stages.vibration.monitor import monitor
 
@@ -27,18 +27,5 @@ __all__ = [
     "reliability",
 ]
 
-__getattr__ = lazily(
-    __name__,
-    {
-        "enclosure.intervals": "intervals",
-        "estimation.reconcile": "reconcile",
-        "isolation.isolate": "isolate",
-        "observability.classify": "classify",
-        "sensitivity.precision": "precision",
-        "siting.placement": "placement",
-        "survival.reliability": "reliability",
-        "vibration.modes": "modes",
-        "vibration.monitor": "monitor",
-    },
-)
+__getattr__ = lazily(__name__, __file__, __all__)
 __dir__ = __all__.copy

@@ -6,10 +6,10 @@ from scipy import sparse
 
 from meterwise.schemas.dataset import column, texts
 from meterwise.schemas.errors import Problem, listing
-from meterwise.schemas.plant import balance_matrix, problem_at
+from meterwise.schemas.models.plant import balance_matrix, problem_at
 from meterwise.stages.core.compiled import Floats, Integers
-from meterwise.stages.core.least_squares import LeastSquares
-from meterwise.stages.core.scaling import equilibrate
+from meterwise.stages.core.linear.least_squares import LeastSquares
+from meterwise.stages.core.linear.scaling import equilibrate
 
 
 def equation_problems(plant: xr.Dataset) -> list[Problem]:

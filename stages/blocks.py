@@ -12,9 +12,9 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from meterwise.schemas.campaign import CAMPAIGN, rows_per_block
 from meterwise.schemas.dataset import Schema, texts
 from meterwise.schemas.errors import InputError, Problem, listing
+from meterwise.schemas.models.campaign import CAMPAIGN, rows_per_block
 from meterwise.stages.core.compiled import Floats, Integers
 
 _MIN_SECTION_ROWS = 128

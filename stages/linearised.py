@@ -10,13 +10,13 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from meterwise.schemas.curves import VARIABLE, balance_members
 from meterwise.schemas.dataset import column
 from meterwise.schemas.errors import listing
-from meterwise.schemas.operating import Equations, operating_point
-from meterwise.schemas.plant import PLANT, replaced
+from meterwise.schemas.models.plant import PLANT, replaced
 from meterwise.stages.core.compiled import Flags, Floats
-from meterwise.stages.core.least_squares import LeastSquares
+from meterwise.stages.core.linear.least_squares import LeastSquares
+from meterwise.stages.shared_physics.nonlinear_terms import VARIABLE, balance_members
+from meterwise.stages.shared_physics.operating_point import BalanceResiduals, operating_point
 
 _NONLINEAR = ("curve", "step", "tank", "knot", "stock", "carriage")
 
@@ -31,7 +31,7 @@ def linearised(plant: xr.Dataset, point: Floats | None = None) -> xr.Dataset:
         return plant
     at = "the nominal values" if point is None else "the estimates"
     values = operating_point(plant) if point is None else np.nan_to_num(point)
-    equations = Equations(plant)
+    equations = BalanceResiduals(plant)
     matrix = equations.jacobian(values)
     constant = equations.residuals(values[None])[0] - matrix @ values
     unfit = _unfit(plant, constant)

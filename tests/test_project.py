@@ -33,7 +33,7 @@ def test_the_wheel_lists_every_package():
 
 @pytest.mark.parametrize("stage", STAGES.values(), ids=STAGES)
 def test_a_stage_offers_the_options_of_its_function(stage):
-    assert {one.name: one.default for one in stage.options} == keywords(stage.load("function"))
+    assert {one.name: one.default for one in stage.options} == keywords(stage.code.function)
 
 
 def test_jobs_and_commands_offer_every_way_to_read_a_campaign(meterwise):

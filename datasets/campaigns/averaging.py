@@ -18,7 +18,7 @@ _Times = NDArray[np.int64]
 _Floats = NDArray[np.float64]
 
 
-class Curve(NamedTuple):
+class LineSegments(NamedTuple):
     """From each `start` to its `stop`, the line from `first` to `last`. Elsewhere it is unknown."""
 
     start: _Times
@@ -49,28 +49,32 @@ def period_edges(first: int, last: int, period: int, zone: str | None) -> _Times
     return np.unique(edges.tz_convert(None).as_unit("ns").to_numpy().astype(np.int64))
 
 
-def reading_curve(time: _Times, value: _Floats, end: int, longest: int, linear: bool) -> Curve:
+def reading_curve(
+    time: _Times, value: _Floats, end: int, longest: int, linear: bool
+) -> LineSegments:
     """A value holds until the next, but for no more than `longest`; or else is joined to it."""
     following, later = np.append(time[1:], end), np.append(value[1:], np.nan)
     joined = linear & np.isfinite(later) & (following - time <= longest)
     stop, known = np.minimum(following, time + longest), np.isfinite(value)
-    return Curve(time[known], stop[known], value[known], np.where(joined, later, value)[known])
+    return LineSegments(
+        time[known], stop[known], value[known], np.where(joined, later, value)[known]
+    )
 
 
 def is_regular(time: _Times) -> bool:
     return time.size > 2 and bool(np.mean(np.diff(time) == usual_step(time)) >= _MOSTLY)
 
 
-def backward_curve(time: _Times, value: _Floats, longest: int) -> Curve:
+def backward_curve(time: _Times, value: _Floats, longest: int) -> LineSegments:
     """Each value is the mean since the one before, but for no more than `longest`."""
     start, known = np.maximum(np.r_[time[:1], time[:-1]], time - longest), np.isfinite(value)
     known &= start < time
-    return Curve(start[known], time[known], value[known], value[known])
+    return LineSegments(start[known], time[known], value[known], value[known])
 
 
 def rate_curve(
     time: _Times, count: _Floats, rollover: float, longest: int, edges: _Times
-) -> tuple[Curve, _Times]:
+) -> tuple[LineSegments, _Times]:
     """A totaliser's rise per second, and the times of its resets, over which it is unknown.
 
     A fall of over half of `rollover` is a roll-over, unless that would mean an unheard-of rate. A
@@ -95,10 +99,10 @@ def rate_curve(
     inside = np.searchsorted(edges, time[1:], "left") == np.searchsorted(edges, time[:-1], "right")
     known = ~np.isnan(rise) & (inside | (took <= longest))
     rate = (rise / took * SECOND)[known]
-    return Curve(time[:-1][known], time[1:][known], rate, rate), time[resets + 1]
+    return LineSegments(time[:-1][known], time[1:][known], rate, rate), time[resets + 1]
 
 
-def means(curve: Curve, edges: _Times) -> _Floats:
+def means(curve: LineSegments, edges: _Times) -> _Floats:
     """Each period's mean is a sum of its own, so a wild value spoils no other."""
     count = edges.size - 1
     if not curve.start.size:
@@ -116,7 +120,7 @@ def means(curve: Curve, edges: _Times) -> _Floats:
     return np.where(cover >= LEAST_COVER - 1e-9, total / np.maximum(cover, 1e-9), np.nan)
 
 
-def closing_values(curve: Curve, edges: _Times) -> _Floats:
+def closing_values(curve: LineSegments, edges: _Times) -> _Floats:
     """The value at the end of each period."""
     result, ends = np.full(edges.size - 1, np.nan), edges[1:]
     if curve.start.size:

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import splu
 
 from meterwise.schemas.dataset import column
 from meterwise.schemas.errors import InputError, Problem
-from meterwise.schemas.plant import balance_matrix
+from meterwise.schemas.models.plant import balance_matrix
 
 _Floats = NDArray[np.float64]
 _RAMP_ROWS = 6

@@ -11,15 +11,15 @@ from meterwise.datasets.campaigns.layout import header_score, long_layout, wide_
 from meterwise.datasets.campaigns.long_table import read_long
 from meterwise.datasets.campaigns.tags import Tags, unit_note
 from meterwise.datasets.tables.cells import give
-from meterwise.datasets.tables.columns import Group, Series, read_columns
+from meterwise.datasets.tables.columns import ColumnGroup, TimedReadings, read_columns
 from meterwise.datasets.tables.opening import EXPORTED_ESTIMATES, open_table
 from meterwise.datasets.tables.screening import GOOD_WORD, Screen, Tally
-from meterwise.datasets.tables.table import Table
+from meterwise.datasets.tables.table import FileTable
 from meterwise.datasets.tables.zones import zone_named
 from meterwise.schemas.dataset import column, texts
 from meterwise.schemas.errors import listing
 from meterwise.schemas.files.job import ReadingOptions
-from meterwise.schemas.plant import calibration
+from meterwise.schemas.models.plant import calibration
 
 
 @dataclass
@@ -29,8 +29,8 @@ class FileReading:
     A file that `holds_rates` is past the stage at which totalisers are counts.
     """
 
-    table: Table
-    series: list[Series] = field(default_factory=list)
+    table: FileTable
+    series: list[TimedReadings] = field(default_factory=list)
     tally: Tally = field(default_factory=Tally)
     layout: str = ""
     unused: list[str] = field(default_factory=list)
@@ -129,7 +129,7 @@ class FileReader:
             found.has_quality = True
             found.layout += f", with quality under {listing(table.header[at] for at in coded)}"
 
-    def _is_export(self, table: Table) -> bool:
+    def _is_export(self, table: FileTable) -> bool:
         if table.matrix == "estimate":
             return True
         variables = self._plant.sizes["variable"]
@@ -150,7 +150,7 @@ class FileReader:
         places = tuple(columns[measures[one]] for one in owners)
         everything = np.full(len(measures), np.inf)
         group, screen = (
-            Group(clock, places, owners, (None,) * len(owners)),
+            ColumnGroup(clock, places, owners, (None,) * len(owners)),
             Screen(-everything, everything),
         )
         found.series, found.tally = read_columns(table, [group], screen, ".")
@@ -193,7 +193,7 @@ class FileReader:
             if note := unit_note(found.table, self._sensors[owner], unit, self._units[owner]):
                 found.notes.append(note)
 
-    def _no_match(self, table: Table, kind: str, names: list[str]) -> Exception:
+    def _no_match(self, table: FileTable, kind: str, names: list[str]) -> Exception:
         wanted, held = (listing(filter(None, x), 5) or "none" for x in (self._tags.names, names))
         cause = f"no {kind} matches a sensor: the plant reads {wanted}, and the file has {held}"
         fix = 'Use the sensors\' names there, or give each sensor its "column".'

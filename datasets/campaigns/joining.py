@@ -12,12 +12,12 @@ from numpy.typing import NDArray
 
 from meterwise.datasets.campaigns import averaging
 from meterwise.datasets.tables.cells import UNUSABLE, CellError, give
-from meterwise.datasets.tables.columns import Series
+from meterwise.datasets.tables.columns import TimedReadings
 from meterwise.datasets.tables.screening import OUT_OF_RANGE, Tally
-from meterwise.schemas.campaign import describe_time, rows_per_block
 from meterwise.schemas.dataset import column, texts
 from meterwise.schemas.errors import InputError, Problem
 from meterwise.schemas.files.job import ReadingOptions
+from meterwise.schemas.models.campaign import describe_time, rows_per_block
 
 MAX_CELLS_IN_MEMORY = 2 * 10**8
 
@@ -25,7 +25,7 @@ _HOLD_STEPS, _SPREAD_STEPS = 3.0, 1.5
 _Floats = NDArray[np.float64]
 
 
-class Joined(NamedTuple):
+class JoinedReadings(NamedTuple):
     """`duration` is each row's length in seconds, if the rows are periods that start at `time`."""
 
     time: NDArray[Any]
@@ -35,13 +35,13 @@ class Joined(NamedTuple):
 
 
 def join(
-    series: Sequence[Series],
+    series: Sequence[TimedReadings],
     plant: xr.Dataset,
     options: ReadingOptions,
     zone: str | None,
     tally: Tally,
     are_counts: bool,
-) -> Joined:
+) -> JoinedReadings:
     """Totalisers become rates, if their series `are_counts`. `tally` learns of their resets."""
     factor = column(plant, "sensor_count_factor") if are_counts else np.zeros(0)
     counted = {x for one in series for x in one.owners} & set(
@@ -64,7 +64,7 @@ def _require_room(cells: int, what: str, fix: str) -> None:
         raise InputError(Problem(cause, fix))
 
 
-def _in_sequence(series: Sequence[Series]) -> Sequence[Series] | None:
+def _in_sequence(series: Sequence[TimedReadings]) -> Sequence[TimedReadings] | None:
     if any(one.owner_of_row is not None for one in series):
         return None
     if not series[0].clock or (len(series) == 1 and series[0].time.dtype.kind != "M"):
@@ -74,7 +74,7 @@ def _in_sequence(series: Sequence[Series]) -> Sequence[Series] | None:
     return ordered if rising and all(a.time[-1] < b.time[0] for a, b in pairwise(ordered)) else None
 
 
-def _stacked(series: Sequence[Series], width: int) -> Joined:
+def _stacked(series: Sequence[TimedReadings], width: int) -> JoinedReadings:
     parts = []
     for one in series:
         values = (
@@ -91,7 +91,7 @@ def _stacked(series: Sequence[Series], width: int) -> Joined:
     if not rows / 4 <= np.median(reading.chunks[0]) <= max(reading.chunks[0]) <= 2 * rows:
         reading = reading.rechunk((rows, -1))
     time = np.concatenate([one.time for one in series])
-    return Joined(time if series[0].clock else np.arange(time.size), reading, [])
+    return JoinedReadings(time if series[0].clock else np.arange(time.size), reading, [])
 
 
 def _spread(block: _Floats, owners: Sequence[int], width: int) -> _Floats:
@@ -104,8 +104,8 @@ def _spread(block: _Floats, owners: Sequence[int], width: int) -> _Floats:
     return wide.T
 
 
-class _Source(NamedTuple):
-    series: Series
+class _SensorSource(NamedTuple):
+    series: TimedReadings
     rows: Any
     values: _Floats
 
@@ -113,7 +113,7 @@ class _Source(NamedTuple):
 class _Merger:
     def __init__(
         self,
-        series: Sequence[Series],
+        series: Sequence[TimedReadings],
         plant: xr.Dataset,
         options: ReadingOptions,
         zone: str | None,
@@ -123,20 +123,20 @@ class _Merger:
         self._series, self._plant, self._options = series, plant, options
         self._zone, self._tally, self._counted = zone, tally, counted
         self._longest = options.max_gap and averaging.nanoseconds(options.max_gap)
-        self._sources: dict[int, list[_Source]] = defaultdict(list)
+        self._sources: dict[int, list[_SensorSource]] = defaultdict(list)
         self._merged = 0
         for one in series:
             values = np.asarray(one.values)
             if one.owner_of_row is None:
                 for owner, own in zip(one.owners, values.T, strict=True):
-                    self._sources[owner].append(_Source(one, slice(None), own))
+                    self._sources[owner].append(_SensorSource(one, slice(None), own))
                 continue
             order = np.argsort(one.owner_of_row, kind="stable")
             starts = np.searchsorted(one.owner_of_row[order], one.owners[1:])
             for owner, rows in zip(one.owners, np.split(order, starts), strict=True):
-                self._sources[owner].append(_Source(one, rows, values[rows, 0]))
+                self._sources[owner].append(_SensorSource(one, rows, values[rows, 0]))
 
-    def aligned(self) -> Joined:
+    def aligned(self) -> JoinedReadings:
         """A row for every time that occurs. A totaliser gives its rate since the row before."""
         time = np.unique(np.concatenate([one.time for one in self._series]))
         table = self._table(time.size, f"Average them: {give('period')}")
@@ -156,9 +156,9 @@ class _Merger:
                 "The sensors are read at different times, so most rows are mostly gaps. To average "
                 f"them: {give('period')}"
             )
-        return Joined(time, table.T, notes)
+        return JoinedReadings(time, table.T, notes)
 
-    def averaged(self) -> Joined:
+    def averaged(self) -> JoinedReadings:
         period = averaging.nanoseconds(self._options.period or "")
         times = np.unique(np.concatenate([one.time for one in self._series])).astype(np.int64)
         first, last = int(times[0]), int(times[-1])
@@ -193,7 +193,7 @@ class _Merger:
             "at its time."
         ]
         duration = np.diff(edges)[:rows] / averaging.SECOND
-        return Joined(
+        return JoinedReadings(
             edges[:rows].astype("M8[ns]"), table.T[:rows], notes + self._notes(), duration
         )
 

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 from meterwise.datasets.campaigns.tags import Tags
 from meterwise.datasets.tables.cells import give
-from meterwise.datasets.tables.columns import Group
+from meterwise.datasets.tables.columns import ColumnGroup
 from meterwise.datasets.tables.dates import MIDNIGHT, NO_DAY
 from meterwise.datasets.tables.screening import is_quality_word
-from meterwise.datasets.tables.table import Table
+from meterwise.datasets.tables.table import FileTable
 from meterwise.schemas.errors import listing, suggest
 from meterwise.schemas.files.job import ReadingOptions
 
@@ -56,7 +56,7 @@ def header_score(row: Sequence[str], tags: Tags, options: ReadingOptions) -> int
     return tags.count(row) + 2 * long + given
 
 
-def _named(table: Table, name: str | None, role: str) -> int | None:
+def _named(table: FileTable, name: str | None, role: str) -> int | None:
     if name is None:
         return None
     for same in (str.strip, _words):
@@ -66,7 +66,7 @@ def _named(table: Table, name: str | None, role: str) -> int | None:
     raise table.refusal(f'there is no {role} column "{name}"', fix, table.header_line)
 
 
-def long_layout(table: Table, tags: Tags, options: ReadingOptions) -> Long | None:
+def long_layout(table: FileTable, tags: Tags, options: ReadingOptions) -> Long | None:
     tag, value = (
         _named(table, options.tag_column, "tag"),
         _named(table, options.value_column, "value"),
@@ -105,7 +105,7 @@ def long_layout(table: Table, tags: Tags, options: ReadingOptions) -> Long | Non
     return Long(clock, tag, values, values is keyed, quality, unit)
 
 
-def _quality_columns(table: Table, taken: Collection[int | None]) -> list[int]:
+def _quality_columns(table: FileTable, taken: Collection[int | None]) -> list[int]:
     """Those with such a name, or with nothing but words such as Good and Bad."""
     named = _headed(table.header, _QUALITY)
     worded = [
@@ -118,7 +118,9 @@ def _quality_columns(table: Table, taken: Collection[int | None]) -> list[int]:
     return [at for at in (*named, *worded) if at not in taken]
 
 
-def wide_groups(table: Table, columns: Mapping[int, int], options: ReadingOptions) -> list[Group]:
+def wide_groups(
+    table: FileTable, columns: Mapping[int, int], options: ReadingOptions
+) -> list[ColumnGroup]:
     """`columns` gives each owner's. Where the times stand under a tag, its values are next."""
     columns = {
         owner: at + 1 if table.holds_dates(at) and table.header[at + 1 : at + 2] == [""] else at
@@ -144,20 +146,20 @@ def wide_groups(table: Table, columns: Mapping[int, int], options: ReadingOption
         stem = re.sub(" (value ?y?|avg|average|mean|pv)$", "", words[at])
         own = suffixed.get(words[at], suffixed.get(stem, beside))
         members[clocks.get(at, shared)].append((at, owner, own))
-    return [Group(clock, *zip(*own, strict=True)) for clock, own in members.items()]
+    return [ColumnGroup(clock, *zip(*own, strict=True)) for clock, own in members.items()]
 
 
-def _time_columns(table: Table, taken: Collection[int | None]) -> list[int]:
+def _time_columns(table: FileTable, taken: Collection[int | None]) -> list[int]:
     usual = _headed(table.header, _TIME)
     spare = (at for at in range(len(table.header)) if at not in taken)
     return [at for at in spare if at in usual or table.holds_dates(at) or _holds_hours(table, at)]
 
 
-def _holds_hours(table: Table, column: int) -> bool:
+def _holds_hours(table: FileTable, column: int) -> bool:
     return any(map(_HOURS.fullmatch, table.seen(column)[:1]))
 
 
-def _own_clocks(table: Table, taken: set[int]) -> dict[int, tuple[int, ...]]:
+def _own_clocks(table: FileTable, taken: set[int]) -> dict[int, tuple[int, ...]]:
     """The time column of each column of readings, if they have their own."""
     runs: list[list[int]] = []
     for at in _time_columns(table, taken):
@@ -176,12 +178,14 @@ def _own_clocks(table: Table, taken: set[int]) -> dict[int, tuple[int, ...]]:
     return {at: _best(table, run) for at, run in nearest.items()}
 
 
-def _clock(table: Table, taken: Collection[int | None], options: ReadingOptions) -> tuple[int, ...]:
+def _clock(
+    table: FileTable, taken: Collection[int | None], options: ReadingOptions
+) -> tuple[int, ...]:
     named, choices = _named(table, options.time_column, "time"), _time_columns(table, taken)
     return _best(table, choices, named) if choices or named is not None else ()
 
 
-def _best(table: Table, choices: Sequence[int], named: int | None = None) -> tuple[int, ...]:
+def _best(table: FileTable, choices: Sequence[int], named: int | None = None) -> tuple[int, ...]:
     """The column that says most about the time, joined by the hours if they stand apart."""
 
     def has_hours(column: int) -> bool:

@@ -9,22 +9,22 @@ from numpy.typing import NDArray
 from meterwise.datasets.campaigns.layout import Long
 from meterwise.datasets.campaigns.tags import Tags
 from meterwise.datasets.tables.cells import CellError, distinct, to_numbers, trimmed
-from meterwise.datasets.tables.columns import Part, Series, stamps_of
+from meterwise.datasets.tables.columns import Part, TimedReadings, stamps_of
 from meterwise.datasets.tables.screening import Screen, Tally
-from meterwise.datasets.tables.table import Table, each_piece
+from meterwise.datasets.tables.table import FileTable, each_piece
 
 
 class LongReading(NamedTuple):
     """`tags` maps each tag in the file to its owner, or -1. `units` are those stated for owners."""
 
-    series: list[Series]
+    series: list[TimedReadings]
     tally: Tally
     tags: dict[str, int]
     units: set[tuple[int, str]]
 
 
 def read_long(
-    table: Table, layout: Long, tags: Tags, screen: Screen, decimal: str | None
+    table: FileTable, layout: Long, tags: Tags, screen: Screen, decimal: str | None
 ) -> LongReading:
     """Rows of other tags are not looked at, so they may hold anything."""
     pieces = table.cut(len(table.header))
@@ -72,5 +72,5 @@ def read_long(
             values = np.concatenate([one.block for one in parts if one.block is not None])
             bare = [one._replace(block=None) for one in parts]
             present = np.unique(owners).tolist()
-            series.append(Series(table, layout.clock, present, bare, values, owners))
+            series.append(TimedReadings(table, layout.clock, present, bare, values, owners))
     return LongReading(series, tally, dict(sorted(seen.items())), units)

@@ -16,11 +16,11 @@ from meterwise.datasets.campaigns.timing import set_times
 from meterwise.datasets.entries import parse_entries
 from meterwise.datasets.tables.cells import give
 from meterwise.datasets.tables.screening import Tally
-from meterwise.schemas.campaign import CAMPAIGN
 from meterwise.schemas.dataset import column, texts
 from meterwise.schemas.errors import InputError, Problem, listing, raise_problems, suggest
 from meterwise.schemas.files.job import ReadingOptions
-from meterwise.schemas.plant import PLANT
+from meterwise.schemas.models.campaign import CAMPAIGN
+from meterwise.schemas.models.plant import PLANT
 
 _Path = str | PathLike[str]
 _MOST_CAUSES = 20

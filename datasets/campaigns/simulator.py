@@ -12,11 +12,16 @@ from scipy import sparse
 from scipy.special import erf
 
 from meterwise.datasets.campaigns.field import FieldConditions, load_of, moved, recorded
-from meterwise.schemas.campaign import CAMPAIGN
 from meterwise.schemas.dataset import column, texts
 from meterwise.schemas.errors import InputError, Problem, suggest
-from meterwise.schemas.operating import Equations, freedom, least_change, operating_point
-from meterwise.schemas.plant import PLANT, balance_matrix, calibration, sensor_groups
+from meterwise.schemas.models.campaign import CAMPAIGN
+from meterwise.schemas.models.plant import PLANT, balance_matrix, calibration, sensor_groups
+from meterwise.stages.shared_physics.operating_point import (
+    BalanceResiduals,
+    freedom,
+    least_change,
+    operating_point,
+)
 
 _Floats = NDArray[np.float64]
 _Kind = Literal["step", "drift", "frozen", "leak", "gain", "clock", "saturated", "noise", "swap"]
@@ -174,7 +179,7 @@ def _curved_values(
     leaks: list[Fault],
 ) -> _Floats:
     """Swings about the operating point, within its limits. Each stock opens as it last closed."""
-    point, equations = operating_point(plant), Equations(plant)
+    point, equations = operating_point(plant), BalanceResiduals(plant)
     size, swings = freedom(plant, point), len(_SWING_PERIODS)
     closing, opening, linked = (
         column(plant, f"stock_{x}") for x in ("closing", "opening", "is_linked")

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from meterwise.datasets.tables.cells import give
-from meterwise.datasets.tables.table import Table
+from meterwise.datasets.tables.table import FileTable
 from meterwise.datasets.units import UnitError, conversion, is_unit
 from meterwise.schemas.errors import listing
 
@@ -18,7 +18,7 @@ _VALUE_AFTER = re.compile(r"(?is)(.*\S)[ ._|:]+(?:value ?y?|avg|average|mean)\s*
 _JOINT = re.compile(r"(?<=[^\W_])[-_.:/\\\s]+(?=[^\W_])|(?<=[^\W\d_])(?=\d)")
 
 
-class Found(NamedTuple):
+class TagMatch(NamedTuple):
     """The names that a text could be. `distance` is 0 if it is spelt exactly."""
 
     owners: list[int]
@@ -42,7 +42,7 @@ class Tags:
             for table, spelling in zip(self._owners, _spellings(name), strict=True):
                 table[spelling].append(owner)
 
-    def find(self, text: str) -> Found | None:
+    def find(self, text: str) -> TagMatch | None:
         tries = [(text, "")]
         parts = _UNIT_AFTER.fullmatch(text.strip())
         # "FI-1 (setpoint)" is another tag.
@@ -54,7 +54,7 @@ class Tags:
         for step, (name, unit) in enumerate(tries):
             for distance, spelling in enumerate(_spellings(name)):
                 if owners := self._owners[distance].get(spelling):
-                    return Found(owners, 3 * step + distance, unit)
+                    return TagMatch(owners, 3 * step + distance, unit)
         return None
 
     def owner(self, text: str) -> int | None:
@@ -63,7 +63,7 @@ class Tags:
     def count(self, row: Sequence[str]) -> int:
         return len({one.owners[0] for cell in row if cell and (one := self.find(cell))})
 
-    def one(self, text: str, table: Table) -> Found | None:
+    def one(self, text: str, table: FileTable) -> TagMatch | None:
         found = self.find(text)
         if found and found.owners[1:]:
             names = " or ".join(f'"{self.names[one]}"' for one in found.owners[:2])
@@ -71,7 +71,7 @@ class Tags:
             raise table.refusal(cause, "Spell it exactly.", table.header_line)
         return found
 
-    def columns(self, table: Table) -> dict[int, int]:
+    def columns(self, table: FileTable) -> dict[int, int]:
         """The column of each name that heads one."""
         claims: dict[int, list[tuple[int, int]]] = defaultdict(list)
         for column, text in enumerate(table.header):
@@ -84,7 +84,7 @@ class Tags:
         return {owner: min(own)[1] for owner, own in sorted(claims.items())}
 
 
-def unit_note(table: Table, name: str, stated: str, expected: str) -> str | None:
+def unit_note(table: FileTable, name: str, stated: str, expected: str) -> str | None:
     """Refuse a unit that differs from the plant's. One that cannot be compared gets a note."""
     if stated in ("", "-") or not expected or stated.split() == expected.split():
         return None

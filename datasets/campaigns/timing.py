@@ -7,7 +7,7 @@ import pandas as pd
 
 from meterwise.datasets.campaigns.layout import counts_time, offset_in
 from meterwise.datasets.tables.cells import CellError, give
-from meterwise.datasets.tables.columns import Series
+from meterwise.datasets.tables.columns import TimedReadings
 from meterwise.datasets.tables.dates import Times, UnclearOrderError, to_times
 from meterwise.datasets.tables.zones import in_utc, zone_named
 from meterwise.schemas.errors import InputError, Problem
@@ -22,7 +22,7 @@ class Timing(NamedTuple):
     notes: list[str]
 
 
-def set_times(series: Sequence[Series], options: ReadingOptions) -> Timing:
+def set_times(series: Sequence[TimedReadings], options: ReadingOptions) -> Timing:
     if options.timezone is not None and not zone_named(options.timezone):
         fix = "Use a name such as Europe/Paris or UTC."
         raise InputError(Problem(f'"{options.timezone}" is not a time zone', fix))
@@ -62,7 +62,7 @@ def set_times(series: Sequence[Series], options: ReadingOptions) -> Timing:
     return Timing(zone, [one.spelling for one in parsed], list(dict.fromkeys(notes)))
 
 
-def _parsed(series: Sequence[Series], date_format: str | None) -> list[Times]:
+def _parsed(series: Sequence[TimedReadings], date_format: str | None) -> list[Times]:
     """Where a column cannot show the order of day and month, the others may."""
     first: list[Times | InputError] = []
     for one in series:
@@ -77,7 +77,7 @@ def _parsed(series: Sequence[Series], date_format: str | None) -> list[Times]:
     return [own if isinstance(own, Times) else _times(one, min(shown)) for one, own in pairs]
 
 
-def _times(series: Series, date_format: str | None) -> Times:
+def _times(series: TimedReadings, date_format: str | None) -> Times:
     if not series.clock:
         return Times(pd.RangeIndex(len(series.values)), "none")
     table = series.table

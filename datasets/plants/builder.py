@@ -17,7 +17,7 @@ from meterwise.datasets.plants.process import Node, Process, made_names
 from meterwise.datasets.units import UnitError, conversion
 from meterwise.schemas.errors import listing
 from meterwise.schemas.files.plant import PlantFile, VariableEntry
-from meterwise.schemas.plant import PLANT
+from meterwise.schemas.models.plant import PLANT
 
 
 class PlantBuilder:

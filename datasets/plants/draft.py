@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from meterwise.datasets.plants.forms import Curve, Form, Interval, Term
+from meterwise.datasets.plants.forms import Form, Interval, NonlinearTerm, Term
 from meterwise.datasets.yaml_text import line_of
 from meterwise.schemas.errors import Problem, suggest
 from meterwise.schemas.files.plant import StreamEntry, VariableEntry
-from meterwise.schemas.plant import OPERATIONS, PLANT
+from meterwise.schemas.models.plant import OPERATIONS, PLANT
 
 UNIT_FIX = "Correct the unit, or use the same one for both."
 
@@ -93,7 +93,7 @@ class Draft:
         balance = self.balances[name] = len(self.balances)
         for term, (lower, upper) in terms.items():
             ends = {"lower": float(lower), "upper": float(upper)}
-            if isinstance(term, Curve) and (lower or upper):
+            if isinstance(term, NonlinearTerm) and (lower or upper):
                 self.add("curve_", balance=balance, step=self._term_step(term), **ends)
             elif isinstance(term, str) and (lower or upper):
                 self.add("term_", balance=balance, variable=self.position[term], **ends)
@@ -108,7 +108,7 @@ class Draft:
         self.add("step_", lower=float(ends[0]), upper=float(ends[1]))
         return len(self.columns["step_operation"]) - 1
 
-    def _term_step(self, term: str | Curve) -> int:
+    def _term_step(self, term: str | NonlinearTerm) -> int:
         if isinstance(term, str):
             return self._step("variable", self.position[term])
         first, *others = (self._sum_step(Form(dict(one))) for one in term.operands)

@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable
 from fractions import Fraction
 
-from meterwise.datasets.plants.forms import Curve, EquationError, Form, Interval
+from meterwise.datasets.plants.forms import EquationError, Form, Interval, NonlinearTerm
 from meterwise.schemas.errors import listing
 from meterwise.schemas.files.entry import NUMBER
 
@@ -43,7 +43,7 @@ def _check_sizes(form: Form, depth: int = 0) -> None:
     for term, ends in form.terms.items():
         if any(end and not 1 / _LARGEST < abs(end) < _LARGEST for end in ends):
             raise EquationError("holds a number that is too large or too small", "Rescale it.")
-        for operand in term.operands if isinstance(term, Curve) else ():
+        for operand in term.operands if isinstance(term, NonlinearTerm) else ():
             _check_sizes(Form(dict(operand)), depth + 1)
 
 

@@ -27,7 +27,7 @@ class Interval(NamedTuple):
         return Interval(min(products), max(products))
 
 
-class Curve(NamedTuple):
+class NonlinearTerm(NamedTuple):
     """An operation on expressions, each given by its terms. A table is that of its `tank`."""
 
     operation: str
@@ -35,7 +35,7 @@ class Curve(NamedTuple):
     tank: int = 0
 
 
-Term = str | Curve | None
+Term = str | NonlinearTerm | None
 
 
 @dataclass
@@ -56,7 +56,7 @@ class Form:
     @classmethod
     def curve(cls, operation: str, *operands: "Form", tank: int = 0) -> "Form":
         frozen = tuple(tuple(one.terms.items()) for one in operands)
-        return cls({Curve(operation, frozen, tank): Interval.exactly(1)})
+        return cls({NonlinearTerm(operation, frozen, tank): Interval.exactly(1)})
 
     @classmethod
     def total(cls, forms: Iterable["Form"]) -> "Form":
@@ -76,7 +76,7 @@ class Form:
         """Every variable in it, however deep."""
         found: list[str] = []
         for term in self.terms:
-            if isinstance(term, Curve):
+            if isinstance(term, NonlinearTerm):
                 found += (name for one in term.operands for name in Form(dict(one)).names())
             elif term is not None:
                 found.append(term)

@@ -6,9 +6,9 @@ import numpy as np
 
 from meterwise.datasets.plants.draft import UNIT_FIX, Draft, stated
 from meterwise.datasets.units import UnitError, conversion, rate_of
-from meterwise.schemas.correlation import correlated_groups
 from meterwise.schemas.errors import listing
 from meterwise.schemas.files.plant import CandidateEntry, PlantFile, SensorEntry
+from meterwise.schemas.models.correlation import correlated_groups
 
 _U95_PER_SD = 1.96
 

@@ -12,9 +12,9 @@ import numpy as np
 from meterwise.datasets.plants.draft import UNIT_FIX, Draft, Place
 from meterwise.datasets.plants.forms import Form
 from meterwise.datasets.units import UnitError, conversion, rate_of
-from meterwise.schemas.curves import along_table
 from meterwise.schemas.errors import suggest
 from meterwise.schemas.files.plant import PlantFile, TankEntry, VariableEntry
+from meterwise.stages.shared_physics.nonlinear_terms import along_table
 
 PERIOD = "period"
 

@@ -15,7 +15,7 @@ from meterwise.datasets.stored import open_stored
 from meterwise.datasets.yaml_text import LinedDict, read_yaml
 from meterwise.schemas.errors import InputError, Problem, raise_problems
 from meterwise.schemas.files.plant import PlantFile, SensorEntry
-from meterwise.schemas.plant import PLANT, in_its_table
+from meterwise.schemas.models.plant import PLANT, in_its_table
 
 
 def open_plant(source: str | PathLike[str] | Mapping[str, Any]) -> xr.Dataset:

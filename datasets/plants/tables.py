@@ -16,13 +16,13 @@ from typing import Any
 
 import pyarrow as pa
 
-from meterwise.datasets.tables.cells import CellError, Marks, to_numbers
+from meterwise.datasets.tables.cells import CellError, DecimalMarks, to_numbers
 from meterwise.datasets.tables.csv_table import CsvTable
 from meterwise.datasets.tables.head import SAMPLE_ROWS, find_head
 from meterwise.datasets.tables.sheet_table import formatted_workbook, is_percent
 from meterwise.datasets.yaml_text import LinedDict, LinedList
 from meterwise.schemas.errors import Problem, suggest
-from meterwise.schemas.plant import LINES_IN_A_TABLE
+from meterwise.schemas.models.plant import LINES_IN_A_TABLE
 
 _INSTRUMENT = "measures sd u95 bound unit column gain offset range_min range_max failure_rate"
 COLUMNS = {
@@ -80,7 +80,7 @@ def read_tables(files: Sequence[Path]) -> tuple[LinedDict, list[Problem]]:
         x for one in files for x in (_text_table if one.suffix.lower() == ".csv" else _sheets)(one)
     ]
     sheets.sort(key=lambda one: list(COLUMNS).index(one[0]))
-    marks = Marks()
+    marks = DecimalMarks()
     numbers = [text for *_, rows in sheets for _, row in rows for text in _numbers_in(row)]
     marks.see([pa.array(numbers, pa.string())])
     for section, place, separator, rows in sheets:
@@ -159,13 +159,13 @@ def _numbers_in(row: Mapping[str, Any]) -> Iterator[str]:
         yield from _DIGITS.findall(cell) if _is_typed_number(key, cell) else ()
 
 
-def _plain(row: Mapping[str, Any], marks: Marks, separator: str) -> dict[str, Any]:
+def _plain(row: Mapping[str, Any], marks: DecimalMarks, separator: str) -> dict[str, Any]:
     """The row with decimal points, and no marks for thousands."""
 
     def respelt(found: re.Match[str]) -> str:
         if found[0].isdigit():
             return found[0]
-        own = Marks()
+        own = DecimalMarks()
         own.see([pa.array([found[0]])])
         try:
             decimal = own.shown() or marks.shown() or own.settled(separator)

@@ -11,8 +11,8 @@ import xarray as xr
 from meterwise.datasets.stored import open_stored, require_known_format
 from meterwise.datasets.text import reading, require_folder
 from meterwise.schemas.errors import InputError, Problem, raise_problems
-from meterwise.schemas.isolate import ISOLATE
-from meterwise.schemas.plant import PLANT
+from meterwise.schemas.models.plant import PLANT
+from meterwise.schemas.results.isolate import ISOLATE
 
 RECORD = "run.json"
 REPORT = "report.html"

@@ -20,16 +20,16 @@ from dask.task_spec import Task, TaskRef
 from numpy.typing import NDArray
 
 from meterwise.datasets.results.pieces import Header, read_arrays
-from meterwise.schemas.campaign import rows_per_block
 from meterwise.schemas.dataset import FORMAT_VERSION
-from meterwise.schemas.scenarios import SCENARIOS, labels_name, presence_name
+from meterwise.schemas.models.campaign import rows_per_block
+from meterwise.schemas.results.scenarios import SCENARIOS, labels_name, presence_name
 
 _MOST_IN_A_TASK = 128
 
 _Places = dict[str, slice | NDArray[np.int64]]
 
 
-class Piece(NamedTuple):
+class ScenarioPiece(NamedTuple):
     path: Path
     header: Header
 
@@ -40,7 +40,7 @@ class _Layout(NamedTuple):
     dtype: np.dtype[Any]
 
 
-class _Source(NamedTuple):
+class _BlockSource(NamedTuple):
     """What a block reads of one piece, and where that goes."""
 
     path: Path
@@ -50,15 +50,17 @@ class _Source(NamedTuple):
 
 
 def gather(
-    stage: str, outcomes: Mapping[str, Piece | str | None], varied: Mapping[str, Sequence[Any]]
+    stage: str,
+    outcomes: Mapping[str, ScenarioPiece | str | None],
+    varied: Mapping[str, Sequence[Any]],
 ) -> xr.Dataset:
     """Each scenario's outcome is its piece, the cause of its failure, or None if it was not run."""
-    pieces = [one if isinstance(one, Piece) else None for one in outcomes.values()]
-    joined = _Joined(pieces)
+    pieces = [one if isinstance(one, ScenarioPiece) else None for one in outcomes.values()]
+    joined = _JoinedScenarios(pieces)
     values = {
         "scenario": list(outcomes),
         "scenario_status": [
-            "done" if isinstance(one, Piece) else "not run" if one is None else "failed"
+            "done" if isinstance(one, ScenarioPiece) else "not run" if one is None else "failed"
             for one in outcomes.values()
         ],
         "scenario_error": [one if isinstance(one, str) else "" for one in outcomes.values()],
@@ -81,8 +83,8 @@ def _array(column: Sequence[Any]) -> NDArray[Any]:
     return np.array(column, object if isinstance(column[0], str) else None)
 
 
-class _Joined:
-    def __init__(self, pieces: Sequence[Piece | None]) -> None:
+class _JoinedScenarios:
+    def __init__(self, pieces: Sequence[ScenarioPiece | None]) -> None:
         self._pieces = {at: one for at, one in enumerate(pieces) if one}
         self._count = len(pieces)
         self.headers = [one.header for one in self._pieces.values()]
@@ -202,20 +204,22 @@ class _Joined:
             data = da.Array(graph, own, (*chunks, *((size,) for size in rest)), meta=meta)
             self.variables[name] = self._variable(name, data)
 
-    def _source(self, at: int, names: Mapping[str, _Layout], run: range | None) -> _Source | None:
+    def _source(
+        self, at: int, names: Mapping[str, _Layout], run: range | None
+    ) -> _BlockSource | None:
         if at not in self._pieces:
             return None
         path, header = self._pieces[at]
         places, rows = dict(self._places[at]), slice(None)
         own = [name for name in names if name in header.variables]
         if run is None:
-            return _Source(path, own, rows, places)
+            return _BlockSource(path, own, rows, places)
         if isinstance(place := places["time"], slice):
             count = max(0, min(run.stop, place.stop) - run.start)
             places["time"] = slice(0, count)
-            return _Source(path, own, slice(run.start, run.start + count), places)
+            return _BlockSource(path, own, slice(run.start, run.start + count), places)
         inside = np.flatnonzero((place >= run.start) & (place < run.stop))
-        return _Source(path, own, inside, places | {"time": place[inside] - run.start})
+        return _BlockSource(path, own, inside, places | {"time": place[inside] - run.start})
 
 
 def _union(own: list[NDArray[Any]]) -> NDArray[Any] | None:
@@ -244,7 +248,9 @@ def _index(dims: Sequence[str], places: _Places) -> tuple[Any, ...]:
     return np.ix_(*(np.arange(one.stop) if isinstance(one, slice) else one for one in own))
 
 
-def _block(sources: list[_Source | None], layouts: dict[str, _Layout]) -> dict[str, NDArray[Any]]:
+def _block(
+    sources: list[_BlockSource | None], layouts: dict[str, _Layout]
+) -> dict[str, NDArray[Any]]:
     tables = {name: _blank((len(sources), *one.shape), one.dtype) for name, one in layouts.items()}
     for at, source in enumerate(sources):
         if source is None:

@@ -14,8 +14,8 @@ import numpy as np
 import pyarrow as pa
 import xarray as xr
 
-from meterwise.schemas.campaign import rows_per_block
-from meterwise.schemas.scenarios import presence_name
+from meterwise.schemas.models.campaign import rows_per_block
+from meterwise.schemas.results.scenarios import presence_name
 
 
 class FlatTable:

@@ -11,17 +11,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from meterwise.datasets.structures.found import SAME_RATE, Found, refusal
+from meterwise.datasets.structures.found import SAME_RATE, RawRecords, refusal
 from meterwise.datasets.tables.array_table import open_arrays
 from meterwise.datasets.tables.lazy import lazy_rows
 from meterwise.datasets.text import reading
-from meterwise.schemas.campaign import rows_per_block
 from meterwise.schemas.errors import InputError, listing
+from meterwise.schemas.models.campaign import rows_per_block
 
 _RATE_NAMES = ("sampling_rate", "fs")
 
 
-def zarr_records(path: Path) -> Found:
+def zarr_records(path: Path) -> RawRecords:
     dataset = open_arrays(path)
     tables = [one for one in dataset.data_vars.values() if one.ndim == 2]
     if len(tables) != 1:
@@ -43,7 +43,7 @@ def zarr_records(path: Path) -> Found:
         else table[table.dims[1]].to_numpy()
     )
     chunks = dict(zip(table.dims, (rows_per_block(table.shape[1]), -1), strict=True))
-    return Found(
+    return RawRecords(
         table.variable.chunk(chunks).data.astype(np.float64),
         list(map(str, names)),
         next(stated, None),
@@ -76,7 +76,7 @@ class _Unpacked:
         return np.array(table[piece * step : (piece + 1) * step], np.float64)
 
 
-def npz_records(path: Path) -> Found:
+def npz_records(path: Path) -> RawRecords:
     try:
         with reading(path), zipfile.ZipFile(path) as archive:
             arrays = {
@@ -116,14 +116,14 @@ def npz_records(path: Path) -> Found:
     )
     step = rows_per_block(count)
     heights = [min(step, rows - at) for at in range(0, rows, step)]
-    return Found(
+    return RawRecords(
         lazy_rows(partial(arrays[tables[0]].read, step), heights, count),
         list(map(str, names)),
         next(stated, None),
     )
 
 
-def uff_records(path: Path) -> Found:
+def uff_records(path: Path) -> RawRecords:
     import pyuff
 
     with reading(path):
@@ -157,4 +157,6 @@ def uff_records(path: Path) -> Found:
     names = [str(one["id1"]).strip() for one in sets]
     if len(set(names)) < len(names):
         names = [f"{one['rsp_node']}:{one['rsp_dir']}" for one in sets]
-    return Found(np.column_stack([one["data"] for one in sets]).astype(np.float64), names, rates[0])
+    return RawRecords(
+        np.column_stack([one["data"] for one in sets]).astype(np.float64), names, rates[0]
+    )

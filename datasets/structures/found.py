@@ -9,7 +9,7 @@ from meterwise.schemas.errors import InputError, Problem
 SAME_RATE = 1e-3
 
 
-class Found(NamedTuple):
+class RawRecords(NamedTuple):
     signal: Any
     channels: Sequence[str]
     rate: float | None

@@ -13,10 +13,10 @@ from meterwise.datasets.entries import parse_entries
 from meterwise.datasets.stored import open_stored
 from meterwise.datasets.text import reading
 from meterwise.datasets.yaml_text import line_of, read_yaml
-from meterwise.schemas.dynamics import Dynamics
 from meterwise.schemas.errors import InputError, Problem, raise_problems, suggest
 from meterwise.schemas.files.structure import PickupEntry, StructureFile
-from meterwise.schemas.structure import GROUND, STRUCTURE
+from meterwise.schemas.models.structure import GROUND, STRUCTURE
+from meterwise.stages.shared_physics.dynamics import Dynamics
 
 MAX_DOF = 3000
 

@@ -10,7 +10,7 @@ import xarray as xr
 from meterwise.datasets.structures.arrays import npz_records, uff_records, zarr_records
 from meterwise.datasets.structures.found import SAME_RATE, refusal
 from meterwise.datasets.structures.tabled import table_records
-from meterwise.schemas.structure import RECORDS
+from meterwise.schemas.models.structure import RECORDS
 
 
 def open_records(

@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 from scipy import linalg
 
 from meterwise.schemas.dataset import texts
-from meterwise.schemas.dynamics import Dynamics
 from meterwise.schemas.errors import suggest
-from meterwise.schemas.structure import RECORDS, STRUCTURE
+from meterwise.schemas.models.structure import RECORDS, STRUCTURE
+from meterwise.stages.shared_physics.dynamics import Dynamics
 
 
 def simulate_records(

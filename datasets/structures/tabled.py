@@ -8,9 +8,9 @@ import dask.array as da
 import numpy as np
 from numpy.typing import NDArray
 
-from meterwise.datasets.structures.found import Found, refusal
+from meterwise.datasets.structures.found import RawRecords, refusal
 from meterwise.datasets.tables.cells import CellError
-from meterwise.datasets.tables.columns import Group, Series, read_columns
+from meterwise.datasets.tables.columns import ColumnGroup, TimedReadings, read_columns
 from meterwise.datasets.tables.dates import UnclearOrderError, to_times
 from meterwise.datasets.tables.head import is_number
 from meterwise.datasets.tables.opening import open_table
@@ -34,7 +34,7 @@ _SECONDS = {
 }
 
 
-def table_records(path: Path, decimal: str | None) -> Found:
+def table_records(path: Path, decimal: str | None) -> RawRecords:
     table = open_table(path, lambda row: any(map(_clock_name, row)))
     clocks = [_clock_name(name) for name in table.header]
     timed, clock = next(((at, one) for at, one in enumerate(clocks) if one), (None, None))
@@ -46,12 +46,12 @@ def table_records(path: Path, decimal: str | None) -> Found:
     if all(map(is_number, filter(None, table.header))) and not all(map(str.isdigit, table.header)):
         raise refusal(path, "the table has no header", "Name the channels in a first row.")
     owners, limit = tuple(range(len(columns))), np.full(len(columns), np.inf)
-    group = Group(times, columns, owners, (None,) * len(columns))
+    group = ColumnGroup(times, columns, owners, (None,) * len(columns))
     read = read_columns(table, [group], Screen(-limit, limit), decimal)[0] if columns else []
     if not read or len(read[0].values) < 2:
         raise refusal(path, "the table has no samples", "Check the export.")
     signal = da.asarray(read[0].values).map_blocks(_with_gaps, meta=np.empty((0, 0)))
-    found = Found(signal, [table.header[at] for at in columns], None, table.notes)
+    found = RawRecords(signal, [table.header[at] for at in columns], None, table.notes)
     if timed is None or clock is None:
         start = signal[:50].compute()
         for at in np.flatnonzero((np.diff(start, axis=0) > 0).all(axis=0) & (len(start) > 5)):
@@ -88,7 +88,7 @@ def _with_gaps(block: NDArray[np.float64]) -> NDArray[np.float64]:
     return np.where(np.isinf(block), np.nan, block)
 
 
-def _sample_times(series: Series) -> Any:
+def _sample_times(series: TimedReadings) -> Any:
     """Only the steps count, so where day and month are unclear, the shorter record is right."""
     stamps, decimal = series.stamps(), series.table.decimal
     try:

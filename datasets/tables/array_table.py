@@ -10,15 +10,15 @@ import xarray as xr
 
 from meterwise.datasets.stored import require_known_format, require_no_pickle
 from meterwise.datasets.tables.cells import CellError
-from meterwise.datasets.tables.table import Table
+from meterwise.datasets.tables.table import FileTable
 from meterwise.datasets.text import reading
-from meterwise.schemas.campaign import rows_per_block
 from meterwise.schemas.errors import InputError, Problem
+from meterwise.schemas.models.campaign import rows_per_block
 
 _MATRICES = {"reading": "sensor", "estimate": "variable"}
 
 
-class ArrayTable(Table):
+class ArrayTable(FileTable):
     def __init__(self, path: Path) -> None:
         super().__init__(path)
         dataset = open_arrays(path)

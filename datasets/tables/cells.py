@@ -112,7 +112,7 @@ def _signed(cells: Any) -> Any:
     return pc.replace_substring_regex(cells, rf"^(?:\({digits}\)|{digits}-)$", r"-\1\2")
 
 
-class Marks:
+class DecimalMarks:
     """What cells have shown of the decimal mark. "1,060" shows nothing: it is `unclear`."""
 
     def __init__(self) -> None:

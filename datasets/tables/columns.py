@@ -21,9 +21,9 @@ from meterwise.datasets.tables.cells import (
 from meterwise.datasets.tables.dates import DATE, MIDNIGHT, NO_DAY
 from meterwise.datasets.tables.lazy import lazy_rows
 from meterwise.datasets.tables.screening import Screen, Tally
-from meterwise.datasets.tables.table import Table, each_piece
-from meterwise.schemas.campaign import CELLS_PER_BLOCK
+from meterwise.datasets.tables.table import FileTable, each_piece
 from meterwise.schemas.errors import InputError
+from meterwise.schemas.models.campaign import CELLS_PER_BLOCK
 
 BLOCKS_KEPT = 64
 """So many pieces stay in memory from the first pass until they are used, and are parsed once."""
@@ -36,7 +36,7 @@ _Rows = NDArray[np.int64] | None
 
 
 @dataclass(frozen=True)
-class Group:
+class ColumnGroup:
     """Columns that share a `clock`: a time column, one of dates and one of hours, or none.
 
     Each has an owner, which is its place in a Screen, and may have a column of quality codes.
@@ -58,13 +58,13 @@ class Part(NamedTuple):
 
 
 @dataclass
-class Series:
+class TimedReadings:
     """Readings that share their times. `values` is rows by `owners`, and may be lazy.
 
     If `owner_of_row` is given, `values` has one column, whose owner changes from row to row.
     """
 
-    table: Table
+    table: FileTable
     clock: tuple[int, ...]
     owners: Sequence[int]
     parts: Sequence[Part]
@@ -93,8 +93,8 @@ def stamps_of(cells: dict[int, Any], clock: Sequence[int]) -> Any:
 
 
 def read_columns(
-    table: Table, groups: Sequence[Group], screen: Screen, decimal: str | None
-) -> tuple[list[Series], Tally]:
+    table: FileTable, groups: Sequence[ColumnGroup], screen: Screen, decimal: str | None
+) -> tuple[list[TimedReadings], Tally]:
     """Each group's series, and what was set aside. One group alone is read lazily."""
     columns = [one for group in groups for one in group.columns]
     pieces = table.cut(len(columns))
@@ -122,12 +122,12 @@ def read_columns(
             reader.held = blocks
             values = lazy_rows(reader.block, heights, len(columns))
         bare = [one._replace(block=None) for one in parts]
-        series.append(Series(table, group.clock, group.owners, bare, values))
+        series.append(TimedReadings(table, group.clock, group.owners, bare, values))
     return series, tally
 
 
 class _Reader:
-    def __init__(self, table: Table, groups: Sequence[Group], screen: Screen) -> None:
+    def __init__(self, table: FileTable, groups: Sequence[ColumnGroup], screen: Screen) -> None:
         self._table, self._groups, self._screen = table, groups, screen
         self.held: dict[int, NDArray[np.float64]] = {}
 
@@ -164,7 +164,7 @@ class _Reader:
         cells = self._table.cells(piece, sorted(texts), list(numbers))
         return list(map(partial(self._part, cells, tally), groups)), tally
 
-    def _part(self, cells: dict[int, Any], tally: Tally, group: Group) -> Part:
+    def _part(self, cells: dict[int, Any], tally: Tally, group: ColumnGroup) -> Part:
         table = self._table
         numbers = [to_numbers(cells[x], table.header[x], table.decimal) for x in group.columns]
         stamps = stamps_of(cells, group.clock) if group.clock else None
@@ -185,7 +185,9 @@ class _Reader:
             row[:] = self._screen.usable(own, owner, quality, tally)
         return Part(_taken(stamps, kept), block.T, kept, height)
 
-    def _require_same_header(self, numbers: Sequence[Numbers], group: Group, kept: Any) -> None:
+    def _require_same_header(
+        self, numbers: Sequence[Numbers], group: ColumnGroup, kept: Any
+    ) -> None:
         if not (named := self._screen.owner_named):
             return
         for (values, texts), owner in zip(numbers, group.owners, strict=True):

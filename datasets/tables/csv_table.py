@@ -21,7 +21,7 @@ from meterwise.datasets.tables.head import (
     find_head,
     is_number,
 )
-from meterwise.datasets.tables.table import Table
+from meterwise.datasets.tables.table import FileTable
 from meterwise.datasets.text import WESTERN, find_encoding, reading
 from meterwise.schemas.errors import InputError
 
@@ -48,7 +48,7 @@ class _Split(NamedTuple):
         return self.head.score, 2 * fitting >= len(data), numbers, len(header)
 
 
-class CsvTable(Table):
+class CsvTable(FileTable):
     """`names` are those sought, which can show the code page."""
 
     def __init__(

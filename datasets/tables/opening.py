@@ -8,7 +8,7 @@ from meterwise.datasets.tables.csv_table import CsvTable
 from meterwise.datasets.tables.head import Score
 from meterwise.datasets.tables.parquet_table import ParquetTable
 from meterwise.datasets.tables.sheet_table import SheetTable
-from meterwise.datasets.tables.table import Table
+from meterwise.datasets.tables.table import FileTable
 from meterwise.datasets.text import reading
 from meterwise.schemas.errors import InputError, Problem
 
@@ -23,7 +23,7 @@ def open_table(
     encoding: str | None = None,
     separator: str | None = None,
     sheet: str | None = None,
-) -> Table:
+) -> FileTable:
     """`score` counts the `names` sought in a row, and so finds the header and the sheet."""
     if path.is_dir():
         return ArrayTable(path)

@@ -19,10 +19,10 @@ import pyarrow as pa
 from pyarrow import parquet
 
 from meterwise.datasets.tables.cells import CellError, is_text, to_numbers
-from meterwise.datasets.tables.table import Table
+from meterwise.datasets.tables.table import FileTable
 from meterwise.datasets.text import reading
-from meterwise.schemas.campaign import rows_per_block
 from meterwise.schemas.errors import InputError
+from meterwise.schemas.models.campaign import rows_per_block
 
 _CELLS_DECODED_AT_ONCE = 2**22
 _SAMPLE_ROWS, _SAMPLE_COLUMNS = 20, 200
@@ -35,7 +35,7 @@ class _Spool:
     rows_left: int
 
 
-class _Piece(NamedTuple):
+class _RowGroups(NamedTuple):
     """Some whole row groups, or the `part` of one. `first` is its first row in the file."""
 
     groups: range
@@ -53,12 +53,12 @@ def _close_spools() -> None:
         _spools.popitem()[1].file.close()
 
 
-class ParquetTable(Table):
+class ParquetTable(FileTable):
     form = "Parquet"
 
     def __init__(self, path: Path) -> None:
         super().__init__(path)
-        self._pieces: list[_Piece] = []
+        self._pieces: list[_RowGroups] = []
         with self._opened() as file:
             self._metadata, self.header = file.metadata, file.schema_arrow.names
             self._identity = (path.resolve(), path.stat().st_mtime_ns, path.stat().st_size)
@@ -80,14 +80,14 @@ class ParquetTable(Table):
             rows, own = self._metadata.row_group(group).num_rows, range(group, group + 1)
             if rows > room:
                 parts = (range(at, min(at + room, rows)) for at in range(0, rows, room))
-                self._pieces += [_Piece(own, first + one.start, one) for one in parts]
+                self._pieces += [_RowGroups(own, first + one.start, one) for one in parts]
                 held = 0
             elif held and held + rows <= room:
                 last = self._pieces.pop()
                 self._pieces.append(last._replace(groups=range(last.groups.start, group + 1)))
                 held += rows
             elif held := rows:
-                self._pieces.append(_Piece(own, first))
+                self._pieces.append(_RowGroups(own, first))
             first += rows
         return len(self._pieces)
 

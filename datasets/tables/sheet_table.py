@@ -14,14 +14,14 @@ import pyarrow as pa
 
 from meterwise.datasets.tables.cells import CellError
 from meterwise.datasets.tables.head import SAMPLE_ROWS, Score, filled, find_head
-from meterwise.datasets.tables.table import Table
+from meterwise.datasets.tables.table import FileTable
 from meterwise.datasets.text import reading
 from meterwise.schemas.errors import InputError, Problem, listing, suggest
 
 MAX_UNPACKED_BYTES = 2**29
 
 
-class SheetTable(Table):
+class SheetTable(FileTable):
     """Without a `sheet`, it is the first of `usual`, or else the one with the best header."""
 
     def __init__(

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import pyarrow as pa
 from dask.system import CPU_COUNT
 
-from meterwise.datasets.tables.cells import CellError, Marks
+from meterwise.datasets.tables.cells import CellError, DecimalMarks
 from meterwise.datasets.tables.dates import is_date
 from meterwise.datasets.tables.head import Head, Rows, full_header
 from meterwise.schemas.errors import InputError, Problem
@@ -19,7 +19,7 @@ _Result = TypeVar("_Result")
 _MOST_THREADS = 4
 
 
-class Table(ABC):
+class FileTable(ABC):
     """`form` words what the file is. `zone` is one that the file names for its times.
 
     They are then stored in UTC, unless `zone_is_local`. `matrix` names the variable of a dataset
@@ -77,7 +77,7 @@ class Table(ABC):
         if given or not self.holds_text(columns):
             self.decimal = given or "."
             return
-        marks = Marks()
+        marks = DecimalMarks()
         marks.see([pa.array([cell for one in columns for cell in self.seen(one)], pa.string())])
         for piece in range(pieces):
             if not marks.shown() and self.may_hold_marks(piece):
@@ -104,7 +104,7 @@ class Table(ABC):
             self.units_line = lines[head.units]
 
 
-def each_piece(table: Table, count: int, read: Callable[[int], _Result]) -> list[_Result]:
+def each_piece(table: FileTable, count: int, read: Callable[[int], _Result]) -> list[_Result]:
     """Read every piece, a few at once."""
 
     def guarded(piece: int) -> _Result:

@@ -7,7 +7,7 @@ import xarray as xr
 from meterwise.pipeline.findings.wording import Finding, Line, counted
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import listing
-from meterwise.schemas.results import CATEGORIES
+from meterwise.schemas.results.classify import CATEGORIES
 
 
 def classify_findings(result: xr.Dataset) -> Iterator[Line]:

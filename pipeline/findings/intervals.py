@@ -6,10 +6,10 @@ import numpy as np
 import xarray as xr
 
 from meterwise.pipeline.findings.wording import Finding, Line, counted, period
-from meterwise.schemas.campaign import describe_time
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import listing
-from meterwise.schemas.intervals import STATUSES
+from meterwise.schemas.models.campaign import describe_time
+from meterwise.schemas.results.intervals import STATUSES
 
 _SHOWN = 12
 _TROUBLES = {

@@ -9,9 +9,9 @@ import xarray as xr
 
 from meterwise.pipeline.findings.learnt import learnt_findings
 from meterwise.pipeline.findings.wording import Finding, Line, counted, figure
-from meterwise.schemas.campaign import describe_time
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import listing
+from meterwise.schemas.models.campaign import describe_time
 
 _MOST_EVENTS, _MOST_OFFSETS = 10, 5
 _WEAKLY_CHECKED = 30

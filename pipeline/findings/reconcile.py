@@ -8,11 +8,11 @@ from numpy.typing import NDArray
 from scipy.special import bdtrc, ndtri
 
 from meterwise.pipeline.findings.wording import Finding, Line, counted, extent, share
-from meterwise.schemas.campaign import describe_time
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import listing
-from meterwise.schemas.results import ROW_STATUSES
-from meterwise.stages.estimation.steadiness import NOT_STEADY, is_unsteady
+from meterwise.schemas.models.campaign import describe_time
+from meterwise.schemas.results.reconcile import ROW_STATUSES
+from meterwise.stages.reconciliation.steadiness import NOT_STEADY, is_unsteady
 
 _LEVEL = 0.05
 _ROW_TROUBLES = {

@@ -10,7 +10,7 @@ import xarray as xr
 from meterwise.pipeline.findings.wording import Finding, Line, counted, figure, share
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import listing
-from meterwise.schemas.scenarios import varied
+from meterwise.schemas.results.scenarios import varied
 
 NAMED, FALSE = "injected faults named (%)", "other episodes"
 

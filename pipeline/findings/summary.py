@@ -14,7 +14,7 @@ from meterwise.pipeline.findings.scenarios import comparison, scenario_findings
 from meterwise.pipeline.findings.wording import Line
 from meterwise.pipeline.stage_table import STAGES
 from meterwise.schemas.dataset import notes_of
-from meterwise.schemas.scenarios import done, one_scenario
+from meterwise.schemas.results.scenarios import done, one_scenario
 
 _BYTES_HELD = 2**25
 
@@ -81,7 +81,7 @@ def summarise(record: Mapping[str, Any], folders: Sequence[Path]) -> Summary:
     }
     for name, result in results.items():
         lines[name], notes[name] = (
-            list(STAGES[name].load("findings")(result)),
+            STAGES[name].findings(result),
             list(notes_of(result)),
         )
     return Summary(record, model, campaign, results, shown, table, lines, notes)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from meterwise.schemas.campaign import describe_time
+from meterwise.schemas.models.campaign import describe_time
 
 
 @dataclass(frozen=True)

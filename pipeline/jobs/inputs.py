@@ -19,7 +19,7 @@ from meterwise.schemas.errors import InputError, Problem, listing, raise_problem
 from meterwise.schemas.files.job import RecordsEntry
 
 
-class Inputs(NamedTuple):
+class JobInputs(NamedTuple):
     """A plant and its campaign; or a structure, or healthy records, and records."""
 
     model: xr.Dataset
@@ -63,7 +63,7 @@ def open_readings(job: Job, model: xr.Dataset) -> xr.Dataset:
     return open_records(job.readings[0], **job.campaign_options)
 
 
-def check_inputs(job: Job) -> tuple[Inputs, xr.DataArray | None]:
+def check_inputs(job: Job) -> tuple[JobInputs, xr.DataArray | None]:
     """Open the inputs and go through every reading, as a run would, counting each sensor's gaps."""
     inputs, problems = _open(job)
     gaps = None
@@ -73,23 +73,21 @@ def check_inputs(job: Job) -> tuple[Inputs, xr.DataArray | None]:
             slow = (name, inputs.kind) == ("placement", "structure")
             if (trial := STAGES[name].trial) is not None and not slow:
                 with _collecting(problems):
-                    STAGES[name].load("function")(
-                        *stage_inputs(name, *inputs), **{**options, **trial}
-                    )
+                    STAGES[name].code.function(*stage_inputs(name, *inputs), **{**options, **trial})
     if inputs and inputs.kind == "plant" and inputs.campaign is not None:
         plant, campaign = inputs.model, inputs.campaign
         tasks: list[Any] = [campaign["reading"].isnull().sum("time")]
         with _collecting(problems):
             # Only solving shows whether exact values agree, and that needs a sound plant.
             if not problems and np.any(plant["sensor_sd_absolute"] == 0):
-                tasks.append(STAGES["reconcile"].load("function")(plant, campaign)["dof"].max())
+                tasks.append(STAGES["reconcile"].code.function(plant, campaign)["dof"].max())
             gaps = dask.compute(*tasks)[0]
     raise_problems(problems)
     assert inputs is not None
     return inputs, gaps
 
 
-def _open(job: Job) -> tuple[Inputs | None, list[Problem]]:
+def _open(job: Job) -> tuple[JobInputs | None, list[Problem]]:
     kind = model_kind(job.model)
     if job.model.exists() and (
         unfit := [name for name in job.stages if kind not in STAGES[name].models]
@@ -113,7 +111,7 @@ def _open(job: Job) -> tuple[Inputs | None, list[Problem]]:
     sound = not problems
     for name in () if job.has_scenarios else job.stages:
         with _collecting(problems):
-            found = STAGES[name].load("problems")(plant)
+            found = STAGES[name].problems(plant)
             problems += [
                 one for one in found if sound or (one.line and (one.file, one.line) not in blamed)
             ]
@@ -121,10 +119,10 @@ def _open(job: Job) -> tuple[Inputs | None, list[Problem]]:
     if job.readings and plant.sizes["sensor"]:
         with _collecting(problems):
             campaign = open_readings(job, plant)
-    return Inputs(plant, campaign), problems
+    return JobInputs(plant, campaign), problems
 
 
-def _open_vibration(job: Job, kind: str) -> tuple[Inputs | None, list[Problem]]:
+def _open_vibration(job: Job, kind: str) -> tuple[JobInputs | None, list[Problem]]:
     problems, model, records = list(job.problems), None, None
     if job.readings[1:] or job.campaign_options.keys() - RecordsEntry.model_fields.keys():
         fix = "Give one file, with no option but sampling_rate and decimal."
@@ -137,4 +135,4 @@ def _open_vibration(job: Job, kind: str) -> tuple[Inputs | None, list[Problem]]:
         )
     with _collecting(problems):
         records = open_records(job.readings[0], **job.campaign_options) if job.readings else None
-    return (None if model is None else Inputs(model, records)), problems
+    return (None if model is None else JobInputs(model, records)), problems

@@ -156,15 +156,17 @@ def job_of(content: Any, path: Path, found: Iterable[Problem] = ()) -> Job:
 
 @cache
 def options_model(name: str) -> type[Entry]:
-    stage = STAGES[name]
-    fields: dict[str, Any] = {
-        one.name: (
-            one.kind,
-            Field(one.default, ge=one.within[0], le=one.within[1], description=one.help),
+    """The model of a stage's entry in a job file."""
+    fields: dict[str, Any] = {}
+    for option in STAGES[name].options:
+        # The stage itself checks the range of the numbers in a list or a mapping.
+        least, most = (
+            option.within if option.within and not get_origin(option.type) else (None, None)
         )
-        for one in stage.options
-    }
-    for one in stage.options:
-        if get_origin(one.type) is list:  # one entry needs no brackets
-            fields[one.name] = (Annotated[one.kind, ONE_OR_MORE], None)
-    return create_model(stage.name, __base__=Entry, **fields)
+        field = Field(option.default, ge=least, le=most, description=option.help)
+        is_list = get_origin(option.type) is list  # one entry needs no brackets
+        fields[option.name] = (
+            Annotated[option.accepts, ONE_OR_MORE] if is_list else option.accepts,
+            field,
+        )
+    return create_model(name, __base__=Entry, **fields)

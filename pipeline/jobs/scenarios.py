@@ -227,7 +227,7 @@ def scenario_problems(base: Job, model: xr.Dataset) -> tuple[int, list[Problem]]
                 else:
                     own = model if job.model == base.model else open_model(job)
                 for stage in job.stages if "sensor" in own.dims else ():
-                    raise_problems(STAGES[stage].load("problems")(stage_inputs(stage, own)[0]))
+                    raise_problems(STAGES[stage].problems(stage_inputs(stage, own)[0]))
                 if job.readings != base.readings and job.readings:
                     open_readings(job, own)
         except InputError as failure:

@@ -11,9 +11,9 @@ from meterwise.pipeline.jobs.job import Job
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import InputError, Problem
 from meterwise.schemas.files.job import MonteCarloEntry
-from meterwise.schemas.plant import balance_matrix, calibration
-from meterwise.stages.estimation.uncertainty import ReadingSd
+from meterwise.schemas.models.plant import balance_matrix, calibration
 from meterwise.stages.options import positions
+from meterwise.stages.reconciliation.uncertainty import ReadingSd
 
 MAX_CELLS = 10**8
 

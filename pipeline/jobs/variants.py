@@ -13,7 +13,7 @@ from meterwise.datasets.yaml_text import overlaid
 from meterwise.pipeline.jobs.job import model_kind
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import InputError, Problem, raise_problems, suggest
-from meterwise.schemas.plant import without_sensors
+from meterwise.schemas.models.plant import without_sensors
 
 _NAMED: tuple[str, ...] = ("streams", "variables", "equations", "tanks", "components", "derived")
 _NAMED += ("sensors", "candidates", "masses", "springs")

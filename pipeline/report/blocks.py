@@ -32,14 +32,14 @@ class Chart:
 
 
 @dataclass(frozen=True)
-class Table:
+class ReportTable:
     title: str
     columns: Mapping[str, Any]
     caption: str = ""
     most_rows: int = MOST_ROWS
 
 
-Block = Chart | Table
+Block = Chart | ReportTable
 
 
 @dataclass(frozen=True)

@@ -7,13 +7,13 @@ import numpy as np
 import xarray as xr
 
 from meterwise.pipeline.report import blocks as draw
-from meterwise.pipeline.report.blocks import Block, Chart, Context, Table
+from meterwise.pipeline.report.blocks import Block, Chart, Context, ReportTable
 from meterwise.pipeline.report.series import series_chart
 from meterwise.pipeline.report.thinning import thinned
-from meterwise.schemas.campaign import describe_time
-from meterwise.schemas.curves import balance_members
 from meterwise.schemas.dataset import texts
-from meterwise.schemas.results import CATEGORIES
+from meterwise.schemas.models.campaign import describe_time
+from meterwise.schemas.results.classify import CATEGORIES
+from meterwise.stages.shared_physics.nonlinear_terms import balance_members
 
 _MOST_TARGETS, _MOST_EPISODES, _MOST_SIGNATURE = 40, 3000, 60
 _KIND_STYLES = {
@@ -45,8 +45,8 @@ def classify_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
         "failures survived": result["redundancy"].where(result["redundancy"] >= 0).to_numpy(),
         "why": texts(result["witness"]),
     }
-    yield Table("Variables", columns)
-    yield Table("Redundancy equations", {"equation": texts(result["redundancy_equation"])})
+    yield ReportTable("Variables", columns)
+    yield ReportTable("Redundancy equations", {"equation": texts(result["redundancy_equation"])})
 
 
 def reconcile_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
@@ -57,7 +57,7 @@ def reconcile_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
     if result.sizes["time"] == 1:
         row = result.isel(time=0)
         columns = {name: row[name].to_numpy() for name in ("variable", "estimate", "sd", "unit")}
-        yield Table("Estimates", columns)
+        yield ReportTable("Estimates", columns)
         return
     ratio = result["chi2"] / result["dof"].where(result["dof"] > 0)
     rows, values = (one[:, 0] for one in thinned({"": ratio.expand_dims("one", 1)})[""])
@@ -107,7 +107,7 @@ def isolate_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
         "its unit": episode["accumulated_unit"],
         "looks the same": episode["alternatives"],
     }
-    yield Table("Episodes", columns)
+    yield ReportTable("Episodes", columns)
     order = np.argsort(tables["verdict"].to_numpy() == "no fault found", kind="stable")
     tables = tables.isel(sensor=order)
     columns = {
@@ -119,7 +119,7 @@ def isolate_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
         "bias that one row shows": tables["detectable_bias"].to_numpy(),
         "unit": sensor_units(tables, context),
     }
-    yield Table("Sensors", columns)
+    yield ReportTable("Sensors", columns)
     if (holding := tables["hold_up_rows"].to_numpy() > 0).any():
         nodes = tables.isel(node=holding)
         columns = {
@@ -127,7 +127,7 @@ def isolate_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
             "minutes of throughput": nodes["hold_up_time"].to_numpy(),
             "rows": nodes["hold_up_rows"].to_numpy(),
         }
-        yield Table("Hold-up", columns)
+        yield ReportTable("Hold-up", columns)
 
 
 def sensor_units(result: xr.Dataset, context: Context) -> list[str]:
@@ -185,7 +185,7 @@ def intervals_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
     if result.sizes["time"] == 1:
         yield _enclosures(row, caption)
     columns = {name: row[name].to_numpy() for name in ("variable", "lower", "upper", "unit")}
-    yield Table(f"Enclosures at {when}", columns, which)
+    yield ReportTable(f"Enclosures at {when}", columns, which)
     yield from _signature(row, context, when)
     columns = {
         "sensor": counts["sensor"].to_numpy(),
@@ -193,7 +193,7 @@ def intervals_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
         "rows suspect": counts["suspect"].to_numpy(),
     }
     named = counts["suspect"].to_numpy() > 0
-    yield Table("Sensors outside their bounds", {k: v[named] for k, v in columns.items()})
+    yield ReportTable("Sensors outside their bounds", {k: v[named] for k, v in columns.items()})
 
 
 def _enclosures(row: xr.Dataset, caption: str) -> Chart:
@@ -246,4 +246,4 @@ def _signature(row: xr.Dataset, context: Context, when: str) -> Iterator[Block]:
     )
     if rows.size < len(names) or kept.size < len(sensors):
         caption += " Only the part around the abnormal ones is shown."
-    yield Table(f"Signature table at {when}", table, caption)
+    yield ReportTable(f"Signature table at {when}", table, caption)

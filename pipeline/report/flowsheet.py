@@ -13,8 +13,8 @@ import numpy as np
 import xarray as xr
 
 from meterwise.pipeline.report import blocks as draw
-from meterwise.schemas.curves import balance_members
 from meterwise.schemas.dataset import texts
+from meterwise.stages.shared_physics.nonlinear_terms import balance_members
 
 MOST_LINKS = 60
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from meterwise.pipeline.findings.summary import Summary
 from meterwise.pipeline.findings.wording import Finding, figure
-from meterwise.pipeline.report.blocks import Block, Chart, Context, Table
+from meterwise.pipeline.report.blocks import Block, Chart, Context, ReportTable
 from meterwise.pipeline.report.flowsheet import STYLES, flowsheet
 from meterwise.pipeline.report.scenarios import scenario_blocks
 from meterwise.pipeline.stage_table import STAGES
@@ -75,7 +75,7 @@ def _blocks_of(summary: Summary) -> Iterator[tuple[str, Iterator[Block]]]:
         context = Context(
             summary.model, None if other else summary.campaign, summary.results.keys()
         )
-        yield name, STAGES[name].load("report")(result, context)
+        yield name, STAGES[name].report(result, context)
 
 
 def _findings(summary: Summary) -> list[tuple[str, Finding]]:
@@ -103,11 +103,11 @@ def _trimmed(block: Block) -> Block:
     return replace(block, columns=columns)
 
 
-def _length(table: Table) -> int:
+def _length(table: ReportTable) -> int:
     return max(map(len, table.columns.values()))
 
 
-def _rows(table: Table) -> Iterator[tuple[Cell, ...]]:
+def _rows(table: ReportTable) -> Iterator[tuple[Cell, ...]]:
     columns = (
         np.asarray(one[: table.most_rows], getattr(one, "dtype", object)).tolist()
         for one in table.columns.values()

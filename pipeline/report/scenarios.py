@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from meterwise.pipeline.report import blocks as draw
-from meterwise.pipeline.report.blocks import Block, Chart, Figure, Table
+from meterwise.pipeline.report.blocks import Block, Chart, Figure, ReportTable
 
 _MOST_LISTED, _MOST_LINES, _MOST_POINTS = 2000, 8, 5000
 
@@ -32,7 +32,7 @@ def scenario_blocks(table: pd.DataFrame) -> Iterator[Block]:
         ): table[one].to_numpy()
         for one in names
     }
-    yield Table("Key figures", columns, most_rows=_MOST_LISTED)
+    yield ReportTable("Key figures", columns, most_rows=_MOST_LISTED)
 
 
 def _across(table: pd.DataFrame) -> str | None:

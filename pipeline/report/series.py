@@ -8,9 +8,9 @@ import xarray as xr
 
 from meterwise.pipeline.report import blocks as draw
 from meterwise.pipeline.report.blocks import Chart, Context, Figure
-from meterwise.pipeline.report.thinning import RUNS, Series, thinned
+from meterwise.pipeline.report.thinning import RUNS, PlotPoints, thinned
 from meterwise.schemas.dataset import texts
-from meterwise.schemas.plant import calibration
+from meterwise.schemas.models.plant import calibration
 
 _MOST_VARIABLES, _MOST_SENSORS, _MOST_OF_A_LONG_CAMPAIGN = 40, 3, 16
 _LONG = 50_000
@@ -44,7 +44,7 @@ def series_chart(
     for end, extreme in (("lower", np.fmin), ("upper", np.fmax)):
         if time.size > 2 * RUNS:  # a band needs only its outer edge
             rows, values = found[end]
-            found[end] = Series(rows[::2], extreme(values[::2], values[1::2]))
+            found[end] = PlotPoints(rows[::2], extreme(values[::2], values[1::2]))
     views, few = {}, time.size <= _FEW_ROWS
     band = "enclosure" if "lower" in result else "95 % band"
     for at, variable in enumerate(chosen):

@@ -13,16 +13,16 @@ RUNS = 500
 _ROWS_IN_A_TURN = 2**18
 
 
-class Series(NamedTuple):
+class PlotPoints(NamedTuple):
     """Points by columns: the row of each point, and its value."""
 
     rows: NDArray[Any]
     values: NDArray[Any]
 
 
-def thinned(tables: Mapping[str, xr.DataArray]) -> dict[str, Series]:
+def thinned(tables: Mapping[str, xr.DataArray]) -> dict[str, PlotPoints]:
     """Tables of rows by columns, in one pass over those that are lazy."""
-    parts: dict[str, list[Series]] = {name: [] for name in tables}
+    parts: dict[str, list[PlotPoints]] = {name: [] for name in tables}
     turns = defaultdict(list)
     for name, table in tables.items():
         length = max(1, -(-len(table) // RUNS))
@@ -39,20 +39,20 @@ def thinned(tables: Mapping[str, xr.DataArray]) -> dict[str, Series]:
             parts[name].append(part)
     series = {}
     for name, found in parts.items():
-        whole = Series(*map(np.concatenate, zip(*found, strict=True)))
+        whole = PlotPoints(*map(np.concatenate, zip(*found, strict=True)))
         series[name] = (
             _extremes(whole, -(-len(whole.rows) // RUNS)) if len(whole.rows) > 3 * RUNS else whole
         )
     return series
 
 
-def _block(block: NDArray[Any], first: int, length: int) -> Series:
+def _block(block: NDArray[Any], first: int, length: int) -> PlotPoints:
     values = np.asarray(block, np.float64)
     rows = np.broadcast_to(first + np.arange(len(values))[:, None], values.shape)
-    return Series(rows, values) if length <= 2 else _extremes(Series(rows, values), length)
+    return PlotPoints(rows, values) if length <= 2 else _extremes(PlotPoints(rows, values), length)
 
 
-def _extremes(series: Series, length: int) -> Series:
+def _extremes(series: PlotPoints, length: int) -> PlotPoints:
     count, width = series.values.shape
     places = np.empty((-(-count // length), 2, width), np.int64)
     for at, start in enumerate(range(0, count, length)):
@@ -60,4 +60,4 @@ def _extremes(series: Series, length: int) -> Series:
         for end, extreme in enumerate((np.fmin, np.fmax)):
             places[at, end] = start + (run == extreme.reduce(run, axis=0)).argmax(axis=0)
     places = np.sort(places, axis=1).reshape(-1, width)
-    return Series(*(np.take_along_axis(one, places, axis=0) for one in series))
+    return PlotPoints(*(np.take_along_axis(one, places, axis=0) for one in series))

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from meterwise.pipeline.report import blocks as draw
-from meterwise.pipeline.report.blocks import Block, Chart, Context, Table
+from meterwise.pipeline.report.blocks import Block, Chart, Context, ReportTable
 from meterwise.pipeline.report.thinning import thinned
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import listing
@@ -30,7 +30,7 @@ def modes_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
     }
     if "stability" in result:
         columns["orders that show it (%)"] = 100 * result["stability"].to_numpy()
-    yield Table("Modes", columns)
+    yield ReportTable("Modes", columns)
 
 
 def monitor_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
@@ -80,7 +80,7 @@ def monitor_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
         "test": worst["mode_statistic"].to_numpy(),
         "threshold": worst["mode_threshold"].to_numpy(),
     }
-    yield Table(f"Modes in {where}", columns)
+    yield ReportTable(f"Modes in {where}", columns)
 
 
 def structure_placement_blocks(result: xr.Dataset) -> Iterator[Block]:
@@ -118,4 +118,4 @@ def structure_placement_blocks(result: xr.Dataset) -> Iterator[Block]:
     }
     for excitation in texts(result["excitation"])[:_MOST_EXCITATIONS]:
         columns[f"rank under {excitation}"] = result["rank"].sel(excitation=excitation).to_numpy()
-    yield Table("Ranked designs", columns)
+    yield ReportTable("Ranked designs", columns)

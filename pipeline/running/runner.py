@@ -168,7 +168,7 @@ class _Run:
                 continue
             given = stage_inputs(name, self._model, self.readings)
             if STAGES[name].spreads:
-                tasks.append(self._store(name, STAGES[name].load("function")(*given, **options)))
+                tasks.append(self._store(name, STAGES[name].code.function(*given, **options)))
             else:
                 path = store_path(self._scratch, name)
                 tasks.append(task(_compute_and_store, name, given, options, path, self._mark)())
@@ -230,5 +230,5 @@ def _read_and_store(job: Job, plant: xr.Dataset, path: Path, mark: str) -> None:
 def _compute_and_store(
     stage: str, given: tuple[Any, ...], options: Mapping[str, Any], path: Path, mark: str
 ) -> None:
-    result = STAGES[stage].load("function")(*given, **options)
+    result = STAGES[stage].code.function(*given, **options)
     store(result.assign_attrs(run=mark), path).compute()

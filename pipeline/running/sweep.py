@@ -13,7 +13,7 @@ import xarray as xr
 
 from meterwise.datasets.campaigns.reader import reading_settings
 from meterwise.datasets.plants.tables import plant_tables
-from meterwise.datasets.results.gather import Piece, gather
+from meterwise.datasets.results.gather import ScenarioPiece, gather
 from meterwise.datasets.results.pieces import Header, discard, read_header, save_piece
 from meterwise.datasets.yaml_text import overlaid
 from meterwise.pipeline.jobs.inputs import open_model, open_readings, stage_inputs
@@ -25,8 +25,8 @@ from meterwise.pipeline.running.record import fingerprint, hashes_of
 from meterwise.pipeline.running.scheduler import Scheduler
 from meterwise.pipeline.running.steps import Step, as_tasks
 from meterwise.pipeline.stage_table import STAGES
-from meterwise.schemas.campaign import CELLS_PER_BLOCK
 from meterwise.schemas.errors import InputError, Problem
+from meterwise.schemas.models.campaign import CELLS_PER_BLOCK
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ class Sweep:
     ) -> dict[str, xr.Dataset]:
         """Compute what `folder` lacks, and gather. `stored` is the job's own campaign."""
         folder.mkdir(exist_ok=True)
-        pieces: dict[str, Piece | str] = {}
+        pieces: dict[str, ScenarioPiece | str] = {}
         tasks: dict[str, Step] = {}
         for scenario in self._scenarios:
             for stage in stages:
@@ -78,13 +78,15 @@ class Sweep:
                 if key is None or key in pieces or key in tasks:
                     continue
                 if not force and (header := read_header(folder / key)):
-                    pieces[key] = Piece(folder / key, header)
+                    pieces[key] = ScenarioPiece(folder / key, header)
                 else:
                     tasks[key] = self._unit(scenario, stage, stored, folder / key)
                     self.computed[stage] += 1
         outcomes = self._scheduler.compute(as_tasks(list(tasks.values())), Failure)
         for key, one in zip(tasks, outcomes, strict=True):
-            pieces[key] = one.cause if isinstance(one, Failure) else Piece(folder / key, one)
+            pieces[key] = (
+                one.cause if isinstance(one, Failure) else ScenarioPiece(folder / key, one)
+            )
 
         causes = [one.error for one in self._scenarios if one.error]
         causes += [one for one in pieces.values() if isinstance(one, str)]
@@ -227,4 +229,4 @@ def _stage_on_fitting(
 def _stage(stage: str, job: Job, path: Path, *inputs: xr.Dataset) -> Header:
     model, *readings = (one if "reading" in one else in_service(one, job.without) for one in inputs)
     given = stage_inputs(stage, model, *readings)
-    return save_piece(STAGES[stage].load("function")(*given, **job.stages[stage]), path)
+    return save_piece(STAGES[stage].code.function(*given, **job.stages[stage]), path)

@@ -1,1 +1,1 @@
-"""Linear algebra that every stage shares: the least-squares kernel and rank decisions."""
+"""The numerical core that every stage shares. `solver.py` is the way in."""

@@ -6,15 +6,15 @@ from functools import cached_property
 import numpy as np
 from scipy.special import chdtrc
 
-from meterwise.schemas.curves import Curves
-from meterwise.stages.core.bounded import Bounded, Fit
 from meterwise.stages.core.compiled import Flags, Floats
-from meterwise.stages.core.curved import converge, iterate
-from meterwise.stages.core.least_squares import LeastSquares, Solution
-from meterwise.stages.core.linearisation import Columns, Linearisation, Links
-from meterwise.stages.core.rescue import better_starts
-from meterwise.stages.core.starts import first_start, other_start
-from meterwise.stages.core.system import System
+from meterwise.stages.core.limits import Bounded, LimitedSolution
+from meterwise.stages.core.linear.least_squares import LeastSquares, Solution
+from meterwise.stages.core.linear.system import System
+from meterwise.stages.core.nonlinear.linearisation import Columns, Linearisation, Links
+from meterwise.stages.core.nonlinear.sqp import better_starts
+from meterwise.stages.core.nonlinear.starts import first_start, other_start
+from meterwise.stages.core.nonlinear.successive import converge, iterate
+from meterwise.stages.shared_physics.nonlinear_terms import NonlinearTerms
 
 _NONE = np.zeros(0, np.int64)
 _WINDOWS_KEPT, _MORE_STARTS = 2, 4
@@ -24,7 +24,7 @@ _UNLIKELY, _GROSS, _BETTER = 0.01, 1e-4, 1e-6
 class Solver:
     """Arrays are snapshots by columns, as in LeastSquares."""
 
-    def __init__(self, system: System, curves: Curves | None, columns: Columns) -> None:
+    def __init__(self, system: System, curves: NonlinearTerms | None, columns: Columns) -> None:
         self._system, self._curves, self._columns = system, curves, columns
         self._windows: dict[int, Linearisation] = {}
 
@@ -46,7 +46,7 @@ class Solver:
             getattr(fit.solution, name)[gross] = getattr(first, name)[gross]
         return fit.solution._replace(imprecise=fit.stalled)
 
-    def fit(self, value: Floats, sd: Floats, coefficient: Floats) -> Fit:
+    def fit(self, value: Floats, sd: Floats, coefficient: Floats) -> LimitedSolution:
         """Within the limits, and by every means."""
         if self._curves is None:
             near = np.clip(self._columns.typical * self._columns.stated, *self._columns[:2])
@@ -71,7 +71,7 @@ class Solver:
         start: Floats,
         links: Links,
         linked: Flags,
-    ) -> Fit:
+    ) -> LimitedSolution:
         """All the snapshots as one problem, of which they are the periods."""
         assert self._curves is not None
         if (window := self._windows.get(links.periods)) is None:
@@ -91,7 +91,7 @@ class Solver:
 
     def _best(
         self, model: Linearisation, value: Floats, sd: Floats, coefficient: Floats
-    ) -> tuple[Fit, Solution]:
+    ) -> tuple[LimitedSolution, Solution]:
         """A guessed start that ends in a poor fit, or a reversed flow, is guessed again."""
         start, guessed = first_start(model, value, sd, coefficient)
         fit, first = converge(model, (value, sd, coefficient), start)

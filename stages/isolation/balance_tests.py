@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from meterwise.schemas.plant import balance_matrix, calibration
+from meterwise.schemas.models.plant import balance_matrix, calibration
 from meterwise.stages.core.compiled import Floats
 from meterwise.stages.isolation.hypotheses import Hypotheses
 

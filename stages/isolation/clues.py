@@ -6,7 +6,7 @@ from meterwise.schemas.dataset import column
 from meterwise.stages.core.compiled import Flags, Floats, Integers
 from meterwise.stages.isolation import robust
 from meterwise.stages.isolation.constants import SPIKE_ROWS, UNUSUAL
-from meterwise.stages.isolation.evidence import Evidence, Fault, runs_of
+from meterwise.stages.isolation.evidence import Evidence, LastingFault, runs_of
 
 HINTS = ("jump",)
 """Such a clue picks the one to name, and rules no other out: a leak makes a meter jump too."""
@@ -42,7 +42,7 @@ def run_clues(evidence: Evidence, runs: Integers, size: Floats) -> dict[str, Fla
     return {name: np.pad(shown, nodes) for name, shown in clues.items()}
 
 
-def fault_clues(evidence: Evidence, fault: Fault, ratio: Floats) -> dict[str, Flags]:
+def fault_clues(evidence: Evidence, fault: LastingFault, ratio: Floats) -> dict[str, Flags]:
     """The clues of a lasting fault, by hypothesis. `ratio` is each error over the target's."""
     runs = runs_of(fault.rows)
     own = [fault] if fault in evidence.faults else []

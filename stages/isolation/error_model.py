@@ -6,11 +6,11 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from meterwise.stages.core.compiled import Flags, Floats, Integers
-from meterwise.stages.estimation.hold_up import ACCUMULATION_DOUBT, HoldUp
 from meterwise.stages.isolation.constants import SEARCH_DOUBT
 from meterwise.stages.isolation.hypotheses import Hypotheses
 from meterwise.stages.isolation.noise import Noise
 from meterwise.stages.isolation.recording import Recording
+from meterwise.stages.reconciliation.hold_up import ACCUMULATION_DOUBT, HoldUp
 
 
 class Calibration(NamedTuple):

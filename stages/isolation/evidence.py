@@ -11,7 +11,7 @@ from meterwise.stages.isolation.error_model import ErrorModel
 
 
 @dataclass(frozen=True, eq=False)
-class Fault:
+class LastingFault:
     """A fault that lasts, over `rows` of a section.
 
     While the search goes on, its `error` in those rows is subtracted, so that the meter still
@@ -43,12 +43,12 @@ class Evidence:
     def __init__(self, errors: ErrorModel, reading: Floats, follows: Flags) -> None:
         self.errors, self.model, self.follows = errors, errors.model, follows
         self.reading, self.rows = errors.recording.clipped(reading), len(reading)
-        self.faults: list[Fault] = []
+        self.faults: list[LastingFault] = []
         shape = self.rows, self.model.count
         self.value, self.sd, self.z, self.size_sd, self.open_z = np.empty((5, *shape))
         self.estimate = np.empty((self.rows, self.model.plant.sizes["variable"]))
         self.contradictory = np.empty(self.rows, np.bool_)
-        self._solved: tuple[ErrorModel | None, set[Fault]] = None, set()
+        self._solved: tuple[ErrorModel | None, set[LastingFault]] = None, set()
         self.refresh()
 
     def refresh(self) -> None:
@@ -88,7 +88,7 @@ class Evidence:
         changed = [fault.rows for fault in faults ^ set(self.faults)]
         return np.unique(np.concatenate([np.zeros(0, np.int64), *changed]))
 
-    def error(self, target: int, without: Sequence[Fault] = ()) -> Floats:
+    def error(self, target: int, without: Sequence[LastingFault] = ()) -> Floats:
         """A hypothesis's error in each row, as it is when some of its faults are not subtracted."""
         error = self.z[:, target] * self.size_sd[:, target]
         for fault in without:
@@ -96,7 +96,7 @@ class Evidence:
                 error[fault.rows] += fault.error
         return error
 
-    def on(self, target: int) -> list[Fault]:
+    def on(self, target: int) -> list[LastingFault]:
         """The faults of one hypothesis."""
         return [fault for fault in self.faults if fault.target == target]
 

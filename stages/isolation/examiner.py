@@ -14,11 +14,10 @@ from meterwise.schemas.dataset import column
 from meterwise.schemas.errors import InputError
 from meterwise.stages.blocks import Section, sections_of, validate_block
 from meterwise.stages.core.compiled import Flags, Floats, Integers
-from meterwise.stages.estimation.hold_up import HoldUp, following_rows
 from meterwise.stages.isolation import constants, robust
 from meterwise.stages.isolation.episodes import durations
 from meterwise.stages.isolation.error_model import Calibration, ErrorModel
-from meterwise.stages.isolation.evidence import Evidence, Fault, rows_of
+from meterwise.stages.isolation.evidence import Evidence, LastingFault, rows_of
 from meterwise.stages.isolation.hypotheses import Hypotheses
 from meterwise.stages.isolation.kinds import FORMLESS
 from meterwise.stages.isolation.learning import calibrate, learn
@@ -26,9 +25,10 @@ from meterwise.stages.isolation.noise import Noise
 from meterwise.stages.isolation.occurrences import Recorder, joined
 from meterwise.stages.isolation.recording import Recording
 from meterwise.stages.isolation.scan import longest_repeats
-from meterwise.stages.isolation.search import Search
+from meterwise.stages.isolation.search import FaultSearch
 from meterwise.stages.isolation.snapshots import find_spikes
 from meterwise.stages.isolation.thresholds import Priors, Thresholds
+from meterwise.stages.reconciliation.hold_up import HoldUp, following_rows
 
 
 class Report(NamedTuple):
@@ -116,7 +116,7 @@ def _learn_and_search(
     # A reading that hardly ever moves has no noise to learn. Its test shows the flow's own moves.
     windows, count = longest_repeats(sample.reading)
     sample.faults = [
-        Fault(sensor, "frozen", np.arange(*windows[sensor]), None, 0.0, 0.0)
+        LastingFault(sensor, "frozen", np.arange(*windows[sensor]), None, 0.0, 0.0)
         for sensor in np.flatnonzero(2 * count > max(sample.rows, constants.MIN_ROWS)).tolist()
         if not sample.model.reading_sd.is_exact[sensor]
     ]
@@ -125,7 +125,7 @@ def _learn_and_search(
     learn(sample, stated, first_lag)
     if sample.faults:
         _start_afresh(sample)
-    is_settled = Search(sample, thresholds, standing, constants.LENIENCY).run()
+    is_settled = FaultSearch(sample, thresholds, standing, constants.LENIENCY).run()
     for _ in range(constants.LEARNING_ROUNDS):
         before = _found(sample)
         _keep_unusual_faults(sample)
@@ -134,7 +134,7 @@ def _learn_and_search(
         if not before:
             break
         _start_afresh(sample)
-        is_settled = Search(sample, thresholds, standing).run()
+        is_settled = FaultSearch(sample, thresholds, standing).run()
         # In a large plant a few weak finds always come and go, and change nothing that is learnt.
         if len(_found(sample) ^ before) <= constants.FEW * len(before):
             break
@@ -167,7 +167,7 @@ def _keep_unusual_faults(sample: Evidence) -> None:
     for fault in formless:
         irregular_rows[fault.target] += fault.rows.size * fault.is_irregular
 
-    def is_usual(fault: Fault) -> bool:
+    def is_usual(fault: LastingFault) -> bool:
         size = np.sqrt(fault.drop / fault.rows.size)
         is_brief = fault.rows.size < sample.rows / constants.MIN_ROWS and size < constants.NOISY
         fills = fault.is_irregular and irregular_rows[fault.target] > sample.rows / 2
@@ -215,7 +215,7 @@ class _Examiner:
         validate_block(given, time, column(self.errors.model.plant, "sensor"))
         evidence = Evidence(self.errors, given, following_rows(time))
         _require_no_contradiction(evidence, time, self.attrs)
-        is_settled = not self.errors.pooled or Search(evidence, self.thresholds, None).run()
+        is_settled = not self.errors.pooled or FaultSearch(evidence, self.thresholds, None).run()
         return self.report(evidence, section, given, duration, is_settled)
 
     def report(

@@ -13,10 +13,10 @@ import xarray as xr
 from scipy import sparse
 
 from meterwise.schemas.dataset import column, texts
-from meterwise.schemas.plant import balance_matrix
+from meterwise.schemas.models.plant import balance_matrix
 from meterwise.stages.core.compiled import Flags, Floats, Integers
-from meterwise.stages.core.least_squares import LeastSquares
-from meterwise.stages.estimation.measured import Inputs, Losses, MeasuredPlant
+from meterwise.stages.core.linear.least_squares import LeastSquares
+from meterwise.stages.reconciliation.measured import Losses, MeasuredPlant, SolverInputs
 
 
 class Tests(NamedTuple):
@@ -141,7 +141,7 @@ class Hypotheses(MeasuredPlant):
         """What faultless sensors would read."""
         return estimate[..., self.measures] * self._slope + self._intercept
 
-    def _inputs(self, value: Floats, sd: Floats) -> Inputs:
+    def _inputs(self, value: Floats, sd: Floats) -> SolverInputs:
         return self._columns(*self.parted(value, sd))
 
     def _can_leak(self) -> Flags:

@@ -1,6 +1,6 @@
 """The isolate stage: which meter lies or which node leaks, since when and by how much."""
 
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 import pandas as pd
@@ -9,11 +9,9 @@ from numpy.typing import NDArray
 
 from meterwise.schemas.dataset import column
 from meterwise.schemas.errors import InputError, Problem, listing, raise_problems
-from meterwise.schemas.isolate import ISOLATE
-from meterwise.schemas.plant import PLANT
+from meterwise.schemas.models.plant import PLANT
+from meterwise.schemas.results.isolate import ISOLATE
 from meterwise.stages.blocks import aligned_readings, map_rows, zone_of
-from meterwise.stages.estimation.hold_up import HoldUp
-from meterwise.stages.estimation.reconcile import assumptions, plant_problems, windows
 from meterwise.stages.isolation.constants import MIN_ROWS
 from meterwise.stages.isolation.episodes import (
     episode_table,
@@ -25,22 +23,25 @@ from meterwise.stages.isolation.examiner import Examination, examine
 from meterwise.stages.isolation.hypotheses import Hypotheses
 from meterwise.stages.isolation.learning import for_estimates
 from meterwise.stages.isolation.model_check import check_model, what_was_learnt
-from meterwise.stages.isolation.rows import DTYPES, Marks, Rows
-from meterwise.stages.options import require_within
+from meterwise.stages.isolation.rows import DTYPES, BlockEstimator, FaultSpans
+from meterwise.stages.options import Within, checked
+from meterwise.stages.reconciliation.hold_up import HoldUp
+from meterwise.stages.reconciliation.reconcile import assumptions, plant_problems, windows
 
 
+@checked
 def isolate(
     plant: xr.Dataset,
     campaign: xr.Dataset,
     *,
-    alpha: float = 0.05,
+    alpha: Annotated[float, Within(1e-12, 0.5)] = 0.05,
     leaks: bool = True,
     pool: bool = True,
 ) -> xr.Dataset:
-    """Find the faults in a campaign, and estimate the true values without them.
+    """Name the meters that lie and the nodes that leak: since when, and by how much.
 
     The nodes' hold-up and the meters' calibration errors and noise are learnt from the campaign.
-    The faults are sought, and the estimates are made, under that one error model.
+    The faults are sought, and the true values are estimated, under that one error model.
 
     Parameters
     ----------
@@ -49,11 +50,12 @@ def isolate(
     campaign
         Its readings, in order of time.
     alpha
-        The chance that a campaign with no fault gives any episode at all.
+        The chance that a campaign with no fault gives any episode.
     leaks
-        Whether a leak at each node is among the hypotheses.
+        Consider a leak at each node, beside a fault in each sensor.
     pool
-        If false, each row is a campaign of its own, with its errors as stated.
+        Pool the evidence over time. If false, each row is a campaign of its own, with its errors as
+        stated.
 
     Returns
     -------
@@ -69,7 +71,6 @@ def isolate(
     >>> result["episode_target"].item(), result["episode_kind"].item(), int(result["faulty"].sum())
     ('F3', 'step', 40)
     """
-    require_within(alpha=(alpha, 1e-12, 0.5))
     plant = PLANT.validate(plant)
     raise_problems(plant_problems(plant))
     reading = aligned_readings(plant, campaign)
@@ -98,7 +99,9 @@ def isolate(
     part.validate(part.assemble(tables))
     dtypes = DTYPES | ({"at_bound": np.int8} if model.has_limits else {})
     stated = HoldUp.stated(plant, model.leak_balances, time)
-    task = Rows(errors, stated, Marks.of(model, occurrences, episodes), coords, dtypes)
+    task = BlockEstimator(
+        errors, stated, FaultSpans.of(model, occurrences, episodes), coords, dtypes
+    )
     blocks = windows(model, time.size, errors.hold_up)
     values = map_rows(task, reading, ISOLATE, coords, dtypes, blocks)
     notes = [*assumptions(model, time.size), *_caveats(model, found, time)]

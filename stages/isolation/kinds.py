@@ -21,16 +21,16 @@ from meterwise.stages.isolation.constants import (
     SPIKE_ROWS,
     THROUGHOUT,
 )
-from meterwise.stages.isolation.evidence import Evidence, Fault, rows_of, runs_of
+from meterwise.stages.isolation.evidence import Evidence, LastingFault, rows_of, runs_of
 from meterwise.stages.isolation.noise import surprise
 from meterwise.stages.isolation.scan import faulty_runs
-from meterwise.stages.isolation.shapes import Series, Shape
+from meterwise.stages.isolation.shapes import Shape, TestedRows
 from meterwise.stages.isolation.thresholds import Thresholds
 
 FORMLESS = ("step", "drift", "noise", "gain")
 """An irregular fault of these kinds says no more than that the meter was off."""
 
-_Form = Callable[[Series, Flags], Shape | None]
+_Form = Callable[[TestedRows, Flags], Shape | None]
 _PENALTIES = {"step": 0, "noise": 0, "drift": 1, "gain": 1, "clock": 1, "sign": -1, "scale": -1}
 
 
@@ -42,13 +42,13 @@ def repeat_evidence(chance: Floats | float, count: Integers) -> Floats:
     return np.asarray(-2 * np.log(chance) * np.log2(np.maximum(count, 1)) * (count >= FROZEN_ROWS))
 
 
-def _is_plain(series: Series, shape: Shape, inside: Flags) -> bool:
+def _is_plain(series: TestedRows, shape: Shape, inside: Flags) -> bool:
     """Whether slow noise could hardly make such a fault, however much of it there seems to be."""
     error = np.abs(series.z - shape.residual)[inside]
     return shape.kind == "clock" or bool(error.mean() > NOISY / 2)
 
 
-def _is_only_standing(series: Series, shape: Shape, inside: Flags) -> bool:
+def _is_only_standing(series: TestedRows, shape: Shape, inside: Flags) -> bool:
     """Whether a fault of all the rows says no more than that the meter is off throughout.
 
     A line or a ratio can be fitted to any such error, so it must really describe it.
@@ -66,7 +66,7 @@ def _is_only_standing(series: Series, shape: Shape, inside: Flags) -> bool:
 
 
 @dataclass(frozen=True)
-class Fit:
+class FaultFit:
     """Fits a fault to one target, together with the base on which its test rests.
 
     The base is the target's lasting error, with the prior sd `base_sd`. It may also be a standing
@@ -78,15 +78,15 @@ class Fit:
     thresholds: Thresholds
     target: int
     witness: int
-    series: Series
+    series: TestedRows
     base_sd: float
     standing_penalty: float
     leniency: float
 
-    def best(self, starts: Sequence[Integers]) -> Fault | None:
+    def best(self, starts: Sequence[Integers]) -> LastingFault | None:
         """The best fault that grows from any of some sets of rows, if one lowers the objective."""
         forms: list[_Form] = [shapes.step, shapes.drift]
-        found, visited = list[Fault | None](), set[tuple[_Form, bytes]]()
+        found, visited = list[LastingFault | None](), set[tuple[_Form, bytes]]()
         if self.target < self.evidence.model.sensors and self.series.rows.size:
             forms += [shapes.noise, shapes.gain, shapes.clock] if not self._is_gauge else []
             found += self._stuck()
@@ -104,7 +104,7 @@ class Fit:
                     return step
         return best
 
-    def _is_first_of_two(self, step: Fault, whole: Fault) -> bool:
+    def _is_first_of_two(self, step: LastingFault, whole: LastingFault) -> bool:
         """Whether a step and a second one beside it fit better than one irregular fault."""
         series, error = self.series, np.zeros(self.evidence.rows)
         error[step.rows] = step.error
@@ -113,7 +113,9 @@ class Fit:
         second = rest._grown(shapes.step, is_off & ~np.isin(series.rows, step.rows), set())
         return bool(second and not second.is_irregular and step.score + second.score > whole.score)
 
-    def _grown(self, form: _Form, inside: Flags, visited: set[tuple[_Form, bytes]]) -> Fault | None:
+    def _grown(
+        self, form: _Form, inside: Flags, visited: set[tuple[_Form, bytes]]
+    ) -> LastingFault | None:
         """Fit the form to the rows and the rows to the form, in turn.
 
         Rows that another start has `visited` would only lead to the same fault again.
@@ -149,7 +151,9 @@ class Fit:
             return self._scored(shape, base, inside, runs)
         return None
 
-    def _scored(self, shape: Shape, base: float, inside: Flags, runs: Integers) -> Fault | None:
+    def _scored(
+        self, shape: Shape, base: float, inside: Flags, runs: Integers
+    ) -> LastingFault | None:
         series, kind = self.series.rebased(base), shape.kind
         if np.isfinite(self.standing_penalty) and _is_only_standing(series, shape, inside):
             return None
@@ -171,9 +175,11 @@ class Fit:
             error = np.interp(rows, series.rows[inside], fitted[inside])
         score = drop - inflation * (len(runs) * penalty + extra)
         size_sd = shape.size_sd * (np.sqrt(inflation) if kind != "clock" else 1.0)
-        return Fault(self.target, kind, rows, error, drop, score, shape.size, size_sd, scatter > 1)
+        return LastingFault(
+            self.target, kind, rows, error, drop, score, shape.size, size_sd, scatter > 1
+        )
 
-    def _stuck(self) -> Iterator[Fault | None]:
+    def _stuck(self) -> Iterator[LastingFault | None]:
         """A frozen or saturated reading says nothing of the flow, so any error fits it."""
         series, recording = self.series, self.evidence.errors.recording
         first = np.flatnonzero(np.diff(series.raw, prepend=np.nan) != 0)
@@ -198,14 +204,16 @@ class Fit:
         if frozen.any():
             yield self._dropped("frozen", frozen[run], odds[frozen].sum(), frozen.sum())
 
-    def _dropped(self, kind: str, inside: Flags, odds: float, penalties: int) -> Fault:
+    def _dropped(self, kind: str, inside: Flags, odds: float, penalties: int) -> LastingFault:
         series, base = self.series, self._base(~inside)
         inflation, penalty = self._price(inside.sum() / penalties, True)
         left = np.where(inside, 1.0, self._surprise(series.rebased(base).z)).sum()
         drop = self._without_fault - left - self._prior(base)
         drop = max(drop, 0.0) + inflation * odds
         rows = self._rows(runs_of(np.flatnonzero(inside)))
-        fault = Fault(self.target, kind, rows, None, drop, drop - inflation * penalties * penalty)
+        fault = LastingFault(
+            self.target, kind, rows, None, drop, drop - inflation * penalties * penalty
+        )
         return replace(fault, is_irregular=True)
 
     def _rows(self, runs: Integers) -> Integers:

@@ -8,7 +8,6 @@ from scipy.special import chdtri, ndtr
 
 from meterwise.schemas.dataset import column
 from meterwise.stages.core.compiled import Flags, Floats
-from meterwise.stages.estimation.hold_up import HoldUp
 from meterwise.stages.isolation import robust
 from meterwise.stages.isolation.constants import (
     CALIBRATION_STEPS,
@@ -29,6 +28,7 @@ from meterwise.stages.isolation.evidence import Evidence
 from meterwise.stages.isolation.hypotheses import Hypotheses
 from meterwise.stages.isolation.node_fit import learn_hold_up
 from meterwise.stages.isolation.noise import Noise
+from meterwise.stages.reconciliation.hold_up import HoldUp
 
 
 class MeanRow(NamedTuple):

@@ -7,15 +7,15 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from meterwise.schemas.dataset import column, texts
-from meterwise.schemas.plant import balance_matrix
+from meterwise.schemas.models.plant import balance_matrix
 from meterwise.stages.core.compiled import Flags, Floats
-from meterwise.stages.estimation.hold_up import row_seconds
 from meterwise.stages.isolation.balance_tests import BalanceTests
 from meterwise.stages.isolation.constants import FAR, FLAT, MIN_ROWS
 from meterwise.stages.isolation.evidence import Evidence
 from meterwise.stages.isolation.hypotheses import Hypotheses
 from meterwise.stages.isolation.learning import sd_factors
 from meterwise.stages.isolation.robust import median, scatter
+from meterwise.stages.reconciliation.hold_up import row_seconds
 
 _ROWS = 1024
 

@@ -12,14 +12,6 @@ from scipy.ndimage import maximum_filter1d
 from scipy.optimize import nnls
 
 from meterwise.stages.core.compiled import Flags, Floats, Integers
-from meterwise.stages.estimation.hold_up import (
-    ACCUMULATION_DOUBT,
-    HoldUp,
-    changes,
-    filtered,
-    steadied,
-)
-from meterwise.stages.estimation.measured import NodeFlows
 from meterwise.stages.isolation import robust
 from meterwise.stages.isolation.constants import (
     CLIP,
@@ -29,6 +21,14 @@ from meterwise.stages.isolation.constants import (
     HOLD_UP_SCALES,
     UNUSUAL,
 )
+from meterwise.stages.reconciliation.hold_up import (
+    ACCUMULATION_DOUBT,
+    HoldUp,
+    changes,
+    filtered,
+    steadied,
+)
+from meterwise.stages.reconciliation.measured import NodeFlows
 
 
 class _Points(NamedTuple):

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from meterwise.schemas.campaign import rows_per_block
+from meterwise.schemas.models.campaign import rows_per_block
 from meterwise.stages.core.compiled import Flags, Floats, Integers
 from meterwise.stages.isolation.clues import fault_clues, run_clues
 from meterwise.stages.isolation.constants import SHAPE_PENALTY, SPIKE_ROWS
-from meterwise.stages.isolation.evidence import Evidence, Fault, runs_of
+from meterwise.stages.isolation.evidence import Evidence, LastingFault, runs_of
 from meterwise.stages.isolation.kinds import FORMLESS
 from meterwise.stages.isolation.learning import mean_row, usual_size_sd
 from meterwise.stages.isolation.rivals import Judge, Verdict, equals, rivalry
@@ -110,7 +110,7 @@ class Recorder:
         }
         return _table(columns | _columns(verdicts))
 
-    def _runs(self, number: int, fault: Fault) -> Iterator[dict[str, Any]]:
+    def _runs(self, number: int, fault: LastingFault) -> Iterator[dict[str, Any]]:
         evidence, target = self._evidence, fault.target
         error = evidence.error(target, evidence.on(target))
         size_sd, length = evidence.size_sd[:, target], fault.rows.size
@@ -156,7 +156,7 @@ class Recorder:
                 **verdict._asdict(),
             }
 
-    def _verdict(self, fault: Fault) -> Verdict:
+    def _verdict(self, fault: LastingFault) -> Verdict:
         evidence, target = self._evidence, np.array([fault.target])
         if fault.kind == "swap":
             return Verdict((fault.target,), 1.0, -1, "", ())

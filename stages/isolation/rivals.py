@@ -7,11 +7,11 @@ import numpy as np
 
 from meterwise.schemas.dataset import column
 from meterwise.stages.core.compiled import Flags, Floats, Integers
-from meterwise.stages.estimation.hold_up import steadied
 from meterwise.stages.isolation.clues import HINTS, singled_out
 from meterwise.stages.isolation.constants import EQUAL_FIT, RELATED, THROUGHOUT
-from meterwise.stages.isolation.evidence import Evidence, Fault
+from meterwise.stages.isolation.evidence import Evidence, LastingFault
 from meterwise.stages.isolation.hypotheses import Hypotheses
+from meterwise.stages.reconciliation.hold_up import steadied
 
 _ROUNDING = 1e-7
 _MOST_COMPARED, _MOST_NEW_METERS = 16, 4
@@ -43,7 +43,7 @@ class Verdict(NamedTuple):
     separating: tuple[int, ...]
 
 
-def rivalry(evidence: Evidence, fault: Fault) -> Rivalry:
+def rivalry(evidence: Evidence, fault: LastingFault) -> Rivalry:
     """Put a fault back into the related tests, by their correlations, and fit it to each."""
     model, target, rows = evidence.model, fault.target, fault.rows
     correlation = evidence.correlations(target, rows)
@@ -61,7 +61,7 @@ def rivalry(evidence: Evidence, fault: Fault) -> Rivalry:
 
 
 def _drops(
-    evidence: Evidence, fault: Fault, related: Integers, correlation: Floats, is_found: bool
+    evidence: Evidence, fault: LastingFault, related: Integers, correlation: Floats, is_found: bool
 ) -> Floats:
     cells, is_target = np.ix_(fault.rows, related), related == fault.target
     z, size_sd = evidence.z[cells], evidence.size_sd[cells]
@@ -78,7 +78,7 @@ def _drops(
     return np.asarray((shape * z).sum(axis=0) ** 2 / np.maximum((shape**2).sum(axis=0), 1e-300))
 
 
-def _clock_drops(evidence: Evidence, fault: Fault, related: Integers) -> Floats:
+def _clock_drops(evidence: Evidence, fault: LastingFault, related: Integers) -> Floats:
     """A clock's error follows the slope of the flow, and so does that of a fitted hold-up.
 
     So what counts is how each test's response to that slope changes in the fault's rows.

@@ -10,17 +10,17 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy.special import ndtr
 
-from meterwise.schemas.isolate import ISOLATE
-from meterwise.schemas.results import ROW_STATUSES
+from meterwise.schemas.results.isolate import ISOLATE
+from meterwise.schemas.results.reconcile import ROW_STATUSES
 from meterwise.stages.blocks import empty_rows
 from meterwise.stages.core.compiled import Flags, Floats, Integers
-from meterwise.stages.estimation.hold_up import HoldUp, following_rows
-from meterwise.stages.estimation.reconcile import global_test, row_status
 from meterwise.stages.isolation.balance_tests import BalanceTests
 from meterwise.stages.isolation.constants import SHOULDER
 from meterwise.stages.isolation.error_model import ErrorModel
 from meterwise.stages.isolation.evidence import rows_of
 from meterwise.stages.isolation.hypotheses import Hypotheses, Tests
+from meterwise.stages.reconciliation.hold_up import HoldUp, following_rows
+from meterwise.stages.reconciliation.reconcile import global_test, row_status
 
 _ILL_CONDITIONED = ROW_STATUSES.index("ill_conditioned")
 _Block = dict[str, NDArray[Any]]
@@ -37,7 +37,7 @@ DTYPES: dict[str, type] = {
 }
 
 
-class Marks(NamedTuple):
+class FaultSpans(NamedTuple):
     """Rows of (hypothesis, start, stop): what is set aside, and what would do as well.
 
     `gain` is the ratio by which each sensor is off throughout, and mostly 1.
@@ -61,12 +61,12 @@ class Marks(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Rows:
+class BlockEstimator:
     """Computes one block. `stated` is the hold-up with which reconcile would test the readings."""
 
     errors: ErrorModel
     stated: HoldUp
-    marks: Marks
+    marks: FaultSpans
     coords: Mapping[str, NDArray[Any]]
     dtypes: Mapping[str, type]
 

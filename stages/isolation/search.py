@@ -23,11 +23,11 @@ from meterwise.stages.isolation.constants import (
     SEARCH_ROUNDS,
     SHAPE_PENALTY,
 )
-from meterwise.stages.isolation.evidence import Evidence, Fault
-from meterwise.stages.isolation.kinds import Fit, repeat_evidence
+from meterwise.stages.isolation.evidence import Evidence, LastingFault
+from meterwise.stages.isolation.kinds import FaultFit, repeat_evidence
 from meterwise.stages.isolation.learning import calibrate, usual_size_sd
 from meterwise.stages.isolation.rivals import Rivalry, equals, rivalry
-from meterwise.stages.isolation.shapes import Series
+from meterwise.stages.isolation.shapes import TestedRows
 from meterwise.stages.isolation.swaps import as_swap
 from meterwise.stages.isolation.thresholds import Thresholds
 
@@ -55,7 +55,7 @@ class Change(NamedTuple):
     reach: Floats
 
 
-class Search:
+class FaultSearch:
     """Finds the lasting faults of `evidence`, and leaves them in it.
 
     With `standing`, the thresholds of one row, the lasting errors are fitted along with them.
@@ -202,15 +202,15 @@ class Search:
         return changes
 
     def _new_fault(
-        self, target: int, starts: Sequence[Integers], without: Sequence[Fault] = ()
-    ) -> Fault | None:
+        self, target: int, starts: Sequence[Integers], without: Sequence[LastingFault] = ()
+    ) -> LastingFault | None:
         """First beside the target's other faults, whose sizes this one may have spoilt."""
         fit = self._fit(target, target, without)
         taken = [x.rows for x in self._evidence.on(target) if x not in without]
         is_nested = any(np.isin(x.rows, rows).any() for x in without for rows in taken)
         if taken and not is_nested:
             is_free = ~np.isin(fit.series.rows, np.concatenate(taken))
-            beside = replace(fit, series=Series._make(column[is_free] for column in fit.series))
+            beside = replace(fit, series=TestedRows._make(column[is_free] for column in fit.series))
             if fault := beside.best(starts):
                 return fault
         return fit.best(starts)
@@ -228,14 +228,14 @@ class Search:
 
     def _accept_standing(self, seed: Seed) -> list[Change]:
         evidence, rows = self._evidence, np.arange(self._evidence.rows)
-        fault = Fault(seed.target, "step", rows, None, seed.drop, seed.drop)
+        fault = LastingFault(seed.target, "step", rows, None, seed.drop, seed.drop)
         correlation = evidence.correlations(seed.target, rows)
         if swap := as_swap(evidence, fault, correlation, self._price(fault)):
             return self._enter(swap, seed.drop)
         self._standing[seed.target] = True
         return [Change(0, rows.size, _reach(correlation, seed.target, seed.drop))]
 
-    def _accept(self, fault: Fault, changes: Sequence[Change]) -> list[Change]:
+    def _accept(self, fault: LastingFault, changes: Sequence[Change]) -> list[Change]:
         """Enter a new fault, on the target and with the company that suit it best."""
         evidence = self._evidence
         rivals = rivalry(evidence, fault)
@@ -257,7 +257,7 @@ class Search:
                 return self._enter([joined], drop)
         return self._enter([fault], drop)
 
-    def _best_target(self, fault: Fault, rivals: Rivalry) -> Fault:
+    def _best_target(self, fault: LastingFault, rivals: Rivalry) -> LastingFault:
         """The rival that fits best; among equals, the one whose own readings show the fault."""
         evidence, witness, size = self._evidence, fault.target, fault.rows.size
         drop = rivals.drop / evidence.errors.noise.measured(size, witness)
@@ -278,7 +278,7 @@ class Search:
         (named,), _ = singled_out(fault_clues(evidence, fault, rivals.ratio), equal)
         return by_target.get(int(named), fault)
 
-    def _enter(self, faults: Sequence[Fault], drop: float) -> list[Change]:
+    def _enter(self, faults: Sequence[LastingFault], drop: float) -> list[Change]:
         evidence, changes = self._evidence, []
         for fault in faults:
             reach = _reach(evidence.correlations(fault.target, fault.rows), fault.target, drop)
@@ -286,12 +286,12 @@ class Search:
         evidence.faults += faults
         return changes
 
-    def _refit(self, faults: Sequence[Fault]) -> list[Fault]:
+    def _refit(self, faults: Sequence[LastingFault]) -> list[LastingFault]:
         """Fit some faults again given all the others, and return those that are still to do.
 
         The weakest comes first, as it is the likeliest to go. Those that it may upset wait.
         """
-        evidence, changes, waiting = self._evidence, list[Change](), list[Fault]()
+        evidence, changes, waiting = self._evidence, list[Change](), list[LastingFault]()
         for fault in sorted(faults, key=lambda own: own.score):
             # A swap has nothing to fit, and nothing tests a sole gauge once it is dropped.
             if fault.kind == "swap" or evidence.model.sole_gauge[fault.target]:
@@ -313,18 +313,20 @@ class Search:
             self._settle()
         return waiting
 
-    def _fit(self, target: int, witness: int, without: Sequence[Fault] = ()) -> Fit:
+    def _fit(self, target: int, witness: int, without: Sequence[LastingFault] = ()) -> FaultFit:
         evidence = self._evidence
-        series = Series.of(evidence, target, without, self._calibrates)
+        series = TestedRows.of(evidence, target, without, self._calibrates)
         priors = float(self._base_sd()[target]), float(self._standing_penalty[target])
-        return Fit(evidence, self._thresholds, target, witness, series, *priors, self._leniency)
+        return FaultFit(
+            evidence, self._thresholds, target, witness, series, *priors, self._leniency
+        )
 
-    def _price(self, fault: Fault) -> float:
+    def _price(self, fault: LastingFault) -> float:
         inflation = self._evidence.errors.noise.inflation(fault.rows.size, fault.target)
         return float(inflation * self._thresholds.penalty(fault.target, fault.rows.size))
 
 
-def _is_reached(fault: Fault, changes: Sequence[Change]) -> bool:
+def _is_reached(fault: LastingFault, changes: Sequence[Change]) -> bool:
     return any(change.reach[fault.target] > 1 for change in changes)
 
 

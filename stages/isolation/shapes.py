@@ -9,12 +9,12 @@ from scipy import fft
 from meterwise.stages.core.compiled import Flags, Floats, Integers
 from meterwise.stages.isolation import robust
 from meterwise.stages.isolation.constants import CLIP, COARSEST, RATIO_TOLERANCE, UNIT_RATIOS
-from meterwise.stages.isolation.evidence import Evidence, Fault
+from meterwise.stages.isolation.evidence import Evidence, LastingFault
 
 _NAMED_RATIOS = np.array([-1.0, *UNIT_RATIOS, *(1 / ratio for ratio in UNIT_RATIOS)])
 
 
-class Series(NamedTuple):
+class TestedRows(NamedTuple):
     """One hypothesis in the `rows` where it is tested.
 
     `implied` is what the other sensors say that it should read, `sd` that of the difference, and
@@ -33,7 +33,7 @@ class Series(NamedTuple):
 
     @classmethod
     def of(
-        cls, evidence: Evidence, target: int, without: Sequence[Fault], recalibrated: bool
+        cls, evidence: Evidence, target: int, without: Sequence[LastingFault], recalibrated: bool
     ) -> Self:
         """The series as it is when some of the target's faults are not taken out."""
         errors = evidence.errors
@@ -83,7 +83,7 @@ class Shape(NamedTuple):
     is_credible: bool = True
 
 
-def step(series: Series, inside: Flags) -> Shape:
+def step(series: TestedRows, inside: Flags) -> Shape:
     """A constant error."""
     z, sd = series.z, series.sd
     middle = np.median((z * sd)[inside])
@@ -92,12 +92,12 @@ def step(series: Series, inside: Flags) -> Shape:
     )
 
 
-def noise(series: Series, inside: Flags) -> Shape:
+def noise(series: TestedRows, inside: Flags) -> Shape:
     """No error but scatter."""
     return Shape("noise", series.z)
 
 
-def drift(series: Series, inside: Flags) -> Shape:
+def drift(series: TestedRows, inside: Flags) -> Shape:
     """An error that follows a line in time, from or to the row where that crosses zero."""
     z, weight = series.z, series.sd[inside] ** -2.0
     time = series.rows - np.average(series.rows[inside], weights=weight)
@@ -106,7 +106,7 @@ def drift(series: Series, inside: Flags) -> Shape:
     return Shape("drift", z - np.where(line * level > 0, line, 0.0) / series.sd)
 
 
-def gain(series: Series, inside: Flags) -> Shape | None:
+def gain(series: TestedRows, inside: Flags) -> Shape | None:
     """A reading that is a multiple of the truth. Some multiples are a sign or a scale."""
     truth = series.implied
     reading = series.implied + series.z * series.sd
@@ -125,7 +125,7 @@ def gain(series: Series, inside: Flags) -> Shape | None:
     return Shape(kind, (reading / ratio - truth) / series.sd, stretch, ratio, float(ratio_sd))
 
 
-def clock(series: Series, inside: Flags) -> Shape | None:
+def clock(series: TestedRows, inside: Flags) -> Shape | None:
     """A reading that belongs to another row. The lag is the best of all up to a quarter of them."""
     rows, count = series.rows - series.rows[0], int(np.ptp(series.rows)) + 1
     truth = np.interp(np.arange(count), rows, series.implied)

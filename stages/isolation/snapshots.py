@@ -7,7 +7,7 @@ removes, less a penalty for each member.
 
 import numpy as np
 
-from meterwise.schemas.campaign import rows_per_block
+from meterwise.schemas.models.campaign import rows_per_block
 from meterwise.stages.core.compiled import Flags, Floats, Integers
 from meterwise.stages.isolation.clues import run_clues
 from meterwise.stages.isolation.constants import (

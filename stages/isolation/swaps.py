@@ -11,11 +11,13 @@ from meterwise.stages.isolation.constants import (
     SWAP_PAIRS,
     SWAP_ROWS,
 )
-from meterwise.stages.isolation.evidence import Evidence, Fault, rows_of
+from meterwise.stages.isolation.evidence import Evidence, LastingFault, rows_of
 from meterwise.stages.isolation.scan import faulty_runs
 
 
-def as_swap(evidence: Evidence, fault: Fault, correlation: Floats, price: float) -> list[Fault]:
+def as_swap(
+    evidence: Evidence, fault: LastingFault, correlation: Floats, price: float
+) -> list[LastingFault]:
     """The two faults of a swap that explains what `fault` would, or none.
 
     `correlation` is that of the fault's test with all, and `price` the penalty of one run.
@@ -50,7 +52,7 @@ def as_swap(evidence: Evidence, fault: Fault, correlation: Floats, price: float)
         if rows.size >= FROZEN_ROWS and _cross_over(evidence.reading[:, pair], rows):
             drop, (first, second) = float(gain[rows].sum()), pair
             return [
-                Fault(own, "swap", rows, None, drop, drop - price, partner=other)
+                LastingFault(own, "swap", rows, None, drop, drop - price, partner=other)
                 for own, other in ((first, second), (second, first))
             ]
     return []

@@ -7,8 +7,8 @@ import xarray as xr
 
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import raise_problems
-from meterwise.schemas.plant import PLANT, balance_matrix
-from meterwise.schemas.results import CLASSIFY
+from meterwise.schemas.models.plant import PLANT, balance_matrix
+from meterwise.schemas.results.classify import CLASSIFY
 from meterwise.stages.balances import equation_problems, midpoint_notes
 from meterwise.stages.core.compiled import Flags
 from meterwise.stages.linearised import linearised
@@ -19,11 +19,23 @@ from meterwise.stages.observability.network import classify_network
 from meterwise.stages.observability.verdicts import NEVER, quoted, some
 
 
-def classify(plant: xr.Dataset) -> xr.Dataset:
-    """Say of each variable whether it can be known, how surely, and why.
+def classify(
+    plant: xr.Dataset,
+) -> xr.Dataset:
+    """Say which variables can be known, which are checked, and why.
 
     A measured variable is redundant if it survives the failure of any one sensor, and nonredundant
     if not. An unmeasured one is deducible or unobservable. No readings are needed.
+
+    Parameters
+    ----------
+    plant
+        The plant, as `open_plant` gives it.
+
+    Returns
+    -------
+    xarray.Dataset
+        The `category` of each variable with its reason, and the redundancy equations.
     """
     plant = PLANT.validate(plant)
     raise_problems(equation_problems(plant))

@@ -10,7 +10,7 @@ import numpy as np
 
 from meterwise.schemas.errors import InputError, Problem
 from meterwise.stages.core.compiled import Flags, Integers
-from meterwise.stages.core.elimination import CONSTANT, Equation, Equations
+from meterwise.stages.core.linear.elimination import CONSTANT, Equation, SparseElimination
 from meterwise.stages.observability.verdicts import NEVER
 
 WORK_BUDGET = 3_000_000
@@ -23,7 +23,10 @@ class _OutOfBudget(Exception):
 
 
 def fewest_failures(
-    checks: Equations, deductions: Mapping[int, Equation], sensors: Sequence[int], fixed: set[int]
+    checks: SparseElimination,
+    deductions: Mapping[int, Equation],
+    sensors: Sequence[int],
+    fixed: set[int],
 ) -> tuple[Integers, Flags]:
     """The count for each variable, and whether it is exact.
 
@@ -62,7 +65,7 @@ def fewest_failures(
 
 
 def hiding_set(
-    checks: Equations, target: int, allowance: int, sensors: Sequence[int]
+    checks: SparseElimination, target: int, allowance: int, sensors: Sequence[int]
 ) -> list[int] | None:
     """Other variables, with at most `allowance` sensors, whose loss hides a blind target."""
     checks.work = 0
@@ -74,7 +77,7 @@ def hiding_set(
 
 
 def _hide(
-    checks: Equations, target: int, allowance: int, sensors: Sequence[int], kept: set[int]
+    checks: SparseElimination, target: int, allowance: int, sensors: Sequence[int], kept: set[int]
 ) -> list[int] | None:
     """Variables outside `kept`, with at most `allowance` sensors, whose loss hides the target.
 

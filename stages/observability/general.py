@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from meterwise.stages.core.compiled import Floats, Integers
-from meterwise.stages.core.elimination import CONSTANT, Equation, Equations, without
-from meterwise.stages.core.scaling import RANK_TOLERANCE, equilibrate
+from meterwise.stages.core.linear.elimination import CONSTANT, Equation, SparseElimination, without
+from meterwise.stages.core.linear.scaling import RANK_TOLERANCE, equilibrate
 from meterwise.stages.observability.fatal_sets import fewest_failures
 from meterwise.stages.observability.verdicts import Verdicts, equation_text, shortened, some
 
@@ -19,7 +19,7 @@ def classify_equations(
 ) -> Verdicts:
     """`sensors` counts the sensors on each variable."""
     row_scale, column_scale = equilibrate(matrix)
-    system = Equations(scaled_rows(matrix, constant, row_scale, column_scale))
+    system = SparseElimination(scaled_rows(matrix, constant, row_scale, column_scale))
     unmeasured = set(np.flatnonzero(sensors == 0).tolist())
     first = system.eliminate(unmeasured)
     solved = _back_substitute(first)
@@ -28,7 +28,7 @@ def classify_equations(
 
     remaining = dict(system.rows)
     second = system.eliminate(np.flatnonzero(sensors).tolist())
-    checks = Equations({row: remaining[row] for row in sorted(row for row, _, _ in second)})
+    checks = SparseElimination({row: remaining[row] for row in sorted(row for row, _, _ in second)})
 
     def text(row: Equation, subject: int | None = None) -> str:
         terms = {

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from meterwise.stages.core.compiled import Flags, Floats, Integers
-from meterwise.stages.core.scaling import RANK_TOLERANCE
+from meterwise.stages.core.linear.scaling import RANK_TOLERANCE
 
 
 @dataclass(frozen=True)

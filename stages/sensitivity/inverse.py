@@ -12,7 +12,7 @@ import xarray as xr
 
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import listing
-from meterwise.schemas.plant import balance_matrix, sensor_groups
+from meterwise.schemas.models.plant import balance_matrix, sensor_groups
 from meterwise.stages.core.compiled import Floats, Integers
 from meterwise.stages.sensitivity.nominal import OperatingPoint
 

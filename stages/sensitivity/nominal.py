@@ -5,9 +5,9 @@ import xarray as xr
 
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import Problem, listing
-from meterwise.schemas.plant import calibration, problem_at
+from meterwise.schemas.models.plant import calibration, problem_at
 from meterwise.stages.core.compiled import Flags, Floats, Integers
-from meterwise.stages.estimation.measured import Inputs, MeasuredPlant
+from meterwise.stages.reconciliation.measured import MeasuredPlant, SolverInputs
 
 
 def nominal_readings(plant: xr.Dataset) -> Floats:
@@ -123,8 +123,8 @@ class OperatingPoint(MeasuredPlant):
             terms = np.where(optional & (change != 0), (change / self.sd) ** 2, 0.0)
         return np.where(np.isnan(value), 0.0, misfit).sum(axis=1), terms
 
-    def _at_rest(self, present: Flags, sd_factor: Floats | None = None) -> Inputs:
+    def _at_rest(self, present: Flags, sd_factor: Floats | None = None) -> SolverInputs:
         reading = np.where(present, self.reading, np.nan)
         reading_sd = None if sd_factor is None else self.reading_sd(reading) * sd_factor
         value, sd, coefficient = self._columns(reading, reading_sd=reading_sd)
-        return Inputs(0 * value, sd, coefficient)
+        return SolverInputs(0 * value, sd, coefficient)

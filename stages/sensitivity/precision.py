@@ -10,54 +10,68 @@ The loss of a sensor, (24) to (27), is their limit, which the kernel takes exact
 """
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 import xarray as xr
 from scipy.special import ndtri
 
-from meterwise.schemas.campaign import describe_time
 from meterwise.schemas.dataset import texts
-from meterwise.schemas.design import PRECISION
 from meterwise.schemas.errors import InputError, Problem, raise_problems
-from meterwise.schemas.plant import PLANT, calibration
+from meterwise.schemas.models.campaign import describe_time
+from meterwise.schemas.models.plant import PLANT, calibration
+from meterwise.schemas.results.instrumentation import PRECISION
 from meterwise.stages.balances import midpoint_notes
 from meterwise.stages.blocks import aligned_readings, validate_block
-from meterwise.stages.estimation import reconcile
-from meterwise.stages.estimation.measured import MeasuredPlant
 from meterwise.stages.linearised import linearised
-from meterwise.stages.options import positions, require_within
+from meterwise.stages.options import Within, checked, positions, range_problems
+from meterwise.stages.reconciliation import reconcile
+from meterwise.stages.reconciliation.measured import MeasuredPlant
 from meterwise.stages.sensitivity.inverse import needed_precisions, shares
 from meterwise.stages.sensitivity.nominal import OperatingPoint, nominal_problems, nominal_readings
 
 MAX_ENTRIES = 10_000_000
 
 
+@checked
 def precision(
     plant: xr.Dataset,
     campaign: xr.Dataset | None = None,
     *,
     row: int = -1,
-    variance_factor: float = 2.0,
-    alpha: float = 0.05,
-    power: float = 0.9,
-    target_sd: Mapping[str, float] | None = None,
+    variance_factor: Annotated[float, Within(1e-9, 1e9)] = 2.0,
+    alpha: Annotated[float, Within(1e-12, 0.5)] = 0.05,
+    power: Annotated[float, Within(0.5, 0.9999)] = 0.9,
+    target_sd: Annotated[Mapping[str, float] | None, Within(1e-100, 1e100)] = None,
 ) -> xr.Dataset:
-    """How precise each estimate is, and what each sensor's precision or loss does to it.
+    """Say how precise each estimate is, and what each sensor's precision or loss does to it.
 
-    It works at the nominal values or, given a campaign, at its `row`, and then also says how the
-    estimates would move. Each variance in turn is multiplied by `variance_factor`. A bias is
-    detectable when a test of level `alpha` finds it with the chance `power`. With `target_sd`, it
-    seeks the sensor precisions that give those variables just that sd.
+    It works at the nominal values or, given a campaign, at one of its rows.
+
+    Parameters
+    ----------
+    plant
+        The plant, as `open_plant` gives it.
+    campaign
+        Its readings. With them, the result also says how the estimates would move.
+    row
+        The row of the campaign to work at, from 0; -1 is the last.
+    variance_factor
+        What each sensor's variance is multiplied by, in turn.
+    alpha
+        The chance that the test for a bias flags a sound sensor.
+    power
+        The chance with which that test must find a detectable bias.
+    target_sd
+        The wanted sd of some estimates, by name. The stage seeks the precisions of the sensors that
+        give just those.
+
+    Returns
+    -------
+    xarray.Dataset
+        The `sd` of each estimate, how it depends on each sensor, and each sensor's least detectable
+        bias.
     """
-    require_within(
-        variance_factor=(variance_factor, 1e-9, 1e9),
-        alpha=(alpha, 1e-12, 0.5),
-        power=(power, 0.5, 0.9999),
-    )
-    require_within(
-        **{f"target_sd of {name}": (sd, 1e-100, 1e100) for name, sd in (target_sd or {}).items()}
-    )
     plant = PLANT.validate(plant)
     raise_problems(plant_problems(plant))
     campaign = None if plant.sizes["tank"] else campaign  # one row says nothing of a tank
@@ -67,7 +81,7 @@ def precision(
         notes, reading = midpoint_notes(plant), nominal_readings(plant)
     else:
         readings = aligned_readings(plant, campaign)
-        require_within(row=(row, -len(readings), len(readings) - 1))
+        raise_problems(range_problems("row", row, Within(-len(readings), len(readings) - 1)))
         reading, time = readings[row].to_numpy(), readings["time"].to_numpy()[[row]]
         validate_block(reading[None], time, plant["sensor"].to_numpy())
         when = describe_time(time[0], campaign.attrs.get("timezone"))

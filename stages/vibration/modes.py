@@ -1,26 +1,49 @@
 """The modes stage: frequencies, damping and shapes, from a model or from healthy records."""
 
+from typing import Annotated
+
 import numpy as np
 import xarray as xr
 
 from meterwise.schemas.dataset import texts
-from meterwise.schemas.dynamics import Dynamics
-from meterwise.schemas.structure import STRUCTURE
-from meterwise.schemas.vibration import MODES
-from meterwise.stages.options import require_within
+from meterwise.schemas.models.structure import STRUCTURE
+from meterwise.schemas.results.vibration import MODES
+from meterwise.stages.options import Within, checked
+from meterwise.stages.shared_physics.dynamics import Dynamics
 from meterwise.stages.vibration.identification import Poles, identify
 from meterwise.stages.vibration.residual import eigenmodes
 from meterwise.stages.vibration.signals import Stretch
 
 LAGS, MAX_ORDER = 60, 80
+"""The defaults of `modes`, with which `monitor` identifies its reference too."""
 
 
-def modes(source: xr.Dataset, *, lags: int = LAGS, max_order: int = MAX_ORDER) -> xr.Dataset:
-    """The modes of a structure, or those that records show steadily at orders up to `max_order`.
+@checked
+def modes(
+    source: xr.Dataset,
+    *,
+    lags: Annotated[int, Within(4, 2000)] = 60,
+    max_order: Annotated[int, Within(4, 400)] = 80,
+) -> xr.Dataset:
+    """Give a structure's frequencies, damping and shapes, from its model or its records.
 
-    The `lags` should span a few periods of the lowest mode.
+    Records are fitted at many model orders, and the modes are those that show steadily at most of
+    them.
+
+    Parameters
+    ----------
+    source
+        A structure from `open_structure`, or healthy records from `open_records`.
+    lags
+        Records: a number of samples that spans a few periods of the lowest mode.
+    max_order
+        Records: the highest model order.
+
+    Returns
+    -------
+    xarray.Dataset
+        The `frequency`, the damping and the shape of each mode.
     """
-    require_within(lags=(lags, 4, 2000), max_order=(max_order, 4, 400))
     notes, extra = [], {}
     if "signal" in source:
         stretch = Stretch.of(source, differenced=True)

@@ -1,19 +1,19 @@
 """The monitor stage: section II.A of Basseville, Benveniste, Moustakides and Rougee."""
 
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 import xarray as xr
 
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import InputError, Problem, listing
-from meterwise.schemas.vibration import MONITOR
+from meterwise.schemas.results.vibration import MONITOR
 from meterwise.stages.core.compiled import Flags, Floats
-from meterwise.stages.options import positions, require_one_of, require_within
+from meterwise.stages.options import Within, checked, positions
 from meterwise.stages.vibration import scores as tests
 from meterwise.stages.vibration.modes import LAGS, MAX_ORDER
-from meterwise.stages.vibration.reference import Model, Reference, identified
+from meterwise.stages.vibration.reference import Reference, StructureModel, identified
 from meterwise.stages.vibration.scores import Scores
 from meterwise.stages.vibration.signals import Stretch
 
@@ -23,39 +23,58 @@ GROSS_MISFIT = 2.0
 _Limit = Callable[[Callable[[Scores], Any], int, float], Any]
 
 
+@checked
 def monitor(
     reference: xr.Dataset,
     records: xr.Dataset | None = None,
     *,
-    healthy: float | None = None,
-    record_length: float | None = None,
+    healthy: Annotated[float | None, Within(1e-9, 1e12)] = None,
+    record_length: Annotated[float | None, Within(1e-9, 1e12)] = None,
     criterion: Literal["auto", "modal", "frequency", "stiffness"] = "auto",
-    alpha: float = 0.05,
+    alpha: Annotated[float, Within(1e-9, 0.5)] = 0.05,
     threshold: Literal["auto", "theory", "calibrated"] = "auto",
     covariance: Literal["records", "model"] = "records",
     excitation: str | None = None,
-    order: int | None = None,
-    instruments: int | None = None,
+    order: Annotated[int | None, Within(1, 500)] = None,
+    instruments: Annotated[int | None, Within(1, 500)] = None,
 ) -> xr.Dataset:
-    """Test each record for a change from the reference: a structure, or healthy records.
+    """Say whether a structure has changed, in which modes, and at which spring or mass.
 
-    The first `healthy` seconds of the records are known to be sound. With a structure they
-    calibrate it; alone, they are the reference. The rest is cut into records, each
-    `record_length` seconds long.
+    Each record is tested against the reference, without identifying its modes.
+
+    Parameters
+    ----------
+    reference
+        The healthy state: a structure from `open_structure`, or records from `open_records`.
+    records
+        The records to test. Without them, `reference` holds the records, and `healthy` says how
+        much of them is the reference.
+    healthy
+        The seconds at the start of the records that are known to be sound. With a structure they
+        calibrate it; alone, they are the reference.
+    record_length
+        The seconds in each record that is tested; else there is one.
+    criterion
+        The changes that the global test seeks.
+    alpha
+        The chance of an alarm in a healthy record.
+    threshold
+        Where the alarm level comes from; auto calibrates it if there are 4 healthy records.
+    covariance
+        Where the statistic's covariance comes from.
+    excitation
+        The name of the model's excitation; else its first.
+    order
+        The autoregressive order; else it is chosen.
+    instruments
+        The number of instrumental variables; else it is chosen for power.
+
+    Returns
+    -------
+    xarray.Dataset
+        The test and the `alarm` of each record, and the tests that point to a mode or to a part.
     """
-    require_within(
-        healthy=(healthy, 1e-9, 1e12),
-        record_length=(record_length, 1e-9, 1e12),
-        alpha=(alpha, 1e-9, 0.5),
-        order=(order, 1, 500),
-        instruments=(instruments, 1, 500),
-    )
-    require_one_of(
-        criterion=(criterion, ("auto", "modal", "frequency", "stiffness")),
-        threshold=(threshold, ("auto", "theory", "calibrated")),
-        covariance=(covariance, ("records", "model")),
-    )
-    model = None if "signal" in reference else Model(reference)
+    model = None if "signal" in reference else StructureModel(reference)
     sound, later = _stretches(reference, records, healthy, model)
     springs = len(model.dynamics.springs) if model else 0
     if (criterion == "stiffness" and not springs) or (covariance == "model" and not model):
@@ -192,7 +211,10 @@ def monitor(
 
 
 def _stretches(
-    reference: xr.Dataset, records: xr.Dataset | None, healthy: float | None, model: Model | None
+    reference: xr.Dataset,
+    records: xr.Dataset | None,
+    healthy: float | None,
+    model: StructureModel | None,
 ) -> tuple[Stretch, Stretch]:
     """The samples known to be sound, which may be none, and those to test."""
     if records is None and (model or not healthy):
@@ -257,7 +279,7 @@ def _less_the_healthy_mean(
 
 
 def _by_parameter(
-    model: Model,
+    model: StructureModel,
     directions: Floats,
     found: list[Scores],
     limit_of: _Limit,

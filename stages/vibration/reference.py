@@ -7,12 +7,12 @@ import numpy as np
 import xarray as xr
 from scipy import linalg
 
-from meterwise.schemas.dynamics import Dynamics
-from meterwise.schemas.structure import STRUCTURE
+from meterwise.schemas.models.structure import STRUCTURE
 from meterwise.stages.core.compiled import Floats, Integers
+from meterwise.stages.shared_physics.dynamics import Dynamics
 from meterwise.stages.vibration.identification import identify
 from meterwise.stages.vibration.residual import (
-    Residual,
+    InstrumentalStatistic,
     Spread,
     eigenmodes,
     null_space,
@@ -33,14 +33,14 @@ _IDENTIFIED_ORDER = 12
 class Reference(NamedTuple):
     """`spread` is known if there is a model. Means are by mode, and by parameter."""
 
-    residual: Residual
+    residual: InstrumentalStatistic
     spread: Spread | None
     frequency: Floats
     modes: list[Floats]
     parameters: Floats
 
 
-class Model:
+class StructureModel:
     """A structure, with all that does not depend on the choice of sensors."""
 
     def __init__(self, structure: xr.Dataset) -> None:
@@ -167,6 +167,6 @@ def identified(
         @ stacked(covariance, future, past)
         @ instrument.T
     )
-    residual = Residual(transition, output, sd, delay, cancel, instrument, reach)
+    residual = InstrumentalStatistic(transition, output, sd, delay, cancel, instrument, reach)
     modes = list(residual.mode_means())
     return Reference(residual, None, poles.frequency * stretch.rate, modes, modes[0][:0])

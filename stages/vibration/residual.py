@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from meterwise.schemas.dynamics import StateSpace
 from meterwise.stages.core.compiled import Floats, Integers
+from meterwise.stages.shared_physics.dynamics import StateSpace
 from meterwise.stages.vibration.identification import Complexes
 
 _RANK = 1e-12
@@ -55,7 +55,7 @@ def null_space(blocks: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
-class Residual:
+class InstrumentalStatistic:
     """W = `cancel` @ (y[0], ..., y[p]) and Z = `instrument` @ (y[-delay], y[-delay - 1], ...).
 
     Each channel of y is over its `sd`, and so is `output`. `reach` is the covariance of the state
@@ -148,7 +148,7 @@ def theoretical(
     force_root: Floats,
     order: int,
     instruments: int,
-) -> tuple[Residual, Spread]:
+) -> tuple[InstrumentalStatistic, Spread]:
     """The residual of some sensors, and its covariance under no change."""
     push, through, noise = model.B @ force_root, model.D[sensors] @ force_root, noise[sensors]
     spread, axes = np.linalg.eigh(linalg.solve_discrete_lyapunov(model.F, push @ push.T))
@@ -189,4 +189,6 @@ def theoretical(
         np.array([own[:, :-skip] @ own[:, skip:].T for skip in skips]),
         np.array([instrument @ past(shift) @ first.T for shift in shifts.tolist()]),
     )
-    return Residual(model.F, output, sd, delay, cancel, instrument, reach), Spread(*lagged)
+    return InstrumentalStatistic(model.F, output, sd, delay, cancel, instrument, reach), Spread(
+        *lagged
+    )

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import stats
 
 from meterwise.stages.core.compiled import Floats
-from meterwise.stages.vibration.residual import Residual
+from meterwise.stages.vibration.residual import InstrumentalStatistic
 from meterwise.stages.vibration.signals import BLOCK_CELLS, Stretch
 
 _BATCH_PER_ORDER, _LONGEST_BATCH = 10, 4096
@@ -34,7 +34,7 @@ class Scores(NamedTuple):
     misfit: float
 
 
-def batch_of(residual: Residual, samples: int, dof: int) -> tuple[int, int]:
+def batch_of(residual: InstrumentalStatistic, samples: int, dof: int) -> tuple[int, int]:
     """The length of a batch, and how many a record holds."""
     length = max(
         _BATCH_PER_ORDER * (residual.order + 1), min(samples // max(100, 10 * dof), _LONGEST_BATCH)
@@ -53,7 +53,7 @@ def basis_of(directions: Floats) -> Floats:
 
 
 def scores_of(
-    stretch: Stretch, residual: Residual, weights: Floats, dof: int, estimated: bool
+    stretch: Stretch, residual: InstrumentalStatistic, weights: Floats, dof: int, estimated: bool
 ) -> Scores:
     """`weights` turn the flattened W Z' into scores. Unless `estimated`, theirs is the identity."""
     length, batches = batch_of(residual, len(stretch), dof)
@@ -79,7 +79,7 @@ def scores_of(
 
 
 def _batches(
-    stretch: Stretch, residual: Residual, weights: Floats, length: int, batches: int
+    stretch: Stretch, residual: InstrumentalStatistic, weights: Floats, length: int, batches: int
 ) -> Iterator[tuple[Floats, Floats, float, float, float]]:
     """Each batch's mean score; that under a ramp from 0 to 1; the mean squares of W, Z and y."""
     order, back = residual.order, residual.delay + residual.instruments - 1

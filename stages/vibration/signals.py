@@ -9,7 +9,7 @@ from scipy import fft
 
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import InputError, Problem, listing
-from meterwise.schemas.structure import RECORDS
+from meterwise.schemas.models.structure import RECORDS
 from meterwise.stages.core.compiled import Floats, Integers
 
 BLOCK_CELLS = 2**19

@@ -8,10 +8,10 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.harness import best_times, heading, report
 from meterwise.datasets import open_plant, simulate_campaign
-from meterwise.schemas.plant import balance_matrix
+from meterwise.schemas.models.plant import balance_matrix
 from meterwise.stages import intervals
-from meterwise.stages.enclosure.arithmetic import Forms
-from meterwise.stages.enclosure.combinations import residuals_of
+from meterwise.stages.bounded_errors.arithmetic import Forms
+from meterwise.stages.bounded_errors.combinations import residuals_of
 from support.plants import case
 
 

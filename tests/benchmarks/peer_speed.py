@@ -10,7 +10,7 @@ import numpy as np
 
 from benchmarks.harness import best_times, heading, report
 from meterwise.datasets import open_plant, simulate_campaign
-from meterwise.schemas.plant import balance_matrix
+from meterwise.schemas.models.plant import balance_matrix
 from meterwise.stages import reconcile
 from support.plants import case
 

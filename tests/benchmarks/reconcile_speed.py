@@ -5,7 +5,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.harness import best_times, heading, report
 from meterwise.datasets import simulate_campaign, simulate_plant
-from meterwise.schemas.plant import balance_matrix
+from meterwise.schemas.models.plant import balance_matrix
 from meterwise.stages import classify, reconcile
 
 

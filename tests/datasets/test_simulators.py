@@ -5,7 +5,7 @@ import yaml
 
 from meterwise.datasets import Fault, open_plant, simulate_campaign, simulate_plant
 from meterwise.schemas import InputError
-from meterwise.schemas.plant import balance_matrix
+from meterwise.schemas.models.plant import balance_matrix
 from support.plants import SPLITTER, splitter
 
 

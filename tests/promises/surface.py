@@ -12,7 +12,7 @@ from meterwise.schemas.dataset import Schema
 from meterwise.schemas.files.job import JobFile
 from meterwise.schemas.files.plant import PlantFile
 from meterwise.schemas.files.structure import StructureFile
-from meterwise.schemas.scenarios import SCENARIOS
+from meterwise.schemas.results.scenarios import SCENARIOS
 
 PROMISED = Path(__file__).with_name("surface.txt")
 

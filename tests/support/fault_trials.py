@@ -3,7 +3,7 @@
 import numpy as np
 
 from meterwise.datasets import Fault, open_plant, simulate_campaign
-from meterwise.schemas.plant import balance_matrix
+from meterwise.schemas.models.plant import balance_matrix
 from meterwise.stages import isolate
 from support.plants import campaign_of, case
 

@@ -1,0 +1,188 @@
+"""What the studies of the instrumentation show: precision, reliability and placement."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import xarray as xr
+
+from meterwise.pipeline.findings.vibration import structure_placement_findings
+from meterwise.pipeline.findings.wording import Finding, Line, counted, figure
+from meterwise.schemas.dataset import texts
+from meterwise.schemas.errors import listing
+from meterwise.schemas.results.instrumentation import RELATIVE
+
+_SHOWN, _DESIGNS_SHOWN = 5, 10
+
+
+def _with_figures(
+    values: xr.DataArray,
+    order: xr.DataArray | None = None,
+    most: int = _SHOWN,
+    with_units: bool = False,
+) -> str:
+    """The labels with their values, largest `order` first. NaN is left out."""
+    names, data = texts(values[values.dims[0]]), values.to_numpy()
+    keys = data if order is None else order.to_numpy()
+    ranked = [one for one in np.argsort(-keys, kind="stable") if not np.isnan(data[one])]
+    units = texts(values["unit"]) if "unit" in values.coords and with_units else [""] * len(names)
+    return listing(
+        (f"{names[one]} {figure(data[one])} {units[one]}".rstrip() for one in ranked), most
+    )
+
+
+def precision_findings(result: xr.Dataset) -> Iterator[Line]:
+    result = result.compute()
+    sd, sensors = result["sd"], result["sensor"]
+    if sd.notnull().any():
+        yield f"The sd of the estimates, largest first: {_with_figures(sd, with_units=True)}."
+    if hidden := texts(result["variable"][sd.isnull()]):
+        yield Finding(
+            f"Unobservable: {listing(hidden)}.", "Run placement to find the meters they need."
+        )
+    if vital := texts(sensors[(result["sd_without"].isnull() & sd.notnull()).any("variable")]):
+        yield Finding(
+            f"Losing any one of these makes a variable unobservable: {listing(vital)}.",
+            "Keep spares for them.",
+        )
+    growth = (result["sd_without"] / sd.where(sd > 0)).fillna(1)
+    if float(growth.max()) > 1.01:
+        worst = growth.isel(growth.argmax(...))
+        yield Finding(
+            f"Of the losses that are survived, that of {worst['sensor'].item()} costs most: the sd "
+            f"of {worst['variable'].item()} grows {figure(float(worst))} times.",
+            "Repair that meter first if it fails.",
+        )
+    detectable = result["detectable_bias"].where(np.isfinite(result["detectable_bias"]))
+    if detectable.notnull().any():
+        order = detectable / result["reading_sd"]
+        yield (
+            "The least bias that is detected, least checked first: "
+            f"{_with_figures(detectable, order)}."
+        )
+    if "target_sd" not in result:
+        return
+    if result["target_reached"]:
+        ratio = result["needed_sd"] / result["reading_sd"].where(result["reading_sd"] > 0)
+        change = ratio.where(ratio > 1, 1 / ratio)
+        yield Finding(
+            "The wanted sd follow from these sensor sd: "
+            f"{_with_figures(result['needed_sd'], change, 8)}.",
+            "Specify the meters to those figures.",
+        )
+        return
+    yield Finding(
+        f"Of sensor precisions that give just the wanted sd, {result['target_outcome'].item()}.",
+        "Change the target, or add a meter with placement.",
+    )
+    if result["sufficient_sd"].notnull().any():
+        yield (
+            "With these, none is worse than wanted: "
+            f"{_with_figures(result['sufficient_sd'], most=8)}."
+        )
+
+
+def reliability_findings(result: xr.Dataset) -> Iterator[Line]:
+    result = result.compute()
+    mttf, margin, bare = (
+        float(result[one]) for one in ("mttf", "mttf_margin", "mttf_without_redundancy")
+    )
+    subject = counted(int(result["required"].sum()), "required variable")
+    if mttf == np.inf:
+        yield Finding(
+            "The MTTF is infinite: no failure that can happen hides a required variable.",
+            "Check that the failure rates are meant to be zero.",
+        )
+        return
+    doubt = "" if result["is_exact"] else f" (± {figure(margin)}, simulated)"
+    yield Finding(
+        f"The MTTF of the {subject} is {figure(mttf)} years{doubt}, against {figure(bare)} with "
+        "no redundancy.",
+        "Repair failed meters well within that time."
+        if mttf
+        else "Run placement: a required variable is unobservable already.",
+    )
+    if not mttf:
+        return
+    if result["is_exact"]:
+        counts = (
+            f"{one:,.0f}" if one < 1e12 else f"{one:.3g}" for one in result["tolerated"].to_numpy()
+        )
+        yield f"Sets of 0, 1, 2, ... failures that are survived: {listing(counts)}."
+    if fatal := [one.replace("; ", " with ") for one in texts(result["fatal_sensors"])]:
+        yield (
+            f"{'The' if result['fatal_sets_are_all'] else 'Some of the'} smallest fatal sets: "
+            f"{listing(fatal, _SHOWN)}."
+        )
+    yield Finding(
+        "The chance, in per cent, of being the failure that hides a required variable: "
+        f"{_with_figures(100 * result['importance'])}.",
+        "Back these up first.",
+    )
+    shortest = result["variable_mttf"].where(result["required"])
+    yield f"The shortest-lived variables, in years: {_with_figures(shortest, -shortest)}."
+
+
+def _rms(result: xr.Dataset, value: xr.DataArray) -> str:
+    if (unit := result.attrs["rms_unit"]) == RELATIVE:
+        return f"{figure(100 * float(value))} %"
+    return f"{figure(float(value))} {unit}".rstrip()
+
+
+def placement_findings(result: xr.Dataset) -> Iterator[Line]:
+    if "score" in result:
+        yield from structure_placement_findings(result)
+        return
+    result = result.compute()
+    if not result.sizes["candidate"]:
+        yield Finding("There are no candidates to choose from.", 'List some under "candidates".')
+    count, names = result.sizes["design"], result["candidate"]
+    if count:
+        proof = "The first is proven optimal"
+        if result["gap"] > 0:
+            proof = (
+                "The search stopped short of a proof: a design could beat the first by "
+                f"{figure(100 * float(result['gap']))} %"
+            )
+        elif not result["ranks_are_proven"]:
+            proof += ", and the others are only the best that were found"
+        bought = listing(texts(names[result["selected"][0]]))
+        yield Finding(
+            f"{counted(count, 'design')}, by {result.attrs['objective']}. {proof}.",
+            f"Buy {bought}, for {float(result['cost'][0]):,.10g}."
+            if bought
+            else "Nothing need be bought.",
+        )
+    for design in result["design"].to_numpy()[:_DESIGNS_SHOWN]:
+        one = result.sel(design=design)
+        figures = [f"cost {float(one['cost']):,.10g}"]
+        figures += [f"rms sd {_rms(result, one['rms_sd'])}"] * bool(one["rms_sd"].notnull())
+        figures += [
+            f"MTTF {'' if one['mttf_is_exact'] else 'about '}{figure(float(one['mttf']))} years"
+        ]
+        yield (
+            f"{design}. {', '.join(figures)}: "
+            f"{listing(texts(names[one['selected']])) or 'buy nothing'}."
+        )
+    if result.sizes["point"] > 1:
+        last = result.isel(point=-1)
+        gains = f"an MTTF of {figure(float(last['front_mttf']))} years"
+        if last["front_rms_sd"].notnull():
+            gains = f"an rms sd of {_rms(result, last['front_rms_sd'])} and {gains}"
+        yield (
+            f"The cost front has {result.sizes['point']} points, up to "
+            f"{float(last['front_cost']):,.10g} for {gains}."
+        )
+    if (result["next_rank"] == 1).any():
+        best = result.isel(candidate=int(result["next_rank"].argmin(...)["candidate"]))
+        effects = [
+            f"makes {counted(int(best['next_observable']), 'required variable')} observable"
+        ] * bool(best["next_observable"])
+        effects += [f"takes {100 * float(best['next_gain']):.2g} % off the rms sd"] * bool(
+            best["next_gain"] > 1e-9
+        )
+        if effects:
+            yield Finding(
+                f"Alone, {best['candidate'].item()} does most for its cost: "
+                f"it {' and '.join(effects)}.",
+                "With one sensor only, buy that.",
+            )

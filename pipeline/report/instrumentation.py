@@ -1,0 +1,141 @@
+"""The report's sections on precision, reliability and placement."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import xarray as xr
+
+from meterwise.pipeline.report import blocks as draw
+from meterwise.pipeline.report.blocks import Block, Chart, Context, ReportTable
+from meterwise.pipeline.report.campaign import sensor_units
+from meterwise.pipeline.report.vibration import structure_placement_blocks
+from meterwise.schemas.dataset import texts
+from meterwise.schemas.errors import listing
+
+
+def precision_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
+    if result["adjustability"].notnull().any():
+        view = draw.bars(
+            100 * result["adjustability"], "fall of the sd by reconciliation (%)", largest=False
+        )
+        caption = "A meter near zero is barely checked by the others. The least checked come first."
+        yield Chart("adjustability", "How well each meter is checked", caption, {"": view})
+    sensors = np.array([*texts(result["sensor"]), ""], object)
+    share = result["share"].fillna(0).to_numpy()
+    columns = {
+        "variable": texts(result["variable"]),
+        "sd": result["sd"].to_numpy(),
+        "unit": texts(result["unit"]),
+        "rests most on": sensors[np.vstack([share, np.full(share.shape[1], 1e-12)]).argmax(axis=0)],
+        "its share of the variance (%)": 100 * share.max(axis=0, initial=0),
+    }
+    yield ReportTable("Estimates", columns)
+    columns = {
+        "sensor": texts(result["sensor"]),
+        "sd of the reading": result["reading_sd"].to_numpy(),
+        "detectable bias": result["detectable_bias"].to_numpy(),
+        **({"sd needed": result["needed_sd"].to_numpy()} if "needed_sd" in result else {}),
+        "unit": sensor_units(result, context),
+        "adjustability (%)": 100 * result["adjustability"].to_numpy(),
+    }
+    yield ReportTable("Sensors", columns)
+
+
+def reliability_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
+    years = result["horizon"].to_numpy()
+    curves = {"as instrumented": result["reliability"].to_numpy()}
+    if (bare := float(result["mttf_without_redundancy"])) > 0:
+        curves["if any failure ended it"] = np.exp(-years / bare)
+    traces = [
+        draw.trace(
+            name,
+            draw.numbers(years),
+            draw.numbers(100 * curve),
+            colour,
+            line={"dash": dash, "width": 2},
+        )
+        for (name, curve), colour, dash in zip(
+            curves.items(), draw.COLOURS, draw.DASHES, strict=False
+        )
+    ]
+    view = draw.figure(
+        traces,
+        draw.axis("time without repair (years)"),
+        draw.axis("reliability (%)", range=[0, 102]),
+    )
+    caption = "The chance that every required variable can still be known."
+    yield Chart("reliability", "Reliability", caption, {"": view})
+    if (result["importance"] > 0).any():
+        view = draw.bars(100 * result["importance"], "chance of being the failure that ends it (%)")
+        yield Chart(
+            "importance", "Importance of each sensor", "Back up those at the top.", {"": view}
+        )
+    result = result.isel(variable=np.argsort(result["variable_mttf"].to_numpy(), kind="stable"))
+    columns = {
+        "variable": texts(result["variable"]),
+        "required": result["required"].to_numpy(),
+        "MTTF (years)": result["variable_mttf"].to_numpy(),
+    }
+    yield ReportTable("Variables", columns)
+
+
+def placement_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
+    if "score" in result:
+        yield from structure_placement_blocks(result)
+        return
+    result = result.compute()
+    bought = {
+        prefix: [
+            listing(texts(result["candidate"][one]), 12) or "nothing"
+            for one in result[f"{prefix}selected"].to_numpy()
+        ]
+        for prefix in ("", "front_")
+    }
+    sd = f"rms sd ({result.attrs['rms_unit']})" if result.attrs.get("rms_unit") else "rms sd"
+    columns = {
+        "rank": result["design"].to_numpy(),
+        "cost": result["cost"].to_numpy(),
+        sd: result["rms_sd"].to_numpy(),
+        "MTTF (years)": result["mttf"].to_numpy(),
+        "buy": bought[""],
+    }
+    yield ReportTable("Ranked designs", columns)
+    views = {}
+    for label, name, title in (("precision", "rms_sd", sd), ("MTTF", "mttf", "MTTF (years)")):
+        styles = (
+            ("front_", "cost front", draw.BLUE, "lines+markers", {"line": {"shape": "hv"}}),
+            (
+                "",
+                "ranked designs",
+                draw.ORANGE,
+                "markers",
+                {"marker": {"symbol": "diamond", "size": 9}},
+            ),
+        )
+        traces = [
+            draw.trace(
+                legend,
+                draw.numbers(result[prefix + "cost"]),
+                draw.numbers(result[prefix + name]),
+                colour,
+                mode,
+                hovertext=draw.labels(bought[prefix]),
+                **style,
+            )
+            for prefix, legend, colour, mode, style in styles
+            if np.isfinite(result[prefix + name]).any()
+        ]
+        if traces:
+            views[label] = draw.figure(traces, draw.axis("cost"), draw.axis(title), showlegend=True)
+    yield Chart(
+        "cost_front", "What more money buys", "Point at a design to see its sensors.", views
+    )
+    result = result.isel(candidate=np.argsort(result["next_rank"].to_numpy(), kind="stable"))
+    columns = {
+        "candidate": texts(result["candidate"]),
+        "measures": texts(result["measures"]),
+        "cost": result["candidate_cost"].to_numpy(),
+        "variables made observable": result["next_observable"].to_numpy(),
+        "fall of the rms sd (%)": 100 * result["next_gain"].to_numpy(),
+    }
+    yield ReportTable("Which one sensor next", columns)

@@ -1,0 +1,75 @@
+"""The campaign dataset: what each sensor read, row by row."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from meterwise.schemas.dataset import Field, Kind, Schema
+from meterwise.schemas.models.plant import SENSOR, VARIABLE
+
+CELLS_PER_BLOCK = 2**20
+
+TIME = Field(
+    ("time",),
+    "time",
+    "time of the row (UTC if the dataset has a timezone attribute), or its number",
+    coordinate=True,
+)
+
+_UNUSABLE: dict[str, tuple[Kind, str]] = {
+    "sensor": ("text", "a sensor with readings that were set aside as gaps"),
+    "cause": ("text", "their status text or quality code, out of range, or count reset"),
+    "count": ("integer", "how many"),
+}
+
+CAMPAIGN = Schema(
+    "campaign",
+    {
+        "time": TIME,
+        "sensor": SENSOR,
+        "reading": Field(
+            ("time", "sensor"),
+            "float",
+            "reading in the sensor's unit, NaN where there is no usable one",
+            nullable=True,
+        ),
+        "duration": Field(
+            ("time",),
+            "float",
+            "length of the period that starts at the time, where readings were averaged",
+            "s",
+            optional=True,
+            within=(0, np.inf),
+        ),
+        **{
+            f"unusable_{name}": Field(("unusable",), kind, description, optional=True)
+            for name, (kind, description) in _UNUSABLE.items()
+        },
+        "variable": replace(VARIABLE, optional=True),
+        "true_value": Field(
+            ("time", "variable"),
+            "float",
+            "true value, in a simulated campaign",
+            nullable=True,
+            optional=True,
+        ),
+    },
+)
+
+
+def rows_per_block(width: int) -> int:
+    """How many rows of `width` numbers make a block: about 8 MB."""
+    return max(1, CELLS_PER_BLOCK // max(1, width))
+
+
+def describe_time(time: object, timezone: str | None = None) -> str:
+    """A row's time as its campaign's author would write it, or "row 12"."""
+    if not isinstance(time, np.datetime64):
+        return f"row {time}"
+    moment = pd.Timestamp(time)
+    if timezone:
+        moment = moment.tz_localize("UTC").tz_convert(timezone)
+    return moment.isoformat(
+        " ", "minutes" if moment == moment.replace(second=0, microsecond=0) else "auto"
+    )

@@ -1,0 +1,233 @@
+"""The plant dataset, and what its columns mean: sparse balances, and the sensors that read them."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from typing import Any, get_args
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+from scipy import sparse
+
+from meterwise.schemas.dataset import Field, Kind, Schema, column, labels
+from meterwise.schemas.errors import InputError, Problem, listing
+from meterwise.schemas.models.correlation import CorrelatedSensors, correlated_groups
+
+LINES_IN_A_TABLE = 10**8
+OPERATIONS = (
+    *("constant", "variable", "add", "multiply", "divide", "power", "logmean"),
+    *("exp", "log", "sqrt", "table"),
+)
+
+_POSITIVE = (0, np.inf)
+_VARIABLE, _BALANCE, _TERM, _PAIR = ("variable",), ("balance",), ("term",), ("pair",)
+_LINE = "line in the plant file, 0 if there is none"
+
+VARIABLE = labels("variable", "stream or variable")
+UNIT = Field(_VARIABLE, "text", "unit of the variable, empty if none is stated", coordinate=True)
+SENSOR = labels("sensor", "sensor")
+
+
+def _instruments(dim: str) -> dict[str, Field]:
+    """Sensors and candidates are described alike."""
+    dims = (dim,)
+
+    def amount(description: str, unit: str = "") -> Field:
+        return Field(dims, "float", description, unit, nullable=True, within=_POSITIVE)
+
+    fields = {
+        "variable": Field(
+            dims, "integer", "position of the variable measured", points_to="variable"
+        ),
+        "unit": Field(dims, "text", "unit of the reading"),
+        "unit_factor": Field(dims, "float", "value in that unit = factor * value + shift"),
+        "unit_shift": Field(dims, "float", "see the unit factor; not zero only for temperatures"),
+        "gain": Field(dims, "float", "reading = gain * value + offset + error"),
+        "offset": Field(dims, "float", "see the gain; in the unit of the reading"),
+        "sd_absolute": amount("fixed part of the error's sd, NaN if no sd is stated"),
+        "sd_relative": amount("part of the sd that is a fraction of the reading"),
+        "systematic_absolute": replace(
+            amount("fixed part of the lasting error's sd, NaN if none is stated"), since=2
+        ),
+        "systematic_relative": replace(
+            amount("part of that sd that is a fraction of the reading"), since=2
+        ),
+        "bound_absolute": amount("fixed part of the error's bound, NaN if no bound is stated"),
+        "bound_relative": amount("part of the bound that is a fraction of |gain * value|"),
+        "range_min": Field(dims, "float", "lowest usable reading", infinite=True),
+        "range_max": Field(dims, "float", "highest usable reading", infinite=True),
+        "count_unit": Field(dims, "text", "unit of a totaliser's count"),
+        "count_factor": amount(
+            "reading = factor * rise of the count per second; NaN if no totaliser"
+        ),
+        "rollover": Field(dims, "float", "count at which a totaliser starts again", infinite=True),
+        "failure_rate": amount("failures per year, NaN if not stated", "1/year"),
+        "column": Field(dims, "text", "name of its column in a campaign"),
+        "line": Field(dims, "integer", _LINE),
+    }
+    return {f"{dim}_{name}": field for name, field in fields.items()}
+
+
+def _node_time(description: str) -> Field:
+    return Field(_BALANCE, "float", description, "s", nullable=True, within=_POSITIVE, since=2)
+
+
+def _table(dim: str, **columns: tuple[Any, str]) -> dict[str, Field]:
+    """Each column has a type, or the dimension along which it holds positions, and a meaning."""
+    return {
+        f"{dim}_{name}": Field((dim,), kind, text)
+        if kind in get_args(Kind)
+        else Field((dim,), "integer", text, points_to=kind)
+        for name, (kind, text) in columns.items()
+    }
+
+
+PLANT = Schema(
+    "plant",
+    {
+        "variable": VARIABLE,
+        "unit": UNIT,
+        "is_stream": Field(_VARIABLE, "flag", "whether the variable is a stream"),
+        "is_stock": Field(
+            _VARIABLE, "flag", "whether it is a tank's closing stock, level or content"
+        ),
+        "is_period": Field(_VARIABLE, "flag", "whether it is the length of the row's period"),
+        "is_derived": Field(_VARIABLE, "flag", "whether a formula defines it"),
+        "from_node": Field(_VARIABLE, "text", "node a stream leaves, empty for the outside"),
+        "to_node": Field(_VARIABLE, "text", "node a stream enters, empty for the outside"),
+        "nominal": Field(_VARIABLE, "float", "typical value, NaN if not stated", nullable=True),
+        "minimum": Field(_VARIABLE, "float", "lowest possible value", infinite=True),
+        "maximum": Field(_VARIABLE, "float", "highest possible value", infinite=True),
+        "is_required": Field(_VARIABLE, "flag", "whether the variable is listed under required"),
+        "variable_line": Field(_VARIABLE, "integer", _LINE),
+        "balance": labels("balance", "node or equation"),
+        "is_node": Field(_BALANCE, "flag", "whether the balance is a node's"),
+        "is_implied": Field(_BALANCE, "flag", "whether it follows from a tank or a component"),
+        "balance_text": Field(_BALANCE, "text", "an equation as it was typed, empty for a node"),
+        "constant_lower": Field(_BALANCE, "float", "lower end of the constant term"),
+        "constant_upper": Field(_BALANCE, "float", "upper end of the constant term"),
+        "balance_line": Field(_BALANCE, "integer", _LINE),
+        "balance_lag": _node_time("time constant of a node's hold-up, NaN if none is stated"),
+        "balance_delay": _node_time("transport delay through a node, NaN if none is stated"),
+        "term_balance": Field(_TERM, "integer", "position of the balance", points_to="balance"),
+        "term_variable": Field(_TERM, "integer", "position of the variable", points_to="variable"),
+        "term_lower": Field(_TERM, "float", "lower end of the coefficient"),
+        "term_upper": Field(_TERM, "float", "upper end of the coefficient"),
+        **_table(
+            "curve",
+            balance=("balance", "position of the balance that holds this nonlinear term"),
+            step=("step", "position of the step that gives its value"),
+            lower=("float", "lower end of its coefficient"),
+            upper=("float", "upper end of its coefficient"),
+        ),
+        "step_operation": Field(("step",), "integer", "what the step does", codes=OPERATIONS),
+        **_table(
+            "step",
+            first=("integer", "position of its first operand, an earlier step; or of its variable"),
+            second=("integer", "position of its second operand; for a table, that of the tank"),
+            lower=("float", "lower end of a constant"),
+            upper=("float", "upper end of a constant"),
+        ),
+        **_table(
+            "tank",
+            node=("text", "node that holds an inventory"),
+            accumulation=("variable", "position of the rate at which that grows"),
+        ),
+        **_table(
+            "knot",
+            tank=("tank", "position of the tank whose strapping table has this entry"),
+            level=("float", "level"),
+            inventory=("float", "inventory at that level"),
+        ),
+        **_table(
+            "stock",
+            closing=("variable", "position of a value at the end of the period"),
+            opening=("variable", "position of the same at its start"),
+            is_linked=("flag", "false if it follows from the other stocks"),
+        ),
+        **_table(
+            "carriage",
+            node=("balance", "position of a node's balance"),
+            balance=("balance", "position of its balance of one component"),
+            variable=("variable", "position of the fraction that a leak there would carry"),
+        ),
+        "sensor": SENSOR,
+        **_instruments("sensor"),
+        "pair_first": Field(_PAIR, "integer", "position of one sensor", points_to="sensor"),
+        "pair_second": Field(_PAIR, "integer", "position of the other", points_to="sensor"),
+        "pair_correlation": Field(_PAIR, "float", "correlation of their errors", within=(-1, 1)),
+        "candidate": labels("candidate", "sensor that could be bought"),
+        **_instruments("candidate"),
+        "candidate_cost": Field(
+            ("candidate",), "float", "cost, NaN if not stated", nullable=True, within=_POSITIVE
+        ),
+    },
+)
+
+
+def balance_matrix(plant: xr.Dataset) -> tuple[sparse.csc_array, NDArray[np.float64]]:
+    """A and c of `A x + c = 0`: the linear balances, with empty rows for the others."""
+    matrix, constant = linear_terms(plant)
+    if plant.sizes["curve"]:
+        curved = column(plant, "curve_balance")
+        matrix.data[np.isin(matrix.indices, curved)] = constant[curved] = 0.0
+        matrix.eliminate_zeros()
+    return matrix, constant
+
+
+def linear_terms(plant: xr.Dataset) -> tuple[sparse.csc_array, NDArray[np.float64]]:
+    """A and c of `A x + c + curves(x) = 0`, with each uncertain coefficient at its midpoint."""
+    coefficient = (column(plant, "term_lower") + column(plant, "term_upper")) / 2
+    places = (column(plant, "term_balance"), column(plant, "term_variable"))
+    shape = (plant.sizes["balance"], plant.sizes["variable"])
+    matrix = sparse.csc_array((coefficient, places), shape)
+    matrix.eliminate_zeros()
+    return matrix, (column(plant, "constant_lower") + column(plant, "constant_upper")) / 2
+
+
+def calibration(plant: xr.Dataset) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """Each sensor's slope and intercept: it reads slope * value + intercept, units included."""
+    gain = column(plant, "sensor_gain")
+    intercept = gain * column(plant, "sensor_unit_shift") + column(plant, "sensor_offset")
+    return gain * column(plant, "sensor_unit_factor"), intercept
+
+
+def sensor_groups(plant: xr.Dataset) -> list[CorrelatedSensors]:
+    """The groups of sensors whose errors are correlated."""
+    pairs = (column(plant, f"pair_{key}") for key in ("first", "second", "correlation"))
+    groups = list(correlated_groups(*pairs))
+    for group in groups:
+        if group.fault:
+            names = listing(column(plant, "sensor")[group.sensors])
+            raise InputError(
+                Problem(f"the correlations of {names} {group.fault[0]}", group.fault[1])
+            )
+    return groups
+
+
+def replaced(plant: xr.Dataset, **columns: Any) -> xr.Dataset:
+    """The plant with some of its columns changed, perhaps in length."""
+    kept = {name: column(plant, name) for name in PLANT.fields}
+    return PLANT.assemble(kept | columns, **plant.attrs)
+
+
+def without_sensors(plant: xr.Dataset, names: Collection[str]) -> xr.Dataset:
+    """The plant with some sensors, and their correlations, taken out."""
+    kept = np.array([one not in names for one in column(plant, "sensor")], np.bool_)
+    ends = {name: column(plant, name) for name in ("pair_first", "pair_second")}
+    pairs, place = kept[ends["pair_first"]] & kept[ends["pair_second"]], np.cumsum(kept) - 1
+    moved = {name: plant.variables[name].copy(data=place[one]) for name, one in ends.items()}
+    return plant.assign(moved).isel(sensor=kept, pair=pairs)
+
+
+def problem_at(plant: xr.Dataset, dim: str, position: int, cause: str, fix: str) -> Problem:
+    """A problem with one variable, balance or sensor, at its line in the plant file."""
+    line = int(plant.variables[f"{dim}_line"].to_numpy()[position])
+    problem = Problem(cause, fix, str(plant.attrs.get("source", "")), line)
+    return in_its_table(problem, plant.attrs.get("tables", ()))
+
+
+def in_its_table(problem: Problem, tables: Sequence[str]) -> Problem:
+    """Lines of a plant's n-th table count from n * LINES_IN_A_TABLE, which this undoes."""
+    table, line = divmod(problem.line, LINES_IN_A_TABLE)
+    return replace(problem, file=tables[table - 1], line=line) if table else problem

@@ -1,0 +1,1 @@
+"""The dataset that each stage returns."""

@@ -1,0 +1,147 @@
+"""The dataset that the isolate stage returns."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from meterwise.schemas.dataset import Field, Kind, Schema, labels
+from meterwise.schemas.models.plant import PLANT
+from meterwise.schemas.results.reconcile import RECONCILE
+
+KINDS = (
+    *("spike", "step", "drift", "frozen", "standing offset", "leak", "jump"),
+    *("gain", "scale", "sign", "swap", "clock", "saturated", "noise"),
+)
+VERDICTS = ("faulty", "suspect", "no fault found", "unchecked")
+
+_POSITIVE = (0, np.inf)
+_BY_SENSOR, _BY_NODE, _SENSOR = ("time", "sensor"), ("time", "node"), ("sensor",)
+
+
+def _number(dims: tuple[str, ...], description: str) -> Field:
+    return Field(dims, "float", description, nullable=True)
+
+
+def _amount(dims: tuple[str, ...], description: str) -> Field:
+    return replace(_number(dims, description), within=_POSITIVE)
+
+
+def _chance(dim: str, description: str) -> Field:
+    return Field((dim,), "float", description, unit="1", nullable=True, within=(0, 1))
+
+
+def _episode(kind: Kind, description: str) -> Field:
+    return Field(("episode",), kind, description, nullable=kind == "float")
+
+
+def _new(field: Field, formerly: float | str = np.nan) -> Field:
+    return replace(field, since=2, formerly=formerly)
+
+
+_EPISODE = {
+    "target": _episode("text", "the sensor, or the node that leaks"),
+    "kind": replace(_episode("text", ", ".join(KINDS)), choices=KINDS),
+    "start": _episode("time", "time of the first row"),
+    "end": _episode("time", "time of the last row"),
+    "throughout": _episode("flag", "whether it holds from the first tenth of the rows to the last"),
+    "rows": _episode(
+        "integer", "rows that show the fault, which may come and go between start and end"
+    ),
+    "occurrences": _new(_episode("integer", "how often the fault came"), 1),
+    "size": _episode(
+        "float",
+        "the ratio of a gain or a scale, how late a clock is, the rms of noise, or else the mean "
+        "error",
+    ),
+    "size_sd": _amount(("episode",), "standard deviation of the size"),
+    "rms": _amount(("episode",), "root mean square of the fault, above the size if it varies"),
+    "final_size": _episode("float", "size at the end if it follows a line, else the size"),
+    "unit": _episode("text", "unit of the size"),
+    "mean_error": _new(_episode("float", "positive for a high reading or a loss")),
+    "error_unit": _new(_episode("text", "unit of the mean error and of the rms"), ""),
+    "accumulated": _episode("float", "the fault summed over time"),
+    "accumulated_unit": _episode("text", "unit of that sum"),
+    "significance": _amount(("episode",), "pooled test in sd, allowing for autocorrelation"),
+    "p_value": _chance("episode", "roughly, the least alpha at which it would be reported"),
+    "importance": _amount(("episode",), "sum over its rows of the squared fault, in sd"),
+    "set_aside": _episode(
+        "flag", "false for an offset or a gain that holds throughout: that is corrected"
+    ),
+    "ambiguous": _episode("flag", "whether something else explains the data equally well"),
+    "alternatives": _episode("text", "those other explanations, between semicolons"),
+    "separating": _episode("text", "variables on which new meters would tell them apart"),
+    "tie_break": _episode("text", "what in the sensor's own history ruled its equals out"),
+    "confidence": _chance("episode", "chance that it is the target or one of its alternatives"),
+    "runner_up": _episode("text", "the next best explanation, if it is at all likely"),
+    "partner": _new(_episode("text", "the other sensor of a swap"), ""),
+}
+
+ISOLATE = Schema(
+    "isolate",
+    {
+        **{name: RECONCILE.fields[name] for name in ("time", "variable", "unit", "sensor")},
+        "balance": PLANT.fields["balance"],
+        "node": labels("node", "node"),
+        "episode": Field(("episode",), "integer", "rank, from 1", coordinate=True),
+        **{f"episode_{name}": field for name, field in _EPISODE.items()},
+        "occurrence_episode": _new(Field(("occurrence",), "integer", "rank of its episode"), 0),
+        "occurrence_start": _new(Field(("occurrence",), "time", "time of its first row"), 0),
+        "occurrence_end": _new(Field(("occurrence",), "time", "time of its last row"), 0),
+        "faulty": Field(_BY_SENSOR, "flag", "the readings that were set aside"),
+        "suspect": Field(_BY_SENSOR, "flag", "those, and all that would explain the data as well"),
+        "bias": _number(_BY_SENSOR, "error of a faulty reading, in its unit; NaN for the others"),
+        "bias_sd": _amount(_BY_SENSOR, "standard deviation of the bias"),
+        "leak": _number(_BY_NODE, "loss at a leaking node, in its streams' unit; NaN elsewhere"),
+        "leak_sd": _amount(_BY_NODE, "standard deviation of the leak"),
+        "leak_suspect": Field(
+            _BY_NODE, "flag", "leaks, and all that would explain the data as well"
+        ),
+        "ambiguous": Field(
+            ("time",), "flag", "whether the row's estimates rest on a choice among equals"
+        ),
+        "estimate": _number(
+            ("time", "variable"),
+            "best estimate, with faults set aside and lasting errors corrected",
+        ),
+        "sd": RECONCILE.fields["sd"],
+        "clean_p_value": _chance("time", "global test with the faults set aside"),
+        **{name: RECONCILE.fields[name] for name in ("status", "converged", "at_bound")},
+        **{name: RECONCILE.fields[name] for name in ("chi2", "dof", "p_value", "z")},
+        "p_measurement": _chance(
+            "time", "chance of the row's largest z, corrected for their number"
+        ),
+        "balance_z": _number(
+            ("time", "balance"), "node test; NaN unless the balance is all measured"
+        ),
+        "p_balance": _chance("time", "chance of the row's largest node test, corrected likewise"),
+        "verdict": Field(_SENSOR, "text", ", ".join(VERDICTS), choices=VERDICTS),
+        "checked_rows": Field(_SENSOR, "integer", "rows in which some balance checks the sensor"),
+        "detectable_bias": _amount(_SENSOR, "bias that a single row shows half of the time"),
+        "stated_sd": _amount(_SENSOR, "stated sd of a typical reading"),
+        "suggested_sd": _amount(_SENSOR, "sd that the residuals suggest; NaN if they cannot tell"),
+        "calibration_error": _new(
+            _number(_SENSOR, "lasting error of a typical reading, as corrected")
+        ),
+        "noise_memory": _new(
+            _amount(_SENSOR, "rows of its test that count as one independent row")
+        ),
+        "heavy_tails": _new(Field(_SENSOR, "flag", "whether its test has many outliers"), False),
+        "resolution": _new(
+            _amount(_SENSOR, "least change recorded, if it is rounded or compressed")
+        ),
+        "cut_off": _new(_amount(_SENSOR, "flow below which it may read zero")),
+        "hold_up_rows": _new(
+            _amount(("node",), "residence time in rows, stated or learnt; else 0")
+        ),
+        "hold_up_time": _new(
+            replace(_amount(("node",), "the same, if rows are dated"), unit="min")
+        ),
+        "calculated": Field(
+            _SENSOR, "flag", "one of a set that agrees too well to be all measured"
+        ),
+        "calculated_in": Field(_SENSOR, "text", "the balances that show so, between semicolons"),
+        "closes_exactly": Field(
+            ("balance",), "flag", "whether it closes too well to be all measured"
+        ),
+    },
+)

@@ -1,0 +1,67 @@
+"""A plant under bounded errors: what both methods start from."""
+
+import numpy as np
+import xarray as xr
+
+from meterwise.stages.bounded_errors.arithmetic import Forms, contract, propagate, residuals
+from meterwise.stages.bounded_errors.boxes import ReadingBoxes
+from meterwise.stages.bounded_errors.products import LinearRelaxation
+from meterwise.stages.core.compiled import Flags, Floats
+from meterwise.stages.reconciliation.periods import Periods
+
+_SWEEPS, _ROUNDS = 3, 8
+
+
+class BoundedPlant:
+    """Arrays are sensors or variables by rows. `plant` is linear, with its `products` apart."""
+
+    def __init__(self, periods: Periods, coverage: float) -> None:
+        self.products, self.source = LinearRelaxation(periods.plant), periods.source
+        self.plant = plant = self.products.plant
+        self.fallible = ~plant["is_period"].to_numpy()[plant["sensor_variable"].to_numpy()]
+        self.balances, self.boxes = Forms.of(plant), ReadingBoxes(plant, coverage)
+        self.measures = plant["sensor_variable"].to_numpy()
+        self.minimum, self.maximum = plant["minimum"].to_numpy(), plant["maximum"].to_numpy()
+        # Each layer holds at most one sensor of any variable, so it can be assigned at once.
+        order = np.argsort(self.measures, kind="stable")
+        depth = np.arange(order.size) - np.searchsorted(self.measures[order], self.measures[order])
+        self.layers = [order[depth == one] for one in range(depth.max(initial=-1) + 1)]
+
+    def box(self, low: Floats, high: Floats, aside: Flags | None = None) -> tuple[Floats, Floats]:
+        """Each variable's limits, cut by its readings but for those set aside. It can be empty."""
+        if aside is not None:
+            low, high = np.where(aside, -np.inf, low), np.where(aside, np.inf, high)
+        bottom, top = (
+            np.repeat(one[:, None], low.shape[1], 1) for one in (self.minimum, self.maximum)
+        )
+        for sensors in self.layers:
+            variables = self.measures[sensors]
+            bottom[variables] = np.maximum(bottom[variables], low[sensors])
+            top[variables] = np.minimum(top[variables], high[sensors])
+        return bottom, top
+
+    def narrowed(self, bottom: Floats, top: Floats) -> tuple[Floats, Floats]:
+        """A box cut by every balance and product in turn."""
+        bottom, top, everywhere = bottom.copy(), top.copy(), np.ones(bottom.shape, np.bool_)
+        propagate(self.balances, bottom, top, everywhere, _SWEEPS)
+        for _ in range(_ROUNDS if self.products else 0):
+            self.products.narrow(bottom, top)
+            propagate(self.balances, bottom, top, everywhere, 2)
+        return bottom, top
+
+    def evaluated(self, bottom: Floats, top: Floats, own: xr.Dataset) -> tuple[Floats, Floats]:
+        """A box in which the steps of the terms of the plant `own` have their values."""
+        if self.plant is own:
+            return bottom, top
+        bottom, top = np.minimum(bottom, top), np.maximum(bottom, top)
+        steps = np.arange(own.sizes["balance"], self.plant.sizes["balance"])
+        free = np.zeros(bottom.shape, np.bool_)
+        free[own.sizes["variable"] :] = True
+        for _ in range(_ROUNDS):
+            contract(self.balances, steps, bottom, top, free, bottom, top)
+            self.products.narrow(bottom, top, backward=False)
+        return bottom, top
+
+    def residuals(self, bottom: Floats, top: Floats) -> Floats:
+        """Those of the balances. Where a variable's readings disagree, it spans the gap between."""
+        return residuals(self.balances, np.minimum(bottom, top), np.maximum(bottom, top))

@@ -1,0 +1,171 @@
+"""Nonlinear terms under interval arithmetic.
+
+Each step of a term gets a variable of its own, which leaves linear balances and relations of two
+kinds: w = a b, and w = table(a). Those narrow each other's boxes in turn. The result holds every
+solution, but is not the tightest. A balance with any other operation is left out.
+"""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from meterwise.schemas.dataset import column
+from meterwise.schemas.models.plant import PLANT, replaced
+from meterwise.stages.core.compiled import Floats
+from meterwise.stages.shared_physics import nonlinear_terms
+
+_HIGHEST_POWER = 8
+_OUTWARD, _TABLE_OUTWARD = 2.0**-49, 2.0**-40
+_BLANK = {"text": "", "float": 0.0, "integer": 0, "flag": False}
+
+
+class _UntakenError(Exception):
+    pass
+
+
+class LinearRelaxation:
+    """`plant` is linear, with further variables and balances. `left_out` are balances emptied."""
+
+    def __init__(self, plant: xr.Dataset) -> None:
+        self.plant, self.left_out = plant, np.zeros(0, np.int64)
+        self._products: list[tuple[int, int, int, bool]] = []
+        self._tables: list[tuple[int, int, Floats]] = []
+        if not plant.sizes["curve"]:
+            return
+        self._steps = nonlinear_terms.Steps.of(plant)
+        self._ends = np.c_[column(plant, "step_lower"), column(plant, "step_upper")].tolist()
+        self._limits: list[Any] = []
+        self._terms: list[tuple[int, int, float, float]] = []
+        self._rows, untaken = plant.sizes["balance"], set()
+        ends = column(plant, "curve_lower"), column(plant, "curve_upper")
+        for balance, root, lower, upper in zip(
+            self._steps.balance, self._steps.root, *ends, strict=True
+        ):
+            try:
+                self._terms.append((balance, self._lifted(root), lower, upper))
+            except _UntakenError:
+                untaken.add(balance)
+        self.left_out = np.array(sorted(untaken), np.int64)
+        self.plant = self._extended(plant)
+
+    def __bool__(self) -> bool:
+        return bool(self._products or self._tables)
+
+    def narrow(self, low: Floats, high: Floats, backward: bool = True) -> None:
+        """In place, on variables by rows. Going `backward`, a result also narrows its operands."""
+
+        def cut(at: int, ends: tuple[Floats, Floats]) -> None:
+            low[at], high[at] = np.fmax(low[at], ends[0]), np.fmin(high[at], ends[1])
+
+        with np.errstate(all="ignore"):
+            for result, one, other, is_quotient in self._products:
+                if backward or not is_quotient:
+                    cut(result, _times(low[one], high[one], low[other], high[other]))
+                for factor, rest in ((one, other), (other, one))[: 2 if backward else is_quotient]:
+                    signed = (low[rest] > 0) | (high[rest] < 0)
+                    ends = _times(low[result], high[result], 1 / high[rest], 1 / low[rest])
+                    cut(
+                        factor,
+                        (np.where(signed, ends[0], -np.inf), np.where(signed, ends[1], np.inf)),
+                    )
+            for result, level, knots in self._tables:
+                cut(result, _through(knots, low[level], high[level]))
+                if backward:
+                    cut(level, _through(knots[::-1], low[result], high[result]))
+
+    def _new(self, limits: Any = (-np.inf, np.inf)) -> int:
+        self._limits.append(limits)
+        return self.plant.sizes["variable"] + len(self._limits) - 1
+
+    def _sum(self, *terms: tuple[int, float, float]) -> int:
+        result = self._new()
+        self._terms += [(self._rows, *one) for one in (*terms, (result, -1.0, -1.0))]
+        self._rows += 1
+        return result
+
+    def _product(self, one: int, other: int) -> int:
+        self._products.append((result := self._new(), one, other, False))
+        return result
+
+    def _lifted(self, step: int) -> int:
+        """The variable that holds a step's value."""
+        operation, first, second = (int(one[step]) for one in self._steps[:3])
+        if operation == nonlinear_terms.VARIABLE:
+            return first
+        if operation == nonlinear_terms.CONSTANT:
+            return self._new(
+                [
+                    x + side * abs(x) * _OUTWARD
+                    for x, side in zip(self._ends[step], (-1, 1), strict=True)
+                ]
+            )
+        if (
+            operation == nonlinear_terms.MULTIPLY
+            and self._steps.operation[first] == nonlinear_terms.CONSTANT
+        ):
+            lower, upper = self._ends[first]
+            return self._sum((self._lifted(second), lower, upper))
+        operand = self._lifted(first)
+        if operation == nonlinear_terms.ADD:
+            return self._sum((operand, 1.0, 1.0), (self._lifted(second), 1.0, 1.0))
+        if operation == nonlinear_terms.MULTIPLY:
+            return self._product(operand, self._lifted(second))
+        if operation == nonlinear_terms.DIVIDE:
+            self._products.append((operand, result := self._new(), self._lifted(second), True))
+            return result
+        if operation == nonlinear_terms.TABLE:
+            self._tables.append((result := self._new(), operand, self._steps.tables[second]))
+            return result
+        power, same = self._ends[second]
+        is_constant = (
+            operation == nonlinear_terms.POWER
+            and self._steps.operation[second] == nonlinear_terms.CONSTANT
+        )
+        if not (is_constant and power == same and power in range(1, _HIGHEST_POWER + 1)):
+            raise _UntakenError
+        result = operand
+        for _ in range(int(power) - 1):
+            result = self._product(result, operand)
+        return result
+
+    def _extended(self, plant: xr.Dataset) -> xr.Dataset:
+        more = {"variable": len(self._limits), "balance": self._rows - plant.sizes["balance"]}
+        columns: dict[str, Any] = {
+            name: [*column(plant, name), *[_BLANK[field.kind]] * more[field.dims[0]]]
+            for name, field in PLANT.fields.items()
+            if field.dims[0] in more
+        }
+        for dim, count in more.items():
+            columns[dim][plant.sizes[dim] :] = [f"(step {one})" for one in range(count)]
+        for at, name in enumerate(("minimum", "maximum")):
+            columns[name][plant.sizes["variable"] :] = [one[at] for one in self._limits]
+        names = [f"term_{one}" for one in ("balance", "variable", "lower", "upper")]
+        merged: dict[tuple[int, int], Floats] = {}
+        for row, variable, *ends in (
+            *zip(*(column(plant, x) for x in names), strict=True),
+            *self._terms,
+        ):
+            if row not in self.left_out:
+                merged[row, variable] = merged.get((row, variable), 0.0) + np.array(ends)
+        for at, name in enumerate(names):
+            columns[name] = [(*place, *ends)[at] for place, ends in merged.items()]
+        for row in self.left_out:
+            columns["constant_lower"][row] = columns["constant_upper"][row] = 0.0
+        return replaced(plant, **columns)
+
+
+def _times(*ends: Floats) -> tuple[Floats, Floats]:
+    """Zero times an infinite end is zero."""
+    products = np.array([one * other for one in ends[:2] for other in ends[2:]])
+    products[np.isnan(products)] = 0.0
+    low, high = products.min(axis=0), products.max(axis=0)
+    return low - np.abs(low) * _OUTWARD, high + np.abs(high) * _OUTWARD
+
+
+def _through(knots: Floats, low: Floats, high: Floats) -> tuple[Floats, Floats]:
+    bottom, top = (nonlinear_terms.along_table(knots, one, one)[0] for one in (low, high))
+    slack = _TABLE_OUTWARD * np.abs(knots[1]).max()
+    return bottom - slack - np.abs(bottom) * _TABLE_OUTWARD, top + slack + np.abs(
+        top
+    ) * _TABLE_OUTWARD

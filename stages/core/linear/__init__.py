@@ -1,0 +1,1 @@
+"""Linear algebra: the sparse least-squares kernel, elimination and linear programmes."""

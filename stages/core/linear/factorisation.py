@@ -1,0 +1,403 @@
+"""The least-squares kernel: a few sweeps over one sparse pattern, several snapshots at a time.
+
+Each column j of A x + c = 0 has a value y_j with variance v_j, which may be zero, or has no value.
+With r = A y + c and Z = (A V A')^-1, Maquin, Luong and Ragot's (2) and (3) are
+
+    estimate_j = y_j - v_j a_j' Z r        variance_j = v_j - v_j^2 a_j' Z a_j.
+
+A column without a value is the limit v_j = k -> infinity, their (14) and (24), taken exactly. Write
+A V A' = Q + k P, where P sums a_j a_j' over those columns. Its LDL' factorisation, in powers of
+1/k, has L = L0 + L1/k and 1/D = d0 + d1/k + d2/k^2, and Takahashi's recurrence then gives the
+entries of Z = Z0 + Z1/k + Z2/k^2 that lie on the pattern of L. Such a column has
+
+    estimate_j = -a_j' Z1 r                variance_j = -a_j' Z2 a_j,
+
+and the other columns use Z0. Terms of higher order cannot reach these figures, because
+Z a_j = O(1/k). A pivot is one of three kinds, lane by lane:
+
+    deducing  P's pivot is positive: the balance is spent on an unknown
+    checking  only Q's pivot is positive: one degree of freedom
+    void      both vanish: the balance repeats others, or ties exact values together
+
+Two fixed random probes, which involve no weights, settle the structure. One is projected on the
+null space of the unknown columns and stays non-zero where a column is unobservable. The other is a
+combination of balances free of unknowns, and meets exactly the columns that some balance checks.
+
+Beside each sum runs the size of what went into it, which estimates its rounding error. A snapshot
+whose error could pass ACCURACY is reported as DOUBTFUL, to be run again at a higher precision.
+Where only some sd are in doubt, they are written as negative and the snapshot is UNSETTLED.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from meterwise.stages.core.compiled import Floats, Integers, kernel, subroutine
+from meterwise.stages.core.linear.lanes import (
+    WIDTH,
+    Lanes,
+    Mask,
+    cells,
+    gather,
+    root,
+    rounded,
+    scatter,
+    spread,
+    where,
+    widened,
+)
+from meterwise.stages.core.linear.pattern import Pattern
+
+ACCURACY = 1e-9
+AGREEMENT = 1e-9
+"""Exact values contradict each other when their balance misses by this fraction of its terms."""
+
+SOLVED, CONTRADICTORY, UNSETTLED, DOUBTFUL = 0.0, 1.0, 2.0, 3.0
+
+
+class Precision(NamedTuple):
+    """What an arithmetic can tell apart, each figure relative to the size of a sum's terms."""
+
+    roundoff: float
+    zero_pivot: float
+    zero_probe: float  # a probe below this is zero,
+    clear_probe: float  # one above this is not, and one between them is in doubt
+    trusts_zeros: bool  # whether a variance or pivot far below every given variance is zero
+
+
+class ScaledSystem(NamedTuple):
+    """The scaled system A x + c = 0.
+
+    `varying` lists the entries that change with the snapshot. `fixed` holds the value of each
+    column that the balances determine with no reading, and NaN for the others. A column is tested
+    where its variance is above `tested_above`: 0, or -1 to test an exact value too.
+    """
+
+    coefficient: Floats
+    constant: Floats
+    column_scale: Floats
+    varying: Integers
+    varying_scale: Floats
+    probe: Floats
+    fixed: Floats
+    tested_above: Floats
+
+
+class Tables(NamedTuple):
+    """Inputs and outputs, one row for each snapshot. `totals` holds chi2, dof and the status."""
+
+    value: Floats
+    value_sd: Floats
+    coefficient: Floats
+    estimate: Floats
+    sd: Floats
+    z: Floats
+    bias_sd: Floats
+    totals: Floats
+
+
+class Scratch(NamedTuple):
+    """Working memory. The three matrices hold Q and P, then L1 and L0, then Z0, Z1 and Z2."""
+
+    # On the pattern of L, at the working precision.
+    first: Floats
+    second: Floats
+    third: Floats
+    # For each balance, at the working precision.
+    imbalance: Floats
+    deduction: Floats
+    hidden: Floats
+    checked: Floats
+    column0: Floats
+    column1: Floats
+    column2: Floats
+    # For each balance, in plain doubles: the sizes behind Q, P and r, later those behind Z0 and Z2.
+    size_q: Floats
+    size_p: Floats
+    size_r: Floats
+    # For each balance: d1, which is positive where the pivot deduces.
+    deduces: Floats
+    # For each entry of A, in plain doubles.
+    coefficient: Floats
+
+
+@kernel
+def solve_rows(
+    pattern: Pattern,
+    model: ScaledSystem,
+    tables: Tables,
+    rows: Integers,
+    scratch: Scratch,
+    precision: Precision,
+) -> None:
+    """Fill the outputs in the given rows of `tables`. Their number is a multiple of WIDTH."""
+    coefficient = cells(scratch.coefficient)
+    for entry in range(model.coefficient.size):
+        coefficient[entry] = model.coefficient[entry]
+    for start in range(0, rows.size, WIDTH):
+        batch = rows[start : start + WIDTH]
+        for index in range(model.varying.size):
+            given = gather(tables.coefficient, batch, index)
+            coefficient[model.varying[index]] = given * model.varying_scale[index]
+        smallest = assemble(pattern, model, tables, batch, scratch)
+        if not precision.trusts_zeros:
+            smallest = spread(0.0)
+        chi2, dof, rounding, sound, clash = factorise(pattern, scratch, precision, smallest)
+        substitute(pattern, model, scratch)
+        _invert(pattern, scratch)
+        clear, settled = _finish(
+            pattern, model, tables, batch, scratch, precision, rounding, smallest
+        )
+        sound &= clear & (chi2 < np.inf)
+        status = where(clash, CONTRADICTORY, where(settled, SOLVED, UNSETTLED))
+        scatter(tables.totals, batch, 0, chi2)
+        scatter(tables.totals, batch, 1, dof)
+        scatter(tables.totals, batch, 2, where(sound, status, DOUBTFUL))
+
+
+@subroutine
+def _column(
+    model: ScaledSystem, tables: Tables, batch: Integers, column: int
+) -> tuple[Mask, Lanes, Lanes]:
+    """Whether a column has a value, and its scaled value and variance, both zero if it has none."""
+    scale = 1.0 / model.column_scale[column]
+    value = gather(tables.value, batch, column) * scale
+    sd = gather(tables.value_sd, batch, column) * scale
+    known = value == value
+    return known, where(known, value, 0.0), where(known, sd * sd, 0.0)
+
+
+@subroutine
+def assemble(
+    pattern: Pattern, model: ScaledSystem, tables: Tables, batch: Integers, scratch: Scratch
+) -> Lanes:
+    """Form Q, P, r and the first probe. Returns the smallest variance that enters a balance."""
+    q, p, coefficient = cells(scratch.first), cells(scratch.second), cells(scratch.coefficient)
+    imbalance, hidden = cells(scratch.imbalance), cells(scratch.hidden)
+    size_q, size_p, size_r = cells(scratch.size_q), cells(scratch.size_p), cells(scratch.size_r)
+    for slot in range(pattern.factor_row.size):
+        q[slot] = p[slot] = 0.0
+    for row in range(model.constant.size):
+        imbalance[row] = model.constant[row]
+        size_r[row] = model.constant[row] * model.constant[row]
+        hidden[row] = 0.0
+    smallest = spread(np.inf)
+    pair = 0
+    for column in range(model.column_scale.size):
+        known, value, variance = _column(model, tables, batch, column)
+        stop = pattern.column_start[column + 1]
+        for entry in range(pattern.column_start[column], stop):
+            row = pattern.entry_row[entry]
+            a = widened(coefficient[entry], q)
+            term, weighted, unknown = a * value, a * variance, where(known, 0.0, a)
+            imbalance[row] += term
+            size_r[row] += rounded(term) * rounded(term)
+            hidden[row] += unknown * model.probe[column]
+            share = rounded(weighted) * coefficient[entry]
+            smallest = min(smallest, where(share > 0.0, share, np.inf))
+            for other in range(entry, stop):
+                slot = pattern.pair_slot[pair]
+                q[slot] += weighted * coefficient[other]
+                p[slot] += unknown * coefficient[other]
+                pair += 1
+    for row in range(model.constant.size):
+        size_q[row] = q[pattern.factor_start[row]]
+        size_p[row] = p[pattern.factor_start[row]]
+    return smallest
+
+
+@subroutine
+def factorise(
+    pattern: Pattern, scratch: Scratch, precision: Precision, smallest: Lanes
+) -> tuple[Lanes, Lanes, tuple[Lanes, Lanes, Lanes], Mask, Mask]:
+    """Factorise in place, with the forward substitutions. The diagonals become d0, d1 and d2.
+
+    Returns chi2; dof; the rounding (the roundoff left after P's worst cancellation, Q's worst
+    cancellation, the largest size behind a pivot of Q); whether every pivot can be trusted; and
+    whether a void one holds a contradiction.
+    """
+    start, rows = pattern.factor_start, pattern.factor_row
+    q, p, third = cells(scratch.first), cells(scratch.second), cells(scratch.third)
+    imbalance, deduction = cells(scratch.imbalance), cells(scratch.deduction)
+    hidden, deduces = cells(scratch.hidden), cells(scratch.deduces)
+    size_q, size_p, size_r = cells(scratch.size_q), cells(scratch.size_p), cells(scratch.size_r)
+    chi2, dof, loss_p, loss_q = spread(0.0), spread(0.0), spread(1.0), spread(1.0)
+    largest, sound, clash = spread(0.0), dof == 0.0, dof > 0.0
+    for i in range(start.size - 1):
+        diagonal, stop = start[i], start[i + 1]
+        pivot_q, pivot_p, r = q[diagonal], p[diagonal], imbalance[i]
+        deducing = pivot_p > precision.zero_pivot * size_p[i]
+        checking = ~deducing & (pivot_q > precision.zero_pivot * size_q[i])
+        void = ~(deducing | checking)
+        inverse = where(void, 0.0, 1.0 / where(deducing, pivot_p, pivot_q))
+        d0, d1 = where(checking, inverse, 0.0), where(deducing, inverse, 0.0)
+        square = rounded(r) * rounded(r)
+        chi2 += square * rounded(d0)
+        dof += where(checking, 1.0, 0.0)
+        loss_p = max(loss_p, size_p[i] * rounded(d1))
+        loss_q = max(loss_q, size_q[i] * rounded(d0))
+        largest = max(largest, size_q[i])
+        sound &= ~void | (precision.zero_pivot * size_q[i] <= 1e-3 * smallest)
+        clash |= void & (square > AGREEMENT * AGREEMENT * size_r[i])
+        probe = where(deducing, hidden[i], 0.0)
+
+        for entry in range(diagonal + 1, stop):
+            j = rows[entry]
+            l0 = where(deducing, p[entry], q[entry]) * inverse
+            lp = where(deducing, l0, 0.0)
+            rest = where(deducing, q[entry] - pivot_q * l0, 0.0)
+            slot = start[j]
+            for other in range(entry, stop):
+                while rows[slot] != rows[other]:
+                    slot += 1
+                # Where the pivot deduces, `rest` has a partner that is the other row's L0.
+                q[slot] -= l0 * q[other] + (rest * d1) * p[other]
+                p[slot] -= lp * p[other]
+            q[entry], p[entry] = rest * d1, l0
+            imbalance[j] -= l0 * r
+            hidden[j] -= l0 * probe
+            # A multiplier from P may be mere rounding noise, so it never counts as very small.
+            reach = rounded(l0) * rounded(l0) + where(abs(lp) > 0.0, 1e-4, 0.0)
+            size_q[j] += reach * size_q[i]
+            size_r[j] += reach * size_r[i]
+            size_p[j] += rounded(lp) * rounded(lp) * size_p[i]
+
+        q[diagonal], p[diagonal], third[diagonal] = d0, d1, -pivot_q * d1 * d1
+        imbalance[i], deduction[i], hidden[i] = r * d0, r * d1, probe * d1
+        size_p[i] = size_q[i] * rounded(d1) * rounded(d1)
+        size_q[i], deduces[i] = d0, d1
+    roundoff = precision.roundoff * loss_p
+    sound &= roundoff * loss_q <= ACCURACY
+    return chi2, dof, (roundoff, loss_q, largest), sound, clash
+
+
+@subroutine
+def substitute(pattern: Pattern, model: ScaledSystem, scratch: Scratch) -> None:
+    """Back substitution: Z0 r, Z1 r, both probes, and the sizes behind Z0 and Z2."""
+    start, rows = pattern.factor_start, pattern.factor_row
+    l1, l0 = cells(scratch.first), cells(scratch.second)
+    imbalance, deduction = cells(scratch.imbalance), cells(scratch.deduction)
+    hidden, checked = cells(scratch.hidden), cells(scratch.checked)
+    size0, size2 = cells(scratch.size_q), cells(scratch.size_p)
+    for i in range(start.size - 2, -1, -1):
+        order0, order1, null, free = imbalance[i], deduction[i], hidden[i], spread(0.0)
+        behind0, behind2 = size0[i], size2[i]
+        for entry in range(start[i] + 1, start[i + 1]):
+            j = rows[entry]
+            order0 -= l0[entry] * imbalance[j]
+            order1 -= l0[entry] * deduction[j] + l1[entry] * imbalance[j]
+            null -= l0[entry] * hidden[j]
+            free -= l0[entry] * checked[j]
+            reach = rounded(l0[entry]) * rounded(l0[entry])
+            behind0 += reach * size0[j]
+            behind2 += reach * size2[j]
+        deducing = cells(scratch.deduces)[i] > 0.0
+        imbalance[i], deduction[i] = order0, order1
+        hidden[i] = where(deducing, null, 0.0)
+        checked[i] = where(deducing, free, model.probe[i])
+        size0[i], size2[i] = behind0, behind2
+
+
+@subroutine
+def _invert(pattern: Pattern, scratch: Scratch) -> None:
+    """Takahashi's recurrence Z[:, i] = e_i / D_i - Z L[:, i], last column first, in place."""
+    start, rows = pattern.factor_start, pattern.factor_row
+    z0, z1, z2 = cells(scratch.first), cells(scratch.second), cells(scratch.third)
+    l1, l0 = z0, z1  # a column holds L until its turn comes
+    new0, new1, new2 = cells(scratch.column0), cells(scratch.column1), cells(scratch.column2)
+    for i in range(start.size - 2, -1, -1):
+        diagonal, stop = start[i], start[i + 1]
+        for k in range(stop - diagonal):
+            new0[k] = new1[k] = new2[k] = 0.0
+        for entry in range(diagonal + 1, stop):
+            slot, k = start[rows[entry]], entry - diagonal
+            a0, a1 = l0[entry], l1[entry]
+            sum0 = new0[k] - z0[slot] * a0
+            sum1 = new1[k] - z1[slot] * a0 - z0[slot] * a1
+            sum2 = new2[k] - z2[slot] * a0 - z1[slot] * a1
+            for other in range(entry + 1, stop):
+                while rows[slot] != rows[other]:
+                    slot += 1
+                b0, b1, m = l0[other], l1[other], other - diagonal
+                s0, s1, s2 = z0[slot], z1[slot], z2[slot]
+                sum0 -= s0 * b0
+                sum1 -= s1 * b0 + s0 * b1
+                sum2 -= s2 * b0 + s1 * b1
+                new0[m] -= s0 * a0
+                new1[m] -= s1 * a0 + s0 * a1
+                new2[m] -= s2 * a0 + s1 * a1
+            z0[diagonal] -= sum0 * a0
+            z1[diagonal] -= sum1 * a0 + sum0 * a1
+            z2[diagonal] -= sum2 * a0 + sum1 * a1
+            z0[entry], z1[entry], z2[entry] = sum0, sum1, sum2
+
+
+@subroutine
+def _finish(
+    pattern: Pattern,
+    model: ScaledSystem,
+    tables: Tables,
+    batch: Integers,
+    scratch: Scratch,
+    precision: Precision,
+    rounding: tuple[Lanes, Lanes, Lanes],
+    smallest: Lanes,
+) -> tuple[Mask, Mask]:
+    """Write each column's results. Returns where all but the sd are sound, and where the sd are."""
+    z0, z2, coefficient = cells(scratch.first), cells(scratch.third), cells(scratch.coefficient)
+    imbalance, deduction = cells(scratch.imbalance), cells(scratch.deduction)
+    hidden, checked = cells(scratch.hidden), cells(scratch.checked)
+    size0, size2 = cells(scratch.size_q), cells(scratch.size_p)
+    roundoff, loss, largest = rounding
+    sound = settled = loss > 0.0
+    pair = 0
+    for column in range(model.column_scale.size):
+        known, value, variance = _column(model, tables, batch, column)
+        # Each sum takes Z0 in the lanes with a value, and Z1 or Z2 in the others.
+        pull, form, size = spread(0.0), spread(0.0), spread(0.0)
+        null, null_size = spread(model.probe[column]), spread(1.0)
+        free, free_size = spread(0.0), spread(0.0)
+        stop = pattern.column_start[column + 1]
+        for entry in range(pattern.column_start[column], stop):
+            row, a, slot = pattern.entry_row[entry], coefficient[entry], pattern.pair_slot[pair]
+            pull += a * where(known, imbalance[row], deduction[row])
+            null -= a * hidden[row]
+            null_size += abs(a) * abs(hidden[row])
+            free += a * checked[row]
+            free_size += abs(a) * (1.0 + abs(checked[row]))
+            inner = where(known, z0[slot], z2[slot])
+            size += a * a * (abs(inner) + where(known, size0[row], size2[row]))
+            inner *= a
+            pair += 1
+            for other in range(entry + 1, stop):
+                slot = pattern.pair_slot[pair]
+                inner += where(known, z0[slot], z2[slot]) * (2.0 * coefficient[other])
+                pair += 1
+            form += a * inner
+
+        unchecked = abs(free) <= precision.zero_probe * free_size
+        observable = abs(null) <= precision.zero_probe * null_size
+        sound &= unchecked | (known & (abs(free) > precision.clear_probe * free_size))
+        sound &= known | observable | (abs(null) > precision.clear_probe * null_size)
+        tested = known & ~unchecked & (variance > model.tested_above[column])
+        deduced = ~known & observable
+
+        estimate = where(tested, value - variance * pull, where(known, value, -pull))
+        left = where(tested, variance - variance * (variance * form), where(known, variance, -form))
+        sound &= ~tested | (roundoff * size <= ACCURACY * rounded(form))
+        weight = variance * variance
+        error = weight * size + min(weight * loss * abs(form), largest)
+        error = roundoff * where(tested, error, where(deduced, loss * size, 0.0))
+        if not np.isnan(model.fixed[column]):
+            estimate, left, error = spread(model.fixed[column]), spread(0.0), spread(0.0)
+        accurate = (error == 0.0) | (error <= ACCURACY * max(left, smallest))
+        settled &= accurate
+        sd = where(accurate, root(where(left > 100.0 * error, left, 0.0)), -1.0)
+
+        scale = where(known | deduced, model.column_scale[column], np.nan)
+        bias_sd = where(tested, 1.0 / root(form), np.nan)
+        scatter(tables.estimate, batch, column, (rounded(estimate) + 0.0) * scale)
+        scatter(tables.sd, batch, column, sd * scale)
+        scatter(tables.z, batch, column, rounded(pull) * bias_sd)
+        scatter(tables.bias_sd, batch, column, bias_sd * scale)
+    return sound, settled

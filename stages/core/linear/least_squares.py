@@ -1,0 +1,234 @@
+"""Weighted least squares under linear balances, for many snapshots with one sparsity pattern."""
+
+from collections.abc import Iterator
+from copy import copy
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from meterwise.stages.core.compiled import Flags, Floats, Integers
+from meterwise.stages.core.linear import factorisation
+from meterwise.stages.core.linear.lanes import WIDTH, allocate
+from meterwise.stages.core.linear.pattern import analyse
+from meterwise.stages.core.linear.scaling import RANK_TOLERANCE, equilibrate
+from meterwise.stages.core.nonlinear.bilinear import BilinearTerms, Guess, approach
+
+# Plain doubles only take the decisions that are beyond doubt. Pivots are squares, so theirs is too.
+_DOUBLE = factorisation.Precision(
+    roundoff=2.0**-53, zero_pivot=1e-13, zero_probe=1e-13, clear_probe=1e-7, trusts_zeros=False
+)
+_DOUBLE_DOUBLE = factorisation.Precision(
+    roundoff=2.0**-104,
+    zero_pivot=RANK_TOLERANCE**2,
+    zero_probe=RANK_TOLERANCE,
+    clear_probe=RANK_TOLERANCE,
+    trusts_zeros=True,
+)
+_RESPONSES_AT_ONCE = 16 * WIDTH
+_SMALL = 5000
+
+
+class Solution(NamedTuple):
+    """One row for each snapshot. What cannot be known is NaN.
+
+    `z` is each column's likelihood-ratio test for a bias, and `bias_sd` the sd of that bias's
+    estimate, which is `z * bias_sd`. Rows that are `imprecise` (too ill-conditioned for 32 digits)
+    or `contradictory` (their exact values break a balance) hold NaN throughout, and no `dof`.
+    """
+
+    estimate: Floats
+    sd: Floats
+    z: Floats
+    bias_sd: Floats
+    chi2: Floats
+    dof: Integers
+    imprecise: Flags
+    contradictory: Flags
+
+
+class LeastSquares:
+    """The system `matrix @ x + constant = 0`, prepared once and then solved for any snapshots.
+
+    `varying` lists positions in `matrix.data` whose coefficients each snapshot supplies; `matrix`
+    holds typical values for them. The columns in `tested` get a `z` even where they are exact, so
+    no exact values may determine them. Instances are read-only, so threads may share one.
+    """
+
+    def __init__(
+        self,
+        matrix: sparse.csc_array,
+        constant: Floats,
+        varying: Integers | None = None,
+        tested: Integers | None = None,
+    ) -> None:
+        height, width = matrix.shape
+        varying = np.zeros(0, np.int64) if varying is None else varying.astype(np.int64)
+        self._pattern, place = analyse(matrix)
+        row_scale, column_scale = equilibrate(matrix)
+        entry_scale = row_scale[matrix.indices] * np.repeat(column_scale, np.diff(matrix.indptr))
+        random = np.random.default_rng(0)
+        count = max(height, width)
+        self._model = factorisation.ScaledSystem(
+            coefficient=matrix.data * entry_scale,
+            constant=(constant * row_scale)[np.argsort(place)],
+            column_scale=column_scale,
+            varying=varying,
+            varying_scale=entry_scale[varying],
+            probe=random.uniform(0.5, 1.5, count) * random.choice([-1.0, 1.0], count),
+            fixed=np.full(width, np.nan),
+            tested_above=np.zeros(width),
+        )
+        if tested is not None:
+            self._model.tested_above[tested] = -1.0
+        if not varying.size:
+            self._note_what_needs_no_reading()
+
+    @property
+    def column_scale(self) -> Floats:
+        """Sizes of the columns under which all coefficients are near 1."""
+        return self._model.column_scale
+
+    def solve(self, value: Floats, sd: Floats, coefficient: Floats | None = None) -> Solution:
+        """Reconcile `value` (snapshots by columns), NaN where there is none, with the given `sd`.
+
+        An sd of zero is an exact value. To drop a reading, set its value to NaN.
+        """
+        tables = self._tables(value, sd, coefficient)
+        chi2, dof, status = tables.totals.T
+        self._run(tables)
+        for row in np.flatnonzero(status == factorisation.UNSETTLED).tolist():
+            self._settle(tables, row)
+
+        results = (tables.estimate, tables.sd, tables.z, tables.bias_sd, chi2)
+        failed = np.flatnonzero(status != factorisation.SOLVED)
+        for result in results:
+            result[failed] = np.nan
+        dof[failed] = 0
+        return Solution(
+            *results,
+            dof=dof.astype(np.int64),
+            imprecise=status >= factorisation.UNSETTLED,
+            contradictory=status == factorisation.CONTRADICTORY,
+        )
+
+    def responses(
+        self, value: Floats, sd: Floats, coefficient: Floats, rough: bool = False
+    ) -> Iterator[Floats]:
+        """How far one snapshot's estimates move when each of its values moves by one sd.
+
+        Yields blocks of the matrix G, a row for each uncertain value. The estimates' covariance
+        is G'G. A `rough` one is quicker, and may lose variances far below those of the values.
+        """
+        unshifted = copy(self)
+        unshifted._model = self._model._replace(
+            constant=np.zeros_like(self._model.constant), fixed=0.0 * self._model.fixed
+        )
+        uncertain = np.flatnonzero(~np.isnan(value) & (sd > 0))
+        for start in range(0, uncertain.size, _RESPONSES_AT_ONCE):
+            columns = uncertain[start : start + _RESPONSES_AT_ONCE]
+            moved, *rest = (np.tile(one, (columns.size, 1)) for one in (0 * value, sd, coefficient))
+            moved[np.arange(columns.size), columns] = sd[columns]
+            tables = self._tables(moved, *rest)
+            unshifted._run(tables, factorisation.DOUBTFUL if rough else factorisation.UNSETTLED)
+            tables.estimate[tables.totals[:, 2] == factorisation.DOUBTFUL] = np.nan
+            yield tables.estimate
+
+    def approach(
+        self, value: Floats, sd: Floats, coefficient: Floats, products: BilinearTerms, guess: Guess
+    ) -> None:
+        """Improve a guess at the solution of these balances with some products added."""
+        tables, lanes = self._tables(value, sd, coefficient), np.zeros(WIDTH, np.int64)
+        own = self._tables(value[lanes], sd[lanes], coefficient[lanes])
+        room = allocate(5 * value.shape[1] + coefficient.shape[1], 1)
+        inputs = self._pattern, self._model, tables, own, _padded(np.arange(len(value)))
+        approach(*inputs, self._scratch(1), _DOUBLE, products, guess, room)
+
+    def testing(self, columns: Integers) -> "LeastSquares":
+        """The same system, with these columns among the `tested`."""
+        other, above = copy(self), self._model.tested_above.copy()
+        above[columns] = -1.0
+        other._model = self._model._replace(tested_above=above)
+        return other
+
+    def _tables(
+        self, value: Floats, sd: Floats, coefficient: Floats | None
+    ) -> factorisation.Tables:
+        count = len(value)
+        coefficient = np.zeros((count, 0)) if coefficient is None else coefficient
+        shape = (count, self._model.column_scale.size)
+        # The kernel does not check its bounds.
+        if not (value.shape == sd.shape == shape):
+            raise ValueError(f"value and sd must have the shape {shape}")
+        if coefficient.shape != (count, self._model.varying.size):
+            raise ValueError("coefficient must have a column for each varying entry")
+        inputs = (np.require(table, np.float64, ["C", "W"]) for table in (value, sd, coefficient))
+        return factorisation.Tables._make([*inputs, *np.empty((4, *shape)), np.empty((count, 3))])
+
+    def _scratch(self, parts: int) -> factorisation.Scratch:
+        height = self._model.constant.size
+        return factorisation.Scratch._make(
+            [allocate(self._pattern.factor_row.size, parts) for _ in range(3)]
+            + [allocate(height, parts) for _ in range(7)]
+            + [allocate(height, 1) for _ in range(4)]
+            + [allocate(self._model.coefficient.size, 1)]
+        )
+
+    def _run(
+        self, tables: factorisation.Tables, doubt: float = factorisation.UNSETTLED
+    ) -> factorisation.Scratch:
+        """Solve every row in doubles, then those in doubt in double-doubles."""
+        rows = np.arange(len(tables.value))
+        for parts, precision in ((1, _DOUBLE), (2, _DOUBLE_DOUBLE)):
+            scratch, padded = self._scratch(parts), _padded(rows)
+            factorisation.solve_rows(self._pattern, self._model, tables, padded, scratch, precision)
+            rows = np.flatnonzero(tables.totals[:, 2] >= doubt)
+            if not rows.size:
+                break
+        return scratch
+
+    def _settle(self, tables: factorisation.Tables, row: int) -> None:
+        """Find the sd that cancelled too much in the kernel, as sums of squares that cannot."""
+        doubtful = np.flatnonzero(tables.sd[row] < 0)
+        snapshot = (tables.value[row], tables.value_sd[row], tables.coefficient[row])
+        variance = sum((part[:, doubtful] ** 2).sum(axis=0) for part in self.responses(*snapshot))
+        tables.sd[row, doubtful] = np.sqrt(variance)
+        if np.isfinite(variance).all():
+            tables.totals[row, 2] = factorisation.SOLVED
+
+    def _note_what_needs_no_reading(self) -> None:
+        """Blank the balances that repeat others, and mark the columns the balances fix alone.
+
+        Both give true zeros that plain doubles cannot vouch for, so without this every snapshot of
+        a closed loop or a dead end would take the slower arithmetic.
+        """
+        nothing = np.full((1, self._model.column_scale.size), np.nan)
+        tables = self._tables(nothing, nothing, None)
+        repeated = self._run(tables).deduces[:, 0] == 0
+        if tables.totals[0, 2] == factorisation.SOLVED:
+            self._model.coefficient[repeated[self._pattern.entry_row]] = 0.0
+            self._model.constant[repeated] = 0.0
+            self._model.fixed[:] = tables.estimate[0] / self._model.column_scale
+
+
+def _padded(rows: Integers) -> Integers:
+    return np.append(rows, rows[-1:].repeat(-rows.size % WIDTH))
+
+
+def prepared(
+    matrix: sparse.csc_array, constant: Floats, varying: Integers, tested: Integers
+) -> LeastSquares:
+    """The system, prepared only once for scenarios of a small plant that share their balances."""
+    if matrix.nnz + sum(matrix.shape) > _SMALL:
+        return LeastSquares(matrix, constant, varying, tested)
+    numbers = (np.asarray(one, np.float64) for one in (matrix.data, constant))
+    places = (np.asarray(one, np.int64) for one in (matrix.indices, matrix.indptr, varying, tested))
+    return _remembered(matrix.shape, *(one.tobytes() for one in (*numbers, *places)))
+
+
+@lru_cache(maxsize=16)
+def _remembered(shape: tuple[int, int], *parts: bytes) -> LeastSquares:
+    data, constant = (np.frombuffer(one).copy() for one in parts[:2])
+    rows, starts, varying, tested = (np.frombuffer(one, np.int64).copy() for one in parts[2:])
+    return LeastSquares(sparse.csc_array((data, rows, starts), shape), constant, varying, tested)

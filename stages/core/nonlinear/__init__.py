@@ -1,0 +1,1 @@
+"""Least squares under nonlinear balances, built on the linear kernel."""

@@ -1,0 +1,241 @@
+"""The reliability stage: section 6 of Maquin, Luong and Ragot."""
+
+from itertools import islice
+from typing import Annotated, Any
+
+import numpy as np
+import xarray as xr
+from scipy.special import comb
+
+from meterwise.schemas.dataset import texts
+from meterwise.schemas.errors import InputError, Problem, listing, raise_problems
+from meterwise.schemas.models.plant import PLANT
+from meterwise.schemas.results.instrumentation import RELIABILITY
+from meterwise.stages.balances import equation_problems, midpoint_notes
+from meterwise.stages.core.compiled import Flags, Floats
+from meterwise.stages.lifetime.diagram import MAX_NODES, Diagram, VariableOrder, sweep_of
+from meterwise.stages.lifetime.lifetimes import Sensors
+from meterwise.stages.linearised import linearised
+from meterwise.stages.observability.matroid import Observability
+from meterwise.stages.options import Within, checked
+
+MAX_FATAL_SETS = 100
+MIN_SAMPLES, MAX_SAMPLES = 2000, 200_000
+
+_NODES_FOR_VARIABLES = 10 * MAX_NODES
+_POINTS = 101
+
+
+@checked
+def reliability(
+    plant: xr.Dataset,
+    *,
+    failure_rate: Annotated[float, Within(0, 1e6)] = 1.0,
+    horizon: Annotated[float | None, Within(1e-9, 1e9)] = None,
+    tolerance: Annotated[float, Within(1e-3, 0.5)] = 0.02,
+    seed: Annotated[int, Within(0, 2**63)] = 0,
+) -> xr.Dataset:
+    """Say how long the required variables stay observable as sensors fail.
+
+    Sensors fail at constant rates and are not repaired. The figures are exact unless the plant is
+    too interlinked; then they are simulated, and the result says so.
+
+    Parameters
+    ----------
+    plant
+        The plant, as `open_plant` gives it.
+    failure_rate
+        The failures a year of a sensor that states none.
+    horizon
+        The years for which R(t) is given; else three times the MTTF.
+    tolerance
+        The relative half-width of a simulated MTTF's 95 % interval.
+    seed
+        The seed of that simulation.
+
+    Returns
+    -------
+    xarray.Dataset
+        The mean time to failure `mttf` in years, the chance R(t) that all required variables are
+        still observable after a time t, and the smallest sets of failures that are fatal.
+    """
+    plant = PLANT.validate(plant)
+    raise_problems(plant_problems(plant))
+    plant = linearised(plant)
+    structure = Observability.of(plant)
+    sensors, notes = sensors_of(plant, failure_rate)
+    hidden = structure.hidden(sensors.counts == 0)
+    required = plant["is_required"].to_numpy() if plant["is_required"].any() else ~hidden
+    if lost := texts(plant["variable"][required & hidden]):
+        notes.append(
+            f"The MTTF is 0, as these required variables are unobservable: {listing(lost)}."
+        )
+
+    sweep = None if structure.residues is None else sweep_of(structure.residues)
+    diagram = Diagram.of(sweep, sensors.counts > 0, required) if sweep else None
+    each = _each_variable(sweep, sensors, hidden) if sweep and diagram else None
+    values: dict[str, Any] = {}
+    if each is None:
+        values = _simulated(structure, sensors, required, horizon, tolerance, seed)
+        what = "The MTTF of each variable is" if diagram else "The figures are"
+        notes.append(
+            f"{what} simulated, from {values['samples']:,} lives: the plant is too interlinked, "
+            "or not linear, for exact ones."
+        )
+    else:
+        values = {"variable_mttf": each, "variable_mttf_margin": np.zeros(each.size), "samples": 0}
+    if diagram:
+        values |= _exact(diagram, sensors, horizon)
+    fatal = (
+        list(islice(diagram.smallest_losses(sensors.counts), MAX_FATAL_SETS + 1))
+        if diagram
+        else _some_fatal_sets(structure, sensors, required)
+    )
+
+    names = plant["sensor"].to_numpy()
+    with np.errstate(divide="ignore"):
+        values["mttf_without_redundancy"] = 1 / sensors.rate.sum()
+    values |= {
+        **{name: plant[name].to_numpy() for name in ("variable", "unit", "sensor")},
+        "required": required,
+        "failure_rate": sensors.rate,
+        "failures": np.arange(len(values["tolerated"])),
+        "fatal_sensors": [
+            "; ".join(names[np.isin(sensors.measures, one)])
+            for one in fatal[:MAX_FATAL_SETS]
+            if one
+        ],
+        "fatal_sets_are_all": bool(diagram) and len(fatal) <= MAX_FATAL_SETS,
+        "is_exact": bool(diagram),
+    }
+    method = "exact" if diagram else "monte carlo"
+    return RELIABILITY.validate(
+        RELIABILITY.assemble(values, method=method, notes=[*midpoint_notes(plant), *notes])
+    )
+
+
+def plant_problems(plant: xr.Dataset) -> list[Problem]:
+    if plant.sizes["sensor"]:
+        return equation_problems(plant)
+    fix = 'Add them under "sensors", or give one to every stream with "every_stream".'
+    return [Problem("the plant has no sensors", fix, str(plant.attrs.get("source", "")))]
+
+
+def sensors_of(plant: xr.Dataset, failure_rate: float) -> tuple[Sensors, list[str]]:
+    """The plant's sensors, and a note on those that are given the default rate."""
+    rate = plant["sensor_failure_rate"].to_numpy()
+    sensors = Sensors(
+        plant["sensor_variable"].to_numpy(),
+        np.nan_to_num(rate, nan=failure_rate),
+        plant.sizes["variable"],
+    )
+    if not (bare := texts(plant["sensor"][np.isnan(rate)])):
+        return sensors, []
+    return sensors, [
+        f"These state no failure rate, and are given {failure_rate:g} a year: {listing(bare, 4)}."
+    ]
+
+
+def _times(mttf: float, horizon: float | None) -> Floats:
+    return np.linspace(0, horizon or (3 * mttf if 0 < mttf < np.inf else 1.0), _POINTS)
+
+
+def _exact(diagram: Diagram, sensors: Sensors, horizon: float | None) -> dict[str, Any]:
+    mttf, (time, weight) = sensors.mttf(diagram), sensors.quadrature()
+    failed, blind = sensors.failed(time), sensors.blind(time)
+    # A sensor is critical when its variable is, and has lost its other sensors.
+    critical = diagram.chance(blind, slopes=True)[1][sensors.measures]
+    for at in np.flatnonzero(sensors.counts[sensors.measures] > 1).tolist():
+        others = (sensors.measures == sensors.measures[at]) & (np.arange(len(failed)) != at)
+        critical[at] *= failed[others].prod(axis=0)
+    gain = np.where(critical[:, -1] * failed[:, -1] > 0.5, np.inf, (critical * failed) @ weight)
+    points = _times(mttf, horizon)
+    with np.errstate(over="ignore", invalid="ignore"):
+        tolerated = np.trim_zeros(diagram.tolerated(sensors.counts), "b")
+    return {
+        "mttf": mttf,
+        "mttf_margin": 0.0,
+        "horizon": points,
+        "reliability": diagram.chance(sensors.blind(points))[0].clip(0, 1),
+        "tolerated": tolerated,
+        "importance": (sensors.rate * ((critical * (1 - failed)) @ weight)).clip(0, 1),
+        "mttf_gain": gain.clip(0),
+    }
+
+
+def _each_variable(sweep: VariableOrder, sensors: Sensors, hidden: Flags) -> Floats | None:
+    """None if that takes more nodes than the budget."""
+    mttf, budget, measured = np.zeros(hidden.size), _NODES_FOR_VARIABLES, sensors.counts > 0
+    for variable in np.flatnonzero(~hidden):
+        diagram = Diagram.of(
+            sweep, measured, np.arange(hidden.size) == variable, min(budget, MAX_NODES)
+        )
+        if diagram is None:
+            return None
+        mttf[variable], budget = sensors.mttf(diagram), budget - len(diagram.child)
+    return mttf
+
+
+def _simulated(
+    structure: Observability,
+    sensors: Sensors,
+    required: Flags,
+    horizon: float | None,
+    tolerance: float,
+    seed: int,
+) -> dict[str, Any]:
+    lives = sensors.lives(structure, required, seed)
+    sums, ends, straws, failures = np.zeros((2, required.size)), list[float](), [], []
+    with np.errstate(invalid="ignore"):  # a life that never ends has no spread
+        while True:
+            for life in islice(lives, MIN_SAMPLES if not ends else MIN_SAMPLES // 4):
+                sums += life.hidden_at, life.hidden_at**2
+                ends.append(life.end)
+                straws.append(life.last_straw)
+                failures.append(life.failures)
+            count, mttf = len(ends), float(np.mean(ends))
+            margin = float(np.nan_to_num(1.96 * np.std(ends) / np.sqrt(count)))
+            if margin <= tolerance * mttf or count >= MAX_SAMPLES:
+                break
+        each, square = sums / count
+        spread = np.sqrt(np.nan_to_num(square - each**2).clip(0) / count)
+    if np.ptp(sensors.rate) or not sensors.rate.all():
+        alike = sensors._replace(rate=np.ones_like(sensors.rate)).lives(structure, required, seed)
+        failures = [life.failures for life in islice(alike, MIN_SAMPLES)]
+    survived = np.arange(max(failures) + (mttf == np.inf and max(failures) == sensors.rate.size))
+    share = np.mean(np.array(failures)[:, None] + (mttf == np.inf) > survived, axis=0)
+    points = _times(mttf, horizon)
+    return {
+        "mttf": mttf,
+        "mttf_margin": margin,
+        "samples": count,
+        "horizon": points,
+        "reliability": np.mean(np.array(ends)[:, None] > points, axis=0),
+        "tolerated": share * comb(sensors.rate.size, survived),
+        "importance": np.bincount(np.array(straws) + 1, minlength=sensors.rate.size + 1)[1:]
+        / count,
+        "mttf_gain": np.full(sensors.rate.size, np.nan),
+        "variable_mttf": each,
+        "variable_mttf_margin": 1.96 * spread,
+    }
+
+
+def _some_fatal_sets(
+    structure: Observability, sensors: Sensors, required: Flags
+) -> list[list[int]]:
+    """Of the smallest size, if that is at most four: one for each of the first variables hit."""
+    counts = sensors.counts
+    for size in range(5):
+        found: dict[frozenset[int], None] = {}
+        for target in np.flatnonzero(required & (counts <= size)).tolist():
+            try:
+                lost = structure.hiding_set(counts, target, size - counts[target])
+            except InputError:  # the search's limit
+                return [sorted(one) for one in found]
+            if lost is not None:
+                found[frozenset(one for one in (target, *lost) if counts[one])] = None
+            if len(found) >= MAX_FATAL_SETS // 5 or frozenset() in found:
+                break
+        if found:
+            return [sorted(one) for one in found]
+    return []

@@ -1,0 +1,343 @@
+"""A plant and its sensors as one least-squares system, in which every error is independent.
+
+A variable's first sensor reads the variable's own column. Any other gets a column of its own, and
+a balance that ties it to the variable.
+
+Correlated errors are split in two: a part that is each sensor's own, and a part F u that a group
+shares, where u are further columns with a value of 0 and an sd of 1. The shared part enters the
+sensor's tying balance, with coefficients that follow its sd from row to row. A gap in a group then
+needs no special case.
+
+A leak is one more column, with an exact value of 0 for as long as there is no leak. It takes
+each component with it. What a node accumulates enters as a reading of the same column.
+"""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+from scipy import sparse
+
+from meterwise.schemas.dataset import column, texts
+from meterwise.schemas.errors import Problem, listing
+from meterwise.schemas.models.campaign import describe_time
+from meterwise.schemas.models.plant import calibration, linear_terms, problem_at, sensor_groups
+from meterwise.schemas.results.reconcile import ROW_STATUSES
+from meterwise.stages.balances import contradiction
+from meterwise.stages.core.compiled import Flags, Floats, Integers
+from meterwise.stages.core.limits import LimitedSolution
+from meterwise.stages.core.linear.lanes import WIDTH
+from meterwise.stages.core.linear.least_squares import Solution
+from meterwise.stages.core.linear.system import System
+from meterwise.stages.core.nonlinear.linearisation import Columns, Links
+from meterwise.stages.core.solver import Solver
+from meterwise.stages.reconciliation.periods import Periods
+from meterwise.stages.reconciliation.uncertainty import ReadingSd
+from meterwise.stages.shared_physics.nonlinear_terms import NonlinearTerms, Steps
+from meterwise.stages.shared_physics.operating_point import typical_values
+
+_CELLS_IN_CACHE = 2**16
+_SPLITS = 32
+_LOOSE = 100.0
+
+
+class SolverInputs(NamedTuple):
+    value: Floats
+    sd: Floats
+    coefficient: Floats
+
+
+class Losses(NamedTuple):
+    """What leaves each node unmetered, as rows by leak columns. A value of NaN is unknown."""
+
+    value: Floats
+    sd: Floats
+
+    def at(self, rows: Any) -> "Losses":
+        """The losses in some of the rows."""
+        return Losses(self.value[rows], self.sd[rows])
+
+
+class NodeFlows(NamedTuple):
+    """Rows by leak columns: what enters each node, and how much of that does not leave it."""
+
+    inflow: Floats
+    imbalance: Floats
+
+    @property
+    def outflow(self) -> Floats:
+        """What leaves each node."""
+        return self.inflow - self.imbalance
+
+
+class Reconciled(NamedTuple):
+    """By variable and by sensor. `trouble` is the status of a row that has any, and else 0."""
+
+    estimate: Floats
+    sd: Floats
+    z: Floats
+    chi2: Floats
+    dof: Integers
+    at_bound: NDArray[np.int8]
+    bound_misfit: Floats
+    trouble: NDArray[np.int8]
+    contradictory: Flags
+    point: Floats
+
+
+class MeasuredPlant:
+    """Reconciles readings (rows by sensors, in the sensors' units, NaN for a gap).
+
+    `leaks` lists the balances that get a leak column. Those columns come last. With tanks, the
+    sensors are those of `periods.plant`.
+    """
+
+    def __init__(self, plant: xr.Dataset, leaks: Integers | None = None) -> None:
+        leaks = np.zeros(0, np.int64) if leaks is None else leaks
+        self.periods = Periods(plant)
+        plant = self.periods.plant
+        self.plant, self.reading_sd = plant, ReadingSd(plant)
+        self.has_limits = bool(
+            np.isfinite([column(plant, "minimum"), column(plant, "maximum")]).any()
+        )
+        self._slope, self._intercept = calibration(plant)
+        balances, constant = linear_terms(plant)
+        self._balances, self._variables = balances.shape
+        self.leak_balances, self._node_terms = leaks, balances.tocsr()[leaks]
+        measures = column(plant, "sensor_variable")
+        own_share, shared = _split_correlations(plant)
+        self._own_sd = own_share / np.abs(self._slope)
+
+        independent = np.flatnonzero(own_share == 1)
+        direct = independent[np.unique(measures[independent], return_index=True)[1]]
+        tied = np.setdiff1d(np.arange(measures.size), direct)
+        self._column = measures.astype(np.int64)
+        self._column[tied] = self._variables + np.arange(tied.size)
+        self._first_shared = self._variables + tied.size
+        self._first_leak = self._first_shared + shared.shape[1]
+
+        self._matrix = balances
+        if tied.size or leaks.size:
+            losses = -sparse.eye_array(self._balances, format="csc")[:, leaks]
+            reads = sparse.eye_array(self._variables, format="csr")[measures[tied]]
+            self._matrix = sparse.block_array(
+                [
+                    [balances, None, None, losses],
+                    [reads, -sparse.eye_array(tied.size), shared[tied], None],
+                ],
+                format="csc",
+            )
+        self._constant = np.r_[constant, np.zeros(tied.size)]
+        varying = np.arange(*self._matrix.indptr[[self._first_shared, self._first_leak]])
+        self._varying_sensor = tied[self._matrix.indices[varying] - self._balances]
+        self._varying_factor = self._matrix.data[varying] / self._slope[self._varying_sensor]
+        tested = np.arange(self._first_leak, self.width)
+        system = System.of(self._matrix, self._constant, varying, tested)
+        self._solver = Solver(system, self._curves(leaks), self._described(tied))
+
+        # Taking columns is much quicker than assigning them. Sensor 0 stands in for "none".
+        self._source = np.zeros(self.width, np.int64)
+        self._source[self._column] = np.arange(measures.size)
+        self._unmeasured = np.setdiff1d(np.arange(self._variables), self._column)
+
+    @property
+    def width(self) -> int:
+        """The number of columns in the system."""
+        return int(self._matrix.shape[1])
+
+    def solve(self, reading: Floats) -> Solution:
+        """`estimate` and `sd` by variable; `z` and `bias_sd` by sensor, as the sensor reads."""
+        solution = self._solver.tests(*self._columns(reading))
+        z, bias_sd = (table.take(self._column, axis=1) for table in (solution.z, solution.bias_sd))
+        z *= np.sign(self._slope)
+        bias_sd *= np.abs(self._slope)
+        variables = np.s_[:, : self._variables]
+        return solution._replace(
+            estimate=solution.estimate[variables], sd=solution.sd[variables], z=z, bias_sd=bias_sd
+        )
+
+    def node_flows(self, reading: Floats) -> NodeFlows:
+        """The flows through the nodes when no node's balance is enforced.
+
+        Each leak gets an sd far above that of its node's meters. So a measured stream keeps its
+        reading, and any other takes the value that closes its nodes best.
+        """
+        value, sd, coefficient = self._columns(reading)
+        own = np.s_[:, : self._variables]
+        meter_sd = np.where(np.isnan(value[own]), 0.0, sd[own])
+        node_sd = meter_sd @ abs(self._node_terms).T
+        widest = node_sd.max(axis=1, keepdims=True, initial=0.0)
+        sd[:, self._first_leak :] = _LOOSE * np.where(node_sd > 0, node_sd, widest)
+        estimate = self._solver.tests(value, sd, coefficient).estimate
+        inflow = estimate[own] @ self._node_terms.maximum(0).T
+        return NodeFlows(inflow, estimate[:, self._first_leak :])
+
+    def reconcile(
+        self, reading: Floats, losses: Losses | None = None, reading_sd: Floats | None = None
+    ) -> Reconciled:
+        """Within the limits. With tanks the rows must follow each other, and are solved as one."""
+        value, sd, coefficient = inputs = self._columns(reading, losses, reading_sd)
+        fit = self._solver.fit(*inputs)
+        solution, misfit = fit.solution, np.zeros(len(value))
+        if self.has_limits:
+            misfit = fit.misfit(value, sd) - solution.chi2
+            misfit[misfit < 1e-7 * (1 + solution.chi2)] = 0.0
+        troubles = {"infeasible": fit.infeasible, "not_converged": fit.stalled}
+        troubles["ill_conditioned"] = solution.imprecise
+        trouble = np.select(list(troubles.values()), [ROW_STATUSES.index(x) for x in troubles], 0)
+        for table in (solution.estimate, solution.sd, misfit):
+            table[trouble > 0] = np.nan
+        if self.periods.has_tanks:
+            self._link(
+                fit, SolverInputs(value, sd, coefficient), ~np.isnan(reading[:, -1]), trouble
+            )
+        z = solution.z.take(self._column, axis=1)
+        z *= np.sign(self._slope)
+        own = np.s_[:, : self._variables]
+        return Reconciled(
+            solution.estimate[own],
+            solution.sd[own],
+            z,
+            solution.chi2,
+            solution.dof,
+            fit.side[own],
+            misfit,
+            trouble.astype(np.int8),
+            solution.contradictory,
+            fit.point[own],
+        )
+
+    def _link(
+        self, fit: LimitedSolution, inputs: SolverInputs, follows: Flags, trouble: NDArray[Any]
+    ) -> None:
+        """Solve each run of sound rows again, with every level read once and shared by two rows."""
+        closing, opening, independent = (
+            column(self.plant, f"stock_{one}") for one in ("closing", "opening", "is_linked")
+        )
+        tables: list[Any] = [*fit.solution[:3], fit.side]
+        value, sd, coefficient = inputs
+        value[:, self._column[self.periods.copies]] = np.nan
+        edges = np.flatnonzero(np.diff(trouble == 0, prepend=False, append=False)).reshape(-1, 2)
+        runs, tries = edges.tolist(), _SPLITS + len(edges)
+        while runs:
+            start, stop = runs.pop(0)
+            if stop - start < 2:
+                continue
+            first, run, tries = np.arange(start, stop) == start, slice(start, stop), tries - 1
+            links = Links(stop - start, closing[independent], opening[independent])
+            inputs = SolverInputs(value[run], sd[run], coefficient[run])
+            own = self._solver.across(*inputs, fit.point[run], links, follows[run] & ~first)
+            if not own.stalled[0]:
+                follows[start] = False
+                for table, found in zip(tables, (*own.solution[:3], own.side), strict=True):
+                    table[run] = found
+            elif tries > len(runs) + 1:  # one row, such as that of an empty tank, can spoil the run
+                middle = (start + stop) // 2
+                runs += [[start, middle], [middle + 1, stop]]
+                trouble[middle] = ROW_STATUSES.index("unlinked")
+            else:
+                trouble[run] = ROW_STATUSES.index("unlinked")
+        unknown = np.ix_(~follows, np.r_[opening, self._column[-1]])
+        fit.solution.estimate[unknown] = fit.solution.sd[unknown] = np.nan
+
+    def _curves(self, leaks: Integers) -> NonlinearTerms | None:
+        if not self.plant.sizes["curve"]:
+            return None
+        node, balance, carried = (
+            column(self.plant, f"carriage_{one}") for one in ("node", "balance", "variable")
+        )
+        own, place = np.nonzero(node[:, None] == leaks)
+        losses = balance[own], self._first_leak + place, carried[own], np.full(own.size, -1.0)
+        return NonlinearTerms(Steps.of(self.plant).with_products(*losses))
+
+    def _described(self, tied: Integers) -> Columns:
+        plant, more = self.plant, self.width - self._variables
+
+        def padded(values: NDArray[Any], filling: float) -> Any:
+            return np.r_[values, np.full(more, filling, values.dtype)]
+
+        typical = padded(typical_values(plant), 0.0)
+        typical[self._column[tied]] = typical[column(plant, "sensor_variable")[tied]]
+        parts = (name.rpartition(".")[2] * ("." in name) for name in texts(plant["variable"]))
+        kinds = zip(texts(plant["unit"]), parts, column(plant, "is_stream").tolist(), strict=True)
+        kin = 1 + np.unique(list(map(repr, kinds)), return_inverse=True)[1]
+        return Columns(
+            padded(column(plant, "minimum"), -np.inf),
+            padded(column(plant, "maximum"), np.inf),
+            typical,
+            padded(~np.isnan(column(plant, "nominal")), True),
+            padded(column(plant, "is_derived"), False),
+            padded(kin, 0),
+            padded(column(plant, "is_stream"), False),
+            self.periods.has_tanks,
+        )
+
+    def covariances(self, reading: Floats, losses: Losses | None = None) -> Iterator[Floats]:
+        """The covariance of the estimates, row by row."""
+        for snapshot in zip(*self._columns(reading, losses), strict=True):
+            covariance = np.zeros((self._variables, self._variables))
+            for response in self._solver.responses(*snapshot):
+                part = np.ascontiguousarray(response[:, : self._variables])
+                covariance += part.T @ part
+            yield covariance
+
+    def runs(self, rows: int) -> Iterator[slice]:
+        """Runs of rows that are solved fastest: many to a call, and few enough for the cache."""
+        step = WIDTH * max(2, _CELLS_IN_CACHE // (WIDTH * self.width))
+        return (slice(start, start + step) for start in range(0, rows, step))
+
+    def contradiction(self, reading: Floats, time: object, campaign: Mapping[str, Any]) -> Problem:
+        """Names the exact sensors that cannot all hold in a row. `campaign` is its attributes."""
+        value, sd, _ = self._columns(reading[None])
+        exact = np.where(sd[0] == 0, value[0], np.nan)[: self._first_shared]
+        matrix = self._matrix[:, : self._first_shared]
+        balances, columns = contradiction(matrix, self._constant, exact)
+        balances, sensors = balances[balances < self._balances], np.sort(self._source[columns])
+
+        names = texts(self.plant["sensor"])
+        values = listing(f"{names[sensor]} = {reading[sensor]:.12g}" for sensor in sensors)
+        where = describe_time(time, campaign.get("timezone"))
+        if source := campaign.get("source"):
+            where += f" in {source}"
+        broken = "contradict each other"
+        if balances.size:
+            broken = f"break the balance of {listing(self.plant['balance'].to_numpy()[balances])}"
+        cause = f"the exact values {values} {broken}, at {where}"
+        fix = "Correct the reading, or give one of these sensors an sd above 0."
+        return problem_at(self.plant, "sensor", sensors[0] if sensors.size else 0, cause, fix)
+
+    def _columns(
+        self, reading: Floats, losses: Losses | None = None, reading_sd: Floats | None = None
+    ) -> SolverInputs:
+        """The system's inputs. `reading_sd` takes the place of the stated sd."""
+        reading = np.ascontiguousarray(reading)
+        sd = self.reading_sd(reading) if reading_sd is None else reading_sd
+        coefficient = np.nan_to_num(sd[:, self._varying_sensor]) * self._varying_factor
+        value = reading - self._intercept
+        value /= self._slope
+        value, sd = value.take(self._source, axis=1), sd.take(self._source, axis=1)
+        sd *= self._own_sd[self._source]
+        value[:, self._unmeasured] = np.nan
+        if self.periods.has_tanks:  # with no row before, any length will do
+            first = np.isnan(reading[:, -1])
+            value[first, self._column[-1]], sd[first, self._column[-1]] = self.periods.hours, 0.0
+        value[:, self._first_shared :] = 0.0
+        sd[:, self._first_shared : self._first_leak] = 1.0
+        value[:, self._first_leak :], sd[:, self._first_leak :] = losses or (0.0, 0.0)
+        return SolverInputs(value, sd, coefficient)
+
+
+def _split_correlations(plant: xr.Dataset) -> tuple[Floats, sparse.csr_array]:
+    """Each sensor's own share s of its sd, and F, such that diag(s^2) + F F' is the correlation."""
+    count = plant.sizes["sensor"]
+    own_share = np.ones(count)
+    blocks = [sparse.csr_array((count, 0))]
+    for group in sensor_groups(plant):
+        own = np.linalg.eigvalsh(group.matrix)[0] / 2
+        own_share[group.sensors] = np.sqrt(own)
+        factor = np.linalg.cholesky(group.matrix - own * np.eye(group.sensors.size))
+        members = sparse.eye_array(count, format="csc")[:, group.sensors]
+        blocks.append((members @ sparse.csr_array(factor)).tocsr())
+    return own_share, sparse.hstack(blocks, format="csr") if blocks[1:] else blocks[0]

@@ -1,0 +1,216 @@
+"""The reconcile stage: section 2 of Maquin, Luong and Ragot, for every row of a campaign."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+from scipy.special import chdtrc
+
+from meterwise.schemas.dataset import column
+from meterwise.schemas.errors import InputError, Problem, listing, raise_problems
+from meterwise.schemas.models.campaign import rows_per_block
+from meterwise.schemas.models.plant import PLANT
+from meterwise.schemas.results.reconcile import RECONCILE, ROW_STATUSES
+from meterwise.stages.balances import equation_problems, midpoint_notes
+from meterwise.stages.blocks import (
+    Section,
+    aligned_readings,
+    empty_rows,
+    map_rows,
+    sections_of,
+    zone_of,
+)
+from meterwise.stages.core.compiled import Floats
+from meterwise.stages.options import checked
+from meterwise.stages.reconciliation.hold_up import HoldUp, following_rows, states_hold_up
+from meterwise.stages.reconciliation.measured import MeasuredPlant
+from meterwise.stages.reconciliation.steadiness import NOT_STEADY, is_unsteady
+from meterwise.stages.reconciliation.uncertainty import uncertainty_problems
+from meterwise.stages.shared_physics.nonlinear_terms import NonlinearTerms, Steps
+
+MAX_COVARIANCE_VARIABLES = 5000
+MAX_COVARIANCE_ENTRIES = 2**30
+WINDOW_CELLS, WINDOW_ROWS = 2**17, 2**12
+"""With tanks, one problem has at most so many. A level bridged over more rows loses its sd."""
+
+_DTYPES: dict[str, type] = {
+    "estimate": np.float64,
+    "sd": np.float64,
+    "z": np.float64,
+    "chi2": np.float64,
+    "dof": np.int32,
+    "p_value": np.float64,
+    "status": np.int8,
+    "converged": np.bool_,
+    "gaps": np.int32,
+    "unobservable": np.int32,
+}
+
+
+@checked
+def reconcile(
+    plant: xr.Dataset,
+    campaign: xr.Dataset,
+    *,
+    covariance: bool = False,
+) -> xr.Dataset:
+    """Estimate the true values in every row, with their sd, and test the readings.
+
+    The estimates are those of weighted least squares. Each row has its own weights and gaps, and so
+    its own observability: what a row's readings do not determine is NaN.
+
+    Estimates keep within `min` and `max`; their sd and the tests are those without the limits. With
+    tanks, each period opens with the stocks with which the last one closed. A node that states a
+    lag or a delay accumulates what the recent changes of its inflow imply. A sensor's `systematic`
+    adds to its `sd` in quadrature.
+
+    Parameters
+    ----------
+    plant
+        The plant, as `open_plant` gives it.
+    campaign
+        Its readings, as `open_campaign` gives them.
+    covariance
+        Also give the full covariance of the estimates.
+
+    Returns
+    -------
+    xarray.Dataset
+        Each row's `estimate` and `sd`, its global test (`chi2`, `p_value`) and each reading's
+        measurement test `z`. It is lazy if the campaign is. Exact readings that contradict each
+        other raise an InputError when their row is computed.
+    """
+    plant = PLANT.validate(plant)
+    raise_problems(plant_problems(plant))
+    measured = MeasuredPlant(plant, np.flatnonzero(states_hold_up(plant)))
+    reading = measured.periods.readings(aligned_readings(plant, campaign), campaign)
+    coords = {name: column(measured.plant, name) for name in ("variable", "unit", "sensor")}
+    dtypes, count = dict(_DTYPES), reading.sizes["time"]
+    if measured.has_limits:
+        dtypes |= {"at_bound": np.int8, "bound_misfit": np.float64}
+    if covariance:
+        _require_room_for_covariance(plant, count)
+        coords["other_variable"], dtypes["covariance"] = coords["variable"], np.float64
+    hold_up = HoldUp.stated(plant, measured.leak_balances, reading["time"].to_numpy())
+    rows = _BlockReconciler(measured, hold_up, dict(campaign.attrs), coords, dtypes)
+    values = map_rows(rows, reading, RECONCILE, coords, dtypes, windows(measured, count, hold_up))
+    result = RECONCILE.assemble(values, notes=assumptions(measured, count), **zone_of(campaign))
+    if reading.chunks is None and is_unsteady(result):  # a lazy result's findings say the same
+        result.attrs["notes"].append(NOT_STEADY)
+    return measured.periods.own_part(result)
+
+
+def plant_problems(plant: xr.Dataset) -> list[Problem]:
+    """What keeps a valid plant from being reconciled."""
+    return [*equation_problems(plant), *uncertainty_problems(plant)]
+
+
+def global_test(chi2: Floats, dof: NDArray[Any]) -> Floats:
+    return np.where(dof == 0, np.nan, chdtrc(dof, chi2))
+
+
+def row_status(trouble: NDArray[np.int8], empty: Any, dof: NDArray[Any]) -> dict[str, Any]:
+    codes: list[Any] = [
+        trouble,
+        *(ROW_STATUSES.index(one) for one in ("no_readings", "no_redundancy")),
+    ]
+    status = np.select([trouble > 0, empty, dof == 0], codes, ROW_STATUSES.index("reconciled"))
+    return {"status": status, "converged": np.isin(trouble, (0, ROW_STATUSES.index("unlinked")))}
+
+
+def windows(measured: MeasuredPlant, rows: int, hold_up: HoldUp | None = None) -> list[Section]:
+    """The overlapping blocks in which rows are solved that depend on the rows before them."""
+    memory = 2 * len(hold_up.retained) + 4 if hold_up and hold_up.nodes.size else 0
+    seen = min(WINDOW_ROWS, WINDOW_CELLS // measured.width)
+    if not measured.periods.has_tanks:
+        seen = rows_per_block(measured.width)
+    needed = measured.periods.has_tanks or memory
+    return sections_of(rows, max(seen, 8 * memory), 8) if needed else []
+
+
+def assumptions(measured: MeasuredPlant, rows: int) -> list[str]:
+    """The notes that every least-squares result carries."""
+    notes = [*measured.reading_sd.notes, *midpoint_notes(measured.plant), *measured.periods.notes]
+    if measured.plant.sizes["curve"]:
+        notes.append(
+            "The sd and the tests are those of the equations linearised at each row's estimates."
+        )
+    plant = measured.plant
+    guessed = np.isnan(column(plant, "nominal")) & ~column(plant, "is_derived")
+    guessed &= np.isin(np.arange(guessed.size), NonlinearTerms(Steps.of(plant)).column)
+    guessed[np.r_[column(plant, "sensor_variable"), column(plant, "stock_opening")]] = False
+    if guessed.any():
+        notes.append(
+            "The optimum may be a local one, as these have neither a sensor nor a nominal value to "
+            f"start from: {listing(column(plant, 'variable')[guessed], 5)}."
+        )
+    if (holding := states_hold_up(plant)).any():
+        notes.append(
+            "The stated hold-up is taken into the balances of these nodes, with an sd of a fifth "
+            f"of what they accumulate: {listing(column(plant, 'balance')[holding], 5)}."
+        )
+    if len(own := windows(measured, rows)) > 1:
+        notes.append(
+            f"The tanks are balanced in {len(own):,} windows, in which each row sees at least "
+            f"{own[1].start - own[1].first:,} on either side. Stocks may differ slightly where "
+            "two meet."
+        )
+    return notes
+
+
+def _require_room_for_covariance(plant: xr.Dataset, rows: int) -> None:
+    if plant.sizes["tank"]:
+        raise InputError(Problem("with tanks, rows have no covariance of their own", "Use sd."))
+    variables = plant.sizes["variable"]
+    if variables > MAX_COVARIANCE_VARIABLES or rows * variables**2 > MAX_COVARIANCE_ENTRIES:
+        cause = (
+            f"the covariance of {variables:,} variables over {rows:,} rows is past the limit of "
+            f"{MAX_COVARIANCE_VARIABLES:,} variables and {MAX_COVARIANCE_ENTRIES:,} entries"
+        )
+        raise InputError(Problem(cause, "Ask for it on fewer rows, or use sd."))
+
+
+@dataclass(frozen=True)
+class _BlockReconciler:
+    """Reconciles one block."""
+
+    measured: MeasuredPlant
+    hold_up: HoldUp
+    campaign_attrs: Mapping[str, Any]
+    coords: Mapping[str, NDArray[Any]]
+    dtypes: Mapping[str, type]
+
+    def __call__(self, reading: Floats, time: NDArray[Any], first: int) -> dict[str, NDArray[Any]]:
+        measured, count, sensors = self.measured, len(reading), self.measured.periods.own
+        out = empty_rows(RECONCILE, count, self.coords, self.dtypes)
+        trouble = np.empty(count, np.int8)
+        losses = None
+        if self.hold_up.nodes.size and count:
+            losses = self.hold_up.losses(measured.node_flows(reading), following_rows(time))
+        for rows in [slice(0, count)] if measured.periods.has_tanks else measured.runs(count):
+            found = measured.reconcile(reading[rows], losses and losses.at(rows))
+            if found.contradictory.any():
+                row = rows.start + int(found.contradictory.argmax())
+                raise InputError(
+                    measured.contradiction(reading[row], time[row], self.campaign_attrs)
+                )
+            for name in out.keys() & found._fields:
+                out[name][rows] = getattr(found, name)
+            trouble[rows] = found.trouble
+
+        out["gaps"][:] = np.count_nonzero(np.isnan(reading[:, :sensors]), axis=1)
+        hidden = np.isnan(out["estimate"])
+        counts = ~column(measured.plant, "is_period")
+        counts[column(measured.plant, "stock_opening")] = False  # the row before counts these
+        out["unobservable"][:] = np.count_nonzero(hidden & counts, axis=1)
+        out["p_value"][:] = global_test(out["chi2"], out["dof"])
+        for name, values in row_status(trouble, out["gaps"] == sensors, out["dof"]).items():
+            out[name][:] = values
+        if "covariance" in out:
+            for row, covariance in enumerate(self.measured.covariances(reading, losses)):
+                covariance[hidden[row]] = covariance[:, hidden[row]] = np.nan
+                out["covariance"][row] = covariance
+        return out

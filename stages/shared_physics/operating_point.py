@@ -1,0 +1,161 @@
+"""Values that meet all of a plant's equations, found from its nominal ones or from any guess."""
+
+from collections.abc import Callable
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from meterwise.schemas.dataset import column
+from meterwise.schemas.errors import InputError, Problem
+from meterwise.schemas.models.plant import linear_terms
+from meterwise.stages.shared_physics.nonlinear_terms import NonlinearTerms, Steps
+
+_Floats = NDArray[np.float64]
+_MAX_STEPS, _LEAST_DAMPING = 200, 2.0**-20
+_SOLVED, _GOOD_ENOUGH = 2e-15, 1e-12
+_FREER = 1e3
+
+
+def typical_values(plant: xr.Dataset) -> _Floats:
+    """`nominal` or, failing that, a value within the limits that coincides with no other."""
+    nominal, low, high = (column(plant, name) for name in ("nominal", "minimum", "maximum"))
+    streams = column(plant, "is_stream")
+    stated = np.abs(nominal[streams & (np.abs(nominal) > 0)])
+    guess = np.where(streams, np.median(stated) if stated.size else 1.0, 1.0)
+    share = np.random.default_rng(0).uniform(0.25, 0.5, nominal.size)
+    guess = guess * (0.625 + share)
+    with np.errstate(invalid="ignore"):
+        inside = np.select(
+            [np.isfinite(high - low), np.isfinite(low)],
+            [low + share * (high - low), low + guess],
+            high - guess,
+        )
+    return np.where(
+        np.isnan(nominal), np.where((low < guess) & (guess < high), guess, inside), nominal
+    )
+
+
+def least_change(matrix: sparse.csc_array, size: _Floats) -> Callable[[_Floats], _Floats]:
+    """From imbalances to the least changes, relative to `size`, that would cause them."""
+    weighted = matrix @ sparse.diags_array(size**2)
+    normal = weighted @ matrix.T
+    # The ridge admits dependent balances, and repeating the step removes its effect.
+    ridge = sparse.diags_array(np.where(normal.diagonal() > 0, 1e-14 * normal.diagonal(), 1.0))
+    factor = splu((normal + ridge).tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0)
+    return lambda imbalance: np.asarray(weighted.T @ factor.solve(imbalance))
+
+
+class BalanceResiduals:
+    """The residuals of all the balances, and their Jacobian."""
+
+    def __init__(self, plant: xr.Dataset) -> None:
+        self._matrix, self._constant = linear_terms(plant)
+        self._curves = NonlinearTerms(Steps.of(plant))
+        self._derived = np.flatnonzero(column(plant, "is_derived"))
+        # Each formula is a balance, and they come last, in the order of their variables.
+        self._binding = plant.sizes["balance"] - self._derived.size
+        self._formulas = self._binding + np.arange(self._derived.size)
+        self._file = str(plant.attrs.get("source", ""))
+
+    def residuals(self, values: _Floats) -> _Floats:
+        """Rows by variables to rows by balances."""
+        residual = self._matrix @ values.T + self._constant[:, None]
+        residual[self._curves.balances] += self._curves(values)[0]
+        return np.asarray(residual.T)
+
+    def jacobian(self, point: _Floats) -> sparse.csc_array:
+        curves = self._curves
+        entries = (curves(point[None])[1][:, 0], (curves.row, curves.column))
+        return sparse.csc_array(self._matrix + sparse.csc_array(entries, self._matrix.shape))
+
+    def met(self, guess: _Floats, size: _Floats, loss: _Floats | float = 0.0) -> _Floats:
+        """Rows of values moved onto the equations, by small changes relative to `size`.
+
+        A size of 0 holds a value. `loss` is what each balance has to leave over. All rows first
+        share the Jacobian of the first, and any that is then left is done on its own. A formula
+        that is undefined gives NaN.
+        """
+        values, loss = guess.copy(), np.broadcast_to(loss, (len(guess), self._constant.size))
+        for row in self._newton(values, size, loss, np.arange(len(values)), len(values) == 1):
+            values[row] = guess[row]
+            if self._newton(values, size, loss, np.array([row]), True).size:
+                break
+        else:
+            for variable, balance in zip(self._derived, self._formulas, strict=True):
+                values[:, variable] = 0.0
+                found = -self.residuals(values)[:, balance]
+                values[:, variable] = np.where(np.isfinite(found), found, np.nan)
+            return values
+        fix = 'Look for contradictory equations, or give more variables a "nominal" value.'
+        raise InputError(
+            Problem("no values were found that meet all the equations", fix, self._file)
+        )
+
+    def _newton(
+        self, values: _Floats, size: _Floats, loss: _Floats, rows: NDArray[np.int64], afresh: bool
+    ) -> NDArray[np.int64]:
+        """Works in place, and returns the rows that are still off."""
+        own, constant, loss = (
+            np.s_[:, : self._binding],
+            self._constant[: self._binding],
+            loss[:, : self._binding],
+        )
+        if not self._binding:
+            return rows[:0]
+        solve, off = None, np.full(rows.size, np.inf)
+        for _ in range(_MAX_STEPS):
+            if solve is None or afresh:
+                jacobian = sparse.csc_array(self.jacobian(values[rows[0]])[: self._binding])
+                if not np.isfinite(jacobian.data).all():
+                    break
+                scale = abs(jacobian) @ np.abs(values[rows[0]]) + np.abs(constant)
+                scale += (
+                    abs(jacobian) @ np.minimum(size, np.abs(values[rows[0]]) + 1e-3 * size) + 1e-300
+                )
+                solve = least_change(jacobian, size)
+            residual = self.residuals(values[rows])[own] - loss[rows]
+            off = np.linalg.norm(residual / scale, axis=1)
+            if not (off > _SOLVED).any():
+                break
+            step, damping = solve(residual.T).T, np.ones(rows.size)
+            while True:
+                trial = values[rows] - damping[:, None] * step
+                with np.errstate(all="ignore"):
+                    better = (
+                        np.linalg.norm((self.residuals(trial)[own] - loss[rows]) / scale, axis=1)
+                        < off
+                    )
+                retry = ~better & (off > _GOOD_ENOUGH) & (damping > _LEAST_DAMPING)
+                if not (afresh and retry.any()):
+                    break
+                damping[retry] /= 2
+            if not (better & (off > _SOLVED)).any():
+                break
+            values[rows[better]] = trial[better]
+        return rows[~(off <= _GOOD_ENOUGH)]
+
+
+def freedom(plant: xr.Dataset, point: _Floats) -> _Floats:
+    """How far each value may move: by its own size, but no further than to its limits."""
+    room = np.minimum(point - column(plant, "minimum"), column(plant, "maximum") - point)
+    size = np.where(point != 0, np.abs(point), np.nanmean(np.abs(point)))
+    return np.where(column(plant, "is_derived"), 0.0, np.minimum(size, np.maximum(room, 0.0)))
+
+
+def operating_point(plant: xr.Dataset) -> _Floats:
+    """A steady state near the nominal values. Those that are not stated give way first."""
+    point, stated = typical_values(plant), ~np.isnan(column(plant, "nominal"))
+    closing, opening = column(plant, "stock_closing"), column(plant, "stock_opening")
+    equations, size = BalanceResiduals(plant), freedom(plant, point)
+    size[~stated] = _FREER * np.maximum(size[~stated], np.abs(point[~stated]))
+    point[opening] = point[closing]
+    size[column(plant, "tank_accumulation")] = 0.0
+    size[column(plant, "is_period")] = 0.0
+    point = equations.met(point[None], size)[0]
+    if closing.size:  # a steady stock is the same at both ends of the period
+        point[opening], size[opening], size[closing] = point[closing], 0.0, 0.0
+        point = equations.met(np.nan_to_num(point[None]), size)[0]
+    return np.asarray(point)
