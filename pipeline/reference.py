@@ -1,11 +1,15 @@
-"""The reference pages, from the schemas, the table of stages and the commands themselves.
+"""The reference pages, from the docstrings, the schemas and the commands themselves.
 
 Write them with `python -m meterwise.pipeline.reference docs/reference`.
 """
 
 import inspect
+import re
 import sys
-from collections.abc import Iterable, Iterator, Sequence
+import textwrap
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from importlib import import_module
+from itertools import groupby
 from pathlib import Path
 from typing import Literal, NamedTuple, get_args, get_origin
 
@@ -21,6 +25,7 @@ from meterwise.schemas.files.job import JobFile
 from meterwise.schemas.files.plant import PlantFile
 from meterwise.schemas.files.structure import StructureFile
 from meterwise.schemas.results.scenarios import SCENARIOS
+from meterwise.stages.options import parameter_help
 
 _WRITTEN = "`python -m meterwise.pipeline.reference docs/reference` writes this page.\n"
 _FLAGS = """\
@@ -35,11 +40,63 @@ is a result, so it gives 0.
 
 def pages() -> dict[str, str]:
     """The text of each file."""
-    parts = {"commands": _commands(), "files": _files(), "results": _results()}
+    parts = {"api": _api(), "commands": _commands(), "files": _files(), "results": _results()}
     return {
         f"{name}.md": "\n".join([f"# Reference: {name}\n", _WRITTEN, *own])
         for name, own in parts.items()
     }
+
+
+def public_names() -> dict[str, object]:
+    """All that the four packages offer, by its full name."""
+    packages = ("datasets", "stages", "pipeline", "schemas")
+    modules = [import_module(f"meterwise.{package}") for package in packages]
+    return {
+        f"{module.__name__}.{name}": getattr(module, name)
+        for module in modules
+        for name in module.__all__
+    }
+
+
+def _api() -> Iterator[str]:
+    yield "`help()` shows the same text, with the type and the range of each parameter.\n"
+    for package, names in groupby(public_names().items(), lambda pair: pair[0].rpartition(".")[0]):
+        offered = {name.rpartition(".")[2]: thing for name, thing in names}
+        yield f"## {package}\n\n{inspect.getdoc(import_module(package))}\n"
+        if constants := [f"`{name}`" for name, thing in offered.items() if not callable(thing)]:
+            yield (
+                f"The constants are {', '.join(constants)}. Each schema describes one of the "
+                "[datasets](results.md): its `validate(dataset)` returns the dataset or raises an "
+                "InputError, and its `model` is the pandera model.\n"
+            )
+        for name, thing in offered.items():
+            if callable(thing):
+                yield f"### {name}\n\n{_call(name, thing)}\n"
+                yield from _docstring(inspect.getdoc(thing) or "")
+
+
+def _call(name: str, function: Callable[..., object]) -> str:
+    """The signature without its annotations, as an indented block."""
+    signature = inspect.signature(function)
+    bare = [given.replace(annotation=given.empty) for given in signature.parameters.values()]
+    text = f"{name}{signature.replace(parameters=bare, return_annotation=signature.empty)}"
+    return textwrap.fill(text, 100, initial_indent=" " * 4, subsequent_indent=" " * 8)
+
+
+def _docstring(text: str) -> Iterator[str]:
+    """A numpydoc docstring as Markdown."""
+    opening, *sections = re.split(r"(?m)^(\w[\w ]*)\n-+\n", text)
+    yield opening.strip() + "\n"
+    for title, body in zip(sections[::2], sections[1::2], strict=True):
+        if title == "Parameters":
+            rows = ((f"`{name}`", meaning) for name, meaning in parameter_help(text).items())
+            yield _table(("parameter", "meaning"), rows)
+        elif title == "Examples":
+            yield f"```pycon\n{body.strip()}\n```\n"
+        else:
+            # An entry's first line is a type, and the indented lines say what it holds.
+            entries = re.sub(r"(?m)^(\S.*)\n(?= )", r"`\1`.", body)
+            yield f"**{title}** {' '.join(entries.split())}\n"
 
 
 class Parameter(NamedTuple):
@@ -71,8 +128,8 @@ def _parameter(given: inspect.Parameter) -> Parameter:
     else:
         flag = given.name.replace("_", "-")
         name = f"--{flag}, --no-{flag}" if kind is bool else f"--{flag}"
-    literals = [one for one in (kind, *get_args(kind)) if get_origin(one) is Literal]
-    choices = ", ".join(f"`{choice}`" for one in literals for choice in get_args(one))
+    literals = [member for member in (kind, *get_args(kind)) if get_origin(member) is Literal]
+    choices = ", ".join(f"`{choice}`" for literal in literals for choice in get_args(literal))
     meaning = info.help + f" One of {choices}." * bool(choices)
     default = _default(given.default, given.default is given.empty)
     return Parameter(name, default, meaning, info.rich_help_panel or "")
@@ -82,20 +139,27 @@ def _commands() -> Iterator[str]:
     yield _FLAGS
     shared: dict[str, dict[Parameter, None]] = {}
     for name, (text, parameters) in commands().items():
-        arguments = (one for one in parameters if not one.name.startswith("-"))
-        usage = " ".join(x.name if x.default == "required" else f"[{x.name}]" for x in arguments)
+        arguments = (parameter for parameter in parameters if not parameter.name.startswith("-"))
+        usage = " ".join(
+            argument.name if argument.default == "required" else f"[{argument.name}]"
+            for argument in arguments
+        )
         yield f"## {name}\n\n{text}\n\n    meterwise {name} {usage}\n"
-        yield _parameters(one for one in parameters if not one.panel)
-        for one in parameters:
-            shared.setdefault(one.panel, {})[one] = None
-        panels = dict.fromkeys(one.panel.lower() for one in parameters if one.panel)
+        yield _parameters(parameter for parameter in parameters if not parameter.panel)
+        for parameter in parameters:
+            shared.setdefault(parameter.panel, {})[parameter] = None
+        panels = dict.fromkeys(
+            parameter.panel.lower() for parameter in parameters if parameter.panel
+        )
         if links := [f"[{panel}](#{panel.replace(' ', '-')})" for panel in panels]:
             yield f"It also takes options for {' and '.join(links)}.\n"
     yield from (f"## {panel}\n\n{_parameters(own)}" for panel, own in shared.items() if panel)
 
 
 def _parameters(parameters: Iterable[Parameter]) -> str:
-    rows = ((f"`{one.name}`", one.default, one.meaning) for one in parameters)
+    rows = (
+        (f"`{parameter.name}`", parameter.default, parameter.meaning) for parameter in parameters
+    )
     return _table(("name", "default", "meaning"), rows)
 
 

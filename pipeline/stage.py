@@ -67,28 +67,34 @@ class Stage:
         return iter((self.code.report or plain_blocks)(result, context))
 
 
-def stage(
-    *,
-    models: tuple[ModelKind, ...] = ("plant",),
-    spreads: bool = False,
-    trial: Mapping[str, Any] | None = None,
-) -> Callable[[Callable[[], StageCode]], Stage]:
-    """Make a stage from a function that imports its code, and is named `_NAME` after it.
+class StageTable(dict[str, Stage]):
+    """The stages by name, in the order in which a job runs them."""
 
-    Parameters
-    ----------
-    models
-        The kinds of dataset that the stage takes first.
-    spreads
-        Whether it makes dask tasks of its own. If not, it runs as one task.
-    trial
-        Options with which it is quick enough for `meterwise check` to run it, and so to find what
-        is wrong with its other options.
-    """
+    def add(
+        self,
+        *,
+        models: tuple[ModelKind, ...] = ("plant",),
+        spreads: bool = False,
+        trial: Mapping[str, Any] | None = None,
+    ) -> Callable[[Callable[[], StageCode]], Stage]:
+        """Register the stage NAME, from a function `_NAME` that imports its code.
 
-    def described(load: Callable[[], StageCode]) -> Stage:
-        name = load.__name__.removeprefix("_")
-        module = imported_names(load.__code__.co_filename)[name]
-        return Stage(name, *read_definition(module, name), models, spreads, trial, load)
+        Parameters
+        ----------
+        models
+            The kinds of dataset that the stage takes first.
+        spreads
+            Whether it makes dask tasks of its own. If not, it runs as one task.
+        trial
+            Options with which it is quick enough for `meterwise check` to run it, and so to find
+            what is wrong with its other options.
+        """
 
-    return described
+        def register(load: Callable[[], StageCode]) -> Stage:
+            name = load.__name__.removeprefix("_")
+            # The entry's own import says where the function is, so no path can go stale.
+            module = imported_names(load.__code__.co_filename)[name]
+            self[name] = Stage(name, *read_definition(module, name), models, spreads, trial, load)
+            return self[name]
+
+        return register

@@ -3,10 +3,12 @@
 Each entry imports its code only when the stage is used, so that listing the commands stays quick.
 """
 
-from meterwise.pipeline.stage import Stage, StageCode, stage
+from meterwise.pipeline.stage import StageCode, StageTable
+
+STAGES = StageTable()
 
 
-@stage()
+@STAGES.add()
 def _classify() -> StageCode:
     from meterwise.pipeline.findings.classify import classify_findings
     from meterwise.pipeline.report.campaign import classify_blocks
@@ -17,7 +19,7 @@ def _classify() -> StageCode:
     return StageCode(classify, CLASSIFY, equation_problems, classify_findings, classify_blocks)
 
 
-@stage(spreads=True)
+@STAGES.add(spreads=True)
 def _reconcile() -> StageCode:
     from meterwise.pipeline.findings.reconcile import reconcile_findings
     from meterwise.pipeline.report.campaign import reconcile_blocks
@@ -27,7 +29,7 @@ def _reconcile() -> StageCode:
     return StageCode(reconcile, RECONCILE, plant_problems, reconcile_findings, reconcile_blocks)
 
 
-@stage(spreads=True)
+@STAGES.add(spreads=True)
 def _isolate() -> StageCode:
     from meterwise.pipeline.findings.isolate import isolate_findings
     from meterwise.pipeline.report.campaign import isolate_blocks
@@ -38,7 +40,7 @@ def _isolate() -> StageCode:
     return StageCode(isolate, ISOLATE, plant_problems, isolate_findings, isolate_blocks)
 
 
-@stage(spreads=True)
+@STAGES.add(spreads=True)
 def _intervals() -> StageCode:
     from meterwise.pipeline.findings.intervals import intervals_findings
     from meterwise.pipeline.report.campaign import intervals_blocks
@@ -48,7 +50,7 @@ def _intervals() -> StageCode:
     return StageCode(intervals, INTERVALS, plant_problems, intervals_findings, intervals_blocks)
 
 
-@stage(trial={})
+@STAGES.add(trial={})
 def _precision() -> StageCode:
     from meterwise.pipeline.findings.instrumentation import precision_findings
     from meterwise.pipeline.report.instrumentation import precision_blocks
@@ -58,7 +60,7 @@ def _precision() -> StageCode:
     return StageCode(precision, PRECISION, plant_problems, precision_findings, precision_blocks)
 
 
-@stage()
+@STAGES.add()
 def _reliability() -> StageCode:
     from meterwise.pipeline.findings.instrumentation import reliability_findings
     from meterwise.pipeline.report.instrumentation import reliability_blocks
@@ -70,7 +72,7 @@ def _reliability() -> StageCode:
     )
 
 
-@stage(models=("plant", "structure"), spreads=True, trial={"designs": 0})
+@STAGES.add(models=("plant", "structure"), spreads=True, trial={"designs": 0})
 def _placement() -> StageCode:
     from meterwise.pipeline.findings.instrumentation import placement_findings
     from meterwise.pipeline.report.instrumentation import placement_blocks
@@ -81,7 +83,7 @@ def _placement() -> StageCode:
     return StageCode(placement, PLACEMENT, equation_problems, placement_findings, placement_blocks)
 
 
-@stage(models=("structure", "records"), trial={})
+@STAGES.add(models=("structure", "records"), trial={})
 def _modes() -> StageCode:
     from meterwise.pipeline.findings.vibration import modes_findings
     from meterwise.pipeline.report.vibration import modes_blocks
@@ -91,7 +93,7 @@ def _modes() -> StageCode:
     return StageCode(modes, MODES, findings=modes_findings, report=modes_blocks)
 
 
-@stage(models=("structure", "records"), trial={})
+@STAGES.add(models=("structure", "records"), trial={})
 def _monitor() -> StageCode:
     from meterwise.pipeline.findings.vibration import monitor_findings
     from meterwise.pipeline.report.vibration import monitor_blocks
@@ -99,7 +101,3 @@ def _monitor() -> StageCode:
     from meterwise.stages.vibration.monitor import monitor
 
     return StageCode(monitor, MONITOR, findings=monitor_findings, report=monitor_blocks)
-
-
-STAGES = {entry.name: entry for entry in globals().copy().values() if isinstance(entry, Stage)}
-"""All the entries above. A job runs its stages in this order."""

@@ -138,7 +138,7 @@ def parameter_help(docstring: str) -> dict[str, str]:
     """The text of each entry in the Parameters section of a numpydoc docstring."""
     section = re.search(r"(?ms)^Parameters\n-+\n(.*?)(?=^\w[\w ]*\n-+$|\Z)", docstring)
     entries = re.findall(
-        r"(?m)^(\w[\w, ]*?)(?: :.*)?\n((?: +.*\n?|\n)+)", section[1] if section else ""
+        r"(?m)^\**(\w[\w, ]*?)(?: :.*)?\n((?: +.*\n?|\n)+)", section[1] if section else ""
     )
     return {name: " ".join(text.split()) for names, text in entries for name in names.split(", ")}
 

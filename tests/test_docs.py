@@ -14,7 +14,12 @@ from support.plants import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"(?s)```(\w+)\n(.*?)```")
-RUNNABLE = [page for page in PAGES if re.search("```(sh|python)", page.read_text("utf-8"))]
+RUNNABLE = [
+    page
+    for page in PAGES
+    # The contributing page changes the package, so it has a test of its own.
+    if re.search("```(sh|python)", page.read_text("utf-8")) and page.stem != "contributing"
+]
 
 
 @pytest.mark.parametrize("page", RUNNABLE, ids=lambda page: page.stem)
@@ -37,7 +42,7 @@ def test_the_examples_run(page, meterwise, write, capsys):
 
 def anchors(page):
     headings = re.findall(r"(?m)^#+ (.*)", BLOCK.sub("", page.read_text("utf-8")))
-    return {re.sub(r"[^\w\- ]", "", one.lower()).replace(" ", "-") for one in headings}
+    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
 def test_the_links_lead_somewhere():

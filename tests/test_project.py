@@ -3,7 +3,10 @@
 import doctest
 import inspect
 import re
+import subprocess
+import sys
 import tomllib
+from collections import Counter
 from importlib import import_module
 
 import pytest
@@ -12,6 +15,7 @@ from meterwise.datasets import open_campaign
 from meterwise.pipeline import reference
 from meterwise.pipeline.stage_table import STAGES
 from meterwise.schemas.files.job import CampaignEntry
+from meterwise.stages.options import parameter_help
 from support.plants import ROOT
 
 SOURCES = [
@@ -23,7 +27,11 @@ SOURCES = [
 
 def keywords(function):
     parameters = inspect.signature(function).parameters.values()
-    return {one.name: one.default for one in parameters if one.kind == one.KEYWORD_ONLY}
+    return {
+        parameter.name: parameter.default
+        for parameter in parameters
+        if parameter.kind == parameter.KEYWORD_ONLY
+    }
 
 
 def test_the_wheel_lists_every_package():
@@ -33,7 +41,9 @@ def test_the_wheel_lists_every_package():
 
 @pytest.mark.parametrize("stage", STAGES.values(), ids=STAGES)
 def test_a_stage_offers_the_options_of_its_function(stage):
-    assert {one.name: one.default for one in stage.options} == keywords(stage.code.function)
+    assert {option.name: option.default for option in stage.options} == keywords(
+        stage.code.function
+    )
 
 
 def test_jobs_and_commands_offer_every_way_to_read_a_campaign(meterwise):
@@ -47,9 +57,45 @@ def test_the_reference_pages_are_current():
         assert (ROOT / "docs/reference" / name).read_text("utf-8") == text
 
 
-def test_docstring_examples_run():
-    shown = [path for path in SOURCES if ">>>" in (ROOT / path).read_text("utf-8")]
-    modules = [".".join(["meterwise", *path.with_suffix("").parts]) for path in shown]
-    results = [doctest.testmod(import_module(name)) for name in modules]
-    assert sum(result.attempted for result in results) > 0
-    assert sum(result.failed for result in results) == 0
+PUBLIC = {name: thing for name, thing in reference.public_names().items() if callable(thing)}
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_help_explains_every_parameter_and_shows_an_example(name):
+    text = inspect.getdoc(PUBLIC[name])
+    explained = parameter_help(text)
+    assert set(explained) == set(inspect.signature(PUBLIC[name]).parameters)
+    assert all(len(meaning.split()) >= 2 for meaning in explained.values())
+    assert inspect.isclass(PUBLIC[name]) or "\nReturns\n---" in text
+    assert doctest.DocTestParser().get_examples(text.partition("\nExamples\n---")[2])
+
+
+@pytest.mark.parametrize(
+    "path", [path for path in SOURCES if ">>>" in (ROOT / path).read_text("utf-8")], ids=str
+)
+def test_docstring_examples_run(path, tmp_path, monkeypatch):
+    module = import_module(".".join(["meterwise", *path.with_suffix("").parts]))
+    runner = doctest.DocTestRunner()
+    for number, example in enumerate(doctest.DocTestFinder().find(module)):
+        (folder := tmp_path / str(number)).mkdir()
+        monkeypatch.chdir(folder)
+        runner.run(example)
+    assert runner.tries > 0
+    assert runner.failures == 0
+
+
+def test_no_two_classes_share_a_name():
+    text = "\n".join((ROOT / path).read_text("utf-8") for path in SOURCES)
+    counts = Counter(re.findall(r"(?m)^class _?(\w+)", text))
+    assert [name for name, count in counts.items() if count > 1] == []
+
+
+def test_no_module_hides_a_public_name():
+    modules = {".".join(["meterwise", *path.with_suffix("").parts[:2]]) for path in SOURCES}
+    assert modules.isdisjoint(reference.public_names())
+
+
+def test_listing_the_commands_loads_no_numerical_library():
+    script = "import sys, meterwise.pipeline.cli; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
+    assert {"numpy", "pandas", "pydantic", "xarray"}.isdisjoint(loaded)

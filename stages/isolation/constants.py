@@ -16,8 +16,8 @@ MIN_ROWS = 32
 LEARNING_ROUNDS = 2
 """Faults spoil what is learnt, so after a first look it is learnt again, at most so often."""
 
-FEW = 0.1
-"""The learning has settled once under this share of the finds change between two searches."""
+FEW = 0.005
+"""The learning has settled once a search changes its verdict on under this share of all tests."""
 
 NOISE_LAGS = (7, 31)
 """A meter's noise is measured from changes over so many rows: at the first look, and later.

@@ -27,6 +27,7 @@ def with_episodes(occurrences: pd.DataFrame, rows: int, pool: bool) -> pd.DataFr
             (table["fault"] < 0) & (table["stop"] == table["start"] + 1)
         )
         is_brief &= table["kind"] != "jump"
+        # All the spikes of one target are one habit, and so one episode.
         for places in table[is_brief].groupby(["target", "group"]).groups.values():
             label[places] = places[0]
         for target, own in table[~is_brief & (table["kind"] != "jump")].groupby("target"):
@@ -60,6 +61,7 @@ def _labels(runs: pd.DataFrame, rows: int) -> list[int]:
 
 
 def _is_same_fault(before: Any, after: Any, rows: int) -> bool:
+    """Whether two runs of one target, in order of time, have one cause."""
     if "standing offset" in (before.kind, after.kind) or before.stop - before.start == rows:
         return False
     shorter = min(before.stop - before.start, after.stop - after.start)
@@ -88,6 +90,7 @@ def _is_same_fault(before: Any, after: Any, rows: int) -> bool:
 
 
 def _alike(size: float, other: float, noise: float) -> bool:
+    """Whether two errors have one sign and about one size, given the sd of their difference."""
     small, large = sorted((abs(size), abs(other)))
     return bool(np.sign(size) == np.sign(other) and large <= FAR * small + CLIP * noise)
 
@@ -121,6 +124,7 @@ def episodes_of(table: pd.DataFrame, rows: int, pool: bool) -> pd.DataFrame:
     )
     span, ends = episodes["stop"] - episodes["start"], episodes[["first_error", "last_error"]]
     is_whole = episodes["covered"] >= (1 - THROUGHOUT) * span
+    # A long campaign is searched by sections, each of which sees a slow drift as a step.
     grows = is_whole & (ends.abs().max(axis=1) > FAR**2 * ends.abs().min(axis=1))
     grows &= (
         (by_label["kind"].transform(lambda kinds: kinds != "spike").groupby(label).all())
@@ -139,6 +143,7 @@ def episodes_of(table: pd.DataFrame, rows: int, pool: bool) -> pd.DataFrame:
         & (rows > SPIKE_ROWS)
         & (margin <= THROUGHOUT * rows)
         & (2 * episodes["covered"] > rows),
+        # Rounding keeps the order of episodes that are equal but for their last digits.
         weight=[-float(f"{importance:.9g}") for importance in weight],
     )
     # A meter that is always off by the same amount or ratio is a good meter once it is corrected.
@@ -159,6 +164,7 @@ def episode_table(
     totalled = [_totalled(unit, time.dtype.kind == "M") for unit in units]
     ends = np.sort(time[np.column_stack([episodes["start"], episodes["stop"] - 1])], axis=1)
     significance = np.sqrt(episodes["evidence"].to_numpy())
+    # The penalty is the test that has the chance alpha, so the p-value is scaled from there.
     chance = log_ndtr(-significance) - log_ndtr(-np.sqrt(episodes["penalty"].to_numpy()))
 
     kind, minutes = episodes["kind"], row_seconds(time) / 60
@@ -184,7 +190,8 @@ def episode_table(
         "mean_error": episodes["error"].to_numpy(),
         "error_unit": units[target],
         "accumulated": [
-            x * totalled[at][1] for x, at in zip(episodes["accumulated"], target, strict=True)
+            amount * totalled[at][1]
+            for amount, at in zip(episodes["accumulated"], target, strict=True)
         ],
         "accumulated_unit": [totalled[at][0] for at in target],
         "significance": significance,
@@ -228,7 +235,7 @@ def _leak_units(model: Hypotheses) -> list[str]:
     plant = model.plant
     plain = np.abs(column(plant, "term_lower")) == 1
     balance, variable = (
-        column(plant, f"term_{x}")[plain].tolist() for x in ("balance", "variable")
+        column(plant, f"term_{name}")[plain].tolist() for name in ("balance", "variable")
     )
     units, stream = texts(plant["unit"]), dict(zip(balance, variable, strict=True))
     return [units[stream[node]] for node in model.leak_balances.tolist()]

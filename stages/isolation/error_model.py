@@ -45,7 +45,9 @@ class Calibration(NamedTuple):
 
 @dataclass(frozen=True)
 class ErrorModel:
-    """`sd_factor` is each sensor's noise over its stated sd. `noise` is that of the tests.
+    """All that is known of the errors of a sound plant.
+
+    `sd_factor` is each sensor's noise over its stated sd. `noise` is that of the tests.
 
     Unless the rows are `pooled`, each stands alone, and its errors are as stated.
     """

@@ -33,11 +33,13 @@ class LastingFault:
 
 
 class Evidence:
-    """All tables are rows by hypotheses.
+    """The measurement tests of a section, kept current as faults are found.
+
+    All tables are rows by hypotheses.
 
     `value` and `sd` are what was solved. `z` holds every test, also of what is `aside`. `open_z`
-    holds only those that could show a new lasting fault: it is NaN for what is aside and for a
-    lone outlier, which is left to the search for spikes.
+    holds only those that could show a new lasting fault: it is NaN for what is aside and for a lone
+    outlier, which is left to the search for spikes.
     """
 
     def __init__(self, errors: ErrorModel, reading: Floats, follows: Flags) -> None:

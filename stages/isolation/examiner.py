@@ -32,7 +32,10 @@ from meterwise.stages.reconciliation.hold_up import HoldUp, following_rows
 
 
 class Report(NamedTuple):
-    """On some rows: their faults, in how many each hypothesis is tested, and if all settled."""
+    """What the search found in some rows.
+
+    `tested` counts the rows in which each hypothesis has a test.
+    """
 
     occurrences: pd.DataFrame
     tested: Integers
@@ -111,7 +114,10 @@ def _sample_rows(sections: list[Section]) -> Integers:
 def _learn_and_search(
     sample: Evidence, stated: HoldUp, thresholds: Thresholds, standing: Thresholds
 ) -> bool:
-    """Each search starts afresh, so that nothing stays which only a poorer error model gave."""
+    """Learn the error model and search for faults in turn, and say whether that came to rest.
+
+    Each search starts afresh, so that nothing stays which only a poorer error model gave.
+    """
     first_lag, lag = constants.NOISE_LAGS
     # A reading that hardly ever moves has no noise to learn. Its test shows the flow's own moves.
     windows, count = longest_repeats(sample.reading)
@@ -136,12 +142,13 @@ def _learn_and_search(
         _start_afresh(sample)
         is_settled = FaultSearch(sample, thresholds, standing).run()
         # In a large plant a few weak finds always come and go, and change nothing that is learnt.
-        if len(_found(sample) ^ before) <= constants.FEW * len(before):
+        if len(_found(sample) ^ before) <= constants.FEW * sample.model.count:
             break
     return is_settled
 
 
 def _start_afresh(sample: Evidence) -> None:
+    """Forget the faults and the calibration errors, and keep the rest of what was learnt."""
     sample.faults = []
     sample.errors = replace(sample.errors, calibration=Calibration.none(sample.model))
     sample.refresh()
@@ -150,9 +157,12 @@ def _start_afresh(sample: Evidence) -> None:
 
 def _found(sample: Evidence) -> set[tuple[int, str]]:
     """What of the faults matters to the learning: their targets, and how each is taken out."""
-    found = {(x.target, "dropped" if x.error is None else "subtracted") for x in sample.faults}
+    found = {
+        (fault.target, "dropped" if fault.error is None else "subtracted")
+        for fault in sample.faults
+    }
     return found | {
-        (int(x), "standing") for x in np.flatnonzero(sample.errors.calibration.standing)
+        (int(target), "standing") for target in np.flatnonzero(sample.errors.calibration.standing)
     }
 
 
@@ -235,6 +245,7 @@ class _Examiner:
 def _require_no_contradiction(
     evidence: Evidence, time: NDArray[Any], attrs: Mapping[str, Any]
 ) -> None:
+    """Refuse exact readings that cannot all be true."""
     broken: Flags = evidence.contradictory
     if broken.any():
         row = int(broken.argmax())

@@ -20,7 +20,9 @@ from meterwise.stages.reconciliation.measured import Losses, MeasuredPlant, Solv
 
 
 class Tests(NamedTuple):
-    """`z` tests each hypothesis given the others that are set aside, so it also tests those.
+    """The measurement tests of some rows, and their estimates.
+
+    `z` tests each hypothesis given the others that are set aside, so it also tests those.
 
     The fault's size is `z * size_sd`: in the reading's unit and positive for a high reading, or in
     the node's unit and positive for a loss. The rest is as in a Solution, by variable.

@@ -31,6 +31,7 @@ FORMLESS = ("step", "drift", "noise", "gain")
 """An irregular fault of these kinds says no more than that the meter was off."""
 
 _Form = Callable[[TestedRows, Flags], Shape | None]
+# These multiply SHAPE_PENALTY. A sign or a scale has no size to fit, so it is favoured.
 _PENALTIES = {"step": 0, "noise": 0, "drift": 1, "gain": 1, "clock": 1, "sign": -1, "scale": -1}
 
 
@@ -154,6 +155,7 @@ class FaultFit:
     def _scored(
         self, shape: Shape, base: float, inside: Flags, runs: Integers
     ) -> LastingFault | None:
+        """The fault of this shape and these rows with its score, if it earns its penalty."""
         series, kind = self.series.rebased(base), shape.kind
         if np.isfinite(self.standing_penalty) and _is_only_standing(series, shape, inside):
             return None
@@ -168,6 +170,7 @@ class FaultFit:
             return None
 
         rows = self._rows(runs)
+        # Only a mild and regular error can be subtracted. Any other reading is dropped.
         is_mild = kind in ("step", "drift") or (kind == "gain" and 1 / FAR < shape.size < FAR)
         error = None
         if is_mild and scatter == 1 and rows.size > SPIKE_ROWS and not self._is_gauge:
@@ -194,6 +197,8 @@ class FaultFit:
         drop = np.maximum(np.bincount(run, self._surprise(z) - 1), 0.0) + inflation * odds
         frozen = (drop > inflation * penalty) & (count >= FROZEN_ROWS)
 
+        # A saturated meter stays at its highest or lowest value while the others say that the flow
+        # goes beyond it.
         for way in (1, -1):
             reach = way * series.raw
             at_end = reach >= reach.max() - FAR * recording.resolution[self.target]
@@ -205,6 +210,7 @@ class FaultFit:
             yield self._dropped("frozen", frozen[run], odds[frozen].sum(), frozen.sum())
 
     def _dropped(self, kind: str, inside: Flags, odds: float, penalties: int) -> LastingFault:
+        """A fault whose readings are left out. `odds` is the evidence of their repeats."""
         series, base = self.series, self._base(~inside)
         inflation, penalty = self._price(inside.sum() / penalties, True)
         left = np.where(inside, 1.0, self._surprise(series.rebased(base).z)).sum()
@@ -282,6 +288,7 @@ class FaultFit:
         return noise.inflation(length, self.witness) / noise.inflation(1, self.witness)
 
     def _surprise(self, z: Floats) -> Floats:
+        """The chi-square of each row, or less where the target's noise has heavy tails."""
         return surprise(z, self.evidence.errors.noise.knee[self.target])
 
     @property

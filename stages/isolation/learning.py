@@ -110,6 +110,7 @@ def calibrate(evidence: Evidence, standing: Flags | None = None) -> None:
 
 
 def _reconciled(evidence: Evidence, row: MeanRow, standing: Flags) -> Calibration:
+    """The calibration errors that the mean row shows, with the `standing` offsets free."""
     model = evidence.model
     free = known = model.with_copies(standing)[None]
     # What is far beyond a calibration error is not spread over the other meters. It stays in the
@@ -149,7 +150,10 @@ def _peaks(model: Hypotheses, excess: Floats) -> Flags:
 
 
 def mean_row(evidence: Evidence) -> MeanRow:
-    """The flows change from row to row, so it is the residuals that are averaged."""
+    """The mean of all rows, for the fit of the lasting errors.
+
+    The flows change from row to row, so it is the residuals that are averaged.
+    """
     model, errors, sensors = evidence.model, evidence.errors, slice(evidence.model.sensors)
     residual = evidence.value[:, sensors] - model.readings(evidence.estimate)
     residual[evidence.aside[:, sensors] | evidence.lone[:, sensors]] = np.nan
@@ -214,6 +218,7 @@ def _lasting_sd(
 
 
 def _hold_up(evidence: Evidence, stated: HoldUp) -> HoldUp:
+    """The stated hold-up, and that which the other nodes show in their imbalances."""
     model, sensors = evidence.model, slice(evidence.model.sensors)
     plant, nodes = model.plant, model.leak_balances
     unknown = np.isnan(column(plant, "balance_lag")[nodes])

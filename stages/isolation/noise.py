@@ -24,7 +24,7 @@ _LARGEST_Z = 1e6  # one absurd test would wipe out the digits of a running sum
 
 
 class Noise(NamedTuple):
-    """By hypothesis.
+    """The noise of each hypothesis's test.
 
     `variance` is that of a sum of L tests over L, for L = 1, 2, 4 and so on. `knee` is the size of
     test that is as rare as 3 sd of normal noise, or infinite if the tails are not heavy. `wander`
@@ -119,12 +119,15 @@ def _sum_variance(z: Floats) -> Floats:
         ) ** 2
         return np.asarray(rows * (1 - share + share * slow))
 
+    # This is the variance of a second difference of three adjoining sums, from those of sums of
+    # one, two and three lengths.
     expected = 15 * of_sum(scales) - 6 * of_sum(2 * scales) + of_sum(3 * scales)
     total = freedom.sum(axis=1, keepdims=True)
     level = (freedom * seen) @ (1 / expected) / total
     deviance = total * np.log(level) + freedom @ np.log(expected)
     likelihood = np.exp((deviance.min(axis=1, keepdims=True) - deviance) / 2)
     first_prior = prior = np.where(share > 0, 0.5 / (share.size - 1), 0.5)
+    # Expectation maximisation learns the prior from all the tests together.
     for _ in range(10):
         posterior = likelihood * prior
         posterior /= posterior.sum(axis=1, keepdims=True)

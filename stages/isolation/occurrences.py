@@ -111,6 +111,7 @@ class Recorder:
         return _table(columns | _columns(verdicts))
 
     def _runs(self, number: int, fault: LastingFault) -> Iterator[dict[str, Any]]:
+        """A record for each unbroken run of a lasting fault."""
         evidence, target = self._evidence, fault.target
         error = evidence.error(target, evidence.on(target))
         size_sd, length = evidence.size_sd[:, target], fault.rows.size
@@ -157,6 +158,7 @@ class Recorder:
             }
 
     def _verdict(self, fault: LastingFault) -> Verdict:
+        """What else would explain a lasting fault as well."""
         evidence, target = self._evidence, np.array([fault.target])
         if fault.kind == "swap":
             return Verdict((fault.target,), 1.0, -1, "", ())
@@ -176,6 +178,7 @@ class Recorder:
         )[0]
 
     def _spikes(self, rows: Integers, targets: Integers, all_aside: Flags) -> pd.DataFrame:
+        """The records of some spikes, each given by its row and its target."""
         evidence, model = self._evidence, self._model
         own, runs = (np.arange(rows.size), targets), np.column_stack([rows, rows + 1])
         value, sd, aside = evidence.value[rows], evidence.sd[rows], all_aside[rows]

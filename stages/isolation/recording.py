@@ -21,12 +21,14 @@ _LARGEST = 1e30  # the kernel squares readings and weights, and a double ends ne
 
 
 class Recording(NamedTuple):
-    """By sensor, in the reading's unit.
+    """How the historian has recorded each tag.
+
+    All is by sensor, in the reading's unit.
 
     A reading of zero may stand for any flow below `cut_off`. `resolution` is the least change that
     a rounded or compressed tag records, and 0 for any other. `repeats` is the chance that a new
-    value is repeated, and `roughness` the usual change from one row to the next. `usual` is
-    the size of a reading while the plant runs, and `usual_sd` its stated sd.
+    value is repeated, and `roughness` the usual change from one row to the next. `usual` is the
+    size of a reading while the plant runs, and `usual_sd` its stated sd.
     """
 
     largest: Floats
@@ -52,6 +54,7 @@ class Recording(NamedTuple):
         smallest = np.nan_to_num(robust.quantile(np.abs(running), 0.0))
         cut_off = np.minimum(smallest, COARSEST * usual) * (reading == 0).any(axis=0)
 
+        # A historian that holds, rounds or interpolates leaves readings that lie exactly in line.
         bend = np.abs(np.diff(running, 2, axis=0))
         # Straight spells are counted, and not their rows, so that one frozen spell is no deadband.
         begins = (bend[:-1] > IN_LINE * sd) & (bend[1:] <= IN_LINE * sd)

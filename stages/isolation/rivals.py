@@ -18,7 +18,7 @@ _MOST_COMPARED, _MOST_NEW_METERS = 16, 4
 
 
 class Rivalry(NamedTuple):
-    """By hypothesis, for one lasting fault.
+    """How well each hypothesis would explain one lasting fault.
 
     `drop` is what each would take off the chi-square in the target's place, `correlation` is that
     of its test with the target's, and `ratio` is its error over the target's.
@@ -30,7 +30,9 @@ class Rivalry(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    """`group` holds the target and its equals, and `confidence` is the chance that it is in there.
+    """Who is to blame for a fault, and how surely.
+
+    `group` holds the target and its equals, and `confidence` is the chance that it is in there.
 
     `runner_up` is the best hypothesis outside the group, or -1. `tie_break` names the clue that
     emptied the group of all but the target. `separating` lists variables for new meters.
@@ -63,6 +65,7 @@ def rivalry(evidence: Evidence, fault: LastingFault) -> Rivalry:
 def _drops(
     evidence: Evidence, fault: LastingFault, related: Integers, correlation: Floats, is_found: bool
 ) -> Floats:
+    """What the fault's form would take off the chi-square of each related test."""
     cells, is_target = np.ix_(fault.rows, related), related == fault.target
     z, size_sd = evidence.z[cells], evidence.size_sd[cells]
     own = z[:, is_target]

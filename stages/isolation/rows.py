@@ -38,7 +38,10 @@ DTYPES: dict[str, type] = {
 
 
 class FaultSpans(NamedTuple):
-    """Rows of (hypothesis, start, stop): what is set aside, and what would do as well.
+    """The rows that each fault covers.
+
+    Each span is (hypothesis, start, stop). `aside` has those that are set aside, and `rivals` those
+    that would explain the readings as well.
 
     `gain` is the ratio by which each sensor is off throughout, and mostly 1.
     """
@@ -66,7 +69,7 @@ class BlockEstimator:
 
     errors: ErrorModel
     stated: HoldUp
-    marks: FaultSpans
+    spans: FaultSpans
     coords: Mapping[str, NDArray[Any]]
     dtypes: Mapping[str, type]
 
@@ -78,7 +81,7 @@ class BlockEstimator:
         reading, follows = self.errors.recording.clipped(given), following_rows(time)
         trouble = self._test_as_read(out, reading, follows)
 
-        aside, suspect = (self._mask(table, first, count) for table in self.marks[:2])
+        aside, suspect = (self._mask(table, first, count) for table in self.spans[:2])
         present = ~np.isnan(reading)
         aside[:, :sensors] &= present
         suspect[:, :sensors] &= present
@@ -88,9 +91,9 @@ class BlockEstimator:
         aside = model.with_echoes(aside)
         # With nothing learnt, only the rows that hold a fault differ from those as read.
         refines = model.has_limits or model.plant.sizes["curve"]
-        is_plain = self.errors.is_as_stated and (self.marks.gain == 1).all() and not refines
+        is_plain = self.errors.is_as_stated and (self.spans.gain == 1).all() and not refines
         rows = np.flatnonzero(aside.any(axis=1)) if is_plain else np.arange(count)
-        aside, reading = aside[rows], reading[rows] / self.marks.gain
+        aside, reading = aside[rows], reading[rows] / self.spans.gain
         value, sd = self.errors.corrected(reading, follows[rows], aside, testing=False)
         value[:, sensors:] += self.errors.calibration.fixed[sensors:]  # a standing leak is aside
         dof = self._estimate(out, rows, value, sd, aside, trouble)
@@ -192,6 +195,7 @@ class BlockEstimator:
             out["sd"][run] = np.sqrt(out["sd"][run] ** 2 + (growth * calibration.estimate_sd) ** 2)
 
     def _mask(self, table: Integers, first: int, count: int) -> Flags:
+        """Some spans as rows by hypotheses, for the block that starts at the row `first`."""
         runs = np.clip(table[:, 1:] - first, 0, count)
         mask = np.zeros((count, self.errors.model.count), np.bool_)
         mask[rows_of(runs), np.repeat(table[:, 0], np.diff(runs)[:, 0])] = True

@@ -39,7 +39,10 @@ OWN_KINDS = (*STUCK_KINDS, "sign", "scale", "gain", "clock")
 
 
 class Seed(NamedTuple):
-    """`drop` is roughly what a fault in one of the `windows` would take off the chi-square."""
+    """Where the search starts on one hypothesis.
+
+    `drop` is roughly what a fault in one of the `windows` would take off the chi-square.
+    """
 
     target: int
     drop: float
@@ -48,7 +51,10 @@ class Seed(NamedTuple):
 
 
 class Change(NamedTuple):
-    """What a round has done so far: in these rows, it moves each test by `reach` sd."""
+    """A fault that a round has added or removed, and how far that moves the other tests.
+
+    In the rows from `first` to `last`, it moves each test by `reach` sd.
+    """
 
     first: int
     last: int
@@ -87,12 +93,13 @@ class FaultSearch:
             if not (changes := self._add()):
                 return True
             self._settle()
-            stale = [x for x in evidence.faults if _is_reached(x, changes)]
+            stale = [fault for fault in evidence.faults if _is_reached(fault, changes)]
             while stale:
                 stale = self._refit(stale)
         return False
 
     def _settle(self) -> None:
+        """Solve again with the new faults, and drop any standing offset that they explain."""
         evidence = self._evidence
         evidence.refresh()
         if self._calibrates:
@@ -105,6 +112,7 @@ class FaultSearch:
         self._usual_sd = usual_size_sd(evidence)
 
     def _standing_z(self) -> Floats:
+        """The test of each hypothesis's lasting error against what calibration allows."""
         calibration, model = self._evidence.errors.calibration, self._evidence.model
         with np.errstate(divide="ignore", invalid="ignore"):
             z = np.nan_to_num(calibration.size / calibration.size_sd, posinf=0, neginf=0)
@@ -204,10 +212,13 @@ class FaultSearch:
     def _new_fault(
         self, target: int, starts: Sequence[Integers], without: Sequence[LastingFault] = ()
     ) -> LastingFault | None:
-        """First beside the target's other faults, whose sizes this one may have spoilt."""
+        """Fit a fault to a target, from any of some sets of rows.
+
+        It is first sought beside the target's other faults, whose sizes it may have spoilt.
+        """
         fit = self._fit(target, target, without)
-        taken = [x.rows for x in self._evidence.on(target) if x not in without]
-        is_nested = any(np.isin(x.rows, rows).any() for x in without for rows in taken)
+        taken = [fault.rows for fault in self._evidence.on(target) if fault not in without]
+        is_nested = any(np.isin(fault.rows, rows).any() for fault in without for rows in taken)
         if taken and not is_nested:
             is_free = ~np.isin(fit.series.rows, np.concatenate(taken))
             beside = replace(fit, series=TestedRows._make(column[is_free] for column in fit.series))
@@ -216,6 +227,7 @@ class FaultSearch:
         return fit.best(starts)
 
     def _is_explained(self, seed: Seed, changes: Sequence[Change]) -> bool:
+        """Whether a change in this round may have removed the seed, which must then wait."""
         rows = self._evidence.rows
         first, last = (0, rows) if seed.stands else (np.min(seed.windows), np.max(seed.windows))
         for change in changes:
@@ -227,6 +239,7 @@ class FaultSearch:
         return False
 
     def _accept_standing(self, seed: Seed) -> list[Change]:
+        """Enter an error that holds throughout, as a swap if it is one and else as an offset."""
         evidence, rows = self._evidence, np.arange(self._evidence.rows)
         fault = LastingFault(seed.target, "step", rows, None, seed.drop, seed.drop)
         correlation = evidence.correlations(seed.target, rows)
@@ -279,6 +292,7 @@ class FaultSearch:
         return by_target.get(int(named), fault)
 
     def _enter(self, faults: Sequence[LastingFault], drop: float) -> list[Change]:
+        """Add faults to the evidence, and say how far they move the other tests."""
         evidence, changes = self._evidence, []
         for fault in faults:
             reach = _reach(evidence.correlations(fault.target, fault.rows), fault.target, drop)
@@ -314,6 +328,7 @@ class FaultSearch:
         return waiting
 
     def _fit(self, target: int, witness: int, without: Sequence[LastingFault] = ()) -> FaultFit:
+        """Prepare a fit to `target`, with the faults `without` put back into its test."""
         evidence = self._evidence
         series = TestedRows.of(evidence, target, without, self._calibrates)
         priors = float(self._base_sd()[target]), float(self._standing_penalty[target])
@@ -322,15 +337,18 @@ class FaultSearch:
         )
 
     def _price(self, fault: LastingFault) -> float:
+        """What a fault must take off the chi-square: v(L) times the penalty."""
         inflation = self._evidence.errors.noise.inflation(fault.rows.size, fault.target)
         return float(inflation * self._thresholds.penalty(fault.target, fault.rows.size))
 
 
 def _is_reached(fault: LastingFault, changes: Sequence[Change]) -> bool:
+    """Whether any change moves the test of a fault's target by more than one sd."""
     return any(change.reach[fault.target] > 1 for change in changes)
 
 
 def _reach(correlation: Floats, target: int, drop: float) -> Floats:
+    """How many sd each test moves when a fault that removes `drop` comes or goes."""
     reach = np.abs(correlation) * np.sqrt(max(drop, 0.0))
     reach[target] = np.inf
     return np.asarray(reach)

@@ -69,10 +69,12 @@ class TestedRows(NamedTuple):
 
 
 class Shape(NamedTuple):
-    """`residual` is what a fault of this form would leave of z, in every row of a series.
+    """A form of error that has been fitted to a target's rows.
 
-    `stretch` turns that into the units of the faulty reading, so that all kinds compare alike.
-    A shape that is not `is_credible` may become so once it has found its rows.
+    `residual` is what a fault of this form would leave of z, in every row of a series.
+
+    `stretch` turns that into the units of the faulty reading, so that all kinds compare alike. A
+    shape that is not `is_credible` may become so once it has found its rows.
     """
 
     kind: str

@@ -28,7 +28,11 @@ def as_swap(
     sample = rows[np.linspace(0, rows.size - 1, SWAP_ROWS).astype(np.int64)]
     pairs = _likely_pairs(evidence, fault.target, sample, correlation)
     # A regular fault has sure ends, which rule out most pairs without a solution.
-    pairs = [x for x in pairs if fault.error is None or _cross_over(evidence.reading[:, x], rows)]
+    pairs = [
+        pair
+        for pair in pairs
+        if fault.error is None or _cross_over(evidence.reading[:, pair], rows)
+    ]
     for pair in pairs:
         (before, chi2_before), (after, chi2_after) = (
             _solved(evidence, sample, swapped) for swapped in ([], pair)
@@ -106,7 +110,7 @@ def _cross_over(pair: Floats, rows: Integers) -> bool:
     for edge in (rows[0], rows[-1] + 1):
         if min(edge, len(pair) - edge) >= FROZEN_ROWS:
             before, after = (
-                robust.median(pair[x : x + FROZEN_ROWS]) for x in (edge - FROZEN_ROWS, edge)
+                robust.median(pair[row : row + FROZEN_ROWS]) for row in (edge - FROZEN_ROWS, edge)
             )
             gap, gap_after = before[0] - before[1], after[0] - after[1]
             # Each moves towards the other by half of the whole. One that stays put is no partner.

@@ -75,7 +75,10 @@ class Priors(NamedTuple):
 
 
 class Thresholds(NamedTuple):
-    """Windows of each `length` start every `stride` rows. The last length is all the rows."""
+    """The least chi-square that a fault must remove, for each length of window.
+
+    Windows of each `length` start every `stride` rows. The last length is all the rows.
+    """
 
     length: Integers
     stride: Integers

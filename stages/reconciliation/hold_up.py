@@ -48,7 +48,7 @@ class HoldUp(NamedTuple):
     def stated(cls, plant: xr.Dataset, leak_balances: Integers, time: NDArray[Any]) -> Self:
         """A delay followed by a first-order lag, for each node that states one under `nodes`."""
         seconds = row_seconds(time, plant.attrs.get("period", 3600.0))
-        lag, delay = (column(plant, f"balance_{x}")[leak_balances] for x in ("lag", "delay"))
+        lag, delay = (column(plant, f"balance_{name}")[leak_balances] for name in ("lag", "delay"))
         nodes = np.flatnonzero(states_hold_up(plant)[leak_balances])
         lag, delay = lag[nodes] / seconds, delay[nodes] / seconds
         memory = np.ceil(delay + _LAGS_TO_SETTLE * lag) + 1
@@ -78,7 +78,7 @@ class HoldUp(NamedTuple):
             The sd of the accumulation as a share of its recent size.
         """
         losses = Losses(*np.zeros((2, *flows.inflow.shape)))
-        flow, outflow = (steadied(x[:, self.nodes]) for x in (flows.inflow, flows.outflow))
+        flow, outflow = (steadied(side[:, self.nodes]) for side in (flows.inflow, flows.outflow))
         # No node takes in twice what ever leaves it. An inflow meter that says so is at fault.
         most = maximum_filter1d(np.abs(outflow), 2 * len(self.retained) + 1, axis=0)
         flow = np.clip(flow, outflow - most, outflow + most)
@@ -126,9 +126,12 @@ def steadied(flow: Floats) -> Floats:
     filled = np.take_along_axis(flow, np.maximum.accumulate(last_known, axis=0), axis=0)
     padded = np.pad(np.nan_to_num(filled), ((2, 2), (0, 0)), mode="edge")
     a, b, middle, c, d = (padded[shift : shift + len(flow)] for shift in range(5))
-    one = np.maximum(np.minimum(a, b), np.minimum(c, d))
-    other = np.minimum(np.maximum(a, b), np.maximum(c, d))
-    return np.asarray(np.clip(middle, np.minimum(one, other), np.maximum(one, other)))
+    # The median of five lies between the second and the third of the outer four values.
+    inner = (
+        np.maximum(np.minimum(a, b), np.minimum(c, d)),
+        np.minimum(np.maximum(a, b), np.maximum(c, d)),
+    )
+    return np.asarray(np.clip(middle, np.minimum(*inner), np.maximum(*inner)))
 
 
 def changes(flow: Floats, follows: Flags) -> Floats:

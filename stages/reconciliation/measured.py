@@ -38,12 +38,14 @@ from meterwise.stages.reconciliation.uncertainty import ReadingSd
 from meterwise.stages.shared_physics.nonlinear_terms import NonlinearTerms, Steps
 from meterwise.stages.shared_physics.operating_point import typical_values
 
-_CELLS_IN_CACHE = 2**16
-_SPLITS = 32
-_LOOSE = 100.0
+_CELLS_IN_CACHE = 2**16  # half a megabyte for each table, so that a run stays in the L2 cache
+_SPLITS = 32  # how often a run of tank rows may be halved around a bad row, to bound the time
+_LOOSE = 100.0  # a leak with so many times its meters' sd moves their estimates by 1e-4 sd
 
 
 class SolverInputs(NamedTuple):
+    """The value and the sd of each column, and the coefficients that vary, all with a row each."""
+
     value: Floats
     sd: Floats
     coefficient: Floats
@@ -73,7 +75,10 @@ class NodeFlows(NamedTuple):
 
 
 class Reconciled(NamedTuple):
-    """By variable and by sensor. `trouble` is the status of a row that has any, and else 0."""
+    """The reconciled rows, by variable and by sensor.
+
+    `trouble` is the status of a row that has any, and else 0.
+    """
 
     estimate: Floats
     sd: Floats
@@ -110,6 +115,7 @@ class MeasuredPlant:
         own_share, shared = _split_correlations(plant)
         self._own_sd = own_share / np.abs(self._slope)
 
+        # The first uncorrelated sensor of a variable reads it directly, and all others are tied.
         independent = np.flatnonzero(own_share == 1)
         direct = independent[np.unique(measures[independent], return_index=True)[1]]
         tied = np.setdiff1d(np.arange(measures.size), direct)
@@ -135,7 +141,7 @@ class MeasuredPlant:
         self._varying_factor = self._matrix.data[varying] / self._slope[self._varying_sensor]
         tested = np.arange(self._first_leak, self.width)
         system = System.of(self._matrix, self._constant, varying, tested)
-        self._solver = Solver(system, self._curves(leaks), self._described(tied))
+        self._solver = Solver(system, self._nonlinear_terms(leaks), self._column_facts(tied))
 
         # Taking columns is much quicker than assigning them. Sensor 0 stands in for "none".
         self._source = np.zeros(self.width, np.int64)
@@ -148,7 +154,10 @@ class MeasuredPlant:
         return int(self._matrix.shape[1])
 
     def solve(self, reading: Floats) -> Solution:
-        """`estimate` and `sd` by variable; `z` and `bias_sd` by sensor, as the sensor reads."""
+        """Reconcile some rows without the limits, and test their readings.
+
+        `estimate` and `sd` by variable; `z` and `bias_sd` by sensor, as the sensor reads.
+        """
         solution = self._solver.tests(*self._columns(reading))
         z, bias_sd = (table.take(self._column, axis=1) for table in (solution.z, solution.bias_sd))
         z *= np.sign(self._slope)
@@ -180,14 +189,15 @@ class MeasuredPlant:
         """Within the limits. With tanks the rows must follow each other, and are solved as one."""
         value, sd, coefficient = inputs = self._columns(reading, losses, reading_sd)
         fit = self._solver.fit(*inputs)
-        solution, misfit = fit.solution, np.zeros(len(value))
+        solution, added_chi2 = fit.solution, np.zeros(len(value))
         if self.has_limits:
-            misfit = fit.misfit(value, sd) - solution.chi2
-            misfit[misfit < 1e-7 * (1 + solution.chi2)] = 0.0
+            added_chi2 = fit.misfit(value, sd) - solution.chi2
+            # A difference this small is rounding, and no limit is at work.
+            added_chi2[added_chi2 < 1e-7 * (1 + solution.chi2)] = 0.0
         troubles = {"infeasible": fit.infeasible, "not_converged": fit.stalled}
         troubles["ill_conditioned"] = solution.imprecise
-        trouble = np.select(list(troubles.values()), [ROW_STATUSES.index(x) for x in troubles], 0)
-        for table in (solution.estimate, solution.sd, misfit):
+        trouble = np.select(list(troubles.values()), list(map(ROW_STATUSES.index, troubles)), 0)
+        for table in (solution.estimate, solution.sd, added_chi2):
             table[trouble > 0] = np.nan
         if self.periods.has_tanks:
             self._link(
@@ -203,7 +213,7 @@ class MeasuredPlant:
             solution.chi2,
             solution.dof,
             fit.side[own],
-            misfit,
+            added_chi2,
             trouble.astype(np.int8),
             solution.contradictory,
             fit.point[own],
@@ -214,7 +224,7 @@ class MeasuredPlant:
     ) -> None:
         """Solve each run of sound rows again, with every level read once and shared by two rows."""
         closing, opening, independent = (
-            column(self.plant, f"stock_{one}") for one in ("closing", "opening", "is_linked")
+            column(self.plant, f"stock_{name}") for name in ("closing", "opening", "is_linked")
         )
         tables: list[Any] = [*fit.solution[:3], fit.side]
         value, sd, coefficient = inputs
@@ -242,17 +252,19 @@ class MeasuredPlant:
         unknown = np.ix_(~follows, np.r_[opening, self._column[-1]])
         fit.solution.estimate[unknown] = fit.solution.sd[unknown] = np.nan
 
-    def _curves(self, leaks: Integers) -> NonlinearTerms | None:
+    def _nonlinear_terms(self, leaks: Integers) -> NonlinearTerms | None:
+        """The plant's nonlinear terms, and those by which a leak carries each component away."""
         if not self.plant.sizes["curve"]:
             return None
         node, balance, carried = (
-            column(self.plant, f"carriage_{one}") for one in ("node", "balance", "variable")
+            column(self.plant, f"carriage_{name}") for name in ("node", "balance", "variable")
         )
         own, place = np.nonzero(node[:, None] == leaks)
         losses = balance[own], self._first_leak + place, carried[own], np.full(own.size, -1.0)
         return NonlinearTerms(Steps.of(self.plant).with_products(*losses))
 
-    def _described(self, tied: Integers) -> Columns:
+    def _column_facts(self, tied: Integers) -> Columns:
+        """The limits and the typical value of each column, from which the solver starts."""
         plant, more = self.plant, self.width - self._variables
 
         def padded(values: NDArray[Any], filling: float) -> Any:
@@ -261,6 +273,7 @@ class MeasuredPlant:
         typical = padded(typical_values(plant), 0.0)
         typical[self._column[tied]] = typical[column(plant, "sensor_variable")[tied]]
         parts = (name.rpartition(".")[2] * ("." in name) for name in texts(plant["variable"]))
+        # Variables of one unit and one role can lend each other a starting value.
         kinds = zip(texts(plant["unit"]), parts, column(plant, "is_stream").tolist(), strict=True)
         kin = 1 + np.unique(list(map(repr, kinds)), return_inverse=True)[1]
         return Columns(

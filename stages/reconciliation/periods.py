@@ -52,7 +52,7 @@ class Periods:
         opening = np.zeros(plant.sizes["variable"], np.int64)
         opening[column(plant, "stock_closing")] = column(plant, "stock_opening")
         taken = np.r_[np.arange(self.own), self.lagged, 0]
-        names = [name for name, one in PLANT.fields.items() if one.dims == ("sensor",)]
+        names = [name for name, field in PLANT.fields.items() if field.dims == ("sensor",)]
         table = {name: column(plant, name)[taken] for name in names}
         for key, value in _EXACT.items():
             table[f"sensor_{key}"][-1] = value
@@ -84,9 +84,11 @@ class Periods:
         return xr.DataArray(data, coords, ("time", "sensor"))
 
     def own_part(self, result: xr.Dataset) -> xr.Dataset:
+        """The result without the sensors that were added for the tanks."""
         return result.isel(sensor=slice(self.own)) if self.has_tanks else result
 
     def _hours(self, time: NDArray[Any], campaign: xr.Dataset) -> Floats:
+        """The length of each row, or NaN if it does not follow on from the row before."""
         hours = np.full(time.size, np.nan)
         if time.dtype.kind != "M":
             self.notes = [f'The rows have no dates, so each lasts the "period": {self.hours:g} h.']

@@ -109,13 +109,15 @@ def plant_problems(plant: xr.Dataset) -> list[Problem]:
 
 
 def global_test(chi2: Floats, dof: NDArray[Any]) -> Floats:
+    """The chance of a chi-square this large if all is sound, or NaN where nothing is tested."""
     return np.where(dof == 0, np.nan, chdtrc(dof, chi2))
 
 
 def row_status(trouble: NDArray[np.int8], empty: Any, dof: NDArray[Any]) -> dict[str, Any]:
+    """Each row's `status` code, and whether it `converged`."""
     codes: list[Any] = [
         trouble,
-        *(ROW_STATUSES.index(one) for one in ("no_readings", "no_redundancy")),
+        *(ROW_STATUSES.index(status) for status in ("no_readings", "no_redundancy")),
     ]
     status = np.select([trouble > 0, empty, dof == 0], codes, ROW_STATUSES.index("reconciled"))
     return {"status": status, "converged": np.isin(trouble, (0, ROW_STATUSES.index("unlinked")))}
@@ -123,6 +125,7 @@ def row_status(trouble: NDArray[np.int8], empty: Any, dof: NDArray[Any]) -> dict
 
 def windows(measured: MeasuredPlant, rows: int, hold_up: HoldUp | None = None) -> list[Section]:
     """The overlapping blocks in which rows are solved that depend on the rows before them."""
+    # The sd of an accumulation looks back twice its memory, and the running median a little more.
     memory = 2 * len(hold_up.retained) + 4 if hold_up and hold_up.nodes.size else 0
     seen = min(WINDOW_ROWS, WINDOW_CELLS // measured.width)
     if not measured.periods.has_tanks:
@@ -152,16 +155,17 @@ def assumptions(measured: MeasuredPlant, rows: int) -> list[str]:
             "The stated hold-up is taken into the balances of these nodes, with an sd of a fifth "
             f"of what they accumulate: {listing(column(plant, 'balance')[holding], 5)}."
         )
-    if len(own := windows(measured, rows)) > 1:
+    if len(blocks := windows(measured, rows)) > 1:
         notes.append(
-            f"The tanks are balanced in {len(own):,} windows, in which each row sees at least "
-            f"{own[1].start - own[1].first:,} on either side. Stocks may differ slightly where "
-            "two meet."
+            f"The tanks are balanced in {len(blocks):,} windows, in which each row sees at "
+            f"least {blocks[1].start - blocks[1].first:,} on either side. Stocks may differ "
+            "slightly where two meet."
         )
     return notes
 
 
 def _require_room_for_covariance(plant: xr.Dataset, rows: int) -> None:
+    """Refuse a covariance that is undefined, or that would not fit in memory."""
     if plant.sizes["tank"]:
         raise InputError(Problem("with tanks, rows have no covariance of their own", "Use sd."))
     variables = plant.sizes["variable"]

@@ -20,7 +20,7 @@ def uncertainty_problems(plant: xr.Dataset) -> list[Problem]:
     if not plant.sizes["sensor"]:
         file = str(plant.attrs.get("source", ""))
         return [Problem("the plant has no sensors", 'Add them under "sensors".', file)]
-    bare = np.isnan([column(plant, f"sensor_{one}_absolute") for one in ("sd", "bound")]).all(0)
+    bare = np.isnan([column(plant, f"sensor_{kind}_absolute") for kind in ("sd", "bound")]).all(0)
     names = texts(plant["sensor"])
     fix = 'Give it "sd", "u95" or "bound"; "sd: 0" is an exact value.'
     return [
@@ -52,6 +52,7 @@ class ReadingSd:
         typical = np.abs(slope * nominal + intercept - self._origin)
         full_scale = np.abs([stated("range_min"), stated("range_max")]).max(axis=0)
         typical = np.where(typical > 0, typical, np.where(np.isfinite(full_scale), full_scale, 0.0))
+        # A percentage with no absolute part would make a reading of zero exact, so it gets a floor.
         self._alone = self._absolute == 0
         # With nothing typical to go by, only a reading of zero is lifted, as if 1 were typical.
         self.floor = FLOOR * np.where(typical > 0, typical, 1.0)
@@ -97,23 +98,18 @@ def _evaluated(reading: Floats, terms: Floats) -> Floats:
     rows = np.require(np.atleast_2d(reading), np.float64, ["C", "W"])
     if rows.shape[1:] != terms.shape[1:]:  # the kernel does not check its bounds
         raise ValueError(f"readings must have {terms.shape[1]} columns")
-    return _spread(rows, np.ascontiguousarray(terms)).reshape(reading.shape)
+    return _sd_of_rows(rows, np.ascontiguousarray(terms)).reshape(reading.shape)
 
 
 @kernel
-def _spread(reading: Floats, terms: Floats) -> Floats:
-    origin, lifted_below, floor, relative, absolute = (
-        terms[0],
-        terms[1],
-        terms[2],
-        terms[3],
-        terms[4],
-    )
+def _sd_of_rows(reading: Floats, terms: Floats) -> Floats:
+    """sd = absolute + relative * |reading - origin|, with a floor under a reading near zero."""
+    origin, lifted_below, floor = terms[0], terms[1], terms[2]
+    relative, absolute = terms[3], terms[4]
     sd = np.empty(reading.shape)
     for row in range(len(reading)):
-        for at in range(origin.size):
-            size = abs(reading[row, at] - origin[at])
-            sd[row, at] = (floor[at] if size < lifted_below[at] else size) * relative[
-                at
-            ] + absolute[at]
+        for sensor in range(origin.size):
+            size = abs(reading[row, sensor] - origin[sensor])
+            size = floor[sensor] if size < lifted_below[sensor] else size
+            sd[row, sensor] = size * relative[sensor] + absolute[sensor]
     return sd

@@ -16,7 +16,7 @@ FLOWS = np.array([100.0, 64, 36, 64, 36, 100])
 
 def bypass(sd, **keys):
     spec = case("exchanger-bypass")["plant"]
-    sensors = {name: {**one, "sd": sd, **keys} for name, one in spec["sensors"].items()}
+    sensors = {name: {**sensor, "sd": sd, **keys} for name, sensor in spec["sensors"].items()}
     return open_plant({**spec, "unit": "t/h", "sensors": sensors})
 
 
@@ -31,7 +31,7 @@ def with_error(error, time=ROW, **keys):
     readings[:, 1] += error
     result = isolate(plant, campaign_of(plant, readings).assign_coords(time=time), alpha=0.001)
     found = episodes(result)
-    assert {one.target for one in found} == {"F_S2"}
+    assert {episode.target for episode in found} == {"F_S2"}
     return result, found
 
 
@@ -51,13 +51,13 @@ def test_a_fault_that_keeps_returning_is_one_episode_and_spares_the_healthy_rows
 
 def test_spells_of_opposite_sign_do_not_cancel():
     _, found = with_error(8 * (during((100, 250), (650, 800)) - during((400, 550), (850, 1000))))
-    assert sorted(one.size for one in found) == pytest.approx([-8, 8], abs=0.4)
+    assert sorted(episode.size for episode in found) == pytest.approx([-8, 8], abs=0.4)
     assert [episode.occurrences for episode in found] == [2, 2]
 
 
 def test_two_levels_are_two_steps():
     _, found = with_error(4 * during((200, 500)) + 15 * during((500, 800)))
-    assert [(one.kind, round(one.size)) for one in found] == [("step", 15), ("step", 4)]
+    assert [(episode.kind, round(episode.size)) for episode in found] == [("step", 15), ("step", 4)]
     assert (found[0].first, found[0].last) == (500, 799)
 
 

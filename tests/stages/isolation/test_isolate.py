@@ -77,7 +77,9 @@ def test_equal_explanations_form_a_group_that_the_proposed_meters_split():
     assert int(result["faulty"].sum()) == int(result["ambiguous"].sum()) == 50
     assert set(result["verdict"].values) == {"suspect"}
 
-    extra = {f"new {one}": {"measures": one, "sd": 1} for one in found.separating.split("; ")}
+    extra = {
+        f"new {stream}": {"measures": stream, "sd": 1} for stream in found.separating.split("; ")
+    }
     _, _, (found,) = run(splitter(**extra), faults)
     assert (found.target, found.ambiguous) == ("B", False)
 
@@ -105,12 +107,12 @@ def test_a_saturated_meter_breaks_a_tie():
 def test_overlapping_faults_are_told_apart_and_ranked():
     faults = [Fault("F_S2", 6, 50, 200), Fault("F_S5", -15, 120, 260), Fault("F_S2", 40, 90, 91)]
     _, _, found = run(bypass(), faults)
-    assert [(one.target, one.kind) for one in found] == [
+    assert [(episode.target, episode.kind) for episode in found] == [
         ("F_S5", "step"),
         ("F_S2", "step"),
         ("F_S2", "spike"),
     ]
-    assert [one.size for one in found] == pytest.approx([-15, 6, 46], rel=0.08)
+    assert [episode.size for episode in found] == pytest.approx([-15, 6, 46], rel=0.08)
 
 
 @pytest.mark.parametrize(
@@ -128,9 +130,11 @@ def test_a_standing_offset_is_corrected_and_hides_no_event_on_its_meter(event, k
 
 
 def test_small_offsets_on_every_meter_leave_the_redundancy_to_find_events():
-    offsets = [Fault(f"F_S{one}", size) for one, size in enumerate([1, -1, 0.7, 1, -0.8, -1], 1)]
+    offsets = [
+        Fault(f"F_S{number}", size) for number, size in enumerate([1, -1, 0.7, 1, -0.8, -1], 1)
+    ]
     _, _, found = run(bypass(), [*offsets, Fault("F_S3", 6, 900, 1000)], rows=3000)
-    (event,) = (one for one in found if not one.throughout)
+    (event,) = (episode for episode in found if not episode.throughout)
     assert (event.target, event.ambiguous, event.first, event.last) == ("F_S3", False, 900, 999)
 
 
@@ -161,8 +165,10 @@ def test_a_meter_that_nothing_checks_is_never_called_healthy():
 
 
 def test_a_closed_loop_cannot_leak():
-    ring = {f"s{one}": {"from": f"n{one}", "to": f"n{(one + 1) % 4}"} for one in range(4)}
-    sensors = {f"F{one}": {"measures": f"s{one}", "sd": 1} for one in range(4)}
+    ring = {
+        f"s{number}": {"from": f"n{number}", "to": f"n{(number + 1) % 4}"} for number in range(4)
+    }
+    sensors = {f"F{number}": {"measures": f"s{number}", "sd": 1} for number in range(4)}
     _, result, (found,) = run(
         open_plant({"streams": ring, "sensors": sensors}), [Fault("F1", 9, 9, 99)]
     )
@@ -196,7 +202,7 @@ def test_episodes_cross_every_border(cells, monkeypatch):
         Fault("F_S4", 20, 950, 951),
     ]
     campaign, result, found = run(plant, faults, rows=1200, gaps=0.02)
-    assert [(one.target, one.kind) for one in found] == [
+    assert [(episode.target, episode.kind) for episode in found] == [
         ("F_S2", "step"),
         ("F_S5", "step"),
         ("F_S4", "spike"),
@@ -215,7 +221,8 @@ def test_cleaned_rows_are_reconcile_without_the_faulty_readings(seed, pool):
     model = random_network(random)
     measured = [0, *np.flatnonzero(random.random(model.truth.size) < 0.9).tolist()]
     sensors = {
-        f"F{at}": {"measures": f"x{one}", "sd": "1% + 0.5"} for at, one in enumerate(measured)
+        f"F{at}": {"measures": f"x{variable}", "sd": "1% + 0.5"}
+        for at, variable in enumerate(measured)
     }
     plant = open_plant({**model.spec, "sensors": sensors})
     readings = model.truth[measured] + random.normal(
@@ -264,8 +271,8 @@ def test_row_tests_are_standard_and_their_corrections_hold():
     np.testing.assert_allclose(result["balance_z"].std("time"), 1, atol=0.025)
     for name in ("p_value", "p_measurement", "p_balance"):
         assert 0.035 < float((result[name] < 0.05).mean()) < 0.055
-    one = isolate(splitter(), campaign_of(splitter(), [[106, 60, 40], [100, np.nan, 40]]))
-    np.testing.assert_allclose(one["balance_z"][:, 0], [6 / np.sqrt(3), np.nan])
+    two_rows = isolate(splitter(), campaign_of(splitter(), [[106, 60, 40], [100, np.nan, 40]]))
+    np.testing.assert_allclose(two_rows["balance_z"][:, 0], [6 / np.sqrt(3), np.nan])
 
 
 @pytest.mark.parametrize(
@@ -273,11 +280,13 @@ def test_row_tests_are_standard_and_their_corrections_hold():
     [{"F_S2": 4}, dict.fromkeys(BYPASS["sensors"], 3), dict.fromkeys(BYPASS["sensors"], 0.25), {}],
 )
 def test_a_wrong_sd_is_a_model_problem_and_no_fault(true_sd):
-    sensors = {name: {**one, "sd": true_sd.get(name, 1)} for name, one in BYPASS["sensors"].items()}
+    sensors = {
+        name: {**sensor, "sd": true_sd.get(name, 1)} for name, sensor in BYPASS["sensors"].items()
+    }
     result = isolate(bypass(), simulate_campaign(bypass(sensors=sensors), 1000), alpha=0.001)
     assert result.sizes["episode"] == 0
     np.testing.assert_allclose(
-        result["suggested_sd"], [one["sd"] for one in sensors.values()], 0.12
+        result["suggested_sd"], [sensor["sd"] for sensor in sensors.values()], 0.12
     )
     assert not result["calculated"].any()
 
@@ -301,7 +310,7 @@ def test_calculated_tags_are_exposed():
 @pytest.mark.parametrize("wild", [1e8, 3.4e38])
 def test_a_wild_reading_neither_blinds_the_search_nor_accuses_others(wild):
     _, _, found = run(bypass(), [Fault("F_S2", wild, 20, 21), Fault("F_S5", 2, 200, 300)])
-    assert [one.target for one in found] == ["F_S2", "F_S5"]
+    assert [episode.target for episode in found] == ["F_S2", "F_S5"]
 
 
 def test_nothing_to_test_is_no_fault():

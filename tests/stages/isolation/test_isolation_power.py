@@ -40,7 +40,7 @@ def test_the_set_search_finds_what_trying_every_set_finds():
     root = np.linalg.cholesky(matrix @ matrix.T)
     signatures = np.linalg.solve(root, matrix)
     residual, best = signatures @ readings.T, np.zeros(len(readings))
-    for members in (one for size in range(1, 5) for one in combinations(range(6), size)):
+    for members in (subset for size in range(1, 5) for subset in combinations(range(6), size)):
         fitted = signatures[:, members] @ np.linalg.pinv(signatures[:, members]) @ residual
         best = np.maximum(best, (fitted**2).sum(axis=0) - cost * len(members))
     model = Hypotheses(plant, leaks=False)
@@ -67,7 +67,9 @@ def test_the_grids_events_stand_out_from_its_standing_offsets(meterwise):
     readings = folder / "E_raw_2021-07-10_2021-07-20.csv"
     summary = meterwise("isolate", folder / "plant.yaml", readings, "-o", "out")
     found = episodes(xr.open_zarr("out/isolate.zarr").load())
-    leading = {(one.target, one.kind, one.first, one.last) for one in found[:20]}
+    leading = {
+        (episode.target, episode.kind, episode.first, episode.last) for episode in found[:20]
+    }
     assert {("E_SRP_NG", "spike", 4, 4), ("E_CISO-LDWP_ID", "spike", 14, 14)} <= leading
     events, _ = summary.split("Standing:", 1)
     assert "E_SRP_NG read 32," in events
@@ -86,8 +88,8 @@ def test_the_wastewater_episodes_are_found_and_called_ambiguous(meterwise):
     folder = SHARED / "data" / "wastewater"
     meterwise("isolate", folder / "plant.yaml", folder / "201301.txt", "-o", "out")
     found = episodes(xr.open_zarr("out/isolate.zarr").load())[:5]
-    assert sorted(one.start.day for one in found) == [9, 14, 18, 22, 30]
-    assert all(one.ambiguous and "leak at split" in one.alternatives for one in found)
+    assert sorted(episode.start.day for episode in found) == [9, 14, 18, 22, 30]
+    assert all(episode.ambiguous and "leak at split" in episode.alternatives for episode in found)
 
 
 def isolated(folder, file):

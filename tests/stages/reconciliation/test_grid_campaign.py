@@ -22,14 +22,17 @@ def test_every_hour_agrees_with_the_oracle(meterwise):
     nodes = sorted({node for stream in streams.values() for node in stream.values()})
     matrix = np.array(
         [
-            [(one.get("to") == node) - (one.get("from") == node) for one in streams.values()]
+            [
+                (stream.get("to") == node) - (stream.get("from") == node)
+                for stream in streams.values()
+            ]
             for node in nodes
         ]
     )
     reads = np.array(
         [
-            [one.get("gain", 1) * (one["measures"] == name) for name in streams]
-            for one in sensors.values()
+            [sensor.get("gain", 1) * (sensor["measures"] == name) for name in streams]
+            for sensor in sensors.values()
         ]
     )
     table = pd.read_csv(readings)[list(sensors)].to_numpy()

@@ -42,7 +42,7 @@ def dense(readings, seconds):
     gain = outputs @ np.linalg.pinv(design, 1e-10)
     known = np.where(np.abs(gain @ design - outputs).max(axis=1, initial=0) < 1e-7, 1, np.nan)
     figures = gain @ (value / sd)[~np.isnan(value)], np.linalg.norm(gain, axis=1)
-    return [(one * known).reshape(3, count).T for one in figures]
+    return [(figure * known).reshape(3, count).T for figure in figures]
 
 
 @given(st.integers(0, 2**32))
