@@ -16,6 +16,8 @@ from pandera.errors import SchemaError, SchemaErrors
 from meterwise.schemas.errors import InputError, Problem, listing
 
 FORMAT_VERSION = 2
+"""The version of what is stored. Raise it when a dataset gains a field, and give that a `since`."""
+
 
 Kind = Literal["float", "integer", "flag", "text", "time"]
 _Test = Callable[[NDArray[Any]], Any]
@@ -51,7 +53,7 @@ class Field:
     formerly: float | str = np.nan
 
     def tests(self) -> dict[str, _Test]:
-        """What this field's values must pass, each under words that read on from "must"."""
+        """Return the tests of this field's values, each under words that read on from "must"."""
         tests: dict[str, _Test] = {f"be of type {self.kind}": self._has_type}
         low, high = (0, len(self.codes) - 1) if self.codes else self.within
         if self.kind == "float" and not self.infinite:
@@ -78,11 +80,13 @@ class Field:
 
 
 def labels(dim: str, description: str) -> Field:
-    """The coordinate that names the entries along a dimension."""
+    """Declare the coordinate that names the entries along a dimension."""
     return Field((dim,), "text", description, coordinate=True, unique=True)
 
 
 def _check(wording: str, test: _Test) -> pa.Check:
+    """Wrap a test for pandera, so that a failure keeps the labels of the offending values."""
+
     def run(array: xr.DataArray) -> bool | xr.DataArray:
         passed = test(array.to_numpy())
         if np.all(passed):
@@ -93,9 +97,12 @@ def _check(wording: str, test: _Test) -> pa.Check:
 
 
 def _between(low: float, high: float) -> _Test:
+    """Make the test that numbers lie within two limits. NaN passes."""
+
     def test(data: NDArray[Any]) -> Any:
         if not data.size or data.dtype.kind not in "fiu":
             return True
+        # Nearly all data pass, so the mask of failures is only built when there are some.
         if not ((low > -np.inf and (data < low).any()) or (high < np.inf and (data > high).any())):
             return True
         return ~((data < low) | (data > high))
@@ -114,7 +121,21 @@ def _first_occurrences(names: NDArray[Any]) -> NDArray[np.bool_]:
 
 @dataclass(frozen=True, eq=False)
 class Schema:
-    """A kind of dataset. `model` is its pandera model."""
+    """A kind of dataset, such as `PLANT` or `RECONCILE`: what it holds, and what is valid.
+
+    Parameters
+    ----------
+    name
+        What the dataset is called in messages and in its attribute `meterwise_dataset`.
+    fields
+        The declaration of each variable and coordinate, by name.
+
+    Examples
+    --------
+    >>> from meterwise.schemas import CAMPAIGN
+    >>> CAMPAIGN.fields["reading"].dims
+    ('time', 'sensor')
+    """
 
     name: str
     fields: Mapping[str, Field]
@@ -151,14 +172,14 @@ class Schema:
         return pa.DatasetSchema(variables, coordinates, checks=references, name=self.name)
 
     def part(self, names: Iterable[str]) -> "Schema":
-        """The schema of only some of the variables."""
+        """Return the schema of only some of the variables."""
         chosen = tuple(names)
         if chosen not in self._parts:
             self._parts[chosen] = Schema(self.name, {name: self.fields[name] for name in chosen})
         return self._parts[chosen]
 
     def assemble(self, values: Mapping[str, Any], **attrs: object) -> xr.Dataset:
-        """A dataset of this kind from bare arrays or lists. It is not yet validated."""
+        """Build a dataset of this kind from bare arrays or lists. It is not yet validated."""
         variables: dict[str, xr.Variable] = {}
         for name, data in values.items():
             field = self.fields[name]
@@ -170,6 +191,7 @@ class Schema:
             if field.codes:
                 described["flag_values"] = list(range(len(field.codes)))
                 described["flag_meanings"] = " ".join(field.codes)
+            # xarray's checks of the data are slow, and only times and scalars need converting.
             plain = type(data) is np.ndarray and data.dtype.kind != "M" and data.ndim > 0
             variables[name] = xr.Variable(field.dims, data, described, fastpath=plain)
         coords = {name: variables.pop(name) for name in values if self.fields[name].coordinate}
@@ -177,7 +199,7 @@ class Schema:
         return xr.Dataset(variables, coords, attrs)
 
     def upgraded(self, dataset: xr.Dataset) -> xr.Dataset:
-        """The dataset with the fields that its format did not yet have."""
+        """Add to a dataset of an earlier format the fields that it did not yet have."""
         version = dataset.attrs.get("format_version", 1)
         if not isinstance(version, Integral) or int(version) >= FORMAT_VERSION:
             return dataset
@@ -196,32 +218,60 @@ class Schema:
         return dataset.assign(fields).assign_attrs(format_version=FORMAT_VERSION)
 
     def validate(self, dataset: xr.Dataset) -> xr.Dataset:
-        """Return the dataset, or raise an InputError that names each offending label.
+        """Check that a dataset has this schema's variables, dimensions, types and values.
 
+        Parameters
+        ----------
+        dataset
+            The dataset to check. It may be lazy, or of an earlier format.
+
+        Returns
+        -------
+        xarray.Dataset
+            The dataset, with any fields that its format lacked.
+
+        Raises
+        ------
+        InputError
+            If it does not fit. The message names the first offending labels.
+
+        Notes
+        -----
         pandera skips all value checks once any variable is lazy. So variables that are lazy along
         time stay lazy and are checked for form here; stages check their values block by block.
         Any other lazy variable is loaded.
+
+        Examples
+        --------
+        >>> from meterwise.schemas import CAMPAIGN
+        >>> values = {"time": [0], "sensor": ["A", "B"], "reading": [[1.0, np.inf]]}
+        >>> try:
+        ...     CAMPAIGN.validate(CAMPAIGN.assemble(values))
+        ... except InputError as error:
+        ...     print(error)
+        "reading" in the campaign must be finite, and does not in 1 places, first at 0 / B.
         """
         if not isinstance(dataset, xr.Dataset):
             raise TypeError(f"expected a {self.name} dataset, not {type(dataset).__name__}")
         dataset = self.upgraded(dataset)
-        arrays = {name: one.data for name, one in dataset.variables.items()}
-        lazy = [name for name, one in arrays.items() if hasattr(one, "dask")]
+        arrays = {name: variable.data for name, variable in dataset.variables.items()}
+        lazy = [name for name, data in arrays.items() if hasattr(data, "dask")]
         sample = dataset
         if lazy:
             small = [name for name in lazy if "time" not in dataset.variables[name].dims]
             dataset = dataset.assign({name: dataset.variables[name].compute() for name in small})
+            # With no rows, the lazy variables can be made real at no cost, and pandera checks all.
             sample = dataset.isel(time=slice(0), missing_dims="ignore")
             for name in set(lazy) - set(small):
                 empty = sample.variables[name]
                 sample[name] = (empty.dims, np.empty(empty.shape, empty.dtype))
-            arrays = {name: one.data for name, one in sample.variables.items()}
+            arrays = {name: variable.data for name, variable in sample.variables.items()}
         # pandera takes 2 ms a variable, which is most of a small scenario. So once it has passed a
         # dataset, another of the same form meets the model's value tests directly.
         coords = set(sample.coords)
         form = frozenset(
-            (name, name in coords, one.dims, arrays[name].dtype.kind)
-            for name, one in sample.variables.items()
+            (name, name in coords, variable.dims, arrays[name].dtype.kind)
+            for name, variable in sample.variables.items()
         )
         if form in self._forms and self._values_pass(arrays, sample.sizes):
             return dataset
@@ -229,19 +279,22 @@ class Schema:
             self.model.validate(sample, lazy=True)
         except SchemaErrors as failure:
             file = str(dataset.attrs.get("source", ""))
-            raise InputError(*(self._problem(one, file) for one in failure.schema_errors)) from None
+            raise InputError(
+                *(self._problem(error, file) for error in failure.schema_errors)
+            ) from None
         self._forms.add(form)
         return dataset
 
     def validate_block(self, arrays: Mapping[str, NDArray[Any]]) -> None:
         """Validate bare arrays. Only the first of its form, or a bad one, becomes a dataset."""
-        form = frozenset((name, one.ndim, one.dtype.kind) for name, one in arrays.items())
+        form = frozenset((name, data.ndim, data.dtype.kind) for name, data in arrays.items())
         if not (form in self._forms and self._values_pass(arrays, {})):
             self.validate(self.assemble(arrays))
             self._forms.add(form)
 
     @cached_property
     def _forms(self) -> set[object]:
+        """The forms (names, dimensions and types) that pandera has already passed."""
         return set()
 
     @cached_property
@@ -253,6 +306,7 @@ class Schema:
         return {name: field.tests() for name, field in self.fields.items()}
 
     def _values_pass(self, arrays: Mapping[Any, Any], sizes: Mapping[Any, int]) -> bool:
+        """Run the model's tests of values directly on the arrays, without pandera."""
         for name in self.fields.keys() & arrays.keys():
             field, data = self.fields[name], np.asarray(arrays[name])
             if not data.size:
@@ -267,6 +321,7 @@ class Schema:
         return True
 
     def _problem(self, error: SchemaError, file: str) -> Problem:
+        """Word one of pandera's errors, with the labels of the first values that fail."""
         name = getattr(error.schema, "name", None)
         subject = self.name if name in (None, self.name) else f'"{name}" in the {self.name}'
         if not isinstance(error.check, pa.Check):
@@ -291,6 +346,8 @@ def _are_positions(data: NDArray[Any], size: int) -> bool:
 
 
 def _points_inside(name: str, dim: str) -> pa.Check:
+    """Make the check that a variable holds valid positions along a dimension."""
+
     def run(dataset: xr.Dataset) -> bool:
         return name not in dataset or _are_positions(
             column(dataset, name), dataset.sizes.get(dim, 0)
@@ -300,15 +357,17 @@ def _points_inside(name: str, dim: str) -> pa.Check:
 
 
 def column(dataset: xr.Dataset, name: str) -> NDArray[Any]:
-    """A variable's values, ten times sooner than by way of a DataArray."""
+    """Return a variable's values, ten times faster than by way of a DataArray."""
     return dataset.variables[name].values
 
 
 def texts(array: xr.DataArray) -> list[str]:
-    """The entries of a one-dimensional text variable."""
+    """Return the entries of a one-dimensional text variable."""
     return [str(entry) for entry in array.to_numpy().tolist()]
 
 
 def notes_of(*datasets: xr.Dataset) -> Sequence[str]:
-    """The remarks recorded on some datasets: assumptions made, and things worth a look."""
-    return [str(note) for one in datasets for note in np.atleast_1d(one.attrs.get("notes", []))]
+    """List the remarks recorded on some datasets: assumptions made, and things worth a look."""
+    return [
+        str(note) for dataset in datasets for note in np.atleast_1d(dataset.attrs.get("notes", []))
+    ]

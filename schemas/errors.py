@@ -6,14 +6,34 @@ from dataclasses import dataclass
 from difflib import get_close_matches
 from itertools import islice
 
+# Names come from users' files, and these characters could garble a terminal.
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069]")
 _MAX_SUGGESTION_POOL = 2000
+"""A misspelt name is compared with at most so many, because each comparison is slow."""
+
 _MAX_PROBLEMS_SHOWN = 50
 
 
 @dataclass(frozen=True)
 class Problem:
-    """One thing wrong with an input. `line` counts from 1, and is 0 where there is none."""
+    """One thing wrong with an input: where it is, what it is, and how to fix it.
+
+    Parameters
+    ----------
+    cause
+        What is wrong, as a clause that starts in lower case.
+    fix
+        What to do about it, as a sentence.
+    file
+        The path of the file, or empty if the input came from none.
+    line
+        The line in that file, counted from 1. It is 0 where there is none.
+
+    Examples
+    --------
+    >>> print(Problem('sensor FI-1 lacks the key "measures"', "Add it.", "plant.yaml", 14))
+    plant.yaml:14: sensor FI-1 lacks the key "measures". Add it.
+    """
 
     cause: str
     fix: str = ""
@@ -27,7 +47,22 @@ class Problem:
 
 
 class InputError(ValueError):
-    """Bad input. `problems` holds everything that was found, and the commands exit with 2."""
+    """The error for bad input, with everything that was found wrong. The commands exit with 2.
+
+    Parameters
+    ----------
+    *problems
+        Each `Problem` that was found. They are kept in the attribute `problems`.
+
+    Examples
+    --------
+    >>> from meterwise.datasets import open_plant
+    >>> try:
+    ...     open_plant({"variables": {"hot": {}}, "sensors": {"TI-1": {"measures": "hto"}}})
+    ... except InputError as error:
+    ...     print(error.problems[0].fix)
+    Did you mean "hot"?
+    """
 
     def __init__(self, *problems: Problem) -> None:
         super().__init__(*problems)
@@ -37,7 +72,7 @@ class InputError(ValueError):
         return "\n".join(self.lines())
 
     def lines(self) -> list[str]:
-        """One line for each problem, up to a number that can still be read."""
+        """Give a line to each problem, up to a number that can still be read."""
         lines = [str(problem) for problem in self.problems[:_MAX_PROBLEMS_SHOWN]]
         if len(self.problems) > len(lines):
             lines.append(f"... and {len(self.problems) - len(lines):,} more problems.")
@@ -52,19 +87,19 @@ def raise_problems(problems: Iterable[Problem]) -> None:
 
 
 def suggest(name: str, known: Iterable[str], otherwise: str = "") -> str:
-    """A "Did you mean" for a misspelt name, or `otherwise` when nothing comes close."""
+    """Return a "Did you mean" for a misspelt name, or `otherwise` when nothing comes close."""
     pool = {option.casefold(): option for option in islice(known, _MAX_SUGGESTION_POOL)}
     close = get_close_matches(name.casefold(), pool, n=1)
     return f'Did you mean "{pool[close[0]]}"?' if close else otherwise
 
 
 def printable(text: str) -> str:
-    """Text in which control codes, and those that reorder what follows, are spelt out."""
+    """Spell out the control codes in a text, and the characters that reorder what follows."""
     return _CONTROL.sub(lambda found: ascii(found[0])[1:-1], text)
 
 
 def listing(names: Iterable[object], most: int = 8) -> str:
-    """Names for a message, cut short after `most`."""
+    """Join names for a message, cut short after `most`."""
     every = [str(name) for name in names]
     more = f" and {len(every) - most:,} more" if len(every) > most else ""
     return ", ".join(every[:most]) + more

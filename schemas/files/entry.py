@@ -14,13 +14,15 @@ _SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86_400, "w": 604_800}
 
 
 class Uncertainty(NamedTuple):
-    """`relative * size + absolute`, where `relative` is a fraction."""
+    """An uncertainty of `relative * size + absolute`, where `relative` is a fraction."""
 
     relative: float
     absolute: float
 
 
 def _uncertainty(given: object) -> Uncertainty:
+    """Parse "0.3", "2%" or "2% + 0.3"."""
+    # The plus in an exponent, as in 1e+3, does not separate two parts.
     parts = [_PART.fullmatch(part) for part in re.split(r"(?<![eE])\+", str(given))]
     amounts = {part[2]: float(part[1]) for part in parts if part}
     if len(amounts) != len(parts) or float("inf") in amounts.values():
@@ -48,6 +50,7 @@ def _nonzero(gain: float) -> float:
 
 
 def seconds_in(duration: object) -> float:
+    """Parse a duration such as "15min", from a millisecond up to about a century."""
     parts = _DURATION.fullmatch(str(duration))
     seconds = float(parts[1] or 1) * _SECONDS[parts[2][0].lower()] if parts else 0.0
     if not 0.001 <= seconds <= 3e9:
@@ -56,20 +59,21 @@ def seconds_in(duration: object) -> float:
 
 
 def alone(key: str) -> BeforeValidator:
-    """Lets the value of one key stand for the whole entry."""
+    """Let the value of one key stand for the whole entry."""
     return BeforeValidator(lambda given: {key: given} if isinstance(given, str | list) else given)
 
 
 def blank_as(empty: object) -> BeforeValidator:
+    """Read a key that has nothing after it as `empty`."""
     return BeforeValidator(lambda given: empty if given is None else given)
 
 
 def key(meaning: str, default: Any = None, **settings: Any) -> Any:
-    """A key of an entry. The reference page and the JSON Schema give its meaning."""
+    """Declare a key of an entry. The reference page and the JSON Schema give its meaning."""
     return Field(default, description=meaning, **settings)
 
 
-ONE_OR_MORE = BeforeValidator(lambda one: one if isinstance(one, list | tuple) else [one])
+ONE_OR_MORE = BeforeValidator(lambda given: given if isinstance(given, list | tuple) else [given])
 
 Name = Annotated[str, AfterValidator(_name)]
 Number = Annotated[float, Field(allow_inf_nan=False)]

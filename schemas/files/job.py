@@ -1,4 +1,4 @@
-"""The job file."""
+"""The keys of a job file, which names the inputs and the stages to run on them."""
 
 from typing import Annotated, Any, Literal
 
@@ -35,6 +35,7 @@ def _duration(given: str) -> str:
 
 
 def _span(given: object) -> object:
+    """Let one number stand for the range from it to itself."""
     return given if isinstance(given, list | tuple) else [given, given]
 
 
@@ -64,49 +65,63 @@ class ReadingOptions(Entry):
 
 
 class CampaignEntry(ReadingOptions):
+    """A job's `campaign`: the files of readings, and how to read them."""
+
     path: Annotated[tuple[Name, ...], ONE_OR_MORE] = key(
-        "a file, a pattern or several; it may stand for the whole entry", ..., min_length=1
+        "a file, a pattern such as 2026-*.csv, or a list; `campaign: PATH` is short for it",
+        ...,
+        min_length=1,
     )
 
 
 class RecordsEntry(Entry):
-    path: Name = key("a file; it may stand for the whole entry", ...)
+    """A job's `records`: the file of vibration records, and how to read it."""
+
+    path: Name = key("the file of records; `records: PATH` is short for it", ...)
     sampling_rate: Positive | None = key("in Hz, if the file does not state it")
     decimal: Literal[".", ","] | None = _option("decimal")
 
 
 class MonteCarloEntry(Entry):
-    trials: _Count = key("how many campaigns", ...)
-    rows: _Count = key("rows of each, or samples of a record", 500)
+    """Simulated trials with random faults, which show how often the faults are found."""
+
+    trials: _Count = key("how many campaigns or records to simulate", ...)
+    rows: _Count = key("rows in each campaign, or samples in each record", 500)
     seed: int = key("with the trial's number, it fixes the noise and the faults", 0, ge=0, lt=2**53)
-    faults: int = key("faults in each, on distinct targets, over the same rows", 1, ge=0)
+    faults: int = key("faults in each trial, on different targets and at the same time", 1, ge=0)
     kind: Literal["step", "drift", "frozen", "leak"] = key("step, drift, frozen or leak", "step")
     size: Annotated[tuple[Amount, Amount] | None, BeforeValidator(_span)] = key(
-        "in sd, of either sign: [2, 7]. For a structure, what a spring loses: [0.01, 0.1]"
+        "range of a fault's size in sd; else [2, 7]. For a spring, the part lost; else [0.01, 0.1]"
     )
-    length: _Count | None = key("rows that a fault lasts; else a tenth of them")
+    length: _Count | None = key("rows that a fault lasts; else a tenth of the rows")
     targets: Annotated[tuple[Name, ...], ONE_OR_MORE] = key(
-        "the sensors, nodes or springs to draw from; else all", ()
+        "the sensors, nodes or springs that may get a fault; else all", ()
     )
     gaps: Number = key("fraction of the readings that are missing", 0.0, ge=0, le=1)
-    autocorrelation: Number = key("of the errors, from row to row", 0.0, gt=-1, lt=1)
+    autocorrelation: Number = key(
+        "correlation of a sensor's errors from row to row", 0.0, gt=-1, lt=1
+    )
     variation: Amount = key("fraction by which the true values swing", 0.05)
 
 
 class SweepEntry(Entry):
+    """Scenarios that are generated, where `scenarios` lists them one by one."""
+
     grid: dict[Name, Annotated[list[Any], ONE_OR_MORE, Field(min_length=1)]] = key(
-        "values to combine, by dotted path", {}
+        "lists of values by dotted path into the job; each combination is a scenario", {}
     )
     out_of_service: Annotated[tuple[Annotated[int, Field(ge=1, le=2)], ...], ONE_OR_MORE] = key(
-        "1 takes out each sensor, 2 each pair, and [1, 2] both", ()
+        "1 takes each sensor out of service in turn, 2 each pair, and [1, 2] does both", ()
     )
     monte_carlo: MonteCarloEntry | None = key("simulated campaigns or records, with faults")
 
 
-_OVERLAY = "a mapping changes its entries, and a path replaces it"
+_OVERLAY = "a mapping of the entries to change, or the path of another file"
 
 
 class OverlayEntry(Entry):
+    """A named scenario: what it changes in the job."""
+
     plant: Any = key(_OVERLAY)
     structure: Any = key(_OVERLAY)
     campaign: Any = key(_OVERLAY)
@@ -115,6 +130,8 @@ class OverlayEntry(Entry):
 
 
 class JobFile(Entry):
+    """A whole job file."""
+
     description: str | None = key("shown at the top of the report")
     plant: Name | None = key("the plant; paths are relative to the job file")
     structure: Name | None = key("a structure file, or healthy records that stand for one")
@@ -124,6 +141,6 @@ class JobFile(Entry):
         "what to run, each with its options", ...
     )
     scenarios: Annotated[dict[Name, Annotated[OverlayEntry, _NAMED]], _NAMED] = key(
-        "named overlays on the job; null removes an entry", {}
+        "named variants of the job, each with what it changes; null removes an entry", {}
     )
     sweep: Annotated[SweepEntry, _NAMED] = key("generated scenarios", SweepEntry())

@@ -1,4 +1,4 @@
-"""The plant file."""
+"""The keys of a plant file, and the checks that need only one entry."""
 
 import re
 from itertools import pairwise
@@ -35,10 +35,13 @@ def _rising(table: tuple[tuple[float, float], ...]) -> tuple[tuple[float, float]
 
 
 def _by_name(given: object) -> object:
+    """Let a list of names stand for entries that have no settings."""
     return dict.fromkeys(map(str, given)) if isinstance(given, list) else given or {}
 
 
 class VariableEntry(Entry):
+    """A quantity that is estimated, such as a temperature."""
+
     unit: Name | None = key("its unit; for a tank, that of the inventory")
     nominal: Number | None = key("a typical value")
     min: Number | None = key("the lowest that it can be")
@@ -52,8 +55,10 @@ class VariableEntry(Entry):
 
 
 class StreamEntry(VariableEntry):
-    source: Name | None = key("the node that it leaves; else the outside", alias="from")
-    to: Name | None = key("the node that it enters; else the outside")
+    """A flow between two nodes, or between a node and the outside."""
+
+    source: Name | None = key("the node that it leaves; leave it out for a feed", alias="from")
+    to: Name | None = key("the node that it enters; leave it out for a product")
 
     @model_validator(mode="after")
     def _two_ends(self) -> Self:
@@ -65,20 +70,24 @@ class StreamEntry(VariableEntry):
 
 
 class InstrumentEntry(Entry):
+    """How an instrument reads and errs, apart from what it measures."""
+
     sd: Spread | None = key("standard deviation of the error; 0 is an exact value")
-    u95: Spread | None = key("1.96 sd, in place of sd")
+    u95: Spread | None = key("95 % uncertainty, which is 1.96 sd; give this or sd")
     systematic: Spread | None = key("sd of the error that is the same in all rows; 0 for none")
     bound: Spread | None = key("largest possible error")
     gain: Gain = key("it reads gain * value + offset; -1 is a reversed meter", 1.0)
-    offset: Number = key("see gain", 0.0)
-    unit: Name | None = key("of the reading, offset, range and uncertainties; else the variable's")
+    offset: Number = key("what it reads when the true value is 0", 0.0)
+    unit: Name | None = key(
+        "unit of the reading, offset, range and uncertainties; else that of the variable"
+    )
     column: Name | None = key("its column or tag in a campaign; else its name")
     range: Annotated[tuple[float, float], AfterValidator(_ordered)] | None = key(
         "[lowest, highest]; a reading outside is a gap"
     )
     failure_rate: Amount | None = key("failures a year")
     totaliser: Annotated[Name, BeforeValidator(str)] | None = key(
-        "the unit of its count, or true, if it counts an amount"
+        "for a meter that counts a running total: the unit of the count, or true"
     )
     rollover: Positive | None = key("the count at which a totaliser starts again")
 
@@ -92,15 +101,21 @@ class InstrumentEntry(Entry):
 
 
 class SensorEntry(InstrumentEntry):
-    measures: Name = key("the stream or variable", ...)
+    """An instrument that is installed."""
+
+    measures: Name = key("the stream or variable that it measures", ...)
 
 
 class CandidateEntry(SensorEntry):
+    """An instrument that could be bought."""
+
     cost: Amount | None = key("its price")
 
 
 class TankEntry(VariableEntry):
-    area: Positive | None = key("inventory for each level_unit of level")
+    """A node that holds an inventory, and how that follows from its level."""
+
+    area: Positive | None = key("cross-section: the inventory that one unit of level holds")
     strapping: Annotated[tuple[tuple[Number, Number], ...], AfterValidator(_rising)] = key(
         "[level, inventory] pairs, in place of area", ()
     )
@@ -121,17 +136,23 @@ _Duration = Annotated[float, PlainValidator(_seconds_or_zero, json_schema_input_
 
 
 class NodeEntry(Entry):
+    """The hold-up of a node that has no level gauge."""
+
     lag: _Duration | None = key("time constant of its hold-up, such as 20min")
     delay: _Duration | None = key("time that the flow takes to pass through it")
 
 
 class ComponentEntry(Entry):
+    """A substance that the streams carry."""
+
     unit: Name = key("unit of its fraction in a stream", "%")
     nominal: Amount | None = key("a typical fraction")
 
 
 class DerivedEntry(Entry):
-    formula: Name = key("an expression in the variables; it may stand for the whole entry", ...)
+    """A quantity that is computed from the estimates, such as a yield."""
+
+    formula: Name = key("an expression in the variables; `NAME: FORMULA` is short for it", ...)
     unit: Name | None = key("unit of the result")
 
 
@@ -141,12 +162,16 @@ _Seconds = Annotated[float, PlainValidator(seconds_in, json_schema_input_type=st
 
 
 class PlantFile(Entry):
-    name: str | None = key("for the report; else the file's")
-    unit: Name | None = key("of every stream that names no other")
+    """A whole plant file."""
+
+    name: str | None = key("name shown in the report; else that of the file")
+    unit: Name | None = key("unit of every stream that states none")
     network: Name | None = key("an EPANET file that gives the streams")
-    every_stream: InstrumentEntry | None = key("a sensor for each stream that has none")
+    every_stream: InstrumentEntry | None = key(
+        "settings of a sensor that is put on each stream that has none"
+    )
     streams: Annotated[dict[Name, Annotated[StreamEntry, _NAMED]], _NAMED] = key(
-        "flows between nodes, each of which gets a balance", {}
+        "flows between nodes; each node gets a balance", {}
     )
     variables: Annotated[dict[Name, Annotated[VariableEntry, _NAMED]], _NAMED] = key(
         "quantities that are not streams", {}
@@ -156,21 +181,23 @@ class PlantFile(Entry):
         "nodes that hold an inventory", {}
     )
     nodes: Annotated[dict[Name, Annotated[NodeEntry, _NAMED]], _NAMED] = key(
-        "what is known of the hold-up of nodes that are no tanks", {}
+        "the lag and the delay of nodes that are not tanks", {}
     )
-    period: _Seconds = key("a row's length, where there are no dates", "1h", validate_default=True)
+    period: _Seconds = key(
+        "time that a row covers, if the readings have no dates", "1h", validate_default=True
+    )
     components: Annotated[dict[Name, Annotated[ComponentEntry, _NAMED]], _BY_NAME] = key(
         "what the streams carry, each with a balance at every node", {}
     )
     splitters: Annotated[tuple[Name | None, ...], ONE_OR_MORE, _LISTED] = key(
-        "nodes that keep the composition", ()
+        "nodes whose outlets all have the composition of their inlet", ()
     )
     closure: bool = key("whether the components add up to the whole", False)
     derived: Annotated[dict[Name, Annotated[DerivedEntry, alone("formula")]], _NAMED] = key(
         "quantities to compute from the estimates", {}
     )
     sensors: Annotated[dict[Name, SensorEntry], _NAMED] = key(
-        "any number may measure one variable", {}
+        "the installed sensors, by name; several may measure one variable", {}
     )
     correlations: Annotated[tuple[_Correlation | None, ...], _LISTED] = key(
         "[sensor, sensor, correlation of their errors]", ()

@@ -1,4 +1,4 @@
-"""The structure file."""
+"""The keys of a structure file."""
 
 from typing import Literal, Self
 
@@ -8,37 +8,51 @@ from meterwise.schemas.files.entry import Amount, Entry, Gain, Name, Number, Pos
 
 
 class SpringEntry(Entry):
-    between: tuple[Name, Name] = key("two masses, or one and ground", ...)
+    """A linear spring."""
+
+    between: tuple[Name, Name] = key("the two masses that it joins, or a mass and `ground`", ...)
     stiffness: Positive = key("its stiffness", ...)
 
 
 class MatricesEntry(Entry):
-    mass: Name = key("a Matrix Market file", ...)
-    stiffness: Name = key("a Matrix Market file", ...)
+    """The files of a model that was built elsewhere, as by finite elements."""
+
+    mass: Name = key("Matrix Market file of the mass matrix", ...)
+    stiffness: Name = key("Matrix Market file of the stiffness matrix", ...)
 
 
 class PickupEntry(Entry):
-    measures: Name = key("the mass or degree of freedom", ...)
+    """A vibration sensor, fitted or not."""
+
+    measures: Name = key("the mass or degree of freedom that it measures", ...)
     quantity: Literal["displacement", "velocity", "acceleration"] = key(
-        "or velocity, or acceleration", "displacement"
+        "displacement, velocity or acceleration", "displacement"
     )
     noise: Amount = key("sd of its error, in the unit of the reading", 0.0)
     gain: Gain = key("it reads this times the quantity", 1.0)
     cost: Amount = key("its price", 1.0)
-    group: Name | None = key("for min_per_group and max_per_group")
+    group: Name | None = key("its group, for the placement options min_per_group and max_per_group")
 
 
 class StructureFile(Entry):
-    name: str | None = key("for the report; else the file's")
-    masses: dict[Name, Amount] = key("by name", {})
-    springs: dict[Name, SpringEntry] = key("by name", {})
-    matrices: MatricesEntry | None = key("in place of masses and springs")
-    transition: Name | None = key("a discrete state matrix, in their place too")
-    modes: int | None = key("how many of the lowest to keep; else all", ge=1)
-    damping_ratio: Number | None = key("of every mode", gt=0, lt=1)
-    sampling_rate: Positive = key("in Hz", ...)
+    """A whole structure file."""
+
+    name: str | None = key("name shown in the report; else that of the file")
+    masses: dict[Name, Amount] = key("the size of each mass, by name", {})
+    springs: dict[Name, SpringEntry] = key("the springs between the masses, by name", {})
+    matrices: MatricesEntry | None = key(
+        "mass and stiffness matrices, in place of masses and springs"
+    )
+    transition: Name | None = key(
+        "Matrix Market file of a discrete-time state matrix, in place of masses and springs"
+    )
+    modes: int | None = key("how many of the lowest modes to keep; else all", ge=1)
+    damping_ratio: Number | None = key(
+        "fraction of critical damping, the same for every mode", gt=0, lt=1
+    )
+    sampling_rate: Positive = key("samples a second, in Hz", ...)
     excitations: dict[Name, dict[Name, Amount]] = key(
-        "by name, the variance of a white force on each mass", {}
+        "named load cases, each with the variance of a white random force on each mass", {}
     )
     candidates: dict[Name, PickupEntry] = key("the sensors, fitted or not", {})
 

@@ -9,6 +9,9 @@ from meterwise.schemas.dataset import Field, Kind, Schema
 from meterwise.schemas.models.plant import SENSOR, VARIABLE
 
 CELLS_PER_BLOCK = 2**20
+"""A block of so many floats is 8 MB: it outweighs dask's cost for a task, and many fit in memory.
+"""
+
 
 TIME = Field(
     ("time",),
@@ -20,7 +23,7 @@ TIME = Field(
 _UNUSABLE: dict[str, tuple[Kind, str]] = {
     "sensor": ("text", "a sensor with readings that were set aside as gaps"),
     "cause": ("text", "their status text or quality code, out of range, or count reset"),
-    "count": ("integer", "how many"),
+    "count": ("integer", "how many readings were set aside for that cause"),
 }
 
 CAMPAIGN = Schema(
@@ -59,12 +62,12 @@ CAMPAIGN = Schema(
 
 
 def rows_per_block(width: int) -> int:
-    """How many rows of `width` numbers make a block: about 8 MB."""
+    """Return how many rows of `width` numbers make a block of about 8 MB."""
     return max(1, CELLS_PER_BLOCK // max(1, width))
 
 
 def describe_time(time: object, timezone: str | None = None) -> str:
-    """A row's time as its campaign's author would write it, or "row 12"."""
+    """Word a row's time as its campaign's author would write it, or as "row 12"."""
     if not isinstance(time, np.datetime64):
         return f"row {time}"
     moment = pd.Timestamp(time)

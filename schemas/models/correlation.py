@@ -9,7 +9,10 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 MAX_GROUP = 200
+"""A group's matrix is dense, so the work on it grows with the cube of its size."""
+
 _SMALLEST_EIGENVALUE = 1e-12
+"""Below this a correlation matrix is singular to within rounding, and cannot be factorised."""
 
 
 class CorrelatedSensors(NamedTuple):
@@ -23,12 +26,14 @@ class CorrelatedSensors(NamedTuple):
 def correlated_groups(
     first: ArrayLike, second: ArrayLike, value: ArrayLike
 ) -> Iterator[CorrelatedSensors]:
-    """The groups formed by pairs of sensor positions with the given correlations."""
+    """Yield the groups that pairs of sensors form. `first` and `second` are their positions."""
     if not np.size(value):
         return
     sensors, ends = np.unique(np.array([first, second], np.int64), return_inverse=True)
-    one, other = ends.reshape(2, -1)
-    upper = sparse.csr_array((np.asarray(value, float), (one, other)), (sensors.size, sensors.size))
+    row, column = ends.reshape(2, -1)
+    upper = sparse.csr_array(
+        (np.asarray(value, float), (row, column)), (sensors.size, sensors.size)
+    )
     count, label = connected_components(upper, directed=False)
     for group in range(count):
         members = np.flatnonzero(label == group)

@@ -22,9 +22,11 @@ STRUCTURE = Schema(
         "stiffness": _square("stiffness matrix"),
         "transition": _square("discrete state matrix, in place of those two"),
         "sampling_rate": Field((), "float", "samples a second", "Hz", within=_POSITIVE),
-        "damping_ratio": Field((), "float", "of every mode", nullable=True, within=(0, 1)),
+        "damping_ratio": Field(
+            (), "float", "damping ratio of every mode", nullable=True, within=(0, 1)
+        ),
         "modes": Field(
-            (), "integer", "how many of the lowest are kept; 0 for all", within=_POSITIVE
+            (), "integer", "how many of the lowest modes are kept; 0 for all", within=_POSITIVE
         ),
         "spring": labels("spring", "spring"),
         "spring_ends": Field(("spring", "dof"), "float", "1 and -1 at the masses that it joins"),
@@ -33,7 +35,7 @@ STRUCTURE = Schema(
         "force_variance": Field(
             ("excitation", "dof"),
             "float",
-            "of a white force held over each sample",
+            "variance of a white force that is held over each sample",
             within=_POSITIVE,
         ),
         "candidate": labels("candidate", "sensor"),
@@ -44,7 +46,7 @@ STRUCTURE = Schema(
             ("candidate",), "text", ", ".join(QUANTITIES), choices=QUANTITIES
         ),
         "candidate_gain": Field(
-            ("candidate",), "float", "reading over the quantity, as for its unit"
+            ("candidate",), "float", "the sensor reads this times the quantity"
         ),
         "candidate_noise": Field(
             ("candidate",), "float", "sd of its white noise", within=_POSITIVE

@@ -23,11 +23,13 @@ CLASSIFY = Schema(
         "redundancy": Field(
             ("variable",),
             "integer",
-            "sensor failures the variable always survives, -1 if it is unobservable",
+            "any so many sensors can fail and leave it observable; -1 if unobservable",
             within=(-1, np.inf),
         ),
         "redundancy_is_exact": Field(
-            ("variable",), "flag", "false where the search was cut short and gives a lower bound"
+            ("variable",),
+            "flag",
+            "false where the search was cut short, so that redundancy is a lower bound",
         ),
         "witness": Field(("variable",), "text", "the balance or loop that proves the category"),
         "dof": Field((), "integer", "number of independent redundancy equations", within=_POSITIVE),

@@ -19,25 +19,40 @@ PRECISION = Schema(
         "sd": amount("variable", "standard deviation of the estimate, NaN if unobservable"),
         "reading_sd": amount("sensor", "standard deviation of the reading, in its unit"),
         "adjustability": fraction("sensor", "1 - sd of the reconciled reading / sd of the reading"),
-        "detectable_bias": amount("sensor", "least bias that is detected; infinite if unchecked"),
+        "detectable_bias": amount(
+            "sensor",
+            "smallest bias that the tests detect; infinite if no balance checks the sensor",
+        ),
         "gain": number(_BOTH, "change of the estimate for a unit change of the reading"),
         "share": number(_BOTH, "the sensor's part of the estimate's variance", "1"),
-        "sd_changed": amount(_BOTH, "sd once the sensor's variance is multiplied by the factor"),
-        "sd_without": amount(_BOTH, "sd once the sensor is lost, NaN if then unobservable"),
+        "sd_changed": amount(
+            _BOTH, "sd of the estimate if the sensor's variance is multiplied by variance_factor"
+        ),
+        "sd_without": amount(
+            _BOTH, "sd of the estimate if the sensor is lost; NaN if it is then unobservable"
+        ),
         **only(
             "with readings",
             estimate=number("variable", "best estimate"),
             sensitivity=number(_BOTH, "slope of the estimate against the sensor's variance"),
-            shift=number(_BOTH, "its change once that variance is multiplied by the factor"),
+            shift=number(
+                _BOTH, "change of the estimate if that variance is multiplied by variance_factor"
+            ),
         ),
         **only(
             "with target_sd",
             target_sd=amount("variable", "wanted sd of the estimate"),
-            target_reached=flag("", "whether some sensor precisions give just those"),
-            target_outcome=Field((), "text", "that, or why not"),
-            needed_sd=amount("sensor", "sd of the reading that does so, NaN if there is none"),
-            nearest_sd=amount("variable", "the nearest to the wanted sd that was found"),
-            sufficient_sd=amount("sensor", "sd with which no estimate is worse than wanted"),
+            target_reached=flag(
+                "", "whether some choice of the sensors' sd gives exactly the wanted sd"
+            ),
+            target_outcome=Field((), "text", "`reached`, or the reason why the target is not"),
+            needed_sd=amount(
+                "sensor", "sd that the sensor needs to reach the target; NaN if it is not reached"
+            ),
+            nearest_sd=amount("variable", "sd of the estimate that came nearest to the wanted one"),
+            sufficient_sd=amount(
+                "sensor", "sd of the sensor with which no estimate is worse than wanted"
+            ),
         ),
     },
 )
@@ -50,20 +65,40 @@ RELIABILITY = Schema(
         "horizon": Field(("horizon",), "float", "time from new", "year", coordinate=True),
         "failures": Field(("failures",), "integer", "number of failed sensors", coordinate=True),
         "required": flag("variable", "the variables that must stay observable"),
-        "failure_rate": amount("sensor", "the rate that was used", "1/year"),
+        "failure_rate": amount("sensor", "failure rate that was used for the sensor", "1/year"),
         "is_exact": flag("", "false if the figures for the required variables are simulated"),
-        "samples": Field((), "integer", "lives simulated, 0 if every figure is exact"),
+        "samples": Field(
+            (), "integer", "number of lifetimes simulated; 0 if every figure is exact"
+        ),
         "mttf": amount("", "mean time until a required variable is unobservable", "year"),
-        "mttf_margin": amount("", "half its 95 % interval, 0 if it is exact", "year"),
+        "mttf_margin": amount(
+            "", "half-width of the 95 % interval of mttf; 0 if it is exact", "year"
+        ),
         "mttf_without_redundancy": amount("", "mean time until any sensor fails", "year"),
-        "reliability": fraction("horizon", "chance that they are all still observable"),
-        "tolerated": amount("failures", "how many sets of that many failures are survived"),
+        "reliability": fraction(
+            "horizon", "chance that all required variables are still observable"
+        ),
+        "tolerated": amount(
+            "failures",
+            "sets of that many failed sensors that leave all required variables observable",
+        ),
         "variable_mttf": amount("variable", "mean time until it is unobservable", "year"),
-        "variable_mttf_margin": amount("variable", "half its 95 % interval", "year"),
-        "importance": fraction("sensor", "chance that its failure is the one that ends it"),
-        "mttf_gain": amount("sensor", "gain in MTTF if it never failed; NaN if simulated", "year"),
-        "fatal_sensors": Field(("fatal_set",), "text", "a smallest fatal set, between semicolons"),
-        "fatal_sets_are_all": flag("", "false if there may be more of that size"),
+        "variable_mttf_margin": amount(
+            "variable", "half-width of the 95 % interval of variable_mttf", "year"
+        ),
+        "importance": fraction(
+            "sensor",
+            "chance that this sensor's failure is the one that first loses a required variable",
+        ),
+        "mttf_gain": amount(
+            "sensor", "gain in mttf if the sensor never failed; NaN if simulated", "year"
+        ),
+        "fatal_sensors": Field(
+            ("fatal_set",),
+            "text",
+            "a smallest set of sensors whose failure loses a required variable, between semicolons",
+        ),
+        "fatal_sets_are_all": flag("", "false if there may be more such sets of that size"),
     },
 )
 
@@ -77,24 +112,37 @@ PLACEMENT = Schema(
         "candidate_cost": amount("candidate", "its cost"),
         "required": flag("variable", "the variables that must be observable"),
         "selected": flag("design candidate", "the sensors to buy"),
-        "cost": amount("design", "their cost"),
+        "cost": amount("design", "cost of the design's sensors"),
         "rms_sd": amount(
-            "design", "rms sd of the required variables, relative if all have a nominal"
+            "design",
+            "root mean square of the required variables' sd; relative if all have a nominal value",
         ),
         "mttf": amount("design", "mean time until a required variable is unobservable", "year"),
         "sd": amount("design variable", "standard deviation of each estimate"),
         "gap": amount("", "fraction by which a design could beat the first; 0 if proven optimal"),
         "ranks_are_proven": flag("", "whether no other design belongs among those listed"),
         "mttf_is_exact": flag("", "false if any MTTF is simulated"),
-        "front_selected": flag("point candidate", "designs that each buy more for more"),
-        "front_cost": amount("point", "their cost"),
-        "front_rms_sd": amount("point", "their rms sd"),
-        "front_mttf": amount("point", "their MTTF", "year"),
-        "front_is_exact": flag("", "false if the front was built greedily"),
-        "next_observable": amount("candidate", "required variables that it alone makes observable"),
-        "next_gain": fraction("candidate", "fraction it alone takes off the rms sd of the others"),
+        "front_selected": flag(
+            "point candidate",
+            "sensors of each design on the trade-off between cost and performance",
+        ),
+        "front_cost": amount("point", "cost of each design on that trade-off"),
+        "front_rms_sd": amount("point", "rms_sd of each design on that trade-off"),
+        "front_mttf": amount("point", "mttf of each design on that trade-off", "year"),
+        "front_is_exact": flag(
+            "", "false if the trade-off was built by adding one sensor at a time"
+        ),
+        "next_observable": amount(
+            "candidate",
+            "how many required variables become observable if only this sensor is added",
+        ),
+        "next_gain": fraction(
+            "candidate",
+            "fraction that adding only this sensor takes off the other required variables' rms sd",
+        ),
         "next_rank": amount(
-            "candidate", "by the first of those, then by gain over cost; 1 is best"
+            "candidate",
+            "rank as the next purchase: by next_observable, then next_gain over cost; 1 is best",
         ),
     },
 )

@@ -20,19 +20,27 @@ def _end(dim: str, description: str) -> Field:
 
 _EXACT = {
     "rank": Field(("rank",), "integer", "place of a diagnosis, smallest first", coordinate=True),
-    "diagnosis": Field(("time", "rank", "sensor"), "flag", "sensors of each minimal diagnosis"),
+    "diagnosis": Field(
+        ("time", "rank", "sensor"),
+        "flag",
+        "sensors of each minimal diagnosis: a set that explains the row, with none to spare",
+    ),
     "diagnoses": Field(_TIME, "integer", "number of minimal diagnoses", within=(0, np.inf)),
-    "searched": Field(_TIME, "integer", "size up to which they were all found"),
+    "searched": Field(
+        _TIME, "integer", "every minimal diagnosis of up to so many sensors was found"
+    ),
 }
 _SIGNATURE = {
-    "residual": labels("residual", "a balance, or a sum of balances that lacks some variable"),
+    "residual": labels(
+        "residual", "a balance, or a sum of balances from which some variable cancels"
+    ),
     "signature": Field(("residual", "sensor"), "flag", "the sensors in each residual"),
     "signature_lower": _end("residual", "lower end of the residual"),
     "signature_upper": _end("residual", "upper end of the residual"),
     "residual_state": Field(
         ("time", "residual"),
         "integer",
-        "normal if it is finite and holds zero",
+        "normal if the residual's interval is finite and contains zero",
         codes=RESIDUAL_STATES,
     ),
 }
@@ -42,19 +50,25 @@ INTERVALS = Schema(
     {
         **{name: RECONCILE.fields[name] for name in ("time", "variable", "unit", "sensor")},
         "balance": PLANT.fields["balance"],
-        "lower": _end("variable", "the true value is no less; NaN if nothing explains the row"),
-        "upper": _end("variable", "the true value is no more; NaN if nothing explains the row"),
+        "lower": _end("variable", "lower bound on the true value; NaN if nothing explains the row"),
+        "upper": _end("variable", "upper bound on the true value; NaN if nothing explains the row"),
         "tight": Field(
-            _TIME, "flag", "whether the enclosure is the tightest, or only an outer one"
+            _TIME,
+            "flag",
+            "true if the bounds are the tightest possible, false if they may be wider",
         ),
         "consistent": Field(_TIME, "flag", "false where the readings are proved to hold a fault"),
-        "status": Field(_TIME, "integer", "what became of the row", codes=STATUSES),
+        "status": Field(_TIME, "integer", "outcome of the row", codes=STATUSES),
         "faulty": Field(
-            _BY_SENSOR, "flag", "the readings that the explanation of the row rests on"
+            _BY_SENSOR, "flag", "the readings that were taken as faulty to explain the row"
         ),
-        "suspect": Field(_BY_SENSOR, "flag", "those, and all that would explain the row as well"),
+        "suspect": Field(
+            _BY_SENSOR,
+            "flag",
+            "the faulty readings, and all others that would explain the row as well",
+        ),
         "residual_lower": _end("balance", "least that in minus out, or left minus right, can be"),
-        "residual_upper": _end("balance", "most that it can be"),
+        "residual_upper": _end("balance", "most that in minus out, or left minus right, can be"),
         **{
             name: replace(field, optional=True, description=f"{method} method: {field.description}")
             for method, fields in (("exact", _EXACT), ("signature", _SIGNATURE))

@@ -35,6 +35,7 @@ def _episode(kind: Kind, description: str) -> Field:
 
 
 def _new(field: Field, formerly: float | str = np.nan) -> Field:
+    """Mark a field that came with format 2. Older results get the value `formerly`."""
     return replace(field, since=2, formerly=formerly)
 
 
@@ -43,7 +44,9 @@ _EPISODE = {
     "kind": replace(_episode("text", ", ".join(KINDS)), choices=KINDS),
     "start": _episode("time", "time of the first row"),
     "end": _episode("time", "time of the last row"),
-    "throughout": _episode("flag", "whether it holds from the first tenth of the rows to the last"),
+    "throughout": _episode(
+        "flag", "whether it starts in the first tenth of the rows and ends in the last tenth"
+    ),
     "rows": _episode(
         "integer", "rows that show the fault, which may come and go between start and end"
     ),
@@ -55,23 +58,35 @@ _EPISODE = {
     ),
     "size_sd": _amount(("episode",), "standard deviation of the size"),
     "rms": _amount(("episode",), "root mean square of the fault, above the size if it varies"),
-    "final_size": _episode("float", "size at the end if it follows a line, else the size"),
+    "final_size": _episode(
+        "float", "size at the end if the fault drifts, else the same as the size"
+    ),
     "unit": _episode("text", "unit of the size"),
-    "mean_error": _new(_episode("float", "positive for a high reading or a loss")),
+    "mean_error": _new(_episode("float", "mean error, positive for a high reading or a loss")),
     "error_unit": _new(_episode("text", "unit of the mean error and of the rms"), ""),
     "accumulated": _episode("float", "the fault summed over time"),
-    "accumulated_unit": _episode("text", "unit of that sum"),
-    "significance": _amount(("episode",), "pooled test in sd, allowing for autocorrelation"),
+    "accumulated_unit": _episode("text", "unit of the fault summed over time"),
+    "significance": _amount(
+        ("episode",), "test over all its rows, in standard deviations, allowing for autocorrelation"
+    ),
     "p_value": _chance("episode", "roughly, the least alpha at which it would be reported"),
     "importance": _amount(("episode",), "sum over its rows of the squared fault, in sd"),
     "set_aside": _episode(
-        "flag", "false for an offset or a gain that holds throughout: that is corrected"
+        "flag",
+        "whether its readings are left out; an offset or gain that holds throughout is corrected",
     ),
     "ambiguous": _episode("flag", "whether something else explains the data equally well"),
-    "alternatives": _episode("text", "those other explanations, between semicolons"),
-    "separating": _episode("text", "variables on which new meters would tell them apart"),
-    "tie_break": _episode("text", "what in the sensor's own history ruled its equals out"),
-    "confidence": _chance("episode", "chance that it is the target or one of its alternatives"),
+    "alternatives": _episode("text", "the explanations that fit equally well, between semicolons"),
+    "separating": _episode(
+        "text", "variables on which new meters would tell the alternatives apart"
+    ),
+    "tie_break": _episode(
+        "text",
+        "the clue in the sensor's own readings that picked it among equally good explanations",
+    ),
+    "confidence": _chance(
+        "episode", "chance that the fault lies in the target or one of its alternatives"
+    ),
     "runner_up": _episode("text", "the next best explanation, if it is at all likely"),
     "partner": _new(_episode("text", "the other sensor of a swap"), ""),
 }
@@ -88,42 +103,57 @@ ISOLATE = Schema(
         "occurrence_start": _new(Field(("occurrence",), "time", "time of its first row"), 0),
         "occurrence_end": _new(Field(("occurrence",), "time", "time of its last row"), 0),
         "faulty": Field(_BY_SENSOR, "flag", "the readings that were set aside"),
-        "suspect": Field(_BY_SENSOR, "flag", "those, and all that would explain the data as well"),
+        "suspect": Field(
+            _BY_SENSOR,
+            "flag",
+            "the faulty readings, and all others that would explain the data as well",
+        ),
         "bias": _number(_BY_SENSOR, "error of a faulty reading, in its unit; NaN for the others"),
         "bias_sd": _amount(_BY_SENSOR, "standard deviation of the bias"),
         "leak": _number(_BY_NODE, "loss at a leaking node, in its streams' unit; NaN elsewhere"),
         "leak_sd": _amount(_BY_NODE, "standard deviation of the leak"),
         "leak_suspect": Field(
-            _BY_NODE, "flag", "leaks, and all that would explain the data as well"
+            _BY_NODE,
+            "flag",
+            "the leaking nodes, and all others that would explain the data as well",
         ),
         "ambiguous": Field(
-            ("time",), "flag", "whether the row's estimates rest on a choice among equals"
+            ("time",),
+            "flag",
+            "whether the row's estimates rest on a choice among equally good explanations",
         ),
         "estimate": _number(
             ("time", "variable"),
             "best estimate, with faults set aside and lasting errors corrected",
         ),
         "sd": RECONCILE.fields["sd"],
-        "clean_p_value": _chance("time", "global test with the faults set aside"),
+        "clean_p_value": _chance("time", "p-value of the global test with the faults set aside"),
         **{name: RECONCILE.fields[name] for name in ("status", "converged", "at_bound")},
         **{name: RECONCILE.fields[name] for name in ("chi2", "dof", "p_value", "z")},
         "p_measurement": _chance(
-            "time", "chance of the row's largest z, corrected for their number"
+            "time", "p-value of the row's largest z, corrected for the number of sensors"
         ),
         "balance_z": _number(
-            ("time", "balance"), "node test; NaN unless the balance is all measured"
+            ("time", "balance"),
+            "node test: the imbalance over its sd; NaN unless all its variables are measured",
         ),
-        "p_balance": _chance("time", "chance of the row's largest node test, corrected likewise"),
+        "p_balance": _chance(
+            "time", "p-value of the row's largest node test, corrected for the number of balances"
+        ),
         "verdict": Field(_SENSOR, "text", ", ".join(VERDICTS), choices=VERDICTS),
         "checked_rows": Field(_SENSOR, "integer", "rows in which some balance checks the sensor"),
-        "detectable_bias": _amount(_SENSOR, "bias that a single row shows half of the time"),
+        "detectable_bias": _amount(
+            _SENSOR, "size of bias that the test of a single row detects half of the time"
+        ),
         "stated_sd": _amount(_SENSOR, "stated sd of a typical reading"),
         "suggested_sd": _amount(_SENSOR, "sd that the residuals suggest; NaN if they cannot tell"),
         "calibration_error": _new(
-            _number(_SENSOR, "lasting error of a typical reading, as corrected")
+            _number(_SENSOR, "constant error that was learnt and corrected, at a typical reading")
         ),
         "noise_memory": _new(
-            _amount(_SENSOR, "rows of its test that count as one independent row")
+            _amount(
+                _SENSOR, "autocorrelation of its test: so many rows are worth one independent row"
+            )
         ),
         "heavy_tails": _new(Field(_SENSOR, "flag", "whether its test has many outliers"), False),
         "resolution": _new(
@@ -134,14 +164,22 @@ ISOLATE = Schema(
             _amount(("node",), "residence time in rows, stated or learnt; else 0")
         ),
         "hold_up_time": _new(
-            replace(_amount(("node",), "the same, if rows are dated"), unit="min")
+            replace(
+                _amount(("node",), "residence time in minutes, if the rows have dates"), unit="min"
+            )
         ),
         "calculated": Field(
-            _SENSOR, "flag", "one of a set that agrees too well to be all measured"
+            _SENSOR,
+            "flag",
+            "whether it agrees with others so well that one of them must be calculated",
         ),
-        "calculated_in": Field(_SENSOR, "text", "the balances that show so, between semicolons"),
+        "calculated_in": Field(
+            _SENSOR, "text", "the balances in which it agrees too well, between semicolons"
+        ),
         "closes_exactly": Field(
-            ("balance",), "flag", "whether it closes too well to be all measured"
+            ("balance",),
+            "flag",
+            "whether it closes so well that one of its readings must be calculated",
         ),
     },
 )

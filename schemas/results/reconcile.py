@@ -60,26 +60,30 @@ RECONCILE = Schema(
             nullable=True,
             within=(0, 1),
         ),
-        "status": Field(("time",), "integer", "what became of the row", codes=ROW_STATUSES),
+        "status": Field(("time",), "integer", "outcome of the row", codes=ROW_STATUSES),
         "converged": Field(("time",), "flag", "false where the row has no result; status says why"),
         "at_bound": Field(
             ("time", "variable"),
             "integer",
-            "-1 if the estimate is held at its min, 1 at its max, else 0; where there are any",
+            "-1 if the estimate is held at its min, 1 at its max, else 0; only with limits",
             within=(-1, 1),
             optional=True,
         ),
         "bound_misfit": Field(
             ("time",),
             "float",
-            "what min and max add to the weighted sum of squared adjustments",
+            "what the limits min and max add to the weighted sum of squared adjustments",
             unit="1",
             nullable=True,
             within=_POSITIVE,
             optional=True,
         ),
-        "gaps": Field(("time",), "integer", "sensors with no usable reading", within=_POSITIVE),
-        "unobservable": Field(("time",), "integer", "variables with no estimate", within=_POSITIVE),
+        "gaps": Field(
+            ("time",), "integer", "number of sensors with no usable reading", within=_POSITIVE
+        ),
+        "unobservable": Field(
+            ("time",), "integer", "number of variables with no estimate", within=_POSITIVE
+        ),
         "other_variable": replace(labels("other_variable", "stream or variable"), optional=True),
         "covariance": Field(
             ("time", "variable", "other_variable"),

@@ -25,39 +25,82 @@ SCENARIOS = Schema(
 
 
 def presence_name(dim: str) -> str:
-    """The flags that say which entries of a dimension each scenario has, where they differ."""
+    """Name the flags that say which entries of a dimension each scenario has, where they differ."""
     return f"has_{dim}"
 
 
 def labels_name(dim: str) -> str:
-    """Each scenario's own labels of a dimension, where they cannot share one coordinate."""
+    """Name each scenario's own labels of a dimension, where they cannot share one coordinate."""
     return f"{dim}_label"
 
 
 def varied(result: xr.Dataset) -> list[str]:
-    """The coordinates that hold what the sweep varied."""
+    """List the coordinates that hold what the sweep varied."""
     return [str(name) for name in np.atleast_1d(result.attrs.get("varied", []))]
 
 
 def done(result: xr.Dataset) -> list[str]:
-    """The scenarios in which the stage succeeded."""
+    """List the scenarios in which the stage succeeded."""
     statuses = zip(texts(result["scenario"]), texts(result["scenario_status"]), strict=True)
     return [name for name, status in statuses if status == "done"]
 
 
 def one_scenario(result: xr.Dataset, name: str) -> xr.Dataset:
-    """A scenario that is done, as the stage would have returned it alone."""
-    one = result.sel(scenario=name)
-    details = json.loads(texts(one["scenario_details"].expand_dims("one"))[0])
-    dims = list(map(str, one.dims))
-    own = {dim: one[flags].to_numpy() for dim in dims if (flags := presence_name(dim)) in one}
-    one = one.isel({dim: flags for dim, flags in own.items() if not flags.all()})
-    one = one.assign_coords(
-        {dim: one.variables[labels_name(dim)].compute() for dim in dims if labels_name(dim) in one}
+    """Take one scenario out of a sweep's result, as the stage would have returned it alone.
+
+    Unlike `result.sel(scenario=name)`, it drops the padding that made the scenarios equal in size,
+    and restores the scenario's own types and attributes.
+
+    Parameters
+    ----------
+    result
+        A stage's result from a job with scenarios or a sweep.
+    name
+        The name of a scenario whose `scenario_status` is "done".
+
+    Returns
+    -------
+    xarray.Dataset
+        The stage's result for that scenario, with no `scenario` dimension.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from meterwise.pipeline import run_job
+    >>> _ = Path("plant.yaml").write_text(
+    ...     "streams: {feed: {to: drum}, product: {from: drum}}\\nevery_stream: {sd: 1}"
+    ... )
+    >>> _ = Path("job.yaml").write_text('''
+    ... plant: plant.yaml
+    ... stages: {classify: {}}
+    ... scenarios:
+    ...   base: {}
+    ...   unmetered: {plant: {every_stream: null}}
+    ... ''')
+    >>> result = run_job("job.yaml", "out")["classify"]
+    >>> one_scenario(result, "base")["category"].values.tolist()
+    ['redundant', 'redundant']
+    >>> one_scenario(result, "unmetered")["category"].values.tolist()
+    ['unobservable', 'unobservable']
+    """
+    scenario = result.sel(scenario=name)
+    details = json.loads(str(scenario["scenario_details"].to_numpy().item()))
+    dims = list(map(str, scenario.dims))
+    present = {
+        dim: scenario[flags].to_numpy() for dim in dims if (flags := presence_name(dim)) in scenario
+    }
+    scenario = scenario.isel({dim: flags for dim, flags in present.items() if not flags.all()})
+    scenario = scenario.assign_coords(
+        {
+            dim: scenario.variables[labels_name(dim)].compute()
+            for dim in dims
+            if labels_name(dim) in scenario
+        }
     )
     added = [*SCENARIOS.fields, *varied(result), *map(presence_name, dims), *map(labels_name, dims)]
-    one = one.drop_vars([*added, *details["lacks"]], errors="ignore")
-    for variable in one.variables.keys() & one.data_vars.keys():
-        if dtype := one[variable].attrs.get("scenario_dtype"):
-            one[variable] = one[variable].astype(dtype)
-    return one.drop_attrs(deep=False).assign_attrs(details["attrs"])
+    scenario = scenario.drop_vars([*added, *details["lacks"]], errors="ignore")
+    # Whole numbers and flags were widened to floats where some scenario needed a NaN.
+    for variable in scenario.variables.keys() & scenario.data_vars.keys():
+        if dtype := scenario[variable].attrs.get("scenario_dtype"):
+            scenario[variable] = scenario[variable].astype(dtype)
+    return scenario.drop_attrs(deep=False).assign_attrs(details["attrs"])

@@ -17,10 +17,12 @@ MODES = Schema(
         "frequency": _FREQUENCY,
         "damping_ratio": fraction("mode", "fraction of critical damping"),
         "shape": number("mode point", "real part of the shape, scaled to 1 where it is largest"),
-        "shape_imaginary": number("mode point", "its imaginary part"),
+        "shape_imaginary": number("mode point", "imaginary part of the shape"),
         **only(
             "from records",
-            stability=fraction("mode", "share of the model orders that show the mode"),
+            stability=fraction(
+                "mode", "share of the fitted models, one of each order, that show the mode"
+            ),
         ),
     },
 )
@@ -30,26 +32,39 @@ MONITOR = Schema(
     {
         "record": Field(("record",), "integer", "number, from 1", coordinate=True),
         "mode": _MODE,
-        "start": amount("record", "its start, from that of the file", "s"),
-        "statistic": amount("record", "global test"),
-        "threshold": amount("record", "its limit"),
-        "alarm": flag("record", "whether it passes the limit, or the change is gross"),
-        "misfit": amount("record", "unpredicted share of the signal, over that of the reference"),
-        "gross": flag("record", "whether that is over twice the healthy records' most"),
-        "dof": Field((), "integer", "its degrees of freedom"),
+        "start": amount("record", "start of the record, counted from the start of the file", "s"),
+        "statistic": amount("record", "chi-square test for any change from the healthy reference"),
+        "threshold": amount("record", "value of the statistic above which there is an alarm"),
+        "alarm": flag(
+            "record", "whether the statistic is above the threshold, or the change is gross"
+        ),
+        "misfit": amount(
+            "record",
+            "share of the signal that the reference model does not predict; about 1 if healthy",
+        ),
+        "gross": flag(
+            "record", "whether misfit is over twice its largest value in the healthy records"
+        ),
+        "dof": Field((), "integer", "degrees of freedom of the statistic"),
         "frequency": _FREQUENCY,
         "mode_statistic": amount("record mode", "test on the mode's frequency and shape"),
-        "mode_threshold": amount("mode", "its limit"),
-        "frequency_change": number("record mode", "relative change, to first order", "1"),
+        "mode_threshold": amount("mode", "threshold of mode_statistic"),
+        "frequency_change": number(
+            "record mode", "relative change of the frequency, to first order", "1"
+        ),
         **only(
             "with springs",
             parameter=_PARAMETER,
-            parameter_statistic=amount("record parameter", "test on this one alone"),
+            parameter_statistic=amount(
+                "record parameter", "test for a change in this spring or mass alone"
+            ),
             minmax_statistic=amount(
                 "record parameter",
-                "the same, whatever the others of its kind do; NaN if they can mimic it",
+                "test that allows for changes in the others of its kind; NaN if they can mimic it",
             ),
-            parameter_threshold=amount("parameter", "limit of both, corrected for their number"),
+            parameter_threshold=amount(
+                "parameter", "threshold of both tests, corrected for the number of parameters"
+            ),
             change=number(
                 "record parameter", "relative change if it alone changed, to first order", "1"
             ),
@@ -69,27 +84,41 @@ STRUCTURE_PLACEMENT = Schema(
         "excitation": labels("excitation", "excitation"),
         "parameter": _PARAMETER,
         "selected": flag("design candidate", "the sensors to fit"),
-        "cost": amount("design", "their cost"),
+        "cost": amount("design", "cost of the design's sensors"),
         "gap": amount("", "0 if every design was tried, else NaN"),
         "tried": Field((), "integer", "designs that were tried"),
         "information": amount(
-            f"{_EACH} parameter", "diagonal of Gamma per sample, summed within a mode"
+            f"{_EACH} parameter",
+            "sensitivity of the test to the parameter: the diagonal of its information matrix "
+            "Gamma, per sample and summed within a mode",
         ),
         "dof": amount(_EACH, "degrees of freedom of the test"),
-        "score": amount(_EACH, "trace of Gamma over the root of dof, as in (30)"),
-        "power": fraction(_EACH, "exact chance of an alarm for a change of mean non-centrality"),
-        "rank": amount(_EACH, "by score among the designs tried; 1 is best"),
-        "robustness": fraction("design", "its worst score over the best, among the excitations"),
-        "order": amount("design", "the AR order that was used"),
-        "instruments": amount("design", "the number of instruments that was used"),
+        "score": amount(
+            _EACH, "ability to detect a change: the trace of Gamma over the square root of dof"
+        ),
+        "power": fraction(
+            _EACH, "chance of an alarm for a change that is averagely easy to detect"
+        ),
+        "rank": amount(_EACH, "rank by score among the designs tried; 1 is best"),
+        "robustness": fraction(
+            "design", "its score over the best design's, under the excitation that suits it least"
+        ),
+        "order": amount("design", "order of the autoregressive model in the test"),
+        "instruments": amount(
+            "design", "number of past samples that the test uses as instrumental variables"
+        ),
         "gramian_determinant": amount("design", f"geometric mean of the eigenvalues {_CLASSICAL}"),
-        "gramian_trace": amount("design", "their harmonic mean"),
-        "gramian_smallest": amount("design", "the smallest"),
-        "effective_independence": fraction("candidate", "its part in telling the modes apart"),
+        "gramian_trace": amount("design", "harmonic mean of the Gramian's eigenvalues"),
+        "gramian_smallest": amount("design", "smallest of the Gramian's eigenvalues"),
+        "effective_independence": fraction(
+            "candidate", "the sensor's part in telling the modes apart"
+        ),
         "spring": replace(labels("spring", "spring"), optional=True),
         **only(
             "with springs",
-            detectable_damage=amount(f"{_EACH} spring", "relative loss found 9 times in 10"),
+            detectable_damage=amount(
+                f"{_EACH} spring", "relative loss of stiffness that is detected 9 times in 10"
+            ),
         ),
     },
 )

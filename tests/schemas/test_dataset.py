@@ -1,3 +1,5 @@
+"""Validating datasets against their schemas."""
+
 import numpy as np
 import pytest
 
