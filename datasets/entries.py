@@ -24,6 +24,8 @@ _SINGULAR = {
     "stages": "stage",
     "scenarios": "scenario",
 }
+"""How a message names one entry of each section."""
+
 _EXPECTED = {
     "float": ("a number", "Write it with a decimal point and no unit, such as 12.5."),
     "finite": ("a finite number", "Give a number, or remove the key."),
@@ -34,6 +36,7 @@ _EXPECTED = {
     "model": ("a mapping", 'Write "key: value" entries, with a space after the colon.'),
     "tuple": ("a list", "Write it in brackets, such as [a, b]."),
 }
+"""By the first word of pydantic's type of error: what was expected, and the fix."""
 
 
 def parse_entries(
@@ -53,6 +56,7 @@ def parse_entries(
             return model.model_validate(data), problems
         except ValidationError as failure:
             errors = failure.errors(include_url=False)
+        # Only the first round is reported. Later errors merely follow from the keys left out.
         problems = problems or [_problem(model, error, content, file, under) for error in errors]
         places = [_existing(data, error["loc"]) for error in errors]
         if not all(places):
@@ -61,7 +65,7 @@ def parse_entries(
 
 
 def _existing(data: Any, place: _Place) -> _Place:
-    """As much of a place as leads to something that can be left out."""
+    """Cut a place back to the deepest key that is in the data, and so can be left out."""
     for depth, key in enumerate(place):
         in_list = isinstance(data, list | tuple) and isinstance(key, int) and key < len(data)
         if not ((in_list and data[key] is not None) or (isinstance(data, Mapping) and key in data)):
@@ -71,7 +75,7 @@ def _existing(data: Any, place: _Place) -> _Place:
 
 
 def _without(data: Any, places: Sequence[_Place]) -> Any:
-    """A copy that lacks the given places. Lists keep their length, so that positions still hold."""
+    """Copy the data without the given places. Lists keep their length, so positions still hold."""
     deeper: dict[int | str, list[_Place]] = {}
     for first, *rest in places:
         deeper.setdefault(first, []).append(tuple(rest))
@@ -89,16 +93,19 @@ def _without(data: Any, places: Sequence[_Place]) -> Any:
 def _problem(
     model: type[BaseModel], error: ErrorDetails, content: Any, file: str, under: _Place
 ) -> Problem:
+    """Turn one of pydantic's errors into a Problem with the line of the entry."""
     place = tuple(key for key in under + error["loc"] if key != "[key]")
     cause, fix = _wording(model, error, place)
     return Problem(cause, fix, file, line_of(content, *place))
 
 
 def _wording(model: type[BaseModel], error: ErrorDetails, place: _Place) -> tuple[str, str]:
+    """Return the cause and the fix for one of pydantic's errors."""
     kind, given = error["type"], error["input"]
     if kind == "extra_forbidden":
         keys = _keys_at(model, error["loc"][:-1])
         fix = f"The keys are {listing(keys, 20)}." if keys else "It takes no keys."
+        # In YAML's braces, "sd: 0,5" is read as "sd: 0" and a further key "5".
         if str(place[-1]).rstrip("% ").isdigit() and given is None:
             fix = "If it is the end of a number, write a decimal point in place of the comma."
         cause = f'{_subject(place[:-1])} has the unknown key "{place[-1]}"'
@@ -112,22 +119,21 @@ def _wording(model: type[BaseModel], error: ErrorDetails, place: _Place) -> tupl
         return f'{_subject(place[:-1])} lacks the key "{place[-1]}"', "Add it."
     if kind == "value_error":
         return f"{_subject(place)} {error['ctx']['error']}", ""
-    shown = (
-        "empty"
-        if given is None
-        else f'"{given}"'[:80]
-        if isinstance(given, str | int | float)
-        else "a mapping"
-        if isinstance(given, Mapping)
-        else f"a {type(given).__name__.removeprefix('Lined').lower()}"
-    )
+    if given is None:
+        shown = "empty"
+    elif isinstance(given, str | int | float):
+        shown = f'"{given}"'[:80]
+    elif isinstance(given, Mapping):
+        shown = "a mapping"
+    else:
+        shown = f"a {type(given).__name__.removeprefix('Lined').lower()}"
     limit = error["msg"].removeprefix("Input should be ")
     expected, fix = _EXPECTED.get(kind.split("_")[0], (limit, "Correct it."))
     return f"{_subject(place)} is {shown}, but must be {expected}", fix
 
 
 def _subject(place: _Place) -> str:
-    """("sensors", "FI-1", "sd") reads as: "sd" of sensor FI-1."""
+    """Word a place for a message: ("sensors", "FI-1", "sd") is '"sd" of sensor FI-1'."""
     if not place:
         return "the file"
     if len(place) > 1 and place[0] in _SINGULAR:
@@ -140,6 +146,7 @@ def _subject(place: _Place) -> str:
 
 
 def _keys_at(model: type[BaseModel], place: _Place) -> list[str]:
+    """List the keys that the entry at a place may have."""
     for key in place:
         if key in model.model_fields and (
             inner := model_in(model.model_fields[str(key)].annotation)
@@ -149,6 +156,10 @@ def _keys_at(model: type[BaseModel], place: _Place) -> list[str]:
 
 
 def model_in(annotation: Any) -> type[BaseModel] | None:
+    """Find the model inside a type such as `dict[str, SensorEntry]
+
+    None`, if there is one.
+    """
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
         return annotation
     return next(filter(None, map(model_in, get_args(annotation))), None)

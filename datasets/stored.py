@@ -14,6 +14,7 @@ from meterwise.schemas.dataset import FORMAT_VERSION
 from meterwise.schemas.errors import InputError, Problem
 
 _BLOCKS_IN_A_TURN = 24
+"""So many blocks, of about 8 MB each, are written at a time. It bounds the memory that is used."""
 
 
 def store(dataset: xr.Dataset, path: Path) -> Any:
@@ -29,9 +30,12 @@ def store(dataset: xr.Dataset, path: Path) -> Any:
     dataset = dataset.drop_encoding()
     for name, variable in dict(dataset.variables).items():
         sizes = variable.chunksizes
-        if any(len(set(one[:-1])) > 1 or one[-1] > one[0] for one in sizes.values()):
+        if any(
+            len(set(lengths[:-1])) > 1 or lengths[-1] > lengths[0] for lengths in sizes.values()
+        ):
             # zarr's chunks are all of one size, and the pieces of a text file are not.
-            dataset[name] = variable.chunk({dim: max(one) for dim, one in sizes.items()})
+            dataset[name] = variable.chunk({dim: max(lengths) for dim, lengths in sizes.items()})
+    # Noisy floats hardly compress, so the fastest setting loses little.
     codec = Blosc(cname="lz4", clevel=1, shuffle=Blosc.SHUFFLE)
     encoding: dict[Any, dict[str, Any]] = {}
     for name, variable in dataset.variables.items():
@@ -41,7 +45,9 @@ def store(dataset: xr.Dataset, path: Path) -> Any:
             encoding[name]["write_empty_chunks"] = True
     # xarray stores an empty array of objects as floats.
     empty = [
-        name for name, one in dataset.variables.items() if one.dtype == object and not one.size
+        name
+        for name, variable in dataset.variables.items()
+        if variable.dtype == object and not variable.size
     ]
     dataset = dataset.assign({name: dataset.variables[name].astype("U1") for name in empty})
     return dataset.to_zarr(
@@ -65,7 +71,7 @@ def store_in_turns(dataset: xr.Dataset, name: str, path: Path) -> None:
     from meterwise.datasets.zarr_folder import ZarrFolder
 
     whole = store(dataset, path)
-    if [key for key, one in dataset.variables.items() if one.chunks] != [name]:
+    if [key for key, variable in dataset.variables.items() if variable.chunks] != [name]:
         whole.compute()
         return
     data, start = dataset[name].data, 0
@@ -74,6 +80,7 @@ def store_in_turns(dataset: xr.Dataset, name: str, path: Path) -> None:
     for first in range(0, data.numblocks[0], _BLOCKS_IN_A_TURN):
         part, step = data.blocks[first : first + _BLOCKS_IN_A_TURN], array.chunks[0]
         stop = start + len(part)
+        # Cutting at zarr's own boundaries keeps two tasks from writing to one chunk.
         edges = [start, *range(start + step - start % step, stop, step), stop]
         part = part.rechunk((tuple(np.diff(edges).tolist()), -1))
         part.store(array, regions=(slice(start, stop),), lock=False)
@@ -101,7 +108,7 @@ def open_stored(path: Path, kind: str) -> xr.Dataset:
 
 
 def require_no_pickle(path: Path) -> None:
-    """A zarr store can name pickle as its codec, and reading it would run its author's code."""
+    """Refuse a store that names pickle as a codec: reading it would run its author's code."""
 
     def refuse(entries: dict[str, Any]) -> dict[str, Any]:
         if str(entries.get("id", entries.get("name"))).lower() in ("pickle", "numcodecs.pickle"):
@@ -109,14 +116,14 @@ def require_no_pickle(path: Path) -> None:
             raise InputError(Problem(cause, "Store numbers and text only.", str(path)))
         return entries
 
-    for folder in (path, *(one for one in path.iterdir() if one.is_dir())):
+    for folder in (path, *(child for child in path.iterdir() if child.is_dir())):
         for name in (".zmetadata", ".zarray", "zarr.json"):
             with suppress(OSError, json.JSONDecodeError, UnicodeDecodeError):
                 json.loads((folder / name).read_bytes(), object_hook=refuse)
 
 
 def stored_attributes(path: Path) -> dict[str, Any]:
-    """The attributes of a store that meterwise wrote. Anything else has none."""
+    """Read the attributes of a store that meterwise wrote. Anything else has none."""
     with suppress(OSError, ValueError, TypeError):
         return dict(json.loads((path / ".zattrs").read_bytes()))
     return {}

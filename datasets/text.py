@@ -9,6 +9,8 @@ from pathlib import Path
 from meterwise.schemas.errors import InputError, Problem, suggest
 
 MAX_TEXT_BYTES = 2**26
+"""64 MB. A model file is read whole, and one this large is more likely a wrong path."""
+
 WESTERN = "cp1252"
 
 _CODE_PAGES = (
@@ -42,7 +44,7 @@ def reading(path: Path) -> Iterator[None]:
 def find_encoding(
     start: bytes, path: Path, names: Iterable[str] = (), given: str | None = None
 ) -> tuple[str, int, bool]:
-    """A file's encoding, the length of its byte-order mark, and whether the first is a guess.
+    """Return a file's encoding, the length of its byte-order mark, and whether that is a guess.
 
     A code page under which the file holds some of the `names` is no guess.
     """
@@ -52,16 +54,14 @@ def find_encoding(
     if given:
         try:
             "".encode(given)
-            return (
-                {"utf-8-sig": "utf-8", "utf-16": "utf-16-le", "utf-32": "utf-32-le"}.get(
-                    name := codecs.lookup(given).name, name
-                ),
-                0,
-                False,
-            )
+            name = codecs.lookup(given).name
+            # Pieces are decoded one by one, so the codec must not expect a byte-order mark.
+            unmarked = {"utf-8-sig": "utf-8", "utf-16": "utf-16-le", "utf-32": "utf-32-le"}
+            return unmarked.get(name, name), 0, False
         except (LookupError, ValueError):
             fix = "Use a name such as cp1252 or utf-8."
             raise InputError(Problem(f'"{given}" is not an encoding', fix, str(path))) from None
+    # UTF-16 with no mark shows by its zeros: ASCII letters have one in every second byte.
     for name, high_bytes in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
         if (
             4 * high_bytes.count(0)
@@ -70,6 +70,7 @@ def find_encoding(
         ):
             return name, 0, False
     with suppress(UnicodeDecodeError):
+        # An incremental decoder forgives a character that is cut off at the end of the sample.
         codecs.getincrementaldecoder("utf-8")().decode(start)
         return "utf-8", 0, False
     telling = [name.casefold() for name in names if not name.isascii()][:200]
@@ -86,7 +87,7 @@ def find_encoding(
 
 
 def read_text(path: Path) -> tuple[str, str | None]:
-    """A small file's text, and its code page if that had to be guessed."""
+    """Read a small file's text, and give its code page too if that had to be guessed."""
     with reading(path):
         if path.stat().st_size > MAX_TEXT_BYTES:
             cause = f"the file is past the limit of {MAX_TEXT_BYTES >> 20} MB"
@@ -105,6 +106,6 @@ def read_text(path: Path) -> tuple[str, str | None]:
 
 def require_folder(path: Path) -> None:
     """Refuse a path that is not a folder and cannot become one."""
-    nearest = next(one for one in (path, *path.absolute().parents) if one.exists())
+    nearest = next(place for place in (path, *path.absolute().parents) if place.exists())
     if not nearest.is_dir():
         raise InputError(Problem("this is a file, not a folder", "Name a folder.", str(nearest)))

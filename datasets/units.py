@@ -69,6 +69,8 @@ _SPELLINGS = {
     "hertz": "Hz",
     "dimensionless": "1 - fraction",
 }
+"""pint's name for each unit, and the spellings that mean it. Add a new spelling here."""
+
 _AS_PINT_SPELLS_THEM = (
     "W kW MW GW J kJ MJ GJ TJ Wh kWh MWh GWh kcal Gcal Pa hPa kPa MPa mbar bar psi atm V kV A kA"
 )
@@ -85,29 +87,33 @@ class UnitError(ValueError):
 
 @cache
 def conversion(source: str, target: str) -> tuple[float, float]:
-    """(factor, shift) such that a value in `target` is factor * its value in `source` + shift."""
+    """Return (factor, shift), with which value in `target` = factor * value in `source` + shift."""
     if source == target:
         return 1.0, 0.0
     import pint  # only plants that mix units pay its half second
 
     try:
         (source_size, source_unit), (target_size, target_unit) = _parse(source), _parse(target)
-        zero, far = (_registry().Quantity(x, source_unit).m_as(target_unit) for x in (0.0, 1024.0))
+        # Two points give the line. A distant power of 2 keeps a shift from costing the slope
+        # digits.
+        zero, far = (
+            _registry().Quantity(value, source_unit).m_as(target_unit) for value in (0.0, 1024.0)
+        )
     except pint.PintError:
         raise UnitError(f"{source} cannot be converted to {target}") from None
     return float((far - zero) / 1024 * source_size / target_size), float(zero / target_size)
 
 
 def rate_of(amount: str, time: str, rate: str) -> tuple[str, float]:
-    """The unit of an amount, and the factor from so much per `time` to the unit `rate`.
+    """Return the unit of an amount, and the factor from so much per `time` to the unit `rate`.
 
     With no `amount`, it is the one in the rate's unit. A rate with no unit is per hour.
     """
-    own, _, per = rate.rpartition("/")
+    counted, _, per = rate.rpartition("/")
     if not rate:
         return amount, conversion("h", time)[0]
-    if own and amount in ("", own):
-        return own, conversion(per.strip(), time)[0]
+    if counted and amount in ("", counted):
+        return counted, conversion(per.strip(), time)[0]
     if not amount:
         raise UnitError(f"{rate} does not show what is counted")
     return amount, conversion(f"{amount}/{time}", rate)[0]
@@ -138,7 +144,7 @@ def _parse(text: str) -> tuple[float, Any]:
 
 
 def _factors(text: str) -> tuple[float, str]:
-    """A unit such as "m3/15 min", as a multiple of one that pint can read."""
+    """Parse a unit such as "m3/15 min" into a multiple of one that pint can read."""
     size, units = 1.0, []
     for place, side in enumerate(text.replace("**", "").translate(_SUPERSCRIPTS).split("/")):
         sign = -1 if place else 1

@@ -14,14 +14,21 @@ from meterwise.datasets.text import read_text
 from meterwise.schemas.errors import InputError, Problem
 
 MAX_DEPTH = 32
+"""No real file nests so deep. The limit keeps the parser's recursion within Python's."""
+
 MAX_ALIASED_ENTRIES = 1_000_000
+"""Aliases of aliases grow exponentially, so a few lines could otherwise fill the memory."""
+
 
 _NULLS = frozenset({"", "~", "null", "Null", "NULL"})
 _PARSER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 
 
 class LinedDict(dict[str, Any]):
-    """A whole file's content may have `notes` on how it was read, and the `tables` it came from."""
+    """A mapping that knows the line of each of its keys.
+
+    That of a whole file may also have `notes` on how it was read, and the `tables` it came from.
+    """
 
     __slots__ = ("lines", "notes", "tables")
     lines: dict[Any, int]
@@ -30,12 +37,14 @@ class LinedDict(dict[str, Any]):
 
 
 class LinedList(list[Any]):
+    """A list that knows the line of each of its items."""
+
     __slots__ = ("lines",)
     lines: dict[Any, int]
 
 
 def line_of(data: object, *path: object) -> int:
-    """The line of the entry at `path`, or of its nearest enclosing entry that has one."""
+    """Return the line of the entry at `path`, or of the nearest enclosing entry that has one."""
     line = 0
     for key in path:
         if not isinstance(data, LinedDict | LinedList) or key not in data.lines:
@@ -45,7 +54,7 @@ def line_of(data: object, *path: object) -> int:
 
 
 def overlaid(base: Any, overlay: Any) -> Any:
-    """`base` with the overlay's entries in place of its own, at any depth. None removes one."""
+    """Copy `base` with the overlay's entries put in, at any depth. None removes an entry."""
     if not isinstance(overlay, Mapping):
         return overlay
     merged = LinedDict(base if isinstance(base, Mapping) else {})
@@ -60,7 +69,7 @@ def overlaid(base: Any, overlay: Any) -> Any:
 
 
 def read_yaml(path: Path) -> tuple[Any, list[Problem]]:
-    """A file's content, and its repeated keys. Broken syntax raises an InputError."""
+    """Read a file's content, and list its repeated keys. Broken syntax raises an InputError."""
     text, guess = read_text(path)
     try:
         builder = _Builder(text, str(path))
@@ -73,6 +82,7 @@ def read_yaml(path: Path) -> tuple[Any, list[Problem]]:
 
 
 def _syntax_problem(error: yaml.YAMLError, text: str, file: str) -> Problem:
+    """Word a syntax error, with the fix for the slips that pasted text usually brings."""
     mark = getattr(error, "problem_mark", None)
     line = mark.line + 1 if mark else 0
     cause = (
@@ -92,6 +102,8 @@ def _syntax_problem(error: yaml.YAMLError, text: str, file: str) -> Problem:
 
 
 class _Builder:
+    """Builds the content of a file from the parser's events, and notes the repeated keys."""
+
     def __init__(self, text: str, file: str) -> None:
         self.problems: list[Problem] = []
         self._file = file
@@ -100,6 +112,7 @@ class _Builder:
         self._entries = self._aliased = self._deepest = 0
 
     def document(self) -> Any:
+        # The events are: stream start, document start, the content, document end, stream end.
         self._next()
         if isinstance(self._next(), yaml.StreamEndEvent):
             return None
@@ -110,11 +123,15 @@ class _Builder:
         return content
 
     def _value(self, event: Any, depth: int) -> Any:
-        """Each anchor keeps its size and height, since an alias brings both with it."""
+        """Build the value that starts at an event, within the limits on size and depth.
+
+        Each anchor keeps its size and height, since an alias brings both with it.
+        """
         value: Any
         before, deepest, self._deepest = self._entries, self._deepest, depth
         self._entries += 1
         if type(event) is yaml.ScalarEvent:
+            # Only an unquoted null is one. All else stays text, so a tag named NO or 1e3 survives.
             value = None if event.value in _NULLS and event.implicit[0] else event.value
         elif type(event) is yaml.AliasEvent:
             if event.anchor not in self._anchors:
@@ -148,6 +165,7 @@ class _Builder:
         return items
 
     def _mapping(self, depth: int) -> LinedDict:
+        """Build a mapping. A repeated key is a problem, where most parsers keep the last."""
         entries = LinedDict()
         lines = entries.lines = {}
         while type(event := self._next()) is not yaml.MappingEndEvent:

@@ -11,10 +11,11 @@ from zarr.buffer import default_buffer_prototype
 from zarr.storage import LocalStore
 
 _SMALL = 2**18
+"""Up to 256 kB, a file is read or written directly. A larger one is worth a thread."""
 
 
 class ZarrFolder(LocalStore):
-    """A small file is not written atomically, so fill a folder before anyone reads it."""
+    """A local zarr store. A small file is not written atomically, so fill it before it is read."""
 
     async def get(self, key: str, prototype: Any = None, byte_range: Any = None) -> Buffer | None:
         path = self.root / key

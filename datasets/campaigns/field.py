@@ -14,7 +14,10 @@ from meterwise.schemas.models.plant import balance_matrix
 
 _Floats = NDArray[np.float64]
 _RAMP_ROWS = 6
+"""A change of load takes this many rows: slow enough for a ramp, and short beside a campaign."""
+
 _LOADS = (0.75, 1.15)
+"""The range of set-points, over the nominal flow. A plant turns down further than it turns up."""
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,16 @@ class FieldConditions:
         The step to which readings are rounded, in the sensor's usual sd.
     deadband
         A reading is held until it has moved by so many of the sensor's usual sd.
+
+    Examples
+    --------
+    A plant that stands still from row 20 to row 29 has no flow there.
+
+    >>> from meterwise.datasets import simulate_campaign, simulate_plant
+    >>> conditions = FieldConditions(moves=2, shutdowns=((20, 30),))
+    >>> campaign = simulate_campaign(simulate_plant(6), 48, conditions=conditions)
+    >>> bool((campaign["true_value"][20:30] == 0).all())
+    True
     """
 
     moves: int = 0
@@ -54,7 +67,7 @@ class FieldConditions:
 
 
 def load_of(conditions: FieldConditions, rows: int, random: np.random.Generator) -> _Floats:
-    """The factor on all flows in each row."""
+    """Draw the load of each row: the factor on all flows, which is 0 in a shutdown."""
     row, load = np.arange(rows), np.ones(rows)
     for start in np.sort(random.integers(rows, size=conditions.moves)):
         load += (random.uniform(*_LOADS) - load) * np.clip((row - start) / _RAMP_ROWS, 0, 1)
@@ -64,12 +77,17 @@ def load_of(conditions: FieldConditions, rows: int, random: np.random.Generator)
 
 
 def moved(plant: xr.Dataset, steady: _Floats, load: _Floats, seconds: float) -> _Floats:
-    """Steady flows scaled by the load, with the lag and the delay that the nodes state.
+    """Scale steady flows by the load, and apply the lag and the delay that the nodes state.
 
-    What a node holds back is missing from its outlets in proportion to their flows.
+    With rows of `seconds` and a = lag / (lag + seconds), a node passes on
+
+        passed[t] = a * passed[t - 1] + (1 - a) * inflow[t - delay]
+
+    A delay that is no whole number of rows is interpolated. What a node holds back is missing from
+    its outlets in proportion to their flows.
     """
     nodes = np.flatnonzero(column(plant, "is_node"))
-    lag, delay = (np.nan_to_num(column(plant, f"balance_{x}")[nodes]) for x in ("lag", "delay"))
+    lag, delay = (np.nan_to_num(column(plant, f"balance_{key}")[nodes]) for key in ("lag", "delay"))
     if (load == 1).all() and not (lag + delay).any():
         return steady
     if nodes.size < plant.sizes["balance"] or plant.sizes["curve"]:
@@ -87,6 +105,8 @@ def moved(plant: xr.Dataset, steady: _Floats, load: _Floats, seconds: float) -> 
 
     kept, node = lag / (lag + seconds), np.arange(nodes.size)
     whole, part = np.divmod(delay / seconds, 1.0)
+    # Part of a change passes a node within the same row and can come back by a recycle, so each row
+    # needs a linear solve over all nodes.
     at_once = (1 - kept) * (1 - part) * (whole == 0)
     passing = sparse.eye_array(nodes.size) - sparse.diags_array(at_once) @ inlets @ shares
     try:
@@ -111,13 +131,14 @@ def moved(plant: xr.Dataset, steady: _Floats, load: _Floats, seconds: float) -> 
 def recorded(
     conditions: FieldConditions, reading: _Floats, usual_sd: _Floats, is_flow: NDArray[np.bool_]
 ) -> _Floats:
-    """The readings as the transmitters and the historian pass them on."""
+    """Apply the low-flow cut-off, the rounding and the historian's deadband to the readings."""
     if conditions.cut_off:
         low = np.abs(reading) < conditions.cut_off * np.median(np.abs(reading), axis=0)
         reading = np.where(low & is_flow, 0.0, reading)
     if conditions.rounding:
         step = np.where(usual_sd > 0, conditions.rounding * usual_sd, np.nan)
         reading = np.where(usual_sd > 0, np.round(reading / step) * step, reading)
+    # Each row is compared with the value last passed on, so this cannot be vectorised.
     for row in range(1, len(reading) if conditions.deadband else 0):
         held = np.abs(reading[row] - reading[row - 1]) < conditions.deadband * usual_sd
         reading[row, held] = reading[row - 1, held]

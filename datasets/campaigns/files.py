@@ -24,9 +24,10 @@ from meterwise.schemas.models.plant import calibration
 
 @dataclass
 class FileReading:
-    """The owners in `series` and `tally` are sensors. `unused` are the file's other names.
+    """What was read from one file.
 
-    A file that `holds_rates` is past the stage at which totalisers are counts.
+    An "owner", in `series` and `tally`, is a sensor's position in the plant. `unused` lists the
+    file's other names. If the file `holds_rates`, its totalisers are rates and no longer counts.
     """
 
     table: FileTable
@@ -40,12 +41,14 @@ class FileReading:
 
 
 class FileReader:
+    """Reads the files of a campaign, one at a time, for the sensors of one plant."""
+
     def __init__(self, plant: xr.Dataset, options: ReadingOptions) -> None:
         self._plant, self._options = plant, options
         self._tags, self._sensors = Tags(texts(plant["sensor_column"])), texts(plant["sensor"])
         counts = ~np.isnan(column(plant, "sensor_count_factor"))
         self._units = np.where(
-            counts, *(column(plant, f"sensor_{x}") for x in ("count_unit", "unit"))
+            counts, column(plant, "sensor_count_unit"), column(plant, "sensor_unit")
         )
         # A totaliser's range is that of its rate.
         low = np.where(counts, -np.inf, column(plant, "sensor_range_min"))
@@ -53,6 +56,7 @@ class FileReader:
         self._screen = Screen(low, high, options.good_quality, self._tags.owner)
 
     def read(self, path: Path, sheet: str | None) -> FileReading:
+        """Read a file as exported estimates, as a long table or as a wide one, whichever it is."""
         options = self._options
         table = open_table(
             path,
@@ -78,6 +82,7 @@ class FileReader:
         return found
 
     def _long(self, found: FileReading) -> bool:
+        """Read the table into `found` if it has a row for each reading, and say whether it has."""
         table = found.table
         layout = None if table.matrix else long_layout(table, self._tags, self._options)
         if layout is None:
@@ -103,6 +108,7 @@ class FileReader:
         return True
 
     def _wide(self, found: FileReading) -> None:
+        """Read a table that has a column for each sensor into `found`."""
         table, tags = found.table, self._tags
         if table.matrix:  # labelled as sensors, not as an export's columns
             held = set(table.header)
@@ -114,22 +120,31 @@ class FileReader:
         if not groups[0].clock and tags.count(table.seen(min(columns.values()))):
             cause = "the tags run down the first column, and the times along the top"
             raise table.refusal(cause, "Transpose the table.", table.header_line)
-        places = {o: at for one in groups for o, at in zip(one.owners, one.columns, strict=True)}
+        places = {
+            owner: at
+            for group in groups
+            for owner, at in zip(group.owners, group.columns, strict=True)
+        }
         if tags is self._tags:
             self._check_names(found, {table.header[at]: owner for owner, at in columns.items()})
         self._check_units(
-            found, [(o, x) for o, at in places.items() for x in table.units[at : at + 1]]
+            found,
+            [(owner, unit) for owner, at in places.items() for unit in table.units[at : at + 1]],
         )
-        table.expect_percentages([at for o, at in places.items() if self._units[o] == "%"])
+        table.expect_percentages([at for owner, at in places.items() if self._units[owner] == "%"])
         found.series, found.tally = read_columns(table, groups, self._screen, self._options.decimal)
-        used = {*columns.values(), *(x for one in groups for x in (*one.clock, *one.quality))}
+        used = {
+            *columns.values(),
+            *(at for group in groups for at in (*group.clock, *group.quality)),
+        }
         found.unused = [name for at, name in enumerate(table.header) if name and at not in used]
         found.layout = "wide" if len(groups) == 1 else f"wide, with {len(groups)} time columns"
-        if coded := sorted({x for one in groups for x in one.quality if x is not None}):
+        if coded := sorted({at for group in groups for at in group.quality if at is not None}):
             found.has_quality = True
             found.layout += f", with quality under {listing(table.header[at] for at in coded)}"
 
     def _is_export(self, table: FileTable) -> bool:
+        """Tell whether the table holds estimates that meterwise wrote, in place of readings."""
         if table.matrix == "estimate":
             return True
         variables = self._plant.sizes["variable"]
@@ -139,22 +154,20 @@ class FileReader:
         return Tags(texts(self._plant["variable"])).count(table.header[1:]) == variables
 
     def _estimates(self, found: FileReading) -> None:
-        """Each sensor reads the estimate of what it measures, in its own unit."""
+        """Read exported estimates: each sensor gets that of its variable, in its own unit."""
         table, plant = found.table, self._plant
         columns = Tags(texts(plant["variable"])).columns(table)
         measures = column(plant, "sensor_variable").tolist()
-        owners = tuple(at for at, one in enumerate(measures) if one in columns)
+        owners = tuple(at for at, variable in enumerate(measures) if variable in columns)
         if not owners:
             raise self._no_match(table, "column", table.header)
         clock = (table.header.index("time"),) if "time" in table.header else ()
-        places = tuple(columns[measures[one]] for one in owners)
-        everything = np.full(len(measures), np.inf)
-        group, screen = (
-            ColumnGroup(clock, places, owners, (None,) * len(owners)),
-            Screen(-everything, everything),
-        )
+        places = tuple(columns[measures[owner]] for owner in owners)
+        unlimited = np.full(len(measures), np.inf)
+        group = ColumnGroup(clock, places, owners, (None,) * len(owners))
+        screen = Screen(-unlimited, unlimited)
         found.series, found.tally = read_columns(table, [group], screen, ".")
-        slope, intercept = (one[list(owners)] for one in calibration(plant))
+        slope, intercept = (by_sensor[list(owners)] for by_sensor in calibration(plant))
         for series in found.series:
             series.values = series.values * slope + intercept
         if table.units and zone_named(table.units[0]):
@@ -166,11 +179,13 @@ class FileReader:
         )
 
     def _judge_quality(self, found: FileReading) -> None:
+        """Refuse a mix of quality codes of which the user has not said which are good."""
         if self._options.good_quality:
             return
         codes = [code for code, _ in found.tally.codes.most_common()]
         if not (unknown := [code for code in codes if not GOOD_WORD.match(code)]):
             return
+        # With one code throughout there is nothing to choose between, so a note is enough.
         if len(codes) > 1:
             shown = listing(code or "empty" for code in codes)
             cause = f"the quality codes are {shown}, and historians differ on which is good"
@@ -182,9 +197,10 @@ class FileReader:
             )
 
     def _check_names(self, found: FileReading, owners: Mapping[str, int]) -> None:
-        matches = {text: one for text in owners if (one := self._tags.find(text))}
-        self._check_units(found, [(owners[text], one.unit) for text, one in matches.items()])
-        if loose := [text for text, one in matches.items() if one.distance % 3 == 2]:
+        """Check the units that stand in names, and note the names that matched only loosely."""
+        matches = {text: match for text in owners if (match := self._tags.find(text))}
+        self._check_units(found, [(owners[text], match.unit) for text, match in matches.items()])
+        if loose := [text for text, match in matches.items() if match.is_loose]:
             pairs = (f'"{text}" as {self._sensors[owners[text]]}' for text in loose)
             found.notes.append(f"These names are spelt otherwise, and were read: {listing(pairs)}.")
 
@@ -194,7 +210,8 @@ class FileReader:
                 found.notes.append(note)
 
     def _no_match(self, table: FileTable, kind: str, names: list[str]) -> Exception:
-        wanted, held = (listing(filter(None, x), 5) or "none" for x in (self._tags.names, names))
+        wanted = listing(filter(None, self._tags.names), 5) or "none"
+        held = listing(filter(None, names), 5) or "none"
         cause = f"no {kind} matches a sensor: the plant reads {wanted}, and the file has {held}"
         fix = 'Use the sensors\' names there, or give each sensor its "column".'
         return table.refusal(cause, fix, table.header_line)

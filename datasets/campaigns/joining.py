@@ -1,4 +1,7 @@
-"""Series as one table of rows by sensors: lazily where they already are one, else in memory."""
+"""Joining the series of a campaign's files into one table of rows by sensors.
+
+Wide tables that follow each other in time are stacked lazily. Anything else is merged in memory.
+"""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -20,13 +23,23 @@ from meterwise.schemas.files.job import ReadingOptions
 from meterwise.schemas.models.campaign import describe_time, rows_per_block
 
 MAX_CELLS_IN_MEMORY = 2 * 10**8
+"""So many floats take 1.6 GB, and merging needs a few copies of them."""
 
-_HOLD_STEPS, _SPREAD_STEPS = 3.0, 1.5
+
+_HOLD_STEPS = 3.0
+"""A reading holds for so many of its usual steps, which bridges a lost scan but no outage."""
+
+_SPREAD_STEPS = 1.5
+"""A totaliser's rise may span so many usual steps: enough for jitter, but not for a lost row."""
+
 _Floats = NDArray[np.float64]
 
 
 class JoinedReadings(NamedTuple):
-    """`duration` is each row's length in seconds, if the rows are periods that start at `time`."""
+    """The readings of all sensors, at common times.
+
+    If the rows are periods that start at `time`, `duration` is the length of each in seconds.
+    """
 
     time: NDArray[Any]
     reading: Any
@@ -42,18 +55,20 @@ def join(
     tally: Tally,
     are_counts: bool,
 ) -> JoinedReadings:
-    """Totalisers become rates, if their series `are_counts`. `tally` learns of their resets."""
+    """Join the series into one table, and average it if the options give a period.
+
+    If the series `are_counts`, totalisers become rates, and their resets are added to `tally`.
+    """
     factor = column(plant, "sensor_count_factor") if are_counts else np.zeros(0)
-    counted = {x for one in series for x in one.owners} & set(
-        np.flatnonzero(~np.isnan(factor)).tolist()
-    )
+    totalisers = set(np.flatnonzero(~np.isnan(factor)).tolist())
+    counted = {owner for timed in series for owner in timed.owners} & totalisers
     dated, width = series[0].time.dtype.kind == "M", plant.sizes["sensor"]
     if not dated and (options.period or counted):
         cause = "averaging and totalisers need dates, and the rows have none"
         raise series[0].table.refusal(cause, f"{give('time_column')} {give('date_format')}")
     if not (options.period or counted) and (ordered := _in_sequence(series)):
         return _stacked(ordered, width)
-    _require_room(sum(one.values.size for one in series), "readings", "Split the campaign.")
+    _require_room(sum(timed.values.size for timed in series), "readings", "Split the campaign.")
     merger = _Merger(series, plant, options, zone, tally, counted)
     return merger.averaged() if options.period else merger.aligned()
 
@@ -65,52 +80,62 @@ def _require_room(cells: int, what: str, fix: str) -> None:
 
 
 def _in_sequence(series: Sequence[TimedReadings]) -> Sequence[TimedReadings] | None:
-    if any(one.owner_of_row is not None for one in series):
+    """Put the series in order of time, or return None if stacking them would not be enough."""
+    if any(timed.owner_of_row is not None for timed in series):
         return None
     if not series[0].clock or (len(series) == 1 and series[0].time.dtype.kind != "M"):
         return series
-    ordered = sorted(series, key=lambda one: one.time[0])
-    rising = all(np.all(one.time[1:] > one.time[:-1]) for one in series)
-    return ordered if rising and all(a.time[-1] < b.time[0] for a, b in pairwise(ordered)) else None
+    ordered = sorted(series, key=lambda timed: timed.time[0])
+    rising = all(np.all(timed.time[1:] > timed.time[:-1]) for timed in series)
+    apart = all(earlier.time[-1] < later.time[0] for earlier, later in pairwise(ordered))
+    return ordered if rising and apart else None
 
 
 def _stacked(series: Sequence[TimedReadings], width: int) -> JoinedReadings:
+    """Stack series that follow each other in time, without reading their values."""
     parts = []
-    for one in series:
+    for timed in series:
         values = (
-            one.values
-            if isinstance(one.values, da.Array)
-            else da.from_array(one.values, -1, name=False)
+            timed.values
+            if isinstance(timed.values, da.Array)
+            else da.from_array(timed.values, -1, name=False)
         )
         chunks = (values.chunks[0], (width,))
         parts.append(
-            values.map_blocks(_spread, one.owners, width, chunks=chunks, meta=np.empty((0, 0)))
+            values.map_blocks(_spread, timed.owners, width, chunks=chunks, meta=np.empty((0, 0)))
         )
     reading = da.concatenate(parts)
     rows = rows_per_block(width)
+    # Rechunking costs a copy, so blocks of roughly the right height are left as they are.
     if not rows / 4 <= np.median(reading.chunks[0]) <= max(reading.chunks[0]) <= 2 * rows:
         reading = reading.rechunk((rows, -1))
-    time = np.concatenate([one.time for one in series])
+    time = np.concatenate([timed.time for timed in series])
     return JoinedReadings(time if series[0].clock else np.arange(time.size), reading, [])
 
 
 def _spread(block: _Floats, owners: Sequence[int], width: int) -> _Floats:
+    """Give a block a column for every sensor, with NaN for all that is missing or unusable."""
     if (unusable := np.isinf(block)).any():
         block = np.where(unusable, np.nan, block)
     if list(owners) == list(range(width)):
         return block
+    # It is filled sensor by sensor and then transposed, so that each write is contiguous.
     wide = np.full((width, len(block)), np.nan)
     wide[list(owners)] = block.T
     return wide.T
 
 
 class _SensorSource(NamedTuple):
+    """The readings of one sensor within one series, and the rows that they come from."""
+
     series: TimedReadings
     rows: Any
     values: _Floats
 
 
 class _Merger:
+    """Brings series onto common times in memory, sensor by sensor."""
+
     def __init__(
         self,
         series: Sequence[TimedReadings],
@@ -125,31 +150,35 @@ class _Merger:
         self._longest = options.max_gap and averaging.nanoseconds(options.max_gap)
         self._sources: dict[int, list[_SensorSource]] = defaultdict(list)
         self._merged = 0
-        for one in series:
-            values = np.asarray(one.values)
-            if one.owner_of_row is None:
-                for owner, own in zip(one.owners, values.T, strict=True):
-                    self._sources[owner].append(_SensorSource(one, slice(None), own))
+        for timed in series:
+            values = np.asarray(timed.values)
+            if timed.owner_of_row is None:
+                for owner, readings in zip(timed.owners, values.T, strict=True):
+                    self._sources[owner].append(_SensorSource(timed, slice(None), readings))
                 continue
-            order = np.argsort(one.owner_of_row, kind="stable")
-            starts = np.searchsorted(one.owner_of_row[order], one.owners[1:])
-            for owner, rows in zip(one.owners, np.split(order, starts), strict=True):
-                self._sources[owner].append(_SensorSource(one, rows, values[rows, 0]))
+            order = np.argsort(timed.owner_of_row, kind="stable")
+            starts = np.searchsorted(timed.owner_of_row[order], timed.owners[1:])
+            for owner, rows in zip(timed.owners, np.split(order, starts), strict=True):
+                self._sources[owner].append(_SensorSource(timed, rows, values[rows, 0]))
 
     def aligned(self) -> JoinedReadings:
-        """A row for every time that occurs. A totaliser gives its rate since the row before."""
-        time = np.unique(np.concatenate([one.time for one in self._series]))
+        """Give a row to every time that occurs. A totaliser gets its rate since the row before."""
+        time = np.unique(np.concatenate([timed.time for timed in self._series]))
         table = self._table(time.size, f"Average them: {give('period')}")
         taken = 0
         for owner in self._sources:
-            own, value = self._readings(owner)
-            taken += own.size
+            stamps, value = self._readings(owner)
+            taken += stamps.size
             if owner in self._counted:
-                table[owner, 1:] = self._rates(owner, own, value, time.astype(np.int64), 0)
+                table[owner, 1:] = self._rates(owner, stamps, value, time.astype(np.int64), 0)
             else:
-                table[owner, np.searchsorted(time, own)] = np.where(np.isinf(value), np.nan, value)
+                rows = np.searchsorted(time, stamps)
+                table[owner, rows] = np.where(np.isinf(value), np.nan, value)
         notes = self._notes()
-        if any(x.owner_of_row is None and np.any(x.time[1:] < x.time[:-1]) for x in self._series):
+        if any(
+            timed.owner_of_row is None and np.any(timed.time[1:] < timed.time[:-1])
+            for timed in self._series
+        ):
             notes.append("The rows were not in order of time, and have been sorted.")
         if 2 * taken < time.size * len(self._sources) and len(self._sources) > 1:
             notes.append(
@@ -159,35 +188,36 @@ class _Merger:
         return JoinedReadings(time, table.T, notes)
 
     def averaged(self) -> JoinedReadings:
+        """Give a row to every period, with the time-weighted mean of each sensor."""
         period = averaging.nanoseconds(self._options.period or "")
-        times = np.unique(np.concatenate([one.time for one in self._series])).astype(np.int64)
+        times = np.unique(np.concatenate([timed.time for timed in self._series])).astype(np.int64)
         first, last = int(times[0]), int(times[-1])
         fix = "Choose a longer period."
         _require_room((last - first) // period * self._plant.sizes["sensor"], "means", fix)
         edges = averaging.period_edges(first, last, period, self._zone)
-        table, end = (
-            self._table(edges.size - 1, fix),
-            last + (averaging.usual_step(times) or period),
-        )
+        table = self._table(edges.size - 1, fix)
+        end = last + (averaging.usual_step(times) or period)
+        # A tank's balance needs the level at the end of the period, and not its mean.
         stocks = column(self._plant, "is_stock")[column(self._plant, "sensor_variable")]
         for owner in self._sources:
-            own, value = self._readings(owner)
+            stamps, value = self._readings(owner)
             if owner in self._counted:
-                table[owner] = self._rates(owner, own, value, edges, period)
+                table[owner] = self._rates(owner, stamps, value, edges, period)
                 continue
-            time = own.astype(np.int64)
+            time = stamps.astype(np.int64)
             longest = self._longest or max(period, int(_HOLD_STEPS * averaging.usual_step(time)))
             # With tanks, a regular reading is the mean since the row before, as it is unaveraged.
             usual = "back" if self._plant.sizes["tank"] and averaging.is_regular(time) else "hold"
             rule = self._options.interpolation or usual
             if rule == "back" and not stocks[owner]:
-                curve = averaging.backward_curve(time, value, longest)
+                segments = averaging.backward_segments(time, value, longest)
             else:
-                curve = averaging.reading_curve(time, value, end, longest, rule == "linear")
-            table[owner] = (averaging.closing_values if stocks[owner] else averaging.means)(
-                curve, edges
-            )
-        rows = edges.size - 1 - (edges.size > 2 and bool(np.isnan(table[~stocks, -1]).all()))
+                segments = averaging.forward_segments(time, value, end, longest, rule == "linear")
+            summarise = averaging.closing_values if stocks[owner] else averaging.means
+            table[owner] = summarise(segments, edges)
+        # The readings often end just inside a last period, which would be a row of gaps.
+        ends_empty = edges.size > 2 and bool(np.isnan(table[~stocks, -1]).all())
+        rows = edges.size - 1 - ends_empty
         notes = [
             f"Each row is the mean, weighted by time, over the {self._options.period} that start "
             "at its time."
@@ -202,21 +232,22 @@ class _Merger:
         return np.full((self._plant.sizes["sensor"], rows), np.nan)
 
     def _notes(self) -> list[str]:
-        return [f"{self._merged:,} readings repeat an earlier time, and count once."] * bool(
-            self._merged
-        )
+        if not self._merged:
+            return []
+        return [f"{self._merged:,} readings repeat an earlier time, and count once."]
 
     def _readings(self, owner: int) -> tuple[NDArray[Any], _Floats]:
-        """A sensor's readings in order of time, one for each time. They include unusable ones."""
+        """Return a sensor's readings in order of time, one for each time, unusable ones too."""
         sources = self._sources[owner]
-        time = np.concatenate([one.series.time[one.rows] for one in sources])
-        value = np.concatenate([one.values for one in sources])
+        time = np.concatenate([source.series.time[source.rows] for source in sources])
+        value = np.concatenate([source.values for source in sources])
         order = np.flatnonzero(~np.isnan(value))
         order = order[np.argsort(time[order], kind="stable")]
         time, value = time[order], value[order]
         if not (repeats := time[1:] == time[:-1]).any():
             return time, value
         self._merged += int(repeats.sum())
+        # Readings of one time form a group, which is unusable only if all of them are.
         starts, usable = np.flatnonzero(np.r_[True, ~repeats]), np.isfinite(value)
         group = np.cumsum(np.r_[False, ~repeats])[usable]
         rule, kept, result = self._options.duplicates, value[usable], np.full(starts.size, UNUSABLE)
@@ -232,15 +263,14 @@ class _Merger:
         return time[starts], result
 
     def _clash(self, owner: int, place: int, values: _Floats) -> InputError:
-        for series, rows, own in self._sources[owner]:
-            if place < own.size:
+        """Word the error for two readings at one time. `place` counts through all the sources."""
+        for series, rows, readings in self._sources[owner]:
+            if place < readings.size:
                 row = int(np.arange(series.time.size)[rows][place])
                 break
-            place -= own.size
-        name, when = (
-            texts(self._plant["sensor"])[owner],
-            describe_time(series.time[row], self._zone),
-        )
+            place -= readings.size
+        name = texts(self._plant["sensor"])[owner]
+        when = describe_time(series.time[row], self._zone)
         cause = f"{name} reads both {values[0]:.10g} and {values[1]:.10g} at {when}"
         fix = give("duplicates", "first", "last", "mean")
         if series.time.dtype.kind == "M" and np.all(series.time == series.time.astype("M8[D]")):
@@ -252,13 +282,16 @@ class _Merger:
     def _rates(
         self, owner: int, time: NDArray[Any], count: _Floats, edges: NDArray[np.int64], period: int
     ) -> _Floats:
+        """Return a totaliser's mean rate in each period, and tally what had to be set aside."""
+
         def stated(name: str) -> float:
             return float(column(self._plant, f"sensor_{name}")[owner])
 
         time = time.astype(np.int64)
         longest = self._longest or max(period, int(_SPREAD_STEPS * averaging.usual_step(time)))
-        curve, resets = averaging.rate_curve(time, count, stated("rollover"), longest, edges)
-        rate = averaging.means(curve, edges) * stated("count_factor")
+        segments, resets = averaging.rate_segments(time, count, stated("rollover"), longest, edges)
+        rate = averaging.means(segments, edges) * stated("count_factor")
+        # The range applies to the rate, so it could not be checked when the counts were read.
         outside = (rate < stated("range_min")) | (rate > stated("range_max"))
         for cause, number in (("count reset", resets.size), (OUT_OF_RANGE, int(outside.sum()))):
             if number:

@@ -24,6 +24,7 @@ from meterwise.schemas.models.plant import PLANT
 
 _Path = str | PathLike[str]
 _MOST_CAUSES = 20
+"""Each sensor lists this many causes. A column of free text would otherwise give one a row."""
 
 
 def open_campaign(
@@ -49,24 +50,94 @@ def open_campaign(
 ) -> xr.Dataset:
     """Open the readings of a plant's sensors: text, a workbook, Parquet, zarr or netCDF.
 
-    `path` is a file, a pattern such as "2026-*.csv", or several. The options settle what a file
-    leaves open, and an InputError names the one it needs; docs/campaigns.md describes them.
+    Most files need no option. Where a file is ambiguous, an InputError names the option that
+    settles it. docs/campaigns.md describes the layouts and the rules.
 
-    `reading(time, sensor)` is NaN for a gap, and lazy where the files are wide and in order. The
-    attribute `understood` says how each file was read, and `notes` what was assumed.
+    Parameters
+    ----------
+    path
+        A file, a pattern such as "2026-*.csv", or a list of either.
+    plant
+        The plant, as `open_plant` gives it. Its sensors say which columns or tags to read.
+    time_column
+        The heading of the column that holds the time. By default it is found from the headings and
+        the cells.
+    date_format
+        How times are written: the order "dmy", "mdy" or "ymd"; "excel" for spreadsheet serials;
+        "epoch_s", "epoch_ms", "epoch_us" or "epoch_ns"; "number" for numbers that are not dates; or
+        strftime codes such as "%d/%m/%Y %H:%M".
+    timezone
+        The zone of times that state none, such as "Europe/Paris". They are then stored in UTC.
+    decimal
+        The decimal mark, for a file in which every number could be read either way, like "1,060".
+    separator
+        The sign between the cells of a text file, or "tab" or "space".
+    encoding
+        The code page of a text file, such as "cp1250".
+    sheet
+        The sheet or sheets of a workbook. By default it is the one that names most sensors.
+    tag_column
+        In a long table, which has a row for each reading, the column that names the tags.
+    value_column
+        In a long table, the column that holds the readings.
+    quality_column
+        The column that holds the historian's quality codes.
+    good_quality
+        The quality codes of usable readings, such as 192 for OPC, or "any" to keep all. Words such
+        as Good and Bad need no option.
+    file_units
+        With "check", the default, a unit in the file that differs from the sensor's is refused.
+        With "ignore" it is not looked at. Readings are never converted.
+    duplicates
+        Which counts when a sensor has different readings at one time: the "first", the "last" or
+        their "mean". By default they are refused.
+    period
+        Average the readings over periods of this length, such as "15min" or "1d", weighted by time.
+    max_gap
+        The longest silence that averaging or a totaliser bridges, such as "2h". By default it is
+        the period or, if longer, three of the sensor's usual steps (1.5 for a totaliser).
+    interpolation
+        How averaging fills the time between readings. With "hold" a value lasts until the next,
+        with "linear" it is joined to the next, and with "back" it is the mean since the one before.
+        The default is "back" for regular readings in a plant with tanks, and otherwise "hold".
+
+    Returns
+    -------
+    xarray.Dataset
+        The campaign. `reading(time, sensor)` is NaN for a gap, and lazy where the files are wide
+        and in order. The attribute `understood` says how each file was read, and `notes` what was
+        assumed.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from meterwise.datasets import open_plant
+    >>> plant = open_plant({"variables": {"feed": {}}, "sensors": {"FI-1": {"measures": "feed"}}})
+    >>> rows = ["time,FI-1", "2026-03-01 08:00,10", "2026-03-01 08:45,14", "2026-03-01 09:00,Bad"]
+    >>> _ = Path("readings.csv").write_text("\\n".join(rows))
+    >>> open_campaign("readings.csv", plant)["reading"].values.ravel().tolist()
+    [10.0, 14.0, nan]
+
+    Over the hour, the meter read 10 for 45 minutes and 14 for 15.
+
+    >>> open_campaign("readings.csv", plant, period="1h")["reading"].values.ravel().tolist()
+    [11.0]
     """
-    given = {name: one for name, one in locals().items() if name in ReadingOptions.model_fields}
+    # The options go through the model of the job file, so that both are checked alike.
+    given = {name: value for name, value in locals().items() if name in ReadingOptions.model_fields}
     if hasattr(path, "to_numpy") or hasattr(path, "data_vars"):
         raise TypeError("open_campaign reads files; a stage takes reading(time, sensor) as it is")
     options, problems = parse_entries(
-        ReadingOptions, {name: one for name, one in given.items() if one is not None}, ""
+        ReadingOptions, {name: value for name, value in given.items() if value is not None}, ""
     )
     raise_problems(problems)
     assert options is not None
     plant, paths = PLANT.validate(plant), matching_files(path)
     reader = FileReader(plant, options)
-    files = [reader.read(one, name) for one in paths for name in options.sheet or (None,)]
-    series, tally = [one for file in files for one in file.series], Tally()
+    files = [
+        reader.read(file_path, name) for file_path in paths for name in options.sheet or (None,)
+    ]
+    series, tally = [timed for file in files for timed in file.series], Tally()
     for file in files:
         tally.add(file.tally)
     if options.good_quality not in ((), ("any",)) and not any(file.has_quality for file in files):
@@ -78,6 +149,7 @@ def open_campaign(
         cause = "a stored dataset holds a totaliser's rates, and a table holds its counts"
         raise InputError(Problem(cause, "Give only the tables."))
     joined = join(series, plant, options, timing.zone, tally, not any(are_rates))
+    # A stored campaign that was averaged earlier keeps the lengths of its rows.
     if joined.duration is None and np.size(files[0].table.duration) == joined.time.size:
         joined = joined._replace(duration=files[0].table.duration)
 
@@ -107,19 +179,20 @@ def open_campaign(
 
 
 def matching_files(given: _Path | Sequence[_Path]) -> list[Path]:
-    """A path that does not exist, and holds * or ?, is a pattern."""
+    """List the files named. A path that does not exist, and holds * or ?, is a pattern."""
     paths: list[Path] = []
-    for one in map(Path, [given] if isinstance(given, str | PathLike) else given):
-        pattern = glob.escape(str(one)).replace("[*]", "*").replace("[?]", "?")
-        found = [] if one.exists() or pattern == glob.escape(str(one)) else glob.glob(pattern)
-        paths += map(Path, sorted(found)) if found else [one]
+    for path in map(Path, [given] if isinstance(given, str | PathLike) else given):
+        # Only * and ? are wild, because brackets are common in the names of exports.
+        pattern = glob.escape(str(path)).replace("[*]", "*").replace("[?]", "?")
+        found = [] if path.exists() or pattern == glob.escape(str(path)) else glob.glob(pattern)
+        paths += map(Path, sorted(found)) if found else [path]
     if not paths:
         raise InputError(Problem("no file of readings is named", "Name one."))
     return list(dict.fromkeys(paths))
 
 
 def reading_settings(plant: xr.Dataset) -> dict[str, tuple[object, ...]]:
-    """For each sensor, all that the plant says about how its readings are taken from a file."""
+    """Give, for each sensor, all that the plant says about how to take its readings from a file."""
     names = "column range_min range_max unit gain offset unit_factor variable count_factor rollover"
     columns = [map(str, column(plant, f"sensor_{name}").tolist()) for name in names.split()]
     stocks = column(plant, "is_stock")[column(plant, "sensor_variable")].tolist()
@@ -127,30 +200,38 @@ def reading_settings(plant: xr.Dataset) -> dict[str, tuple[object, ...]]:
 
 
 def _causes(tally: Tally) -> dict[tuple[int, str], int]:
-    """By sensor, the commonest first. The rarest of very many count as one."""
+    """Count the unusable readings by sensor and cause. The rarest of many causes count as one."""
     causes, listed = Counter[tuple[int, str]](), Counter[int]()
-    for (owner, cause), count in sorted(tally.causes.items(), key=lambda x: (x[0][0], -x[1], x[0])):
+    commonest_first = sorted(
+        (owner, -count, cause) for (owner, cause), count in tally.causes.items()
+    )
+    for owner, _, cause in commonest_first:
+        count = tally.causes[owner, cause]
         listed[owner] += 1
         causes[owner, cause if listed[owner] <= _MOST_CAUSES else "other text"] += count
     return causes
 
 
 def _set_aside(causes: dict[tuple[int, str], int], sensors: list[str]) -> Iterator[str]:
+    """Yield a note on the readings that became gaps, if there are any."""
     by_cause, by_sensor = Counter[str](), Counter[str]()
     for (owner, cause), count in causes.items():
         by_cause[cause] += count
         by_sensor[sensors[owner]] += count
     if causes:
         why, where = (
-            listing((f"{name} ({count:,})" for name, count in one.most_common()), 4)
-            for one in (by_cause, by_sensor)
+            listing((f"{name} ({count:,})" for name, count in counts.most_common()), 4)
+            for counts in (by_cause, by_sensor)
         )
         yield f"Set aside as gaps: {why}; in {where}."
 
 
 def _missing(files: Sequence[FileReading], plant: xr.Dataset) -> Iterator[str]:
-    found = {owner for file in files for one in file.series for owner in one.owners}
-    if missing := [x for at, x in enumerate(texts(plant["sensor_column"])) if at not in found]:
+    """Yield a note on the sensors that no file holds, if there are any."""
+    found = {owner for file in files for timed in file.series for owner in timed.owners}
+    if missing := [
+        name for at, name in enumerate(texts(plant["sensor_column"])) if at not in found
+    ]:
         hint = suggest(missing[0], (name for file in files for name in file.unused))
         yield (
             f"No column was found for {listing(missing)}, so every reading of theirs is a gap."
@@ -159,21 +240,22 @@ def _missing(files: Sequence[FileReading], plant: xr.Dataset) -> Iterator[str]:
 
 
 def _account(file: FileReading, spellings: Iterator[str], sensors: list[str]) -> Iterator[str]:
+    """Yield the lines that tell the user how a file was understood."""
     table = file.table
     parts = [table.form, file.layout]
     parts += [f"header on line {table.header_line}"] * bool(table.header_line)
     parts += [f"units on line {table.units_line}"] * bool(table.units_line)
     parts += ["decimal commas"] * (table.decimal == ",")
     yield f"{table.path.name}: {'; '.join(parts)}."
-    clocks = {
-        f"{' and '.join(table.header[at] or f'column {at + 1}' for at in one.clock)}, {spelling}": 0
-        for one, spelling in zip(file.series, spellings, strict=False)
-        if one.clock
-    }
+    clocks: dict[str, None] = {}  # an ordered set
+    for timed, spelling in zip(file.series, spellings, strict=False):
+        if timed.clock:
+            headings = (table.header[at] or f"column {at + 1}" for at in timed.clock)
+            clocks[f"{' and '.join(headings)}, {spelling}"] = None
     if clocks:
         yield f"Times: {listing(clocks, 3)}."
-    matched = sorted({owner for one in file.series for owner in one.owners})
-    names = listing(sensors[one] for one in matched)
+    matched = sorted({owner for timed in file.series for owner in timed.owners})
+    names = listing(sensors[owner] for owner in matched)
     yield f"Matched {len(matched):,} of {len(sensors):,} sensors: {names}."
     if file.unused:
         yield f"Not in the plant, and ignored: {listing(file.unused)}."

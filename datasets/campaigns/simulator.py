@@ -26,17 +26,46 @@ from meterwise.stages.shared_physics.operating_point import (
 _Floats = NDArray[np.float64]
 _Kind = Literal["step", "drift", "frozen", "leak", "gain", "clock", "saturated", "noise", "swap"]
 _SWING_PERIODS = (24.0, 61.0, 173.0, 509.0)
+"""The periods of the true values' swings, in rows. They share no factor, so no pattern repeats."""
 
 
 @dataclass(frozen=True)
 class Fault:
-    """Something wrong in the rows from `start` up to, but not including, `stop`.
+    """A fault of a sensor, or a leak, for `simulate_campaign` to put into some rows.
 
-    A "step" adds `size`, in the reading's unit, to the sensor `target`; a "drift" grows to it; a
-    "frozen" sensor repeats its reading at `start`. A "leak" takes `size` out of the node `target`.
-    A "gain" multiplies the reading by `size`, so -1 reverses it. A "clock" is `size` rows late, a
-    "saturated" sensor reads at most `size`, and "noise" has the sd `size`. In a "swap" the sensor
-    changes places with `partner`.
+    Parameters
+    ----------
+    target
+        The name of the sensor or, for a leak, of the node.
+    size
+        How large the fault is. Its meaning depends on `kind`.
+    start
+        The first faulty row, counted from 0.
+    stop
+        The row after the last faulty one. By default the fault lasts to the end.
+    kind
+        What goes wrong:
+
+        - "step" adds `size`, in the reading's unit.
+        - "drift" adds an error that grows steadily to `size`.
+        - "frozen" repeats the reading at `start`.
+        - "leak" takes the flow `size` out of the node.
+        - "gain" multiplies the reading by `size`, so -1 reverses it.
+        - "clock" makes the readings `size` rows late.
+        - "saturated" caps the reading at `size`.
+        - "noise" adds noise with the sd `size`.
+        - "swap" exchanges the readings with those of `partner`.
+    partner
+        The other sensor of a swap.
+
+    Examples
+    --------
+    >>> from meterwise.datasets import simulate_plant
+    >>> plant = simulate_plant(6)
+    >>> sound = simulate_campaign(plant, 5)
+    >>> faulty = simulate_campaign(plant, 5, faults=[Fault("F2", 3.0, start=1, stop=3)])
+    >>> (faulty["reading"] - sound["reading"]).sel(sensor="F2").values.round(6).tolist()
+    [0.0, 3.0, 3.0, 0.0, 0.0]
     """
 
     target: str
@@ -64,20 +93,48 @@ def simulate_campaign(
     period: str = "1h",
     conditions: FieldConditions | None = None,
 ) -> xr.Dataset:
-    """A campaign in memory, with the truth in `true_value(time, variable)`.
+    """Simulate readings of a plant, together with the true values behind them.
 
-    The truth is the plant's `nominal` values moved onto its balances, and swings slowly by about
-    the fraction `variation`. Errors are normal with each sensor's sd and the plant's correlations,
-    or uniform where a sensor has only a bound. `autocorrelation` links each error to that of the
-    row before, as AR(1) noise. The fraction `gaps` of the readings is missing.
+    The truth is the plant's `nominal` values, moved onto its balances, with slow swings. Errors are
+    normal with each sensor's sd and the plant's correlations, or uniform where a sensor has only a
+    bound. A sensor's `systematic` error is drawn once, and a node's `lag` and `delay` hold its
+    outflow back.
 
-    A sensor's `systematic` error is drawn once, and a node's `lag` and `delay` hold its outflow
-    back. `conditions` adds load moves, shutdowns, heavy tails, calibration errors and a historian.
+    Parameters
+    ----------
+    plant
+        The plant, as `open_plant` or `simulate_plant` gives it.
+    rows
+        How many rows of readings to make.
+    seed
+        The seed of the random numbers. The same seed gives the same campaign.
+    gaps
+        The fraction of the readings that is missing, at random.
+    faults
+        The sensor faults and leaks to put in, each a `Fault`.
+    variation
+        Roughly the fraction by which the true values swing.
+    autocorrelation
+        The correlation of each error with that of the row before, as AR(1) noise.
+    start
+        The time of the first row.
+    period
+        The time between rows, as a pandas frequency such as "15min".
+    conditions
+        A `FieldConditions`, which adds load moves, shutdowns, heavy tails, calibration errors and
+        the effects of a historian.
 
+    Returns
+    -------
+    xarray.Dataset
+        A campaign in memory, with `reading(time, sensor)` and `true_value(time, variable)`.
+
+    Examples
+    --------
     >>> from meterwise.datasets import simulate_plant
     >>> campaign = simulate_campaign(simulate_plant(6), 48, faults=[Fault("F2", 5.0, start=24)])
-    >>> campaign["reading"].shape
-    (48, 6)
+    >>> campaign["reading"].shape, campaign["true_value"].dims
+    ((48, 6), ('time', 'variable'))
     """
     if rows < 1 or not 0 <= gaps <= 1:
         raise ValueError("a campaign needs at least 1 row, and gaps must lie between 0 and 1")
@@ -85,14 +142,16 @@ def simulate_campaign(
         raise ValueError("autocorrelation must lie between -1 and 1")
     plant, faults = PLANT.validate(plant), list(faults)
     conditions = conditions or FieldConditions()
+    # Separate generators, so that adding gaps or a fault leaves the truth and the noise alone.
     process, noise, holes, moves, mishaps = np.random.default_rng(seed).spawn(5)
+    # One time more than there are rows, so that even a single row has a length.
     time = pd.date_range(start, periods=rows + 1, freq=period).as_unit("ns").to_numpy()
-    leaks = [one for one in faults if one.kind == "leak"]
+    leaks = [fault for fault in faults if fault.kind == "leak"]
     if plant.sizes["curve"]:
         hours = np.diff(time) / np.timedelta64(1, "h")
-        truth = _curved_values(plant, np.roll(hours, 1), process, variation, leaks)
+        truth = _nonlinear_truth(plant, np.roll(hours, 1), process, variation, leaks)
     else:
-        truth = _true_values(plant, rows, process, variation, leaks)
+        truth = _linear_truth(plant, rows, process, variation, leaks)
     seconds = (time[1] - time[0]) / np.timedelta64(1, "s")
     truth = moved(plant, truth, load_of(conditions, rows, moves), seconds)
     reading, usual_sd = _read(plant, truth, noise, autocorrelation, conditions)
@@ -145,9 +204,14 @@ def _position(plant: xr.Dataset, dim: str, name: str) -> int:
     return names.index(name)
 
 
-def _true_values(
+def _linear_truth(
     plant: xr.Dataset, rows: int, random: np.random.Generator, variation: float, leaks: list[Fault]
 ) -> _Floats:
+    """Draw the true values of a linear plant, as rows by variables.
+
+    Each row is a weighted sum of a few vectors that meet the balances, so only those vectors need
+    solving for, however many rows there are.
+    """
     matrix, constant = balance_matrix(plant)
     nominal = plant["nominal"].to_numpy()
     stated = np.abs(nominal[np.abs(nominal) > 0])
@@ -171,18 +235,21 @@ def _true_values(
     return amount @ _balanced(matrix, constants, guess, size).T
 
 
-def _curved_values(
+def _nonlinear_truth(
     plant: xr.Dataset,
     hours: _Floats,
     random: np.random.Generator,
     variation: float,
     leaks: list[Fault],
 ) -> _Floats:
-    """Swings about the operating point, within its limits. Each stock opens as it last closed."""
+    """Draw the true values of a nonlinear plant: swings about its operating point, within limits.
+
+    Each stock opens a row at the value with which it closed the row before.
+    """
     point, equations = operating_point(plant), BalanceResiduals(plant)
     size, swings = freedom(plant, point), len(_SWING_PERIODS)
     closing, opening, linked = (
-        column(plant, f"stock_{x}") for x in ("closing", "opening", "is_linked")
+        column(plant, f"stock_{field}") for field in ("closing", "opening", "is_linked")
     )
     reach = size.copy()
     # A stock swings by no more than some hours' flow, which would otherwise have to reverse.
@@ -195,12 +262,14 @@ def _curved_values(
     guess = np.nan_to_num(point) + variation * np.sin(2 * np.pi * turns) @ shapes
     guess[1:, opening], guess = guess[:-1, closing], guess[1:]
     guess[:, column(plant, "is_period")] = hours[:, None]
+    # A size of 0 holds a value still while the balances are met, which keeps the rows linked.
     size[closing[linked]] = size[opening[linked]] = size[column(plant, "is_period")] = 0.0
     loss = np.zeros((hours.size, plant.sizes["balance"]))
     for leak in leaks:
         loss[leak.start : leak.stop, _position(plant, "balance", leak.target)] += leak.size
+    # A leak takes each component with it, at the composition of what leaves the node.
     node, balance, carried = (
-        column(plant, f"carriage_{x}") for x in ("node", "balance", "variable")
+        column(plant, f"carriage_{field}") for field in ("node", "balance", "variable")
     )
     if leaks:
         size[carried[loss[:, node].any(axis=0)]] = 0.0
@@ -211,10 +280,11 @@ def _curved_values(
 def _balanced(
     matrix: sparse.csc_array, constants: _Floats, guess: _Floats, size: _Floats
 ) -> _Floats:
-    """Each column of `guess`, moved onto the balances by the least change relative to `size`."""
+    """Move each column of `guess` onto the balances, by the least change relative to `size`."""
     if not matrix.nnz:
         return guess
     change = least_change(matrix, size)
+    # The step is repeated until only rounding error is left. Contradictions never get there.
     for _ in range(100):
         imbalance = matrix @ guess + constants
         scale = abs(matrix) @ (np.abs(guess) + size[:, None]) + np.abs(constants)
@@ -234,7 +304,7 @@ def _read(
     autocorrelation: float,
     conditions: FieldConditions,
 ) -> tuple[_Floats, _Floats]:
-    """The readings of sound sensors, and each sensor's usual sd."""
+    """Return what sound sensors read, and each sensor's usual sd."""
 
     def stated(name: str) -> _Floats:
         return plant[f"sensor_{name}"].to_numpy()
@@ -243,8 +313,10 @@ def _read(
     ideal: _Floats = truth[:, plant["sensor_variable"].to_numpy()] * slope + intercept
     error = random.standard_normal(ideal.shape)
     if np.isfinite(conditions.tails):
+        # This turns normal errors into Student's t, scaled to keep a variance of 1.
         error *= np.sqrt((conditions.tails - 2) / random.chisquare(conditions.tails, ideal.shape))
     if autocorrelation:
+        # The fresh part is scaled down so that the AR(1) noise keeps a variance of 1.
         error[1:] *= np.sqrt(1 - autocorrelation**2)
         for row in range(1, len(error)):
             error[row] += autocorrelation * error[row - 1]
@@ -256,6 +328,7 @@ def _read(
             ideal - stated("offset")
         )
         spread[:, bounded] = np.nan_to_num(bound[:, bounded])
+        # erf(z / sqrt(2)) of a standard normal z is uniform between -1 and 1.
         error[:, bounded] = erf(error[:, bounded] / np.sqrt(2))
     lasting = stated("systematic_absolute") + stated("systematic_relative") * np.abs(ideal)
     lasting = np.where(np.isnan(lasting), conditions.calibration * spread, lasting)

@@ -19,21 +19,35 @@ _JOINT = re.compile(r"(?<=[^\W_])[-_.:/\\\s]+(?=[^\W_])|(?<=[^\W\d_])(?=\d)")
 
 
 class TagMatch(NamedTuple):
-    """The names that a text could be. `distance` is 0 if it is spelt exactly."""
+    """The names that a text could be, and the unit that stood after it, if any.
+
+    `distance` is 0 for an exact spelling. It grows by 1 for each looser spelling of `_spellings`,
+    and by 3 for each further try with a unit or a word such as "Value" cut off the end.
+    """
 
     owners: list[int]
     distance: int
     unit: str = ""
 
+    @property
+    def is_loose(self) -> bool:
+        """Whether it matched only with joining marks ignored, as FI_101 matches FI-101."""
+        return self.distance % 3 == 2
+
 
 def _spellings(text: str) -> tuple[str, str, str]:
+    """Spell a name exactly, then without case and extra spaces, then without joining marks."""
+    # A CSV export puts an apostrophe before a name that a spreadsheet would run as a formula.
     exact = re.sub(r"^'(?=[=+\-@])", "", unicodedata.normalize("NFC", text.strip()))
     plain = " ".join(exact.split()).casefold()
     return exact, plain, _JOINT.sub(" ", plain)
 
 
 class Tags:
-    """Names are matched exactly, then apart from case and spacing, then from joining marks too."""
+    """Looks up the texts of a file among the names sought. An "owner" is a name's position.
+
+    Names are matched exactly, then apart from case and spacing, then apart from joining marks too.
+    """
 
     def __init__(self, names: Sequence[str]) -> None:
         self.names = list(names)
@@ -43,6 +57,7 @@ class Tags:
                 table[spelling].append(owner)
 
     def find(self, text: str) -> TagMatch | None:
+        """Return the closest match of a text, or None if it is none of the names."""
         tries = [(text, "")]
         parts = _UNIT_AFTER.fullmatch(text.strip())
         # "FI-1 (setpoint)" is another tag.
@@ -61,27 +76,30 @@ class Tags:
         return found.owners[0] if (found := self.find(text)) else None
 
     def count(self, row: Sequence[str]) -> int:
-        return len({one.owners[0] for cell in row if cell and (one := self.find(cell))})
+        """Count the different names that a row holds."""
+        return len({match.owners[0] for cell in row if cell and (match := self.find(cell))})
 
-    def one(self, text: str, table: FileTable) -> TagMatch | None:
+    def find_unique(self, text: str, table: FileTable) -> TagMatch | None:
+        """Find a text as `find` does, but refuse one that could be either of two names."""
         found = self.find(text)
         if found and found.owners[1:]:
-            names = " or ".join(f'"{self.names[one]}"' for one in found.owners[:2])
+            names = " or ".join(f'"{self.names[owner]}"' for owner in found.owners[:2])
             cause = f'"{text}" could be {names}'
             raise table.refusal(cause, "Spell it exactly.", table.header_line)
         return found
 
     def columns(self, table: FileTable) -> dict[int, int]:
-        """The column of each name that heads one."""
+        """Map each name that heads a column to that column. The closest spelling wins."""
         claims: dict[int, list[tuple[int, int]]] = defaultdict(list)
         for column, text in enumerate(table.header):
-            if text and (found := self.one(text, table)):
+            if text and (found := self.find_unique(text, table)):
                 claims[found.owners[0]].append((found.distance, column))
-        for owner, own in claims.items():
-            if len(rivals := [at + 1 for distance, at in own if distance == min(own)[0]]) > 1:
+        for owner, matches in claims.items():
+            closest = min(matches)[0]
+            if len(rivals := [at + 1 for distance, at in matches if distance == closest]) > 1:
                 cause = f'"{self.names[owner]}" heads columns {listing(rivals)}'
                 raise table.refusal(cause, "Remove or rename all but one.", table.header_line)
-        return {owner: min(own)[1] for owner, own in sorted(claims.items())}
+        return {owner: min(matches)[1] for owner, matches in sorted(claims.items())}
 
 
 def unit_note(table: FileTable, name: str, stated: str, expected: str) -> str | None:

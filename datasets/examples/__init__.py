@@ -41,6 +41,7 @@ def _as_file(plant: xr.Dataset, campaign: xr.Dataset) -> dict[str, str]:
 
 
 def _steam(folder: Path) -> dict[str, str]:
+    """Simulate a month of the steam network, with four faults and a real plant's conditions."""
     faults = (
         Fault("F_S12", 10.0, 240, 408),
         Fault("F_S21", -18.0, 456, 600, "drift"),
@@ -56,6 +57,7 @@ def _steam(folder: Path) -> dict[str, str]:
 
 
 def _tank_farm(folder: Path) -> dict[str, str]:
+    """Simulate twenty days of the tank farm, with a leak, a biased meter and a spike in a level."""
     faults = (
         Fault("T1", 4, 120, 240, "leak"),
         Fault("FI-5", 3, 336, 432),
@@ -65,11 +67,12 @@ def _tank_farm(folder: Path) -> dict[str, str]:
 
 
 def _four_masses(folder: Path) -> dict[str, str]:
+    """Simulate 40 healthy minutes, and then 20 in which the second spring is 4 % weaker."""
     simulate = partial(
         simulate_records, open_structure(folder / "structure.yaml"), sensors=["D1", "D2"]
     )
     parts = simulate(48_000), simulate(24_000, seed=1, damage={"k2": 0.04})
-    signal = np.vstack([one["signal"] for one in parts])
+    signal = np.vstack([records["signal"] for records in parts])
     time = pd.Index(np.arange(len(signal)) / 20, name="time (s)")
     return {"records.csv": _csv(pd.DataFrame(signal, time, ["D1", "D2"]), 6)}
 
@@ -84,18 +87,21 @@ _MADE: dict[str, Callable[[Path], dict[str, str]]] = {
     "tank-farm": _tank_farm,
     "four-masses": _four_masses,
 }
+"""For each example, what makes the files that are not kept in its folder."""
 
 
 def example_files(name: str) -> dict[str, bytes]:
-    """An example's files, by name."""
+    """Return the content of an example's files, by name."""
     folder = _HERE / name
-    files = {one.name: one.read_text("utf-8") for one in sorted(folder.iterdir()) if one.is_file()}
+    files = {
+        path.name: path.read_text("utf-8") for path in sorted(folder.iterdir()) if path.is_file()
+    }
     files |= _MADE[name](folder) if name in _MADE else {}
     return {file: text.encode() for file, text in files.items()}
 
 
 def template_files(format: str) -> dict[str, bytes]:
-    """Files to start from, with the plant as "yaml", "xlsx" or "csv"."""
+    """Return files to start from, with the plant as "yaml", "xlsx" or "csv"."""
     files = example_files("cooling")
     if format == "yaml":
         return files
@@ -104,12 +110,15 @@ def template_files(format: str) -> dict[str, bytes]:
     if format == "xlsx":
         name, plant = "plant.xlsx", {"plant.xlsx": workbook_bytes(tables)}
     else:
-        name, plant = "plant", {f"plant/{one}.csv": csv_bytes(rows) for one, rows in tables.items()}
+        name, plant = (
+            "plant",
+            {f"plant/{section}.csv": csv_bytes(rows) for section, rows in tables.items()},
+        )
     return plant | files | {"job.yaml": files["job.yaml"].replace(b"plant.yaml", name.encode())}
 
 
 def write_files(files: dict[str, bytes], folder: Path) -> None:
-    """It never replaces a file that differs."""
+    """Write files into a folder. If one would replace a file that differs, none is written."""
     raise_problems(
         Problem("this file exists, and would be lost", "Choose another folder.", str(path))
         for name, content in files.items()

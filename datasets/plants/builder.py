@@ -21,11 +21,15 @@ from meterwise.schemas.models.plant import PLANT
 
 
 class PlantBuilder:
-    """Collects the dataset's columns and all problems. Faulty entries are left out as it goes."""
+    """Builds the plant dataset from a parsed file, and collects every problem on the way.
+
+    A faulty entry is left out and the rest is still built, so that one report can list them all.
+    """
 
     def __init__(self, parsed: PlantFile, content: Mapping[str, Any], file: str) -> None:
         self._parsed, self._draft = parsed, Draft(content, file)
         self.problems = self._draft.problems
+        # Each node's streams, with the sign that they have in its balance: in minus out.
         self._ends: dict[str, list[tuple[str, float]]] = defaultdict(list)
         for name, stream in parsed.streams.items():
             for node, sign in ((stream.source, -1.0), (stream.to, 1.0)):
@@ -34,12 +38,15 @@ class PlantBuilder:
         self._unit = self._settle_units()
 
     def build(self, default_name: str) -> xr.Dataset:
+        """Add the variables, then the balances, then the sensors, and return the dataset."""
         draft, parsed = self._draft, self._parsed
         nodes = {name: self._node(name) for name in self._ends}
         process = Process(draft, parsed, nodes)
         self._add_variables(process)
         for name, node in nodes.items():
-            terms: dict[Term, Any] = {stream: (x, x) for stream, x in node.streams.items()}
+            terms: dict[Term, Any] = {
+                stream: (factor, factor) for stream, factor in node.streams.items()
+            }
             terms |= {f"{name}.accumulation": (-1, -1)} if name in process.tanks else {}
             draft.add_balance(name, "", ("streams", self._ends[name][0][0]), terms)
         process.add_balances()
@@ -59,7 +66,7 @@ class PlantBuilder:
         return PLANT.assemble(draft.columns, name=name, source=draft.file, notes=notes, **period)
 
     def _settle_units(self) -> dict[str, str]:
-        """Each variable's unit: its own, the plant's, its first sensor's, or its neighbours'."""
+        """Take each variable's unit from itself, the plant, its first sensor or its neighbours."""
         parsed = self._parsed
         unit = {
             name: entry.unit or "" for name, entry in {**parsed.variables, **parsed.streams}.items()
@@ -72,6 +79,8 @@ class PlantBuilder:
         if len({bool(unit[name]) for name in parsed.streams}) < 2:
             return unit
 
+        # Only some streams have a unit. The others take that of their connected part of the
+        # network.
         position = {name: at for at, name in enumerate(unit)}
         links = [
             (position[ends[0][0]], position[name])
@@ -94,6 +103,7 @@ class PlantBuilder:
         return unit
 
     def _add_variables(self, process: Process) -> None:
+        """Add the streams, the stated variables, those of the process, and the derived ones."""
         draft, parsed, made = self._draft, self._parsed, set(made_names(self._parsed))
         for name, stream in parsed.streams.items():
             draft.add_variable(name, stream, self._unit[name], ("streams", name))
@@ -108,7 +118,7 @@ class PlantBuilder:
             draft.report((), "the plant has no streams or variables", 'Add them under "streams".')
 
     def _node(self, node: str) -> Node:
-        """In minus out, in the unit that most of the node's streams have."""
+        """Form a node's balance, in minus out, in the unit that most of its streams have."""
         units = [self._unit[name] for name, _ in self._ends[node]]
         common = units[0] if len(set(units)) == 1 else Counter(units).most_common(1)[0][0]
         factors = {}
@@ -116,6 +126,7 @@ class PlantBuilder:
             factors[name] = sign
             try:
                 factor, shift = conversion(unit, common) if unit and common else (1.0, 0.0)
+                # Units with different zeros, such as degC and K, have no common sum.
                 if shift:
                     raise UnitError(f"{unit} and {common} cannot be added")
                 factors[name] *= factor
@@ -125,20 +136,23 @@ class PlantBuilder:
         return Node(common, factors)
 
     def _add_equation(self, place: Place, name: str, text: str) -> None:
+        """Add an equation or a derived formula as a balance, or report what is wrong."""
         draft, is_derived = self._draft, place[0] == "derived"
         subject = f"{'the formula of' if is_derived else 'equation'} {name}"
         try:
             form = (parse_formula if is_derived else parse_equation)(text)
-            known = [draft.is_variable(place, f"{subject} uses", one) for one in form.names()]
+            known = [
+                draft.is_variable(place, f"{subject} uses", variable) for variable in form.names()
+            ]
             if not all(known):
                 return
-            for one in form.names():
-                at = draft.position[one]
+            for variable in form.names():
+                at = draft.position[variable]
                 if draft.columns["is_derived"][at] and not (
                     is_derived and at < draft.position[name]
                 ):
                     fix = "Only a later formula may use it. Declare it as a variable instead."
-                    raise EquationError(f'uses "{one}", which is derived', fix)
+                    raise EquationError(f'uses "{variable}", which is derived', fix)
             if not any(term and any(ends) for term, ends in form.terms.items()):
                 raise EquationError("ties no variable to anything", "Correct or remove it.")
             form = Form.variable(name) - form if is_derived else form
@@ -148,7 +162,7 @@ class PlantBuilder:
             draft.report(place, f"{subject} {error.args[0]}", error.args[1])
 
     def _check_bare_units(self, form: Form) -> None:
-        """Equations are taken as written, so adding unlike units with no factor is a slip."""
+        """Refuse a sum of unlike units with no factor, since equations are taken as written."""
         stated = [(name, unit) for name in form.bare if (unit := self._draft.unit[name])]
         for name, unit in stated[1:]:
             try:
@@ -163,8 +177,11 @@ class PlantBuilder:
                 )
 
     def _notes(self, process: Process) -> list[str]:
+        """Point out nodes with a single stream, which are nearly always a slip."""
         dead_ends = [
-            x for x, ends in self._ends.items() if len(ends) == 1 and x not in process.tanks
+            node
+            for node, ends in self._ends.items()
+            if len(ends) == 1 and node not in process.tanks
         ]
         if not dead_ends:
             return []

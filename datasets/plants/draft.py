@@ -17,10 +17,15 @@ Place = tuple[object, ...]
 """The keys that lead to an entry of the file."""
 
 _MAX_SUGGESTIONS = 50
+"""Past so many problems no spelling is suggested: the search is slow, and they are not shown."""
 
 
 class Draft:
-    """`position` and `unit` are those of the variables so far, and `balances` their places."""
+    """The columns of a plant dataset while they are filled in, and the problems found so far.
+
+    `position` and `unit` are given for each variable so far, and `balances` has each balance's
+    position.
+    """
 
     def __init__(self, content: Mapping[str, Any], file: str) -> None:
         self.content, self.file = content, file
@@ -31,6 +36,7 @@ class Draft:
         self.balances: dict[str, int] = {}
 
     def add(self, prefix: str = "", **row: object) -> None:
+        """Append each value to the column whose name is `prefix` and its keyword."""
         for name, value in row.items():
             self.columns[prefix + name].append(value)
 
@@ -42,13 +48,14 @@ class Draft:
 
     def report_unknown(self, place: Place, lead: str, name: str, sections: tuple[str, ...]) -> None:
         """Report a name, unless it is only missing because its own entry was faulty."""
-        declared = [one for key in sections if isinstance(one := self.content.get(key), Mapping)]
-        if any(name in section for section in declared):
+        declared = (self.content.get(section) for section in sections)
+        if any(isinstance(entries, Mapping) and name in entries for entries in declared):
             return
         known = self.position if "variables" in sections else self.columns["sensor"]
         fix = f'Declare it under "{sections[0]}".'
         if len(self.problems) < _MAX_SUGGESTIONS:
             fix = suggest(name, known, fix)
+        # In an equation, a name such as FI-101 is read as FI minus 101.
         if place[0] in ("equations", "derived") and any(
             key.startswith((f"{name}-", f"{name} ")) for key in known
         ):
@@ -57,6 +64,7 @@ class Draft:
         self.report(place, f'{lead} "{name}", which is not a {kinds}', fix)
 
     def is_variable(self, place: Place, lead: str, name: str) -> bool:
+        """Tell whether a name is a variable, and report it if not. `lead` opens the message."""
         if name not in self.position:
             self.report_unknown(place, lead, name, ("streams", "variables"))
         return name in self.position
@@ -64,7 +72,7 @@ class Draft:
     def add_variable(
         self, name: str, entry: VariableEntry, unit: str, place: Place, role: str = ""
     ) -> None:
-        """`role` is "stock", "period" or "derived", if it is one."""
+        """Add a variable. `role` is "stock", "period" or "derived", if it is one of those."""
         if name in self.position:
             self.report(place, f'"{name}" is already a stream or variable', "Rename one.")
             return
@@ -75,7 +83,7 @@ class Draft:
             variable=name,
             unit=unit,
             is_stream=stream is not None,
-            **{f"is_{one}": one == role for one in ("stock", "period", "derived", "required")},
+            **{f"is_{flag}": flag == role for flag in ("stock", "period", "derived", "required")},
             from_node=(stream and stream.source) or "",
             to_node=(stream and stream.to) or "",
             nominal=stated(entry.nominal, np.nan),
@@ -85,7 +93,10 @@ class Draft:
         )
 
     def add_balance(self, name: str, text: str, place: Place, terms: Mapping[Term, Any]) -> None:
-        """A node's has no `text`. Each term has a lower and an upper coefficient."""
+        """Add a balance, whose terms each have a lower and an upper coefficient.
+
+        A node's balance has no `text`. The term None is the constant.
+        """
         if name in self.balances:
             kind = "node" if self.columns["is_node"][self.balances[name]] else "balance"
             self.report(place, f"equation {name} has the name of a {kind}", "Rename one of them.")
@@ -104,17 +115,20 @@ class Draft:
         self.add(balance_lag=np.nan, balance_delay=np.nan)
 
     def _step(self, operation: str, first: int = 0, second: int = 0, ends: Any = (0, 0)) -> int:
+        """Append a step of the evaluation of the nonlinear terms, and return its position."""
         self.add("step_", operation=OPERATIONS.index(operation), first=first, second=second)
         self.add("step_", lower=float(ends[0]), upper=float(ends[1]))
         return len(self.columns["step_operation"]) - 1
 
     def _term_step(self, term: str | NonlinearTerm) -> int:
+        """Add the steps that evaluate a term, and return the position of the last."""
         if isinstance(term, str):
             return self._step("variable", self.position[term])
-        first, *others = (self._sum_step(Form(dict(one))) for one in term.operands)
+        first, *others = (self._sum_step(Form(dict(operand))) for operand in term.operands)
         return self._step(term.operation, first, others[0] if others else term.tank)
 
     def _sum_step(self, form: Form) -> int:
+        """Add the steps that evaluate a sum of terms, and return the position of the last."""
         steps = []
         for term, ends in form.terms.items():
             if term is None:
@@ -130,4 +144,5 @@ class Draft:
 
 
 def stated(value: float | None, otherwise: float) -> float:
+    """Return the value, or `otherwise` if the file states none. A stated 0 is kept."""
     return otherwise if value is None else value

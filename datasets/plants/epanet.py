@@ -31,7 +31,7 @@ _Rows = list[tuple[int, list[str]]]
 
 
 def read_network(path: Path) -> dict[str, Any]:
-    """The content of a plant file: `unit`, and `streams` with their lines."""
+    """Read a network as the content of a plant file: `unit`, and `streams` with their lines."""
     sections, problems = _sections(path), []
     streams = LinedDict()
     streams.lines = {}
@@ -49,7 +49,7 @@ def read_network(path: Path) -> dict[str, Any]:
         for line, (name, *ends) in sections[section]:
             if len(ends) < 2 or ends[0] == ends[1]:
                 report(line, f"{kind} {name} does not join two nodes", "Give its id and both ends.")
-            elif unknown := [one for one in ends[:2] if one not in nodes]:
+            elif unknown := [end for end in ends[:2] if end not in nodes]:
                 fix = suggest(unknown[0], nodes, "Define it.") if len(problems) < 20 else ""
                 report(line, f'{kind} {name} ends at "{unknown[0]}", which is not a node', fix)
             else:
@@ -59,6 +59,7 @@ def read_network(path: Path) -> dict[str, Any]:
     for line, (name, *_) in sections["TANKS"]:
         add(line, f"tank:{name}", name, None)
 
+    # Three sections can draw water from a junction. Together they make one demand stream.
     drawn = set()
     for section, column in (("JUNCTIONS", 2), ("DEMANDS", 1), ("EMITTERS", 1)):
         for line, words in sections[section]:
@@ -80,6 +81,7 @@ def read_network(path: Path) -> dict[str, Any]:
         for _, words in sections["OPTIONS"]
         if words[0].upper() == "UNITS" and words[1:]
     ]
+    # GPM is what EPANET itself assumes.
     unit = stated[-1] if stated else "GPM"
     content = LinedDict(unit=_UNITS.get(unit, unit), streams=streams)
     content.lines = {"streams": 0}
@@ -87,7 +89,7 @@ def read_network(path: Path) -> dict[str, Any]:
 
 
 def _sections(path: Path) -> dict[str, _Rows]:
-    """The words of each section's lines. A section may repeat, and nothing counts after [END]."""
+    """Split each section's lines into words. A section may repeat, and [END] ends the file."""
     with reading(path):
         content = path.read_bytes()
     encoding, mark, guessed = find_encoding(content, path)
@@ -104,7 +106,7 @@ def _sections(path: Path) -> dict[str, _Rows]:
             words = (
                 line.split()
                 if '"' not in line
-                else [one or other for one, other in _WORD.findall(line)]
+                else [quoted or bare for quoted, bare in _WORD.findall(line)]
             )
             sections[section].append((number, words))
     return sections

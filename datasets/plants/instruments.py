@@ -11,9 +11,11 @@ from meterwise.schemas.files.plant import CandidateEntry, PlantFile, SensorEntry
 from meterwise.schemas.models.correlation import correlated_groups
 
 _U95_PER_SD = 1.96
+"""95 % of normal errors lie within so many standard deviations."""
 
 
 def add_instruments(draft: Draft, parsed: PlantFile) -> None:
+    """Add the sensors, the candidates and the correlations to the draft."""
     _add_kind(draft, "sensor", parsed.sensors)
     _add_kind(draft, "candidate", parsed.candidates)
     for name in parsed.candidates.keys() & parsed.sensors.keys():
@@ -22,13 +24,14 @@ def add_instruments(draft: Draft, parsed: PlantFile) -> None:
 
 
 def _add_kind(draft: Draft, kind: str, entries: Mapping[str, SensorEntry]) -> None:
+    """Add the entries as the `kind` "sensor" or "candidate", with their units and uncertainties."""
     columns: dict[str, str] = {}
     unmeasurable = {*draft.columns["stock_opening"], *np.flatnonzero(draft.columns["is_period"])}
     for name, entry in entries.items():
         place, lead = (kind + "s", name), f"{kind} {name} measures"
         if not draft.is_variable((*place, "measures"), lead, entry.measures):
             continue
-        variable, own_unit = draft.position[entry.measures], draft.unit[entry.measures]
+        variable, variable_unit = draft.position[entry.measures], draft.unit[entry.measures]
         if draft.columns["is_derived"][variable]:
             fix = 'Declare it under "variables", with an equation.'
             draft.report(place, f'{lead} "{entry.measures}", which is derived', fix)
@@ -39,9 +42,9 @@ def _add_kind(draft: Draft, kind: str, entries: Mapping[str, SensorEntry]) -> No
         if kind == "sensor" and columns.setdefault(column, name) != name:
             cause = f'sensors {columns[column]} and {name} both read the column "{column}"'
             draft.report(place, cause, "One reading cannot count twice: correct the column.")
-        unit, factor, shift = entry.unit or own_unit, 1.0, 0.0
+        unit, factor, shift = entry.unit or variable_unit, 1.0, 0.0
         try:
-            factor, shift = conversion(own_unit, unit)
+            factor, shift = conversion(variable_unit, unit)
         except UnitError as error:
             cause = f"{kind} {name} cannot measure {entry.measures}: {error}"
             draft.report((*place, "unit"), cause, UNIT_FIX)
@@ -85,13 +88,14 @@ def _add_kind(draft: Draft, kind: str, entries: Mapping[str, SensorEntry]) -> No
 
 
 def _counting(totaliser: str | None, rate_unit: str) -> tuple[str, float]:
-    """The unit of a count, and what turns its rise per second into the rate."""
+    """Return the unit of a count, and the factor from its rise per second to the rate."""
     if totaliser is None or totaliser.lower() in ("false", "no"):
         return "", np.nan
     return rate_of("" if totaliser.lower() in ("true", "yes") else totaliser, "s", rate_unit)
 
 
 def _add_correlations(draft: Draft, parsed: PlantFile) -> None:
+    """Add the correlated pairs, and report any group whose correlations cannot all hold."""
     sensors = draft.columns["sensor"]
     position = {name: index for index, name in enumerate(sensors)}
     seen: dict[frozenset[int], int] = {}
@@ -113,5 +117,5 @@ def _add_correlations(draft: Draft, parsed: PlantFile) -> None:
         if group.fault:
             members = set(group.sensors.tolist())
             last = max(index for pair, index in seen.items() if pair <= members)
-            cause = f"the correlations of {listing(sensors[one] for one in group.sensors)} "
+            cause = f"the correlations of {listing(sensors[sensor] for sensor in group.sensors)} "
             draft.report(("correlations", last), cause + group.fault[0], group.fault[1])

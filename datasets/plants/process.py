@@ -22,23 +22,31 @@ _variable, _number = Form.variable, Form.number
 
 
 class Node(NamedTuple):
-    """In minus out, in `unit`: the factor of each stream."""
+    """A node's balance, in minus out: its `unit`, and the signed factor of each of its streams."""
 
     unit: str
     streams: dict[str, float]
 
 
 class Process:
-    """An entry under `variables` with the name of one made here changes its settings."""
+    """Adds to a draft the variables and equations that tanks and components imply.
+
+    An entry under `variables` that has the name of a variable made here changes its settings.
+    """
 
     def __init__(self, draft: Draft, parsed: PlantFile, nodes: Mapping[str, Node]) -> None:
         self._draft, self._parsed, self._nodes = draft, parsed, nodes
-        self.tanks = {x: one for x, one in parsed.tanks.items() if self._is_node(("tanks", x), x)}
+        self.tanks = {
+            name: tank
+            for name, tank in parsed.tanks.items()
+            if self._is_node(("tanks", name), name)
+        }
         self._factors: dict[str, float] = {}
         # With closure, the last component's balances follow from the others.
         self._balanced = list(parsed.components)[: -1 if parsed.closure else None]
 
     def add_variables(self) -> None:
+        """Add each stream's composition, each tank's stocks, and the length of the period."""
         parsed = self._parsed
         for owner in parsed.streams if parsed.components else ():
             for name, entry in self._fractions():
@@ -50,6 +58,7 @@ class Process:
             self._draft.add_variable(PERIOD, hours, "h", ("tanks",), "period")
 
     def add_balances(self) -> None:
+        """Add the equations of the tanks, of the components at each node, and of closure."""
         draft, parsed = self._draft, self._parsed
         for at, (name, tank) in enumerate(self.tanks.items()):
             gain = _variable(f"{name}.inventory") - _variable(f"{name}.opening_inventory")
@@ -72,14 +81,16 @@ class Process:
         }
         for name, node in self._nodes.items():
             for component in self._balanced:
-                (self._split if name in splitters else self._mix)(name, node, component)
+                add_equations = self._split if name in splitters else self._mix
+                add_equations(name, node, component)
         owners = [f"{name}." for name in (*parsed.streams, *self.tanks)]
         owners += [f"{name}.opening_" for name in self.tanks]
         if parsed.closure and not parsed.components:
             draft.report(("closure",), "closure needs components", 'Add them under "components".')
         for owner in owners if parsed.closure and parsed.components else ():
             parts = (
-                _variable(owner + x) * _number(1 / (one.max or 1)) for x, one in self._fractions()
+                _variable(owner + component) * _number(1 / (fraction.max or 1))
+                for component, fraction in self._fractions()
             )
             form = Form.total(parts) - _number(1)
             draft.add_balance(f"{owner}closure", "the parts add up to 1", ("closure",), form.terms)
@@ -112,7 +123,7 @@ class Process:
         return False
 
     def _fractions(self) -> list[tuple[str, VariableEntry]]:
-        """Each component lies between nothing and the whole, if its unit has a whole."""
+        """Describe each component's fraction: from 0 up to the whole, if its unit has one."""
         found = []
         for name, entry in self._parsed.components.items():
             try:
@@ -127,15 +138,19 @@ class Process:
         return found
 
     def _add(self, name: str, entry: VariableEntry, place: Place, role: str = "") -> VariableEntry:
-        if own := self._parsed.variables.get(name):
-            if own.unit not in (None, entry.unit):
+        """Add a variable, with any settings that the file gives it under `variables`."""
+        if settings := self._parsed.variables.get(name):
+            if settings.unit not in (None, entry.unit):
                 cause = f'the unit of {name} is set under "tanks" or "components"'
                 self._draft.report(("variables", name, "unit"), cause, "Remove it here.")
-            entry = entry.model_copy(update=own.model_dump(exclude_unset=True, exclude={"unit"}))
+            entry = entry.model_copy(
+                update=settings.model_dump(exclude_unset=True, exclude={"unit"})
+            )
         self._draft.add_variable(name, entry, entry.unit or "", place, role)
         return entry
 
     def _add_tank(self, name: str, tank: TankEntry) -> None:
+        """Add a tank's stocks, each with a closing and an opening value, and its accumulation."""
         draft, place, flow_unit = self._draft, ("tanks", name), self._nodes[name].unit
         unit, self._factors[name] = "", 1.0
         try:
@@ -145,6 +160,8 @@ class Process:
         inventory = VariableEntry(
             unit=unit or None, nominal=tank.nominal, min=tank.min, max=tank.max
         )
+        # The flag links a stock's opening value to the row before. A level needs no link, because
+        # it follows from the inventory.
         stocks = [("inventory", inventory, True)]
         if tank.area or tank.strapping:
             knots = np.array(tank.strapping or [(0, 0), (1, tank.area)], float).T
@@ -156,6 +173,7 @@ class Process:
         stocks += [(part, entry, part in self._balanced) for part, entry in self._fractions()]
         for part, entry, linked in stocks:
             entry = self._add(f"{name}.{part}", entry, place, "stock")
+            # The limits already hold for this value as the closing one of the row before.
             unlimited = entry.model_copy(update={"min": None, "max": None})
             draft.add_variable(f"{name}.opening_{part}", unlimited, entry.unit or "", place)
             ends = (draft.position[f"{name}.{end}{part}"] for end in ("", "opening_"))
@@ -171,6 +189,7 @@ class Process:
         self._draft.add_balance(name, text, place, form.terms)
 
     def _mix(self, name: str, node: Node, component: str) -> None:
+        """Add a component's balance: the sum of flow times fraction equals what a tank gains."""
         parts = [
             _variable(stream) * _variable(f"{stream}.{component}") * _number(factor)
             for stream, factor in node.streams.items()
@@ -182,6 +201,7 @@ class Process:
             )
             parts.append((opening - closing) / _variable(PERIOD) * _number(self._factors[name]))
         self._equation(f"{name}.{component}", f"in = out, of {component}", name, Form.total(parts))
+        # A leak from this node is taken to have the composition of the carrier.
         carrier = name if name in self.tanks else _first_outlet(node)
         self._draft.add(
             "carriage_",
@@ -191,6 +211,7 @@ class Process:
         )
 
     def _split(self, name: str, node: Node, component: str) -> None:
+        """Add the equations that give each outlet of a splitter the fraction of its inlet."""
         inlet = next(stream for stream, factor in node.streams.items() if factor > 0)
         for outlet in (stream for stream in node.streams if stream != inlet):
             form = _variable(f"{outlet}.{component}") - _variable(f"{inlet}.{component}")
@@ -204,7 +225,7 @@ def _first_outlet(node: Node) -> str:
 
 
 def made_names(parsed: PlantFile) -> Sequence[str]:
-    """The variables made here whose settings the file may change."""
+    """List the variables made here whose settings the file may change."""
     parts = ("inventory", "level", "accumulation", *parsed.components)
     names = [f"{stream}.{part}" for stream in parsed.streams for part in parsed.components]
     return names + [f"{tank}.{part}" for tank in parsed.tanks for part in parts]

@@ -19,15 +19,34 @@ from meterwise.schemas.models.plant import PLANT, in_its_table
 
 
 def open_plant(source: str | PathLike[str] | Mapping[str, Any]) -> xr.Dataset:
-    """Read and validate a plant.
+    """Read and validate a plant: its streams, its equations and its sensors.
 
-    `source` is a plant file, a mapping with the same keys, a workbook, a folder of CSV tables, an
-    EPANET .inp file, or the `plant.zarr` of a result folder. Raises an InputError that lists
-    every problem found.
+    Parameters
+    ----------
+    source
+        A plant file in YAML, a mapping with the same keys, a workbook, a folder of CSV tables, an
+        EPANET .inp file, or the `plant.zarr` of a result folder.
 
-    >>> plant = open_plant({"streams": {"feed": {"to": "tank"}, "out": {"from": "tank"}}})
-    >>> plant["balance"].values.tolist()
-    ['tank']
+    Returns
+    -------
+    xarray.Dataset
+        The plant, which the stages take as their first argument.
+
+    Raises
+    ------
+    InputError
+        If anything is wrong. It lists every problem found, each with its line.
+
+    Examples
+    --------
+    >>> plant = open_plant(
+    ...     {
+    ...         "streams": {"feed": {"to": "drum"}, "product": {"from": "drum"}},
+    ...         "sensors": {"FI-1": {"measures": "feed", "sd": "2%"}},
+    ...     }
+    ... )
+    >>> [plant[name].values.tolist() for name in ("variable", "balance", "sensor")]
+    [['feed', 'product'], ['drum'], ['FI-1']]
     """
     plant, problems = read_plant(source)
     raise_problems(problems)
@@ -38,7 +57,7 @@ def open_plant(source: str | PathLike[str] | Mapping[str, Any]) -> xr.Dataset:
 def read_plant(
     source: str | PathLike[str] | Mapping[str, Any],
 ) -> tuple[xr.Dataset | None, list[Problem]]:
-    """As much of a plant as is usable, and what is wrong with the rest."""
+    """Read as much of a plant as is usable, and list what is wrong with the rest."""
     if isinstance(source, Mapping):
         return build_plant(source, "")
     path = Path(source)
@@ -53,21 +72,23 @@ def read_plant(
 
 
 def plant_content(path: Path) -> tuple[Any, list[Problem]]:
-    """What a file says, with the keys of a plant file."""
+    """Read what a file of any format says, under the keys of a plant file."""
     if tables := plant_tables(path):
         return read_tables(tables)
     return (read_network(path), []) if path.suffix.lower() == ".inp" else read_yaml(path)
 
 
 def build_plant(content: Any, file: str) -> tuple[xr.Dataset | None, list[Problem]]:
+    """Build as much of a plant as is usable from a file's content, and list its problems."""
     plant, problems = _build(content, file)
     tables = getattr(content, "tables", [])
     if plant is not None and tables:
         plant.attrs["tables"] = tables
-    return plant, [in_its_table(one, tables) for one in problems]
+    return plant, [in_its_table(problem, tables) for problem in problems]
 
 
 def _build(content: Any, file: str) -> tuple[xr.Dataset | None, list[Problem]]:
+    """Merge in any EPANET network, parse the entries, and assemble the dataset."""
     try:
         network = None
         if isinstance(content, Mapping) and isinstance(content.get("network"), str):
@@ -85,12 +106,12 @@ def _build(content: Any, file: str) -> tuple[xr.Dataset | None, list[Problem]]:
 
 
 def _with_network(content: Mapping[str, Any], network: Mapping[str, Any]) -> LinedDict:
-    """The file's own entry for one of the network's streams adds to it."""
-    own = content.get("streams") or {}
+    """Add an EPANET network's streams. The file's entry for one of them adds to its settings."""
+    stated = content.get("streams") or {}
     merged, streams = LinedDict({"unit": network["unit"], **content}), LinedDict(network["streams"])
-    merged.lines, streams.lines = getattr(content, "lines", {}), getattr(own, "lines", {})
-    if isinstance(own, Mapping):
-        for name, entry in own.items():
+    merged.lines, streams.lines = getattr(content, "lines", {}), getattr(stated, "lines", {})
+    if isinstance(stated, Mapping):
+        for name, entry in stated.items():
             known = name in streams and isinstance(entry or {}, Mapping)
             streams[name] = {**streams[name], **(entry or {})} if known else entry
         merged["streams"] = streams
@@ -98,10 +119,10 @@ def _with_network(content: Mapping[str, Any], network: Mapping[str, Any]) -> Lin
 
 
 def _with_every_stream(parsed: PlantFile) -> PlantFile:
-    """`every_stream` puts a sensor, named like its stream, on each stream that has none."""
+    """Apply `every_stream`: a sensor, named like its stream, on each stream that has none."""
     if parsed.every_stream is None:
         return parsed
-    measured = {one.measures for one in parsed.sensors.values()} | parsed.sensors.keys()
+    measured = {sensor.measures for sensor in parsed.sensors.values()} | parsed.sensors.keys()
     settings = dict(parsed.every_stream)
     added = {
         name: SensorEntry.model_construct(measures=name, **settings)

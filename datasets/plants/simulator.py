@@ -8,6 +8,8 @@ import xarray as xr
 from meterwise.datasets.plants.reader import open_plant
 
 _REACH = 10
+"""A stream joins nodes at most so far apart, which keeps the balances banded as in a flowsheet."""
+
 _OUTSIDE = -1
 
 
@@ -19,14 +21,35 @@ def simulate_plant(
     sd: str | float = "2%",
     decades: float = 2.0,
 ) -> xr.Dataset:
-    """A network with about two streams to a node: splits, merges, recycles, feeds and products.
+    """Draw a random flow network with splits, merges, recycles, feeds and products.
 
-    As in a flowsheet, streams join nearby nodes. The `nominal` flows are positive and balance. Each
-    is a sum of shares drawn log-uniformly over `decades` orders of magnitude. The fraction
-    `measured` of the streams has a sensor with the given `sd`.
+    There are about two streams to a node and, as in a flowsheet, streams join nearby nodes. The
+    `nominal` flows are positive and balance.
 
-    >>> simulate_plant(20, seed=1, measured=0.5).sizes["sensor"]
-    10
+    Parameters
+    ----------
+    streams
+        How many streams there are. They are named S1, S2, ..., and the nodes N1, N2, ...
+    seed
+        The seed of the random numbers. The same seed gives the same plant.
+    measured
+        The fraction of the streams that has a sensor. That of stream S7 is named F7.
+    sd
+        The standard deviation of every sensor, as in a plant file: 0.3, "2%" or "2% + 0.3".
+    decades
+        How widely the flows differ. Each is a sum of shares that are drawn log-uniformly over so
+        many orders of magnitude.
+
+    Returns
+    -------
+    xarray.Dataset
+        The plant, as `open_plant` would give it.
+
+    Examples
+    --------
+    >>> plant = simulate_plant(20, seed=1, measured=0.5)
+    >>> plant.sizes["variable"], plant.sizes["balance"], plant.sizes["sensor"]
+    (20, 10, 10)
     """
     if streams < 2 or not 0 <= measured <= 1:
         raise ValueError("a plant needs at least 2 streams, and measured must lie between 0 and 1")
@@ -50,9 +73,11 @@ def simulate_plant(
 
     # Each stream's share comes in through the feeds above it and leaves by the drains below it.
     flow = 10 ** random.uniform(0, decades, streams)
+    # The extra entry is that of the outside, which has the index -1.
     drawn, delivered = np.zeros((2, nodes + 1))
     np.add.at(drawn, [source for source, _ in ends], flow)
     np.add.at(delivered, [target for _, target in ends], flow)
+    # Stream k is the feed of node k, so `flow[node]` is that feed's flow.
     for node in reversed(range(nodes)):
         flow[node] += drawn[node]
         drawn[ends[node][0]] += drawn[node]
@@ -74,5 +99,6 @@ def simulate_plant(
 
 
 def _near(random: np.random.Generator, node: int, nodes: int, direction: int) -> int:
+    """Draw a nearby node downstream (1) or upstream (-1), or else the outside."""
     other = node + direction * int(random.integers(1, _REACH + 1))
     return other if 0 <= other < nodes and random.random() > 0.25 else _OUTSIDE

@@ -53,22 +53,28 @@ _Row = tuple[int, dict[str, Any]]
 
 
 def plant_tables(path: Path) -> list[Path]:
-    """The files of a plant that is kept as tables. Anything else has none."""
+    """List the files of a plant that is kept as tables. For any other path the list is empty."""
     suffix, core = path.suffix.lower(), ("streams", "variables")
     if suffix in (".xlsx", ".xlsm"):
+        # Only the names of the sheets are needed, so the workbook itself is not loaded.
         with suppress(OSError, KeyError, zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
             with archive.open("xl/workbook.xml") as file:
                 names = re.findall(rb'sheet [^>]*?name="([^"]*)"', file.read(2**22))
-            return [path] if any(_key(x.decode()) in core for x in names) else []
+            return [path] if any(_key(name.decode()) in core for name in names) else []
         return [path]  # reading it will say what is wrong
     folder = path.parent if suffix == ".csv" and _key(path.stem) in core and path.exists() else path
     files = sorted(folder.iterdir()) if folder.is_dir() else []
-    files = [one for one in files if one.suffix.lower() == ".csv" and _key(one.stem) in COLUMNS]
-    return files if any(_key(one.stem) in core for one in files) else []
+    files = [
+        table for table in files if table.suffix.lower() == ".csv" and _key(table.stem) in COLUMNS
+    ]
+    return files if any(_key(table.stem) in core for table in files) else []
 
 
 def read_tables(files: Sequence[Path]) -> tuple[LinedDict, list[Problem]]:
-    """The content of the same plant as a YAML file. Its `tables` name the places of its lines."""
+    """Read the tables into what a YAML file of the same plant would hold.
+
+    The content's `tables` name the file or sheet that each of its lines belongs to.
+    """
     content, problems = LinedDict(), list[Problem]()
     content.lines, content.tables, content.notes = {}, [], []
     for other in files[0].parent.glob("*.csv") if files[0].suffix.lower() == ".csv" else ():
@@ -76,10 +82,12 @@ def read_tables(files: Sequence[Path]) -> tuple[LinedDict, list[Problem]]:
             content.notes.append(
                 f"{other.name} is not a table of the plant, and is ignored. {hint}"
             )
-    sheets = [
-        x for one in files for x in (_text_table if one.suffix.lower() == ".csv" else _sheets)(one)
-    ]
-    sheets.sort(key=lambda one: list(COLUMNS).index(one[0]))
+    sheets: list[tuple[str, str, str, list[_Row]]] = []
+    for file in files:
+        sheets += _text_table(file) if file.suffix.lower() == ".csv" else _sheets(file)
+    # In the order of COLUMNS, the tanks are known before their strapping is entered.
+    sheets.sort(key=lambda sheet: list(COLUMNS).index(sheet[0]))
+    # The decimal mark is decided on all tables together, as one may have too few numbers.
     marks = DecimalMarks()
     numbers = [text for *_, rows in sheets for _, row in rows for text in _numbers_in(row)]
     marks.see([pa.array(numbers, pa.string())])
@@ -88,6 +96,7 @@ def read_tables(files: Sequence[Path]) -> tuple[LinedDict, list[Problem]]:
         for line, row in rows:
             try:
                 entry = _plain(row, marks, separator)
+                # One number holds both the table and the line. `in_its_table` splits it again.
                 _enter(content, section, entry, len(content.tables) * LINES_IN_A_TABLE + line)
             except CellError as error:
                 problems.append(Problem(error.cause, error.fix, place, line))
@@ -95,14 +104,18 @@ def read_tables(files: Sequence[Path]) -> tuple[LinedDict, list[Problem]]:
 
 
 def _key(text: str) -> str:
+    """Spell a heading as a key: "Range min" is range_min."""
     return "_".join(re.findall(r"[^\W_]+", text)).casefold()
 
 
 def _score(row: Sequence[str]) -> int:
-    return len({_key(cell) for cell in row} & {x for names in COLUMNS.values() for x in names})
+    return len(
+        {_key(cell) for cell in row} & {name for names in COLUMNS.values() for name in names}
+    )
 
 
 def _rows(section: str, header: Sequence[str], rows: Any) -> list[_Row]:
+    """Turn rows of cells into mappings by key, without remarks and empty cells."""
     keys = [_key(name) for name in header]
     first = next((at for at, key in enumerate(keys) if key), 0)
     if keys and COLUMNS[section][0] not in keys and keys[first] not in COLUMNS[section]:
@@ -119,12 +132,14 @@ def _rows(section: str, header: Sequence[str], rows: Any) -> list[_Row]:
 
 
 def _text_table(path: Path) -> Iterator[tuple[str, str, str, list[_Row]]]:
+    """Yield the section, the place, the separator and the rows of a CSV file."""
     table = CsvTable(path, _score)
     rows = ((line, [cell.strip() for cell in cells]) for line, cells in table.rows_below_header())
     yield _key(path.stem), str(path), table.separator, _rows(_key(path.stem), table.header, rows)
 
 
 def _sheets(path: Path) -> Iterator[tuple[str, str, str, list[_Row]]]:
+    """Yield the same as `_text_table` for each sheet that is named like a section."""
     with formatted_workbook(path) as book:
         for sheet in book.worksheets:
             if (section := _key(sheet.title)) not in COLUMNS:
@@ -141,7 +156,7 @@ class _Exact(str):
 
 
 def _typed(cell: Any) -> Any:
-    """What the user typed: a spreadsheet stores 2% as 0.02, and shows the sign by a format."""
+    """Recover what the user typed: a spreadsheet stores 2% as 0.02, and shows it by a format."""
     value = cell.value
     if type(value) in (int, float) and is_percent(cell):
         return _Exact(f"{(Decimal(repr(value)) * 100).normalize():f}%")
@@ -160,15 +175,15 @@ def _numbers_in(row: Mapping[str, Any]) -> Iterator[str]:
 
 
 def _plain(row: Mapping[str, Any], marks: DecimalMarks, separator: str) -> dict[str, Any]:
-    """The row with decimal points, and no marks for thousands."""
+    """Respell a row's numbers with decimal points, and with no marks for thousands."""
 
     def respelt(found: re.Match[str]) -> str:
         if found[0].isdigit():
             return found[0]
-        own = DecimalMarks()
-        own.see([pa.array([found[0]])])
+        cell_marks = DecimalMarks()
+        cell_marks.see([pa.array([found[0]])])
         try:
-            decimal = own.shown() or marks.shown() or own.settled(separator)
+            decimal = cell_marks.shown() or marks.shown() or cell_marks.settled(separator)
         except CellError as error:
             raise CellError(0, error.cause, "Write it as 1500, or as 1.5.") from None
         return repr(float(to_numbers(pa.array([found[0]]), key, decimal).values[0]))
@@ -183,6 +198,7 @@ def _plain(row: Mapping[str, Any], marks: DecimalMarks, separator: str) -> dict[
 
 
 def _enter(content: LinedDict, section: str, entry: dict[str, Any], line: int) -> None:
+    """Put one row of a table where a YAML file would have it."""
     first, *others = COLUMNS[section]
     if first not in entry:
         raise CellError(0, f'this row has nothing under "{first}"', "Fill it in, or clear the row.")
@@ -190,7 +206,7 @@ def _enter(content: LinedDict, section: str, entry: dict[str, Any], line: int) -
         tanks = content.setdefault("tanks", {})
         if entry["tank"] not in tanks:
             raise CellError(0, f'"{entry["tank"]}" is not a tank', 'List it under "tanks".')
-        tanks[entry["tank"]].setdefault("strapping", []).append([entry.get(x) for x in others])
+        tanks[entry["tank"]].setdefault("strapping", []).append([entry.get(key) for key in others])
         return
     home: Any = content
     if section != "plant":
@@ -209,14 +225,14 @@ def _enter(content: LinedDict, section: str, entry: dict[str, Any], line: int) -
         entry["range"] = [entry.pop("range_min", "-inf"), entry.pop("range_max", "inf")]
     value: Any = next(iter(entry.values()), None) if len(others) == 1 else entry
     if section == "plant" and name in _LISTS:
-        value = [one.strip() for one in re.split("[;,]", str(value or "")) if one.strip()]
+        value = [word.strip() for word in re.split("[;,]", str(value or "")) if word.strip()]
     home[name], home.lines[name] = value, line
 
 
 def as_tables(content: Mapping[str, Any]) -> dict[str, list[list[str]]]:
-    """The rows of every table, header first, for a simple plant file's content."""
+    """Lay out a simple plant file's content as the rows of every table, header first."""
     tables = {section: [columns] for section, columns in COLUMNS.items()}
-    tables["plant"] += [[key, one] for key, one in content.items() if isinstance(one, str)]
+    tables["plant"] += [[key, value] for key, value in content.items() if isinstance(value, str)]
     for section in content.keys() & COLUMNS.keys():
         for name, entry in content[section].items():
             row = dict(entry) if isinstance(entry, Mapping) else {COLUMNS[section][1]: entry}
@@ -231,7 +247,7 @@ def csv_bytes(rows: Sequence[Sequence[str]]) -> bytes:
 
 
 def workbook_bytes(tables: Mapping[str, Sequence[Sequence[str]]]) -> bytes:
-    """Every column is formatted as text, so that a name such as 1-2 does not become a date."""
+    """Write tables as a workbook of text cells, so that a name like 1-2 does not become a date."""
     import xlsxwriter
 
     with xlsxwriter.Workbook(file := io.BytesIO(), {"in_memory": True}) as book:

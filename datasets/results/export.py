@@ -20,11 +20,12 @@ from pyarrow import parquet
 from meterwise.datasets.results.tables import FlatTable, tables_of
 
 _FORMULA = r"^([=+\-@\t\r])"
+"""A spreadsheet may run a cell that starts with one of these signs as a formula."""
 
 
 @contextmanager
 def whole_file(path: Path) -> Iterator[Path]:
-    """A scratch name for a file, which takes the file's own once it is complete."""
+    """Yield a scratch path, which is renamed to `path` only once the file is complete."""
     partial = path.with_name(f".partial-{uuid4().hex}")
     try:
         yield partial
@@ -43,12 +44,13 @@ def export_tables(result: xr.Dataset, folder: Path, stage: str, suffix: str) -> 
 
 
 def export_netcdf(result: xr.Dataset, folder: Path, stage: str) -> Path:
+    """Write a result as `STAGE.nc`, with its text and attributes in forms that netCDF can hold."""
     result = result.drop_encoding()
     for name, variable in result.variables.items():
         if variable.dtype.kind in "OT":
             result[name] = variable.compute().astype(object).astype(str)
     result.attrs = {
-        key: one for key, one in result.attrs.items() if not isinstance(one, list) or one
+        key: value for key, value in result.attrs.items() if not isinstance(value, list) or value
     }
     with whole_file(path := folder / f"{stage}.nc") as partial:
         result.to_netcdf(partial, engine="h5netcdf")
@@ -69,11 +71,12 @@ def _write_csv(table: FlatTable, path: Path) -> None:
     with path.open("wb") as file:
         file.write(codecs.BOM_UTF8 + header.getvalue().encode())  # Excel needs it to read UTF-8
         for block in table.blocks():
-            cells = pa.table([_for_csv(one) for one in block.columns], names=table.header)
+            cells = pa.table([_for_csv(column) for column in block.columns], names=table.header)
             arrow_csv.write_csv(cells, file, arrow_csv.WriteOptions(include_header=False))
 
 
 def _for_csv(column: Any) -> Any:
+    """Convert a column so that a spreadsheet reads it safely and as it was meant."""
     if pa.types.is_string(column.type):  # the apostrophe keeps a spreadsheet from running it
         return pc.replace_substring_regex(column, _FORMULA, r"'\1")
     if pa.types.is_timestamp(column.type):

@@ -26,13 +26,13 @@ def store_path(folder: Path, name: str) -> Path:
 
 
 def open_result(folder: Path, name: str) -> xr.Dataset:
-    """A stage's stored result, or a stored input, lazily."""
+    """Open a stage's stored result, or a stored input, lazily."""
     dataset = open_stored(store_path(folder, name), name)
     return _GROWN[name].upgraded(dataset) if name in _GROWN else dataset
 
 
 def read_record(folder: Path) -> dict[str, Any] | None:
-    """The record of the results in a folder, or None if it has none."""
+    """Read the record of the results in a folder, or return None if it has none."""
     path = folder / RECORD
     if not path.exists():
         return None
@@ -58,14 +58,15 @@ def require_record(folder: Path) -> dict[str, Any]:
 
 
 def claim(folder: Path, names: Iterable[str]) -> dict[str, Any]:
-    """The folder's record, once it is sure that the stores `names` and a report may be written.
+    """Check that the stores `names` and a report may be written, and return the folder's record.
 
-    Stores that have been deleted are left out of it.
+    Nothing that meterwise did not write may be replaced. Stores that have been deleted are left out
+    of the record.
     """
     require_folder(folder)
     record = read_record(folder)
     foreign = [
-        store_path(folder, one) for one in names if not record or one not in record["stores"]
+        store_path(folder, name) for name in names if not record or name not in record["stores"]
     ]
     raise_problems(
         Problem(

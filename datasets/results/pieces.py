@@ -20,7 +20,11 @@ from meterwise.datasets.stored import store
 
 
 class Header(NamedTuple):
-    """`variables` holds the dims, dtype and attrs of each. `labels` holds all but the numbers."""
+    """All of a piece but its numbers, which is enough to lay out the joined dataset.
+
+    `variables` holds the dims, dtype and attrs of each. `labels` holds the values of the
+    coordinates, times and texts.
+    """
 
     attrs: dict[str, Any]
     sizes: dict[str, int]
@@ -30,29 +34,32 @@ class Header(NamedTuple):
 
 
 def save_piece(result: xr.Dataset, path: Path) -> Header:
-    variables = {str(name): one for name, one in result.variables.items()}
+    """Write a scenario's result to `path`, whole or not at all, and return its header."""
+    variables = {str(name): variable for name, variable in result.variables.items()}
     texts = {
-        name: one.values.tolist() for name, one in variables.items() if one.dtype.kind in "OUT"
+        name: variable.values.tolist()
+        for name, variable in variables.items()
+        if variable.dtype.kind in "OUT"
     }
     described = {
         "attrs": result.attrs,
         "sizes": dict(result.sizes),
         "coords": list(result.coords),
         "variables": {
-            name: (one.dims, "O" if name in texts else one.dtype.str, one.attrs)
-            for name, one in variables.items()
+            name: (variable.dims, "O" if name in texts else variable.dtype.str, variable.attrs)
+            for name, variable in variables.items()
         },
         "texts": texts,
     }
     header = json.dumps(described, default=lambda value: value.tolist())
     partial = path.with_name(f"partial-{uuid4().hex}")
     try:
-        if any(hasattr(one.data, "dask") for one in variables.values()):
+        if any(hasattr(variable.data, "dask") for variable in variables.values()):
             store(result.drop_vars(texts).drop_attrs(deep=False), partial).compute()
             (partial / ".header").write_text(header)
         else:
             arrays: dict[str, Any] = {
-                name: one.values for name, one in variables.items() if name not in texts
+                name: variable.values for name, variable in variables.items() if name not in texts
             }
             arrays[".header"] = np.frombuffer(header.encode(), np.uint8)
             with partial.open("wb") as file:
@@ -67,7 +74,7 @@ def save_piece(result: xr.Dataset, path: Path) -> Header:
 
 
 def read_header(path: Path) -> Header | None:
-    """None if there is no such piece, or if it is damaged."""
+    """Read a piece's header, or return None if there is no such piece or it is damaged."""
     try:
         if path.is_dir():
             text = (path / ".header").read_text()
@@ -81,7 +88,7 @@ def read_header(path: Path) -> Header | None:
 
 
 def _labelling(variables: Any, coords: Any) -> list[str]:
-    """The coordinates and times. Text is labels too, but the header's JSON holds it."""
+    """List the coordinates and times. Texts are labels too, but the header's JSON holds them."""
     return [
         name
         for name, (_, dtype, _) in variables.items()
@@ -102,7 +109,7 @@ def _header(text: str, labels: dict[str, NDArray[Any]]) -> Header:
 def read_arrays(
     path: Path, names: Iterable[str], rows: slice | NDArray[np.int64] = slice(None)
 ) -> dict[str, NDArray[Any]]:
-    """Some of a piece's variables. Only if they all lie along time may `rows` be given."""
+    """Read some of a piece's variables. `rows` may be given only if they all lie along time."""
     if not (names := list(names)):
         return {}
     if path.is_dir():
@@ -111,7 +118,7 @@ def read_arrays(
             return {name: part[name].to_numpy() for name in names}
     with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
         arrays = {name: archive[name] for name in names}
-    return {name: one[rows] if one.ndim else one for name, one in arrays.items()}
+    return {name: array[rows] if array.ndim else array for name, array in arrays.items()}
 
 
 def discard(paths: Iterable[Path]) -> None:

@@ -23,14 +23,15 @@ from meterwise.schemas.errors import InputError, Problem
 PRIVATE = ".meterwise"
 
 _AT_WORKING_FOLDER, _EXCHANGE = -100, 2
+"""The values of AT_FDCWD and RENAME_EXCHANGE on Linux. RENAME_SWAP on macOS is 2 as well."""
 
 
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """Have a folder to ourselves. The system frees the lock if the process dies."""
+    """Lock a folder against other runs. The system frees the lock if the process dies."""
     require_folder(folder)
     private = folder / PRIVATE
-    created = [one for one in (folder, *folder.parents) if not one.exists()]
+    created = [path for path in (folder, *folder.parents) if not path.exists()]
     private.mkdir(parents=True, exist_ok=True)
     lock = FileLock(private / "lock", timeout=0)
     try:
@@ -45,12 +46,13 @@ def locked(folder: Path) -> Iterator[None]:
         yield
     finally:
         with suppress(OSError):
+            # A run that wrote nothing leaves nothing behind, not even its lock.
             if not (folder / RECORD).exists():
                 (private / "lock").unlink()
         lock.release()
         with suppress(OSError):  # a folder that holds anything stays
-            for one in (private, *created):
-                one.rmdir()
+            for path in (private, *created):
+                path.rmdir()
 
 
 @contextmanager
@@ -65,7 +67,7 @@ def held(folder: Path) -> Iterator[None]:
 
 @contextmanager
 def staged(folder: Path) -> Iterator[Path]:
-    """A scratch folder whose files enter the locked `folder` if the block succeeds, else vanish."""
+    """Yield a scratch folder whose files enter the locked `folder` only if the block succeeds."""
     scratch = folder / PRIVATE / f"partial-{uuid4().hex}"
     scratch.mkdir()
     try:
@@ -73,6 +75,7 @@ def staged(folder: Path) -> Iterator[Path]:
         scratch.rename(folder / PRIVATE / "ready")
         try:
             _finish(folder)
+        # The results already count, so an interrupt must not leave them half moved.
         except KeyboardInterrupt:
             _finish(folder)
             raise
@@ -85,8 +88,9 @@ def _finish(folder: Path) -> None:
     ready, spent = folder / PRIVATE / "ready", folder / PRIVATE / f"partial-{uuid4().hex}"
     if not ready.is_dir():
         return
-    runs = {one.name: stored_attributes(one).get("run") for one in ready.glob("*.zarr")}
+    runs = {store.name: stored_attributes(store).get("run") for store in ready.glob("*.zarr")}
     this_run = (ready / "run").read_text() if runs else None
+    # The record moves last, so that it never lists a result that is not yet there.
     for new in sorted(ready.iterdir(), key=lambda path: (path.name == RECORD, path.name)):
         if new.is_file() and new.name != "run":
             new.replace(folder / new.name)
@@ -98,7 +102,7 @@ def _finish(folder: Path) -> None:
 
 
 def run_mark(scratch: Path) -> str:
-    """The `run` attribute that every store in a scratch folder must carry."""
+    """Make the `run` attribute that every store in a scratch folder must carry."""
     mark = scratch.name.removeprefix("partial-")
     (scratch / "run").write_text(mark)
     return mark
@@ -112,11 +116,11 @@ def _replace_folder(new: Path, old: Path) -> None:
     new.rename(old)
 
 
-def _exchanged(one: Path, other: Path) -> bool:
+def _exchanged(first: Path, second: Path) -> bool:
     """Swap two folders in one step, where the system and the file system can."""
     if sys.platform == "win32":
         return False
-    system, paths = ctypes.CDLL(None), (os.fsencode(one), os.fsencode(other))
+    system, paths = ctypes.CDLL(None), (os.fsencode(first), os.fsencode(second))
     if hasattr(system, "renameat2"):
         here = _AT_WORKING_FOLDER
         return not system.renameat2(here, paths[0], here, paths[1], _EXCHANGE)

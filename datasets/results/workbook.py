@@ -15,8 +15,12 @@ from meterwise.datasets.results.tables import FlatTable, tables_of
 from meterwise.schemas.errors import InputError, Problem
 
 MAX_ROWS, MAX_COLUMNS, MAX_CELLS = 1_048_574, 16_384, 20_000_000
+"""A sheet's limits, less two rows for the header and the units; and our own, as writing is slow."""
+
 
 _LONGEST_NAME = 31
+"""Excel allows no longer name for a sheet."""
+
 _FORMATS = {
     "head": {"bold": True, "bg_color": "#EEF1F4", "bottom": 1},
     "unit": {"italic": True, "font_color": "#555555"},
@@ -28,7 +32,11 @@ _FORMATS = {
 def export_workbook(
     results: Mapping[str, xr.Dataset], findings: Sequence[Sequence[str]], path: Path
 ) -> None:
-    """`findings` are rows of a stage, a sentence and a next step. Text is only ever text."""
+    """Write the findings, a list of contents, and a sheet for each table of the results.
+
+    `findings` are rows of a stage, a sentence and a next step. No text is ever written as a
+    formula.
+    """
     tables = {
         f"{stage}_{table.name}"[:_LONGEST_NAME]: (table, result.attrs.get("timezone", ""))
         for stage, result in results.items()
@@ -41,13 +49,13 @@ def export_workbook(
             with xlsxwriter.Workbook(
                 partial, {"constant_memory": True, "remove_timezone": True}
             ) as book:
-                styles = {name: book.add_format(one) for name, one in _FORMATS.items()}
+                styles = {name: book.add_format(style) for name, style in _FORMATS.items()}
                 rows = [("stage", "finding", "next step"), *findings]
                 _list(book.add_worksheet("findings"), rows, (12, 110, 50), styles)
                 rows = [("sheet", "holds")]
                 rows += [
-                    (name, one.description or ", ".join(one.header))
-                    for name, (one, _) in tables.items()
+                    (name, table.description or ", ".join(table.header))
+                    for name, (table, _) in tables.items()
                 ]
                 _list(book.add_worksheet("contents"), rows, (32, 120), styles)
                 for name, (table, zone) in tables.items():
@@ -57,10 +65,13 @@ def export_workbook(
 
 
 def _require_room(tables: Mapping[str, FlatTable], path: Path) -> None:
+    """Refuse results that a workbook cannot hold, before anything is written."""
     large = [
-        name for name, one in tables.items() if one.rows > MAX_ROWS or len(one.header) > MAX_COLUMNS
+        name
+        for name, table in tables.items()
+        if table.rows > MAX_ROWS or len(table.header) > MAX_COLUMNS
     ]
-    cells = sum(one.rows * len(one.header) for one in tables.values())
+    cells = sum(table.rows * len(table.header) for table in tables.values())
     if large or cells > MAX_CELLS:
         cause = f"the results have {cells:,} cells, past the limit of {MAX_CELLS:,} for a workbook"
         cause = f"{large[0]} has more rows or columns than a sheet holds" if large else cause
@@ -69,6 +80,7 @@ def _require_room(tables: Mapping[str, FlatTable], path: Path) -> None:
 
 
 def _list(sheet: Any, rows: Sequence[Sequence[str]], widths: Sequence[int], styles: Any) -> None:
+    """Fill a sheet with rows of text, of which the first is the header."""
     for column, width in enumerate(widths):
         sheet.set_column(column, column, width)
     sheet.freeze_panes(1, 0)
@@ -78,6 +90,7 @@ def _list(sheet: Any, rows: Sequence[Sequence[str]], widths: Sequence[int], styl
 
 
 def _fill(sheet: Any, table: FlatTable, zone: str, styles: Any) -> None:
+    """Fill a sheet with a table: its header, its units if it has any, and its rows."""
     for column, name in enumerate(table.header):
         wide = name in ("time", "scenario", "episode_start", "episode_end")
         sheet.set_column(column, column, 20 if wide else min(40, max(12, len(name) + 4)))
@@ -92,12 +105,13 @@ def _fill(sheet: Any, table: FlatTable, zone: str, styles: Any) -> None:
     sheet.freeze_panes(row, min(1, table.keys))
     sheet.autofilter(row - 1, 0, row - 1 + table.rows, len(table.header) - 1)
     for block in table.blocks():
-        for cells in zip(*(one.to_pylist() for one in block.columns), strict=True):
+        for cells in zip(*(values.to_pylist() for values in block.columns), strict=True):
             for column, cell in enumerate(cells):
                 if isinstance(cell, str):
                     _text(sheet, row, column, cell)
                 elif isinstance(cell, datetime):
                     sheet.write_datetime(row, column, cell, styles["time"])
+                # Excel has no infinite number.
                 elif isinstance(cell, float) and isinf(cell):
                     _text(sheet, row, column, str(cell))
                 elif cell is not None:

@@ -22,8 +22,9 @@ _RATE_NAMES = ("sampling_rate", "fs")
 
 
 def zarr_records(path: Path) -> RawRecords:
+    """Open the one table of samples by channels in a zarr store."""
     dataset = open_arrays(path)
-    tables = [one for one in dataset.data_vars.values() if one.ndim == 2]
+    tables = [variable for variable in dataset.data_vars.values() if variable.ndim == 2]
     if len(tables) != 1:
         raise refusal(
             path,
@@ -37,11 +38,9 @@ def zarr_records(path: Path) -> RawRecords:
         for where in (dataset, dataset.attrs)
         if name in where
     )
-    names = (
-        table[table.dims[1]].to_numpy() + 1
-        if table.dims[1] not in table.coords
-        else table[table.dims[1]].to_numpy()
-    )
+    names = table[table.dims[1]].to_numpy()
+    if table.dims[1] not in table.coords:
+        names = names + 1  # channels without names are numbered from 1
     chunks = dict(zip(table.dims, (rows_per_block(table.shape[1]), -1), strict=True))
     return RawRecords(
         table.variable.chunk(chunks).data.astype(np.float64),
@@ -72,17 +71,19 @@ class _Unpacked:
 
     def read(self, step: int, piece: int) -> NDArray[np.float64]:
         table = self.mapped()
+        # There are more samples than channels, so the longer side is time.
         table = table if table.shape[0] >= table.shape[1] else table.T
         return np.array(table[piece * step : (piece + 1) * step], np.float64)
 
 
 def npz_records(path: Path) -> RawRecords:
+    """Open the one table of samples by channels in an npz archive."""
     try:
         with reading(path), zipfile.ZipFile(path) as archive:
             arrays = {
                 name.removesuffix(".npy"): _Unpacked(path, name) for name in archive.namelist()
             }
-        shapes = {name: one.mapped().shape for name, one in arrays.items()}
+        shapes = {name: array.mapped().shape for name, array in arrays.items()}
     except InputError:
         raise
     except (zipfile.BadZipFile, ValueError, EOFError) as error:
@@ -124,39 +125,44 @@ def npz_records(path: Path) -> RawRecords:
 
 
 def uff_records(path: Path) -> RawRecords:
+    """Read the time responses of a Universal File: its datasets 58 of function type 1."""
     import pyuff
 
     with reading(path):
         try:
             file = pyuff.UFF(str(path))
-            sets = (getattr(file, "read_datasets", None) or file.read_sets)()  # renamed in pyuff
+            sets = (getattr(file, "read_datasets", None) or file.read_sets)()  # differs by version
         except Exception as error:  # pyuff raises nothing narrower
             raise refusal(
                 path, f"this is not a readable UFF file: {error}", "Export it again."
             ) from None
     sets = [
-        one
-        for one in (sets if isinstance(sets, list) else [sets])
-        if one.get("type") == 58 and one["func_type"] == 1
+        response
+        for response in (sets if isinstance(sets, list) else [sets])
+        if response.get("type") == 58 and response["func_type"] == 1
     ]
     if not sets or not all(
-        one["abscissa_spacing"] == 1 and np.isrealobj(one["data"]) for one in sets
+        response["abscissa_spacing"] == 1 and np.isrealobj(response["data"]) for response in sets
     ):
         raise refusal(
             path,
             "the file holds no evenly spaced time responses (dataset 58)",
             "Export the time histories.",
         )
-    rates, lengths = [1 / one["abscissa_inc"] for one in sets], {len(one["data"]) for one in sets}
+    rates, lengths = (
+        [1 / response["abscissa_inc"] for response in sets],
+        {len(response["data"]) for response in sets},
+    )
     if np.ptp(rates) > SAME_RATE * rates[0] or len(lengths) > 1:
         cause = (
             "the channels differ in sampling rate "
-            f"({listing(f'{one:g}' for one in sorted(set(rates)))} Hz) or in length"
+            f"({listing(f'{rate:g}' for rate in sorted(set(rates)))} Hz) or in length"
         )
         raise refusal(path, cause, "Resample and cut them alike.")
-    names = [str(one["id1"]).strip() for one in sets]
+    names = [str(response["id1"]).strip() for response in sets]
+    # Exporters often give every channel the same title, so node and direction stand in.
     if len(set(names)) < len(names):
-        names = [f"{one['rsp_node']}:{one['rsp_dir']}" for one in sets]
+        names = [f"{response['rsp_node']}:{response['rsp_dir']}" for response in sets]
     return RawRecords(
-        np.column_stack([one["data"] for one in sets]).astype(np.float64), names, rates[0]
+        np.column_stack([response["data"] for response in sets]).astype(np.float64), names, rates[0]
     )

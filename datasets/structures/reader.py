@@ -19,12 +19,38 @@ from meterwise.schemas.models.structure import GROUND, STRUCTURE
 from meterwise.stages.shared_physics.dynamics import Dynamics
 
 MAX_DOF = 3000
+"""The matrices are dense, so memory grows with the square of this and time with its cube."""
 
 
 def open_structure(source: str | PathLike[str] | Mapping[str, Any]) -> xr.Dataset:
-    """Read and validate a structure file, a mapping with its keys, or a stored `structure.zarr`.
+    """Read and validate a vibrating structure.
 
-    Raises an InputError that lists every problem found.
+    Parameters
+    ----------
+    source
+        A structure file in YAML, a mapping with the same keys, or the `structure.zarr` of a result
+        folder. It gives masses and springs, mass and stiffness matrices, or a state matrix.
+
+    Returns
+    -------
+    xarray.Dataset
+        The structure: its matrices, its excitations and its candidate sensors.
+
+    Raises
+    ------
+    InputError
+        If anything is wrong. It lists every problem found.
+
+    Examples
+    --------
+    >>> springs = {
+    ...     "k1": {"between": ["ground", "m1"], "stiffness": 1000},
+    ...     "k2": {"between": ["m1", "m2"], "stiffness": 800},
+    ... }
+    >>> settings = {"damping_ratio": 0.02, "sampling_rate": 20}
+    >>> structure = open_structure({"masses": {"m1": 2, "m2": 1}, "springs": springs, **settings})
+    >>> structure["stiffness"].values.tolist()
+    [[1800.0, -800.0], [-800.0, 800.0]]
     """
     if isinstance(source, Mapping):
         return build_structure(source, "")
@@ -35,7 +61,7 @@ def open_structure(source: str | PathLike[str] | Mapping[str, Any]) -> xr.Datase
 
 
 def build_structure(content: Any, file: str, found: Iterable[Problem] = ()) -> xr.Dataset:
-    """The structure that a file's content describes. `found` are the file's problems so far."""
+    """Build the structure that a file's content describes. `found` are its problems so far."""
     problems = list(found)
     parsed, faults = parse_entries(StructureFile, content, file)
     raise_problems(problems + faults)
@@ -58,7 +84,7 @@ def build_structure(content: Any, file: str, found: Iterable[Problem] = ()) -> x
     elif parsed.transition:
         values = {"transition": _matrix(folder / parsed.transition, symmetric=False)}
     size = len(next(iter(values.values())))
-    dofs = list(parsed.masses) or [str(one) for one in range(1, size + 1)]
+    dofs = list(parsed.masses) or [str(number) for number in range(1, size + 1)]
     position = {name: at for at, name in enumerate(dofs)}
 
     def report(cause: str, fix: str, *place: object) -> None:
@@ -85,13 +111,15 @@ def build_structure(content: Any, file: str, found: Iterable[Problem] = ()) -> x
         for end, sign in zip(spring.between, (1, -1), strict=True):
             if end != GROUND:
                 row[locate(end, "springs", name, "between")] = sign
-    stiffness = np.array([one.stiffness for one in parsed.springs.values()])
+    stiffness = np.array([spring.stiffness for spring in parsed.springs.values()])
     if parsed.masses:
+        # A spring stretches by ends @ x, so the stiffness matrix is ends' diag(k) ends.
         values["stiffness"] = ends.T @ (ends * stiffness[:, None])
+    # By default, forces and sensors are only put where there is a mass.
     loaded = [
         name
-        for name, one in zip(dofs, np.diag(values.get("mass", np.eye(size))), strict=True)
-        if one
+        for name, mass in zip(dofs, np.diag(values.get("mass", np.eye(size))), strict=True)
+        if mass
     ]
     excitations = parsed.excitations or {"uniform": dict.fromkeys(loaded, 1.0)}
     variance = np.zeros((len(excitations), max(size, 1)))
@@ -103,15 +131,17 @@ def build_structure(content: Any, file: str, found: Iterable[Problem] = ()) -> x
                 f"excitation {name} has no force", "Give some mass a variance.", "excitations", name
             )
     pickups = parsed.candidates or {name: PickupEntry(measures=name) for name in loaded}
-    for name, one in pickups.items():
-        if parsed.transition and one.quantity != "displacement":
+    for name, pickup in pickups.items():
+        if parsed.transition and pickup.quantity != "displacement":
             report(
                 f"candidate {name} has a quantity, but reads a state",
                 "Remove it.",
                 "candidates",
                 name,
             )
-    places = [locate(one.measures, "candidates", name, "measures") for name, one in pickups.items()]
+    places = [
+        locate(pickup.measures, "candidates", name, "measures") for name, pickup in pickups.items()
+    ]
     raise_problems(problems)
     values |= {
         "dof": dofs,
@@ -125,14 +155,14 @@ def build_structure(content: Any, file: str, found: Iterable[Problem] = ()) -> x
         "force_variance": variance,
         "candidate": list(pickups),
         "candidate_dof": places,
-        "candidate_group": [one.group or "" for one in pickups.values()],
+        "candidate_group": [pickup.group or "" for pickup in pickups.values()],
         **{
-            f"candidate_{key}": [getattr(one, key) for one in pickups.values()]
+            f"candidate_{key}": [getattr(pickup, key) for pickup in pickups.values()]
             for key in ("quantity", "gain", "noise", "cost")
         },
     }
     named = [*dict(parsed.matrices or {}).values(), *filter(None, [parsed.transition])]
-    files = [str(folder / one) for one in named]
+    files = [str(folder / path) for path in named]
     name = parsed.name or Path(file).stem or "structure"
     structure = STRUCTURE.validate(STRUCTURE.assemble(values, name=name, source=file, files=files))
     Dynamics(structure)  # refuses one that floats, is unstable or is sampled too slowly
@@ -148,6 +178,7 @@ def _too_large(file: str) -> InputError:
 
 
 def _matrix(path: Path, symmetric: bool) -> NDArray[np.float64]:
+    """Read a square matrix from a Matrix Market file."""
     from scipy import io, sparse
 
     try:
@@ -170,4 +201,5 @@ def _matrix(path: Path, symmetric: bool) -> NDArray[np.float64]:
     if not sound or (symmetric and np.abs(matrix - matrix.T).max() > 1e-8 * np.abs(matrix).max()):
         cause = f"the matrix is not real, finite and {'symmetric' if symmetric else 'square'}"
         raise InputError(Problem(cause, "Check the export.", str(path)))
+    # An export rounds the two triangles apart, and the eigenvalue solver needs them equal.
     return np.asarray((matrix + matrix.T) / 2 if symmetric else matrix, np.float64)

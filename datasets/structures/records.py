@@ -19,10 +19,30 @@ def open_records(
     sampling_rate: float | None = None,
     decimal: Literal[".", ","] | None = None,
 ) -> xr.Dataset:
-    """Open evenly sampled records as `signal(time, channel)`, lazily.
+    """Open evenly sampled vibration records.
 
-    `sampling_rate` is for a file that does not state it, and `decimal` for one that leaves its
-    decimal mark unclear.
+    Parameters
+    ----------
+    path
+        A table with a column for each channel (text, a workbook or Parquet), an npz archive, a zarr
+        store, or a UFF 58 file. docs/structures.md describes the layouts.
+    sampling_rate
+        The samples a second, for a file that has no time column and states no rate. A file that
+        contradicts it is refused.
+    decimal
+        The decimal mark, for a table that leaves it unclear.
+
+    Returns
+    -------
+    xarray.Dataset
+        `signal(time, channel)` and `sampling_rate`. The signal is lazy, except from a UFF file.
+
+    Examples
+    --------
+    >>> _ = Path("records.csv").write_text("time (ms),A,B\\n0,0.1,0.4\\n50,-0.2,0.3\\n100,0.3,-0.1")
+    >>> records = open_records("records.csv")
+    >>> records["signal"].shape, round(float(records["sampling_rate"]), 6)
+    ((3, 2), 20.0)
     """
     path = Path(path)
     readers = {".npz": npz_records, ".uff": uff_records, ".unv": uff_records}

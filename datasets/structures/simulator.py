@@ -23,10 +23,48 @@ def simulate_records(
     damage: Mapping[str, float] | None = None,
     level: ArrayLike = 1.0,
 ) -> xr.Dataset:
-    """Records in memory, of the given candidates or of all, under one excitation or the first.
+    """Simulate what a structure's sensors record under white random forces.
 
-    `damage` gives the fraction that some springs or masses lose. `level` multiplies the forces: one
-    number, or one for each sample, which makes the excitation non-stationary.
+    Parameters
+    ----------
+    structure
+        The structure, as `open_structure` gives it.
+    samples
+        How many samples to make, at the structure's sampling rate.
+    seed
+        The seed of the random numbers. The same seed gives the same records.
+    sensors
+        The names of the candidates to record. By default it is all of them.
+    excitation
+        The name of the excitation that drives the structure. By default it is the first.
+    damage
+        The fraction that some springs or masses lose, by name, such as {"k2": 0.04}.
+    level
+        A factor on the forces: one number, or one for each sample, which makes the excitation
+        non-stationary.
+
+    Returns
+    -------
+    xarray.Dataset
+        `signal(time, channel)` in memory, and `sampling_rate`.
+
+    Notes
+    -----
+    With the forces u and the sensors' noise e, the state x and the signal y follow
+
+        x[t + 1] = F x[t] + B u[t],    y[t] = H x[t] + D u[t] + e[t]
+
+    Examples
+    --------
+    Twice the force gives twice the vibration.
+
+    >>> from meterwise.datasets import open_structure
+    >>> springs = {"k": {"between": ["ground", "m"], "stiffness": 100}}
+    >>> settings = {"damping_ratio": 0.02, "sampling_rate": 20}
+    >>> structure = open_structure({"masses": {"m": 1}, "springs": springs, **settings})
+    >>> calm, rough = (simulate_records(structure, 1000, level=level) for level in (1, 2))
+    >>> calm["signal"].shape, round(float(rough["signal"].std() / calm["signal"].std()), 3)
+    ((1000, 1), 2.0)
     """
     from scipy.signal import lfilter
 
@@ -49,6 +87,7 @@ def simulate_records(
     root = dynamics.force_root(position("excitation", excitation) if excitation else 0)
     random, scale = np.random.default_rng(seed), np.broadcast_to(np.asarray(level, float), samples)
     force = random.standard_normal((samples, root.shape[1])) * scale[:, None] @ root.T
+    # The first state is drawn from the stationary covariance, so there is no start-up transient.
     spread, axes = np.linalg.eigh(
         linalg.solve_discrete_lyapunov(model.F, model.B @ root @ root.T @ model.B.T)
     )

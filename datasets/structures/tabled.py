@@ -21,7 +21,12 @@ _CLOCK = re.compile(
     r"(?:[\W_]+(?P<unit>[^\W_]+)\W*)?"
 )
 _COUNTER = re.compile(r"(?i)(sample|index|row|no|nr|#)\W*(no|number|#)?\W*")
-_SERIALS, _LEAST_STEP = (32_874, 73_051), 1e-4
+_SERIALS = (32_874, 73_051)
+"""The years 1990 to 2099, as a spreadsheet's count of days."""
+
+_LEAST_STEP = 1e-4
+"""As days this is under 9 s. As seconds it would mean over 10 kHz, so days are more likely."""
+
 _SECONDS = {
     "s": 1.0,
     "sec": 1.0,
@@ -35,9 +40,10 @@ _SECONDS = {
 
 
 def table_records(path: Path, decimal: str | None) -> RawRecords:
+    """Read records from a table, and work out their sampling rate if it has a time column."""
     table = open_table(path, lambda row: any(map(_clock_name, row)))
     clocks = [_clock_name(name) for name in table.header]
-    timed, clock = next(((at, one) for at, one in enumerate(clocks) if one), (None, None))
+    timed, clock = next(((at, match) for at, match in enumerate(clocks) if match), (None, None))
     times: tuple[int, ...] = () if timed is None else (timed,)
     if timed is not None and not table.holds_dates(timed):  # the date may stand apart
         times = (*[at for at in range(len(table.header)) if table.holds_dates(at)][:1], timed)
@@ -53,6 +59,7 @@ def table_records(path: Path, decimal: str | None) -> RawRecords:
     signal = da.asarray(read[0].values).map_blocks(_with_gaps, meta=np.empty((0, 0)))
     found = RawRecords(signal, [table.header[at] for at in columns], None, table.notes)
     if timed is None or clock is None:
+        # A time column with an unknown heading would otherwise be analysed as a channel.
         start = signal[:50].compute()
         for at in np.flatnonzero((np.diff(start, axis=0) > 0).all(axis=0) & (len(start) > 5)):
             if np.allclose(np.diff(start[:, at]), start[1, at] - start[0, at], rtol=1e-4, atol=0):
@@ -68,6 +75,7 @@ def table_records(path: Path, decimal: str | None) -> RawRecords:
         else steps * _tick(path, unit, time)
     )
     usual = steps.mean()
+    # A lost sample doubles a step. Anything well short of that is jitter or rounding.
     if (uneven := np.flatnonzero(~((steps > 0) & (steps < 1.75 * usual)))).size:
         cause = f"the time moves by {steps[uneven[0]]:.4g} s here, against {usual:.4g} on average"
         raise read[0].located(
@@ -89,7 +97,7 @@ def _with_gaps(block: NDArray[np.float64]) -> NDArray[np.float64]:
 
 
 def _sample_times(series: TimedReadings) -> Any:
-    """Only the steps count, so where day and month are unclear, the shorter record is right."""
+    """Parse the time column. If day and month are unclear, the shorter record is the right one."""
     stamps, decimal = series.stamps(), series.table.decimal
     try:
         try:
@@ -104,7 +112,7 @@ def _sample_times(series: TimedReadings) -> Any:
 
 
 def _tick(path: Path, unit: str | None, time: Any) -> float:
-    """The seconds in one unit of a numeric time column."""
+    """Return the seconds in one unit of a numeric time column."""
     if unit in _SECONDS:
         return _SECONDS[unit]
     if not unit and _SERIALS[0] < time[0] < _SERIALS[1] and abs(time[1] - time[0]) < _LEAST_STEP:

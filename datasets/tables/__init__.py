@@ -1,1 +1,1 @@
-"""The one reading layer: a file as rows of cells, and cells as numbers and times."""
+"""Reading any table: a file as rows of cells, and cells as numbers and times."""

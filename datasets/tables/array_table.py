@@ -16,9 +16,12 @@ from meterwise.schemas.errors import InputError, Problem
 from meterwise.schemas.models.campaign import rows_per_block
 
 _MATRICES = {"reading": "sensor", "estimate": "variable"}
+"""The two-dimensional variables that can be read, each with the dimension across its top."""
 
 
 class ArrayTable(FileTable):
+    """A dataset as a table. Its columns are those of the `matrix`, and then each 1-D variable."""
+
     def __init__(self, path: Path) -> None:
         super().__init__(path)
         dataset = open_arrays(path)
@@ -39,18 +42,24 @@ class ArrayTable(FileTable):
             self.header = _texts(wide[across].to_numpy())
             dim = self._wide.dims[0]
         else:
-            dims = [one.dims[0] for one in dataset.data_vars.values() if one.ndim == 1]
+            dims = [
+                variable.dims[0] for variable in dataset.data_vars.values() if variable.ndim == 1
+            ]
             if not dims:
                 raise self.refusal("it holds no series of readings", "Store reading(time, sensor).")
             dim = max(dims, key=dims.count)
-        series = {name: one for name, one in dataset.variables.items() if one.dims == (dim,)}
+        series = {
+            name: variable
+            for name, variable in dataset.variables.items()
+            if variable.dims == (dim,)
+        }
         self._series = dict(enumerate(series.values(), len(self.header)))
         self._rows, self._step = dataset.sizes[dim], 1
-        arrays = [self._wide] if self.matrix else [series[x] for x in series if x != dim]
+        arrays = [self._wide] if self.matrix else [series[name] for name in series if name != dim]
         self._stored_rows = arrays[0].encoding.get("preferred_chunks", {}).get(dim, 1)
         first = [
-            "" if one.dtype.kind == "f" else "".join(_texts(one[:1].to_numpy()))
-            for one in series.values()
+            "" if variable.dtype.kind == "f" else "".join(_texts(variable[:1].to_numpy()))
+            for variable in series.values()
         ]
         self.sample = [[""] * len(self.header) + first]
         self.header += map(str, series)
@@ -62,7 +71,7 @@ class ArrayTable(FileTable):
 
     def cells(self, piece: int, texts: Sequence[int], numbers: Sequence[int]) -> dict[int, Any]:
         rows, found = slice(piece * self._step, (piece + 1) * self._step), {}
-        if across := [one for one in numbers if one not in self._series]:
+        if across := [column for column in numbers if column not in self._series]:
             block = self._wide[rows].to_numpy()
             if block.dtype.kind not in "fiu":
                 raise self.refusal("the readings are not numbers", "Store them as numbers.")
@@ -77,14 +86,20 @@ class ArrayTable(FileTable):
         return self.refusal(f"in row {row:,}, {error.cause}", error.fix)
 
     def holds_text(self, columns: Iterable[int]) -> bool:
-        return any(self._series[x].dtype.kind not in "fiu" for x in self._series.keys() & columns)
+        return any(
+            self._series[column].dtype.kind not in "fiu" for column in self._series.keys() & columns
+        )
 
 
 def _texts(values: Any) -> list[str]:
-    return [one.decode(errors="replace") if isinstance(one, bytes) else str(one) for one in values]
+    return [
+        value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+        for value in values
+    ]
 
 
 def open_arrays(path: Path) -> xr.Dataset:
+    """Open a zarr store or a netCDF file without reading its values."""
     try:
         with reading(path):
             if path.is_dir():

@@ -16,6 +16,8 @@ _SPACES = " \u00a0\u2009\u202f"
 _GROUPING = _SPACES + "'\u2019"
 _OTHER_MARK = {".": ",", ",": "."}
 _PLAIN = str.maketrans({0x2212: "-", 0x2013: "-"} | {c + 0xFEE0: c for c in range(0x21, 0x7F)})
+"""Turns typographic minus signs and full-width characters into ASCII."""
+
 _STARTS_LIKE_A_NUMBER = r"^[-+($€£.,' ]*\p{Nd}[^#]*$"
 
 
@@ -28,20 +30,24 @@ class CellError(ValueError):
 
 
 class Numbers(NamedTuple):
-    """`texts` are the cells, if any is a status such as "Bad". Its value is then UNUSABLE."""
+    """A column's values. If a cell is a status such as "Bad", its value is UNUSABLE.
+
+    `texts` then holds the cells as they were written.
+    """
 
     values: NDArray[np.float64]
     texts: Any = None
 
 
 def give(option: str, *choices: str) -> str:
-    """The fix that names an option, as a flag and as a key."""
-    values = " or ".join(f'"{one}"' for one in choices)
+    """Word the advice to give an option, as a flag and as a key."""
+    values = " or ".join(f'"{choice}"' for choice in choices)
     flag = f"--{option.replace('_', '-')} {values}".rstrip()
     return f'Give {flag} ("{option}" in a job file).'
 
 
 def number_pattern(decimal: str) -> str:
+    """Make the pattern of a number with this decimal mark, and any marks for thousands."""
     groups = "|".join(rf"(?:[{marks}]\d{{3}})+" for marks in (_OTHER_MARK[decimal], _GROUPING))
     whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:{groups}))"
     return rf"^[-+]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+]?\d{{1,3}})?$"
@@ -63,14 +69,14 @@ def trimmed(cells: Any) -> Any:
 
 
 def distinct(cells: Any) -> tuple[list[str], NDArray[np.int64]]:
-    """The different texts among some cells, and each cell's place among them."""
+    """Return the different texts among some cells, and each cell's position among them."""
     coded = pc.dictionary_encode(cells.fill_null(""))
     coded = coded.combine_chunks() if isinstance(coded, pa.ChunkedArray) else coded
     return coded.dictionary.to_pylist(), coded.indices.to_numpy().astype(np.int64)
 
 
 def to_numbers(cells: Any, column: str, decimal: str) -> Numbers:
-    """Any text is a status, except one that starts like a number: that is refused."""
+    """Convert cells to numbers. Text is a status, or an error if it starts like a number."""
     if isinstance(cells, np.ndarray):
         return Numbers(cells)
     if not is_text(cells):
@@ -79,11 +85,13 @@ def to_numbers(cells: Any, column: str, decimal: str) -> Numbers:
             raise CellError(0, f'"{column}" holds {cells.type}, not numbers', "Check the column.")
         return Numbers(_floats(cells))
     given = trimmed(cells)
+    # Arrow's own conversion is fast and suits most columns. Patterns are only for the rest.
     try:
         return Numbers(_floats(given if decimal == "." else _swapped(given)))
     except pa.ArrowInvalid:
         cells = _signed(given)
     valid = matching(cells, number_pattern(decimal))
+    # "12 kg" or "1.2.3" is a mistake, and would pass unnoticed if it became a gap.
     if (garbled := ~valid & matching(cells, _STARTS_LIKE_A_NUMBER)).any():
         row, other = int(garbled.argmax()), _OTHER_MARK[decimal]
         fix = "Write the number alone, or leave the cell empty."
@@ -101,19 +109,25 @@ def _floats(cells: Any) -> NDArray[np.float64]:
 
 
 def _swapped(cells: Any) -> Any:
+    """Turn decimal commas into points, and points into a sign that Arrow refuses."""
     return pc.replace_substring(pc.replace_substring(cells, ".", "'"), ",", ".")
 
 
 def _signed(cells: Any) -> Any:
-    """With ASCII digits, and the minus in front where it was behind or meant by brackets."""
+    """Respell cells with ASCII digits, and with a leading minus for "12-" and "(12)"."""
     if matching(cells, "[\u2212\u2013\uff01-\uff5e]").any():
-        cells = pa.array([one and one.translate(_PLAIN) for one in cells.to_pylist()], pa.string())
+        cells = pa.array(
+            [text and text.translate(_PLAIN) for text in cells.to_pylist()], pa.string()
+        )
     digits = rf"([\d.,][\d.,{_GROUPING}]*)"
     return pc.replace_substring_regex(cells, rf"^(?:\({digits}\)|{digits}-)$", r"-\1\2")
 
 
 class DecimalMarks:
-    """What cells have shown of the decimal mark. "1,060" shows nothing: it is `unclear`."""
+    """Collects the evidence on which decimal mark a file uses.
+
+    "1,5" is a vote for the comma. "1,060" fits both marks, and is kept as an `unclear` example.
+    """
 
     def __init__(self) -> None:
         self.votes = Counter[str]()
@@ -121,7 +135,7 @@ class DecimalMarks:
         self.has_whole_numbers = False
 
     def see(self, columns: Iterable[Any]) -> None:
-        for column in filter(is_text, (one for one in columns if hasattr(one, "type"))):
+        for column in filter(is_text, (given for given in columns if hasattr(given, "type"))):
             cells = _signed(trimmed(column))
             fits = {mark: matching(cells, number_pattern(mark)) for mark in ".,"}
             self.has_whole_numbers |= bool(matching(cells, r"^-?[1-9]\d{0,2}$").any())
@@ -134,9 +148,13 @@ class DecimalMarks:
         return self.votes.most_common(1)[0][0] if self.votes.total() else None
 
     def settled(self, separator: str) -> str:
-        """Points alone are decimal, unless the file looks like one of whole, grouped numbers."""
+        """Decide on the decimal mark, or raise a CellError that asks for it.
+
+        With no votes, points are decimal, unless the file looks like one of whole, grouped numbers.
+        """
         if mark := self.shown():
             return mark
+        # Semicolons suggest a locale in which 1.060 means 1060, and so does 980 beside 1.060.
         suspect = separator == ";" or (separator != "," and self.has_whole_numbers)
         if example := self.unclear.get(",") or (suspect and self.unclear.get(".")):
             cause = f'the mark in numbers such as "{example}" could be decimal or for thousands'

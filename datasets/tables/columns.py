@@ -1,4 +1,8 @@
-"""Reading columns of numbers beside their time column, in one pass over a table."""
+"""Reading columns of numbers beside their time column, in one pass over a table.
+
+A table is read in "pieces", which are runs of rows. A column's "owner" is the position of the
+sensor or channel whose readings it holds.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -73,11 +77,15 @@ class TimedReadings:
     time: NDArray[Any] = field(default_factory=lambda: np.zeros(0))
 
     def stamps(self) -> Any:
-        pieces = [one.stamps for one in self.parts if one.height]
-        return pa.chunked_array([x for one in pieces for x in getattr(one, "chunks", [one])])
+        """Return the time cells of all rows, as they were written."""
+        pieces = [part.stamps for part in self.parts if part.height]
+        return pa.chunked_array(
+            [chunk for stamps in pieces for chunk in getattr(stamps, "chunks", [stamps])]
+        )
 
     def located(self, error: CellError) -> InputError:
-        ends = np.cumsum([one.height for one in self.parts])
+        """Place the error of one of these rows in the file, allowing for the rows left out."""
+        ends = np.cumsum([part.height for part in self.parts])
         piece = int(np.searchsorted(ends, error.row, side="right"))
         row, kept = error.row - int(ends[piece]) + self.parts[piece].height, self.parts[piece].kept
         row = row if kept is None else int(kept[row])
@@ -85,6 +93,7 @@ class TimedReadings:
 
 
 def stamps_of(cells: dict[int, Any], clock: Sequence[int]) -> Any:
+    """Return the time cells, with the day and the hour joined if they stand in two columns."""
     if len(clock) == 1:
         return cells[clock[0]]
     day = pc.replace_substring_regex(trimmed(cells[clock[0]]), f"{MIDNIGHT}$", "")
@@ -95,38 +104,41 @@ def stamps_of(cells: dict[int, Any], clock: Sequence[int]) -> Any:
 def read_columns(
     table: FileTable, groups: Sequence[ColumnGroup], screen: Screen, decimal: str | None
 ) -> tuple[list[TimedReadings], Tally]:
-    """Each group's series, and what was set aside. One group alone is read lazily."""
-    columns = [one for group in groups for one in group.columns]
+    """Read each group as a series, and tally what was set aside. A single group is read lazily."""
+    columns = [column for group in groups for column in group.columns]
     pieces = table.cut(len(columns))
     table.settle_decimal(columns, pieces, decimal)
     reader = _Reader(table, groups, screen)
     limited = np.isfinite([screen.low, screen.high]).any()
     (first, *others), tally = groups, Tally()
-    coded = any(one is not None for one in first.quality)
+    coded = any(column is not None for column in first.quality)
+    # Where nothing can be set aside, the first pass reads the times and skips the numbers.
     if others or limited or table.holds_text(columns) or coded or not first.clock:
         found = each_piece(table, pieces, reader.survey)
     else:
         found = each_piece(table, pieces, reader.times_alone)
-    for _, own in found:
-        tally.add(own)
+    for _, piece_tally in found:
+        tally.add(piece_tally)
     series = []
     for at, group in enumerate(groups):
-        parts = [own[at] for own, _ in found]
-        heights = [one.height for one in parts]
+        parts = [by_group[at] for by_group, _ in found]
+        heights = [part.height for part in parts]
         if not sum(heights):
             continue
-        blocks = {piece: one.block for piece, one in enumerate(parts) if one.block is not None}
+        blocks = {piece: part.block for piece, part in enumerate(parts) if part.block is not None}
         if others or (len(blocks) == pieces and sum(heights) * len(columns) <= CELLS_PER_BLOCK):
             values: Any = np.concatenate(list(blocks.values()))
         else:
             reader.held = blocks
             values = lazy_rows(reader.block, heights, len(columns))
-        bare = [one._replace(block=None) for one in parts]
+        bare = [part._replace(block=None) for part in parts]
         series.append(TimedReadings(table, group.clock, group.owners, bare, values))
     return series, tally
 
 
 class _Reader:
+    """Reads pieces of a table: first all of them for their times, and later any for its numbers."""
+
     def __init__(self, table: FileTable, groups: Sequence[ColumnGroup], screen: Screen) -> None:
         self._table, self._groups, self._screen = table, groups, screen
         self.held: dict[int, NDArray[np.float64]] = {}
@@ -135,6 +147,7 @@ class _Reader:
         return self.__dict__ | {"held": {}}  # a worker reads its own pieces
 
     def times_alone(self, piece: int) -> tuple[list[Part], Tally]:
+        """Read only the times of a piece, unless some of its rows may hold no data."""
         clock = self._groups[0].clock
         stamps = stamps_of(self._table.cells(piece, clock, ()), clock)
         if stamps.null_count or is_text(stamps):  # such rows may be left out
@@ -142,12 +155,14 @@ class _Reader:
         return [Part(stamps, None, None, len(stamps))], Tally()
 
     def survey(self, piece: int) -> tuple[list[Part], Tally]:
+        """Read a piece in the first pass. Only the early pieces keep their numbers in memory."""
         parts, tally = self._read(piece)
         if piece >= BLOCKS_KEPT and len(parts) == 1:
             parts = [parts[0]._replace(block=None)]
         return parts, tally
 
     def block(self, piece: int) -> NDArray[np.float64] | Any:
+        """Return a piece's numbers, as kept from the first pass or else from the file."""
         if (block := self.held.pop(piece, None)) is not None:
             return block
         try:
@@ -156,38 +171,43 @@ class _Reader:
             raise self._table.located(error, piece) from None
 
     def _read(self, piece: int) -> tuple[list[Part], Tally]:
+        """Read a piece's cells once, and make each group's part of them."""
         groups, tally = self._groups, Tally()
-        texts = {x for group in groups for x in (*group.clock, *group.quality) if x is not None}
-        numbers = dict.fromkeys(one for group in groups for one in group.columns)
+        texts = {at for group in groups for at in (*group.clock, *group.quality) if at is not None}
+        numbers = dict.fromkeys(column for group in groups for column in group.columns)
         if self._table.header_line and not groups[0].clock and 0 not in numbers:
             texts.add(0)  # it may label a row of totals
         cells = self._table.cells(piece, sorted(texts), list(numbers))
         return list(map(partial(self._part, cells, tally), groups)), tally
 
     def _part(self, cells: dict[int, Any], tally: Tally, group: ColumnGroup) -> Part:
+        """Convert and screen one group's cells, without the rows that hold no data."""
         table = self._table
-        numbers = [to_numbers(cells[x], table.header[x], table.decimal) for x in group.columns]
+        numbers = [
+            to_numbers(cells[column], table.header[column], table.decimal)
+            for column in group.columns
+        ]
         stamps = stamps_of(cells, group.clock) if group.clock else None
         kept = None if stamps is None else _rows_of_data(stamps, numbers, tally)
         if stamps is None and 0 in cells and 0 not in group.columns and is_text(cells[0]):
             summary = matching(cells[0], _SUMMARY)
-            kept, tally.skipped_rows = (
-                np.flatnonzero(~summary),
-                tally.skipped_rows + int(summary.sum()),
-            )
+            kept = np.flatnonzero(~summary)
+            tally.skipped_rows += int(summary.sum())
         if kept is not None:
             self._require_same_header(numbers, group, kept)
         height = len(numbers[0].values) if kept is None else kept.size
         block = np.empty((len(numbers), height))
-        for row, own, owner, code in zip(block, numbers, group.owners, group.quality, strict=True):
+        columns = zip(block, numbers, group.owners, group.quality, strict=True)
+        for row, (values, texts), owner, code in columns:
             quality = None if code is None else _taken(cells[code], kept)
-            own = Numbers(*(_taken(one, kept) for one in own))
-            row[:] = self._screen.usable(own, owner, quality, tally)
+            readings = Numbers(_taken(values, kept), _taken(texts, kept))
+            row[:] = self._screen.usable(readings, owner, quality, tally)
         return Part(_taken(stamps, kept), block.T, kept, height)
 
     def _require_same_header(
         self, numbers: Sequence[Numbers], group: ColumnGroup, kept: Any
     ) -> None:
+        """Refuse a repeated header that has its sensors in another order, as joined exports can."""
         if not (named := self._screen.owner_named):
             return
         for (values, texts), owner in zip(numbers, group.owners, strict=True):
@@ -202,7 +222,10 @@ def _taken(cells: Any, rows: _Rows) -> Any:
 
 
 def _rows_of_data(stamps: Any, numbers: Sequence[Numbers], tally: Tally) -> _Rows:
-    """All but the totals, and the rows that hold neither a time nor a number."""
+    """List the rows to keep, or return None for all.
+
+    Rows of totals are left out, and so are those that hold neither a time nor a number.
+    """
     blank = np.asarray(pc.is_null(stamps, nan_is_null=True).to_numpy(zero_copy_only=False))
     odd, summary = blank, np.zeros_like(blank)
     if is_text(stamps):
@@ -213,7 +236,7 @@ def _rows_of_data(stamps: Any, numbers: Sequence[Numbers], tally: Tally) -> _Row
             odd &= ~matching(stamps, DATE)
     if not odd.any():
         return None
-    for one in numbers:
-        odd = odd & ~np.isfinite(one.values)
+    for column in numbers:
+        odd = odd & ~np.isfinite(column.values)
     tally.skipped_rows += int(((odd | summary) & ~blank).sum())
     return np.flatnonzero(~(odd | summary))

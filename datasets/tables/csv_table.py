@@ -26,10 +26,13 @@ from meterwise.datasets.text import WESTERN, find_encoding, reading
 from meterwise.schemas.errors import InputError
 
 PIECE_BYTES = 2**23
+"""A piece is about 8 MB of text: large enough to parse fast, and small enough to hold several."""
+
 
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
 _LOOK_BYTES, _MAX_LINE_BYTES = 2**16, 2**24
 _MAX_LINES_IN_A_CELL = 1000
+"""An odd quote is followed for so many lines. Past that it is taken for a stray one."""
 
 
 class _Split(NamedTuple):
@@ -41,6 +44,7 @@ class _Split(NamedTuple):
     head: Head
 
     def merit(self) -> tuple[int, bool, bool, int]:
+        """Rate the separator: by names found, rows that fit, numbers seen, and then columns."""
         header = self.rows[self.head.header]
         data = [row for row in self.rows[self.head.data :] if filled(row)]
         fitting = sum(filled(header) <= len(row) and filled(row) <= len(header) for row in data)
@@ -49,7 +53,7 @@ class _Split(NamedTuple):
 
 
 class CsvTable(FileTable):
-    """`names` are those sought, which can show the code page."""
+    """A file of delimited text. `names` are those sought, which can show the code page."""
 
     def __init__(
         self,
@@ -62,14 +66,17 @@ class CsvTable(FileTable):
         super().__init__(path)
         with reading(path), path.open("rb") as file:
             start = file.read(_LOOK_BYTES)
+            # A very wide table needs more bytes before its first lines are whole.
             while start.count(b"\n") + start.count(b"\r") < 20 and len(start) < _MAX_LINE_BYTES:
                 if not (more := file.read(3 * len(start))):
                     break
                 start += more
             whole, self._identity = not file.read(1), self._state()
         self._encoding, mark, guessed = find_encoding(start, path, names, encoding)
+        # Stray bytes must survive decoding, or the offset of the first row would be wrong.
         errors = "replace" if self._encoding[:6] in ("utf-16", "utf-32") else "surrogateescape"
         lines = io.StringIO(start[mark:].decode(self._encoding, errors), newline="").readlines()
+        # The last line that was looked at may be cut short.
         lines = lines[: None if whole else -1][:SAMPLE_ROWS]
         if not "".join(lines).strip():
             raise self.refusal("the file is empty", "Check the export.")
@@ -91,14 +98,18 @@ class CsvTable(FileTable):
             self.notes = [f"{path.name} is not UTF-8, and was read as {self._encoding}. {fix}"]
 
     def _split(self, lines: list[str], score: Score, separator: str | None) -> _Split:
+        """Split the first lines under each possible separator, and return the best split."""
         text = [line.encode(errors="replace").decode() for line in lines]
+        # Excel reads a first line such as "sep=;" as naming the separator.
         if declared := re.fullmatch(r'"?sep=(.)"?\1*\r?\n?', text[0]):
             separator, text[0] = separator or declared[1], "\n"
         splits: list[_Split] = []
         for mark in [separator] if separator else _SEPARATORS:
             source = text
             if mark == " ":
-                if any(one.merit()[1:3] == (True, True) and one.merit()[3] > 1 for one in splits):
+                if any(
+                    split.merit()[1:3] == (True, True) and split.merit()[3] > 1 for split in splits
+                ):
                     break  # spaces split any sentence, so they count only where nothing else does
                 source = [_spaced(line.encode()).decode() for line in text]
             reader = csv.reader(source, delimiter=mark, skipinitialspace=True)
@@ -120,6 +131,7 @@ class CsvTable(FileTable):
             while (start := self._ends[-1]) < size:
                 file.seek(start)
                 quotes = self._quotes(file.read(PIECE_BYTES - PIECE_BYTES % len(self._break)))
+                # A piece must not end inside a quoted cell, so it runs on until its quotes pair up.
                 for _ in range(_MAX_LINES_IN_A_CELL):
                     quotes += self._quotes(line := self._rest_of_line(file))
                     if quotes % 2 == 0 or not line:
@@ -133,6 +145,7 @@ class CsvTable(FileTable):
             return self._parse(content, texts, numbers)
         except pa.ArrowInvalid:
             pass
+        # Some cell is not a plain number, or some row is ragged. The slower way reads all as text.
         try:
             return self._parse(content, [*texts, *numbers], (), skip_remarks=True)
         except pa.ArrowInvalid as error:
@@ -150,7 +163,7 @@ class CsvTable(FileTable):
         return self.refusal(error.cause, error.fix, line)
 
     def rows_below_header(self) -> Iterator[tuple[int, list[str]]]:
-        """Every row as it stands, with its line. This is for small tables of words."""
+        """Yield every row as it stands, with its line. This is for small tables of words."""
         with reading(self.path):
             text = self.path.read_bytes().decode(self._encoding, "replace")
         lines = io.StringIO(text, newline="").readlines()[self.header_line :]
@@ -172,9 +185,11 @@ class CsvTable(FileTable):
         return content.count('"'.encode(self._encoding)) if b'"' in content else 0
 
     def _rest_of_line(self, file: io.BufferedReader) -> bytes:
+        """Read up to and including the next line break, and leave the file just after it."""
         start, line, step = file.tell(), b"", len(self._break)
         while len(line) < _MAX_LINE_BYTES and (more := file.read(max(4096, len(line)))):
             at, line = len(line), line + more
+            # In UTF-16 and UTF-32, a match only counts if it starts at a whole character.
             while (at := line.find(self._break, at)) >= 0 and at % step:
                 at += 1
             if at >= 0:
@@ -184,8 +199,9 @@ class CsvTable(FileTable):
         return line
 
     def _content(self, piece: int) -> bytes:
-        """As UTF-8."""
+        """Read a piece's bytes, converted to UTF-8."""
         with reading(self.path), self.path.open("rb") as file:
+            # Pieces are read long after the file was cut, and its offsets must still hold.
             if self._state() != self._identity:
                 raise self.refusal("the file changed while it was being read", "Run again.")
             file.seek(self._ends[piece])
@@ -201,8 +217,8 @@ class CsvTable(FileTable):
         return content
 
     def _records(self, piece: int) -> Iterator[tuple[int, list[str]]]:
-        """A piece's rows with their lines. Slow, and only used to place an error."""
-        above = (len(self._content(one).splitlines()) for one in range(piece))
+        """Yield a piece's rows with their lines. It is slow, and only used to place an error."""
+        above = (len(self._content(earlier).splitlines()) for earlier in range(piece))
         first = line = self._first_line + sum(above)
         text = io.StringIO(self._content(piece).decode(), newline="")
         records = csv.reader(text, delimiter=self.separator)
@@ -221,6 +237,8 @@ class CsvTable(FileTable):
         numbers: Sequence[int],
         skip_remarks: bool = False,
     ) -> dict[int, Any]:
+        """Parse the chosen columns of a piece with Arrow, as text or as floats."""
+
         def on_ragged(row: Any) -> str:
             return "skip" if _is_remark(row.text.split(self.separator)) else "error"
 
@@ -248,14 +266,16 @@ class CsvTable(FileTable):
 
 
 def _spaced(content: bytes) -> bytes:
-    """With one space between cells, and none between a date and its hour."""
+    """Leave one space between cells, and none between a date and its hour."""
     content = re.sub(rb"(?m)^ +| +(?= |\r?$)", b"", content)
     return re.sub(rb"([-/.]\d{1,4}) (?=\d\d?:\d\d)", rb"\1T", content)
 
 
 def _is_remark(row: Sequence[str]) -> bool:
-    """A row that holds no data: blank, a comment, or words alone."""
+    """Tell whether a row holds no data: it is blank, a comment, or words alone."""
     cells = [cell.strip(' \t\x1a"') for cell in row]
     return (
-        not cells or cells[0].startswith("#") or not any(is_number(c) or is_date(c) for c in cells)
+        not cells
+        or cells[0].startswith("#")
+        or not any(is_number(cell) or is_date(cell) for cell in cells)
     )

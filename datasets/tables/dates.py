@@ -47,7 +47,11 @@ _MONTH_STARTS = (
     "jan ene gen|feb fev|mar mrz maer mrt maa|apr avr abr|may mai mag mei|jun juin giu|"
     "jul juil lug|aug aou ago|sep set|oct okt ott out|nov|dec dez dic"
 )
-_MONTHS = {one: at for at, own in enumerate(_MONTH_STARTS.split("|"), 1) for one in own.split()}
+_MONTHS = {
+    start: month
+    for month, starts in enumerate(_MONTH_STARTS.split("|"), 1)
+    for start in starts.split()
+}
 _HOURS_AHEAD = {"CET": 1, "CEST": 2, "EET": 2, "EEST": 3}
 _HOURS_AHEAD |= {
     "EDT": -4,
@@ -66,7 +70,11 @@ _LIKELY_SECONDS = (6.3e8, 4.1e9)
 
 
 class Times(NamedTuple):
-    """`index` is in UTC where the cells state a zone. `order` is one that the cells decided."""
+    """Parsed times, and a phrase for the user on how they were spelt.
+
+    `index` is in UTC where the cells state a zone. `order` is that of day and month, if the cells
+    alone decided it.
+    """
 
     index: "pd.Index[Any]"  # type: ignore[assignment]
     spelling: str
@@ -84,7 +92,7 @@ def is_date(text: str) -> bool:
 
 
 def to_times(cells: Any, date_format: str | None = None, decimal: str = ".") -> Times:
-    """`date_format` holds strftime codes, or is one of NAMED_FORMATS."""
+    """Convert cells to times. `date_format` holds strftime codes, or is one of NAMED_FORMATS."""
     if date_format and "%" not in date_format and date_format not in NAMED_FORMATS:
         fix = f"Give one of {listing(NAMED_FORMATS, 20)}, or codes such as '%d/%m/%Y %H:%M'."
         raise InputError(Problem(f'"{date_format}" is not a date format', fix))
@@ -101,6 +109,7 @@ def to_times(cells: Any, date_format: str | None = None, decimal: str = ".") -> 
 
 
 def _unread(cells: Any, wrong: NDArray[np.bool_], expected: str = "a date") -> None:
+    """Raise a CellError for the first of the `wrong` cells, if there is one."""
     if wrong.any():
         row = int(wrong.argmax())
         fix = (
@@ -112,6 +121,7 @@ def _unread(cells: Any, wrong: NDArray[np.bool_], expected: str = "a date") -> N
 
 
 def _by_codes(cells: Any, codes: str) -> pd.DatetimeIndex:
+    """Parse times by strftime codes. Nanoseconds in 64 bits reach only from 1678 to 2261."""
     try:
         times = pd.to_datetime(cells.to_pandas(), format=codes, errors="coerce", utc=True)
     except (ValueError, re.error) as error:
@@ -125,11 +135,13 @@ def _by_codes(cells: Any, codes: str) -> pd.DatetimeIndex:
 
 
 def _from_text(cells: Any, order: str | None) -> Times:
+    """Parse dates that are written as text: by Arrow if they are ISO 8601, else by their parts."""
     _require_moments(cells)
     if matching(cells[:1], _YEAR_LAST).all():
         cells = pc.replace_substring_regex(cells, _YEAR_LAST, r"\1 \3 \2")
     for zone in (None, "UTC"):
         with suppress(pa.ArrowInvalid):
+            # Failing on one cell is much cheaper than failing on the whole column.
             cells[:1].cast(pa.timestamp("ns", zone))
             moments = cells.cast(pa.timestamp("ns", zone))
             return Times(pd.DatetimeIndex(moments.to_pandas()), "ISO 8601")
@@ -138,12 +150,14 @@ def _from_text(cells: Any, order: str | None) -> Times:
     _unread(cells, ~matching(cells, DATE))
     parts = pc.extract_regex(cells, DATE)
     day, clock, fraction, half, zone = (pc.struct_field(parts, [at]) for at in range(5))
+    # A long column has few different days and hours, so each is parsed only once.
     names, which = distinct(day)
     order, shown = _order(names, which, order, cells)
     days = np.array([_day(name, order) for name in names], "M8[D]")[which]
     seconds = _each(pc.binary_join_element_wise(clock, half, " "), _seconds_of_day)
     iso = np.array([len(_fields(name)[0]) == 4 for name in names])[which]
     _unread(cells, np.isnat(days) | (seconds < 0), f"a date with the {ORDERS[order]}")
+    # A spreadsheet converts only the dates that fit its locale, and leaves the rest as text.
     if (mixed := iso != iso[0]).any():
         cause = f'"{cells[int(mixed.argmax())].as_py()}" is spelt unlike the first time'
         fix = "Write all times alike. A spreadsheet may have swapped day and month in some."
@@ -174,6 +188,7 @@ def _require_moments(cells: Any) -> None:
 
 
 def _each(cells: Any, function: Any) -> NDArray[np.int64]:
+    """Apply a function once to each different text, and return its result for every cell."""
     names, which = distinct(cells)
     return np.array([function(name) for name in names], np.int64)[which]
 
@@ -188,7 +203,7 @@ def _month(word: str) -> int:
 
 
 def _day(text: str, order: str) -> date | None:
-    """A year of four digits, or a month's name, shows its own place."""
+    """Parse a day, or return None. A four-digit year or a month's name overrides the `order`."""
     fields = _fields(text)
     if len(fields[0]) == 4 and fields[0].isdigit():
         order = "ymd"
@@ -206,7 +221,10 @@ def _day(text: str, order: str) -> date | None:
 def _order(
     names: list[str], which: NDArray[np.int64], given: str | None, cells: Any
 ) -> tuple[str, str | None]:
-    """The order under which most cells are dates; and the same again if they had to show it."""
+    """Choose the order of day, month and year under which most cells are dates.
+
+    The second result is the same order if the cells alone decided it, and otherwise None.
+    """
     first = _fields(names[0])
     if len(first[0]) == 4 and first[0].isdigit():
         return "ymd", None
@@ -216,13 +234,13 @@ def _order(
         return "dmy" if first[0].isdigit() else "mdy", None
     days = {order: [_day(name, order) for name in names] for order in ORDERS}
     counts = np.bincount(which)
-    valid = {order: counts[[bool(one) for one in own]].sum() for order, own in days.items()}
+    valid = {order: counts[[bool(day) for day in dates]].sum() for order, dates in days.items()}
     fitting = {order: days[order] for order in ORDERS if valid[order] == max(valid.values())}
     # With years of two digits, a wrong order can make each new day a new year.
     steady = {
-        order: own
-        for order, own in fitting.items()
-        if any(a and b and a.year == b.year for a, b in pairwise(own))
+        order: dates
+        for order, dates in fitting.items()
+        if any(a and b and a.year == b.year for a, b in pairwise(dates))
     }
     chosen, *others = steady or fitting
     if rivals := [order for order in others if days[order] != days[chosen]]:
@@ -232,7 +250,7 @@ def _order(
 
 
 def _seconds_of_day(text: str) -> int:
-    """Negative if it is no time of day. 24:00 is the end of the day."""
+    """Return the seconds since midnight, or -1 if it is no time of day. 24:00 ends the day."""
     clock, _, half = text.partition(" ")
     hour, minute, second = ([*map(int, re.findall(r"\d+", clock)), 0, 0, 0])[:3]
     if minute > 59 or second > 59 or (half and hour > 12):
@@ -249,6 +267,7 @@ def _seconds_ahead(zone: str) -> int:
 
 
 def _from_numbers(cells: Any, kind: str | None, decimal: str) -> Times:
+    """Read numbers as compact dates (20260313), epochs or spreadsheet serials, or leave them."""
     values: NDArray[Any]
     if pa.types.is_integer(cells.type) or (
         is_text(cells) and matching(cells, r"^-?(\d{1,18}|[1-8]\d{18})$").all()
@@ -266,7 +285,12 @@ def _from_numbers(cells: Any, kind: str | None, decimal: str) -> Times:
     seconds = {name: values * (size / _SECOND) for name, size in EPOCHS.items()}
     seconds["excel"] = (values - float(_SERIAL_OF_1970)) * _DAY_SECONDS
     low, high = _LIKELY_SECONDS
-    likely = (name for name, own in seconds.items() if low <= own.min() and own.max() <= high)
+    # The ranges of the epochs and the serials do not overlap, so at most one fits.
+    likely = (
+        name
+        for name, since_1970 in seconds.items()
+        if low <= since_1970.min() and since_1970.max() <= high
+    )
     kind = kind if kind in (*seconds, "number") else next(likely, "number")
     if kind == "number":
         return Times(pd.Index(values), "plain numbers")
@@ -274,13 +298,14 @@ def _from_numbers(cells: Any, kind: str | None, decimal: str) -> Times:
     _unread(cells, np.abs(seconds[kind]) > 9e9, f"a date in the format {kind}")
     if kind == "excel":
         return Times(pd.DatetimeIndex(_from_serials(values)), "spreadsheet serials")
+    # A float cannot hold an epoch to the nanosecond, so only whole numbers are taken exactly.
     exact = values * EPOCHS[kind] if values.dtype.kind == "i" else None
     stamps = np.round(seconds[kind] * 1e6).astype(np.int64) * 1000 if exact is None else exact
     return Times(pd.DatetimeIndex(stamps.astype("M8[ns]"), tz="UTC"), kind.replace("_", " in "))
 
 
 def _from_serials(serials: NDArray[Any]) -> NDArray[np.datetime64]:
-    """To the minute or the second, if the digits that were written allow that for all."""
+    """Convert a spreadsheet's days to times, on whole minutes or seconds if the digits allow."""
     digits = next((n for n in range(4, 10) if np.array_equal(serials.round(n), serials)), 10)
     seconds, slack = (serials - float(_SERIAL_OF_1970)) * _DAY_SECONDS, _DAY_SECONDS / 10**digits
     for step in (60, 1):

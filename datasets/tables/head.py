@@ -11,6 +11,8 @@ from meterwise.datasets.tables.zones import zone_named
 from meterwise.datasets.units import is_unit
 
 SAMPLE_ROWS = 120
+"""The header is sought among so many rows, which leaves room for a logger's long preamble."""
+
 
 Rows = Sequence[Sequence[str]]
 Score = Callable[[Sequence[str]], int]
@@ -21,7 +23,7 @@ _UNITS_LABEL = re.compile(r"(?i)\W*(eng\w*\W*)?(units?|uom|einheit(en)?|unités?
 
 
 class Head(NamedTuple):
-    """Places among the rows. `score` is that of the header."""
+    """The positions of the header, the units and the first data row, and the header's `score`."""
 
     header: int
     units: int | None
@@ -34,12 +36,12 @@ def is_number(text: str) -> bool:
 
 
 def filled(row: Sequence[str]) -> int:
-    """The row's length without the empty cells at its end."""
+    """Return the row's length without the empty cells at its end."""
     return next((at for at in range(len(row), 0, -1) if row[at - 1].strip()), 0)
 
 
 def find_head(rows: Rows, score: Score) -> Head:
-    """The header holds most of the names sought or, failing that, most words."""
+    """Find the header, as the row with most of the names sought or, failing that, most words."""
     best, header = (-1, 0), 0
     for at, row in enumerate(rows):
         if not filled(row) or any(map(is_date, row[:50])):
@@ -48,6 +50,7 @@ def find_head(rows: Rows, score: Score) -> Head:
         words -= sum(map(is_number, row))
         if (found := (score(row), words)) > best:
             best, header = found, at
+        # Numbers below a header that names something are data, so the search can stop.
         elif best[0] and words <= 0:
             break
     dated = any(is_date(cell) for row in rows[header + 1 :] for cell in row[:50])
@@ -65,7 +68,7 @@ def find_head(rows: Rows, score: Score) -> Head:
 
 
 def full_header(rows: Rows, head: Head) -> list[str]:
-    """A name that spans columns, such as those of Min, Max and Avg, is joined to each of theirs."""
+    """Return the header, with a name that spans columns such as Min and Max joined to each."""
     header = [cell.strip() for cell in rows[head.header]]
     below = (rows[at] for at in range(head.header + 1, head.data) if at != head.units)
     parts = [cell.strip() for cell in next(filter(filled, below), ())]
@@ -79,6 +82,7 @@ def full_header(rows: Rows, head: Head) -> list[str]:
 
 
 def _holds_units(row: Sequence[str], fewest: int = 1) -> bool:
+    """Tell whether a row is one of units. It may hold no number but 1, which is a unit too."""
     words = [cell.strip() for cell in row if cell.strip() and not is_number(cell)]
     figures = any(is_number(cell) and cell.strip() != "1" for cell in row)
     return not figures and sum(map(_marks_units, words)) >= max(1, fewest)

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 def lazy_rows(
     read: Callable[[int], NDArray[np.float64]], heights: Sequence[int], width: int
 ) -> da.Array:
-    """`read(piece)` gives `heights[piece]` rows."""
+    """Make a lazy table of which `read(piece)` gives `heights[piece]` rows."""
     name, pieces = f"read-{uuid4().hex}", np.flatnonzero(heights).tolist()
     tasks = {(name, at, 0): Task((name, at, 0), read, piece) for at, piece in enumerate(pieces)}
     chunks = (tuple(heights[piece] for piece in pieces), (width,))

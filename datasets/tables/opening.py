@@ -24,7 +24,7 @@ def open_table(
     separator: str | None = None,
     sheet: str | None = None,
 ) -> FileTable:
-    """`score` counts the `names` sought in a row, and so finds the header and the sheet."""
+    """Open a table. `score` counts the `names` in a row, and so finds the header and the sheet."""
     if path.is_dir():
         return ArrayTable(path)
     with reading(path), path.open("rb") as file:
@@ -33,6 +33,7 @@ def open_table(
         return ParquetTable(path)
     if start in (b"\x89HDF", b"CDF\x01", b"CDF\x02") or path.suffix.lower() == ".nc":
         return ArrayTable(path)
+    # A zip archive (xlsx, ods), or the container of an old xls file.
     if start in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
         return SheetTable(path, score, sheet, EXPORTED_ESTIMATES)
     if start.startswith((b"\x1f\x8b", b"7z\xbc\xaf", b"\x28\xb5\x2f\xfd", b"\xfd7zX")):

@@ -25,11 +25,15 @@ from meterwise.schemas.errors import InputError
 from meterwise.schemas.models.campaign import rows_per_block
 
 _CELLS_DECODED_AT_ONCE = 2**22
+"""32 MB of floats. It bounds the memory that decoding a large row group takes."""
+
 _SAMPLE_ROWS, _SAMPLE_COLUMNS = 20, 200
 
 
 @dataclass
 class _Spool:
+    """A decoded row group: its numbers in a temporary file, column by column, and the `others`."""
+
     file: IO[bytes]
     others: dict[int, Any]
     rows_left: int
@@ -54,6 +58,8 @@ def _close_spools() -> None:
 
 
 class ParquetTable(FileTable):
+    """A Parquet file as a table."""
+
     form = "Parquet"
 
     def __init__(self, path: Path) -> None:
@@ -62,7 +68,7 @@ class ParquetTable(FileTable):
         with self._opened() as file:
             self._metadata, self.header = file.metadata, file.schema_arrow.names
             self._identity = (path.resolve(), path.stat().st_mtime_ns, path.stat().st_size)
-            self._types = [getattr(one, "value_type", one) for one in file.schema_arrow.types]
+            self._types = [getattr(kind, "value_type", kind) for kind in file.schema_arrow.types]
             shown = [
                 name
                 for name, kind in zip(self.header, self._types, strict=True)
@@ -75,19 +81,20 @@ class ParquetTable(FileTable):
         ]
 
     def cut(self, width: int) -> int:
+        """Split the row groups that are larger than a block, and merge the small ones."""
         room, first, held, self._pieces = rows_per_block(width), 0, 0, []
         for group in range(self._metadata.num_row_groups):
-            rows, own = self._metadata.row_group(group).num_rows, range(group, group + 1)
+            rows, alone = self._metadata.row_group(group).num_rows, range(group, group + 1)
             if rows > room:
                 parts = (range(at, min(at + room, rows)) for at in range(0, rows, room))
-                self._pieces += [_RowGroups(own, first + one.start, one) for one in parts]
+                self._pieces += [_RowGroups(alone, first + part.start, part) for part in parts]
                 held = 0
             elif held and held + rows <= room:
                 last = self._pieces.pop()
                 self._pieces.append(last._replace(groups=range(last.groups.start, group + 1)))
                 held += rows
             elif held := rows:
-                self._pieces.append(_RowGroups(own, first))
+                self._pieces.append(_RowGroups(alone, first))
             first += rows
         return len(self._pieces)
 
@@ -95,11 +102,12 @@ class ParquetTable(FileTable):
         groups, _, part = self._pieces[piece]
         if part is None:
             return self._decoded(groups, [*texts, *numbers])
-        plain = [one for one in numbers if not self.holds_text([one])]
-        others = [one for one in (*texts, *numbers) if one not in plain]
+        plain = [column for column in numbers if not self.holds_text([column])]
+        others = [column for column in (*texts, *numbers) if column not in plain]
         height = self._metadata.row_group(groups[0]).num_rows
         key = (self._identity, groups[0], tuple(plain), tuple(others))
         block = np.empty((len(plain), len(part)))
+        # The threads share one file position, and a group must be decoded only once.
         with _spool_lock:
             if key not in _spools:
                 held = self._decoded(groups, others)
@@ -111,7 +119,7 @@ class ParquetTable(FileTable):
             spool.rows_left -= len(part)
             if spool.rows_left <= 0:
                 _spools.pop(key).file.close()
-        found = {column: one[part.start : part.stop] for column, one in spool.others.items()}
+        found = {column: cells[part.start : part.stop] for column, cells in spool.others.items()}
         return found | dict(zip(plain, block, strict=True))
 
     def located(self, error: CellError, piece: int) -> InputError:
@@ -119,8 +127,8 @@ class ParquetTable(FileTable):
         return self.refusal(f"in row {row:,}, {error.cause}", error.fix)
 
     def holds_text(self, columns: Iterable[int]) -> bool:
-        kinds = (self._types[one] for one in columns)
-        return not all(pa.types.is_floating(one) or pa.types.is_integer(one) for one in kinds)
+        kinds = (self._types[column] for column in columns)
+        return not all(pa.types.is_floating(kind) or pa.types.is_integer(kind) for kind in kinds)
 
     @contextmanager
     def _opened(self) -> Iterator[Any]:
@@ -134,11 +142,14 @@ class ParquetTable(FileTable):
 
     def _decoded(self, groups: range, columns: Sequence[int]) -> dict[int, Any]:
         with self._opened() as file:
-            table = file.read_row_groups(list(groups), [self.header[one] for one in columns])
-        found = {one: table[self.header[one]].cast(self._types[one]) for one in columns}
-        return {at: one.cast(pa.string()) if is_text(one) else one for at, one in found.items()}
+            table = file.read_row_groups(list(groups), [self.header[column] for column in columns])
+        found = {column: table[self.header[column]].cast(self._types[column]) for column in columns}
+        return {
+            at: cells.cast(pa.string()) if is_text(cells) else cells for at, cells in found.items()
+        }
 
     def _spooled(self, groups: range, columns: Sequence[int], height: int) -> IO[bytes]:
+        """Decode columns into a temporary file of floats, one whole column after another."""
         file = tempfile.TemporaryFile()  # noqa: SIM115 - it outlives this call
         step = max(1, _CELLS_DECODED_AT_ONCE // height)
         try:

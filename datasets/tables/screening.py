@@ -16,11 +16,15 @@ GOOD_WORD = re.compile(r"(?i)(good|ok|valid|true)(?![a-z])")
 
 _BAD_WORD = re.compile(r"(?i)(bad|uncertain|questionable|suspect|invalid|error|false)")
 _LONGEST_CAUSE = 60
+"""A status text is cut to this length, so that a cell of prose cannot flood the notes."""
 
 
 @dataclass
 class Tally:
-    """`causes` counts unusable readings by owner and cause. `codes` are qualities let through."""
+    """The count of what was set aside while reading.
+
+    `causes` counts unusable readings by owner and cause. `codes` are qualities let through.
+    """
 
     causes: Counter[tuple[int, str]] = field(default_factory=Counter)
     codes: Counter[str] = field(default_factory=Counter)
@@ -32,7 +36,7 @@ class Tally:
         self.skipped_rows += other.skipped_rows
 
     def count(self, owners: Any, rows: NDArray[np.bool_], causes: list[str], which: Any) -> None:
-        """`which` gives each of the chosen rows its place among the causes."""
+        """Count the chosen `rows`. `which` gives each the position of its cause in `causes`."""
         keys = np.broadcast_to(owners, rows.shape)[rows] * len(causes) + which
         for key, number in zip(*np.unique(keys, return_counts=True), strict=True):
             owner, cause = divmod(int(key), len(causes))
@@ -41,9 +45,11 @@ class Tally:
 
 @dataclass(frozen=True)
 class Screen:
-    """`low` and `high` give each owner's range. Without `good` codes, only words are judged.
+    """The rules by which readings are set aside.
 
-    `owner_named` finds the owner that a text names, so that a further header is not overlooked.
+    `low` and `high` give each owner's range. `good` lists the usable quality codes; without it,
+    only words such as Bad are judged. `owner_named` finds the owner that a text names, so that a
+    further header is not overlooked.
     """
 
     low: NDArray[np.float64]
@@ -54,7 +60,7 @@ class Screen:
     def usable(
         self, numbers: Numbers, owners: Any, quality: Any, tally: Tally
     ) -> NDArray[np.float64]:
-        """The values, UNUSABLE where set aside. `owners` is one number, or one for each row."""
+        """Return the values, UNUSABLE where set aside. `owners` is a number, or one a row."""
         values, texts = numbers
         if (status := np.isinf(values)).any():
             causes = (["infinite"], 0) if texts is None else distinct(texts.filter(status))
@@ -65,6 +71,7 @@ class Screen:
             bad = np.array([self._is_bad(code) for code in codes], np.bool_)[which]
             counts = np.bincount(which[~bad & np.isfinite(values)], minlength=len(codes))
             tally.codes += Counter(dict(zip(codes, counts.tolist(), strict=True)))
+            # A status is counted already, and an empty cell with no code was never a reading.
             bad &= ~status & (~np.isnan(values) | (np.array(codes, object)[which] != ""))
             tally.count(owners, bad, [f"quality {code}" for code in codes], which[bad])
             values = np.where(bad, UNUSABLE, values)
@@ -86,7 +93,6 @@ def _code(text: str) -> str:
 
 
 def is_quality_word(text: str) -> bool:
-    return bool(GOOD_WORD.match(text) or _BAD_WORD.match(text)) and text.lower() not in (
-        "true",
-        "false",
-    )
+    """Tell whether a word is like Good or Bad. True and False alone may be any other flag."""
+    is_judgement = bool(GOOD_WORD.match(text) or _BAD_WORD.match(text))
+    return is_judgement and text.lower() not in ("true", "false")

@@ -19,10 +19,11 @@ from meterwise.datasets.text import reading
 from meterwise.schemas.errors import InputError, Problem, listing, suggest
 
 MAX_UNPACKED_BYTES = 2**29
+"""A sheet is read whole, so a small file that unpacks to gigabytes must be refused first."""
 
 
 class SheetTable(FileTable):
-    """Without a `sheet`, it is the first of `usual`, or else the one with the best header."""
+    """A sheet of a workbook: `sheet`, or the first of `usual`, or the one with the best header."""
 
     def __init__(
         self, path: Path, score: Score, sheet: str | None = None, usual: Sequence[str] = ()
@@ -36,25 +37,26 @@ class SheetTable(FileTable):
             if sheet is not None and sheet not in names:
                 fix = suggest(sheet, names, f"The sheets are {listing(names)}.")
                 raise self.refusal(f'there is no sheet "{sheet}"', fix)
-            names = [sheet] if sheet else [one for one in usual if one in names][:1] or names
-            sheets = {one: book.get_sheet_by_name(one) for one in names}
+            names = [sheet] if sheet else [name for name in usual if name in names][:1] or names
+            sheets = {name: book.get_sheet_by_name(name) for name in names}
             tops = {
-                name: [list(map(_text, row)) for row in one.to_python(False, SAMPLE_ROWS)]
-                for name, one in sheets.items()
-                if one.height
+                name: [list(map(_text, row)) for row in content.to_python(False, SAMPLE_ROWS)]
+                for name, content in sheets.items()
+                if content.height
             }
             heads = {name: find_head(rows, score) for name, rows in tops.items()}
             if not heads:
                 raise self.refusal("the workbook is empty", "Check the export.")
             merit = {
-                name: (one.score, filled(tops[name][one.header])) for name, one in heads.items()
+                name: (found.score, filled(tops[name][found.header]))
+                for name, found in heads.items()
             }
             self.sheet = max(merit, key=merit.__getitem__)
             head = heads[self.sheet]
             self._rows = sheets[self.sheet].to_python(False)[head.data :]
         self._take_head(tops[self.sheet], head, range(1, SAMPLE_ROWS + 1))
         self._first_line, self.form = head.data + 1, f'sheet "{self.sheet}"'
-        if others := [one for one in heads if heads[one].score and one != self.sheet]:
+        if others := [name for name in heads if heads[name].score and name != self.sheet]:
             self.notes = [
                 f'Only sheet "{self.sheet}" of {path.name} was read, though {listing(others)} also '
                 'name sensors. To read more, list them under "sheet".'
@@ -67,8 +69,10 @@ class SheetTable(FileTable):
         found = {}
         for column in (*texts, *numbers):
             cells = [row[column] for row in self._rows]
-            if column not in texts and all(type(one) in (int, float) or one == "" for one in cells):
-                found[column] = np.array([np.nan if one == "" else one for one in cells], float)
+            if column not in texts and all(
+                type(cell) in (int, float) or cell == "" for cell in cells
+            ):
+                found[column] = np.array([np.nan if cell == "" else cell for cell in cells], float)
             else:
                 found[column] = pa.array(list(map(_text, cells)), pa.string())
         return found
@@ -78,6 +82,7 @@ class SheetTable(FileTable):
         return self.refusal(cause, error.fix, self._first_line + error.row)
 
     def expect_percentages(self, columns: Sequence[int]) -> None:
+        # openpyxl, which alone knows the formats of cells, cannot open these kinds of file.
         if not columns or self.path.suffix.lower() in (".xls", ".xlsb", ".ods"):
             return
         with formatted_workbook(self.path) as book:
@@ -89,7 +94,7 @@ class SheetTable(FileTable):
 
 
 def _text(cell: Any) -> str:
-    """A number is spelt with no mark, so that it reads alike beside text with either one."""
+    """Spell a cell as text. A number gets no decimal mark, so it reads alike under either."""
     if isinstance(cell, float) and np.isfinite(cell):
         sign, digits, exponent = Decimal(repr(cell)).as_tuple()
         spelt = f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"
@@ -104,14 +109,14 @@ def _text(cell: Any) -> str:
 
 
 def is_percent(cell: Any) -> bool:
-    """Whether an openpyxl cell is shown as a hundred times its value."""
+    """Tell whether an openpyxl cell is shown as a hundred times its value."""
     shown = cell.number_format or ""
     return "%" in "".join(shown.replace("\\%", "").split('"')[::2])
 
 
 @contextmanager
 def formatted_workbook(path: Path) -> Iterator[Any]:
-    """A workbook by way of openpyxl, which is slow but knows each cell's format."""
+    """Open a workbook with openpyxl, which is slow but knows each cell's format."""
     import openpyxl
 
     with (
@@ -125,11 +130,12 @@ def formatted_workbook(path: Path) -> Iterator[Any]:
 
 @contextmanager
 def workbook_errors(path: Path) -> Iterator[None]:
+    """Refuse a workbook that is too large, and turn any failure to read one into an InputError."""
     try:
         with reading(path):
             if zipfile.is_zipfile(path):
                 with zipfile.ZipFile(path) as archive:
-                    size = sum(one.file_size for one in archive.infolist())
+                    size = sum(member.file_size for member in archive.infolist())
                 if size > MAX_UNPACKED_BYTES:
                     cause = f"the workbook unpacks past the limit of {MAX_UNPACKED_BYTES >> 20} MB"
                     raise InputError(Problem(cause, "Save it as CSV.", str(path)))

@@ -17,13 +17,22 @@ from meterwise.schemas.errors import InputError, Problem
 
 _Result = TypeVar("_Result")
 _MOST_THREADS = 4
+"""Each thread holds a piece and its parsed cells, so this bounds the memory of the first pass."""
 
 
 class FileTable(ABC):
-    """`form` words what the file is. `zone` is one that the file names for its times.
+    """A table in a file of any format. A new format implements `cut`, `cells` and `located`.
 
-    They are then stored in UTC, unless `zone_is_local`. `matrix` names the variable of a dataset
-    whose labels head the columns, and `duration` is that dataset's.
+    Attributes
+    ----------
+    header, units, sample
+        The names of the columns, their units if the file states any, and the first rows as text.
+    form
+        What the file is, in words for the user.
+    zone, zone_is_local
+        A time zone that the file names. Its times are then in UTC, unless `zone_is_local`.
+    matrix, duration
+        For a stored dataset, the variable whose labels head the columns, and its rows' lengths.
     """
 
     header: list[str]
@@ -48,11 +57,11 @@ class FileTable(ABC):
 
     @abstractmethod
     def cells(self, piece: int, texts: Sequence[int], numbers: Sequence[int]) -> dict[int, Any]:
-        """Arrow arrays by column. Those under `numbers` may be floats already, even NumPy's."""
+        """Read a piece as Arrow arrays by column. `numbers` may come as floats, even NumPy's."""
 
     @abstractmethod
     def located(self, error: CellError, piece: int) -> InputError:
-        """The error of a cell in a piece, at its place in the file."""
+        """Give the error of a cell in a piece its place in the file."""
 
     def holds_text(self, columns: Iterable[int]) -> bool:
         """Whether any of these columns may hold something other than numbers."""
@@ -62,7 +71,7 @@ class FileTable(ABC):
         """Give 45 for these columns where the file stores 0.45 and shows 45 %."""
 
     def seen(self, column: int) -> list[str]:
-        """The column's first few cells that are not empty."""
+        """Return the column's first few cells that are not empty."""
         cells = (row[column].strip() for row in self.sample if column < len(row))
         return [cell for cell in cells if cell]
 
@@ -73,12 +82,14 @@ class FileTable(ABC):
         return InputError(Problem(cause, fix, str(self.path), line))
 
     def settle_decimal(self, columns: Sequence[int], pieces: int, given: str | None) -> None:
-        """Read on until some number shows the decimal mark."""
+        """Set `decimal`, reading on until some number shows the mark if it is not `given`."""
         if given or not self.holds_text(columns):
             self.decimal = given or "."
             return
         marks = DecimalMarks()
-        marks.see([pa.array([cell for one in columns for cell in self.seen(one)], pa.string())])
+        marks.see(
+            [pa.array([cell for column in columns for cell in self.seen(column)], pa.string())]
+        )
         for piece in range(pieces):
             if not marks.shown() and self.may_hold_marks(piece):
                 marks.see(self.cells(piece, columns, ()).values())
@@ -94,6 +105,7 @@ class FileTable(ABC):
             ]
 
     def may_hold_marks(self, piece: int) -> bool:
+        """Tell whether a piece is worth parsing for its decimal marks."""
         return True
 
     def _take_head(self, rows: Rows, head: Head, lines: Sequence[int]) -> None:

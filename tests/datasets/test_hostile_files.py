@@ -15,6 +15,7 @@ ODD = ["1e308", "1e-320", "1e999", "0", "-1", "nan", "inf", "9" * 500, "٣", "²
 
 
 def soup(*words, most=12):
+    """Draw a text from the words of a format, mixed with odd and random characters."""
     word = st.sampled_from([*words, *words, *ODD]) | st.text(max_size=2)
     return st.lists(word, max_size=most).map("".join)
 
@@ -54,7 +55,7 @@ def test_uncertainties(spread, key):
 
 
 SECTIONS = ["JUNCTIONS", "PIPES", "TANKS", "RESERVOIRS", "DEMANDS", "EMITTERS", "OPTIONS", "END"]
-LINES = st.sampled_from([f"[{one}]" for one in SECTIONS]) | soup(
+LINES = st.sampled_from([f"[{section}]" for section in SECTIONS]) | soup(
     "1 ", "2 ", '"', ";", "UNITS ", most=5
 )
 

@@ -1,3 +1,5 @@
+"""The simulators of plants and campaigns."""
+
 import numpy as np
 import pytest
 import xarray as xr

@@ -1,3 +1,5 @@
+"""Campaigns from files of every format and encoding, read whole and in pieces."""
+
 import pickle
 
 import numpy as np
@@ -24,6 +26,7 @@ def plant():
 
 @pytest.fixture
 def small_blocks(monkeypatch):
+    """Shrink blocks and pieces, so that a small file is read as a long one would be."""
     monkeypatch.setattr(campaign, "CELLS_PER_BLOCK", 130)
     monkeypatch.setattr(csv_table, "PIECE_BYTES", 1000)
     monkeypatch.setattr(columns, "CELLS_PER_BLOCK", 130)

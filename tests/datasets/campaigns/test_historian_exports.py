@@ -23,12 +23,16 @@ HOURS = ["2026-03-13T00", "2026-03-14T14"]
 
 
 def holds(campaign, times, readings):
+    """Assert the campaign's times, and the readings of its first sensors."""
     np.testing.assert_array_equal(campaign["time"], np.array(times, "M8[ns]"))
     np.testing.assert_allclose(campaign["reading"][:, : len(readings[0])], readings, rtol=1e-12)
 
 
 def set_aside(campaign):
-    parts = (campaign[f"unusable_{one}"].values.tolist() for one in ("sensor", "cause", "count"))
+    """Collect the (sensor, cause, count) of the readings that became gaps."""
+    parts = (
+        campaign[f"unusable_{field}"].values.tolist() for field in ("sensor", "cause", "count")
+    )
     return set(zip(*parts, strict=True))
 
 
@@ -66,7 +70,7 @@ def workbook(name, **sheets):
     ],
 )
 def test_dates_in_the_usual_spellings(write, dates):
-    file = write("r.csv", "time\tA\n" + "".join(f"{one}\t1\n" for one in dates))
+    file = write("r.csv", "time\tA\n" + "".join(f"{date}\t1\n" for date in dates))
     holds(open_campaign(file, PLANT), HOURS, [[1], [1]])
 
 
@@ -178,7 +182,7 @@ def test_readings_at_one_time(write, rule, value):
 def test_the_repeated_autumn_hour(write, order):
     utc = pd.date_range("2026-10-24 23:30", periods=7, freq="30min")
     local = utc.tz_localize("UTC").tz_convert("Europe/Paris").strftime("%F %R")
-    rows = [f"{one},{at}\n" for at, one in enumerate(local)]
+    rows = [f"{time},{at}\n" for at, time in enumerate(local)]
     text = "time,A\n" + "".join(
         {"backwards": rows[::-1], "by local time": sorted(rows)}.get(order, rows)
     )
@@ -200,7 +204,7 @@ def test_stored_on_change_data_are_weighted_by_time(write):
 
 def test_days_follow_the_local_clock(write):
     hours = pd.date_range("2026-03-27 23:00", periods=71, freq="h")
-    file = write("r.csv", "time,A\n" + "".join(f"{x}Z,{at}\n" for at, x in enumerate(hours)))
+    file = write("r.csv", "time,A\n" + "".join(f"{time}Z,{at}\n" for at, time in enumerate(hours)))
     opened = open_campaign(file, PLANT, period="1d", timezone="Europe/Paris")
     holds(opened, hours[[0, 24, 47]], [[11.5], [35], [58.5]])
     assert (opened["duration"] / 3600).values.tolist() == [24, 23, 24]
@@ -213,13 +217,21 @@ def test_days_follow_the_local_clock(write):
     st.integers(1, 40),
 )
 def test_means_agree_with_sampling_every_tick(events, longest):
-    time, value = (np.array(one) for one in zip(*sorted(events.items()), strict=True))
-    curve = averaging.reading_curve(time, value, 100, longest, False)
+    time, value = (np.array(column) for column in zip(*sorted(events.items()), strict=True))
+    segments = averaging.forward_segments(time, value, 100, longest, False)
     ticks = np.full(100, nan)
-    for start, one in sorted(events.items()):
-        ticks[start:], ticks[start : start + longest] = nan, one if np.isfinite(one) else nan
-    expected = [np.nanmean(x) if np.isfinite(x).sum() >= 5 else nan for x in ticks.reshape(10, 10)]
-    np.testing.assert_allclose(averaging.means(curve, np.arange(0, 101, 10)), expected, atol=1e-12)
+    for start, reading in sorted(events.items()):
+        ticks[start:], ticks[start : start + longest] = (
+            nan,
+            reading if np.isfinite(reading) else nan,
+        )
+    expected = [
+        np.nanmean(period) if np.isfinite(period).sum() >= 5 else nan
+        for period in ticks.reshape(10, 10)
+    ]
+    np.testing.assert_allclose(
+        averaging.means(segments, np.arange(0, 101, 10)), expected, atol=1e-12
+    )
 
 
 def test_totalisers_become_rates(write):
@@ -334,7 +346,7 @@ def test_exported_estimates_read_back_as_a_campaign(meterwise, file):
     meterwise("reconcile", "plant.yaml", "readings.csv", "--timezone", "Asia/Tokyo", "-o", "out")
     meterwise("export", "out", "--format", Path(file).parent)
     meterwise("reconcile", "plant.yaml", f"out/{file}", "-o", "again")
-    first, again = (xr.open_zarr(f"{one}/reconcile.zarr") for one in ("out", "again"))
+    first, again = (xr.open_zarr(f"{folder}/reconcile.zarr") for folder in ("out", "again"))
     xr.testing.assert_allclose(again["estimate"], first["estimate"], rtol=1e-12)
     assert again["chi2"].max() < 1e-15
 

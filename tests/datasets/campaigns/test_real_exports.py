@@ -16,6 +16,7 @@ pytestmark = pytest.mark.skipif(not DATA.is_dir(), reason="needs ../shared")
 
 
 def plant_of(columns, **settings):
+    """Make a plant with no balances, and a sensor for each of the columns."""
     sensors = {name: {"measures": name, **settings} for name in columns}
     return open_plant({"variables": dict.fromkeys(columns), "sensors": sensors})
 

@@ -1,3 +1,5 @@
+"""Plant files: every key reaches the dataset, and every mistake is named with its line."""
+
 import codecs
 
 import numpy as np
@@ -38,6 +40,7 @@ required: [feed, hot]
 
 
 def problems(write, text):
+    """Return the messages with which a plant file of this text is refused."""
     with pytest.raises(InputError) as error:
         open_plant(write("plant.yaml", text))
     return [str(problem) for problem in error.value.problems]

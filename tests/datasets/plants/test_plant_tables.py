@@ -16,6 +16,7 @@ from support.plants import ROOT
 
 
 def bare(plant):
+    """Drop the line numbers, which differ between the formats of one plant."""
     return plant.drop_vars([name for name in plant if name.endswith("_line")])
 
 
