@@ -20,9 +20,24 @@ def kernel(function: Callable[_P, _R]) -> Callable[_P, _R]:
     return cast("Callable[_P, _R]", numba.njit(cache=True, nogil=True)(function))
 
 
+def _subroutine_options() -> dict[str, bool]:
+    """Those of the options that make a subroutine cheap to compile and call which numba knows.
+
+    They only save time and some are undocumented, so one that a release drops is left out.
+    """
+    wanted = {
+        "no_cpython_wrapper": True,
+        "no_cfunc_wrapper": True,
+        "_nrt": False,
+        "forceinline": True,
+    }
+    try:
+        from numba.core.cpu import CPUTargetOptions
+    except ImportError:
+        return {}
+    return {name: value for name, value in wanted.items() if hasattr(CPUTargetOptions, name)}
+
+
 def subroutine(function: Callable[_P, _R]) -> Callable[_P, _R]:
     """Compile a function that only kernels call. It is cached as part of its caller."""
-    compile_ = numba.njit(
-        no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False, forceinline=True
-    )
-    return cast("Callable[_P, _R]", compile_(function))
+    return cast("Callable[_P, _R]", numba.njit(**_subroutine_options())(function))

@@ -32,7 +32,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from meterwise.stages.core.compiled import Floats, Integers, kernel, subroutine
+from meterwise.stages.core.compiled import Floats, Integers, subroutine
+from meterwise.stages.core.linear.lane_kernel import LaneKernel
 from meterwise.stages.core.linear.lanes import (
     WIDTH,
     Lanes,
@@ -121,16 +122,16 @@ class Scratch(NamedTuple):
     coefficient: Floats
 
 
-@kernel
+@LaneKernel
 def solve_rows(
+    rows: Integers,
     pattern: Pattern,
     model: ScaledSystem,
     tables: Tables,
-    rows: Integers,
     scratch: Scratch,
     precision: Precision,
 ) -> None:
-    """Fill the outputs in the given rows of `tables`. Their number is a multiple of WIDTH."""
+    """Fill the outputs in the given rows of `tables`."""
     coefficient = cells(scratch.coefficient)
     for entry in range(model.coefficient.size):
         coefficient[entry] = model.coefficient[entry]
@@ -310,22 +311,22 @@ def _invert(pattern: Pattern, scratch: Scratch) -> None:
         for k in range(stop - diagonal):
             new0[k] = new1[k] = new2[k] = 0.0
         for entry in range(diagonal + 1, stop):
-            slot, k = start[rows[entry]], entry - diagonal
+            slot = start[rows[entry]]
             a0, a1 = l0[entry], l1[entry]
-            sum0 = new0[k] - z0[slot] * a0
-            sum1 = new1[k] - z1[slot] * a0 - z0[slot] * a1
-            sum2 = new2[k] - z2[slot] * a0 - z1[slot] * a1
+            sum0 = new0[entry - diagonal] - z0[slot] * a0
+            sum1 = new1[entry - diagonal] - z1[slot] * a0 - z0[slot] * a1
+            sum2 = new2[entry - diagonal] - z2[slot] * a0 - z1[slot] * a1
             for other in range(entry + 1, stop):
                 while rows[slot] != rows[other]:
                     slot += 1
-                b0, b1, m = l0[other], l1[other], other - diagonal
+                b0, b1 = l0[other], l1[other]
                 s0, s1, s2 = z0[slot], z1[slot], z2[slot]
                 sum0 -= s0 * b0
                 sum1 -= s1 * b0 + s0 * b1
                 sum2 -= s2 * b0 + s1 * b1
-                new0[m] -= s0 * a0
-                new1[m] -= s1 * a0 + s0 * a1
-                new2[m] -= s2 * a0 + s1 * a1
+                new0[other - diagonal] -= s0 * a0
+                new1[other - diagonal] -= s1 * a0 + s0 * a1
+                new2[other - diagonal] -= s2 * a0 + s1 * a1
             z0[diagonal] -= sum0 * a0
             z1[diagonal] -= sum1 * a0 + sum0 * a1
             z2[diagonal] -= sum2 * a0 + sum1 * a1

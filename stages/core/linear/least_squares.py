@@ -142,8 +142,8 @@ class LeastSquares:
         tables, lanes = self._tables(value, sd, coefficient), np.zeros(WIDTH, np.int64)
         own = self._tables(value[lanes], sd[lanes], coefficient[lanes])
         room = allocate(5 * value.shape[1] + coefficient.shape[1], 1)
-        inputs = self._pattern, self._model, tables, own, _padded(np.arange(len(value)))
-        approach(*inputs, self._scratch(1), _DOUBLE, products, guess, room)
+        inputs = self._pattern, self._model, tables, own, self._scratch(1)
+        approach.run(1, np.arange(len(value)), *inputs, _DOUBLE, products, guess, room)
 
     def testing(self, columns: Integers) -> "LeastSquares":
         """The same system, with these columns among the `tested`."""
@@ -181,8 +181,10 @@ class LeastSquares:
         """Solve every row in doubles, then those in doubt in double-doubles."""
         rows = np.arange(len(tables.value))
         for parts, precision in ((1, _DOUBLE), (2, _DOUBLE_DOUBLE)):
-            scratch, padded = self._scratch(parts), _padded(rows)
-            factorisation.solve_rows(self._pattern, self._model, tables, padded, scratch, precision)
+            scratch = self._scratch(parts)
+            factorisation.solve_rows.run(
+                parts, rows, self._pattern, self._model, tables, scratch, precision
+            )
             rows = np.flatnonzero(tables.totals[:, 2] >= doubt)
             if not rows.size:
                 break
@@ -210,10 +212,6 @@ class LeastSquares:
             self._model.coefficient[repeated[self._pattern.entry_row]] = 0.0
             self._model.constant[repeated] = 0.0
             self._model.fixed[:] = tables.estimate[0] / self._model.column_scale
-
-
-def _padded(rows: Integers) -> Integers:
-    return np.append(rows, rows[-1:].repeat(-rows.size % WIDTH))
 
 
 def prepared(

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from meterwise.stages.core.compiled import Floats, Integers, kernel
+from meterwise.stages.core.compiled import Floats, Integers
 from meterwise.stages.core.linear.factorisation import (
     Precision,
     ScaledSystem,
@@ -19,6 +19,7 @@ from meterwise.stages.core.linear.factorisation import (
     factorise,
     substitute,
 )
+from meterwise.stages.core.linear.lane_kernel import LaneKernel
 from meterwise.stages.core.linear.lanes import WIDTH, cells, gather, scatter, spread, where
 from meterwise.stages.core.linear.pattern import Pattern
 
@@ -53,13 +54,13 @@ class Guess(NamedTuple):
     needed: Floats
 
 
-@kernel
+@LaneKernel
 def approach(
+    rows: Integers,
     pattern: Pattern,
     model: ScaledSystem,
     tables: Tables,
     own: Tables,
-    rows: Integers,
     scratch: Scratch,
     precision: Precision,
     products: BilinearTerms,
@@ -157,7 +158,7 @@ def approach(
             done |= sound & still
             going &= sound & ~still
             scatter(own.totals, lanes, 0, where(going, 1.0, 0.0))
-            if not own.totals[:, 0].any():
+            if not own.totals[:WIDTH, 0].any():
                 break
         for column in range(followed):
             old = gather(guess.point, batch, column)
