@@ -1,4 +1,7 @@
-"""Parsing an equation. Only numbers, names, intervals, arithmetic and four functions are known."""
+"""Parsing an equation: numbers, names, intervals, arithmetic and calls of known functions.
+
+The functions are listed in `stages/shared_physics/functions.py`. Nothing is executed as Python.
+"""
 
 import math
 import re
@@ -8,24 +11,23 @@ from fractions import Fraction
 from meterwise.datasets.plants.forms import EquationError, Form, Interval, NonlinearTerm
 from meterwise.schemas.errors import listing
 from meterwise.schemas.files.entry import NUMBER
+from meterwise.stages.shared_physics.functions import FUNCTIONS
 
 MAX_NESTING = 50
+"""Each level takes several Python frames, and this keeps clear of the recursion limit."""
+
 MAX_LENGTH = 100_000
+"""Characters in one equation. It bounds the time that the exact arithmetic can take."""
 
 _TOKEN = re.compile(
     rf"\s*(?:(?P<number>{NUMBER})|`(?P<quoted>[^`]+)`|(?P<name>[^\W\d][\w.]*)|(?P<symbol>\*\*|\S))"
 )
 _LARGEST = Fraction(10) ** 150
-_FUNCTIONS: dict[str, Callable[..., float]] = {
-    "exp": math.exp,
-    "log": math.log,
-    "sqrt": math.sqrt,
-    "logmean": lambda a, b: a if a == b else (a - b) / math.log(a / b),
-}
+"""The product of two such numbers still fits in a double."""
 
 
 def parse_equation(text: str) -> Form:
-    """The equation as `left - right`, which is zero."""
+    """Parse `left = right` into the expression `left - right`, which is zero."""
     parser = _Parser(text)
     left = parser.sum()
     parser.expect("=")
@@ -33,11 +35,13 @@ def parse_equation(text: str) -> Form:
 
 
 def parse_formula(text: str) -> Form:
+    """Parse an expression that has no "=", such as the formula of a derived quantity."""
     parser = _Parser(text)
     return parser.finished(parser.sum())
 
 
 def _check_sizes(form: Form, depth: int = 0) -> None:
+    """Refuse an expression that nests too deeply, or whose numbers could overflow a double."""
     if depth > MAX_NESTING:
         raise EquationError(f"nests more than {MAX_NESTING} deep", "Simplify it.")
     for term, ends in form.terms.items():
@@ -48,14 +52,15 @@ def _check_sizes(form: Form, depth: int = 0) -> None:
 
 
 def _applied(name: str, function: Callable[..., float], *operands: Form) -> Form:
-    """A curve or, if its operands are numbers, its value."""
-    numbers = [one.constant for one in operands if one.constant]
+    """An operation as a nonlinear term or, if its operands are all numbers, as its value."""
+    numbers = [operand.constant for operand in operands if operand.constant]
     if len(numbers) < len(operands):
         return Form.curve(name, *operands)
     try:
-        if any(one.lower != one.upper for one in numbers):
+        if any(number.lower != number.upper for number in numbers):
             raise ValueError
-        return Form.number(function(*(float(one.lower) for one in numbers)))
+        # A NaN or an infinity raises here too, as it cannot become a fraction.
+        return Form.number(function(*(float(number.lower) for number in numbers)))
     except (ArithmeticError, ValueError):
         raise EquationError(
             f"has a {name} that is not a plain number", "Write its value."
@@ -63,7 +68,11 @@ def _applied(name: str, function: Callable[..., float], *operands: Form) -> Form
 
 
 class _Parser:
-    """Recursive descent. Tokens are (kind, text) pairs, and the end is the empty symbol."""
+    """A parser by recursive descent, with a method for each level of precedence.
+
+    Tokens are (kind, text) pairs, kept in reverse so that the next is popped off the end. The end
+    of the text is the empty symbol.
+    """
 
     def __init__(self, text: str) -> None:
         if len(text) > MAX_LENGTH:
@@ -78,6 +87,7 @@ class _Parser:
         return form
 
     def _take(self, *symbols: str) -> str | None:
+        """Consume and return the next token if it is one of these symbols."""
         kind, text = self._tokens[-1]
         return self._tokens.pop()[1] if kind == "symbol" and text in symbols else None
 
@@ -103,12 +113,14 @@ class _Parser:
         left, depth = self._signed(), self._depth
         while symbol := self._take("*", "/"):
             right = self._signed()
+            # A chain of nonlinear products nests as deeply as brackets would.
             self._depth += not (right.constant or (symbol == "*" and left.constant))
             left = left * right if symbol == "*" else left / right
         self._depth = depth
         return left
 
     def _signed(self) -> Form:
+        """A power with any signs before it. The power binds tighter, so -a**2 is -(a**2)."""
         self._depth += 1
         if self._depth > MAX_NESTING:
             raise EquationError(f"nests more than {MAX_NESTING} deep", "Simplify it.")
@@ -122,6 +134,7 @@ class _Parser:
         return form
 
     def _atom(self) -> Form:
+        """A number, a variable, an interval, a call, or an expression in brackets."""
         if self._take("("):
             return self._bracketed()
         if self._take("["):
@@ -134,14 +147,18 @@ class _Parser:
             return Form.number(Fraction(text))
         if not self._take("("):
             return Form.variable(text)
-        if text not in _FUNCTIONS:
-            fix = f"The functions are {listing(_FUNCTIONS)}; log is the natural one."
-            raise EquationError(f'uses "{text}" as a function', fix)
-        operands = []
-        if text == "logmean":
+        return self._call(text)
+
+    def _call(self, name: str) -> Form:
+        """A function's arguments and closing bracket."""
+        if name not in FUNCTIONS:
+            fix = f"The functions are {listing(FUNCTIONS, len(FUNCTIONS))}; log is the natural one."
+            raise EquationError(f'uses "{name}" as a function', fix)
+        function, operands = FUNCTIONS[name], []
+        for _ in range(function.arity - 1):
             operands.append(self.sum())
             self.expect(",")
-        return _applied(text, _FUNCTIONS[text], *operands, self._bracketed())
+        return _applied(name, function.value_of, *operands, self._bracketed())
 
     def _bracketed(self) -> Form:
         form = self.sum()

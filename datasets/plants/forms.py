@@ -1,4 +1,4 @@
-"""An expression as a sum of terms: a coefficient times a variable, a curve, or nothing."""
+"""An expression as a sum of terms: a coefficient times a variable, a nonlinear term, or 1."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -7,11 +7,14 @@ from typing import NamedTuple
 
 
 class EquationError(ValueError):
-    """The arguments are the cause, which reads on from the equation's name, and the fix."""
+    """An equation cannot be read.
+
+    The arguments are the cause, which reads on from the equation's name, and the fix.
+    """
 
 
 class Interval(NamedTuple):
-    """Exact ends, so that terms which cancel on paper cancel here."""
+    """A coefficient between two exact ends, so that terms which cancel on paper cancel here."""
 
     lower: Fraction
     upper: Fraction
@@ -22,6 +25,7 @@ class Interval(NamedTuple):
 
     def times(self, other: "Interval") -> "Interval":
         products = [a * b for a in self for b in other]
+        # Exact fractions grow without limit, and 4,000 bits is far beyond any double.
         if any(max(abs(p.numerator), p.denominator).bit_length() > 4000 for p in products):
             raise EquationError("holds a number that is too large or too small", "Rescale it.")
         return Interval(min(products), max(products))
@@ -36,11 +40,15 @@ class NonlinearTerm(NamedTuple):
 
 
 Term = str | NonlinearTerm | None
+"""A variable's name, a nonlinear term, or None for the constant."""
 
 
 @dataclass
 class Form:
-    """`bare` lists the variables that have no written factor, whose units must therefore agree."""
+    """An expression, as the coefficient of each of its terms.
+
+    `bare` lists the variables that have no written factor, whose units must therefore agree.
+    """
 
     terms: dict[Term, Interval] = field(default_factory=dict)
     bare: list[str] = field(default_factory=list)
@@ -55,11 +63,13 @@ class Form:
 
     @classmethod
     def curve(cls, operation: str, *operands: "Form", tank: int = 0) -> "Form":
-        frozen = tuple(tuple(one.terms.items()) for one in operands)
+        """The expression whose only term is an operation on other expressions."""
+        frozen = tuple(tuple(operand.terms.items()) for operand in operands)
         return cls({NonlinearTerm(operation, frozen, tank): Interval.exactly(1)})
 
     @classmethod
     def total(cls, forms: Iterable["Form"]) -> "Form":
+        """The sum of some expressions, with like terms collected."""
         total = cls()
         for form in forms:
             for term, (lower, upper) in form.terms.items():
@@ -70,6 +80,7 @@ class Form:
 
     @property
     def constant(self) -> Interval | None:
+        """The expression's value if it is only a number or an interval, and otherwise None."""
         return self.terms[None] if list(self.terms) == [None] else None
 
     def names(self) -> list[str]:
@@ -77,7 +88,7 @@ class Form:
         found: list[str] = []
         for term in self.terms:
             if isinstance(term, NonlinearTerm):
-                found += (name for one in term.operands for name in Form(dict(one)).names())
+                found += (name for operand in term.operands for name in Form(dict(operand)).names())
             elif term is not None:
                 found.append(term)
         return list(dict.fromkeys(found))
@@ -96,8 +107,9 @@ class Form:
             return self.scaled(factor)
         if factor := self.constant:
             return other.scaled(factor)
-        (one, first), (two, second) = self._factored(), other._factored()
-        return Form.curve("multiply", first, second).scaled(one.times(two))
+        # Factors move outside, so that 2*a*b and a*(2*b) are the same term and can cancel.
+        (left_factor, left), (right_factor, right) = self._factored(), other._factored()
+        return Form.curve("multiply", left, right).scaled(left_factor.times(right_factor))
 
     def __truediv__(self, other: "Form") -> "Form":
         if not (divisor := other.constant):
@@ -108,7 +120,7 @@ class Form:
         return self.scaled(Interval(1 / divisor.upper, 1 / divisor.lower))
 
     def _factored(self) -> tuple[Interval, "Form"]:
-        """A lone term as its coefficient and the rest."""
+        """Split a lone term into its coefficient and the rest. A sum has the coefficient 1."""
         if len(self.terms) != 1:
             return Interval.exactly(1), self
         ((term, factor),) = self.terms.items()

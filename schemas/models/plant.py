@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import replace
-from typing import Any, get_args
+from typing import Any, cast, get_args
 
 import numpy as np
 import xarray as xr
@@ -14,10 +14,19 @@ from meterwise.schemas.errors import InputError, Problem, listing
 from meterwise.schemas.models.correlation import CorrelatedSensors, correlated_groups
 
 LINES_IN_A_TABLE = 10**8
-OPERATIONS = (
+"""No file is this long, so one integer can hold a table's number and a line in it."""
+
+OPERATORS = ("constant", "variable", "add", "multiply", "divide", "power", "table")
+"""The operations of a nonlinear term that are not calls of a named function."""
+
+OPERATIONS = [
     *("constant", "variable", "add", "multiply", "divide", "power", "logmean"),
     *("exp", "log", "sqrt", "table"),
-)
+]
+"""Every operation, at the position of its stored code. The stored format fixes those listed here.
+
+`stages/shared_physics/functions.py` appends the name of any further function that it defines.
+"""
 
 _POSITIVE = (0, np.inf)
 _VARIABLE, _BALANCE, _TERM, _PAIR = ("variable",), ("balance",), ("term",), ("pair",)
@@ -28,8 +37,18 @@ UNIT = Field(_VARIABLE, "text", "unit of the variable, empty if none is stated",
 SENSOR = labels("sensor", "sensor")
 
 
+class _GrowingCodes(Field):
+    """A field of codes whose list grows after import, so that the highest is not known here.
+
+    Whoever interprets the codes refuses one that it does not know.
+    """
+
+    def tests(self) -> dict[str, Any]:
+        return Field(self.dims, self.kind, self.description, within=_POSITIVE).tests()
+
+
 def _instruments(dim: str) -> dict[str, Field]:
-    """Sensors and candidates are described alike."""
+    """The fields that describe an instrument, for the dimension "sensor" or "candidate"."""
     dims = (dim,)
 
     def amount(description: str, unit: str = "") -> Field:
@@ -69,11 +88,16 @@ def _instruments(dim: str) -> dict[str, Field]:
 
 
 def _node_time(description: str) -> Field:
+    """A field for a time constant of a node's balance, in seconds."""
     return Field(_BALANCE, "float", description, "s", nullable=True, within=_POSITIVE, since=2)
 
 
 def _table(dim: str, **columns: tuple[Any, str]) -> dict[str, Field]:
-    """Each column has a type, or the dimension along which it holds positions, and a meaning."""
+    """The fields of a table along `dim`, each named `dim_column`.
+
+    Each column is given as its type, or the dimension along which it holds positions, and a
+    meaning.
+    """
     return {
         f"{dim}_{name}": Field((dim,), kind, text)
         if kind in get_args(Kind)
@@ -120,7 +144,10 @@ PLANT = Schema(
             lower=("float", "lower end of its coefficient"),
             upper=("float", "upper end of its coefficient"),
         ),
-        "step_operation": Field(("step",), "integer", "what the step does", codes=OPERATIONS),
+        # The list itself and no copy, so that stored flags name the functions that are added to it.
+        "step_operation": _GrowingCodes(
+            ("step",), "integer", "what the step does", codes=cast("tuple[str, ...]", OPERATIONS)
+        ),
         **_table(
             "step",
             first=("integer", "position of its first operand, an earlier step; or of its variable"),
@@ -169,14 +196,14 @@ def balance_matrix(plant: xr.Dataset) -> tuple[sparse.csc_array, NDArray[np.floa
     """A and c of `A x + c = 0`: the linear balances, with empty rows for the others."""
     matrix, constant = linear_terms(plant)
     if plant.sizes["curve"]:
-        curved = column(plant, "curve_balance")
-        matrix.data[np.isin(matrix.indices, curved)] = constant[curved] = 0.0
+        nonlinear = column(plant, "curve_balance")
+        matrix.data[np.isin(matrix.indices, nonlinear)] = constant[nonlinear] = 0.0
         matrix.eliminate_zeros()
     return matrix, constant
 
 
 def linear_terms(plant: xr.Dataset) -> tuple[sparse.csc_array, NDArray[np.float64]]:
-    """A and c of `A x + c + curves(x) = 0`, with each uncertain coefficient at its midpoint."""
+    """A and c of `A x + c + g(x) = 0`, where g is the nonlinear terms. Intervals give midpoints."""
     coefficient = (column(plant, "term_lower") + column(plant, "term_upper")) / 2
     places = (column(plant, "term_balance"), column(plant, "term_variable"))
     shape = (plant.sizes["balance"], plant.sizes["variable"])
@@ -206,17 +233,20 @@ def sensor_groups(plant: xr.Dataset) -> list[CorrelatedSensors]:
 
 
 def replaced(plant: xr.Dataset, **columns: Any) -> xr.Dataset:
-    """The plant with some of its columns changed, perhaps in length."""
+    """A copy of the plant with some of its columns changed, perhaps in length."""
     kept = {name: column(plant, name) for name in PLANT.fields}
     return PLANT.assemble(kept | columns, **plant.attrs)
 
 
 def without_sensors(plant: xr.Dataset, names: Collection[str]) -> xr.Dataset:
     """The plant with some sensors, and their correlations, taken out."""
-    kept = np.array([one not in names for one in column(plant, "sensor")], np.bool_)
+    kept = np.array([sensor not in names for sensor in column(plant, "sensor")], np.bool_)
     ends = {name: column(plant, name) for name in ("pair_first", "pair_second")}
+    # Pairs point to sensors by position, and positions shift as sensors are taken out.
     pairs, place = kept[ends["pair_first"]] & kept[ends["pair_second"]], np.cumsum(kept) - 1
-    moved = {name: plant.variables[name].copy(data=place[one]) for name, one in ends.items()}
+    moved = {
+        name: plant.variables[name].copy(data=place[sensors]) for name, sensors in ends.items()
+    }
     return plant.assign(moved).isel(sensor=kept, pair=pairs)
 
 
@@ -228,6 +258,9 @@ def problem_at(plant: xr.Dataset, dim: str, position: int, cause: str, fix: str)
 
 
 def in_its_table(problem: Problem, tables: Sequence[str]) -> Problem:
-    """Lines of a plant's n-th table count from n * LINES_IN_A_TABLE, which this undoes."""
+    """Move a problem to the table file, and the line in it, that its line number stands for.
+
+    The lines of a plant's n-th table count from n * LINES_IN_A_TABLE.
+    """
     table, line = divmod(problem.line, LINES_IN_A_TABLE)
     return replace(problem, file=tables[table - 1], line=line) if table else problem
