@@ -14,6 +14,7 @@ from meterwise.stages.core.linear.scaling import equilibrate
 
 def equation_problems(plant: xr.Dataset) -> list[Problem]:
     """The balances that contradict each other, whatever the readings."""
+    # With no constants, all zeros meet every linear balance.
     if not np.any(column(plant, "constant_lower") + column(plant, "constant_upper")):
         return []
     matrix, constant = balance_matrix(plant)
@@ -49,14 +50,15 @@ def contradiction(
 
 
 def midpoint_notes(plant: xr.Dataset) -> list[str]:
-    """Says how the plant was linearised, and where an uncertain coefficient is at its midpoint."""
+    """Notes on how the plant was linearised, and on uncertain coefficients taken at midpoints."""
     uncertain = column(plant, "constant_lower") != column(plant, "constant_upper")
     terms = column(plant, "term_lower") != column(plant, "term_upper")
     uncertain[plant["term_balance"].to_numpy()[terms]] = True
-    curves = column(plant, "curve_lower") != column(plant, "curve_upper")
+    nonlinear = column(plant, "curve_lower") != column(plant, "curve_upper")
     steps = np.flatnonzero(column(plant, "step_lower") != column(plant, "step_upper"))
-    curves[np.searchsorted(column(plant, "curve_step"), steps)] = True
-    uncertain[column(plant, "curve_balance")[curves]] = True
+    # A term's steps are stored together and end in its root, so a step belongs to the next root.
+    nonlinear[np.searchsorted(column(plant, "curve_step"), steps)] = True
+    uncertain[column(plant, "curve_balance")[nonlinear]] = True
     notes = list(plant.attrs.get("linearisation", ()))
     if not uncertain.any():
         return notes

@@ -18,13 +18,18 @@ from meterwise.schemas.models.campaign import CAMPAIGN, rows_per_block
 from meterwise.stages.core.compiled import Floats, Integers
 
 _MIN_SECTION_ROWS = 128
+"""However wide the plant, a section sees this many rows, so that its margins still hold some."""
+
 
 RowFunction = Callable[[Floats, NDArray[Any], int], Mapping[str, NDArray[Any]]]
 """From a block's readings, times and first row to its results, each with time as its first axis."""
 
 
 class Section(NamedTuple):
-    """It sees the rows from `first` up to `last`, and owns those from `start` up to `stop`."""
+    """A run of rows that is computed together with a margin of its neighbours.
+
+    It sees the rows from `first` up to `last`, and gives results from `start` up to `stop`.
+    """
 
     first: int
     start: int
@@ -33,7 +38,7 @@ class Section(NamedTuple):
 
 
 def sections_of(rows: int, seen: int, margins: int) -> list[Section]:
-    """Each sees at most `seen` rows, of which one in `margins` lies on either side of its own."""
+    """Split rows into sections that see at most `seen`, with `seen // margins` on either side."""
     seen = max(_MIN_SECTION_ROWS, seen)
     margin = seen // margins
     count = 1 if rows <= seen else -(-rows // (seen - 2 * margin))
@@ -69,6 +74,7 @@ def aligned_readings(plant: xr.Dataset, campaign: xr.Dataset) -> xr.DataArray:
 
 
 def _is_plain(campaign: xr.Dataset) -> bool:
+    """Whether the campaign holds nothing but readings, as doubles by time and sensor."""
     reading = campaign.variables["reading"]
     alone = campaign.variables.keys() == {"reading", "time", "sensor"}
     return alone and reading.dims == ("time", "sensor") and reading.dtype == np.float64
@@ -81,7 +87,7 @@ def zone_of(campaign: xr.Dataset) -> dict[str, str]:
 
 
 def _index_zone(campaign: xr.Dataset) -> str | None:
-    """That of times which came with one from pandas."""
+    """The name of the time zone that the campaign's times carry from pandas, if any."""
     zone = (
         getattr(campaign.variables["time"].dtype, "tz", None) if "time" in campaign.coords else None
     )
@@ -91,7 +97,7 @@ def _index_zone(campaign: xr.Dataset) -> str | None:
 def empty_rows(
     schema: Schema, rows: int, coords: Mapping[str, NDArray[Any]], dtypes: Mapping[str, type]
 ) -> dict[str, NDArray[Any]]:
-    """Room for a block's results."""
+    """Allocate the arrays for a block's results."""
     return {
         name: np.empty([rows, *(coords[dim].size for dim in schema.fields[name].dims[1:])], dtype)
         for name, dtype in dtypes.items()
@@ -99,6 +105,7 @@ def empty_rows(
 
 
 def validate_block(reading: Floats, time: NDArray[Any], sensors: NDArray[Any]) -> None:
+    """Check the values of one block of a lazy campaign, which could not be checked up front."""
     CAMPAIGN.validate_block({"time": time, "sensor": sensors, "reading": reading})
 
 
@@ -129,17 +136,18 @@ def map_rows(
         return {**coords, "time": time, **dict(zip(dtypes, outputs, strict=True))}
 
     dims = [schema.fields[name].dims[1:] for name in dtypes]
-    widest = max(int(np.prod([coords[dim].size for dim in own])) for own in dims)
+    widest = max(int(np.prod([coords[dim].size for dim in result_dims])) for result_dims in dims)
     data = reading.data.rechunk({1: -1})
+    # Results can be much wider than readings, so a chunk that suits those may not fit in memory.
     if max(data.chunks[0]) > 4 * rows_per_block(widest):
         data = data.rechunk({0: rows_per_block(widest)})
     outputs = da.apply_gufunc(
         task,
-        "(sensor),(),()->" + ",".join(f"({','.join(own)})" for own in dims),
+        "(sensor),(),()->" + ",".join(f"({','.join(result_dims)})" for result_dims in dims),
         data,
         da.from_array(time, chunks=data.chunks[:1]),
         da.arange(time.size, chunks=data.chunks[:1]),
-        output_sizes={dim: coords[dim].size for own in dims for dim in own},
+        output_sizes={dim: coords[dim].size for result_dims in dims for dim in result_dims},
         meta=tuple(np.empty((0,), dtype) for dtype in dtypes.values()),
     )
     return {**coords, "time": time, **dict(zip(dtypes, outputs, strict=True))}
@@ -148,22 +156,25 @@ def map_rows(
 def _by_section(
     task: "_Task", reading: xr.DataArray, sections: Sequence[Section], dtypes: Mapping[str, type]
 ) -> dict[str, Any]:
+    """Run the task on each section, and join the results without their margins."""
     call: Any = dask.delayed(task, name="section", traverse=False) if task.lazy else task
     time, parts = reading["time"].to_numpy(), {name: list[Any]() for name in dtypes}
     for first, start, stop, last in sections:
         found = call(reading.data[first:last], time[first:last], np.array([first]))
-        for at, (name, dtype) in enumerate(dtypes.items()):
+        for position, (name, dtype) in enumerate(dtypes.items()):
             shape = [
                 last - first,
-                *(task.coords[x].size for x in task.schema.fields[name].dims[1:]),
+                *(task.coords[dim].size for dim in task.schema.fields[name].dims[1:]),
             ]
-            table = da.from_delayed(found[at], shape, dtype) if task.lazy else found[at]
+            table = da.from_delayed(found[position], shape, dtype) if task.lazy else found[position]
             parts[name].append(table[start - first : stop - first])
-    return {name: np.concatenate(own) for name, own in parts.items()}
+    return {name: np.concatenate(tables) for name, tables in parts.items()}
 
 
 @dataclass(frozen=True)
 class _Task:
+    """The work on one block: check its readings, compute, and check the results."""
+
     function: RowFunction
     schema: Schema
     coords: Mapping[str, NDArray[Any]]

@@ -19,10 +19,11 @@ from meterwise.stages.shared_physics.nonlinear_terms import VARIABLE, balance_me
 from meterwise.stages.shared_physics.operating_point import BalanceResiduals, operating_point
 
 _NONLINEAR = ("curve", "step", "tank", "knot", "stock", "carriage")
+"""The dimensions that are empty in a linear plant."""
 
 
 def linearised(plant: xr.Dataset, point: Floats | None = None) -> xr.Dataset:
-    """At `point`, or else at the nominal values. A linear plant is returned as it is.
+    """Linearise a plant at `point`, or else at its nominal values. A linear one is left as it is.
 
     The attribute `linearisation` holds notes on this. `arbitrary` names the variables whose value
     had to be made up, and `rounded` says whether coefficients carry the rounding of the point.
@@ -34,21 +35,27 @@ def linearised(plant: xr.Dataset, point: Floats | None = None) -> xr.Dataset:
     equations = BalanceResiduals(plant)
     matrix = equations.jacobian(values)
     constant = equations.residuals(values[None])[0] - matrix @ values
-    unfit = _unfit(plant, constant)
-    matrix.data[unfit[matrix.indices]], constant[unfit], values = 0.0, 0.0, np.nan_to_num(values)
+    unusable = _unusable_balances(plant, constant)
+    matrix.data[unusable[matrix.indices]], constant[unusable], values = (
+        0.0,
+        0.0,
+        np.nan_to_num(values),
+    )
+    # A constant that is only rounding could make dependent balances contradict each other.
     constant[np.abs(constant) < 1e-11 * (abs(matrix) @ np.abs(values))] = 0.0
     nominal, stock = column(plant, "nominal"), column(plant, "is_stock")
     if point is None:
-        nominal = np.where(_follow(matrix, nominal), values, np.nan)
-    curved = np.zeros(values.size, np.bool_)
-    curved[column(plant, "step_first")[column(plant, "step_operation") == VARIABLE]] = True
+        nominal = np.where(_determined(matrix, nominal), values, np.nan)
+    nonlinear = np.zeros(values.size, np.bool_)
+    nonlinear[column(plant, "step_first")[column(plant, "step_operation") == VARIABLE]] = True
     kept = ~column(plant, "is_period")
     kept[column(plant, "stock_opening")] = False
     kept &= ~(
         column(plant, "is_derived")
-        & np.isin(column(plant, "variable"), column(plant, "balance")[unfit])
+        & np.isin(column(plant, "variable"), column(plant, "balance")[unusable])
     )
-    arbitrary = column(plant, "variable")[curved & kept & np.isnan(nominal) & (point is None)]
+    arbitrary = column(plant, "variable")[nonlinear & kept & np.isnan(nominal) & (point is None)]
+    # A balance with a stock is written in changes, which have no constant.
     constant[abs(matrix) @ (stock | ~kept) > 0] = 0.0
     matrix = matrix[:, np.flatnonzero(kept)]
     matrix.eliminate_zeros()
@@ -80,31 +87,38 @@ def linearised(plant: xr.Dataset, point: Floats | None = None) -> xr.Dataset:
         notes.append(
             f"A tank's level counts as a reading of its change over the period, {hours:g} h."
         )
-    if unfit.any():
+    if unusable.any():
         notes.append(
             "These are left out, as they hold a tank's stock or are undefined there: "
-            f"{listing(column(plant, 'balance')[unfit])}."
+            f"{listing(column(plant, 'balance')[unusable])}."
         )
-    rounded = bool((curved & kept & ~stock).sum() > plant.sizes["tank"])
+    rounded = bool((nonlinear & kept & ~stock).sum() > plant.sizes["tank"])
     attrs = {"linearisation": notes, "arbitrary": arbitrary.tolist(), "rounded": rounded}
     return replaced(plant, **columns).assign_attrs(attrs)
 
 
-def _unfit(plant: xr.Dataset, constant: Floats) -> Flags:
-    """The user's equations that hold a stock, those that are undefined, and formulas on those."""
+def _unusable_balances(plant: xr.Dataset, constant: Floats) -> Flags:
+    """Flag the balances that the linear plant must leave out.
+
+    They are the user's equations that hold a stock, those that are undefined at the point, and the
+    formulas that depend on either.
+    """
     balance, variable = balance_members(plant)
     held = column(plant, "is_stock") | column(plant, "is_period")
     held[column(plant, "stock_opening")] = True
-    unfit, typed = ~np.isfinite(constant), ~(column(plant, "is_node") | column(plant, "is_implied"))
+    unusable, typed = (
+        ~np.isfinite(constant),
+        ~(column(plant, "is_node") | column(plant, "is_implied")),
+    )
     while True:
-        unfit[balance[held[variable] & typed[balance]]] = True
-        lost = np.isin(column(plant, "variable"), column(plant, "balance")[unfit])
+        unusable[balance[held[variable] & typed[balance]]] = True
+        lost = np.isin(column(plant, "variable"), column(plant, "balance")[unusable])
         if not (lost := lost & column(plant, "is_derived") & ~held).any():
-            return unfit
+            return unusable
         held |= lost
 
 
-def _follow(matrix: sparse.csc_array, nominal: Floats) -> Flags:
+def _determined(matrix: sparse.csc_array, nominal: Floats) -> Flags:
     """The variables that have a nominal value, or that follow from those which do."""
     kernel = LeastSquares(matrix, np.zeros(matrix.shape[0]))
     sd = kernel.solve(0 * nominal[None], kernel.column_scale[None]).sd[0]
@@ -112,6 +126,11 @@ def _follow(matrix: sparse.csc_array, nominal: Floats) -> Flags:
 
 
 def _on_changes(plant: xr.Dataset, kind: str, nominal: Floats, place: Any) -> dict[str, Any]:
+    """The columns of the sensors or candidates, with those on a stock made to read its change.
+
+    `place` gives each variable's position in the linear plant.
+    """
+
     def stated(name: str) -> Any:
         return column(plant, f"{kind}_{name}")
 

@@ -2,7 +2,8 @@
 
 Snapshots that break a limit go through an active-set method on the kernel. A limit that is held is
 an exact value, whose test for a bias gives its multiplier. The method stops only where the
-optimality conditions hold, and leaves what it cannot finish to HiGHS.
+optimality conditions hold, and leaves what it cannot finish to HiGHS. The conditions are that no
+limit is broken, and that chi-square would rise if any held value moved inside its limit.
 """
 
 from typing import Any, NamedTuple
@@ -15,15 +16,26 @@ from meterwise.stages.core.compiled import Flags, Floats, Integers
 from meterwise.stages.core.linear.least_squares import Solution
 from meterwise.stages.core.linear.system import System, completed, scales
 
-_SLACK, _WRONG_SIGN = 1e-10, 1e-7
+_SLACK = 1e-10
+"""A limit is broken when it is passed by this share of the column's size. Less may be rounding."""
+
+_WRONG_SIGN = 1e-7
+"""A limit is released when its multiplier, per sd, is this far on the wrong side. With no
+margin, rounding could hold and release one limit in turn.
+"""
+
 _MAX_EXCHANGES = 60
+"""Each exchange holds or releases one limit. A snapshot that needs more may be cycling, and goes
+to HiGHS.
+"""
 
 
 class LimitedSolution(NamedTuple):
-    """`solution` has the estimates within the limits, and the sd and tests without them.
+    """The results of least squares within limits, with a row for each snapshot.
 
-    `point` completes the estimates. `side` is -1 or 1 where a limit is held. A snapshot that is
-    `infeasible` or `stalled` has no estimates.
+    `solution` has the estimates within the limits, and the sd and tests without them. `point` is
+    the estimates with arbitrary values for those that are unobservable. `side` is -1 or 1 where a
+    limit is held. A snapshot that is `infeasible` or `stalled` has no estimates.
     """
 
     solution: Solution
@@ -39,15 +51,19 @@ class LimitedSolution(NamedTuple):
         )
         return np.asarray((moved**2).sum(axis=1))
 
-    def take(self, rows: Any, other: "LimitedSolution", own_rows: Any) -> None:
+    def take(self, rows: Any, other: "LimitedSolution", other_rows: Any) -> None:
         """Put some of another fit's snapshots in the place of these."""
         tables: Any = zip((*self.solution, *self[1:]), (*other.solution, *other[1:]), strict=True)
         for table, found in tables:
-            table[rows] = found[own_rows]
+            table[rows] = found[other_rows]
 
 
-class Bounded:
-    """`system` consists of so many `copies`, in each of which one limit changes at a time."""
+class LimitedLeastSquares:
+    """Solves a system with each column between `low` and `high`.
+
+    The system may consist of several `copies`, one for each period. In each of them, one limit is
+    held or released at a time.
+    """
 
     def __init__(self, system: System, low: Floats, high: Floats, copies: int = 1) -> None:
         self.kernel, self._system, self._copies = system.prepared(), system, copies
@@ -64,9 +80,10 @@ class Bounded:
         wanted: Integers,
         likely: Any = None,
     ) -> LimitedSolution:
-        """The `wanted` columns are completed with values `near` these, if they have no estimate.
+        """Reconcile each snapshot within the limits.
 
-        `likely` is a guess at the fit's `side`.
+        The `wanted` columns that have no estimate are given values close to `near`. `likely` is a
+        guess at the result's `side`.
         """
         solution, limited = self.kernel.solve(value, sd, coefficient), self._limited
         wanted = np.union1d(wanted, limited)
@@ -85,8 +102,9 @@ class Bounded:
             side = (fit.side if likely is None else likely)[rows][:, limited]
             left = self._exchange(fit, rows, (value, sd, coefficient, near), wanted, side)
             for row in left.tolist():
-                self._programme(fit, row, value[row], sd[row], coefficient[row])
+                self._by_highs(fit, row, value[row], sd[row], coefficient[row])
             point[np.ix_(rows, limited)] = np.clip(point[rows][:, limited], self._low, self._high)
+            # A limit does not make an unobservable value known.
             hidden = np.isnan(solution.estimate[rows] + point[rows])
             solution.estimate[rows] = np.where(hidden, np.nan, point[rows])
             fit.side[rows] *= ~hidden
@@ -100,19 +118,23 @@ class Bounded:
         wanted: Integers,
         side: Any,
     ) -> Integers:
-        """Hold the limit that is most broken, or first release one. Returns the rows left over."""
+        """Run the active-set method on some rows, and return those that it could not finish.
+
+        Each round releases the limit whose multiplier is most wrong or, if there is none, holds the
+        limit that is most broken.
+        """
         limited, left = self._limited, [rows[:0]]
         size = scales(self.kernel, fit.point[rows])[:, limited]
         unit = np.fmax(fit.solution.sd[rows][:, limited], 1e-6 * size)
         for _ in range(_MAX_EXCHANGES):
-            point, pull = fit.point[rows], np.zeros(side.shape)
+            point, multiplier = fit.point[rows], np.zeros(side.shape)
             if (some := side.any(axis=1)).any():
-                inputs = [one[rows[some]] for one in given]
-                point[some], pull[some] = self._holding(side[some], inputs, wanted)
+                inputs = [table[rows[some]] for table in given]
+                point[some], multiplier[some] = self._holding(side[some], inputs, wanted)
             inside = point[:, limited]
             beyond = np.maximum(self._low - inside, inside - self._high)
             broken = np.where(beyond > _SLACK * size, beyond / unit, 0.0)
-            wrong = np.where(pull * side * unit > _WRONG_SIGN, np.abs(pull) * unit, 0.0)
+            wrong = np.where(multiplier * side * unit > _WRONG_SIGN, np.abs(multiplier) * unit, 0.0)
             failed = np.isnan(inside).any(axis=1)
             done = ~(broken.any(axis=1) | wrong.any(axis=1) | failed)
             fit.point[rows[done]], fit.side[np.ix_(rows[done], limited)] = point[done], side[done]
@@ -127,29 +149,35 @@ class Bounded:
         return np.concatenate([*left, rows])
 
     def _holding(self, side: Any, inputs: list[Floats], wanted: Integers) -> tuple[Floats, Floats]:
-        """The estimates with some limits held, and the slope of half the misfit along each."""
+        """The estimates with some limits held, and the slope of half of chi-square along each."""
         value, sd, coefficient, near = inputs
         rows, places = np.nonzero(side)
         cells = rows, self._limited[places]
         limit = np.where(side[rows, places] < 0, self._low[places], self._high[places])
         reading, spread, value[cells], sd[cells] = value[cells], sd[cells], limit, 0.0
         held = self._held.solve(value, sd, coefficient)
-        point, pull = completed(self._held, held, near, coefficient, wanted), np.zeros(side.shape)
-        own = np.divide(limit - reading, spread**2, np.zeros(rows.size), where=spread > 0)
-        pull[rows, places] = np.nan_to_num(held.z[cells] / held.bias_sd[cells]) + np.nan_to_num(own)
+        point, multiplier = (
+            completed(self._held, held, near, coefficient, wanted),
+            np.zeros(side.shape),
+        )
+        # The limit has taken the reading's place, so the reading's own term is added back.
+        reading_slope = np.divide(limit - reading, spread**2, np.zeros(rows.size), where=spread > 0)
+        multiplier[rows, places] = np.nan_to_num(
+            held.z[cells] / held.bias_sd[cells]
+        ) + np.nan_to_num(reading_slope)
         point[rows[(spread == 0) & ~np.isnan(reading)]] = np.nan  # an exact value cannot give way
-        return point, pull
+        return point, multiplier
 
     def _worst(self, amount: Floats) -> Flags:
-        """The largest positive amount in each copy."""
+        """Flag the largest positive amount in each copy."""
         by_copy = amount.reshape(len(amount), self._copies, -1)
         top = by_copy.argmax(axis=2)[..., None] == np.arange(by_copy.shape[2])
         return np.asarray((top & (by_copy > 0)).reshape(amount.shape))
 
-    def _programme(
+    def _by_highs(
         self, fit: LimitedSolution, row: int, value: Floats, sd: Floats, coefficient: Floats
     ) -> None:
-        """One snapshot as a quadratic programme, in steps from the estimates without limits."""
+        """Solve one snapshot as a quadratic programme, in steps from its unlimited estimates."""
         from meterwise.stages.core.linear.highs import least_squares_within
 
         origin, read = np.nan_to_num(fit.point[row]), ~np.isnan(value)

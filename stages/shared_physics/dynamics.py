@@ -18,6 +18,7 @@ from meterwise.schemas.models.structure import QUANTITIES
 
 _Floats = NDArray[np.float64]
 _NOISE_FLOOR = 0.01
+"""The noise of a sensor that states none, as a share of the largest rms: that of a good sensor."""
 
 
 class StateSpace(NamedTuple):
@@ -30,7 +31,11 @@ class StateSpace(NamedTuple):
 
 
 class Dynamics:
-    """`shapes` is degrees of freedom by modes. With a state matrix it is the identity."""
+    """A structure's modes, from which its sampled model follows.
+
+    `pulsation` holds the angular frequencies, and `shapes` is degrees of freedom by modes. For a
+    structure that is given by its state matrix, `shapes` is the identity.
+    """
 
     def __init__(self, structure: xr.Dataset) -> None:
         self.structure, self.rate = structure, float(structure["sampling_rate"])
@@ -41,9 +46,8 @@ class Dynamics:
         )
         if not self.is_physical:
             self.shapes = np.eye(structure.sizes["dof"])
-            if (
-                radius := np.abs(np.linalg.eigvals(structure["transition"].to_numpy())).max()
-            ) >= 1 - 1e-12:
+            radius = np.abs(np.linalg.eigvals(structure["transition"].to_numpy())).max()
+            if radius >= 1 - 1e-12:
                 raise self.refusal(
                     "the structure is unstable: its state matrix has an eigenvalue of size "
                     f"{radius:.6g}",
@@ -58,6 +62,7 @@ class Dynamics:
             raise self.refusal(cause, f"Raise sampling_rate above {2 * top:.4g}{keep}.")
 
     def refusal(self, cause: str, fix: str) -> InputError:
+        """An error that names the structure's file."""
         return InputError(Problem(cause, fix, str(self.structure.attrs.get("source", ""))))
 
     def force_root(self, excitation: int) -> _Floats:
@@ -71,21 +76,17 @@ class Dynamics:
         With modes left out, or fewer forces than sensors, noiseless sensors would know too much.
         """
         structure = self.structure
-        stated, gain = (
-            structure["candidate_noise"].to_numpy(),
-            np.abs(structure["candidate_gain"].to_numpy()),
-        )
-        roots = [self.force_root(one) for one in range(structure.sizes["excitation"])]
+        stated = structure["candidate_noise"].to_numpy()
+        gain = np.abs(structure["candidate_gain"].to_numpy())
+        roots = [self.force_root(excitation) for excitation in range(structure.sizes["excitation"])]
         whole = self.shapes.shape[1] >= np.count_nonzero(np.diag(structure.get("mass", [])))
         if stated.all() or (whole and min(map(np.linalg.matrix_rank, roots)) >= stated.size):
             return stated, []
         model = self.sampled()
         push, through = model.B @ roots[0], model.D @ roots[0]
         state = linalg.solve_discrete_lyapunov(model.F, push @ push.T)
-        rms = (
-            np.sqrt(((model.H @ state) * model.H).sum(axis=1).clip(0) + (through**2).sum(axis=1))
-            / gain
-        )
+        variance = ((model.H @ state) * model.H).sum(axis=1).clip(0) + (through**2).sum(axis=1)
+        rms = np.sqrt(variance) / gain
         quantity = structure["candidate_quantity"].to_numpy()
         floor = _NOISE_FLOOR * gain * (rms * (quantity[:, None] == quantity)).max(axis=1)
         note = (
@@ -97,9 +98,10 @@ class Dynamics:
     def sampled(
         self, changes: Mapping[str, float] | None = None, unit_shapes: bool = False
     ) -> StateSpace:
-        """With some springs or masses changed by fractions of themselves, and the same dampers.
+        """The state-space model at the sampling rate, with each force held between samples.
 
-        With `unit_shapes`, each sensor sits where each mode's shape has the size of its whole norm.
+        `changes` alters springs or masses by fractions of themselves, and leaves the dampers. With
+        `unit_shapes`, each sensor sits where each mode's shape has the size of its whole norm.
         """
         structure, count = self.structure, self.shapes.shape[1]
         seen = self.shapes[structure["candidate_dof"].to_numpy()]
@@ -110,24 +112,21 @@ class Dynamics:
         if not self.is_physical:
             return StateSpace(structure["transition"].to_numpy(), np.eye(count), seen, 0 * seen)
 
-        pulsation, zero, one = self.pulsation, np.zeros((count, count)), np.eye(count)
+        pulsation, zero, identity = self.pulsation, np.zeros((count, count)), np.eye(count)
         forces = [
             -(np.diag(pulsation**2) + stiffer) / pulsation,
             -np.diag(2 * float(structure["damping_ratio"]) * pulsation),
-            one,
+            identity,
         ]
-        acceleration = np.linalg.solve(one + heavier, np.hstack(forces))
-        velocity = np.hstack([zero, one, zero])
+        acceleration = np.linalg.solve(identity + heavier, np.hstack(forces))
+        velocity = np.hstack([zero, identity, zero])
         flow = np.vstack(
             [pulsation[:, None] * velocity, acceleration, np.zeros((count, 3 * count))]
         )
+        # With the held forces as further states, one exponential gives both F and B.
         step = linalg.expm(flow / self.rate)[: 2 * count]
-        reads = np.array(
-            [
-                seen @ part
-                for part in (np.hstack([one / pulsation, zero, zero]), velocity, acceleration)
-            ]
-        )
+        displacement = np.hstack([identity / pulsation, zero, zero])
+        reads = np.array([seen @ part for part in (displacement, velocity, acceleration)])
         kinds = [QUANTITIES.index(name) for name in texts(structure["candidate_quantity"])]
         output = reads[kinds, np.arange(len(seen))]
         return StateSpace(*np.hsplit(step, [2 * count]), *np.hsplit(output, [2 * count]))
@@ -139,18 +138,12 @@ class Dynamics:
             if name in self.springs:
                 at = self.springs.index(name)
                 stretch = self.structure["spring_ends"].to_numpy()[at] @ self.shapes
-                stiffer += (
-                    fraction
-                    * self.structure["spring_stiffness"].to_numpy()[at]
-                    * np.outer(stretch, stretch)
-                )
+                stiffness = self.structure["spring_stiffness"].to_numpy()[at]
+                stiffer += fraction * stiffness * np.outer(stretch, stretch)
             elif name in self.masses:
                 at = texts(self.structure["dof"]).index(name)
-                heavier += (
-                    fraction
-                    * self.structure["mass"].to_numpy()[at, at]
-                    * np.outer(self.shapes[at], self.shapes[at])
-                )
+                mass = self.structure["mass"].to_numpy()[at, at]
+                heavier += fraction * mass * np.outer(self.shapes[at], self.shapes[at])
             else:
                 raise self.refusal(
                     f'"{name}" is not a spring or a mass',
@@ -159,10 +152,14 @@ class Dynamics:
         return stiffer, heavier
 
     def _modes(self) -> tuple[_Floats, _Floats]:
-        """M v = K v / w^2 needs no mass on a degree of freedom, and finds the low modes best."""
+        """The angular frequencies w and the mode shapes v, of unit modal mass, lowest first.
+
+        They solve M v = K v / w^2. Written this way round, it allows a degree of freedom with no
+        mass and finds the low modes best.
+        """
         mass, stiffness = (self.structure[name].to_numpy() for name in ("mass", "stiffness"))
         scale = 1 / np.sqrt(np.maximum(np.abs(np.diag(stiffness)), 1e-300))
-        mass, stiffness = (one * scale * scale[:, None] for one in (mass, stiffness))
+        mass, stiffness = (matrix * scale * scale[:, None] for matrix in (mass, stiffness))
         least, motion = linalg.eigh(stiffness, subset_by_index=(0, 0))
         if least[0] < 1e-13:
             moving = listing(
@@ -184,5 +181,6 @@ class Dynamics:
         count = int(np.sum(inverse > 1e-13 * inverse[-1]))
         kept = slice(None, -1 - min(count, int(self.structure["modes"]) or count), -1)
         shapes = scale[:, None] * shapes[:, kept] / np.sqrt(inverse[kept])
+        # An eigenvector's sign is arbitrary, so each shape's largest entry is made positive.
         peaks = shapes[np.abs(shapes).argmax(axis=0), np.arange(shapes.shape[1])]
         return inverse[kept] ** -0.5, shapes * np.sign(peaks)

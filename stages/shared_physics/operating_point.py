@@ -15,12 +15,19 @@ from meterwise.stages.shared_physics.nonlinear_terms import NonlinearTerms, Step
 
 _Floats = NDArray[np.float64]
 _MAX_STEPS, _LEAST_DAMPING = 200, 2.0**-20
+"""Both are generous, because a guess may be far off and there is no other method to turn to."""
+
 _SOLVED, _GOOD_ENOUGH = 2e-15, 1e-12
+"""The steps aim for a relative residual of a few roundoffs, and settle for the second figure. It
+is below the rank tolerance, so terms that cancel on the equations are seen to cancel.
+"""
+
 _FREER = 1e3
+"""A value with no nominal may move this many times further, so the stated ones hardly move."""
 
 
 def typical_values(plant: xr.Dataset) -> _Floats:
-    """`nominal` or, failing that, a value within the limits that coincides with no other."""
+    """Each variable's `nominal` or, failing that, a value within its limits that equals no other."""
     nominal, low, high = (column(plant, name) for name in ("nominal", "minimum", "maximum"))
     streams = column(plant, "is_stream")
     stated = np.abs(nominal[streams & (np.abs(nominal) > 0)])
@@ -39,7 +46,10 @@ def typical_values(plant: xr.Dataset) -> _Floats:
 
 
 def least_change(matrix: sparse.csc_array, size: _Floats) -> Callable[[_Floats], _Floats]:
-    """From imbalances to the least changes, relative to `size`, that would cause them."""
+    """Make the function from imbalances r to the least changes that would cause them.
+
+    With S = diag(size^2) the change is S A' (A S A')^-1 r, which is least relative to `size`.
+    """
     weighted = matrix @ sparse.diags_array(size**2)
     normal = weighted @ matrix.T
     # The ridge admits dependent balances, and repeating the step removes its effect.
@@ -49,11 +59,11 @@ def least_change(matrix: sparse.csc_array, size: _Floats) -> Callable[[_Floats],
 
 
 class BalanceResiduals:
-    """The residuals of all the balances, and their Jacobian."""
+    """Evaluates all of a plant's balances and their Jacobian, and finds values that meet them."""
 
     def __init__(self, plant: xr.Dataset) -> None:
         self._matrix, self._constant = linear_terms(plant)
-        self._curves = NonlinearTerms(Steps.of(plant))
+        self._terms = NonlinearTerms(Steps.of(plant))
         self._derived = np.flatnonzero(column(plant, "is_derived"))
         # Each formula is a balance, and they come last, in the order of their variables.
         self._binding = plant.sizes["balance"] - self._derived.size
@@ -61,18 +71,19 @@ class BalanceResiduals:
         self._file = str(plant.attrs.get("source", ""))
 
     def residuals(self, values: _Floats) -> _Floats:
-        """Rows by variables to rows by balances."""
+        """The residuals, as rows by balances, of values given as rows by variables."""
         residual = self._matrix @ values.T + self._constant[:, None]
-        residual[self._curves.balances] += self._curves(values)[0]
+        residual[self._terms.balances] += self._terms(values)[0]
         return np.asarray(residual.T)
 
     def jacobian(self, point: _Floats) -> sparse.csc_array:
-        curves = self._curves
-        entries = (curves(point[None])[1][:, 0], (curves.row, curves.column))
+        """The derivatives at one point, as balances by variables."""
+        terms = self._terms
+        entries = (terms(point[None])[1][:, 0], (terms.row, terms.column))
         return sparse.csc_array(self._matrix + sparse.csc_array(entries, self._matrix.shape))
 
     def met(self, guess: _Floats, size: _Floats, loss: _Floats | float = 0.0) -> _Floats:
-        """Rows of values moved onto the equations, by small changes relative to `size`.
+        """Move rows of values onto the equations, by small changes relative to `size`.
 
         A size of 0 holds a value. `loss` is what each balance has to leave over. All rows first
         share the Jacobian of the first, and any that is then left is done on its own. A formula
@@ -85,6 +96,8 @@ class BalanceResiduals:
                 break
         else:
             for variable, balance in zip(self._derived, self._formulas, strict=True):
+                # A formula's balance is variable - formula, so at zero its residual is minus the
+                # value.
                 values[:, variable] = 0.0
                 found = -self.residuals(values)[:, balance]
                 values[:, variable] = np.where(np.isfinite(found), found, np.nan)
@@ -97,12 +110,13 @@ class BalanceResiduals:
     def _newton(
         self, values: _Floats, size: _Floats, loss: _Floats, rows: NDArray[np.int64], afresh: bool
     ) -> NDArray[np.int64]:
-        """Works in place, and returns the rows that are still off."""
-        own, constant, loss = (
-            np.s_[:, : self._binding],
-            self._constant[: self._binding],
-            loss[:, : self._binding],
-        )
+        """Take Newton steps of least change, in place. Returns the rows that are still off.
+
+        With `afresh`, each step has a new Jacobian and is halved until the residual falls.
+        Otherwise the first row's first Jacobian serves throughout.
+        """
+        binding = np.s_[:, : self._binding]
+        constant, loss = self._constant[: self._binding], loss[binding]
         if not self._binding:
             return rows[:0]
         solve, off = None, np.full(rows.size, np.inf)
@@ -111,12 +125,13 @@ class BalanceResiduals:
                 jacobian = sparse.csc_array(self.jacobian(values[rows[0]])[: self._binding])
                 if not np.isfinite(jacobian.data).all():
                     break
+                # Each residual is judged against the size of the terms of its balance.
                 scale = abs(jacobian) @ np.abs(values[rows[0]]) + np.abs(constant)
                 scale += (
                     abs(jacobian) @ np.minimum(size, np.abs(values[rows[0]]) + 1e-3 * size) + 1e-300
                 )
                 solve = least_change(jacobian, size)
-            residual = self.residuals(values[rows])[own] - loss[rows]
+            residual = self.residuals(values[rows])[binding] - loss[rows]
             off = np.linalg.norm(residual / scale, axis=1)
             if not (off > _SOLVED).any():
                 break
@@ -124,10 +139,8 @@ class BalanceResiduals:
             while True:
                 trial = values[rows] - damping[:, None] * step
                 with np.errstate(all="ignore"):
-                    better = (
-                        np.linalg.norm((self.residuals(trial)[own] - loss[rows]) / scale, axis=1)
-                        < off
-                    )
+                    left = self.residuals(trial)[binding] - loss[rows]
+                    better = np.linalg.norm(left / scale, axis=1) < off
                 retry = ~better & (off > _GOOD_ENOUGH) & (damping > _LEAST_DAMPING)
                 if not (afresh and retry.any()):
                     break

@@ -1,4 +1,8 @@
-"""Sparse Gaussian elimination that keeps its equations, so that they can be read or searched."""
+"""Sparse Gaussian elimination that keeps its equations, so that they can be read or searched.
+
+Clearing column c from equation e with the pivot equation p gives e - (e_c / p_c) p. The column in
+the fewest equations goes first, and the shortest equation is its pivot, which keeps fill-in low.
+"""
 
 import heapq
 from collections import defaultdict
@@ -13,6 +17,9 @@ Equation = dict[int, tuple[float, float]]
 """For each column, its coefficient and the largest term that went into it. Treated as frozen."""
 
 _PIVOT_THRESHOLD = 0.25
+"""A pivot is at least this share of the largest coefficient in its column, so no multiple passes
+4. A lower share leaves more choice of short equations, and lets rounding errors grow.
+"""
 
 
 def without(equation: Equation, column: int, pivot: Equation) -> Equation:
@@ -62,7 +69,7 @@ class SparseElimination:
         spent = self.rows[row]
         others = self.holding[column] - {row}
         return self.replace(
-            {row: {}, **{one: without(self.rows[one], column, spent) for one in others}}
+            {row: {}, **{other: without(self.rows[other], column, spent) for other in others}}
         )
 
     def eliminate(self, columns: Iterable[int]) -> list[tuple[int, int, Equation]]:
@@ -72,11 +79,17 @@ class SparseElimination:
         pivots = []
         while queue:
             count, column = heapq.heappop(queue)
+            # A heap cannot update a count, so a column is pushed again and its stale entries are
+            # skipped.
             if column not in waiting or count != len(self.holding[column]) or not count:
                 continue
             size = {row: abs(self.rows[row][column][0]) for row in self.holding[column]}
             least = _PIVOT_THRESHOLD * max(size.values())
-            row = min((len(self.rows[one]), one) for one in size if size[one] >= least)[1]
+            row = min(
+                (len(self.rows[candidate]), candidate)
+                for candidate in size
+                if size[candidate] >= least
+            )[1]
             spent = self.pivot(row, column)[row]
             pivots.append((row, column, spent))
             waiting.remove(column)

@@ -1,7 +1,8 @@
-"""The least-squares kernel: a few sweeps over one sparse pattern, several snapshots at a time.
+"""The least-squares kernel: a sparse factorisation and selected inverse, for many snapshots.
 
 Each column j of A x + c = 0 has a value y_j with variance v_j, which may be zero, or has no value.
-With r = A y + c and Z = (A V A')^-1, Maquin, Luong and Ragot's (2) and (3) are
+With r = A y + c and Z = (A V A')^-1, (2) and (3) of Maquin, Luong and Ragot, "Observability
+analysis and sensor placement", are
 
     estimate_j = y_j - v_j a_j' Z r        variance_j = v_j - v_j^2 a_j' Z a_j.
 
@@ -19,7 +20,7 @@ Z a_j = O(1/k). A pivot is one of three kinds, lane by lane:
     checking  only Q's pivot is positive: one degree of freedom
     void      both vanish: the balance repeats others, or ties exact values together
 
-Two fixed random probes, which involve no weights, settle the structure. One is projected on the
+Two fixed random probes, which involve no weights, settle observability. One is projected on the
 null space of the unknown columns and stays non-zero where a column is unobservable. The other is a
 combination of balances free of unknowns, and meets exactly the columns that some balance checks.
 
@@ -28,11 +29,9 @@ whose error could pass ACCURACY is reported as DOUBTFUL, to be run again at a hi
 Where only some sd are in doubt, they are written as negative and the snapshot is UNSETTLED.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
-from meterwise.stages.core.compiled import Floats, Integers, subroutine
+from meterwise.stages.core.compiled import Integers, subroutine
 from meterwise.stages.core.linear.lane_kernel import LaneKernel
 from meterwise.stages.core.linear.lanes import (
     WIDTH,
@@ -48,78 +47,15 @@ from meterwise.stages.core.linear.lanes import (
     widened,
 )
 from meterwise.stages.core.linear.pattern import Pattern
+from meterwise.stages.core.linear.workspace import Precision, ScaledSystem, Scratch, Tables
 
 ACCURACY = 1e-9
+"""The relative error allowed. It is far below any meter's, yet doubles usually reach it."""
+
 AGREEMENT = 1e-9
 """Exact values contradict each other when their balance misses by this fraction of its terms."""
 
 SOLVED, CONTRADICTORY, UNSETTLED, DOUBTFUL = 0.0, 1.0, 2.0, 3.0
-
-
-class Precision(NamedTuple):
-    """What an arithmetic can tell apart, each figure relative to the size of a sum's terms."""
-
-    roundoff: float
-    zero_pivot: float
-    zero_probe: float  # a probe below this is zero,
-    clear_probe: float  # one above this is not, and one between them is in doubt
-    trusts_zeros: bool  # whether a variance or pivot far below every given variance is zero
-
-
-class ScaledSystem(NamedTuple):
-    """The scaled system A x + c = 0.
-
-    `varying` lists the entries that change with the snapshot. `fixed` holds the value of each
-    column that the balances determine with no reading, and NaN for the others. A column is tested
-    where its variance is above `tested_above`: 0, or -1 to test an exact value too.
-    """
-
-    coefficient: Floats
-    constant: Floats
-    column_scale: Floats
-    varying: Integers
-    varying_scale: Floats
-    probe: Floats
-    fixed: Floats
-    tested_above: Floats
-
-
-class Tables(NamedTuple):
-    """Inputs and outputs, one row for each snapshot. `totals` holds chi2, dof and the status."""
-
-    value: Floats
-    value_sd: Floats
-    coefficient: Floats
-    estimate: Floats
-    sd: Floats
-    z: Floats
-    bias_sd: Floats
-    totals: Floats
-
-
-class Scratch(NamedTuple):
-    """Working memory. The three matrices hold Q and P, then L1 and L0, then Z0, Z1 and Z2."""
-
-    # On the pattern of L, at the working precision.
-    first: Floats
-    second: Floats
-    third: Floats
-    # For each balance, at the working precision.
-    imbalance: Floats
-    deduction: Floats
-    hidden: Floats
-    checked: Floats
-    column0: Floats
-    column1: Floats
-    column2: Floats
-    # For each balance, in plain doubles: the sizes behind Q, P and r, later those behind Z0 and Z2.
-    size_q: Floats
-    size_p: Floats
-    size_r: Floats
-    # For each balance: d1, which is positive where the pivot deduces.
-    deduces: Floats
-    # For each entry of A, in plain doubles.
-    coefficient: Floats
 
 
 @LaneKernel
@@ -131,7 +67,7 @@ def solve_rows(
     scratch: Scratch,
     precision: Precision,
 ) -> None:
-    """Fill the outputs in the given rows of `tables`."""
+    """Reconcile the given rows of `tables`, by the formulas above, and fill in their outputs."""
     coefficient = cells(scratch.coefficient)
     for entry in range(model.coefficient.size):
         coefficient[entry] = model.coefficient[entry]
@@ -145,8 +81,8 @@ def solve_rows(
             smallest = spread(0.0)
         chi2, dof, rounding, sound, clash = factorise(pattern, scratch, precision, smallest)
         substitute(pattern, model, scratch)
-        _invert(pattern, scratch)
-        clear, settled = _finish(
+        _selected_inverse(pattern, scratch)
+        clear, settled = _write_results(
             pattern, model, tables, batch, scratch, precision, rounding, smallest
         )
         sound &= clear & (chi2 < np.inf)
@@ -164,6 +100,7 @@ def _column(
     scale = 1.0 / model.column_scale[column]
     value = gather(tables.value, batch, column) * scale
     sd = gather(tables.value_sd, batch, column) * scale
+    # Only NaN differs from itself.
     known = value == value
     return known, where(known, value, 0.0), where(known, sd * sd, 0.0)
 
@@ -172,7 +109,11 @@ def _column(
 def assemble(
     pattern: Pattern, model: ScaledSystem, tables: Tables, batch: Integers, scratch: Scratch
 ) -> Lanes:
-    """Form Q, P, r and the first probe. Returns the smallest variance that enters a balance."""
+    """Form Q = sum v_j a_j a_j', P = sum a_j a_j', r = A y + c and the first probe.
+
+    Q sums over the columns with a value, and P over the others. Returns the smallest variance that
+    enters a balance.
+    """
     q, p, coefficient = cells(scratch.first), cells(scratch.second), cells(scratch.coefficient)
     imbalance, hidden = cells(scratch.imbalance), cells(scratch.hidden)
     size_q, size_p, size_r = cells(scratch.size_q), cells(scratch.size_p), cells(scratch.size_r)
@@ -211,7 +152,9 @@ def assemble(
 def factorise(
     pattern: Pattern, scratch: Scratch, precision: Precision, smallest: Lanes
 ) -> tuple[Lanes, Lanes, tuple[Lanes, Lanes, Lanes], Mask, Mask]:
-    """Factorise in place, with the forward substitutions. The diagonals become d0, d1 and d2.
+    """Factorise Q + k P = L D L' in place, and substitute forward: r becomes L^-1 r.
+
+    The diagonals become d0, d1 and d2, and chi2 is the sum of d0 r^2.
 
     Returns chi2; dof; the rounding (the roundoff left after P's worst cancellation, Q's worst
     cancellation, the largest size behind a pivot of Q); whether every pivot can be trusted; and
@@ -223,6 +166,7 @@ def factorise(
     hidden, deduces = cells(scratch.hidden), cells(scratch.deduces)
     size_q, size_p, size_r = cells(scratch.size_q), cells(scratch.size_p), cells(scratch.size_r)
     chi2, dof, loss_p, loss_q = spread(0.0), spread(0.0), spread(1.0), spread(1.0)
+    # Masks have no literals, so these comparisons make one that is all true and one all false.
     largest, sound, clash = spread(0.0), dof == 0.0, dof > 0.0
     for i in range(start.size - 1):
         diagonal, stop = start[i], start[i + 1]
@@ -238,6 +182,7 @@ def factorise(
         loss_p = max(loss_p, size_p[i] * rounded(d1))
         loss_q = max(loss_q, size_q[i] * rounded(d0))
         largest = max(largest, size_q[i])
+        # A pivot is surely void only if what rounding could hide is well below every variance.
         sound &= ~void | (precision.zero_pivot * size_q[i] <= 1e-3 * smallest)
         clash |= void & (square > AGREEMENT * AGREEMENT * size_r[i])
         probe = where(deducing, hidden[i], 0.0)
@@ -274,7 +219,7 @@ def factorise(
 
 @subroutine
 def substitute(pattern: Pattern, model: ScaledSystem, scratch: Scratch) -> None:
-    """Back substitution: Z0 r, Z1 r, both probes, and the sizes behind Z0 and Z2."""
+    """Substitute back with L', which gives Z0 r, Z1 r, both probes and the sizes behind Z0 and Z2."""
     start, rows = pattern.factor_start, pattern.factor_row
     l1, l0 = cells(scratch.first), cells(scratch.second)
     imbalance, deduction = cells(scratch.imbalance), cells(scratch.deduction)
@@ -300,8 +245,12 @@ def substitute(pattern: Pattern, model: ScaledSystem, scratch: Scratch) -> None:
 
 
 @subroutine
-def _invert(pattern: Pattern, scratch: Scratch) -> None:
-    """Takahashi's recurrence Z[:, i] = e_i / D_i - Z L[:, i], last column first, in place."""
+def _selected_inverse(pattern: Pattern, scratch: Scratch) -> None:
+    """Overwrite the factors with the entries of Z that lie on the pattern of L.
+
+    This is Takahashi's recurrence Z[:, i] = e_i / D_i - Z L[:, i], from the last column to the
+    first, with each product expanded in powers of 1/k.
+    """
     start, rows = pattern.factor_start, pattern.factor_row
     z0, z1, z2 = cells(scratch.first), cells(scratch.second), cells(scratch.third)
     l1, l0 = z0, z1  # a column holds L until its turn comes
@@ -334,7 +283,7 @@ def _invert(pattern: Pattern, scratch: Scratch) -> None:
 
 
 @subroutine
-def _finish(
+def _write_results(
     pattern: Pattern,
     model: ScaledSystem,
     tables: Tables,
@@ -386,6 +335,7 @@ def _finish(
         estimate = where(tested, value - variance * pull, where(known, value, -pull))
         left = where(tested, variance - variance * (variance * form), where(known, variance, -form))
         sound &= ~tested | (roundoff * size <= ACCURACY * rounded(form))
+        # The rounding error of `left`, from the sizes of the terms that cancelled in it.
         weight = variance * variance
         error = weight * size + min(weight * loss * abs(form), largest)
         error = roundoff * where(tested, error, where(deduced, loss * size, 0.0))
@@ -393,10 +343,12 @@ def _finish(
             estimate, left, error = spread(model.fixed[column]), spread(0.0), spread(0.0)
         accurate = (error == 0.0) | (error <= ACCURACY * max(left, smallest))
         settled &= accurate
+        # A variance within a hundred times its error is reported as zero.
         sd = where(accurate, root(where(left > 100.0 * error, left, 0.0)), -1.0)
 
         scale = where(known | deduced, model.column_scale[column], np.nan)
         bias_sd = where(tested, 1.0 / root(form), np.nan)
+        # Adding zero turns -0.0 into 0.0.
         scatter(tables.estimate, batch, column, (rounded(estimate) + 0.0) * scale)
         scatter(tables.sd, batch, column, sd * scale)
         scatter(tables.z, batch, column, rounded(pull) * bias_sd)

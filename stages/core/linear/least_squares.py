@@ -13,13 +13,14 @@ from meterwise.stages.core.linear import factorisation
 from meterwise.stages.core.linear.lanes import WIDTH, allocate
 from meterwise.stages.core.linear.pattern import analyse
 from meterwise.stages.core.linear.scaling import RANK_TOLERANCE, equilibrate
+from meterwise.stages.core.linear.workspace import Precision, ScaledSystem, Scratch, Tables
 from meterwise.stages.core.nonlinear.bilinear import BilinearTerms, Guess, approach
 
 # Plain doubles only take the decisions that are beyond doubt. Pivots are squares, so theirs is too.
-_DOUBLE = factorisation.Precision(
+_DOUBLE = Precision(
     roundoff=2.0**-53, zero_pivot=1e-13, zero_probe=1e-13, clear_probe=1e-7, trusts_zeros=False
 )
-_DOUBLE_DOUBLE = factorisation.Precision(
+_DOUBLE_DOUBLE = Precision(
     roundoff=2.0**-104,
     zero_pivot=RANK_TOLERANCE**2,
     zero_probe=RANK_TOLERANCE,
@@ -27,11 +28,16 @@ _DOUBLE_DOUBLE = factorisation.Precision(
     trusts_zeros=True,
 )
 _RESPONSES_AT_ONCE = 16 * WIDTH
+"""Enough rows to spread the cost of a call, and few enough to keep a large plant in memory."""
+
 _SMALL = 5000
+"""Systems with up to this many entries, rows and columns are cached. Larger ones would hold much
+memory.
+"""
 
 
 class Solution(NamedTuple):
-    """One row for each snapshot. What cannot be known is NaN.
+    """The results of least squares, with a row for each snapshot. What cannot be known is NaN.
 
     `z` is each column's likelihood-ratio test for a bias, and `bias_sd` the sd of that bias's
     estimate, which is `z * bias_sd`. Rows that are `imprecise` (too ill-conditioned for 32 digits)
@@ -68,9 +74,10 @@ class LeastSquares:
         self._pattern, place = analyse(matrix)
         row_scale, column_scale = equilibrate(matrix)
         entry_scale = row_scale[matrix.indices] * np.repeat(column_scale, np.diff(matrix.indptr))
+        # A fixed seed makes the probes, and so every result, repeatable.
         random = np.random.default_rng(0)
         count = max(height, width)
-        self._model = factorisation.ScaledSystem(
+        self._model = ScaledSystem(
             coefficient=matrix.data * entry_scale,
             constant=(constant * row_scale)[np.argsort(place)],
             column_scale=column_scale,
@@ -121,6 +128,7 @@ class LeastSquares:
         Yields blocks of the matrix G, a row for each uncertain value. The estimates' covariance
         is G'G. A `rough` one is quicker, and may lose variances far below those of the values.
         """
+        # The estimates are linear in the values, so with no constants a lone sd gives its response.
         unshifted = copy(self)
         unshifted._model = self._model._replace(
             constant=np.zeros_like(self._model.constant), fixed=0.0 * self._model.fixed
@@ -128,7 +136,7 @@ class LeastSquares:
         uncertain = np.flatnonzero(~np.isnan(value) & (sd > 0))
         for start in range(0, uncertain.size, _RESPONSES_AT_ONCE):
             columns = uncertain[start : start + _RESPONSES_AT_ONCE]
-            moved, *rest = (np.tile(one, (columns.size, 1)) for one in (0 * value, sd, coefficient))
+            moved, *rest = (np.tile(row, (columns.size, 1)) for row in (0 * value, sd, coefficient))
             moved[np.arange(columns.size), columns] = sd[columns]
             tables = self._tables(moved, *rest)
             unshifted._run(tables, factorisation.DOUBTFUL if rough else factorisation.UNSETTLED)
@@ -138,11 +146,11 @@ class LeastSquares:
     def approach(
         self, value: Floats, sd: Floats, coefficient: Floats, products: BilinearTerms, guess: Guess
     ) -> None:
-        """Improve a guess at the solution of these balances with some products added."""
+        """Improve `guess` in place, for these balances with some products added. See `bilinear`."""
         tables, lanes = self._tables(value, sd, coefficient), np.zeros(WIDTH, np.int64)
-        own = self._tables(value[lanes], sd[lanes], coefficient[lanes])
+        batch_tables = self._tables(value[lanes], sd[lanes], coefficient[lanes])
         room = allocate(5 * value.shape[1] + coefficient.shape[1], 1)
-        inputs = self._pattern, self._model, tables, own, self._scratch(1)
+        inputs = self._pattern, self._model, tables, batch_tables, self._scratch(1)
         approach.run(1, np.arange(len(value)), *inputs, _DOUBLE, products, guess, room)
 
     def testing(self, columns: Integers) -> "LeastSquares":
@@ -152,9 +160,8 @@ class LeastSquares:
         other._model = self._model._replace(tested_above=above)
         return other
 
-    def _tables(
-        self, value: Floats, sd: Floats, coefficient: Floats | None
-    ) -> factorisation.Tables:
+    def _tables(self, value: Floats, sd: Floats, coefficient: Floats | None) -> Tables:
+        """Check the inputs' shapes, and set them beside empty outputs as the kernel needs them."""
         count = len(value)
         coefficient = np.zeros((count, 0)) if coefficient is None else coefficient
         shape = (count, self._model.column_scale.size)
@@ -164,20 +171,19 @@ class LeastSquares:
         if coefficient.shape != (count, self._model.varying.size):
             raise ValueError("coefficient must have a column for each varying entry")
         inputs = (np.require(table, np.float64, ["C", "W"]) for table in (value, sd, coefficient))
-        return factorisation.Tables._make([*inputs, *np.empty((4, *shape)), np.empty((count, 3))])
+        return Tables._make([*inputs, *np.empty((4, *shape)), np.empty((count, 3))])
 
-    def _scratch(self, parts: int) -> factorisation.Scratch:
+    def _scratch(self, parts: int) -> Scratch:
+        """Allocate the kernel's working memory, for doubles (1 part) or double-doubles (2)."""
         height = self._model.constant.size
-        return factorisation.Scratch._make(
+        return Scratch._make(
             [allocate(self._pattern.factor_row.size, parts) for _ in range(3)]
             + [allocate(height, parts) for _ in range(7)]
             + [allocate(height, 1) for _ in range(4)]
             + [allocate(self._model.coefficient.size, 1)]
         )
 
-    def _run(
-        self, tables: factorisation.Tables, doubt: float = factorisation.UNSETTLED
-    ) -> factorisation.Scratch:
+    def _run(self, tables: Tables, doubt: float = factorisation.UNSETTLED) -> Scratch:
         """Solve every row in doubles, then those in doubt in double-doubles."""
         rows = np.arange(len(tables.value))
         for parts, precision in ((1, _DOUBLE), (2, _DOUBLE_DOUBLE)):
@@ -190,8 +196,11 @@ class LeastSquares:
                 break
         return scratch
 
-    def _settle(self, tables: factorisation.Tables, row: int) -> None:
-        """Find the sd that cancelled too much in the kernel, as sums of squares that cannot."""
+    def _settle(self, tables: Tables, row: int) -> None:
+        """Recompute the sd that cancelled too much in the kernel.
+
+        Each variance is found as a sum of squared responses, in which nothing can cancel.
+        """
         doubtful = np.flatnonzero(tables.sd[row] < 0)
         snapshot = (tables.value[row], tables.value_sd[row], tables.coefficient[row])
         variance = sum((part[:, doubtful] ** 2).sum(axis=0) for part in self.responses(*snapshot))
@@ -217,16 +226,19 @@ class LeastSquares:
 def prepared(
     matrix: sparse.csc_array, constant: Floats, varying: Integers, tested: Integers
 ) -> LeastSquares:
-    """The system, prepared only once for scenarios of a small plant that share their balances."""
+    """Prepare a system, or reuse it where scenarios of a small plant share their balances."""
     if matrix.nnz + sum(matrix.shape) > _SMALL:
         return LeastSquares(matrix, constant, varying, tested)
-    numbers = (np.asarray(one, np.float64) for one in (matrix.data, constant))
-    places = (np.asarray(one, np.int64) for one in (matrix.indices, matrix.indptr, varying, tested))
-    return _remembered(matrix.shape, *(one.tobytes() for one in (*numbers, *places)))
+    numbers = (np.asarray(array, np.float64) for array in (matrix.data, constant))
+    places = (
+        np.asarray(array, np.int64) for array in (matrix.indices, matrix.indptr, varying, tested)
+    )
+    return _remembered(matrix.shape, *(array.tobytes() for array in (*numbers, *places)))
 
 
 @lru_cache(maxsize=16)
 def _remembered(shape: tuple[int, int], *parts: bytes) -> LeastSquares:
-    data, constant = (np.frombuffer(one).copy() for one in parts[:2])
-    rows, starts, varying, tested = (np.frombuffer(one, np.int64).copy() for one in parts[2:])
+    """Prepare a system from its arrays as bytes, which unlike arrays can be the key of a cache."""
+    data, constant = (np.frombuffer(part).copy() for part in parts[:2])
+    rows, starts, varying, tested = (np.frombuffer(part, np.int64).copy() for part in parts[2:])
     return LeastSquares(sparse.csc_array((data, rows, starts), shape), constant, varying, tested)

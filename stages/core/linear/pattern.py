@@ -10,6 +10,7 @@ from meterwise.schemas.errors import InputError, Problem
 from meterwise.stages.core.compiled import Integers, kernel
 
 MAX_FACTOR_ENTRIES = 10_000_000
+"""The kernel keeps three numbers of eight lanes for each entry, which at this limit is 2 GB."""
 
 
 class Pattern(NamedTuple):
@@ -28,7 +29,7 @@ class Pattern(NamedTuple):
 
 
 def analyse(matrix: sparse.csc_array) -> tuple[Pattern, Integers]:
-    """The pattern for a matrix, and the place of each balance in the elimination order."""
+    """Find the pattern for a matrix, and the place of each balance in the elimination order."""
     height = matrix.shape[0]
     column_start = matrix.indptr.astype(np.int64)
     lengths = np.diff(column_start)
@@ -47,20 +48,28 @@ def analyse(matrix: sparse.csc_array) -> tuple[Pattern, Integers]:
         raise _too_dense()
 
     entry_row = place[matrix.indices]
+    # Each entry pairs with itself and with every later entry of its column.
     partners = np.repeat(column_start[1:], lengths) - np.arange(matrix.nnz)
     first = np.repeat(np.arange(matrix.nnz), partners)
     second = first + np.arange(pairs) - np.repeat(np.cumsum(partners) - partners, partners)
-    one, other = entry_row[first], entry_row[second]
+    first_row, second_row = entry_row[first], entry_row[second]
+    # L's entries ascend in column * height + row, so a binary search finds each pair's slot.
     keys = np.repeat(np.arange(height), np.diff(factor_start)) * height + factor_row
-    slot = np.searchsorted(keys, np.minimum(one, other) * height + np.maximum(one, other))
+    slot = np.searchsorted(
+        keys, np.minimum(first_row, second_row) * height + np.maximum(first_row, second_row)
+    )
     return Pattern(column_start, entry_row, slot.astype(np.int64), factor_start, factor_row), place
 
 
 def _minimum_degree(linked: sparse.csc_array) -> Integers:
-    """SuperLU's ordering, taken from an incomplete factorisation that drops all it can."""
+    """An order of elimination that keeps the factor sparse: SuperLU's minimum degree.
+
+    SciPy offers it only with a factorisation, so a cheap incomplete one is made and discarded.
+    """
     height = linked.shape[0]
     if height < 3:
         return np.arange(height)
+    # A dominant diagonal keeps SuperLU from pivoting or meeting a singular matrix.
     dominant = (linked + sparse.diags_array(100.0 * linked.sum(axis=0))).tocsc()
     factors = spilu(
         dominant,
@@ -75,15 +84,16 @@ def _minimum_degree(linked: sparse.csc_array) -> Integers:
 
 @kernel
 def _fill(start: Integers, index: Integers, limit: int) -> tuple[Integers, Integers]:
-    """The Cholesky pattern, by walking each row's subtree of the elimination tree.
+    """The pattern of the Cholesky factor, by walking each row's subtree of the elimination tree.
 
-    The first sweep counts and the second records. Past `limit` it stops with the count so far.
+    L[i, j] is non-zero where j lies on the tree's path from an entry of row i up to i. The first
+    pass counts and the second records. Past `limit` it stops with the count so far.
     """
     size = start.size - 1
     parent = np.full(size, -1)
     factor_start = np.zeros(size + 1, np.int64)
     factor_row = np.zeros(0, np.int64)
-    for sweep in range(2):
+    for recording in (False, True):
         seen = np.full(size, -1)
         count = np.ones(size, np.int64)
         total = size
@@ -93,7 +103,7 @@ def _fill(start: Integers, index: Integers, limit: int) -> tuple[Integers, Integ
                 column = index[entry]
                 while column < row and seen[column] != row:
                     seen[column] = row
-                    if sweep == 1:
+                    if recording:
                         factor_row[factor_start[column] + count[column]] = row
                     count[column] += 1
                     total += 1
@@ -103,7 +113,7 @@ def _fill(start: Integers, index: Integers, limit: int) -> tuple[Integers, Integ
             if total > limit:
                 factor_start[size] = total
                 return factor_start, factor_row
-        if sweep == 0:
+        if not recording:
             factor_row = np.zeros(total, np.int64)
             for column in range(size):
                 factor_row[factor_start[column]] = column

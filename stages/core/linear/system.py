@@ -10,10 +10,13 @@ from meterwise.stages.core.linear.least_squares import LeastSquares, Solution, p
 
 _NONE = np.zeros(0, np.int64)
 _STIFFNESS = 1e-5
+"""In `completed`, an estimate has this sd relative to a free value. It is not zero, because
+exact values that miss a balance by rounding would count as a contradiction.
+"""
 
 
 class System(NamedTuple):
-    """`matrix @ x + constant = 0`. No place holds two entries.
+    """The balances `matrix @ x + constant = 0`, entry by entry. No place holds two entries.
 
     `varying` lists the entries that each snapshot supplies, and `tested` is as in LeastSquares.
     """
@@ -30,12 +33,13 @@ class System(NamedTuple):
     def of(
         cls, matrix: sparse.csc_array, constant: Floats, varying: Integers, tested: Integers
     ) -> "System":
+        """List the entries of a sparse matrix."""
         column = np.repeat(np.arange(matrix.shape[1]), np.diff(matrix.indptr))
         row = matrix.indices.astype(np.int64)
         return cls(row, column, matrix.data, constant, matrix.shape[1], varying, tested)
 
     def extended(self, row: Integers, column: Integers, entry: Floats | float) -> "System":
-        """With more entries, and as many more rows and columns as they need."""
+        """A copy with more entries, and as many more rows and columns as they need."""
         more = max(0, row.max(initial=-1) + 1 - self.constant.size)
         return self._replace(
             row=np.r_[self.row, row],
@@ -46,7 +50,7 @@ class System(NamedTuple):
         )
 
     def repeated(self, copies: int) -> "System":
-        """So many copies, which share nothing."""
+        """A block-diagonal system of so many copies of this one."""
 
         def shifted(places: Integers, size: int) -> Integers:
             return (size * np.arange(copies)[:, None] + places).ravel()
@@ -62,12 +66,13 @@ class System(NamedTuple):
         )
 
     def matrix(self, coefficient: Floats) -> sparse.csc_array:
-        """That of one snapshot."""
+        """The matrix of one snapshot, given its varying coefficients."""
         entry = self.entry.copy()
         entry[self.varying] = coefficient
         return sparse.csc_array((entry, (self.row, self.column)), (self.constant.size, self.width))
 
     def prepared(self) -> LeastSquares:
+        """Order and scale the system, so that it can be solved."""
         order = np.lexsort((self.row, self.column))
         starts = np.searchsorted(self.column[order], np.arange(self.width + 1))
         shape = (self.constant.size, self.width)
@@ -95,6 +100,7 @@ def completed(
     if rows.size:
         free = np.isnan(point[rows])
         value = np.where(free, near[rows], point[rows])
+        # Least squares then moves the free values onto the balances, and hardly moves the rest.
         sd = scales(kernel, value) * np.where(free, 1.0, _STIFFNESS)
         point[rows] = np.where(free, kernel.solve(value, sd, coefficient[rows]).estimate, value)
     return point

@@ -1,8 +1,9 @@
 """Nonlinear balances as the linear ones that the kernel solves at a point.
 
-About a point p, a balance with curves g(x) is linear with the further coefficients g'(p) and the
-constant g(p) - g'(p) p, which enters as an exact value in a column of its own. A problem may be
-several periods, each a copy of the balances, whose stocks are tied by a slack that is exactly zero.
+About a point p, a balance with nonlinear terms g(x) is linear with the further coefficients g'(p)
+and the constant g(p) - g'(p) p. That constant, the offset, enters as an exact value in a column of
+its own. A problem may be several periods, each a copy of the balances, whose stocks are tied by a
+slack that is exactly zero.
 """
 
 from collections.abc import Callable, Iterator
@@ -11,20 +12,26 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from meterwise.stages.core.compiled import Flags, Floats, Integers
-from meterwise.stages.core.limits import Bounded, LimitedSolution
+from meterwise.stages.core.limits import LimitedLeastSquares, LimitedSolution
 from meterwise.stages.core.linear.least_squares import Solution
 from meterwise.stages.core.linear.system import System
 from meterwise.stages.core.nonlinear.bilinear import BilinearTerms, Guess
 from meterwise.stages.shared_physics.nonlinear_terms import NonlinearTerms
 
 _STEADY = 1e-3
+"""The Jacobian may change by this share over the last step. The sd come from it, so they are
+then right to about as much.
+"""
+
 _NONE = np.zeros(0, np.int64)
 
 
 class Columns(NamedTuple):
-    """By column: its limits, a typical value, whether that is stated, and if it is derived.
+    """What is known of each column before any reading.
 
-    Columns of one `kin` hold like quantities, and those in `flows` are likely to be positive.
+    It has limits and a `typical` value, which is `stated` if the plant gives it, and it is
+    `derived` if a formula defines it. Columns of one `kin` hold like quantities, and those in
+    `flows` are likely to be positive.
     """
 
     low: Floats
@@ -38,7 +45,7 @@ class Columns(NamedTuple):
 
 
 class Links(NamedTuple):
-    """So many periods, in each of which the `opening` columns equal the last one's `closing`."""
+    """How periods are joined: the `opening` columns of each equal the `closing` of the one before."""
 
     periods: int = 1
     closing: Integers = _NONE
@@ -46,54 +53,60 @@ class Links(NamedTuple):
 
 
 class Linearisation:
-    """`curved` are the columns that enter a curve; those not derived are `sought`."""
+    """A nonlinear system, prepared so that it can be linearised and solved at any point.
+
+    `nonlinear` lists the columns that enter a nonlinear term. Those of them that are not derived
+    are `sought`: they need a start.
+    """
 
     def __init__(
-        self, system: System, curves: NonlinearTerms, columns: Columns, links: Links
+        self, system: System, terms: NonlinearTerms, columns: Columns, links: Links
     ) -> None:
-        self.system, self.curves, self.columns = system, curves, columns
+        self.system, self.terms, self.columns = system, terms, columns
         self._width, self.periods, self._links = system.width, links.periods, links
+        # A derivative shares the entry of a linear term in the same place, or else gets a new one.
         keys = system.row * system.width + system.column
-        order, sought = np.argsort(keys), curves.row * system.width + curves.column
-        new = ~np.isin(sought, keys)
-        place = np.zeros(sought.size, np.int64)
-        place[~new] = order[np.searchsorted(keys[order], sought[~new])]
+        order, term_keys = np.argsort(keys), terms.row * system.width + terms.column
+        new = ~np.isin(term_keys, keys)
+        place = np.zeros(term_keys.size, np.int64)
+        place[~new] = order[np.searchsorted(keys[order], term_keys[~new])]
         place[new] = keys.size + np.arange(np.count_nonzero(new))
-        system = system.extended(curves.row[new], curves.column[new], 0.0)
+        system = system.extended(terms.row[new], terms.column[new], 0.0)
         self._linear = system.entry[place]
+        # These values only guide the scaling, since each snapshot supplies its own.
         usual = np.where(columns.typical != 0, columns.typical, 1.0)
-        entry = np.abs(self._linear + curves(usual[None])[1][:, 0])
+        entry = np.abs(self._linear + terms(usual[None])[1][:, 0])
         system.entry[place] = np.where(np.isfinite(entry) & (entry > 0), entry, 1.0)
         system = system._replace(varying=np.r_[system.varying, place])
 
-        self._offsets = system.width + np.arange(curves.balances.size)
-        system = system.extended(curves.balances, self._offsets, 1.0)
+        self._offsets = system.width + np.arange(terms.balances.size)
+        system = system.extended(terms.balances, self._offsets, 1.0)
+        # Each tie reads: slack + opening stock - closing stock of the period before = 0.
         ties = system.constant.size + np.arange(links.opening.size)
         system = system.extended(ties, system.width + np.arange(ties.size), 1.0)
         system = system.extended(ties, links.opening, 1.0)
         self._block, later = system.width, np.arange(1, links.periods)[:, None]
-        rows, before = (
-            ties + system.constant.size * later,
-            links.closing + self._block * (later - 1),
-        )
+        rows = ties + system.constant.size * later
+        before = links.closing + self._block * (later - 1)
         system = system.repeated(links.periods).extended(rows.ravel(), before.ravel(), -1.0)
         extra = np.full(self._block - self._width, np.inf)
         low, high = np.r_[columns.low, -extra], np.r_[columns.high, extra]
-        self.inner = Bounded(
+        self.limited = LimitedLeastSquares(
             system, np.tile(low, links.periods), np.tile(high, links.periods), links.periods
         )
 
-        self.curved = np.unique(curves.column)
-        self._wanted = (self._block * np.arange(links.periods)[:, None] + self.curved).ravel()
+        self.nonlinear = np.unique(terms.column)
+        self._wanted = (self._block * np.arange(links.periods)[:, None] + self.nonlinear).ravel()
         derived = self.system.row[columns.derived[self.system.column]]
-        self._defining = np.isin(curves.balances, derived)
-        self.sought = self.curved[~columns.derived[self.curved]]
+        # These balances only define a derived quantity, and constrain nothing else.
+        self._defining = np.isin(terms.balances, derived)
+        self.sought = self.nonlinear[~columns.derived[self.nonlinear]]
         products = self._as_products()
         self.is_bilinear = products is not None
         self._products = products if links.periods == 1 and not columns.has_stocks else None
 
     def slack(self, rows: int, linked: Flags | None) -> Floats:
-        """That of each period's stocks. It is unknown where a period follows no other."""
+        """The slack of each period's stocks: zero, or unknown where a period follows no other."""
         slack = np.zeros((rows, self._links.opening.size))
         return slack if linked is None else np.where(linked[:, None], slack, np.nan)
 
@@ -101,12 +114,12 @@ class Linearisation:
         """Whether the Jacobian is nearly the same at both points, as it is not beside a pole."""
         if self.is_bilinear:
             return np.ones(len(point), np.bool_)
-        curves, held = self.curves, anchor.reshape(-1, self._width)
-        before, after = (curves(one.reshape(held.shape), held)[1] for one in (point, new))
-        unit = unit.reshape(held.shape).T[curves.column]
+        terms, held = self.terms, anchor.reshape(-1, self._width)
+        before, after = (terms(values.reshape(held.shape), held)[1] for values in (point, new))
+        unit = unit.reshape(held.shape).T[terms.column]
         with np.errstate(invalid="ignore"):
-            change = curves.entry_sums @ (np.abs(after - before) * unit)
-            steady = change <= _STEADY * (curves.entry_sums @ (np.abs(before) * unit) + 1e-300)
+            change = terms.entry_sums @ (np.abs(after - before) * unit)
+            steady = change <= _STEADY * (terms.entry_sums @ (np.abs(before) * unit) + 1e-300)
         return np.asarray(steady[~self._defining].all(axis=0).reshape(len(point), -1).all(axis=1))
 
     def responses(
@@ -117,32 +130,33 @@ class Linearisation:
         inputs, _ = self._inputs(
             point[None], point[None], value[None], sd[None], coefficient[None], slack
         )
-        return self.inner.kernel.responses(*(one[0] for one in inputs))
+        return self.limited.kernel.responses(*(table[0] for table in inputs))
 
     def _as_products(self) -> BilinearTerms | None:
-        """The curves, if all but those of formulas are products of two variables."""
-        curves = self.curves
-        balance, factor, one, other = curves.products()
-        own = ~np.isin(balance, curves.balances[self._defining])
-        if (one[own] < 0).any() or not own.any():
+        """The nonlinear terms, if all but those of formulas are products of two variables."""
+        terms = self.terms
+        balance, factor, left, right = terms.products()
+        binding = ~np.isin(balance, terms.balances[self._defining])
+        if (left[binding] < 0).any() or not binding.any():
             return None
-        keys, first = curves.row * self._width + curves.column, self.system.varying.size
+        keys, first = terms.row * self._width + terms.column, self.system.varying.size
         entries = (
-            first + np.searchsorted(keys, balance * self._width + x)[own] for x in (one, other)
+            first + np.searchsorted(keys, balance * self._width + variable)[binding]
+            for variable in (left, right)
         )
-        offset = self._offsets[np.searchsorted(curves.balances, balance[own])]
+        offset = self._offsets[np.searchsorted(terms.balances, balance[binding])]
         return BilinearTerms(
-            factor[own], one[own], other[own], next(entries), next(entries), offset
+            factor[binding], left[binding], right[binding], next(entries), next(entries), offset
         )
 
     def approach(
         self, point: Floats, allowed: Floats, value: Floats, sd: Floats, coefficient: Floats
     ) -> Any:
-        """Moves the point near the solution, where that is quick, and returns the limits held."""
+        """Move `point` near the solution where that is quick, and return the limits held."""
         if self._products is None:
             return np.zeros(point.shape, np.int8)
         columns, count = self.columns, len(value)
-        needed = np.isin(np.arange(self._width), [self._products.one, self._products.other])
+        needed = np.isin(np.arange(self._width), [self._products.left, self._products.right])
         needed |= np.isfinite(columns.low) | np.isfinite(columns.high)
         guess = Guess(
             point,
@@ -153,7 +167,7 @@ class Linearisation:
             needed.astype(np.float64),
         )
         more = (count, self._offsets.size)
-        self.inner.kernel.approach(
+        self.limited.kernel.approach(
             np.hstack([value, np.broadcast_to(np.where(self._defining, np.nan, 0.0), more)]),
             np.hstack([sd, np.zeros(more)]),
             np.hstack([coefficient, np.broadcast_to(self._linear, (count, self._linear.size))]),
@@ -163,62 +177,67 @@ class Linearisation:
         return guess.side.astype(np.int8)
 
     def by_problem(self, table: Floats) -> Floats:
+        """Turn a table with a row for each period into one with a row for each problem."""
         return table.reshape(len(table) // self.periods, table.shape[1] * self.periods)
 
     def _inputs(self, point: Floats, anchor: Floats, *given: Floats) -> tuple[list[Floats], Flags]:
         """The kernel's value, sd and coefficient at a point, and the problems undefined there."""
         rows = len(point) * self.periods
         point, anchor, value, sd, coefficient, slack = (
-            one.reshape(rows, one.shape[1] // self.periods) for one in (point, anchor, *given)
+            table.reshape(rows, table.shape[1] // self.periods) for table in (point, anchor, *given)
         )
-        total, slope = self.curves(point, anchor)
+        total, slope = self.terms(point, anchor)
         with np.errstate(all="ignore"):
-            offset = total - self.curves.entry_sums @ (slope * point.T[self.curves.column])
+            offset = total - self.terms.entry_sums @ (slope * point.T[self.terms.column])
         # A formula that is undefined only leaves its own result unknown.
         undefined = ~np.isfinite(offset)
         if undefined.any():
-            offset[undefined], slope[self.curves.entry_sums.T @ undefined > 0] = np.nan, 0.0
+            offset[undefined], slope[self.terms.entry_sums.T @ undefined > 0] = np.nan, 0.0
         tables = (
             np.hstack([value, offset.T, slack]),
             np.hstack([sd, np.zeros((rows, self._block - self._width))]),
             np.hstack([coefficient, slope.T + self._linear]),
         )
         lost = undefined[~self._defining].any(axis=0).reshape(-1, self.periods).any(axis=1)
-        return [self.by_problem(one) for one in tables], lost
+        return [self.by_problem(table) for table in tables], lost
 
     def at(self, point: Floats, anchor: Floats, side: Any, *given: Floats) -> LimitedSolution:
+        """Solve the balances as linearised at `point`.
+
+        `anchor` picks the segment of each strapping table, and `side` is a guess at the limits
+        held. `given` is the value, sd, coefficient and slack.
+        """
         (value, sd, coefficient), lost = self._inputs(point, anchor, *given)
         near = np.nan_to_num(value).reshape(-1, self._block)
         near[:, : self._width] = point.reshape(-1, self._width)
         closed = np.roll(near[:, self._links.closing], 1, axis=0)
         closed[:: self.periods] = 0.0
-        near[:, self._block - closed.shape[1] :] = (
-            closed - near[:, self._links.opening]
-        )  # the slack
+        slack = closed - near[:, self._links.opening]
+        near[:, self._block - closed.shape[1] :] = slack
         likely = np.zeros(near.shape, np.int8)
         likely[:, : self._width] = side.reshape(-1, self._width)
         guesses = near.reshape(value.shape), self._wanted, likely.reshape(value.shape)
-        fit = self.inner.solve(value, sd, coefficient, *guesses)
+        fit = self.limited.solve(value, sd, coefficient, *guesses)
         fit.solution.imprecise[:] |= lost | fit.stalled
 
-        def own(table: Floats) -> Floats:
+        def without_extras(table: Floats) -> Floats:
             return table.reshape(len(point), -1, self._block)[..., : self._width].reshape(
                 point.shape
             )
 
-        return rearranged(fit, own)
+        return rearranged(fit, without_extras)
 
-    def without_curves(self, value: Floats, sd: Floats, coefficient: Floats) -> Floats:
+    def linear_estimates(self, value: Floats, sd: Floats, coefficient: Floats) -> Floats:
         """The estimates from the linear balances alone."""
         if self.periods > 1:
             return np.full(value.shape, np.nan)
         free = np.full((len(value), self._block - self._width), np.nan)
         slopes = np.zeros((len(value), self._linear.size))
-        tables = (np.hstack(one) for one in ((value, free), (sd, free), (coefficient, slopes)))
-        return self.inner.kernel.solve(*tables).estimate[:, : self._width]
+        tables = (np.hstack(pair) for pair in ((value, free), (sd, free), (coefficient, slopes)))
+        return self.limited.kernel.solve(*tables).estimate[:, : self._width]
 
 
 def rearranged(fit: LimitedSolution, change: Callable[[Any], Any]) -> LimitedSolution:
-    """With a change made to each table that has an entry for every column."""
+    """A copy of a fit, with `change` applied to each table that has an entry for every column."""
     solution = Solution._make([*map(change, fit.solution[:4]), *fit.solution[4:]])
     return fit._replace(solution=solution, point=change(fit.point), side=change(fit.side))

@@ -6,13 +6,19 @@ from scipy import sparse
 from meterwise.stages.core.compiled import Flags, Floats
 from meterwise.stages.core.nonlinear.linearisation import Linearisation
 
-_INSIDE, _LOOSE = 1e-3, 0.5
+_INSIDE = 1e-3
+"""A start keeps this many sd from a limit: enough for a finite slope, and too little to matter."""
+
+_LOOSE = 0.5
+"""The relative sd of a guessed value. It is far above a meter's, so guesses move before
+readings.
+"""
 
 
 def first_start(
     model: Linearisation, value: Floats, sd: Floats, coefficient: Floats
 ) -> tuple[Floats, Flags]:
-    """The start, and which of its values that enter a curve had to be guessed.
+    """The start, and which of its values that enter a nonlinear term had to be guessed.
 
     It is the readings; else `nominal`; else what the linear balances give; else about the mean of
     the like quantities in the row; else a typical value.
@@ -22,23 +28,27 @@ def first_start(
     guessed = np.zeros(value.shape, np.bool_)
     rows = np.flatnonzero(np.isnan(start[:, model.sought]).any(axis=1))
     if rows.size:
-        deduced = model.without_curves(value[rows], sd[rows], coefficient[rows])
-        own = np.where(np.isnan(start[rows]), deduced, start[rows])
-        guessed[np.ix_(rows, model.sought)] = np.isnan(own[:, model.sought])
+        deduced = model.linear_estimates(value[rows], sd[rows], coefficient[rows])
+        known = np.where(np.isnan(start[rows]), deduced, start[rows])
+        guessed[np.ix_(rows, model.sought)] = np.isnan(known[:, model.sought])
         members = sparse.csr_array(
             (np.ones(columns.kin.size), (columns.kin, np.arange(columns.kin.size)))
         )
-        total, count = (members @ one.T for one in (np.nan_to_num(own), ~np.isnan(own)))
+        total, count = (members @ table.T for table in (np.nan_to_num(known), ~np.isnan(known)))
         mean = np.divide(total, count, np.full(total.shape, np.nan), where=total != 0)
+        # Equal guesses would make differences vanish, and the Jacobian singular.
         apart = np.random.default_rng(0).uniform(0.85, 1.0, columns.kin.size)
-        start[rows] = np.where(np.isnan(own), mean[columns.kin].T * apart, own)
+        start[rows] = np.where(np.isnan(known), mean[columns.kin].T * apart, known)
     return within(model, np.where(np.isnan(start), columns.typical, start), sd), guessed
 
 
 def other_start(
     model: Linearisation, first: Floats, guessed: Flags, sd: Floats, seed: int
 ) -> Floats:
-    """With the guessed values scattered about those of the first. Seeds pair off as opposites."""
+    """Another start, with the guessed values scattered about those of the first.
+
+    Seeds 0 and 1 scatter in opposite directions, as do 2 and 3.
+    """
     draw = np.random.default_rng(seed // 2).normal(size=first.shape[1]) * (-1) ** seed
     scatter = np.exp((draw + np.sign(draw)) / 2)
     return within(model, np.where(guessed, first * scatter, first), sd)
@@ -47,19 +57,19 @@ def other_start(
 def on_linear_balances(
     model: Linearisation, start: Floats, value: Floats, sd: Floats, coefficient: Floats
 ) -> Floats:
-    """Moved to meet the linear balances, the values with no reading first.
+    """Move a start onto the linear balances. The values with no reading give way first.
 
     Two streams that a splitter gives one composition must start with one. Otherwise the first step
     takes their flows from the difference.
     """
     read = ~np.isnan(value)
     loose = np.where(read, sd, _LOOSE * np.abs(np.where(start != 0, start, 1.0)))
-    moved = model.without_curves(start, loose, coefficient)
+    moved = model.linear_estimates(start, loose, coefficient)
     return within(model, np.where(np.isnan(moved), start, moved), sd)
 
 
 def within(model: Linearisation, start: Floats, sd: Floats) -> Floats:
-    """Within the limits, and just off them where a curve such as a root could be steep there."""
+    """Clip a start to the limits, and keep it just off them where a root could be steep there."""
     low, high = model.columns.low, model.columns.high
     margin = 0.0 if model.is_bilinear else np.minimum(_INSIDE * np.nan_to_num(sd), (high - low) / 2)
     return np.asarray(np.clip(start, low + margin, high - margin))

@@ -13,26 +13,48 @@ from meterwise.stages.core.nonlinear.linearisation import Linearisation, rearran
 from meterwise.stages.core.nonlinear.starts import on_linear_balances
 
 MAX_STEPS = 60
+"""Sound rows take a few steps. This leaves room for many halvings before a row is given up."""
+
 TOLERANCE = 1e-6
 """The last step is under this fraction of every estimate's sd."""
 
-_ROUNDING, _COLLAPSED, _VAST = 1e-10, 1e-7, 1e5
-_FREE_STEPS, _LEAST_DAMPING = 3, 1 / 256
-_RESTORING_STEPS, _RESTORED, _STIFF = 8, 1e-7, 0.03
+_ROUNDING = 1e-10
+"""A step under this share of a value's size may be rounding, and passes even if the sd is zero."""
+
+_COLLAPSED = 1e-7
+"""A value under this share of its start has been driven to zero, as no real flow varies so much."""
+
+_VAST = 1e5
+"""An sd this many times a value's size comes from terms that only rounding kept from cancelling."""
+
+_FREE_STEPS = 3
+"""The first steps skip the monotonicity test, because from a poor start they may rightly grow."""
+
+_LEAST_DAMPING = 1 / 256
+"""After eight halvings a step makes no headway, and the row is left to the next method."""
+
+_RESTORING_STEPS, _RESTORED = 8, 1e-7
+"""Newton's method doubles its digits at each step, so a few bring the step under this many sd."""
+
+_STIFF = 0.03
+"""In restoring, a flow has this share of the relative freedom of the other values."""
 
 
 def converge(
     model: Linearisation, inputs: tuple[Floats, Floats, Floats], start: Floats
 ) -> tuple[LimitedSolution, Solution]:
-    """As `iterate`, and again along the balances where that stalls or lets a free flow vanish."""
+    """Run `iterate`, and rerun it from points on the balances for the rows where that fails.
+
+    A row fails if it stalls, or if it lets an unmetered flow vanish.
+    """
     fit, first = iterate(model, inputs, start)
     flows = model.columns.flows
     vanished = np.abs(fit.point[:, flows]) < _COLLAPSED * np.abs(start[:, flows])
     vanished &= np.isnan(fit.solution.estimate[:, flows])
     if (rows := np.flatnonzero(fit.stalled | vanished.any(axis=1))).size:
-        value, sd, coefficient = (one[rows] for one in inputs)
-        own, _ = iterate(model, (value, sd, coefficient), start[rows], feasible=True)
-        fit.take(rows[~own.stalled], own, ~own.stalled)
+        value, sd, coefficient = (table[rows] for table in inputs)
+        retry, _ = iterate(model, (value, sd, coefficient), start[rows], feasible=True)
+        fit.take(rows[~retry.stalled], retry, ~retry.stalled)
     return fit, first
 
 
@@ -44,14 +66,15 @@ def iterate(
     quick: bool = True,
     feasible: bool = False,
 ) -> tuple[LimitedSolution, Solution]:
-    """The fit of the value, sd and coefficient, and the tests of the first linearisation.
+    """Linearise and solve in turn. Returns the fit, and the tests of the first linearisation.
 
-    Arrays have a row for each period, of which those that are `linked` follow the one before. The
-    totals and the flags have an entry for each problem. Unless `quick`, every step is safeguarded.
-    With `feasible`, each starts from a point that meets the balances.
+    `inputs` are the value, sd and coefficient. Arrays have a row for each period, of which those
+    that are `linked` follow the one before. The totals and the flags have an entry for each
+    problem. Unless `quick`, every step is safeguarded. With `feasible`, each starts from a point
+    that meets the balances.
     """
     shape, periods = inputs[0].shape, model.periods
-    given = [model.by_problem(one) for one in (*inputs, model.slack(shape[0], linked))]
+    given = [model.by_problem(table) for table in (*inputs, model.slack(shape[0], linked))]
     point = model.by_problem(start).copy()
     size = np.abs(point) + np.abs(np.tile(model.columns.typical, periods))
     size = np.where(size > 0, size, 1.0)
@@ -60,9 +83,10 @@ def iterate(
     if quick and len(point):
         side = side if feasible else model.approach(point, TOLERANCE / 8 * unit, *inputs)
         if (rows := np.flatnonzero((point == start).all(axis=1))).size:
-            point[rows] = on_linear_balances(model, start[rows], *(one[rows] for one in inputs))
+            point[rows] = on_linear_balances(model, start[rows], *(table[rows] for table in inputs))
     # The other columns enter linearly, so they are right as soon as these are.
-    ignored = ~np.tile(np.isin(np.arange(shape[1]), model.curved), periods)
+    ignored = ~np.tile(np.isin(np.arange(shape[1]), model.nonlinear), periods)
+    # `kept` is the last point that passed the test, and `step` the whole step from it.
     kept, step, anchor = point.copy(), np.zeros_like(point), point.copy()
     length, damping, going = np.full(len(point), np.inf), np.ones(len(point)), np.arange(len(point))
     for turn in range(MAX_STEPS):
@@ -70,15 +94,24 @@ def iterate(
         anchor = point.copy() if turn < _FREE_STEPS else anchor
         here = point[going]
         if feasible:
-            here = _restored(model, here, anchor[going], unit[going], [x[going] for x in given])
-        fit = model.at(here, anchor[going], side[going], *(one[going] for one in given))
+            here = _restored(
+                model, here, anchor[going], unit[going], [table[going] for table in given]
+            )
+        fit = model.at(here, anchor[going], side[going], *(table[going] for table in given))
         if not feasible and (rows := np.flatnonzero(fit.solution.imprecise)).size:
-            at = going[rows]
-            own = [one[at] for one in given]
-            here[rows] = _restored(model, here[rows], anchor[at], unit[at], own)
-            fit.take(rows, model.at(here[rows], anchor[at], side[at], *own), slice(None))
+            troubled = going[rows]
+            troubled_inputs = [table[troubled] for table in given]
+            here[rows] = _restored(
+                model, here[rows], anchor[troubled], unit[troubled], troubled_inputs
+            )
+            fit.take(
+                rows,
+                model.at(here[rows], anchor[troubled], side[troubled], *troubled_inputs),
+                slice(None),
+            )
         if not turn:
-            first, result = Solution._make(one.copy() for one in fit.solution), fit
+            first, result = Solution._make(table.copy() for table in fit.solution), fit
+            # Every row counts as stalled until it has converged.
             result.stalled[:] = True
         new, side[going] = np.where(np.isnan(fit.point), here, fit.point), fit.side
         sound = ~(fit.solution.imprecise | fit.solution.contradictory | fit.infeasible)
@@ -97,10 +130,16 @@ def iterate(
         if done.all():
             break
         with np.errstate(over="ignore"):
-            far = np.linalg.norm((new - here) * weight[going], axis=1)
-        better = sound & ((far < length[going]) | (turn < _FREE_STEPS) | (far < TOLERANCE))
+            new_length = np.linalg.norm((new - here) * weight[going], axis=1)
+        better = sound & (
+            (new_length < length[going]) | (turn < _FREE_STEPS) | (new_length < TOLERANCE)
+        )
         good = going[better]
-        kept[good], step[good], length[good] = here[better], (new - here)[better], far[better]
+        kept[good], step[good], length[good] = (
+            here[better],
+            (new - here)[better],
+            new_length[better],
+        )
         damping[going] = np.where(better, np.minimum(1.0, 1.5 * damping[going]), damping[going] / 2)
         going = going[~done & (damping[going] >= _LEAST_DAMPING) & np.isfinite(length[going])]
         if not going.size:
@@ -110,13 +149,13 @@ def iterate(
     _hide_rounding(result, given, size)
     if periods == 1:
         _hide_collapsed(model, result, given, size)
-    return rearranged(result, lambda table: table.reshape(shape)), first
+    return rearranged(result, lambda joined: joined.reshape(shape)), first
 
 
 def _restored(
     model: Linearisation, point: Floats, anchor: Floats, unit: Floats, given: list[Floats]
 ) -> Floats:
-    """Moved onto the balances, by Newton's method.
+    """Move a point onto the balances, by Newton's method.
 
     Terms that cancel there, as where a splitter's streams meet again, nearly cancel close by, and
     that is too ill-conditioned to solve.
@@ -130,7 +169,7 @@ def _restored(
     rows = np.arange(len(point))
     for _ in range(_RESTORING_STEPS):
         here = point[rows]
-        inputs = np.where(derived, np.nan, here), spread[rows], *(one[rows] for one in rest)
+        inputs = np.where(derived, np.nan, here), spread[rows], *(table[rows] for table in rest)
         new = model.at(here, anchor[rows], np.zeros(here.shape, np.int8), *inputs).point
         point[rows] = np.where(np.isnan(new), here, new)
         if not (rows := rows[(np.abs(new - here) > _RESTORED * unit[rows]).any(axis=1)]).size:
@@ -139,7 +178,7 @@ def _restored(
 
 
 def _blank_stalled(fit: LimitedSolution) -> None:
-    """Whatever the kernel said of them may be the fault of the point."""
+    """Erase the results of stalled rows, since the kernel's verdict may be the point's fault."""
     for table in (*fit.solution[:5], fit.point):
         table[fit.stalled] = np.nan
     fit.solution.dof[fit.stalled] = fit.side[fit.stalled] = 0
@@ -147,7 +186,10 @@ def _blank_stalled(fit: LimitedSolution) -> None:
 
 
 def _hide_rounding(fit: LimitedSolution, given: list[Floats], size: Floats) -> None:
-    """Some terms cancel only where the point is exact, and what is left of them is no evidence."""
+    """Erase the estimates and tests whose sd is vast.
+
+    Some terms cancel only where the point is exact, and what is left of them is no evidence.
+    """
     solution = fit.solution
     with np.errstate(invalid="ignore"):
         scale = size + np.abs(np.nan_to_num(solution.estimate))
@@ -163,11 +205,16 @@ def _hide_rounding(fit: LimitedSolution, given: list[Floats], size: Floats) -> N
 def _hide_collapsed(
     model: Linearisation, fit: LimitedSolution, given: list[Floats], size: Floats
 ) -> None:
-    """With no meter to set their scale, flows of zero fit any assays. That is no estimate."""
+    """Erase the unmetered values that have collapsed to zero.
+
+    With no meter to set their scale, flows of zero fit any assays. That is no estimate.
+    """
     solution = fit.solution
     zero = np.isnan(given[0]) & (np.abs(solution.estimate) + solution.sd <= _COLLAPSED * size)
-    if (rows := np.flatnonzero(zero[:, model.curved].any(axis=1))).size:
-        hidden = zero[rows] & np.isnan(model.without_curves(*(one[rows] for one in given[:3])))
+    if (rows := np.flatnonzero(zero[:, model.nonlinear].any(axis=1))).size:
+        hidden = zero[rows] & np.isnan(
+            model.linear_estimates(*(table[rows] for table in given[:3]))
+        )
         hidden |= model.columns.derived & hidden.any(axis=1, keepdims=True)
         for table in (solution.estimate, solution.sd):
             table[rows] = np.where(hidden, np.nan, table[rows])

@@ -15,7 +15,7 @@ from support.plants import campaign_of, random_network
 
 
 def by_slsqp(matrix, value, weight, low, high):
-    """The least misfit, and a point that has it, in the coordinates of the balances' null space."""
+    """The least chi-square, and a point that has it, in the coordinates of the balances' null space."""
     basis = null_space(matrix) if matrix.size else np.eye(value.size)
     rows, ends = np.vstack([basis, -basis]), np.r_[low, -high]
     rows, ends = rows[np.isfinite(ends)], ends[np.isfinite(ends)]
@@ -43,11 +43,14 @@ def test_random_plants_agree_with_an_independent_solver(exchanges, seed):
     model = random_network(random)
     count = len(model.spec["streams"])
     low, high = (random.choice(ends, count) for ends in ([0, -1, -np.inf], [2, 5, np.inf]))
-    for entry, *ends in zip(model.spec["streams"].values(), low, high, strict=True):
-        entry |= {key: x for key, x in zip(("min", "max"), ends, strict=True) if np.isfinite(x)}
+    for stream, *ends in zip(model.spec["streams"].values(), low, high, strict=True):
+        stream |= {
+            key: end for key, end in zip(("min", "max"), ends, strict=True) if np.isfinite(end)
+        }
     sd = random.uniform(0.5, 2, count)
     sensors = {
-        x: {"measures": x, "sd": one} for x, one in zip(model.spec["streams"], sd, strict=True)
+        name: {"measures": name, "sd": stream_sd}
+        for name, stream_sd in zip(model.spec["streams"], sd, strict=True)
     }
     plant = open_plant(model.spec | {"sensors": sensors})
     readings = np.where(random.random((4, count)) < 0.3, np.nan, random.normal(1, 3, (4, count)))
@@ -65,10 +68,14 @@ def test_random_plants_agree_with_an_independent_solver(exchanges, seed):
 
 
 def limited(sd=1, **limits):
+    """A splitter with a meter on each stream. `sd` is that of "top", and `limits` are by stream."""
     streams = {"feed": {"to": "n"}, "top": {"from": "n"}, "bottom": {"from": "n"}}
     sensors = {name: {"measures": name, "sd": sd if name == "top" else 1} for name in streams}
     return open_plant(
-        {"streams": {x: streams[x] | limits.get(x, {}) for x in streams}, "sensors": sensors}
+        {
+            "streams": {name: streams[name] | limits.get(name, {}) for name in streams},
+            "sensors": sensors,
+        }
     )
 
 
@@ -88,5 +95,5 @@ def test_the_limit_is_reported_and_the_tests_are_those_without_it(stage, options
 def test_an_exact_value_outside_its_limits_gives_no_result():
     plant = limited(sd=0, top={"min": 0})
     result = reconcile(plant, campaign_of(plant, [[10, -1, 11], [10, 0, 10]]))
-    assert [ROW_STATUSES[one] for one in result["status"].values] == ["infeasible", "reconciled"]
+    assert [ROW_STATUSES[code] for code in result["status"].values] == ["infeasible", "reconciled"]
     assert result["estimate"][0].isnull().all()

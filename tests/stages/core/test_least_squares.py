@@ -18,6 +18,7 @@ seeds = st.integers(0, 2**32 - 1)
 
 
 def assert_exact(solution, row, expected, unit=1.0):
+    """Compare a row with the rational solution, which is None for a contradiction."""
     assert not solution.imprecise[row]
     assert solution.contradictory[row] == (expected is None)
     if expected is None:
@@ -31,6 +32,7 @@ def assert_exact(solution, row, expected, unit=1.0):
 
 
 def snapshots(random, columns, decades):
+    """Three rows of values and sd, with some gaps and some exact values."""
     sd = 10 ** random.uniform(0, decades, (3, columns))
     value = sd * random.normal(0, 30, sd.shape)
     value[random.random(sd.shape) < random.choice([0, 0.1, 0.4])] = np.nan
@@ -96,9 +98,11 @@ def test_each_row_can_bring_its_own_coefficients():
     value[::2, 1] = np.nan
     solution = LeastSquares(matrix, np.ones(3), varying).solve(value, sd, coefficient)
     for row in range(11):
-        own = matrix.copy()
-        own.data[varying] = coefficient[row]
-        assert_exact(solution, row, rational.solve(own.toarray(), np.ones(3), value[row], sd[row]))
+        row_matrix = matrix.copy()
+        row_matrix.data[varying] = coefficient[row]
+        assert_exact(
+            solution, row, rational.solve(row_matrix.toarray(), np.ones(3), value[row], sd[row])
+        )
 
 
 def test_bias_estimate_is_the_gap_to_what_the_others_deduce():

@@ -82,9 +82,9 @@ def test_values_and_derivatives_are_exact(text):
 def test_the_circuit_has_the_optimum_that_slsqp_finds(circuit):
     rival, campaign = CircuitBySlsqp(example("assay-circuit")), simulate_campaign(circuit, 20)
     result = reconcile(circuit, campaign).sel(variable=rival.names)
-    estimates, misfits = zip(*map(rival.solve, campaign["reading"].values), strict=True)
+    estimates, optima = zip(*map(rival.solve, campaign["reading"].values), strict=True)
     assert (np.abs(result["estimate"] - np.array(estimates)) < 1e-4 * result["sd"]).all()
-    np.testing.assert_allclose(result["chi2"] + result["bound_misfit"], misfits, rtol=1e-7)
+    np.testing.assert_allclose(result["chi2"] + result["bound_misfit"], optima, rtol=1e-7)
     assert (result["at_bound"].sel(variable="S10.c1") == -1).any()
 
 
@@ -161,8 +161,8 @@ def test_the_robust_solver_takes_over(monkeypatch):
     plant = plant_of("z = sqrt(x) * y")
     result = reconcile(plant, campaign_of(plant, [-0.05, 2, 1]))  # undefined at the readings
     x, y = np.meshgrid(np.linspace(0, 0.5, 1001), np.linspace(1.8, 2.2, 1001))
-    misfit = ((x + 0.05) ** 2 + (y - 2) ** 2 + (np.sqrt(x) * y - 1) ** 2) / 0.01
-    assert result["chi2"] == pytest.approx(misfit.min(), rel=1e-4)
+    chi2 = ((x + 0.05) ** 2 + (y - 2) ** 2 + (np.sqrt(x) * y - 1) ** 2) / 0.01
+    assert result["chi2"] == pytest.approx(chi2.min(), rel=1e-4)
     monkeypatch.setattr(successive, "MAX_STEPS", 2)
     assert reconcile(plant, campaign_of(plant, [0.5, 2, 1]))["converged"].all()
 
@@ -185,7 +185,7 @@ def test_the_design_stages_work_through_the_linearisation(circuit):
     assert (results[2]["category"] != "unobservable").all()
     results.append(placement(circuit, max_sd={"S1": 0.8 * sd[0]}, designs=1))
     assert results[-1]["sd"][0, 0] <= 0.8 * sd[0]
-    assert all("linearised" in " ".join(one.attrs["notes"]) for one in results)
+    assert all("linearised" in " ".join(result.attrs["notes"]) for result in results)
 
 
 def test_assays_alone_do_not_keep_the_flows_observable():
