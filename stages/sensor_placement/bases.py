@@ -16,23 +16,32 @@ from meterwise.stages.sensor_placement.study import Study
 
 
 def cheapest_observable(study: Study) -> Iterator[Flags]:
-    """In order of cost, each with no sensor to spare. There must be at least one."""
+    """Yield the designs that make every variable observable, in order of cost.
+
+    None has a sensor to spare. At least one such design must exist.
+    """
     size, tickets = study.required.size, count()
     places = np.flatnonzero(study.counts(np.zeros(study.cost.size, np.bool_)) == 0)
     grades: list[list[int]] = [[] for _ in range(size)]
     for candidate in np.argsort(study.cost, kind="stable").tolist():
         grades[study.place[candidate]].append(candidate)
-    offered = np.array([one[0] if one else -1 for one in grades])
+    offered = np.array([grade[0] if grade else -1 for grade in grades])
+    # The index -1, a place with no candidate, then has an infinite price.
     cost = np.append(study.cost, np.inf)
 
     def solve(offer: Integers, forced: Flags) -> tuple[Flags, tuple[float, int]]:
-        """The best design and its best change. `offer` is the candidate at each place, or -1."""
+        """Find the best design, and the extra cost and the place of its cheapest change.
+
+        `offer` is the candidate at each place, or -1. The `forced` places must get a sensor.
+        """
         price = cost[offer]
+        # The dearest places are left unmeasured first. One that closes a circuit needs its sensor.
         order = places[np.argsort(np.where(forced, np.inf, -price)[places], kind="stable")]
-        closer = study.structure.closers(order)
+        closer = study.observability.closers(order)
         bought = closer == np.arange(size)
         design = np.zeros(study.cost.size, np.bool_)
         design[offer[bought]] = True
+        # A change moves a sensor within its circuit, or takes the next grade at the same place.
         swaps = np.flatnonzero((closer >= 0) & ~bought & (offer >= 0) & ~forced[closer])
         changes = list(
             zip((price[swaps] - price[closer[swaps]]).tolist(), closer[swaps].tolist(), strict=True)
@@ -45,12 +54,14 @@ def cheapest_observable(study: Study) -> Iterator[Flags]:
         return design, min(changes, default=(np.inf, -1))
 
     def following(offer: Integers, place: int) -> int:
-        own = grades[place]
-        return own[own.index(offer[place]) + 1] if offer[place] != own[-1] else -1
+        """Give the next dearer candidate at a place, or -1 if there is none."""
+        choices = grades[place]
+        return choices[choices.index(offer[place]) + 1] if offer[place] != choices[-1] else -1
 
     queue: list[tuple[float, int, Integers, Flags, int]] = []
 
     def enter(offer: Integers, forced: Flags) -> Flags:
+        """Solve a family of designs, queue it by the cost of its second best, and give its best."""
         design, (extra, place) = solve(offer, forced)
         if place >= 0:
             heapq.heappush(

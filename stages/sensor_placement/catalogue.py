@@ -12,23 +12,28 @@ from meterwise.schemas.models.plant import PLANT
 from meterwise.stages.options import positions
 
 DEFAULT_SD = 0.02
+"""A default candidate's sd, as a fraction of the nominal value: that of an ordinary flow meter."""
 
 
 def with_candidates(
     plant: xr.Dataset, defaults: str, forbidden: Iterable[str]
 ) -> tuple[xr.Dataset, dict[str, Any], list[str]]:
-    """A plant whose sensors are the existing ones, then the candidates; their table; and notes."""
+    """Fit a plant with all its candidates, after its existing sensors.
+
+    Returns that plant, the table of the candidates, and notes on what was assumed.
+    """
     variables, notes = texts(plant["variable"]), []
     table = {
-        str(name).removeprefix("candidate_"): one.to_numpy()
-        for name, one in plant.variables.items()
-        if one.dims == ("candidate",)
+        str(name).removeprefix("candidate_"): array.to_numpy()
+        for name, array in plant.variables.items()
+        if array.dims == ("candidate",)
     }
     if bare := table["candidate"][np.isnan(table["cost"])].tolist():
         notes.append(f"These candidates state no cost, and are given 1: {listing(bare, 4)}.")
     table["cost"] = np.nan_to_num(table["cost"], nan=1.0)
     if defaults == "always" or (defaults == "auto" and not plant.sizes["candidate"]):
         taken = np.r_[plant["sensor_variable"].to_numpy(), table["variable"]]
+        # A plant with no streams gets a candidate on each of its variables instead.
         places = np.flatnonzero(
             plant["is_stream"].to_numpy() | ~plant["is_stream"].to_numpy().any()
         )
@@ -48,7 +53,7 @@ def with_candidates(
     banned = positions("forbidden", forbidden, variables, "a stream or variable")
     table = {name: column[~np.isin(table["variable"], banned)] for name, column in table.items()}
 
-    columns = {str(name): one.to_numpy() for name, one in plant.variables.items()}
+    columns = {str(name): array.to_numpy() for name, array in plant.variables.items()}
     for name, column in table.items():
         if name != "cost":
             key = "sensor" if name == "candidate" else f"sensor_{name}"
@@ -57,8 +62,9 @@ def with_candidates(
 
 
 def _default_table(plant: xr.Dataset, places: Any, variables: list[str]) -> dict[str, Any]:
+    """Describe a default candidate on each of some variables, with every field of a sensor."""
     sized = np.abs(plant["nominal"].to_numpy()[places]) > 0
-    names = np.array([f"new {variables[one]}" for one in places.tolist()], object)
+    names = np.array([f"new {variables[place]}" for place in places.tolist()], object)
     return {
         **dict.fromkeys(("unit_factor", "gain", "cost"), 1.0),
         **dict.fromkeys(("unit_shift", "offset"), 0.0),

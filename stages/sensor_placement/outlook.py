@@ -13,36 +13,47 @@ from meterwise.stages.sensor_placement.search import DesignSearch, Objective
 from meterwise.stages.sensor_placement.study import Study
 
 MAX_NEXT_CELLS = 50_000_000
-MAX_ENUMERATED, MAX_STEPS = 10, 20
+"""The limit on candidates times variables and sensors: 400 MB for a dense table of that size."""
+
+MAX_ENUMERATED = 10
+"""With this many candidates there are 1,024 designs, few enough to try them all for the front."""
+
+MAX_STEPS = 20
+"""The most sensors that a greedy front adds. Each step evaluates every candidate again."""
 
 
 def next_sensor(study: Study) -> dict[str, Any]:
-    """Each candidate on its own, added to the sensors there are. NaN past the limit on the work."""
+    """Rank each candidate as the only sensor to be added.
+
+    The figures are NaN past the limit on the work.
+    """
     count, required = study.cost.size, study.required
     seen, gain, rank = np.full((3, count), np.nan)
     if count * (required.size + study.sensors.rate.size) <= MAX_NEXT_CELLS:
         nothing = np.zeros(count, np.bool_)
         blind = study.counts(nothing) == 0
-        hidden = study.structure.hidden(blind)
+        hidden = study.observability.hidden(blind)
         before = np.count_nonzero(hidden & required)
         for candidate, place in enumerate(study.place.tolist()):
             still = (
-                study.structure.hidden(hidden & (np.arange(blind.size) != place))
+                study.observability.hidden(hidden & (np.arange(blind.size) != place))
                 if hidden[place]
                 else hidden
             )
             seen[candidate] = before - np.count_nonzero(still & required)
 
         gain[:] = np.nan if study.sd_problems else _gains(study, hidden)
+        # Observability ranks first, then the gain for the money. Rounding lets equal gains tie.
         worth = np.nan_to_num(gain).round(12) / (study.cost + 1e-12)
         rank[np.lexsort((study.cost, -worth, -seen))] = np.arange(1, count + 1)
     return {"next_observable": seen, "next_gain": gain, "next_rank": rank}
 
 
 def _gains(study: Study, hidden: Flags) -> Floats:
-    """A reading of j, of variance v, takes cov(k, j)^2 / (var(j) + v) off each var(k), by (22).
+    """Give the fraction by which each candidate would lower the rms sd of the required variables.
 
-    One reading of a hidden variable adds nothing to those that are known.
+    A reading of j, of variance v, takes cov(k, j)^2 / (var(j) + v) off each var(k), by (22) of
+    Maquin, Luong and Ragot. One reading of a hidden variable adds nothing to those that are known.
     """
     if not study.existing:
         return np.zeros(study.cost.size)
@@ -57,29 +68,21 @@ def _gains(study: Study, hidden: Flags) -> Floats:
 
 
 def front(search: DesignSearch, known: list[Flags]) -> tuple[Flags, bool]:
-    """Designs that meet the requirements, each better than all cheaper ones, whatever the budget.
+    """Find what more money would buy: designs that each beat all the cheaper ones.
 
-    Also whether all designs were tried. If not, the cheapest of those `known` is grown greedily.
+    They meet the requirements, whatever the budget. The flag says whether all designs were tried.
+    If not, the cheapest of those `known` is grown greedily.
     """
     study, count = search.study, search.study.cost.size
     benefit: Objective = "mttf" if search.objective == "mttf" or study.sd_problems else "precision"
-    if (
-        exact := bool(known)
-        and count <= MAX_ENUMERATED
-        and (benefit == "precision" or bool(study.diagram))
-    ):
-        every = map(np.array, product((False, True), repeat=count))
-        known = [
-            one.astype(np.bool_)
-            for one in every
-            if study.fits(one.astype(np.bool_)) and search.met(one.astype(np.bool_))
-        ]
-    elif (
-        known
-        and count * study.required.size <= MAX_NEXT_CELLS // MAX_STEPS
-        and (benefit == "precision" or study.diagram)
-    ):
-        cheapest = min(known, key=lambda one: study.cost[one].sum())
+    # A simulated MTTF is too slow to compute for many designs.
+    can_explore = bool(known) and (benefit == "precision" or bool(study.diagram))
+    exact = can_explore and count <= MAX_ENUMERATED
+    if exact:
+        every = (np.array(flags, np.bool_) for flags in product((False, True), repeat=count))
+        known = [design for design in every if study.fits(design) and search.met(design)]
+    elif can_explore and count * study.required.size <= MAX_NEXT_CELLS // MAX_STEPS:
+        cheapest = min(known, key=lambda design: study.cost[design].sum())
         known = [*known, *islice(search.grown(cheapest, benefit, np.inf), MAX_STEPS)]
     designs = np.array(known, np.bool_).reshape(len(known), count)
     values, kept, best = search.values(designs, benefit), list[int](), np.inf

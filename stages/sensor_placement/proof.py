@@ -17,24 +17,33 @@ from meterwise.stages.sensor_placement.requirements import Lasting
 from meterwise.stages.sensor_placement.search import DesignSearch
 
 MAX_CANDIDATES = 400
+"""Each candidate is a binary column, and the work grows exponentially with them. Past this many,
+all the time goes to the greedy search."""
 
 _CLOSE = 1e-7
+"""Values this close, relatively, are equal. It is ten times the tolerance given to the solver."""
 
 
 class Proof(NamedTuple):
-    """No design that is not on record has a value under `bound`. `complete` if none can rank."""
+    """What is proved about the designs that are not on record.
+
+    None has a value under `bound`. If `complete`, none could enter the ranking.
+    """
 
     bound: float
     complete: bool
 
 
 def prove(search: DesignSearch, designs: int, floor: float) -> Proof:
-    """`floor` is a value that no design can beat."""
+    """Record the best `designs` in the search, and prove them best. No design beats `floor`."""
     return _Master(search, designs, floor).run()
 
 
 class _Master:
-    """Columns are the candidates, then for precision each required variance over its scale."""
+    """The mixed-integer programme that proposes designs.
+
+    Its columns are the candidates and then, for precision, each required variance over its scale.
+    """
 
     def __init__(self, search: DesignSearch, designs: int, floor: float) -> None:
         self._search, self._designs, self._bound = search, designs, floor
@@ -81,10 +90,11 @@ class _Master:
         self._highs.changeColsCost(width, columns, objective)
 
     def run(self) -> Proof:
+        """Propose and examine designs until none that is left could rank, or the time is up."""
         search, highs, statuses = self._search, self._highs, highspy.HighsModelStatus
         for _, design in search.ranked()[: self._designs]:
             self._examine(design)
-        while self._bound < self._bar() - _CLOSE * min(abs(self._bar()), 1e300):
+        while self._bound < self._to_beat() - _CLOSE * min(abs(self._to_beat()), 1e300):
             if search.seconds_left <= 0:
                 return Proof(self._bound, False)
             highs.setOptionValue("time_limit", search.seconds_left)
@@ -96,21 +106,27 @@ class _Master:
                 self._bound = max(self._bound, highs.getInfo().mip_dual_bound * self._unit)
             if status != statuses.kOptimal:
                 return Proof(self._bound, False)
-            met = [highs.getSolution(), *highs.getSavedMipSolutions()]
-            proposed = {(np.array(one.col_value[: self._count]) > 0.5).tobytes() for one in met}
+            # The solutions met on the way cost nothing more, and each of them gives cuts.
+            solutions = [highs.getSolution(), *highs.getSavedMipSolutions()]
+            proposed = {
+                (np.array(solution.col_value[: self._count]) > 0.5).tobytes()
+                for solution in solutions
+            }
             for key in sorted(proposed):
                 self._examine(np.frombuffer(key, np.bool_))
         return Proof(self._bound, True)
 
-    def _bar(self) -> float:
+    def _to_beat(self) -> float:
         """The value that a design must beat in order to rank."""
         ranked = self._search.ranked()
         return ranked[self._designs - 1][0] if len(ranked) >= self._designs else np.inf
 
     def _examine(self, design: Flags) -> None:
+        """Record a design if it meets the requirements, and cut it off in either case."""
         search = self._search
         if (cuts := search.cuts(design)) is not None:
             broken = [cut for cut in cuts if cut @ design < 1 - 1e-6]
+            # Should rounding leave no cut broken, ask for any sensor that this design lacks.
             for cut in broken or [(~design).astype(np.float64)]:
                 self._add(cut, 1.0)
             return
@@ -121,16 +137,21 @@ class _Master:
             self._add(-design.astype(np.float64), 1.0 - design.sum())
             return
         search.keep(design)
+        # This cut excludes just the one design.
         self._add(np.where(design, -1.0, 1.0), 1.0 - design.sum())
         if search.objective == "precision":
             self._add_tangents(design)
-        elif np.isfinite(bar := self._bar()):
-            better = Lasting(self._study, -bar * (1 + _CLOSE))
+        elif np.isfinite(to_beat := self._to_beat()):
+            better = Lasting(self._study, -to_beat * (1 + _CLOSE))
             for cut in () if better.met(design) else better.cuts(design):
                 self._add(cut, 1.0)
 
     def _add_tangents(self, design: Flags) -> None:
-        """A variance is at least the inverse of a bound on its information, and that is convex."""
+        """Bound each required variance from below by a plane that touches it at this design.
+
+        A variance is at least 1 / I, where I is a bound on its information that is linear in the
+        design. As 1 / I is convex, it lies above its tangent at I0, which is (2 I0 - I) / I0^2.
+        """
         study, scale = self._study, self._study.weight / self._unit
         optional = np.arange(study.sensors.rate.size) >= study.existing
         constant, terms = study.point.evidence(
@@ -141,11 +162,14 @@ class _Master:
             if 0 < information < np.inf and not np.isnan(weights).any():
                 top = (2 * information - constant[at]) / information**2
                 slopes = np.minimum(weights / information**2, max(top - self._least[at], 0.0))
-                own = np.arange(self._targets.size) == at
-                self._add(np.r_[slopes * scale[at], own], top * scale[at])
+                is_target = np.arange(self._targets.size) == at
+                self._add(np.r_[slopes * scale[at], is_target], top * scale[at])
 
     def _add(self, weights: Floats, least: float) -> None:
-        """`weights @ columns >= least`. HiGHS would drop a tiny weight, so it is granted."""
+        """Add the row `weights @ columns >= least`.
+
+        HiGHS would drop a tiny weight, so the most that it could add is taken off `least` instead.
+        """
         tiny = np.abs(weights) < 1e-8
         columns = np.flatnonzero(~tiny).astype(np.int32)
         self._highs.addRow(

@@ -22,43 +22,59 @@ DETECTION = float(ndtri(0.975) + ndtri(0.9))
 """A fault of this many sd is found nine times in ten by a test at 5 %."""
 
 _SLACK = 1e-9
+"""A design that is just on a limit meets it, whatever the rounding."""
+
 _MAX_CUTS = 30
+"""The most circuits that are cut at once. Each takes a search, and the next round finds the
+rest."""
+
 _NEVER_BLIND = 10**6
+"""The sensor count of a leak that is known to be absent: more than any failures could use up."""
 
 
 class Requirement(Protocol):
-    def met(self, design: Flags) -> bool: ...
+    """Something that a design must meet."""
+
+    def met(self, design: Flags) -> bool:
+        """Say whether a design meets it."""
 
     def cuts(self, design: Flags) -> Iterator[Floats]:
-        """For a design that misses it."""
+        """Yield the weights of cuts that exclude a design which misses it."""
 
     def obstacles(self) -> Iterator[str]:
-        """Why not even the design that suits it best can meet it, if that is so."""
+        """Yield the reasons, if any, why not even the design that suits it best can meet it."""
 
 
 @dataclass(frozen=True)
 class Observable:
+    """The requirement that the `wanted` variables be observable."""
+
     study: Study
     wanted: Flags
 
     def met(self, design: Flags) -> bool:
-        return not (self.study.structure.hidden(self.study.counts(design) == 0) & self.wanted).any()
+        return not (
+            self.study.observability.hidden(self.study.counts(design) == 0) & self.wanted
+        ).any()
 
     def cuts(self, design: Flags) -> Iterator[Floats]:
         """Each circuit needs a sensor, and together they need one for each way they can move."""
         study, blind = self.study, self.study.counts(design) == 0
+        # With the wanted variables last, a circuit that holds any of them is closed by one.
         order = np.r_[np.flatnonzero(blind & ~self.wanted), np.flatnonzero(blind & self.wanted)]
-        closer = study.structure.closers(order)
+        closer = study.observability.closers(order)
         free = np.flatnonzero((closer == np.arange(closer.size)) & self.wanted)
         yield (closer >= 0)[study.place] / free.size
         for target in free[:_MAX_CUTS].tolist():
-            yield np.isin(study.place, study.structure.circuit(order, target)).astype(np.float64)
+            yield np.isin(study.place, study.observability.circuit(order, target)).astype(
+                np.float64
+            )
 
     def obstacles(self) -> Iterator[str]:
         study, names = self.study, self.study.plant["variable"].to_numpy()
         blind = study.sensors.counts == 0
-        if (lost := np.flatnonzero(study.structure.hidden(blind) & self.wanted)).size:
-            loop = study.structure.circuit(np.flatnonzero(blind), lost[0])
+        if (lost := np.flatnonzero(study.observability.hidden(blind) & self.wanted)).size:
+            loop = study.observability.circuit(np.flatnonzero(blind), lost[0])
             yield (
                 f"{listing(names[lost])} cannot be made observable: none of {listing(names[loop])} "
                 "has a sensor or a candidate, and they can move together"
@@ -67,13 +83,14 @@ class Observable:
 
 @dataclass(frozen=True)
 class Spare:
-    """A variable stays observable through `failures`, with `change` added to the sensor counts.
+    """The requirement that a variable stay observable through some `failures`.
 
-    `structure` may have columns for leaks, after the variables.
+    `change` is added to the sensor counts. `observability` may have columns for leaks, after the
+    variables. `text` names the requirement in an error.
     """
 
     study: Study
-    structure: Observability
+    observability: Observability
     target: int
     failures: int
     change: Integers
@@ -83,6 +100,7 @@ class Spare:
         return self._weak_circuit(design) is None
 
     def cuts(self, design: Flags) -> Iterator[Floats]:
+        """A circuit through the target needs one sensor more than the failures to survive."""
         circuit = self._weak_circuit(design)
         assert circuit is not None
         lacking = self.failures + 1 - self._counts(np.zeros_like(design))[circuit].sum()
@@ -105,21 +123,25 @@ class Spare:
         return counts
 
     def _weak_circuit(self, design: Flags) -> Integers | None:
+        """Find a circuit through the target that has too few sensors, if there is one."""
         counts = self._counts(design)
         allowance = self.failures - int(counts[self.target])
         if (
             allowance < 0
-            or (lost := self.structure.hiding_set(counts, self.target, allowance)) is None
+            or (lost := self.observability.hiding_set(counts, self.target, allowance)) is None
         ):
             return None
-        return self.structure.circuit(
+        return self.observability.circuit(
             np.r_[np.flatnonzero(counts == 0), np.array(lost, np.int64)], self.target
         )
 
 
 @dataclass(frozen=True)
 class Precise:
-    """The estimates of some variables, then of some faults, have variances within `most`."""
+    """The requirement that some estimates have variances within `most`.
+
+    They are those of the `variables`, and then of the sizes of the `faults`.
+    """
 
     study: Study
     variables: Integers
@@ -131,6 +153,7 @@ class Precise:
         return not self._missed(design).any()
 
     def cuts(self, design: Flags) -> Iterator[Floats]:
+        """The new sensors must supply the information, 1 / variance, that the others lack."""
         study, missed, count = self.study, self._missed(design), self.variables.size
         optional = np.arange(study.sensors.rate.size) >= study.existing
         constant, terms = study.point.evidence(
@@ -165,11 +188,14 @@ class Precise:
         return np.concatenate([variance[0, self.variables], fault[0, self.faults]])
 
     def _missed(self, design: Flags) -> Flags:
+        # Written so that NaN, an unobservable estimate, counts as a miss.
         return ~(self._variances(design) <= self.most * (1 + _SLACK))
 
 
 @dataclass(frozen=True)
 class Lasting:
+    """The requirement that the MTTF be at least some `years`."""
+
     study: Study
     years: float
 
@@ -177,7 +203,7 @@ class Lasting:
         return self.study.mttf(design) >= self.years * (1 - _SLACK)
 
     def cuts(self, design: Flags) -> Iterator[Floats]:
-        """The design is filled up while it still misses. A sensor outside that is needed."""
+        """Fill the design up for as long as it still misses. A sensor outside that is needed."""
         design = design.copy()
         for candidate in np.argsort(self.study.cost, kind="stable") if self.study.diagram else ():
             if not design[candidate]:
@@ -195,11 +221,12 @@ class Lasting:
 
 
 def redundancies(study: Study, wanted: Mapping[int, int]) -> Iterator[Requirement]:
+    """Yield a requirement for each variable that is `wanted` to survive some failures."""
     names, unchanged = texts(study.plant["variable"]), np.zeros(study.required.size, np.int64)
     for target, failures in wanted.items():
         yield Spare(
             study,
-            study.structure,
+            study.observability,
             target,
             failures,
             unchanged,
@@ -208,12 +235,13 @@ def redundancies(study: Study, wanted: Mapping[int, int]) -> Iterator[Requiremen
 
 
 def separations(study: Study, faults: Mapping[str, int]) -> Iterator[Requirement]:
-    """Faults are told apart when the size of each is observable while the other's is unknown.
+    """Yield the requirements under which each of some faults can be told from each other one.
 
-    They are numbered as the sensors, then as the study's leaks.
+    Two faults are told apart when the size of each is observable while the other's is unknown. They
+    are numbered as the sensors, then as the study's leaks.
     """
     matrix, sensors = balance_matrix(study.plant)[0], study.sensors.measures.size
-    structure = Observability.of(study.plant, study.leaks)
+    observability = Observability.of(study.plant, study.leaks)
     column = np.r_[study.sensors.measures, matrix.shape[1] + np.arange(study.leaks.size)]
     for name, fault in faults.items():
         for other, rival in faults.items():
@@ -221,11 +249,12 @@ def separations(study: Study, faults: Mapping[str, int]) -> Iterator[Requirement
                 change = np.r_[
                     np.zeros(matrix.shape[1], np.int64), np.full(study.leaks.size, _NEVER_BLIND)
                 ]
-                for one in {fault, rival}:
-                    change[column[one]] -= 1 if one < sensors else _NEVER_BLIND
+                # A biased sensor is as good as lost, and a leak is an unmeasured stream.
+                for suspect in {fault, rival}:
+                    change[column[suspect]] -= 1 if suspect < sensors else _NEVER_BLIND
                 text = (
                     f"telling a fault of {name} from one of {other}"
                     if rival != fault
                     else f"seeing a fault of {name}"
                 )
-                yield Spare(study, structure, int(column[fault]), 0, change, text)
+                yield Spare(study, observability, int(column[fault]), 0, change, text)

@@ -12,11 +12,19 @@ from meterwise.stages.sensor_placement.study import Study
 
 Objective = Literal["cost", "precision", "mttf"]
 
-_CELLS_OF_MOVES, _MTTF_MOVES = 20_000_000, 300
+_CELLS_OF_MOVES = 20_000_000
+"""The limit on moves times variables and sensors in one greedy step: 160 MB of variances."""
+
+_MTTF_MOVES = 300
+"""The most moves in one greedy step on the MTTF, as each takes a pass over the decision diagram."""
 
 
 class DesignSearch:
-    """A design's value is its cost, its mean variance or minus its MTTF: the less the better."""
+    """The record of the designs found so far, with the greedy moves that find more.
+
+    A design's value is its cost, its mean variance or minus its MTTF: the less the better. A method
+    that takes `until` stops when only that many seconds are left.
+    """
 
     def __init__(
         self,
@@ -39,19 +47,22 @@ class DesignSearch:
         return self.deadline - time.monotonic()
 
     def met(self, design: Flags) -> bool:
-        return all(one.met(design) for one in self.requirements)
+        return all(requirement.met(design) for requirement in self.requirements)
 
     def cuts(self, design: Flags) -> list[Floats] | None:
-        """None if the design meets every requirement."""
-        missed = [one for one in self.requirements if not one.met(design)]
-        return [cut for one in missed for cut in one.cuts(design)] if missed else None
+        """Give the cuts of all the requirements that a design misses, or None if it misses none."""
+        missed = [requirement for requirement in self.requirements if not requirement.met(design)]
+        return (
+            [cut for requirement in missed for cut in requirement.cuts(design)] if missed else None
+        )
 
     def values(self, designs: Flags, objective: Objective | None = None) -> Floats:
+        """Give the value of each design, under the search's objective or another."""
         objective = objective or self.objective
         if objective == "precision":
             return np.nan_to_num(self.study.mean_variance(designs), nan=np.inf)
         if objective == "mttf":
-            return -np.array([self.study.mttf(one) for one in designs])
+            return -np.array([self.study.mttf(design) for design in designs])
         return np.asarray(designs @ self.study.cost)
 
     def keep(self, design: Flags) -> None:
@@ -60,19 +71,26 @@ class DesignSearch:
             self._found[design.tobytes()] = float(self.values(design[None])[0])
 
     def ranked(self) -> list[tuple[float, Flags]]:
-        """Best first; of equals, the cheaper, then the one with the earlier candidates."""
+        """List the designs on record with their values, best first.
+
+        Of equals the cheaper comes first, and then the one with the earlier candidates.
+        """
+
+        def precedence(scored: tuple[float, Flags]) -> tuple[float, float, bytes]:
+            value, design = scored
+            # Eleven digits, so that rounding error does not decide between equals.
+            return float(f"{value:.11g}"), self.study.cost[design].sum(), (~design).tobytes()
+
         found = [(value, np.frombuffer(key, np.bool_)) for key, value in self._found.items()]
-        return sorted(
-            found,
-            key=lambda one: (
-                float(f"{one[0]:.11g}"),
-                self.study.cost[one[1]].sum(),
-                (~one[1]).tobytes(),
-            ),
-        )
+        return sorted(found, key=precedence)
 
     def repaired(self, design: Flags) -> Flags | None:
-        """With the sensors added that do most for the cuts at least cost, until none is missed."""
+        """Add sensors until a design meets every requirement.
+
+        None if that fails.
+
+        Each is the sensor that does most for the broken cuts at the least cost.
+        """
         study, design, tried = self.study, design.copy(), design.copy()
         while (cuts := self.cuts(design)) is not None:
             weights = np.array(cuts).reshape(len(cuts), design.size)
@@ -81,11 +99,16 @@ class DesignSearch:
             if not merit.any() or self.seconds_left < 0:
                 return None
             design = self._with(design, int(merit.argmax()))
+            # A sensor that was displaced is not bought again, or two grades could alternate
+            # forever.
             tried |= design
         return design
 
     def pruned(self, design: Flags, kept: int = -1) -> Flags:
-        """Without the sensors that it can spare, dearest first. The time limit cuts this short."""
+        """Drop the sensors that a design can spare, dearest first, but not the candidate `kept`.
+
+        The time limit cuts this short.
+        """
         design, chosen = design.copy(), np.flatnonzero(design)
         for candidate in chosen[np.argsort(-self.study.cost[chosen], kind="stable")].tolist():
             if candidate != kept and self.seconds_left > 0:
@@ -94,7 +117,7 @@ class DesignSearch:
         return design
 
     def cheapened(self, design: Flags, until: float) -> Iterator[Flags]:
-        """Each design met in adding one sensor and dropping others, while that pays."""
+        """Add one sensor and drop others, for as long as that pays. Yield each design met."""
         cost, improved = self.study.cost, True
         yield (design := self.pruned(design))
         while improved:
@@ -111,11 +134,12 @@ class DesignSearch:
                         design, improved = trial, True
 
     def grown(self, design: Flags, objective: Objective, budget: float) -> Iterator[Flags]:
-        """Each step of adding or upgrading the sensor that gains most for its cost."""
+        """Keep adding or upgrading the sensor that gains most for its cost. Yield each step."""
         value = self.values(design[None], objective)[0]
         while np.isfinite(value):
             moves = self._affordable(
-                [self._with(design, one) for one in self._some(~design, objective)], budget
+                [self._with(design, candidate) for candidate in self._some(~design, objective)],
+                budget,
             )
             values = self.values(moves, objective)
             merit = (value - values) / np.maximum(
@@ -143,13 +167,14 @@ class DesignSearch:
                 dropped = np.flatnonzero(new).tolist()
 
     def _until(self, steps: Iterator[Flags], until: float) -> Iterator[Flags]:
+        """Pass on the steps for as long as there is time."""
         for step in steps:
             yield step
             if self.seconds_left < until:
                 return
 
     def _with(self, design: Flags, candidate: int) -> Flags:
-        """With a candidate, in the stead of the cheapest one there if its place is full."""
+        """Add a candidate to a design. If its place is full, it displaces the cheapest there."""
         study, design = self.study, design.copy()
         rivals = np.flatnonzero(design & (study.place == study.place[candidate]))
         if rivals.size >= study.per_place:
@@ -158,7 +183,7 @@ class DesignSearch:
         return design
 
     def _some(self, among: Flags, objective: Objective) -> list[int]:
-        """All of them, or the cheapest where trying all would take too long."""
+        """List the candidates to try: all of `among`, or the cheapest if all take too long."""
         most = _CELLS_OF_MOVES // (self.study.required.size + self.study.sensors.rate.size)
         if objective == "mttf":
             most = _MTTF_MOVES if self.study.diagram else 10
@@ -166,5 +191,6 @@ class DesignSearch:
         return list(chosen[np.argsort(self.study.cost[chosen], kind="stable")][:most].tolist())
 
     def _affordable(self, designs: list[Flags], budget: float) -> Flags:
+        """Stack as rows those of some designs that are within a budget."""
         table = np.array(designs, np.bool_).reshape(len(designs), self.study.cost.size)
         return table[table @ self.study.cost <= budget]

@@ -18,7 +18,8 @@ from support.plants import SPLITTER, case, splitter
 
 
 def bought(result):
-    return [result["measures"].values[one].tolist() for one in result["selected"].to_numpy()]
+    """List the variables that each ranked design measures."""
+    return [result["measures"].values[design].tolist() for design in result["selected"].to_numpy()]
 
 
 @pytest.mark.parametrize("forbidden", [[], ["q7"]])
@@ -26,7 +27,7 @@ def test_the_papers_pairs(forbidden):
     content = case("seven-arcs")
     spec = {"streams": content["plant"]["streams"], "sensors": {"F1": {"measures": "q1", "sd": 1}}}
     pairs = [
-        [f"q{one}" for one in pair] for pair in content["reliability"]["pairs_that_complete_q1"]
+        [f"q{arc}" for arc in pair] for pair in content["reliability"]["pairs_that_complete_q1"]
     ]
     result = placement(open_plant(spec), forbidden=forbidden)
     assert bought(result) == [pair for pair in pairs if set(pair).isdisjoint(forbidden)]
@@ -34,7 +35,7 @@ def test_the_papers_pairs(forbidden):
 
 
 def every_design(random, per_place):
-    """A plant, and the figures of each design that makes its required variables observable."""
+    """Draw a plant, and give the figures of each design that observes its required variables."""
     model = random_model(random)
     count = model.truth.size
     sensors = random_instruments(random, "F", count, random.integers(3))
@@ -46,10 +47,10 @@ def every_design(random, per_place):
             **model.spec,
             "sensors": sensors,
             "candidates": {
-                name: {**one, "cost": price}
-                for (name, one), price in zip(candidates.items(), cost.tolist(), strict=True)
+                name: {**offer, "cost": price}
+                for (name, offer), price in zip(candidates.items(), cost.tolist(), strict=True)
             },
-            "required": [f"x{one}" for one in required],
+            "required": [f"x{variable}" for variable in required],
         }
     )
     required = required if required.size else np.arange(count)
@@ -58,12 +59,12 @@ def every_design(random, per_place):
     faults |= {name: np.eye(len(model.matrix))[int(name[1:])] for name in nodes}
     everything = [*sensors.values(), *candidates.values()]
     working, seen = survivals(model.matrix, everything)
-    rate = np.array([one["failure_rate"] for one in everything])
+    rate = np.array([sensor["failure_rate"] for sensor in everything])
     figures = {}
     for design in product((False, True), repeat=7):
         present = np.r_[np.ones(len(sensors), bool), design]
-        chosen = [one for one, there in zip(everything, present, strict=True) if there]
-        spots = [one["measures"] for one in chosen[len(sensors) :]]
+        chosen = [sensor for sensor, there in zip(everything, present, strict=True) if there]
+        spots = [sensor["measures"] for sensor in chosen[len(sensors) :]]
         variance = variances(model.matrix, chosen)
         if (
             np.isnan(variance[required]).any()
@@ -71,17 +72,17 @@ def every_design(random, per_place):
         ):
             continue
         states = (working <= present).all(axis=1)
-        own, own_seen = working[states][:, present], seen[states]
-        failed = (~own).sum(axis=1)
+        own_working, own_seen = working[states][:, present], seen[states]
+        failed = (~own_working).sum(axis=1)
         figures[design] = {
             "cost": cost @ design,
             "precision": np.sqrt(variance[required].mean()),
-            "mttf": markov(own, own_seen[:, required].all(axis=1), rate[present])[0],
+            "mttf": markov(own_working, own_seen[:, required].all(axis=1), rate[present])[0],
             "sd": np.sqrt(variance),
-            "redundancy": [failed[~one].min(initial=99) - 1 for one in own_seen.T],
+            "redundancy": [failed[~observed].min(initial=99) - 1 for observed in own_seen.T],
             "detect": {
-                name: DETECTION * np.sqrt(variances(model.matrix, chosen, [one])[-1])
-                for name, one in faults.items()
+                name: DETECTION * np.sqrt(variances(model.matrix, chosen, [fault])[-1])
+                for name, fault in faults.items()
             },
             "isolate": len(faults) > 1
             and all(
@@ -92,29 +93,36 @@ def every_design(random, per_place):
     return plant, figures, list(faults)
 
 
-def random_request(random, model, faults):
-    """Requirements that a certain design meets, or that are a little beyond it."""
+def random_request(random, witness, faults):
+    """Draw requirements that the design `witness` meets, or that are a little beyond it.
+
+    Returns the options for placement, and a test of any design's figures against them.
+    """
     options, tests, stretch = {}, [], random.choice([1.02, 1.02, 1.3, 0.9])
-    at = int(random.integers(len(model["sd"])))
+    at = int(random.integers(len(witness["sd"])))
     if random.random() < 0.4:
-        failures = int(np.clip(model["redundancy"][at], 0, 2))
+        failures = int(np.clip(witness["redundancy"][at], 0, 2))
         options["redundancy"] = {f"x{at}": failures}
-        tests.append(lambda one: one["redundancy"][at] >= failures)
-    if random.random() < 0.4 and model["sd"][at] > 1e-9:
-        options["max_sd"] = {f"x{at}": model["sd"][at] * stretch}
-        tests.append(lambda one: one["sd"][at] <= model["sd"][at] * stretch)
-    if random.random() < 0.3 and model["mttf"] < np.inf:
-        options["min_mttf"] = model["mttf"] / stretch
-        tests.append(lambda one: one["mttf"] >= options["min_mttf"])
+        tests.append(lambda design: design["redundancy"][at] >= failures)
+    if random.random() < 0.4 and witness["sd"][at] > 1e-9:
+        options["max_sd"] = {f"x{at}": witness["sd"][at] * stretch}
+        tests.append(lambda design: design["sd"][at] <= witness["sd"][at] * stretch)
+    if random.random() < 0.3 and witness["mttf"] < np.inf:
+        options["min_mttf"] = witness["mttf"] / stretch
+        tests.append(lambda design: design["mttf"] >= options["min_mttf"])
     if random.random() < 0.5 and (
-        sizes := {name: one * stretch for name, one in model["detect"].items() if one > 1e-9}
+        sizes := {
+            name: least * stretch for name, least in witness["detect"].items() if least > 1e-9
+        }
     ):
         options["detect"] = sizes
-        tests.append(lambda one: all(one["detect"][name] <= size for name, size in sizes.items()))
-    if len(faults) > 1 and random.random() < (0.8 if model["isolate"] else 0.1):
+        tests.append(
+            lambda design: all(design["detect"][name] <= size for name, size in sizes.items())
+        )
+    if len(faults) > 1 and random.random() < (0.8 if witness["isolate"] else 0.1):
         options["isolate"] = faults
-        tests.append(lambda one: one["isolate"])
-    return options, lambda one: all(test(one) for test in tests)
+        tests.append(lambda design: design["isolate"])
+    return options, lambda design: all(test(design) for test in tests)
 
 
 @settings(max_examples=max(30, settings().max_examples // 4))
@@ -128,20 +136,24 @@ def test_ranks_agree_with_brute_force(seed):
             placement(plant, per_place=per_place)
         return
     for objective in ("cost", "precision", "mttf"):
-        model = list(figures.values())[random.integers(len(figures))]
-        options, meets = random_request(random, model, faults)
+        witness = list(figures.values())[random.integers(len(figures))]
+        options, meets = random_request(random, witness, faults)
         budget = (
             None
             if objective == "cost" and random.random() < 0.7
-            else max(0, model["cost"] + random.integers(-1, 4))
+            else max(0, witness["cost"] + random.integers(-1, 4))
         )
         options |= {"objective": objective, "budget": budget, "per_place": per_place, "designs": 4}
-        allowed = {key: one for key, one in figures.items() if meets(one)}
-        good = {key: one for key, one in allowed.items() if budget is None or one["cost"] <= budget}
-        if objective == "cost":
+        allowed = {key: design for key, design in figures.items() if meets(design)}
+        good = {
+            key: design
+            for key, design in allowed.items()
+            if budget is None or design["cost"] <= budget
+        }
+        if objective == "cost":  # a design with a sensor to spare is not ranked
             good = {
-                key: one
-                for key, one in good.items()
+                key: design
+                for key, design in good.items()
                 if sum(all(np.array(other) <= key) for other in good) == 1
             }
         if not good:
@@ -152,9 +164,12 @@ def test_ranks_agree_with_brute_force(seed):
                 placement(plant, **options)
             continue
         result = placement(plant, **options)
-        found = [good[tuple(one)] for one in result["selected"].to_numpy().tolist()]
-        best = sorted((one[objective] for one in good.values()), reverse=objective == "mttf")[:4]
-        np.testing.assert_allclose([one[objective] for one in found], best, rtol=1e-6, atol=1e-9)
+        found = [good[tuple(flags)] for flags in result["selected"].to_numpy().tolist()]
+        values = [design[objective] for design in good.values()]
+        best = sorted(values, reverse=objective == "mttf")[:4]
+        np.testing.assert_allclose(
+            [design[objective] for design in found], best, rtol=1e-6, atol=1e-9
+        )
         assert (result["gap"], result["ranks_are_proven"]) == (0, True)
         for ours, name in (
             ("cost", "cost"),
@@ -163,13 +178,15 @@ def test_ranks_agree_with_brute_force(seed):
             ("sd", "sd"),
         ):
             np.testing.assert_allclose(
-                result[ours], [one[name] for one in found], rtol=1e-8, atol=1e-9
+                result[ours], [design[name] for design in found], rtol=1e-8, atol=1e-9
             )
         name, ours, sign = (
             ("mttf", "front_mttf", -1) if objective == "mttf" else ("precision", "front_rms_sd", 1)
         )
         for cost, value in zip(result["front_cost"].values, result[ours].values, strict=True):
-            limit = min(sign * one[name] for one in allowed.values() if one["cost"] <= cost)
+            limit = min(
+                sign * design[name] for design in allowed.values() if design["cost"] <= cost
+            )
             assert sign * value == pytest.approx(limit, abs=1e-9)
 
 
@@ -186,8 +203,8 @@ def test_the_next_sensor_is_the_one_that_helps_most():
         return float(np.sqrt(((precision(plant)["sd"] / plant["nominal"]) ** 2).mean()))
 
     gains = [
-        1 - rms({name: {"measures": one["measures"], "sd": one["sd"]}}) / rms({})
-        for name, one in candidates.items()
+        1 - rms({name: {"measures": offer["measures"], "sd": offer["sd"]}}) / rms({})
+        for name, offer in candidates.items()
     ]
     np.testing.assert_allclose(result["next_gain"], gains, atol=1e-10)
     assert result["next_rank"][np.argmax(gains)] == 1
@@ -203,7 +220,9 @@ def test_a_big_plant_gets_a_sound_design_and_an_honest_gap():
     ends = zip(
         plant["variable"].values, plant["from_node"].values, plant["to_node"].values, strict=True
     )
-    streams = {name: {"from": one or None, "to": other or None} for name, one, other in ends}
+    streams = {
+        name: {"from": source or None, "to": target or None} for name, source, target in ends
+    }
     sensors = {name: {"measures": name, "sd": 1} for name in bought(result)[0]}
     verdicts = classify(open_plant({"streams": streams, "sensors": sensors}))["redundancy"]
     assert verdicts.min() >= 0
@@ -250,7 +269,9 @@ def test_the_design_stages_run_from_a_job_and_from_flags(meterwise, write):
     meterwise(
         "placement", "plant.yaml", "--redundancy", "feed=1", "--forbidden", "top", "-o", "flags"
     )
-    xr.testing.assert_equal(*(xr.open_zarr(f"{one}/placement.zarr") for one in ("out", "flags")))
+    xr.testing.assert_equal(
+        *(xr.open_zarr(f"{folder}/placement.zarr") for folder in ("out", "flags"))
+    )
     assert "NAME=NUMBER" in meterwise(
         "placement", "plant.yaml", "--max-sd", "top", "-o", "out", status=2
     )
@@ -264,16 +285,17 @@ def test_a_last_resort_price_does_not_blur_the_others(seed):
     spec, random = case("sixteen-streams")["plant"], np.random.default_rng(seed)
     names = list(spec["streams"])
     offers = {
-        f"C{one}": {"measures": one, "sd": 1, "cost": int(random.integers(1, 10))} for one in names
+        f"C{name}": {"measures": name, "sd": 1, "cost": int(random.integers(1, 10))}
+        for name in names
     }
     dear = {"dear": {"measures": names[0], "sd": 1, "cost": 1e9}}
     plain, other = (
         placement(
-            open_plant({"streams": spec["streams"], "candidates": one}),
+            open_plant({"streams": spec["streams"], "candidates": candidates}),
             redundancy=dict.fromkeys(names[:3], 1),
             designs=3,
         )
-        for one in (offers, offers | dear)
+        for candidates in (offers, offers | dear)
     )
     np.testing.assert_array_equal(other["cost"], plain["cost"])
 
