@@ -14,17 +14,43 @@ from meterwise.stages.core.compiled import Floats
 from meterwise.stages.vibration.signals import Stretch, covariances, stacked
 
 MAX_HANKEL_ROWS = 4000
+"""The Hankel matrix is dense and square: 128 MB at this size, with work that grows as its cube."""
 
 _SAMPLES_PER_LAG = 20
-_MAX_DAMPING, _MIN_DAMPING = 0.15, 1e-4
-_SAME_FREQUENCY, _SAME_SHAPE, _SAME_DAMPING = 0.01, 0.95, 1.5
-_STABLE, _ABOVE_NOISE = 0.5, 0.3
+"""The fewest samples for each covariance that is estimated. With fewer, noise passes for modes."""
+
+_MAX_DAMPING = 0.15
+"""Structures are lightly damped. A pole that is damped more than this is taken to fit noise."""
+
+_MIN_DAMPING = 1e-4
+"""A pole that is damped less than this is a steady tone, such as a machine's, or is unstable."""
+
+_SAME_FREQUENCY = 0.01
+"""Two poles are one mode if their frequencies agree to this fraction. More would merge close
+modes."""
+
+_SAME_SHAPE = 0.95
+"""Their shapes must also have this modal assurance criterion, which is a squared cosine."""
+
+_SAME_DAMPING = 1.5
+"""Their damping must agree within this factor. It is wide, as damping is the least well
+estimated."""
+
+_STABLE = 0.5
+"""A mode must show at this share of the orders, since the low ones cannot hold every mode."""
+
+_ABOVE_NOISE = 0.3
+"""A pole must account for this part of a correlation's sampling error, which is 1 /
+sqrt(samples)."""
 
 Complexes = NDArray[np.complex128]
 
 
 class Poles(NamedTuple):
-    """Discrete eigenvalues, one of each conjugate pair, and their shapes as modes by channels."""
+    """The discrete eigenvalues of some modes, one of each conjugate pair.
+
+    `shape` is modes by channels. `stability` is the share of the model orders at which each shows.
+    """
 
     value: Complexes
     shape: Complexes
@@ -32,16 +58,24 @@ class Poles(NamedTuple):
 
     @property
     def frequency(self) -> Floats:
-        """In cycles a sample."""
+        """The natural frequency of each mode, in cycles a sample."""
         return np.asarray(np.abs(np.log(self.value)) / (2 * np.pi))
 
     @property
     def damping(self) -> Floats:
+        """The damping ratio of each mode."""
         return np.asarray(-np.log(self.value).real / np.abs(np.log(self.value)))
 
 
 def identify(stretch: Stretch, lags: int, max_order: int) -> Poles:
-    """`lags` is the number of block rows, and of block columns, in the Hankel matrix."""
+    """Find the modes that some records show steadily.
+
+    The Hankel matrix of the covariances, (7), is the observability matrix O = (H; H F; H F^2; ...)
+    times another, by (8). So its leading singular vectors are an O, and F solves O[:-1] F = O[1:]
+    in blocks. The poles are the eigenvalues of F, and the shapes are H times its eigenvectors.
+
+    `lags` is the number of block rows, and of block columns, in the Hankel matrix.
+    """
     count = len(stretch.channels)
     if lags * count > MAX_HANKEL_ROWS:
         cause = f"{lags} lags of {count} channels is past the limit of {MAX_HANKEL_ROWS:,} rows"
@@ -56,6 +90,7 @@ def identify(stretch: Stretch, lags: int, max_order: int) -> Poles:
     covariance = covariances(stretch, 2 * lags + 1)
     sd = np.sqrt(np.diag(covariance[0]))
     hankel = stacked(covariance / np.outer(sd, sd), np.arange(lags) + 2, -np.arange(lags))
+    # Orders are even, as each mode is a pair of poles.
     top = min(max_order, (lags - 1) * count) // 2 * 2
     _, basis = linalg.eigh(hankel @ hankel.T, subset_by_index=(len(hankel) - top, len(hankel) - 1))
     basis = basis[:, ::-1]
@@ -74,15 +109,17 @@ def identify(stretch: Stretch, lags: int, max_order: int) -> Poles:
         )
         kept = (value.imag > 0) & (part > _ABOVE_NOISE / np.sqrt(len(stretch)))
         found.append((value[kept], shape[kept], np.full(np.count_nonzero(kept), order)))
-    poles = _stable(Poles(*(np.concatenate(one) for one in zip(*found, strict=True))), top)
+    poles = _stable(Poles(*(np.concatenate(field) for field in zip(*found, strict=True))), top)
     return poles._replace(shape=poles.shape * sd)
 
 
 def _stable(poles: Poles, top: int) -> Poles:
-    """The centre of each cluster that most orders share. `stability` comes in as the order."""
-    poles = Poles._make(
-        one[(poles.damping > _MIN_DAMPING) & (poles.damping < _MAX_DAMPING)] for one in poles
-    )
+    """Keep the centre of each cluster of poles that most model orders share.
+
+    On the way in, `stability` holds the order at which each pole was found.
+    """
+    plausible = (poles.damping > _MIN_DAMPING) & (poles.damping < _MAX_DAMPING)
+    poles = Poles._make(field[plausible] for field in poles)
     unit = poles.shape / np.linalg.norm(poles.shape, axis=1, keepdims=True)
     apart = np.abs(np.log(poles.frequency[:, None] / poles.frequency))
     similar = np.abs(unit @ unit.conj().T) ** 2
@@ -91,18 +128,17 @@ def _stable(poles: Poles, top: int) -> Poles:
     by_order = poles.stability[:, None] == np.arange(2, top + 1, 2)
     left, centres, shares = np.ones(poles.value.size, np.bool_), [], []
     while left.any():
+        # A pole's support is the number of orders that have one like it.
         support = np.count_nonzero((alike & left) @ by_order.astype(np.float32), axis=1) * left
         if support.max() < max(2, _STABLE * top / 2):
             break
         members = np.flatnonzero(alike[support.argmax()] & left)
-        centres.append(
-            members[np.abs(poles.value[members, None] - poles.value[members]).sum(axis=1).argmin()]
-        )
+        distance = np.abs(poles.value[members, None] - poles.value[members]).sum(axis=1)
+        centres.append(centre := members[distance.argmin()])
         shares.append(support.max() / (top / 2))
         # High orders split a mode in two. What lies in its bandwidth, with its shape, is it.
-        twins = (apart[centres[-1]] < 2 * max(_SAME_FREQUENCY, poles.damping[centres[-1]])) & (
-            similar[centres[-1]] > 0.8
-        )
+        bandwidth = 2 * max(_SAME_FREQUENCY, poles.damping[centre])
+        twins = (apart[centre] < bandwidth) & (similar[centre] > 0.8)
         left &= ~twins & ~alike[support.argmax()]
     order = np.argsort(poles.frequency[centres])
     return Poles(poles.value[centres][order], poles.shape[centres][order], np.array(shares)[order])

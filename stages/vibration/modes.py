@@ -1,5 +1,6 @@
 """The modes stage: frequencies, damping and shapes, from a model or from healthy records."""
 
+from inspect import signature
 from typing import Annotated
 
 import numpy as np
@@ -13,9 +14,6 @@ from meterwise.stages.shared_physics.dynamics import Dynamics
 from meterwise.stages.vibration.identification import Poles, identify
 from meterwise.stages.vibration.residual import eigenmodes
 from meterwise.stages.vibration.signals import Stretch
-
-LAGS, MAX_ORDER = 60, 80
-"""The defaults of `modes`, with which `monitor` identifies its reference too."""
 
 
 @checked
@@ -43,6 +41,25 @@ def modes(
     -------
     xarray.Dataset
         The `frequency`, the damping and the shape of each mode.
+
+    Examples
+    --------
+    A mass of 1 kg on a spring of 400 N/m swings at 20 rad/s, which is 3.18 Hz.
+
+    >>> from meterwise.datasets import open_structure, simulate_records
+    >>> structure = open_structure({
+    ...     "masses": {"m": 1},
+    ...     "springs": {"k": {"between": ["ground", "m"], "stiffness": 400}},
+    ...     "damping_ratio": 0.02,
+    ...     "sampling_rate": 20,
+    ... })
+    >>> round(modes(structure)["frequency"].item(), 2)
+    3.18
+
+    Records of its motion give the same, with no model.
+
+    >>> round(modes(simulate_records(structure, 50_000))["frequency"].item(), 1)
+    3.2
     """
     notes, extra = [], {}
     if "signal" in source:
@@ -56,18 +73,10 @@ def modes(
             )
     else:
         dynamics = Dynamics(STRUCTURE.validate(source))
-        rate, points = dynamics.rate, texts(source["dof"])
-        if dynamics.is_physical:
-            damping = float(source["damping_ratio"])
-            value = np.exp(dynamics.pulsation * (1j * np.sqrt(1 - damping**2) - damping) / rate)
-            poles = Poles(value, dynamics.shapes.T.astype(np.complex128), np.zeros(0))
-        else:
-            value, right, _ = eigenmodes(source["transition"].to_numpy())
-            poles = Poles(value, right.T, np.zeros(0))
-    shape = (
-        poles.shape
-        / poles.shape[np.arange(len(poles.shape)), np.abs(poles.shape).argmax(axis=1), None]
-    )
+        poles, rate, points = _model_poles(source, dynamics), dynamics.rate, texts(source["dof"])
+    # A shape has no scale or phase of its own, so its largest entry is made 1.
+    peak = np.abs(poles.shape).argmax(axis=1)
+    shape = poles.shape / poles.shape[np.arange(len(peak)), peak, None]
     values = {
         "mode": np.arange(1, len(shape) + 1),
         "point": points,
@@ -78,3 +87,20 @@ def modes(
         **extra,
     }
     return MODES.validate(MODES.assemble(values, notes=notes))
+
+
+LAGS, MAX_ORDER = (signature(modes).parameters[name].default for name in ("lags", "max_order"))
+"""The defaults of `modes`, with which `monitor` identifies its reference too."""
+
+
+def _model_poles(structure: xr.Dataset, dynamics: Dynamics) -> Poles:
+    """Give the poles of a model: from its masses and springs, or else from its state matrix.
+
+    A mode of pulsation w and damping ratio z has the pole exp(w (i sqrt(1 - z^2) - z) / rate).
+    """
+    if dynamics.is_physical:
+        damping = float(structure["damping_ratio"])
+        exponent = dynamics.pulsation * (1j * np.sqrt(1 - damping**2) - damping) / dynamics.rate
+        return Poles(np.exp(exponent), dynamics.shapes.T.astype(np.complex128), np.zeros(0))
+    value, right, _ = eigenmodes(structure["transition"].to_numpy())
+    return Poles(value, right.T, np.zeros(0))

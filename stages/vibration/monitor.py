@@ -1,4 +1,9 @@
-"""The monitor stage: section II.A of Basseville, Benveniste, Moustakides and Rougee."""
+"""The monitor stage: whether a structure has changed, by section II.A of the paper.
+
+Each record is reduced to a few scores whose mean is zero while the structure is healthy. Their
+chi-square is tested along all the watched directions, and then along those of each mode, spring and
+mass. The paper is that of Basseville, Benveniste, Moustakides and Rougee.
+"""
 
 from collections.abc import Callable
 from typing import Annotated, Any, Literal
@@ -11,16 +16,22 @@ from meterwise.schemas.errors import InputError, Problem, listing
 from meterwise.schemas.results.vibration import MONITOR
 from meterwise.stages.core.compiled import Flags, Floats
 from meterwise.stages.options import Within, checked, positions
-from meterwise.stages.vibration import scores as tests
+from meterwise.stages.vibration import scores as scoring
 from meterwise.stages.vibration.modes import LAGS, MAX_ORDER
 from meterwise.stages.vibration.reference import Reference, StructureModel, identified
 from meterwise.stages.vibration.scores import Scores
 from meterwise.stages.vibration.signals import Stretch
 
 MIN_HEALTHY_RECORDS = 4
-GROSS_MISFIT = 2.0
+"""The fewest healthy records to calibrate on. Their statistics must give a variance as well as a
+mean."""
+
+GROSS_RATIO = 2.0
+"""A record whose residual is this many times that of the worst healthy one is an alarm in itself.
+The margin is wide, as a change of excitation moves that ratio too."""
 
 _Limit = Callable[[Callable[[Scores], Any], int, float], Any]
+"""Gives the alarm level of a test, from the test, its degrees of freedom and its alpha."""
 
 
 @checked
@@ -73,6 +84,26 @@ def monitor(
     -------
     xarray.Dataset
         The test and the `alarm` of each record, and the tests that point to a mode or to a part.
+
+    Examples
+    --------
+    The upper of two springs has lost a tenth of its stiffness.
+
+    >>> from meterwise.datasets import open_structure, simulate_records
+    >>> structure = open_structure({
+    ...     "masses": {"m1": 2, "m2": 1},
+    ...     "springs": {
+    ...         "k1": {"between": ["ground", "m1"], "stiffness": 1000},
+    ...         "k2": {"between": ["m1", "m2"], "stiffness": 800},
+    ...     },
+    ...     "damping_ratio": 0.02,
+    ...     "sampling_rate": 20,
+    ... })
+    >>> result = monitor(structure, simulate_records(structure, 20_000, damage={"k2": 0.1}))
+    >>> result["alarm"].item(), result["located"].item()
+    (True, 'k2')
+    >>> round(result["change"].sel(parameter="k2").item(), 1)
+    -0.1
     """
     model = None if "signal" in reference else StructureModel(reference)
     sound, later = _stretches(reference, records, healthy, model)
@@ -85,25 +116,9 @@ def monitor(
             )
         )
     if model:
-        sensors = np.array(
-            positions(
-                "the records",
-                later.channels,
-                texts(reference["candidate"]),
-                "a candidate of the structure",
-            )
-        )
-        model.require_sight(sensors, f"the sensors {listing(later.channels)}")
-        load = (
-            positions("excitation", [excitation], texts(reference["excitation"]), "an excitation")[
-                0
-            ]
-            if excitation
-            else 0
-        )
-        known = model.reference(sensors, load, order, instruments)
+        healthy_state = _model_reference(model, later.channels, excitation, order, instruments)
     else:
-        known = identified(sound, order, instruments, LAGS, MAX_ORDER)
+        healthy_state = identified(sound, order, instruments, LAGS, MAX_ORDER)
     if criterion == "auto":
         criterion = "stiffness" if springs else "modal" if model else "frequency"
     length = round(record_length * later.rate) if record_length else len(later)
@@ -113,31 +128,37 @@ def monitor(
         )
         raise later.refusal(cause, "Shorten it.")
     estimated = covariance == "records"
-    weights, modes, parameters = _directions(known, max(1, length))
-    frequencies = np.array([one[0] for one in modes])
-    watched = tests.basis_of(
-        {"modal": np.vstack(modes), "frequency": frequencies, "stiffness": parameters[:springs]}[
-            criterion
-        ]
-    )
+    weights, modes, parameters = _directions(healthy_state, max(1, length))
+    frequencies = np.array([mode[0] for mode in modes])
+    sought = {
+        "modal": np.vstack(modes),
+        "frequency": frequencies,
+        "stiffness": parameters[:springs],
+    }
+    watched = scoring.basis_of(sought[criterion])
 
-    batch, batches = tests.batch_of(known.residual, length, len(watched))
-    if batches < (needed := tests.batches_needed(len(watched)) if estimated else 1):
+    batch, batches = scoring.batch_of(healthy_state.residual, length, len(watched))
+    if batches < (needed := scoring.batches_needed(len(watched)) if estimated else 1):
         cause = (
             "the records are too short: this test needs "
             f"{(needed + 1) * batch / later.rate:.4g} s, and each has "
             f"{length / later.rate:.4g} s"
         )
         raise later.refusal(cause, "Use longer records, or the criterion frequency.")
-    batches *= estimated
+    batches *= estimated  # no batches stands for a covariance that is known from the model
 
     def scored(stretch: Stretch, length: int) -> list[Scores]:
+        """Cut a stretch into whole records, and score each."""
         starts = range(0, len(stretch) - length + 1, length)
         return [
-            tests.scores_of(
-                stretch.part(one, one + length), known.residual, weights, len(watched), estimated
+            scoring.scores_of(
+                stretch.part(start, start + length),
+                healthy_state.residual,
+                weights,
+                len(watched),
+                estimated,
             )
-            for one in starts
+            for start in starts
         ]
 
     calibrate = threshold == "calibrated" or (
@@ -153,28 +174,32 @@ def monitor(
         raise sound.refusal(
             "the healthy stretch is too short", "Give at least the length of a record."
         )
+    # Calibration needs the scatter between healthy records. Without it, only their mean is used.
     found, baseline = _less_the_healthy_mean(
         scored(later, length),
         scored(sound, length if calibrate else len(sound)) if len(sound) else [],
     )
 
     def limit_of(test: Callable[[Scores], Any], dof: int, level: float) -> Any:
-        theory = tests.limit(dof, batches, level)
+        """Give a test's alarm level: from theory, or calibrated on the healthy records."""
+        theory = scoring.limit(dof, batches, level)
         return (
-            tests.calibrated(theory, np.array([test(one) for one in baseline]), level)
+            scoring.calibrated(theory, np.array([test(scores) for scores in baseline]), level)
             if calibrate
             else theory
         )
 
     def chi2(basis: Floats) -> tuple[Floats, float]:
-        limit = limit_of(lambda one: tests.statistic(one, basis), len(basis), alpha)
-        return np.array([tests.statistic(one, basis) for one in found]), limit
+        """Give each record's chi-square along some directions, and its alarm level."""
+        limit = limit_of(lambda scores: scoring.statistic(scores, basis), len(basis), alpha)
+        return np.array([scoring.statistic(scores, basis) for scores in found]), limit
 
     statistic, limit = chi2(watched)
-    by_mode = [chi2(tests.basis_of(one)) for one in modes]
-    misfit = np.array([one.misfit for one in found])
+    by_mode = [chi2(scoring.basis_of(mode)) for mode in modes]
+    residual_ratio = np.array([scores.residual_ratio for scores in found])
     # A gross change swells the estimated covariance as much as the statistic, and so can hide.
-    gross = misfit > GROSS_MISFIT * max((one.misfit for one in baseline), default=np.inf)
+    worst_healthy = max((scores.residual_ratio for scores in baseline), default=np.inf)
+    gross = residual_ratio > GROSS_RATIO * worst_healthy
     values: dict[str, Any] = {
         "record": np.arange(1, len(found) + 1),
         "mode": np.arange(1, len(modes) + 1),
@@ -182,19 +207,23 @@ def monitor(
         "statistic": statistic,
         "threshold": np.full(len(found), limit),
         "alarm": (statistic > limit) | gross,
-        "misfit": misfit,
+        "misfit": residual_ratio,
         "gross": gross,
         "dof": len(watched),
-        "frequency": known.frequency,
-        "mode_statistic": np.transpose([one for one, _ in by_mode]),
-        "mode_threshold": [one for _, one in by_mode],
-        "frequency_change": np.array([tests.one_by_one(one, frequencies)[3] for one in found]),
+        "frequency": healthy_state.frequency,
+        "mode_statistic": np.transpose([tested for tested, _ in by_mode]),
+        "mode_threshold": [level for _, level in by_mode],
+        "frequency_change": np.array(
+            [scoring.one_by_one(scores, frequencies)[3] for scores in found]
+        ),
     }
     if model and springs:
         values |= _by_parameter(model, parameters, found, limit_of, alpha, values["alarm"])
-    notes = [
-        f"The last {len(later) % length / later.rate:.4g} s make no whole record, and are left out."
-    ] * bool(len(later) % length > batch)
+    notes = []
+    if (left_over := len(later) % length) > batch:
+        notes.append(
+            f"The last {left_over / later.rate:.4g} s make no whole record, and are left out."
+        )
     if not len(sound):
         notes.append(
             "No records are known to be healthy, so an error in the model alarms too: unstated "
@@ -210,13 +239,31 @@ def monitor(
     )
 
 
+def _model_reference(
+    model: StructureModel,
+    channels: list[str],
+    excitation: str | None,
+    order: int | None,
+    instruments: int | None,
+) -> Reference:
+    """Build the healthy state that a model gives for the records' channels."""
+    structure = model.dynamics.structure
+    candidates, excitations = texts(structure["candidate"]), texts(structure["excitation"])
+    sensors = np.array(
+        positions("the records", channels, candidates, "a candidate of the structure")
+    )
+    model.require_sight(sensors, f"the sensors {listing(channels)}")
+    at = positions("excitation", [excitation], excitations, "an excitation")[0] if excitation else 0
+    return model.reference(sensors, at, order, instruments)
+
+
 def _stretches(
     reference: xr.Dataset,
     records: xr.Dataset | None,
     healthy: float | None,
     model: StructureModel | None,
 ) -> tuple[Stretch, Stretch]:
-    """The samples known to be sound, which may be none, and those to test."""
+    """Split the samples into those known to be sound, which may be none, and those to test."""
     if records is None and (model or not healthy):
         raise InputError(
             Problem(
@@ -249,33 +296,45 @@ def _stretches(
     return sound, later
 
 
-def _directions(known: Reference, samples: int) -> tuple[Floats, list[Floats], Floats]:
-    """The weights that give the scores; then the scores' means for each mode and each parameter."""
+def _directions(healthy_state: Reference, samples: int) -> tuple[Floats, list[Floats], Floats]:
+    """Find the weights that turn W Z' into scores, and the directions in which those move.
+
+    The directions are the scores' means for a change of each mode, and of each spring or mass.
+    """
     means = [
-        one.reshape(len(one), known.modes[0][0].size) for one in (*known.modes, known.parameters)
+        mean.reshape(len(mean), healthy_state.modes[0][0].size)
+        for mean in (*healthy_state.modes, healthy_state.parameters)
     ]
-    if (whiten := known.spread.whitener(samples) if known.spread else None) is not None:
-        means = [one @ whiten.T for one in means]
-    basis = tests.basis_of(np.vstack(means))
-    *modes, parameters = (one @ basis.T for one in means)
+    if (
+        whiten := healthy_state.spread.whitener(samples) if healthy_state.spread else None
+    ) is not None:
+        means = [mean @ whiten.T for mean in means]
+    # Only what some change could move is kept, so the covariance to estimate stays small.
+    basis = scoring.basis_of(np.vstack(means))
+    *modes, parameters = (mean @ basis.T for mean in means)
     return basis if whiten is None else basis @ whiten, modes, parameters
 
 
 def _less_the_healthy_mean(
     found: list[Scores], healthy: list[Scores]
 ) -> tuple[list[Scores], list[Scores]]:
-    """A model is never quite right. Each healthy record is held against the others."""
+    """Subtract the healthy records' mean score from every record's.
 
-    def against(one: Scores, others: list[Scores]) -> Scores:
+    A reference is never quite right, so that mean is not zero. Each healthy record is held against
+    the others alone, so that it scatters as a new record would.
+    """
+
+    def against(scores: Scores, others: list[Scores]) -> Scores:
         if not others:
-            return one
+            return scores
         mean = np.mean([other.mean for other in others], axis=0)
         doubt = np.sum([other.covariance for other in others], axis=0) / len(others) ** 2
-        return one._replace(mean=one.mean - mean, covariance=one.covariance + doubt)
+        return scores._replace(mean=scores.mean - mean, covariance=scores.covariance + doubt)
 
-    return [against(one, healthy) for one in found], [
-        against(one, healthy[:at] + healthy[at + 1 :]) for at, one in enumerate(healthy)
+    baseline = [
+        against(scores, healthy[:at] + healthy[at + 1 :]) for at, scores in enumerate(healthy)
     ]
+    return [against(scores, healthy) for scores in found], baseline
 
 
 def _by_parameter(
@@ -286,14 +345,18 @@ def _by_parameter(
     alpha: float,
     alarm: Flags,
 ) -> dict[str, Any]:
-    """The tests on each spring and mass. The min-max test allows for the others of its kind."""
+    """Test each spring and mass, and name the one that best explains each alarm.
+
+    The min-max test allows for any change in the others of its kind.
+    """
     kinds = np.split(directions, [len(model.dynamics.springs)])
 
-    def each(one: Scores) -> Floats:
-        return np.hstack([tests.one_by_one(one, kind) for kind in kinds])
+    def tests_of(scores: Scores) -> Floats:
+        return np.hstack([scoring.one_by_one(scores, kind) for kind in kinds])
 
-    alone, size, minmax, _ = np.array([each(one) for one in found]).swapaxes(0, 1)
-    limits = limit_of(lambda one: each(one)[0], 1, alpha / len(directions)) * np.ones(
+    alone, size, minmax, _ = np.array([tests_of(scores) for scores in found]).swapaxes(0, 1)
+    shared_alpha = alpha / len(directions)  # so that alpha covers all the parameters together
+    limits = limit_of(lambda scores: tests_of(scores)[0], 1, shared_alpha) * np.ones(
         len(directions)
     )
     blamed = np.where(np.isnan(minmax), alone, minmax) > limits

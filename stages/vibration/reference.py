@@ -23,15 +23,30 @@ from meterwise.stages.vibration.residual import (
 from meterwise.stages.vibration.signals import Stretch, covariances, stacked
 
 MAX_RESIDUAL = 3000
+"""The most terms in W Z'. Their covariance is dense, and the work on it grows as the cube of
+this."""
 
 _STEP = 1e-5
+"""The relative step of a central difference. Near the cube root of the machine's precision, it
+balances rounding against truncation."""
+
 _BLIND = 1e-8
+"""A sensor that sees less than this of a mode is at its node: what is left is rounding."""
+
 _USUAL_RESIDUAL = 600
+"""The terms in W Z' up to which instruments are added by default. More add power, but cost time."""
+
 _IDENTIFIED_ORDER = 12
+"""The least default order without a model. The samples that it spans leave room to cancel the
+identified modes and still have a residual."""
 
 
 class Reference(NamedTuple):
-    """`spread` is known if there is a model. Means are by mode, and by parameter."""
+    """A healthy state, as the test needs it.
+
+    `spread` is known only if there is a model. `modes` and `parameters` hold the mean of the
+    statistic under a unit change in each mode, and in each spring or mass.
+    """
 
     residual: InstrumentalStatistic
     spread: Spread | None
@@ -47,7 +62,9 @@ class StructureModel:
         self.dynamics = dynamics = Dynamics(STRUCTURE.validate(structure))
         self.nominal = dynamics.sampled()
         self._noise, self.notes = dynamics.noise()
-        self._roots = [dynamics.force_root(one) for one in range(structure.sizes["excitation"])]
+        self._roots = [
+            dynamics.force_root(excitation) for excitation in range(structure.sizes["excitation"])
+        ]
         self.parameters = [*dynamics.springs, *dynamics.masses]
         value, right, _ = eigenmodes(self.nominal.F)
         if not value.size:
@@ -61,7 +78,7 @@ class StructureModel:
 
     @cached_property
     def _slopes(self) -> list[Floats]:
-        """Of F and of H, against a relative change of each parameter."""
+        """The derivatives of F and of H against a relative change of each spring and mass."""
         pairs = [
             [self.dynamics.sampled({name: step}) for step in (_STEP, -_STEP)]
             for name in self.parameters
@@ -70,10 +87,12 @@ class StructureModel:
             np.array([(up[part] - down[part]) / (2 * _STEP) for up, down in pairs]).reshape(
                 -1, *self.nominal[part].shape
             )
+            # F and H are the first and the third of a StateSpace.
             for part in (0, 2)
         ]
 
     def require_sight(self, sensors: Integers, who: str) -> None:
+        """Raise an error if some mode moves none of these sensors. `who` names them in it."""
         if (blind := np.flatnonzero((np.abs(self.seen[sensors]) < _BLIND).all(axis=0))).size:
             cause = f"{who} are blind to mode {blind[0] + 1} ({self.frequency[blind[0]]:.4g} Hz)"
             raise self.dynamics.refusal(cause, "Add a sensor where that mode moves.")
@@ -81,7 +100,11 @@ class StructureModel:
     def sizes(
         self, chosen: Integers, order: int | None, instruments: int | None
     ) -> tuple[int, int]:
-        """The least order loses nothing, since only the sum of the two counts. Instruments gain."""
+        """Choose or check the autoregressive order and the number of instruments for some sensors.
+
+        The default order is the least at which they see every state that they can. That loses
+        nothing, since only the sum of the two numbers counts, and more instruments add power.
+        """
         sensors, states = chosen.size, len(self.nominal.F)
         output = self.nominal.H[chosen]
         output = output / np.maximum(np.linalg.norm(output, axis=1, keepdims=True), 1e-300)
@@ -91,9 +114,8 @@ class StructureModel:
             return int(np.linalg.matrix_rank(blocks[:order].reshape(-1, states), rtol=1e-11))
 
         seen = rank(states)
-        least = next(
-            one for one in range(max(1, -(-seen // sensors)), states + 1) if rank(one) >= seen
-        )
+        lowest_possible = max(1, -(-seen // sensors))
+        least = next(trial for trial in range(lowest_possible, states + 1) if rank(trial) >= seen)
         if order is not None and order < least:
             cause = (
                 f"an order of {order} is too low for {len(self.nominal.F)} states and {sensors} "
@@ -101,6 +123,7 @@ class StructureModel:
             )
             raise self.dynamics.refusal(cause, f"Use at least {least}.")
         order = order or least
+        # Each instrument adds this many terms: the channels times the entries of W.
         width = sensors * ((order + 1) * sensors - seen)
         instruments = instruments or max(least, min(max(3 * least, 16), _USUAL_RESIDUAL // width))
         if width * instruments > MAX_RESIDUAL:
@@ -114,6 +137,7 @@ class StructureModel:
     def reference(
         self, sensors: Integers, excitation: int, order: int | None, instruments: int | None
     ) -> Reference:
+        """Build the healthy state that some sensors would see under one excitation."""
         sizes = self.sizes(sensors, order, instruments)
         residual, spread = theoretical(
             self.nominal, sensors, self._noise, self._roots[excitation], *sizes
@@ -131,7 +155,10 @@ class StructureModel:
 def identified(
     stretch: Stretch, order: int | None, instruments: int | None, lags: int, max_order: int
 ) -> Reference:
-    """From healthy records alone. What the picked modes leave out is a mean to subtract."""
+    """Build the healthy state from healthy records alone.
+
+    Whatever the identified modes leave out gives the statistic a mean, which `monitor` subtracts.
+    """
     poles, count = identify(stretch, lags, max_order), len(stretch.channels)
     if not poles.value.size:
         raise stretch.refusal(
@@ -139,14 +166,16 @@ def identified(
         )
     least = 2 * poles.value.size // count + 1
     order = max(order or max(2 * least, _IDENTIFIED_ORDER), least)
+    # Sensor noise reaches one lag back, and differencing the records adds another.
     instruments, delay = instruments or order, 2
     covariance = covariances(stretch, order + instruments + delay)
     sd = np.sqrt(np.diag(covariance[0]))
     covariance /= np.outer(sd, sd)
+    # In the modal basis, each pair of poles is a 2 by 2 block of the real matrix F.
     transition = linalg.block_diag(
         *(
-            np.array([[one.real, one.imag], [-one.imag, one.real]], np.float64)
-            for one in poles.value
+            np.array([[pole.real, pole.imag], [-pole.imag, pole.real]], np.float64)
+            for pole in poles.value
         )
     )
     shape = poles.shape / sd / np.linalg.norm(poles.shape / sd, axis=1, keepdims=True)
@@ -155,6 +184,7 @@ def identified(
     future, past = np.arange(order + 1), -delay - np.arange(instruments)
 
     def whitened(rows: Floats, times: Integers) -> Floats:
+        """Recombine some rows so that they give unit covariance on the samples at `times`."""
         strength, axes = np.linalg.eigh(rows @ stacked(covariance, times, times) @ rows.T)
         return whitener(axes * np.sqrt(strength.clip(0)), 1e-3) @ rows
 

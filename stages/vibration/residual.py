@@ -19,19 +19,27 @@ from meterwise.stages.shared_physics.dynamics import StateSpace
 from meterwise.stages.vibration.identification import Complexes
 
 _RANK = 1e-12
+"""A singular value under this part of the largest is rounding. It is set low, since real ones reach
+1e-8."""
+
 _COVARIANCE_RANK = 1e-10
+"""The same for the eigenvalues of Sigma, which is summed from products and so holds more
+rounding."""
 
 
 def eigenmodes(transition: Floats) -> tuple[Complexes, Complexes, Complexes]:
-    """One of each pair of eigenvalues, lowest frequency first; and their right and left vectors."""
-    value, right = (one.astype(complex) for one in np.linalg.eig(transition))
+    """Give the eigenvalues of a state matrix, with their right and left vectors.
+
+    One of each conjugate pair is kept, and the lowest frequency comes first.
+    """
+    value, right = (part.astype(complex) for part in np.linalg.eig(transition))
     kept = np.flatnonzero((value.imag >= 0) & (np.abs(value) > _RANK))
     kept = kept[np.argsort(np.abs(np.log(value[kept])))]
     return value[kept], right[:, kept], np.linalg.pinv(right)[kept]
 
 
 def observability(transition: Floats, output: Floats, count: int) -> Floats:
-    """H, H F, H F^2, ... as `count` by sensors by states."""
+    """Stack H, H F, H F^2, ... as an array of `count` by sensors by states."""
     blocks = [output]
     for _ in range(count - 1):
         blocks.append(blocks[-1] @ transition)
@@ -39,7 +47,7 @@ def observability(transition: Floats, output: Floats, count: int) -> Floats:
 
 
 def whitener(root: Floats, rank: float = _RANK) -> Floats:
-    """T such that T root has orthonormal rows. Directions that it lacks are left out."""
+    """Find T such that T root has orthonormal rows, leaving out directions that root lacks."""
     left, strength, _ = np.linalg.svd(
         np.transpose(np.linalg.qr(root.T, mode="r")), full_matrices=False
     )
@@ -48,7 +56,7 @@ def whitener(root: Floats, rank: float = _RANK) -> Floats:
 
 
 def null_space(blocks: Floats) -> Floats:
-    """Orthonormal rows that cancel an observability matrix."""
+    """Find orthonormal rows that cancel an observability matrix."""
     matrix = blocks.reshape(-1, blocks.shape[2])
     left, strength, _ = np.linalg.svd(matrix)
     return np.asarray(left[:, np.count_nonzero(strength > _RANK * strength[0]) :].T)
@@ -56,7 +64,9 @@ def null_space(blocks: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class InstrumentalStatistic:
-    """W = `cancel` @ (y[0], ..., y[p]) and Z = `instrument` @ (y[-delay], y[-delay - 1], ...).
+    """The statistic (5), the sum of W Z', whose mean is zero until the structure changes.
+
+    W = `cancel` @ (y[0], ..., y[p]) and Z = `instrument` @ (y[-delay], y[-delay - 1], ...).
 
     Each channel of y is over its `sd`, and so is `output`. `reach` is the covariance of the state
     at time 0 with Z. Each mean is that of W Z', for a unit change, as parameters by W by Z.
@@ -72,15 +82,17 @@ class InstrumentalStatistic:
 
     @property
     def order(self) -> int:
+        """The autoregressive order p."""
         return int(self.cancel.shape[1] // self.sd.size - 1)
 
     @property
     def instruments(self) -> int:
+        """The number of past samples in Z."""
         return int(self.instrument.shape[1] // self.sd.size)
 
     @cached_property
     def _terms(self) -> tuple[Floats, Floats, Floats]:
-        """For each time: the weights of W on the samples, its response to a push, and `reach`."""
+        """For each time: W's weights on the samples, its response to a push, and `reach`."""
         weights = self.cancel.reshape(len(self.cancel), -1, self.sd.size).swapaxes(0, 1)
         response = np.zeros((len(weights), len(self.cancel), len(self.transition)))
         for time in reversed(range(self.order)):
@@ -92,19 +104,21 @@ class InstrumentalStatistic:
         )
 
     def mean(self, transition: Floats, output: Floats) -> Floats:
-        """For changes of F and of H, in the sensors' units, stacked along a first axis."""
+        """Give the means for changes of F and of H, in the sensors' units, along a first axis."""
         weights, response, reach = self._terms
         moved = response @ transition[:, None] + weights @ (output / self.sd[:, None])[:, None]
         return np.asarray(np.tensordot(moved, reach, ((1, 3), (0, 1))))
 
     def entry_means(self) -> Iterator[Floats]:
-        """For a change of each entry of F, a row of F at a time: the paper's J_F."""
+        """Yield the means for a change of each entry of F, row by row: the paper's J_F."""
         _, response, reach = self._terms
         for row in range(len(self.transition)):
             yield np.einsum("kw,kbz->bwz", response[:, :, row], reach)
 
     def mode_means(self, unit: Floats | None = None) -> Iterator[Floats]:
-        """For each mode, (12) to (15): its relative frequency, then its shape at each sensor.
+        """Yield the means for a change of each mode, by (12) to (15).
+
+        The first is for its relative frequency, and the rest for its shape at each sensor.
 
         The shape's real and imaginary parts change by `unit`, sensors by modes, or by 1 sd.
         """
@@ -117,6 +131,7 @@ class InstrumentalStatistic:
                 self.output @ right
             )
             shape = (np.tensordot(value**times, weights, 1) * size).T
+            # A complex mode's conjugate moves with it, which doubles the real part.
             moves = np.vstack([frequency, shape, 1j * shape]) * (2 if value.imag else 1)
             yield (moves[:, :, None] * (left @ self.reach)).real
 
@@ -128,7 +143,10 @@ class Spread(NamedTuple):
     instrument: Floats
 
     def whitener(self, samples: float = np.inf) -> Floats:
-        """T such that T'T inverts the paper's Sigma: the covariance of W Z', flattened and summed.
+        """Find T such that T'T inverts the paper's Sigma, for a record of some `samples`.
+
+        Sigma is the covariance of the flattened sum of W Z'. It adds up, over the lags k from -p
+        to p, (1 - |k| / samples) times the Kronecker product of the covariances of W and of Z.
 
         Its least eigenvalues can be so small that the ends of a finite sum outweigh them.
         """
@@ -149,7 +167,11 @@ def theoretical(
     order: int,
     instruments: int,
 ) -> tuple[InstrumentalStatistic, Spread]:
-    """The residual of some sensors, and its covariance under no change."""
+    """Build the statistic of some sensors from a model, and its covariance under no change.
+
+    The model is x[t + 1] = F x[t] + B f[t] and y[t] = H x[t] + D f[t] + noise, which extends (1).
+    The forces f are white, and `force_root` is a square root of their covariance.
+    """
     push, through, noise = model.B @ force_root, model.D[sensors] @ force_root, noise[sensors]
     spread, axes = np.linalg.eigh(linalg.solve_discrete_lyapunov(model.F, push @ push.T))
     state = axes * np.sqrt(spread.clip(0))
@@ -158,6 +180,7 @@ def theoretical(
     sd = np.where(sd > 0, sd, 1.0)
     output, direct, count = model.H[sensors] / sd[:, None], direct / sd[:, None], sensors.size
     push = np.pad(push, ((0, 0), (0, direct.shape[1] - push.shape[1])))
+    # Noise, or a force that a sensor feels at once, would link W with the newest instrument.
     delay = int(direct.any())
 
     # Every sample of a window, as a function of white noise: the first state's, then each time's.
@@ -171,24 +194,25 @@ def theoretical(
     def past(shift: int) -> Floats:
         return samples[shift : shift + instruments][::-1].reshape(instruments * count, -1)
 
+    # W is free of the first state, so only the noise within its own window drives it.
     cancel = null_space(blocks[: order + 1])
-    own = cancel @ driven[: order + 1, :, : (order + 1) * push.shape[1]].reshape(
+    w_root = cancel @ driven[: order + 1, :, : (order + 1) * push.shape[1]].reshape(
         cancel.shape[1], -1
     )
-    whiten, instrument = whitener(own), whitener(past(0))
-    cancel, own, first = whiten @ cancel, whiten @ own, instrument @ past(0)
+    whiten, instrument = whitener(w_root), whitener(past(0))
+    cancel, w_root, z_root = whiten @ cancel, whiten @ w_root, instrument @ past(0)
 
+    # The state at W's first sample, from the same white noise, gives its covariance with Z.
     powers = observability(model.F.T, np.hstack([state, push]).T, instruments + delay).swapaxes(
         1, 2
     )
     at_start = np.hstack([powers[-1][:, : len(state)], *powers[-2::-1, :, len(state) :]])
-    reach = at_start @ first[:, : at_start.shape[1]].T
+    reach = at_start @ z_root[:, : at_start.shape[1]].T
     shifts = np.arange(1, order + 1)
     skips = (shifts * push.shape[1]).tolist()
     lagged = (
-        np.array([own[:, :-skip] @ own[:, skip:].T for skip in skips]),
-        np.array([instrument @ past(shift) @ first.T for shift in shifts.tolist()]),
+        np.array([w_root[:, :-skip] @ w_root[:, skip:].T for skip in skips]),
+        np.array([instrument @ past(shift) @ z_root.T for shift in shifts.tolist()]),
     )
-    return InstrumentalStatistic(model.F, output, sd, delay, cancel, instrument, reach), Spread(
-        *lagged
-    )
+    statistic = InstrumentalStatistic(model.F, output, sd, delay, cancel, instrument, reach)
+    return statistic, Spread(*lagged)

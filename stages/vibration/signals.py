@@ -13,6 +13,7 @@ from meterwise.schemas.models.structure import RECORDS
 from meterwise.stages.core.compiled import Floats, Integers
 
 BLOCK_CELLS = 2**19
+"""The samples times channels that are read at once: 4 MB, however long the records are."""
 
 
 @dataclass(frozen=True)
@@ -30,10 +31,12 @@ class Stretch:
 
     @classmethod
     def of(cls, records: xr.Dataset, differenced: bool = False) -> "Stretch":
+        """Take the whole of some records."""
         return cls(RECORDS.validate(records), 0, records.sizes["time"], differenced)
 
     @property
     def rate(self) -> float:
+        """The sampling rate, in Hz."""
         return float(self.records["sampling_rate"])
 
     @property
@@ -44,13 +47,18 @@ class Stretch:
         return self.stop - self.start
 
     def part(self, start: int, stop: int) -> "Stretch":
+        """Take some of these samples, counted from this stretch's own start."""
         return replace(self, start=self.start + start, stop=min(self.stop, self.start + stop))
 
     def refusal(self, cause: str, fix: str) -> InputError:
+        """Make an error that names the records' file."""
         return InputError(Problem(cause, fix, str(self.records.attrs.get("source", ""))))
 
     def blocks(self, step: int, overlap: int) -> Iterator[Floats]:
-        """Blocks less their means, `step` apart, each with `overlap` samples of the next."""
+        """Yield blocks less their means, `step` apart, each with `overlap` samples of the next.
+
+        A gap or a dead channel raises an error.
+        """
         for first in range(self.start, self.stop - overlap - self.differenced, step):
             last = min(self.stop, first + step + overlap + self.differenced)
             block = self.records.variables["signal"][first:last].to_numpy()
@@ -61,8 +69,9 @@ class Stretch:
                     f"channel {self.channels[column]} has a gap at {(first + row) / self.rate:g} s"
                 )
                 raise self.refusal(cause, "Cut the records at the gap, or leave the channel out.")
+            # A short last block could be flat by chance.
             if len(block) > 64 and (dead := np.flatnonzero(np.ptp(block, axis=0) == 0)).size:
-                names = listing(self.channels[one] for one in dead)
+                names = listing(self.channels[channel] for channel in dead)
                 raise self.refusal(
                     f"channel {names} is dead: it does not change {when}",
                     "Remove it from the file.",
@@ -72,22 +81,26 @@ class Stretch:
 
 
 def covariances(stretch: Stretch, lags: int) -> Floats:
-    """R[k] = mean of y[t + k] y[t]' for k up to `lags`, by Fourier transforms of short segments."""
+    """Estimate R[k], the mean of y[t + k] y[t]', for each k up to `lags`.
+
+    The cross-spectra of short segments are summed, and transformed back once. The earlier factor is
+    padded with zeros and the later one runs on by `lags`, so no product wraps round or is lost.
+    """
     count, size = len(stretch.channels), fft.next_fast_len(8 * (lags + 1), real=True)
     hop, used = size - lags, 0
     spectrum = np.zeros((size // 2 + 1, count, count), complex)
     for block in stretch.blocks(hop * max(1, BLOCK_CELLS // count // hop), lags):
-        own = len(block) - lags
-        segments = -(-own // hop)
+        earlier_samples = len(block) - lags
+        segments = -(-earlier_samples // hop)
         padded = np.zeros((count, segments * hop + lags))
         padded[:, : len(block)] = block.T
         later = fft.rfft(np.lib.stride_tricks.sliding_window_view(padded, size, axis=1)[:, ::hop])
-        padded[:, own:] = 0.0
+        padded[:, earlier_samples:] = 0.0
         earlier = fft.rfft(padded[:, :-lags].reshape(count, segments, hop), size)
         spectrum += np.ascontiguousarray(later.transpose(2, 0, 1)) @ np.ascontiguousarray(
             earlier.transpose(2, 1, 0).conj()
         )
-        used += own
+        used += earlier_samples
     return np.asarray(fft.irfft(spectrum, size, axis=0)[: lags + 1] / used)
 
 

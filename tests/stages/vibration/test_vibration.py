@@ -10,7 +10,8 @@ from scipy.signal import resample_poly
 from meterwise.datasets import open_records, open_structure, simulate_records
 from meterwise.schemas import InputError
 from meterwise.stages import modes, monitor, placement
-from meterwise.stages.vibration import sensor_placement, signals
+from meterwise.stages.sensor_placement import for_structure
+from meterwise.stages.vibration import signals
 from meterwise.stages.vibration.reference import StructureModel
 from meterwise.stages.vibration.signals import Stretch, covariances
 from support.plants import ROOT, SHARED, case, needs_shared
@@ -22,14 +23,19 @@ VIBRATION = SHARED / "data" / "vibration"
 
 
 def four(**changes):
+    """Open the structure of four masses, with some of its keys replaced."""
     return open_structure({**FOUR["structure"], **changes})
 
 
 def fitted(result):
-    return [" ".join(result["candidate"].values[one]) for one in result["selected"].to_numpy()]
+    """Give each ranked design as the names of its sensors."""
+    return [
+        " ".join(result["candidate"].values[design]) for design in result["selected"].to_numpy()
+    ]
 
 
 def alarms(structure, count, length=LENGTH, sensors=PAIR, damage=None, level=1.0, **options):
+    """Simulate `count` records of a structure, and monitor them against its model."""
     level = np.resize(level, count * length)
     records = simulate_records(
         structure, count * length, sensors=sensors, damage=damage, level=level
@@ -80,7 +86,7 @@ def test_a_loss_is_located_and_sized_and_its_neighbours_are_cleared(name):
     result = alarms(four(), 20, 40_000, damage={name: 0.05})
     assert (result["located"] == name).mean() >= 0.9
     assert float(result["change"].sel(parameter=name).mean()) == pytest.approx(-0.05, abs=0.005)
-    kind = [one for one in result["parameter"].values if one[0] == name[0] and one != name]
+    kind = [part for part in result["parameter"].values if part[0] == name[0] and part != name]
     others = result.sel(parameter=kind)
     assert (others["minmax_statistic"] > others["parameter_threshold"]).mean() < 0.1
     assert (others["parameter_statistic"] > others["parameter_threshold"]).any()
@@ -123,7 +129,9 @@ def test_the_platforms_ranking_is_free_of_units_and_confirmed_by_simulation():
     options = {"sensors": [2, 3, 4], "min_per_group": 1, "max_per_group": 2, "designs": 36}
     result = placement(open_structure(spec), **options)
     gains = dict(zip(spec["candidates"], [1e3, 1, 1e-6, 39.37, 1, 1e9], strict=True))
-    scaled = {name: {**one, "gain": gains[name]} for name, one in spec["candidates"].items()}
+    scaled = {
+        name: {**candidate, "gain": gains[name]} for name, candidate in spec["candidates"].items()
+    }
     other = placement(open_structure({**spec, "candidates": scaled}), **options)
     assert len(fitted(result)) == 36
     assert fitted(other) == fitted(result)
@@ -161,7 +169,7 @@ def test_the_ill_conditioned_platform_keeps_the_level(covariance):
 
 def test_exchanges_find_the_best_design_and_say_that_it_is_unproven(monkeypatch):
     every = placement(four(), sensors=2)
-    monkeypatch.setattr(sensor_placement, "MAX_LISTED", 0)
+    monkeypatch.setattr(for_structure, "MAX_LISTED", 0)
     result = placement(four(), sensors=2)
     assert fitted(result)[0] == fitted(every)[0]
     assert (every["gap"], np.isnan(result["gap"])) == (0, True)
@@ -186,9 +194,10 @@ def test_modes_are_identified_from_noisy_drifting_records():
 def test_healthy_records_alone_are_a_reference():
     healthy = simulate_records(four(), 200_000, sensors=PAIR, seed=1)
     later = [
-        simulate_records(four(), 400_000, sensors=PAIR, damage=one) for one in (None, {"k4": 0.06})
+        simulate_records(four(), 400_000, sensors=PAIR, damage=damage)
+        for damage in (None, {"k4": 0.06})
     ]
-    sound, damaged = (monitor(healthy, one, record_length=500) for one in later)
+    sound, damaged = (monitor(healthy, records, record_length=500) for records in later)
     assert sound.attrs["threshold"] == "calibrated"
     assert sound["alarm"].mean() < 0.13
     assert damaged["alarm"].mean() > 0.9
@@ -215,7 +224,8 @@ def test_a_state_matrix_is_a_structure(write):
 
     angles = 2 * np.pi * np.array([1.5, 4.0]) / RATE
     turns = [
-        0.98 * np.array([[np.cos(one), np.sin(one)], [-np.sin(one), np.cos(one)]]) for one in angles
+        0.98 * np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
+        for angle in angles
     ]
     mix = np.random.default_rng(0).normal(size=(4, 4))
     write("s.yaml", "transition: f.mtx\nsampling_rate: 20\n")
@@ -230,6 +240,7 @@ def test_a_state_matrix_is_a_structure(write):
 
 
 def spoiled(change):
+    """Simulate short records, and apply a change to their samples in place."""
     records = simulate_records(four(), 3000, sensors=PAIR)
     change(records["signal"].to_numpy())
     return records
@@ -305,7 +316,7 @@ def test_the_oil_rig(number):
 
 
 def test_redundant_sensors_and_fewer_modes_keep_the_level_and_the_power():
-    twice = {f"{one}{at}": {"measures": f"m{at}", "noise": 1e-5} for one in "AB" for at in (1, 4)}
+    twice = {f"{twin}{at}": {"measures": f"m{at}", "noise": 1e-5} for twin in "AB" for at in (1, 4)}
     for structure in (four(candidates=twice), four(modes=2)):
         assert alarms(structure, 30, sensors=None)["alarm"].mean() < 0.2
         assert alarms(structure, 10, sensors=None, damage={"k1": 0.1})["alarm"].all()
