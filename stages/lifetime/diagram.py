@@ -17,12 +17,24 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from meterwise.stages.core.compiled import Flags, Floats, Integers, kernel, subroutine
 from meterwise.stages.observability.matroid import PRIME, inverse
 
-MAX_OPEN, MAX_LEVELS = 12, 3000
-MAX_NODES, MAX_NODES_IN_A_LEVEL = 400_000, 20_000
+MAX_OPEN = 12
+"""The most balances that may be open at once. The number of spans grows exponentially with them."""
+
+MAX_LEVELS = 3000
+"""The most variables. The search for their order is slow on more, so those plants are simulated."""
+
+MAX_NODES = 400_000
+"""The most nodes in a diagram. Every MTTF visits each of them for about a hundred times t."""
+
+MAX_NODES_IN_A_LEVEL = 20_000
+"""While a level is built, each node holds two spans of up to 2.3 kB in all. This bounds that
+memory."""
 
 LOST, HELD = 0, 1
+"""The two end nodes: a required variable is hidden, or all of them are sure to stay observable."""
 _ROOT = 2
 _STARTS_TRIED = 8
+"""A greedy order depends on the balance that it starts from, so a few are tried, evenly spread."""
 
 
 class VariableOrder(NamedTuple):
@@ -39,15 +51,20 @@ class VariableOrder(NamedTuple):
     column: Integers
 
 
-def sweep_of(matrix: sparse.csc_array) -> VariableOrder | None:
-    """None if no order was found that keeps few enough balances open."""
+def order_variables(matrix: sparse.csc_array) -> VariableOrder | None:
+    """Order the variables so that few balances are open at once.
+
+    None if no such order is found.
+
+    A balance is open from its first variable to its last.
+    """
     height, levels = matrix.shape
     if levels > MAX_LEVELS:
         return None
-    rows = [one.tolist() for one in np.split(matrix.indices, matrix.indptr[1:-1])]
+    rows = [entries.tolist() for entries in np.split(matrix.indices, matrix.indptr[1:-1])]
     best: tuple[float, Integers, Integers, Integers] | None = None
     for position in _row_orders(matrix):
-        ends = [sorted((position[row] for row in own), reverse=True) for own in rows]
+        ends = [sorted((position[row] for row in holding), reverse=True) for holding in rows]
         order = np.array(sorted(range(levels), key=ends.__getitem__))
         levels_of = np.repeat(np.argsort(order), np.diff(matrix.indptr))
         first, last = np.full(height, levels), np.full(height, -1)
@@ -58,31 +75,32 @@ def sweep_of(matrix: sparse.csc_array) -> VariableOrder | None:
             last[used] + 1, None, levels + 1
         )
         width = np.cumsum(change)
+        # The nodes in a level are reckoned to triple with each open balance.
         if width.max() <= MAX_OPEN and (best is None or (3.0**width).sum() < best[0]):
             best = (3.0**width).sum(), order, first, last
     if best is None:
         return None
 
     _, order, first, last = best
-    sweep = VariableOrder(
+    ordering = VariableOrder(
         order, *np.zeros((2, levels), np.int64), *np.zeros((2, levels, MAX_OPEN), np.int64)
     )
     kept: list[int] = []
     for level, variable in enumerate(order.tolist()):
         open_ = sorted({*kept, *rows[variable]}, key=lambda row: (last[row], row))
-        sweep.width[level], sweep.closing[level] = (
+        ordering.width[level], ordering.closing[level] = (
             len(open_),
             sum(last[row] == level for row in open_),
         )
-        sweep.place[level, : len(kept)] = [open_.index(row) for row in kept]
+        ordering.place[level, : len(kept)] = [open_.index(row) for row in kept]
         entries = matrix.data[matrix.indptr[variable] : matrix.indptr[variable + 1]]
-        sweep.column[level, [open_.index(row) for row in rows[variable]]] = entries
-        kept = open_[sweep.closing[level] :]
-    return sweep
+        ordering.column[level, [open_.index(row) for row in rows[variable]]] = entries
+        kept = open_[ordering.closing[level] :]
+    return ordering
 
 
 def _row_orders(matrix: sparse.csc_array) -> Iterator[list[int]]:
-    """Each balance's position: by bandwidth, and then greedily from a few starts."""
+    """Yield orders to try, as each balance's position: by bandwidth, then greedy ones."""
     ones = sparse.csr_array(matrix.astype(np.bool_).astype(np.int64))
     linked = sparse.csr_array(ones @ ones.T)
     height = linked.shape[0]
@@ -91,9 +109,11 @@ def _row_orders(matrix: sparse.csc_array) -> Iterator[list[int]]:
         return
     banded = reverse_cuthill_mckee(linked, symmetric_mode=True)
     yield np.argsort(banded).tolist()
-    neighbours = [set(one.tolist()) for one in np.split(linked.indices, linked.indptr[1:-1])]
+    neighbours = [
+        set(linked_rows.tolist()) for linked_rows in np.split(linked.indices, linked.indptr[1:-1])
+    ]
     for start in banded[:: -max(1, height // _STARTS_TRIED)].tolist():
-        waiting = [set(one) for one in neighbours]
+        waiting = [set(linked_rows) for linked_rows in neighbours]
         left, position, open_, row = set(range(height)), [0] * height, set[int](), start
         while len(open_) <= MAX_OPEN:
             position[row] = height - len(left)
@@ -103,20 +123,24 @@ def _row_orders(matrix: sparse.csc_array) -> Iterator[list[int]]:
                 break
             for other in neighbours[row]:
                 waiting[other].discard(row)
-            open_ = {one for one in (*open_, row) if waiting[one]}
-            near = set().union(*(waiting[one] for one in open_)) or {min(left)}
+            open_ = {balance for balance in (*open_, row) if waiting[balance]}
+            near = set().union(*(waiting[balance] for balance in open_)) or {min(left)}
+            # Next comes the balance that leaves fewest open, and then that with fewest waiting.
             row = min(
                 (
-                    (len(waiting[one]) > 1) - sum(waiting[other] == {one} for other in open_),
-                    len(waiting[one]),
-                    one,
+                    (len(waiting[balance]) > 1)
+                    - sum(waiting[other] == {balance} for other in open_),
+                    len(waiting[balance]),
+                    balance,
                 )
-                for one in near
+                for balance in near
             )[2]
 
 
 class Diagram(NamedTuple):
-    """Node n leads to `child[n, 0]` if its variable is measured, and `child[n, 1]` if it is blind.
+    """A binary decision diagram with a level for each variable.
+
+    Node n leads to `child[n, 0]` if its variable is measured, and `child[n, 1]` if it is blind.
 
     The nodes of level l start at `start[l]`. The nodes LOST and HELD are the ends.
     """
@@ -127,17 +151,21 @@ class Diagram(NamedTuple):
 
     @classmethod
     def of(
-        cls, sweep: VariableOrder, measured: Flags, required: Flags, most: int = MAX_NODES
+        cls, ordering: VariableOrder, measured: Flags, required: Flags, most: int = MAX_NODES
     ) -> "Diagram | None":
-        """None if it needs more than `most` nodes."""
-        start, child = _build(sweep, measured[sweep.variable], required[sweep.variable], most)
-        return cls(sweep.variable, start, child) if start.size else None
+        """Build the diagram for the `required` variables. None if it needs over `most` nodes."""
+        start, child = _build(
+            ordering, measured[ordering.variable], required[ordering.variable], most
+        )
+        return cls(ordering.variable, start, child) if start.size else None
 
     def chance(self, blind: Floats, slopes: bool = False) -> tuple[Floats, Floats]:
-        """From each variable's chance of being blind (variables by cases), that of holding.
+        """Give the chance that the required variables are observable, in each of some cases.
 
-        With `slopes`, also how much it falls as each variable's chance goes from 0 to 1.
+        `blind` is each variable's chance of being blind, as variables by cases. With `slopes`, the
+        second result is how much the answer falls as each of those chances goes from 0 to 1.
         """
+        # The cases go in batches, to keep the table of nodes by cases near 32 MB.
         step = max(8, 2**22 // len(self.child))
         held, slope = np.empty(blind.shape[1]), np.zeros(blind.shape)
         for first in range(0, held.size, step):
@@ -147,13 +175,14 @@ class Diagram(NamedTuple):
         return held, slope
 
     def tolerated(self, sensors: Integers) -> Floats:
-        """How many sets of 0, 1, 2, ... failed sensors are survived."""
+        """Count the sets of 0, 1, 2, ... failed sensors that leave the required variables known."""
         total = int(sensors.sum())
         counts, held = np.eye(1, total + 1), np.zeros((1, total + 1))
         for level, count in enumerate(sensors[self.variable].tolist()):
             children = self.child[self.start[level] : self.start[level + 1]]
             following = np.zeros((_ROOT + self.start[level + 2] - self.start[level + 1], total + 1))
             places = np.where(children < _ROOT, children, children - self.start[level + 1] + _ROOT)
+            # The ways in which some of this variable's sensors can fail. Only all make it blind.
             ways = 1.0
             for failed in range(count + 1):
                 stop = total + 1 - failed
@@ -166,7 +195,7 @@ class Diagram(NamedTuple):
         return np.asarray(np.round(held[0]))
 
     def smallest_losses(self, sensors: Integers) -> Iterator[list[int]]:
-        """Every set of variables with the fewest sensors whose loss hides a required one."""
+        """Yield each set of variables with the fewest sensors whose loss hides a required one."""
         weight = sensors[self.variable]
         fewest = np.r_[0.0, np.full(len(self.child) - 1, np.inf)]
         for level in reversed(range(weight.size)):
@@ -214,8 +243,13 @@ def _absorb(span: Integers, column: Integers, work: Integers, width: int) -> boo
 
 @kernel
 def _build(
-    sweep: VariableOrder, measured: Flags, required: Flags, most: int
+    ordering: VariableOrder, measured: Flags, required: Flags, most: int
 ) -> tuple[Integers, Integers]:
+    """Build the diagram level by level, and return its `start` and `child`.
+
+    Both are empty if it grows too large. A node's state is its two spans, and equal states are
+    found by a 64-bit hash.
+    """
     levels, last_required = measured.size, -1
     for level in range(levels):
         last_required = level if required[level] else last_required
@@ -224,7 +258,11 @@ def _build(
     states, kept = np.zeros((1, 2, 0, 0), np.int64), 0
     spans, work = np.zeros((2, MAX_OPEN, MAX_OPEN), np.int64), np.zeros(MAX_OPEN, np.int64)
     for level in range(levels):
-        width, closing, place = sweep.width[level], sweep.closing[level], sweep.place[level]
+        width, closing, place = (
+            ordering.width[level],
+            ordering.closing[level],
+            ordering.place[level],
+        )
         count, left, found = start[level + 1] - start[level], width - closing, 0
         following = np.empty((2 * count, 2, left, left), np.int64)
         keys, table = np.empty(2 * count, np.int64), np.full(4 * count + 1, -1)
@@ -239,19 +277,22 @@ def _build(
             for blind in range(0 if measured[level] else 1, 2):
                 node = -1
                 if blind and (
-                    required[level] or _absorb(spans[1], sweep.column[level], work, width)
+                    required[level] or _absorb(spans[1], ordering.column[level], work, width)
                 ):
-                    node = -1 if _absorb(spans[0], sweep.column[level], work, width) else LOST
+                    node = -1 if _absorb(spans[0], ordering.column[level], work, width) else LOST
                 key, differ = 0, False
                 for k in range(left):
                     for j in range(k, left):
-                        one, other = (
+                        of_all, of_unrequired = (
                             spans[0, closing + k, closing + j],
                             spans[1, closing + k, closing + j],
                         )
-                        following[found, 0, k, j], following[found, 1, k, j] = one, other
-                        key = (key ^ (key >> 29) ^ (one << 31) ^ other) * 0x5851F42D4C957F2D + 1
-                        differ |= one != other
+                        following[found, 0, k, j], following[found, 1, k, j] = of_all, of_unrequired
+                        key = (
+                            key ^ (key >> 29) ^ (of_all << 31) ^ of_unrequired
+                        ) * 0x5851F42D4C957F2D + 1
+                        differ |= of_all != of_unrequired
+                # With no required variable to come, and none in the span, none can be hidden.
                 if node < 0 and level >= last_required and not differ:
                     node = HELD
                 if node < 0:
@@ -276,31 +317,37 @@ def _build(
 def _evaluate(
     start: Integers, child: Integers, blind: Floats, slopes: bool
 ) -> tuple[Floats, Floats]:
+    """Give the chance of ending at HELD in each case, and its slopes if they are wanted.
+
+    From the last level up, P(node) = (1 - b) P(measured child) + b P(blind child), where b is the
+    chance that the level's variable is blind. A level's slope is the sum, over its nodes, of the
+    chance of reaching the node times the difference between its children.
+    """
     levels, cases = blind.shape
     holds, slope = np.empty((len(child), cases)), np.zeros(blind.shape)
     for case in range(cases):
         holds[LOST, case], holds[HELD, case] = 0.0, 1.0
     for level in range(levels - 1, -1, -1):
         for node in range(start[level], start[level + 1]):
-            own, kept, lost, chance = (
+            here, kept, lost, chance = (
                 holds[node],
                 holds[child[node, 0]],
                 holds[child[node, 1]],
                 blind[level],
             )
             for case in range(cases):
-                own[case] = kept[case] + chance[case] * (lost[case] - kept[case])
+                here[case] = kept[case] + chance[case] * (lost[case] - kept[case])
     if slopes:
         reach = np.zeros(holds.shape)
         for case in range(cases):
             reach[_ROOT, case] = 1.0
         for level in range(levels):
             for node in range(start[level], start[level + 1]):
-                one, other = child[node, 0], child[node, 1]
+                if_measured, if_blind = child[node, 0], child[node, 1]
                 for case in range(cases):
                     slope[level, case] += reach[node, case] * (
-                        holds[one, case] - holds[other, case]
+                        holds[if_measured, case] - holds[if_blind, case]
                     )
-                    reach[one, case] += reach[node, case] * (1 - blind[level, case])
-                    reach[other, case] += reach[node, case] * blind[level, case]
+                    reach[if_measured, case] += reach[node, case] * (1 - blind[level, case])
+                    reach[if_blind, case] += reach[node, case] * blind[level, case]
     return holds[_ROOT].copy(), slope

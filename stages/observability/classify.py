@@ -1,4 +1,8 @@
-"""The classify stage: section 3 of Maquin, Luong and Ragot."""
+"""The classify stage: which variables are observable and which are redundant.
+
+It follows section 3 of Maquin, Luong and Ragot, "Observability analysis and sensor placement".
+Balances that form a network are classified as a graph, and any others by elimination.
+"""
 
 from collections import defaultdict
 
@@ -19,9 +23,7 @@ from meterwise.stages.observability.network import classify_network
 from meterwise.stages.observability.verdicts import NEVER, quoted, some
 
 
-def classify(
-    plant: xr.Dataset,
-) -> xr.Dataset:
+def classify(plant: xr.Dataset) -> xr.Dataset:
     """Say which variables can be known, which are checked, and why.
 
     A measured variable is redundant if it survives the failure of any one sensor, and nonredundant
@@ -36,6 +38,26 @@ def classify(
     -------
     xarray.Dataset
         The `category` of each variable with its reason, and the redundancy equations.
+
+    Examples
+    --------
+    Two meters in series check each other. Past them the flow splits, and one branch has a meter.
+
+    >>> from meterwise.datasets import open_plant
+    >>> plant = open_plant({
+    ...     "streams": {
+    ...         "feed": {"to": "pump"},
+    ...         "line": {"from": "pump", "to": "split"},
+    ...         "top": {"from": "split"},
+    ...         "bottom": {"from": "split"},
+    ...     },
+    ...     "sensors": {name.upper(): {"measures": name} for name in ("feed", "line", "top")},
+    ... })
+    >>> result = classify(plant)
+    >>> result["category"].values.tolist()
+    ['redundant', 'redundant', 'nonredundant', 'deducible']
+    >>> result["redundancy_equation"].item()
+    'feed = line'
     """
     plant = PLANT.validate(plant)
     raise_problems(equation_problems(plant))
@@ -59,6 +81,7 @@ def classify(
             f"{np.count_nonzero(~verdicts.exact):,} variables the figure is a lower bound."
         )
 
+    # The classifiers relate variables. Each further sensor on a variable is one more equation.
     readers = defaultdict(list)
     for sensor, variable in zip(texts(plant["sensor"]), measures.tolist(), strict=True):
         readers[variable].append(quoted(sensor))
@@ -71,6 +94,7 @@ def classify(
             f"read by {some(readers[variable])}; {verdicts.witness[variable]}"
         )
 
+    # A variable that the balances fix alone survives the failure of every sensor.
     redundancy = np.where(verdicts.fatal == NEVER, measures.size, verdicts.fatal - 1)
     category = np.where(
         sensors > 0,

@@ -6,11 +6,16 @@ from meterwise.stages.core.compiled import Flags
 from meterwise.stages.observability.graph import Forest, Graph
 
 MAX_STREAMS = 500
+"""The cycle matrices are dense, and are meant to be read. Larger networks have witnesses
+instead."""
+
 MAX_INDEPENDENT_CYCLES = 14
+"""All cycles are sought among the sums of the independent ones, and each one more doubles the
+16,384."""
 
 
 def cycle_matrices(graph: Graph) -> tuple[dict[str, Flags], list[str]]:
-    """The matrices that are small enough to give, and a note on those that are not."""
+    """Give the cycle matrices that are small enough, and a note on those that are not."""
     streams = graph.tail.size
     if streams > MAX_STREAMS:
         return {}, [f"Cycle matrices are given for up to {MAX_STREAMS} streams."]
@@ -28,7 +33,7 @@ def cycle_matrices(graph: Graph) -> tuple[dict[str, Flags], list[str]]:
 
 
 def _all_cycles(basis: Flags) -> Flags:
-    """Every xor of fundamental cycles that is one cycle: one that holds no shorter one."""
+    """List every cycle: each xor of fundamental cycles that holds no shorter one."""
     sums = np.zeros((1, basis.shape[1]), np.bool_)
     for cycle in basis:
         sums = np.vstack([sums, sums ^ cycle])
@@ -37,6 +42,7 @@ def _all_cycles(basis: Flags) -> Flags:
     candidates = np.arange(len(left))
     kept = []
     while candidates.size:
+        # The shortest sum that is left is a cycle, and rules out every sum that contains it.
         kept.append(shortest := candidates[0])
         candidates = candidates[(packed[shortest] & ~packed[candidates]).any(axis=1)]
     return left[kept]

@@ -14,12 +14,20 @@ from meterwise.stages.core.linear.elimination import CONSTANT, Equation, SparseE
 from meterwise.stages.observability.verdicts import NEVER
 
 WORK_BUDGET = 3_000_000
+"""The work of elimination after which the search stops. It is counted and not timed, so that every
+machine gives the same result."""
+
 _MAX_FAILURES = 200
+"""The deepest search. The search recurses for each failure, so this keeps it within Python's
+stack."""
+
 _DEDUCTION = -1
+"""The row number under which a deducible variable's equation joins the checks. No real row has
+it."""
 
 
 class _OutOfBudget(Exception):
-    pass
+    """Unwinds the recursive search once WORK_BUDGET is spent."""
 
 
 def fewest_failures(
@@ -28,7 +36,7 @@ def fewest_failures(
     sensors: Sequence[int],
     fixed: set[int],
 ) -> tuple[Integers, Flags]:
-    """The count for each variable, and whether it is exact.
+    """Count the fewest failures that hide each variable, and say whether each count is exact.
 
     `checks` relate measured variables, and `deductions` give each deducible one from those.
     """
@@ -67,7 +75,10 @@ def fewest_failures(
 def hiding_set(
     checks: SparseElimination, target: int, allowance: int, sensors: Sequence[int]
 ) -> list[int] | None:
-    """Other variables, with at most `allowance` sensors, whose loss hides a blind target."""
+    """Find other variables, with at most `allowance` sensors, whose loss hides a blind target.
+
+    None if there are none.
+    """
     checks.work = 0
     try:
         return _hide(checks, target, allowance, sensors, {target, CONSTANT})
@@ -79,7 +90,7 @@ def hiding_set(
 def _hide(
     checks: SparseElimination, target: int, allowance: int, sensors: Sequence[int], kept: set[int]
 ) -> list[int] | None:
-    """Variables outside `kept`, with at most `allowance` sensors, whose loss hides the target.
+    """Find variables outside `kept`, with at most `allowance` sensors, whose loss hides the target.
 
     While an equation gives the target, one of that equation's other variables must be lost.
     """
@@ -89,7 +100,8 @@ def _hide(
         return None
     if checks.work > WORK_BUDGET:
         raise _OutOfBudget
-    row = min((len(checks.rows[one]), one) for one in checks.holding[target])[1]
+    # The shortest equation leaves the fewest branches to try.
+    row = min((len(checks.rows[holder]), holder) for holder in checks.holding[target])[1]
     kept = set(kept)
     for column in sorted(checks.rows[row].keys() - kept):
         if sensors[column] <= allowance:
@@ -98,5 +110,5 @@ def _hide(
             checks.replace(undo)
             if lost is not None:
                 return [column, *lost]
-        kept.add(column)
+        kept.add(column)  # every set that holds it has been tried
     return None

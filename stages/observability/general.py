@@ -17,7 +17,13 @@ from meterwise.stages.observability.verdicts import Verdicts, equation_text, sho
 def classify_equations(
     matrix: sparse.csc_array, constant: Floats, sensors: Integers, names: Sequence[str]
 ) -> Verdicts:
-    """`sensors` counts the sensors on each variable."""
+    """Classify the variables of any linear equations `matrix @ x + constant = 0`.
+
+    `sensors` counts the sensors on each variable. An unmeasured variable is deducible if
+    elimination gives it from measured ones alone. The equations that are left over check the
+    measured ones.
+    """
+    # After scaling, what counts as zero depends neither on units nor on an equation's size.
     row_scale, column_scale = equilibrate(matrix)
     system = SparseElimination(scaled_rows(matrix, constant, row_scale, column_scale))
     unmeasured = set(np.flatnonzero(sensors == 0).tolist())
@@ -26,16 +32,19 @@ def classify_equations(
     free = unmeasured - solved.keys()
     deductions = {column: row for column, row in solved.items() if free.isdisjoint(row)}
 
+    # A second elimination only picks the independent checks. They are kept as they were before it.
     remaining = dict(system.rows)
     second = system.eliminate(np.flatnonzero(sensors).tolist())
     checks = SparseElimination({row: remaining[row] for row in sorted(row for row, _, _ in second)})
 
     def text(row: Equation, subject: int | None = None) -> str:
+        """Write an equation in the plant's own units."""
         terms = {
             key: value / column_scale[key] for key, (value, _) in row.items() if key != CONSTANT
         }
         return equation_text(terms, row.get(CONSTANT, (0.0, 0.0))[0], names, subject)
 
+    # When a variable moves, the unmeasured ones that were solved in terms of it follow.
     followers = defaultdict(list)
     for column, row in sorted(solved.items()):
         for other in row:
@@ -73,6 +82,7 @@ def classify_equations(
 def scaled_rows(
     matrix: sparse.csc_array, constant: Floats, row_scale: Floats, column_scale: Floats
 ) -> dict[int, Equation]:
+    """Turn a matrix and its constants into scaled sparse equations, by row number."""
     entries = matrix.tocoo()
     values = entries.data * row_scale[entries.row] * column_scale[entries.col]
     rows: dict[int, Equation] = defaultdict(dict)
@@ -87,7 +97,7 @@ def scaled_rows(
 
 
 def _back_substitute(pivots: list[tuple[int, int, Equation]]) -> dict[int, Equation]:
-    """Each pivot column's equation, cleared of all other pivot columns."""
+    """Clear each pivot column's equation of all the other pivot columns."""
     solved: dict[int, Equation] = {}
     for _, column, row in reversed(pivots):
         for other in [key for key in row if key in solved]:
@@ -97,7 +107,10 @@ def _back_substitute(pivots: list[tuple[int, int, Equation]]) -> dict[int, Equat
 
 
 def _fixed_columns(pivots: list[tuple[int, int, Equation]], width: int) -> set[int]:
-    """The variables the equations fix alone: those a random solution of A x = 0 leaves at 0."""
+    """Find the variables that the equations fix alone, with no sensor.
+
+    They are those that a random solution of A x = 0 leaves at 0.
+    """
     value = np.random.default_rng(0).uniform(1, 2, width).tolist()
     for _, column, row in reversed(pivots):
         terms = [row[key][0] * value[key] for key in row if key not in (column, CONSTANT)]

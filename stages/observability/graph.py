@@ -13,7 +13,9 @@ from meterwise.stages.core.linear.scaling import RANK_TOLERANCE
 
 @dataclass(frozen=True)
 class Graph:
-    """Variable j is an edge from node `tail[j]` to `head[j]`. The last node is the outside.
+    """Balances as a network, in which each variable enters one node and leaves another.
+
+    Variable j is an edge from node `tail[j]` to `head[j]`. The last node is the outside.
 
     Balance i, times `multiplier[i]`, adds `weight[j]` times each variable that enters node i and
     subtracts it for each that leaves. So summing balances cancels the edges between their nodes.
@@ -26,11 +28,12 @@ class Graph:
 
     @property
     def outside(self) -> int:
+        """The number of the node that stands for all that is outside the plant."""
         return self.multiplier.size
 
     @classmethod
     def of(cls, matrix: sparse.csc_array) -> Self | None:
-        """The graph of some balances, in whatever units and scale, or None if they form none."""
+        """Find the graph of some balances, in whatever units and scale. None if they form none."""
         height, width = matrix.shape
         counts = np.diff(matrix.indptr)
         if (counts > 2).any():
@@ -42,6 +45,8 @@ class Graph:
             ends[side, counts > side] = matrix.indices[entries]
             values[side, counts > side] = matrix.data[entries]
 
+        # A variable's two entries must cancel. If they do not, rescale the balances along a
+        # spanning forest so that its edges do, and then see whether all the others do too.
         inner = counts == 2
         multiplier = np.ones(height + 1)
         if (values[0] + values[1])[inner].any():
@@ -49,8 +54,8 @@ class Graph:
             with np.errstate(over="ignore", under="ignore"):
                 for node in forest.order:
                     if (edge := forest.parent_edge[node]) >= 0:
-                        own = int(ends[1, edge] == node)
-                        ratio = values[1 - own, edge] / values[own, edge]
+                        node_side = int(ends[1, edge] == node)
+                        ratio = values[1 - node_side, edge] / values[node_side, edge]
                         multiplier[node] = -multiplier[forest.parent[node]] * ratio
             if not (np.abs(np.log10(np.abs(multiplier) + 1e-300)) < 100).all():
                 return None
@@ -95,6 +100,7 @@ class Forest:
             vacant[node] = self.place[node] + 1
 
     def _grow(self, root: int, neighbours: list[list[tuple[int, int]]]) -> None:
+        """Add the tree of all the nodes that can be reached from a root."""
         self.root[root] = root
         queue = [root]
         for node in queue:
@@ -106,19 +112,20 @@ class Forest:
         self.order += queue
 
     def loop(self, chord: int) -> Iterator[int]:
-        """An edge whose ends share a tree, then the tree's edges that close its loop."""
+        """Yield an edge whose ends share a tree, then the tree's edges that close its loop."""
         yield chord
-        one, other = self._tail[chord], self._head[chord]
-        while one != other:
-            if self.depth[one] < self.depth[other]:
-                one, other = other, one
-            yield self.parent_edge[one]
-            one = self.parent[one]
+        deeper, other = self._tail[chord], self._head[chord]
+        while deeper != other:
+            if self.depth[deeper] < self.depth[other]:
+                deeper, other = other, deeper
+            yield self.parent_edge[deeper]
+            deeper = self.parent[deeper]
 
     def loops(self) -> tuple[dict[int, int], Integers]:
-        """For each edge on a loop, a chord whose loop holds it; for each node, its block's top.
+        """Find the edges that lie on loops, and the blocks: the sets of nodes that loops join.
 
-        A block is a set of nodes that loops join. The edges between blocks are the bridges.
+        Returns a chord whose loop holds each such edge, and the top node of each node's block.
+        The edges between blocks are the bridges.
         """
         top = list(range(len(self.parent)))
 
@@ -128,13 +135,14 @@ class Forest:
                 node = top[node]
             return node
 
+        # Each loop is merged into its top node as it is walked, so no edge is walked twice.
         closing = {chord: chord for chord in self.chords}
         for chord in self.chords:
-            one, other = find(self._tail[chord]), find(self._head[chord])
-            while one != other:
-                if self.depth[one] < self.depth[other]:
-                    one, other = other, one
-                closing[self.parent_edge[one]] = chord
-                top[one] = self.parent[one]
-                one = find(one)
+            deeper, other = find(self._tail[chord]), find(self._head[chord])
+            while deeper != other:
+                if self.depth[deeper] < self.depth[other]:
+                    deeper, other = other, deeper
+                closing[self.parent_edge[deeper]] = chord
+                top[deeper] = self.parent[deeper]
+                deeper = find(deeper)
         return closing, np.array([find(node) for node in range(len(top))])

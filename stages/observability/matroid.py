@@ -26,21 +26,26 @@ from meterwise.stages.observability.general import scaled_rows
 from meterwise.stages.observability.graph import Graph
 
 PRIME = 2**31 - 1
+"""The largest prime under 2^31, so that the product of two residues fits a 64-bit integer."""
+
 MAX_GENERAL_ENTRIES = 250_000
+"""Equations that form no network are held dense and eliminated anew for each question, thousands of
+times in a search. This limit on balances times variables keeps that feasible."""
 
 
 class Observability:
-    """`residues` is a matrix of integers modulo PRIME with the same circuits as the balances.
+    """Says which variables of a linear plant are hidden when some are blind.
 
-    There is none if the coefficients are `rounded`: rounding would hide the circuits that rest on
-    the operating point meeting the equations. Those are found to the rank tolerance instead.
+    `residues` is a matrix of integers modulo PRIME with the same circuits as the balances. There is
+    none if the coefficients are `rounded`: rounding would hide the circuits that rest on the
+    operating point meeting the equations. Those are found to the rank tolerance instead.
     """
 
     residues: sparse.csc_array | None = None
 
     @classmethod
     def of(cls, plant: xr.Dataset, leaks: Integers | None = None) -> "Observability":
-        """That of a linear plant, with a further column for a leak in each of some balances."""
+        """Build it for a linear plant, with a further column for each balance that may leak."""
         matrix = balance_matrix(plant)[0]
         if leaks is not None:
             losses = sparse.eye_array(matrix.shape[0], format="csc")[:, leaks]
@@ -51,6 +56,7 @@ class Observability:
         height, self.size = matrix.shape
         self._graph = graph = Graph.of(matrix)
         if graph:
+            # Weights do not change a network's loops, so each edge is just -1 and 1.
             ends, signs = np.r_[graph.tail, graph.head], np.repeat([PRIME - 1, 1], self.size)
             places = (ends[ends < height], np.tile(np.arange(self.size), 2)[ends < height])
             self.residues = sparse.csc_array((signs[ends < height], places), matrix.shape)
@@ -70,12 +76,16 @@ class Observability:
             rows, columns = equilibrate(kept)
             self._dense: NDArray[Any] = rows[:, None] * kept.toarray() * columns
             return
-        values = np.array([_residue(one) for one in kept.data.tolist()], np.int64)
+        values = np.array([_residue(value) for value in kept.data.tolist()], np.int64)
         self.residues = sparse.csc_array((values, kept.indices, kept.indptr), kept.shape)
         self._dense = self.residues.toarray()
 
     def closers(self, order: Integers) -> Integers:
-        """As variables go blind in this order, the one whose turn hides each; -1 if none does."""
+        """Say what hides each variable, as the variables go blind in this order.
+
+        The answer is the variable whose turn closes the first circuit through it, or -1 if none
+        does.
+        """
         closer = np.full(self.size, -1)
         if self._graph:
             _close_loops(self._graph.tail, self._graph.head, self._graph.outside + 1, order, closer)
@@ -85,16 +95,20 @@ class Observability:
         return closer
 
     def hidden(self, blind: Flags) -> Flags:
+        """Say which variables are unobservable when these ones are blind."""
         return self.closers(np.flatnonzero(blind)) >= 0
 
     def circuit(self, order: Integers, target: int) -> Integers:
-        """One that holds the target, among the variables in `order`, the earlier the better."""
+        """Find a circuit through the target among the variables in `order`, early ones first."""
         order = order[order != target]
         free = order[self.closers(order)[order] != order]
         return np.flatnonzero(self.closers(np.append(free, target)) == target)
 
     def hiding_set(self, sensors: Integers, target: int, allowance: int) -> list[int] | None:
-        """Other variables, with at most `allowance` sensors, whose loss hides a blind target."""
+        """Find other variables whose loss hides a blind target, or None if there are none.
+
+        They may have at most `allowance` sensors in all. `sensors` counts those on each variable.
+        """
         if not self._graph:
             equations = SparseElimination(self._rows)
             equations.eliminate(set(np.flatnonzero(sensors == 0).tolist()) - {target})
@@ -103,6 +117,7 @@ class Observability:
 
     @cached_property
     def _neighbours(self) -> list[list[tuple[int, int]]]:
+        """For each node, its edges with their other ends."""
         assert self._graph
         neighbours: list[list[tuple[int, int]]] = [[] for _ in range(self._graph.outside + 1)]
         for edge, (tail, head) in enumerate(np.c_[self._graph.tail, self._graph.head].tolist()):
@@ -111,6 +126,10 @@ class Observability:
         return neighbours
 
     def _lightest_path(self, weight: Sequence[int], target: int, most: int) -> list[int] | None:
+        """Join the target's ends by a path of weight at most `most`, by Dijkstra's search.
+
+        Returns the edges on it that have any weight, or None if there is no such path.
+        """
         assert self._graph
         start, goal = sorted((int(self._graph.tail[target]), int(self._graph.head[target])))
         queue: list[tuple[int, int, tuple[int, ...]]] = [(0, start, ())]
@@ -129,7 +148,7 @@ class Observability:
 
 
 def _residue(value: float) -> int:
-    """Of the simple fraction or the short decimal that a coefficient stands for."""
+    """Give, modulo PRIME, the simple fraction or short decimal that a coefficient stands for."""
     exact = Fraction(value).limit_denominator(10**5)
     if abs(exact - value) > 1e-14 * abs(value):
         exact = Fraction(f"{value:.13g}")
@@ -138,7 +157,7 @@ def _residue(value: float) -> int:
 
 @subroutine
 def inverse(value: int) -> int:
-    """Modulo PRIME."""
+    """Invert modulo PRIME. By Fermat's little theorem, 1 / value is value^(PRIME - 2)."""
     if value in (1, PRIME - 1):
         return value
     result, power = 1, PRIME - 2
@@ -151,6 +170,7 @@ def inverse(value: int) -> int:
 
 @subroutine
 def _find(leader: Integers, node: int) -> int:
+    """Find the leader of a node's set, and shorten the path to it on the way."""
     while leader[node] != node:
         leader[node] = leader[leader[node]]
         node = leader[node]
@@ -161,15 +181,19 @@ def _find(leader: Integers, node: int) -> int:
 def _close_loops(
     tail: Integers, head: Integers, nodes: int, order: Integers, closer: Integers
 ) -> None:
-    """Kruskal's forest; then each chord in turn claims the unclaimed edges of its loop."""
+    """Fill in `closer` for a network.
+
+    The edges are taken in order to build Kruskal's forest. Then each chord, an edge that closed a
+    loop, claims in turn the edges of that loop that are still unclaimed.
+    """
     leader = np.arange(nodes)
     degree, links = np.zeros(nodes, np.int64), np.zeros(nodes, np.int64)
     for edge in order:
-        one, other = _find(leader, tail[edge]), _find(leader, head[edge])
-        if one == other:
+        this, other = _find(leader, tail[edge]), _find(leader, head[edge])
+        if this == other:
             closer[edge] = edge
         else:
-            leader[min(one, other)] = max(one, other)
+            leader[min(this, other)] = max(this, other)
             for node in (tail[edge], head[edge]):
                 degree[node], links[node] = degree[node] + 1, links[node] ^ edge
     # Peeling leaves leaves each node's edge to its parent in `links`, and numbers children first.
@@ -183,18 +207,18 @@ def _close_loops(
     leader = np.arange(nodes)
     for chord in order:
         if closer[chord] == chord:
-            one, other = _find(leader, tail[chord]), _find(leader, head[chord])
-            while one != other:
-                if peeled[one] > peeled[other]:
-                    one, other = other, one
-                edge = links[one]
-                closer[edge], leader[one] = chord, tail[edge] + head[edge] - one
-                one = _find(leader, one)
+            this, other = _find(leader, tail[chord]), _find(leader, head[chord])
+            while this != other:
+                if peeled[this] > peeled[other]:
+                    this, other = other, this
+                edge = links[this]
+                closer[edge], leader[this] = chord, tail[edge] + head[edge] - this
+                this = _find(leader, this)
 
 
 @subroutine
 def _claim(entries: NDArray[Any], owner: Integers, variable: int, closer: Integers) -> None:
-    """A variable closes the circuit of those whose pivot rows hold its entries."""
+    """Record that a variable closes a circuit with the owners of the rows that hold its entries."""
     closer[variable] = variable
     for row in range(entries.size):
         if entries[row] and closer[owner[row]] < 0:
@@ -203,7 +227,10 @@ def _claim(entries: NDArray[Any], owner: Integers, variable: int, closer: Intege
 
 @kernel
 def _close_circuits(matrix: Integers, order: Integers, closer: Integers) -> None:
-    """Gauss-Jordan elimination. A column with no pivot holds its circuit's coefficients."""
+    """Fill in `closer` by Gauss-Jordan elimination modulo PRIME.
+
+    A column that finds no pivot depends on those before it, and holds its circuit's coefficients.
+    """
     height, width = matrix.shape
     owner = np.full(height, -1)
     for column in range(width):
@@ -226,7 +253,10 @@ def _close_circuits(matrix: Integers, order: Integers, closer: Integers) -> None
 
 @kernel
 def _close_near_circuits(matrix: Floats, order: Integers, closer: Integers) -> None:
-    """The same in floating point, with the largest pivot. `size` is that of each entry's terms."""
+    """Fill in `closer` by Gauss-Jordan elimination in floating point, with the largest pivot.
+
+    `size` follows the largest term that went into each entry, to tell a zero from a small number.
+    """
     height, width = matrix.shape
     owner, size = np.full(height, -1), np.abs(matrix)
     for column in range(width):

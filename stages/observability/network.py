@@ -22,7 +22,10 @@ from meterwise.stages.observability.verdicts import Verdicts, equation_text, sho
 def classify_network(
     graph: Graph, constant: Floats, sensors: Integers, names: Sequence[str], nodes: Sequence[str]
 ) -> Verdicts:
-    """`sensors` counts the sensors on each stream; `nodes` names the balances."""
+    """Classify the streams of a network.
+
+    `sensors` counts the sensors on each stream, and `nodes` names the balances.
+    """
     forest = Forest(graph.tail, graph.head, graph.outside + 1, sensors == 0)
     closing, block = forest.loops()
     root = np.array(forest.root)
@@ -34,6 +37,8 @@ def classify_network(
     constant = graph.multiplier * constant
     constant = np.r_[constant, -constant[part[:-1] == part[-1]].sum()]
     nodes = [*nodes, "the outside"]
+    # A tree's balance holds no unmeasured stream, so it is a check. A block's holds none that is
+    # hidden, so it can deduce a bridge.
     trees = _MergedBalances(graph, constant, root, names, nodes)
     blocks = _MergedBalances(graph, constant, block, names, nodes)
 
@@ -96,15 +101,18 @@ class _MergedBalances:
                 self._terms[tail][edge], self._terms[head][edge] = -weight, weight
         self._constant = np.bincount(group, constant, group.size).tolist()
         self._members: dict[int, list[str]] = defaultdict(list)
-        for node, own in zip(nodes, group.tolist(), strict=True):
-            self._members[own].append(node)
+        for node, leader in zip(nodes, group.tolist(), strict=True):
+            self._members[leader].append(node)
 
     def length(self, group: int) -> int:
+        """Count the streams in a group's balance."""
         return len(self._terms[group])
 
     def equation(self, group: int, subject: int | None = None) -> str:
+        """Write a group's balance, solved for the stream `subject` if one is given."""
         return equation_text(self._terms[group], self._constant[group], self._names, subject)
 
     def witness(self, group: int, subject: int | None = None) -> str:
+        """Name a group's nodes and quote its balance."""
         nodes = some(self._members[group], " + ")
         return f"the balance of {nodes}: {shortened(self.equation(group, subject))}"

@@ -12,7 +12,10 @@ from meterwise.stages.observability.verdicts import NEVER
 def fewest_sensors(
     graph: Graph, unmeasured: Forest, sensors: Integers, wanted: Integers
 ) -> Integers:
-    """The count for the `wanted` edges, which must be observable. NEVER for an edge on no loop."""
+    """Count the fewest sensors on a loop through each of the `wanted` edges.
+
+    They must be observable. An edge that is on no loop gets NEVER.
+    """
     # Edges in series lie on the same loops, so one search serves them all.
     series = _series_labels(graph)[wanted]
     labels, first, inverse = np.unique(series, return_index=True, return_inverse=True)
@@ -39,7 +42,7 @@ def fewest_sensors(
 
 
 def _series_labels(graph: Graph) -> Integers:
-    """Equal for edges that lie on exactly the same loops, and 0 for those on none.
+    """Label the edges: alike if they lie on exactly the same loops, and 0 if they lie on none.
 
     Each chord draws 62 random bits, and each edge gets the xor of the chords whose loops hold it.
     """
@@ -70,9 +73,13 @@ def _search(
 
     An unmeasured edge splits its own tree in two. The side with less to scan moves next, which
     keeps the search out of hubs such as the outside.
+
+    The measured edges of node n are the entries from `start[n]` up to `start[n + 1]`: each leads to
+    a `neighbour`, `via` an edge. A query is an edge, its upper end and its lower end.
     """
-    far = 1 << 40
+    far = 1 << 40  # more sensors than any path has
     distance = np.zeros((2, root.size), np.int64)
+    # A distance counts only if it bears this query's stamp, so nothing need be cleared.
     stamp = np.full((2, root.size), -1)
     work = np.zeros(2, np.int64)
     found = np.zeros(len(queries), np.int64)
@@ -85,8 +92,11 @@ def _search(
         for side in range(2):
             distance[side, ends[side]], stamp[side, ends[side]], work[side] = 0, query, 0
         while len(heaps[0]) and len(heaps[1]) and heaps[0][0][0] + heaps[1][0][0] < best:
-            one, other = heaps[0][0][1], heaps[1][0][1]
-            cost = (start[one + size[one]] - start[one], start[other + size[other]] - start[other])
+            next_upper, next_lower = heaps[0][0][1], heaps[1][0][1]
+            cost = (
+                start[next_upper + size[next_upper]] - start[next_upper],
+                start[next_lower + size[next_lower]] - start[next_lower],
+            )
             side = 0 if work[0] + cost[0] <= work[1] + cost[1] else 1
             reached, node = heapq.heappop(heaps[side])
             if reached > distance[side, node]:

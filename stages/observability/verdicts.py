@@ -8,6 +8,8 @@ from typing import NamedTuple
 from meterwise.stages.core.compiled import Flags, Integers
 
 MAX_WITNESS_NAMES = 40
+"""A witness is for a person to read. With no limit, a large plant's would grow as its size
+squared."""
 
 NEVER = -1
 """Stands for the number of failures that hides a variable which the balances fix alone."""
@@ -17,7 +19,9 @@ _PLAIN_NAME = re.compile(r"[^\W\d][\w.]*")
 
 
 class Verdicts(NamedTuple):
-    """`fatal` is the fewest sensor failures that hide each variable: 0 if it is hidden already.
+    """What a classifier finds about each variable.
+
+    `fatal` is the fewest sensor failures that hide each variable: 0 if it is hidden already.
 
     `witness` proves each verdict from the balances, and `equations` are the independent relations
     between measured variables.
@@ -30,12 +34,12 @@ class Verdicts(NamedTuple):
 
 
 def quoted(name: str) -> str:
-    """A name as an equation must spell it."""
+    """Spell a name as an equation must: in backticks, unless it is a plain one."""
     return name if _PLAIN_NAME.fullmatch(name) else f"`{name}`"
 
 
 def some(names: Iterable[str], separator: str = ", ") -> str:
-    """Names for a witness. It reads no more of them than it shows."""
+    """Join the first few names for a witness, without reading the rest."""
     shown = list(islice(names, MAX_WITNESS_NAMES + 1))
     shown[MAX_WITNESS_NAMES:] = ["..."] * len(shown[MAX_WITNESS_NAMES:])
     return separator.join(shown)
@@ -44,7 +48,7 @@ def some(names: Iterable[str], separator: str = ", ") -> str:
 def equation_text(
     terms: Mapping[int, float], constant: float, names: Sequence[str], subject: int | None = None
 ) -> str:
-    """`sum(terms) + constant = 0` in the plant file's syntax, solved for `subject` if given."""
+    """Write `sum(terms) + constant = 0` in the plant file's syntax, solved for any `subject`."""
     order = sorted(terms)
     lead = terms[order[0] if subject is None else subject]
     left: list[tuple[float, str]] = []
@@ -61,12 +65,13 @@ def equation_text(
 
 
 def shortened(equation: str) -> str:
-    """An equation cut to the length of a witness."""
+    """Cut an equation to the length of a witness."""
     cut = next(islice(_SIGN.finditer(equation), MAX_WITNESS_NAMES - 1, None), None)
     return equation if cut is None else equation[: cut.end()] + "..."
 
 
 def _sum_text(terms: list[tuple[float, str]]) -> str:
+    """Write a sum of factors times names, with the positive terms first."""
     parts = []
     for factor, name in sorted(terms, key=lambda term: term[0] < 0):
         size = f"{abs(factor):.12g}"

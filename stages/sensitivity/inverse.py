@@ -1,8 +1,9 @@
-"""Section 5.2: the sensor precisions that give wanted precisions of the estimates.
+"""The sensor precisions that give wanted precisions of the estimates.
 
-The paper's iteration (33) need not converge. This is a damped Newton's method on the logarithms of
-the variances, whose Jacobian is each sensor's share in each variance. Of many answers, it heads for
-the one nearest to the present sensors.
+This is the problem of section 5.2 of Maquin, Luong and Ragot, whose iteration (33) need not
+converge. In its place is a damped Newton's method on the logarithms of the variances, whose
+Jacobian is each sensor's share in each variance. Of many answers, it heads for the one nearest to
+the present sensors.
 """
 
 from typing import Any
@@ -16,13 +17,23 @@ from meterwise.schemas.models.plant import balance_matrix, sensor_groups
 from meterwise.stages.core.compiled import Floats, Integers
 from meterwise.stages.sensitivity.nominal import OperatingPoint
 
-_MAX_STEPS, _STARTS = 200, 4
+_MAX_STEPS = 200
+"""Newton's method needs far fewer. This ends a slow creep towards a target that is out of reach."""
+
+_STARTS = 4
+"""A descent can stall in a local minimum, so it is tried again from ever wider random starts."""
+
 _TOLERANCE = 1e-9
+"""The relative error of a variance at which a descent stops: the accuracy of the linear kernel. A
+thousand times as much still counts as reached."""
+
 _WIDEST = np.log(1e12)
+"""No sensor's sd is changed by more than a millionfold. By then it is as good as exact, or
+absent."""
 
 
 def shares(point: OperatingPoint, gain: Floats, sd: Floats) -> Floats:
-    """Each sensor's part of each variable's variance. Correlation can make one negative."""
+    """Give each sensor's part of each variable's variance. Correlation can make it negative."""
     scaled = gain * np.nan_to_num(sd)[:, None]
     linked = scaled.copy()
     for group in sensor_groups(point.plant):
@@ -33,11 +44,15 @@ def shares(point: OperatingPoint, gain: Floats, sd: Floats) -> Floats:
 
 
 def needed_precisions(point: OperatingPoint, variables: Integers, target: Floats) -> dict[str, Any]:
-    """The result's variables on the wanted sd of some variables."""
+    """Seek the sensors' sd that give some variables the `target` sd.
+
+    Returns the result's variables on this, which also say how near it came if it failed.
+    """
     present = ~np.isnan(point.reading)[None]
     count, names = point.sd.size, point.plant["variable"].to_numpy()
 
     def errors(change: Floats) -> Floats:
+        """Give log(variance / wanted), with each sensor's variance times exp(change)."""
         variance = point.variances(present, np.exp(change / 2))[0][0, variables]
         with np.errstate(divide="ignore"):
             return np.asarray(np.log(variance / target**2))
@@ -48,9 +63,9 @@ def needed_precisions(point: OperatingPoint, variables: Integers, target: Floats
     if not stuck.any():
         random = np.random.default_rng(0)
         for start in range(_STARTS):
-            change, left = _descend(
-                point, errors, variables, random.normal(0, start, count) - miss.mean() * (not start)
-            )
+            # The first start scales all the sensors alike, by what is missing on average.
+            guess = random.normal(0, start, count) - miss.mean() * (not start)
+            change, left = _descend(point, errors, variables, guess)
             if not start or left @ left < miss @ miss:
                 best, miss = change, left
             if np.abs(miss).max() < 1e3 * _TOLERANCE:
@@ -66,6 +81,7 @@ def needed_precisions(point: OperatingPoint, variables: Integers, target: Floats
         "target_outcome": "reached" if reached else outcome,
         "needed_sd": sd if reached else nothing,
         "nearest_sd": nearest,
+        # Scaling all the sensors scales all the estimates, so every target can at least be beaten.
         "sufficient_sd": nothing if stuck.any() else sd * np.exp(-miss.max() / 2),
     }
 
@@ -73,6 +89,11 @@ def needed_precisions(point: OperatingPoint, variables: Integers, target: Floats
 def _descend(
     point: OperatingPoint, errors: Any, variables: Integers, change: Floats
 ) -> tuple[Floats, Floats]:
+    """Reduce the errors from one start, and return the change reached with the errors left.
+
+    Each step is -J' inverse(J J' + damping I) errors: without damping, the shortest that would
+    cancel them. The damping falls after a step that helps, and rises until one does.
+    """
     miss, damping = errors(change), 1e-3
     for _ in range(_MAX_STEPS):
         if not np.abs(miss).max() > _TOLERANCE:
@@ -92,7 +113,12 @@ def _descend(
 
 
 def _contradiction(plant: xr.Dataset, variables: Integers, target: Floats) -> str:
-    """Estimates meet every balance, so no term's sd can pass the sum of the others', by (29)."""
+    """Say why the targets cannot all be met, if a single balance shows it.
+
+    Else give "".
+
+    Estimates meet every balance, so no term's sd can pass the sum of the others', by (29).
+    """
     wanted = np.full(plant.sizes["variable"], np.inf)
     wanted[variables] = target
     matrix = abs(balance_matrix(plant)[0]).tocsr()

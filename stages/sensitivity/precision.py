@@ -23,6 +23,7 @@ from meterwise.schemas.models.plant import PLANT, calibration
 from meterwise.schemas.results.instrumentation import PRECISION
 from meterwise.stages.balances import midpoint_notes
 from meterwise.stages.blocks import aligned_readings, validate_block
+from meterwise.stages.core.compiled import Floats
 from meterwise.stages.linearised import linearised
 from meterwise.stages.options import Within, checked, positions, range_problems
 from meterwise.stages.reconciliation import reconcile
@@ -31,6 +32,7 @@ from meterwise.stages.sensitivity.inverse import needed_precisions, shares
 from meterwise.stages.sensitivity.nominal import OperatingPoint, nominal_problems, nominal_readings
 
 MAX_ENTRIES = 10_000_000
+"""The result holds several dense tables of sensors by variables, each of 80 MB at this limit."""
 
 
 @checked
@@ -71,6 +73,20 @@ def precision(
     xarray.Dataset
         The `sd` of each estimate, how it depends on each sensor, and each sensor's least detectable
         bias.
+
+    Examples
+    --------
+    Three meters of sd 1 around a splitter give each flow to sqrt(2/3). Without its own meter, the
+    feed is the sum of two readings, with an sd of sqrt(2).
+
+    >>> from meterwise.datasets import open_plant
+    >>> streams = {"feed": {"to": "n"}, "top": {"from": "n"}, "bottom": {"from": "n"}}
+    >>> sensors = {name.upper(): {"measures": name, "sd": 1} for name in streams}
+    >>> result = precision(open_plant({"streams": streams, "sensors": sensors}))
+    >>> result["sd"].values.round(2).tolist()
+    [0.82, 0.82, 0.82]
+    >>> round(result["sd_without"].sel(sensor="FEED", variable="feed").item(), 2)
+    1.41
     """
     plant = PLANT.validate(plant)
     raise_problems(plant_problems(plant))
@@ -86,15 +102,10 @@ def precision(
         validate_block(reading[None], time, plant["sensor"].to_numpy())
         when = describe_time(time[0], campaign.attrs.get("timezone"))
         if plant.sizes["curve"]:
-            found = MeasuredPlant(plant).reconcile(reading[None])
-            if found.trouble[0]:
-                raise InputError(
-                    Problem(f"the readings at {when} have no solution", "Choose another row.")
-                )
-            is_rounding = np.abs(found.point[0]) < 1e-9 * found.sd[0]
-            plant = linearised(plant, np.where(is_rounding, 0.0, found.point[0]))
+            plant = _linearised_at(plant, reading, when)
         notes = [*midpoint_notes(plant), f"The readings are those at {when}."]
     point, present = OperatingPoint(plant, reading), ~np.isnan(reading)
+    # The first row has every sensor, and each later row lacks one.
     without, fault = point.variances(
         np.vstack([present, present & ~np.eye(present.size, dtype=bool)])
     )
@@ -104,13 +115,15 @@ def precision(
     added = (variance_factor - 1) * point.sd**2
     # Less variance than a sensor shares with its correlated partners cannot be.
     effect = np.where(1 + added * information > 0, added, np.nan) / (1 + added * information)
-    own = np.sqrt(variance)[plant["sensor_variable"].to_numpy()] * np.abs(calibration(plant)[0])
+    estimate_sd = np.sqrt(variance)[plant["sensor_variable"].to_numpy()] * np.abs(
+        calibration(plant)[0]
+    )
     with np.errstate(divide="ignore", invalid="ignore"):
         values: dict[str, Any] = {
             **{name: plant[name].to_numpy() for name in ("variable", "unit", "sensor")},
             "sd": np.sqrt(variance),
             "reading_sd": point.sd,
-            "adjustability": np.clip(1 - own / point.sd, 0, 1),
+            "adjustability": np.clip(1 - estimate_sd / point.sd, 0, 1),
             "detectable_bias": np.where(
                 point.sd > 0, (ndtri(power) - ndtri(alpha / 2)) / np.sqrt(information), np.nan
             ),
@@ -141,7 +154,18 @@ def precision(
     return PRECISION.validate(PRECISION.assemble(values, **attrs))
 
 
+def _linearised_at(plant: xr.Dataset, reading: Floats, when: str) -> xr.Dataset:
+    """Linearise a nonlinear plant at the reconciled values of one row of readings."""
+    found = MeasuredPlant(plant).reconcile(reading[None])
+    if found.trouble[0]:
+        raise InputError(Problem(f"the readings at {when} have no solution", "Choose another row."))
+    # A flow that is zero but for rounding would give a tiny coefficient where there is none.
+    is_rounding = np.abs(found.point[0]) < 1e-9 * found.sd[0]
+    return linearised(plant, np.where(is_rounding, 0.0, found.point[0]))
+
+
 def plant_problems(plant: xr.Dataset) -> list[Problem]:
+    """List what keeps the precision of a valid plant from being studied."""
     problems = reconcile.plant_problems(plant)
     if plant.sizes["sensor"] * plant.sizes["variable"] > MAX_ENTRIES:
         cause = f"sensors times variables is past the limit of {MAX_ENTRIES:,} for precision"

@@ -24,6 +24,11 @@ def test_published_cases(name):
 
 
 def drawn(seed):
+    """Draw a plant, and tabulate every set of working sensors.
+
+    Returns the plant, those sets, what each observes, whether that is enough, and the failure
+    rates.
+    """
     random = np.random.default_rng(seed)
     model = random_model(random)
     count = model.truth.size
@@ -33,7 +38,7 @@ def drawn(seed):
     working, seen = survivals(model.matrix, list(sensors.values()))
     required = np.flatnonzero((random.random(count) < 0.4) & (seen[-1] | (random.random() < 0.1)))
     plant = open_plant(
-        {**model.spec, "sensors": sensors, "required": [f"x{one}" for one in required]}
+        {**model.spec, "sensors": sensors, "required": [f"x{variable}" for variable in required]}
     )
     holds = seen[:, required if required.size else seen[-1]].all(axis=1)
     return plant, working, seen, holds, plant["sensor_failure_rate"].to_numpy()
@@ -45,8 +50,8 @@ def test_every_figure_agrees_with_brute_force(seed):
     result, (mttf, last) = reliability(plant), markov(working, holds, rate)
     np.testing.assert_allclose(result["mttf"], mttf, rtol=1e-9)
     np.testing.assert_allclose(result["importance"], last, atol=1e-9)
-    each = [markov(working, one, rate)[0] for one in seen.T]
-    np.testing.assert_allclose(result["variable_mttf"], each, rtol=1e-9)
+    by_variable = [markov(working, observed, rate)[0] for observed in seen.T]
+    np.testing.assert_allclose(result["variable_mttf"], by_variable, rtol=1e-9)
     failed = (~working).sum(axis=1)
     np.testing.assert_array_equal(result["tolerated"], np.bincount(failed[holds]))
     alive = np.exp(-rate * result["horizon"].to_numpy()[:, None, None])
@@ -54,12 +59,12 @@ def test_every_figure_agrees_with_brute_force(seed):
     np.testing.assert_allclose(result["reliability"], chance, atol=1e-12)
     smallest = working[~holds & (failed == failed[~holds].min(initial=99)) & (failed > 0)]
     assert set(result["fatal_sensors"].values) == {
-        "; ".join(plant["sensor"].values[~one]) for one in smallest
+        "; ".join(plant["sensor"].values[~alive_set]) for alive_set in smallest
     }
     if mttf < np.inf:
         perfect = [
-            markov(working, holds, rate * (np.arange(rate.size) != one))[0]
-            for one in range(rate.size)
+            markov(working, holds, rate * (np.arange(rate.size) != sensor))[0]
+            for sensor in range(rate.size)
         ]
         np.testing.assert_allclose(result["mttf_gain"] + mttf, perfect, rtol=1e-8)
 

@@ -1,3 +1,5 @@
+"""classify against brute force, and its witnesses against the balances that they quote."""
+
 from itertools import combinations
 
 import numpy as np
@@ -22,7 +24,7 @@ def rank(matrix):
 
 
 def free_to_move(matrix, columns):
-    """Those of `columns` that can change while all other variables stay put."""
+    """Find those of `columns` that can change while all other variables stay put."""
     columns = np.array(sorted(columns), int)
     return (
         set(columns[np.abs(null_space(matrix[:, columns], 1e-10)).sum(axis=1) > 1e-9])
@@ -32,6 +34,7 @@ def free_to_move(matrix, columns):
 
 
 def brute_force_redundancy(matrix, counts):
+    """Find each variable's degree of redundancy by trying every set of lost variables."""
     redundancy = np.full(counts.size, counts.sum())
     measured, unmeasured = np.flatnonzero(counts), np.flatnonzero(counts == 0)
     for size in range(measured.size + 1):
@@ -42,6 +45,7 @@ def brute_force_redundancy(matrix, counts):
 
 
 def instrumented(spec, counts):
+    """Open a plant with so many sensors on each variable."""
     sensors = {
         f"s{j}_{k}": {"measures": f"x{j}"} for j, count in enumerate(counts) for k in range(count)
     }
@@ -49,6 +53,7 @@ def instrumented(spec, counts):
 
 
 def draw(seed, make):
+    """Draw a model, and from 0 to 2 sensors for each of its variables."""
     random = np.random.default_rng(seed)
     model = make(random)
     unmeasured = random.choice([0.1, 0.4, 0.7])
@@ -57,6 +62,7 @@ def draw(seed, make):
 
 
 def as_row(text, width):
+    """Parse an equation into its coefficients, with the constant last."""
     row = np.zeros(width + 1)
     for name, (coefficient, _) in parse_equation(text).terms.items():
         row[int(name[1:]) if name else width] = coefficient
@@ -93,6 +99,7 @@ def test_equations_and_witnesses_prove_what_they_claim(seed, make):
     solutions = null_space(np.column_stack([model.matrix, model.constant]), 1e-10)
 
     def implied(text):
+        """Check that the balances imply an equation, and give its coefficients."""
         row = as_row(text, width)
         assert np.abs(row @ solutions).max(initial=0) < 1e-9 * np.abs(row).max()
         return row[:width]
@@ -136,7 +143,8 @@ def test_cycles_are_the_minimal_sets_that_can_move(seed):
     minimal = []
     for size in range(1, model.truth.size + 1):
         for members in map(set, combinations(range(model.truth.size), size)):
-            if free_to_move(model.matrix, members) and not any(one <= members for one in minimal):
+            holds_a_smaller = any(cycle <= members for cycle in minimal)
+            if free_to_move(model.matrix, members) and not holds_a_smaller:
                 minimal.append(members)
     cycles, basis = (
         [set(np.flatnonzero(row)) for row in result[name].to_numpy()]

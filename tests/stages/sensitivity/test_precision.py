@@ -24,8 +24,8 @@ def test_updates_agree_with_reconciling_again(seed, factor):
         {**model.spec, "sensors": sensors, "correlations": [["F0", "F1", correlation]]}
     )
     listed = list(sensors.values())
-    reads = np.eye(model.truth.size)[places(listed)] * [[one["gain"]] for one in listed]
-    sd = np.array([one["sd"] for one in listed])
+    reads = np.eye(model.truth.size)[places(listed)] * [[sensor["gain"]] for sensor in listed]
+    sd = np.array([sensor["sd"] for sensor in listed])
     covariance = np.diag(sd**2)
     covariance[0, 1] = covariance[1, 0] = correlation * sd[0] * sd[1]
     reading = reads @ model.truth + random.normal(0, 2 * sd)
@@ -37,22 +37,23 @@ def test_updates_agree_with_reconciling_again(seed, factor):
     def check(ours, theirs, atol=1e-8):
         np.testing.assert_allclose(ours, theirs, rtol=1e-6, atol=atol)
 
-    now = again()
-    check(result["sd"], now["sd"])
-    check(result["estimate"], now["estimate"])
-    check(result["adjustability"], 1 - np.abs(reads).sum(axis=1) * now["sd"][places(listed)] / sd)
-    check(result["share"].sum("sensor")[now["sd"] > 1e-9], 1)
+    base = again()
+    check(result["sd"], base["sd"])
+    check(result["estimate"], base["estimate"])
+    check(result["adjustability"], 1 - np.abs(reads).sum(axis=1) * base["sd"][places(listed)] / sd)
+    check(result["share"].sum("sensor")[base["sd"] > 1e-9], 1)
     for at, unit in enumerate(np.eye(sd.size)):
-        own = result.isel(sensor=at)
+        of_sensor = result.isel(sensor=at)
         changed = again(added=np.diag(unit * (factor - 1) * sd**2))
-        check(own["sd_changed"], changed["sd"])
-        check(own["shift"], changed["estimate"] - now["estimate"])
+        check(of_sensor["sd_changed"], changed["sd"])
+        check(of_sensor["shift"], changed["estimate"] - base["estimate"])
         up, down = (again(added=np.diag(unit * step))["estimate"] for step in (1e-4, -1e-4))
-        check(own["sensitivity"], (up - down) / 2e-4, atol=1e-6)
-        check(own["gain"], again(reading + unit)["estimate"] - now["estimate"])
-        check(own["sd_without"], again(np.where(unit, np.nan, reading))["sd"])
-        moved = np.nan_to_num(again(reading + unit)["z"] - now["z"])[at]
-        check(1 / own["detectable_bias"], moved / (norm.isf(0.025) + norm.ppf(0.9)))
+        check(of_sensor["sensitivity"], (up - down) / 2e-4, atol=1e-6)
+        check(of_sensor["gain"], again(reading + unit)["estimate"] - base["estimate"])
+        check(of_sensor["sd_without"], again(np.where(unit, np.nan, reading))["sd"])
+        # A detectable bias moves the sensor's z by the sum of the two normal quantiles.
+        moved = np.nan_to_num(again(reading + unit)["z"] - base["z"])[at]
+        check(1 / of_sensor["detectable_bias"], moved / (norm.isf(0.025) + norm.ppf(0.9)))
 
 
 def test_a_detectable_bias_is_found_as_often_as_stated():
@@ -74,8 +75,8 @@ def test_precisions_that_exist_are_found(seed):
 
     def with_sd(sd):
         changed = {
-            name: {**one, "sd": own}
-            for (name, one), own in zip(sensors.items(), sd.tolist(), strict=True)
+            name: {**sensor, "sd": sensor_sd}
+            for (name, sensor), sensor_sd in zip(sensors.items(), sd.tolist(), strict=True)
         }
         return open_plant({**model.spec, "sensors": changed})
 
