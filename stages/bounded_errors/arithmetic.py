@@ -30,7 +30,7 @@ class Forms(NamedTuple):
 
     @classmethod
     def of(cls, plant: xr.Dataset) -> "Forms":
-        """The plant's balances."""
+        """Take the plant's balances as forms."""
         balance = plant["term_balance"].to_numpy()
         order = np.argsort(balance, kind="stable")
         return cls(
@@ -50,11 +50,13 @@ class Forms(NamedTuple):
 
 @subroutine
 def _down(value: float) -> float:
+    """Move a value down by more than its rounding error."""
     return value - abs(value) * _OUTWARD
 
 
 @subroutine
 def _up(value: float) -> float:
+    """Move a value up by more than its rounding error."""
     return value + abs(value) * _OUTWARD
 
 
@@ -62,7 +64,10 @@ def _up(value: float) -> float:
 def _add_product(
     first: float, second: float, low: Floats, high: Floats, sums: Floats, new: Floats
 ) -> None:
-    """`new` = `sums` + [first, second] * [low, high]. Both hold lower ends, then upper ends."""
+    """Set `new` to `sums` + [first, second] * [low, high].
+
+    Both hold the lower ends, then the upper ends.
+    """
     least1, most1 = (low, high) if first >= 0 else (high, low)
     least2, most2 = (low, high) if second >= 0 else (high, low)
     for row in range(low.size):
@@ -75,7 +80,7 @@ def _add_product(
 
 @kernel
 def residuals(forms: Forms, low: Floats, high: Floats) -> Floats:
-    """Equation (5): each form's interval, as forms by the two ends by rows."""
+    """Evaluate each form over a box, by (5). The result is forms by the two ends by rows."""
     sums = np.empty((forms.start.size - 1, 2, low.shape[1]))
     before = np.empty((2, low.shape[1]))
     for form in range(len(sums)):
@@ -101,9 +106,10 @@ def contract(
     new_low: Floats,
     new_high: Floats,
 ) -> None:
-    """Equations (8) to (11): intersect the `free` cells of the new box with their local estimates.
+    """Intersect the `free` cells of the new box with their local estimates, by (8) to (11).
 
-    The new box may be the old one. A coefficient that can be zero gives no estimate.
+    A form sum(a[j] x[j]) + c = 0 gives x[k] the local estimate -(c + the other terms) / a[k], over
+    the old box. A coefficient that can be zero gives none. The new box may be the old one.
     """
     rows, longest = low.shape[1], 0
     for form in order:
@@ -127,24 +133,29 @@ def contract(
             first, second, at = forms.lower[base + k], forms.upper[base + k], forms.column[base + k]
             if first <= 0.0 <= second:
                 continue
-            one, other, before, after = -1.0 / first, -1.0 / second, ahead[k], behind[k + 1]
+            by_first, by_second, before, after = (
+                -1.0 / first,
+                -1.0 / second,
+                ahead[k],
+                behind[k + 1],
+            )
             open_, bottoms, tops = free[at], new_low[at], new_high[at]
             for row in range(rows):
                 least, most = (
                     _down(before[0, row] + after[0, row]),
                     _up(before[1, row] + after[1, row]),
                 )
-                least, most = (least, most) if one > 0 else (most, least)
+                least, most = (least, most) if by_first > 0 else (most, least)
                 bottom, top = (
-                    _down(min(least * one, least * other)),
-                    _up(max(most * one, most * other)),
+                    _down(min(least * by_first, least * by_second)),
+                    _up(max(most * by_first, most * by_second)),
                 )
                 bottoms[row] = bottom if open_[row] & (bottom > bottoms[row]) else bottoms[row]
                 tops[row] = top if open_[row] & (top < tops[row]) else tops[row]
 
 
-def propagate(forms: Forms, low: Floats, high: Floats, free: Flags, sweeps: int = 1) -> None:
-    """Contract a box in place, `sweeps` times and then for as long as that bounds more of its ends.
+def propagate(forms: Forms, low: Floats, high: Floats, free: Flags, passes: int = 1) -> None:
+    """Contract a box in place, `passes` times and then for as long as that bounds more of its ends.
 
     Each row stops by itself, so its result does not depend on the rows beside it.
     """
@@ -154,6 +165,7 @@ def propagate(forms: Forms, low: Floats, high: Floats, free: Flags, sweeps: int 
         bottom, top, open_ = low.take(rows, 1), high.take(rows, 1), free.take(rows, 1)
         unbounded = np.isinf(bottom).sum(axis=0) + np.isinf(top).sum(axis=0)
         contract(forms, order, bottom, top, open_, bottom, top)
-        low[:, rows], high[:, rows], sweeps, order = bottom, top, sweeps - 1, order[::-1].copy()
-        if sweeps <= 0:
+        # Every other pass runs backward, so that bounds travel both ways along a chain.
+        low[:, rows], high[:, rows], passes, order = bottom, top, passes - 1, order[::-1].copy()
+        if passes <= 0:
             rows = rows[np.isinf(bottom).sum(axis=0) + np.isinf(top).sum(axis=0) < unbounded]

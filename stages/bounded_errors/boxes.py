@@ -18,21 +18,24 @@ _ROUNDING = 2.0**-47
 
 
 def bound_problems(plant: xr.Dataset) -> list[Problem]:
-    """The sensors whose bound leaves the value unlimited."""
+    """List the sensors whose bound leaves the value unlimited."""
     names, fix = texts(plant["sensor"]), "Give a percentage under 100, or a number."
     return [
-        problem_at(plant, "sensor", one, f"the bound of {names[one]} is 100 % or more", fix)
-        for one in np.flatnonzero(plant["sensor_bound_relative"] >= 1).tolist()
+        problem_at(plant, "sensor", sensor, f"the bound of {names[sensor]} is 100 % or more", fix)
+        for sensor in np.flatnonzero(plant["sensor_bound_relative"] >= 1).tolist()
     ]
 
 
 class ReadingBoxes:
-    """A sensor that states only an sd is given a bound of `coverage` times that."""
+    """Turns readings into the intervals that must hold their variables.
+
+    A sensor that states only an sd is given a bound of `coverage` times that.
+    """
 
     def __init__(self, plant: xr.Dataset, coverage: float) -> None:
         self._sd, self._coverage = ReadingSd(plant), coverage
         absolute, relative = (
-            plant[f"sensor_bound_{one}"].to_numpy() for one in ("absolute", "relative")
+            plant[f"sensor_bound_{kind}"].to_numpy() for kind in ("absolute", "relative")
         )
         self._derived = np.isnan(absolute)
         self._absolute, offset = np.nan_to_num(absolute), plant["sensor_offset"].to_numpy()
@@ -49,18 +52,23 @@ class ReadingBoxes:
             )
 
     def __call__(self, reading: Floats) -> tuple[Floats, Floats]:
-        """The lower and upper ends, sensors by rows. A gap gives the whole line."""
+        """Give the lower and upper ends, as sensors by rows. A gap gives the whole line."""
         slack = np.broadcast_to(self._absolute, reading.shape)
         if self._derived.any():
             slack = np.where(self._derived, self._coverage * self._sd(reading), slack)
         low, high = np.empty((2, *reading.shape[::-1]))
-        reading, slack = (np.require(one, np.float64, ["C", "W"]) for one in (reading, slack))
+        reading, slack = (np.require(table, np.float64, ["C", "W"]) for table in (reading, slack))
         _invert(reading, slack, self._sensors, low, high)
         return low, high
 
 
 @kernel
 def _invert(reading: Floats, slack: Floats, sensors: Floats, low: Floats, high: Floats) -> None:
+    """Fill `low` and `high` with the values that could have given each reading.
+
+    With s the reading less its offset, |s - w| <= r |w| + b puts w between (s - b) / (1 +- r) and
+    (s + b) / (1 +- r), with the signs that make that widest.
+    """
     for at in range(len(sensors)):
         relative, offset, shift, slope, lifted_below, floor = sensors[at]
         near, far, gain = 1 / (1 + relative), 1 / (1 - relative * (1 + _ROUNDING)), 1 / slope
@@ -68,7 +76,8 @@ def _invert(reading: Floats, slack: Floats, sensors: Floats, low: Floats, high: 
             signal, error = reading[row, at] - offset, slack[row, at]
             error += relative * (floor - abs(signal)) if abs(signal) < lifted_below else 0.0
             error += _ROUNDING * (abs(reading[row, at]) + abs(offset) + abs(shift) + error)
-            one = (min((signal - error) * near, (signal - error) * far) - shift) * gain
-            other = (max((signal + error) * near, (signal + error) * far) - shift) * gain
-            low[at, row] = min(one, other) if signal == signal else -np.inf
-            high[at, row] = max(one, other) if signal == signal else np.inf
+            from_least = (min((signal - error) * near, (signal - error) * far) - shift) * gain
+            from_most = (max((signal + error) * near, (signal + error) * far) - shift) * gain
+            # A negative gain swaps the ends. Only a gap, NaN, differs from itself.
+            low[at, row] = min(from_least, from_most) if signal == signal else -np.inf
+            high[at, row] = max(from_least, from_most) if signal == signal else np.inf

@@ -21,21 +21,34 @@ from meterwise.stages.core.compiled import Integers
 from meterwise.stages.core.linear.elimination import CONSTANT
 
 _MAX_PAIRS = 10
+"""The most sums that clear any one variable: all the pairs of five residuals. A variable that is in
+many more would swamp the signature table."""
+
 _MAX_BITS = 256
+"""Exact fractions grow with every sum. Past this length they are rounded outward, to stay quick."""
+
 _MAX_NAMED = 6
+"""The most balances in a residual's name, which has to fit in a table."""
 
 _Ends = tuple[Fraction, Fraction]
 
 
 class BalanceSum(NamedTuple):
-    """`parts` names the balances that it sums, each with its sign."""
+    """A sum of balances, which should be zero.
+
+    `parts` names the balances, each with its sign. `terms` gives each column's interval
+    coefficient.
+    """
 
     parts: dict[str, int]
     terms: dict[int, _Ends]
 
 
 class Residuals(NamedTuple):
-    """`tests` are the rows of the signature table, and `estimators` give the local estimates."""
+    """The residuals of a plant, in their two uses.
+
+    `tests` are the rows of the signature table, and `estimators` give the local estimates.
+    """
 
     names: list[str]
     tests: Forms
@@ -43,7 +56,10 @@ class Residuals(NamedTuple):
 
 
 def residuals_of(plant: xr.Dataset, balances: Forms, column: Integers) -> Residuals:
-    """`column` gives each sensor's column."""
+    """Form the residuals that test the sensors, and those that estimate the variables.
+
+    `column` gives each sensor's column.
+    """
     primary = [BalanceSum({name: 1}, {}) for name in texts(plant["balance"])]
     places = zip(balances.form.tolist(), balances.column.tolist(), strict=True)
     for (form, at), *ends in zip(places, balances.lower, balances.upper, strict=True):
@@ -61,7 +77,7 @@ def residuals_of(plant: xr.Dataset, balances: Forms, column: Integers) -> Residu
     ]
     unmeasured = sorted(set(range(plant.sizes["variable"])) - set(measures))
     reduced, spent = _eliminate(primary, unmeasured)
-    base = [one for one in reduced + copies if one.terms.keys() - {CONSTANT}]
+    base = [residual for residual in reduced + copies if residual.terms.keys() - {CONSTANT}]
 
     holding = defaultdict(list)
     for residual in base:
@@ -69,38 +85,43 @@ def residuals_of(plant: xr.Dataset, balances: Forms, column: Integers) -> Residu
             if at != CONSTANT and _divides(residual, at):
                 holding[at].append(residual)
     combined = [
-        _without(one, at, other)
+        _without(earlier, at, later)
         for at in sorted(holding)
-        for one, other in islice(combinations(holding[at], 2), _MAX_PAIRS)
+        for earlier, later in islice(combinations(holding[at], 2), _MAX_PAIRS)
     ]
+    # Reversed, so that of equal residuals the earliest gives its name.
     distinct = {
-        tuple(sorted(one.terms.items())): one for one in reversed(primary + base + combined)
+        tuple(sorted(residual.terms.items())): residual
+        for residual in reversed(primary + base + combined)
     }
-    tests = [one for one in reversed(distinct.values()) if one.terms.keys() & first.keys()]
-    tests.sort(key=lambda one: len(one.parts))
-    estimators = primary + [one for one in spent if len(one.parts) > 1]
+    tests = [
+        residual for residual in reversed(distinct.values()) if residual.terms.keys() & first.keys()
+    ]
+    tests.sort(key=lambda residual: len(residual.parts))
+    estimators = primary + [residual for residual in spent if len(residual.parts) > 1]
     return Residuals(_names(tests), _forms(tests), _forms(estimators))
 
 
 def _typed(lower: float, upper: float) -> _Ends:
-    """The decimals that the plant file held."""
+    """Recover exactly the decimals that the plant file held."""
     return Fraction(repr(float(lower))), Fraction(repr(float(upper)))
 
 
 def _divides(residual: BalanceSum, column: int) -> bool:
+    """Say whether a residual can be divided by a column's coefficient, which cannot be zero."""
     lower, upper = residual.terms[column]
     return lower * upper > 0
 
 
-def _without(one: BalanceSum, column: int, other: BalanceSum) -> BalanceSum:
-    """The sum or difference of two residuals, each over the size of its coefficient of `column`."""
-    opposed = one.terms[column][0] * other.terms[column][0] < 0
+def _without(first: BalanceSum, column: int, second: BalanceSum) -> BalanceSum:
+    """Add or subtract two residuals, each over its coefficient of `column`, to clear it."""
+    opposed = first.terms[column][0] * second.terms[column][0] < 0
     parts: dict[str, int] = {}
     terms: dict[int, _Ends] = {}
-    for residual, sign in ((one, 1), (other, 1 if opposed else -1)):
+    for residual, sign in ((first, 1), (second, 1 if opposed else -1)):
         factors = [sign / abs(end) for end in residual.terms[column]]
-        for name, own in residual.parts.items():
-            parts.setdefault(name, own * sign)
+        for name, part_sign in residual.parts.items():
+            parts.setdefault(name, part_sign * sign)
         for at, ends in residual.terms.items():
             if at != column:
                 products = [end * factor for end in ends for factor in factors]
@@ -112,6 +133,7 @@ def _without(one: BalanceSum, column: int, other: BalanceSum) -> BalanceSum:
 
 
 def _shortened(lower: Fraction, upper: Fraction) -> _Ends:
+    """Round an interval outward if its fractions have grown too long."""
     if max(lower.denominator, upper.denominator).bit_length() <= _MAX_BITS:
         return lower, upper
     return Fraction(nextafter(float(lower), -inf)), Fraction(nextafter(float(upper), inf))
@@ -120,7 +142,7 @@ def _shortened(lower: Fraction, upper: Fraction) -> _Ends:
 def _eliminate(
     residuals: Sequence[BalanceSum], columns: Iterable[int]
 ) -> tuple[list[BalanceSum], list[BalanceSum]]:
-    """What is left once the columns are cleared, and the residuals that were spent on that."""
+    """Clear some columns. Returns the residuals that are left, and those spent as pivots."""
     left, spent = dict(enumerate(residuals)), []
     holding = defaultdict(set)
     for place, residual in left.items():
@@ -128,13 +150,17 @@ def _eliminate(
             holding[at].add(place)
     for column in columns:
         places = [
-            one for one in sorted(holding[column]) if one in left and column in left[one].terms
+            holder
+            for holder in sorted(holding[column])
+            if holder in left and column in left[holder].terms
         ]
-        places = [one for one in places if _divides(left[one], column)]
+        places = [holder for holder in places if _divides(left[holder], column)]
         if not places:
             continue
+        # An exact coefficient is the best pivot, as dividing by an interval widens the rest.
         best = min(
-            places, key=lambda one: (len(set(left[one].terms[column])), len(left[one].terms))
+            places,
+            key=lambda holder: (len(set(left[holder].terms[column])), len(left[holder].terms)),
         )
         spent.append(left.pop(best))
         for place in places:
@@ -147,6 +173,7 @@ def _eliminate(
 
 
 def _names(residuals: Sequence[BalanceSum]) -> list[str]:
+    """Name each residual for its balances, as in "R1+R3", with a number if that name is taken."""
     names: dict[str, None] = {}
     for residual in residuals:
         parts = [("+" if sign > 0 else "-") + name for name, sign in residual.parts.items()]
@@ -161,14 +188,16 @@ def _names(residuals: Sequence[BalanceSum]) -> list[str]:
 
 
 def _forms(residuals: Sequence[BalanceSum]) -> Forms:
-    terms = [[item for item in one.terms.items() if item[0] != CONSTANT] for one in residuals]
-    ends = np.array([item[1] for one in terms for item in one], float).reshape(-1, 2)
-    constants = np.array([one.terms.get(CONSTANT, (0, 0)) for one in residuals], float).reshape(
-        -1, 2
-    )
+    """Pack residuals into the arrays that the kernels take."""
+    terms = [
+        {at: ends for at, ends in residual.terms.items() if at != CONSTANT}
+        for residual in residuals
+    ]
+    coefficients = [ends for form in terms for ends in form.values()]
+    constants = [residual.terms.get(CONSTANT, (0, 0)) for residual in residuals]
     return Forms(
         np.cumsum([0, *map(len, terms)]),
-        np.array([item[0] for one in terms for item in one], np.int64),
-        *ends.T.copy(),
-        *constants.T.copy(),
+        np.array([at for form in terms for at in form], np.int64),
+        *np.array(coefficients, float).reshape(-1, 2).T.copy(),
+        *np.array(constants, float).reshape(-1, 2).T.copy(),
     )

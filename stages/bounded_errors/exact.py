@@ -17,23 +17,34 @@ from meterwise.stages.bounded_errors.polyhedron import Polyhedron, Programme
 from meterwise.stages.core.compiled import Flags, Floats
 
 LISTED = 12
+"""The most diagnoses that are stored for a row, as each takes a flag for every sensor and row."""
+
 MAX_SETS = 5000
+"""The most sets of sensors to try in one row, as each may need a programme. A row that needs more
+says how far it was searched."""
 
 _TOUCH = 2.0**-40
+"""A solution this near to an end, relatively, attains it. It is finer than the grid of the
+results."""
+
 _KEPT_BITS = 33
+"""The bits that are kept of each end: ten digits, about the accuracy of the solver."""
 
 _Set = frozenset[int]
 
 
 class _Diagnoses(NamedTuple):
-    """Smallest first. They are all there up to the size `complete`."""
+    """The minimal diagnoses of a row, smallest first. None is missing up to the size `complete`."""
 
     found: list[_Set]
     complete: int
 
 
 class ExactMethod:
-    """`tables` holds the result's variables that do not change with time."""
+    """Encloses and diagnoses rows by linear programmes.
+
+    `tables` holds the result's variables that do not change with time.
+    """
 
     def __init__(self, plant: xr.Dataset, bounded: BoundedPlant, max_faults: int) -> None:
         self._plant, self._max_faults = bounded, max_faults
@@ -48,7 +59,7 @@ class ExactMethod:
     def __call__(
         self, low: Floats, high: Floats, box: tuple[Floats, Floats]
     ) -> dict[str, NDArray[Any]]:
-        """From the sensors' boxes and the variables' to the results, with rows as the last axis."""
+        """Give the results for the sensors' and variables' boxes, with rows as the last axis."""
         plant, (sensors, count) = self._plant, low.shape
         polyhedron = Polyhedron(self._programme)
         out: dict[str, NDArray[Any]] = {
@@ -87,19 +98,20 @@ class ExactMethod:
         out["diagnoses"][row], out["searched"][row] = len(found), complete
         for rank, members in enumerate(found[:LISTED]):
             out["diagnosis"][rank, list(members), row] = True
-        smallest = [one for one in found if len(one) == len(found[0]) <= complete]
+        smallest = [members for members in found if len(members) == len(found[0]) <= complete]
         if not smallest:
             unfinished = complete < self._max_faults
             out["status"][row] = STATUSES.index("undecided" if unfinished else "unexplained")
             return
-        aside = np.array([np.isin(self._plant.source, list(one)) for one in smallest]).T
-        low, high = (np.repeat(one[:, None], len(smallest), 1) for one in (low, high))
+        # Any of the smallest diagnoses may be the true one, so the enclosure covers them all.
+        aside = np.array([np.isin(self._plant.source, list(members)) for members in smallest]).T
+        low, high = (np.repeat(ends[:, None], len(smallest), 1) for ends in (low, high))
         boxes = self._plant.box(low, high, aside)
         # A diagnosis that holds only within the solver's tolerance has no hull, but has its box.
         hulls = [
             _hull(polyhedron, bottom, top) or (wide_bottom, wide_top, False)
             for bottom, top, wide_bottom, wide_top in zip(
-                *(one.T for one in (*self._plant.narrowed(*boxes), *boxes)), strict=True
+                *(ends.T for ends in (*self._plant.narrowed(*boxes), *boxes)), strict=True
             )
         ]
         out["lower"][:, row] = np.min([hull[0] for hull in hulls], axis=0)
@@ -111,13 +123,18 @@ class ExactMethod:
     def _diagnose(
         self, polyhedron: Polyhedron, low: Floats, high: Floats, abnormal: Flags
     ) -> _Diagnoses:
+        """Find the minimal diagnoses of an inconsistent row, in order of size.
+
+        A set that misses a known conflict grows by each member of that conflict. Only a set that
+        meets them all needs a programme, which either accepts it or proves a new conflict.
+        """
         plant, read = self._plant, np.isfinite(low)
         involved = (
             np.split(plant.balances.column, plant.balances.start[1:-1]) if abnormal.any() else []
         )
         conflicts = [
-            self._named(np.isin(plant.measures, involved[one]) & read)
-            for one in np.flatnonzero(abnormal)
+            self._named(np.isin(plant.measures, involved[balance]) & read)
+            for balance in np.flatnonzero(abnormal)
         ]
         # The row is known to be inconsistent, even should the solver not see it.
         first = self._conflict(polyhedron, low, high, frozenset())
@@ -128,9 +145,9 @@ class ExactMethod:
         for size in range(self._max_faults + 1):
             following: set[_Set] = set()
             for members in sorted(level, key=sorted):
-                if any(one <= members for one in found):
+                if any(diagnosis <= members for diagnosis in found):
                     continue
-                missed = [one for one in conflicts if one.isdisjoint(members)]
+                missed = [known for known in conflicts if known.isdisjoint(members)]
                 if (budget := budget - 1) < 0:
                     return _Diagnoses(found, size - 1)
                 if not missed:
@@ -140,20 +157,26 @@ class ExactMethod:
                     conflicts.append(conflict)
                     missed = [conflict]
                 if size + 1 < self._max_faults:
-                    following |= {members | {one} for one in min(missed, key=len)}
-                else:
-                    following |= {members | {one} for one in frozenset.intersection(*missed)}
+                    following |= {members | {sensor} for sensor in min(missed, key=len)}
+                else:  # the last sensor must meet all the missed conflicts at once
+                    following |= {members | {sensor} for sensor in frozenset.intersection(*missed)}
             level = following
         return _Diagnoses(found, self._max_faults)
 
     def _named(self, readings: Flags) -> _Set:
-        """The sensors that gave some readings. A gauge also gave that of the row before."""
+        """Give the sensors behind some readings.
+
+        A tank's gauge also gave that of the row before.
+        """
         return frozenset(self._plant.source[readings & self._plant.fallible].tolist())
 
     def _conflict(
         self, polyhedron: Polyhedron, low: Floats, high: Floats, aside: _Set
     ) -> _Set | None:
-        """Sensors outside `aside` that are proved not to be all right. None without a proof."""
+        """Find sensors outside `aside` that are proved not to be all right.
+
+        None without a proof.
+        """
         plant = self._plant
         low, high = low.copy(), high.copy()
         freed = np.isin(plant.source, list(aside))
@@ -167,16 +190,20 @@ class ExactMethod:
                 return self._conflict_of_products(polyhedron, bottom, top, np.isfinite(low))
             blamed = proof
         at = plant.measures
+        # A sensor is in the conflict only if its reading set an end that the proof rests on.
         binding = (blamed[0, at] & (low == bottom[at])) | (blamed[1, at] & (high == top[at]))
         return self._named(binding & np.isfinite(low))
 
     def _conflict_of_products(
         self, polyhedron: Polyhedron, bottom: Floats, top: Floats, read: Flags
     ) -> _Set | None:
-        """Narrowing by products keeps no account of the readings that it used, so all are named."""
+        """Seek a conflict that shows only once the box is narrowed by the products.
+
+        Narrowing keeps no account of the readings that it used, so all of them are named.
+        """
         if not self._plant.products:
             return None
-        bottom, top = (one[:, 0] for one in self._plant.narrowed(bottom[:, None], top[:, None]))
+        bottom, top = (ends[:, 0] for ends in self._plant.narrowed(bottom[:, None], top[:, None]))
         if (bottom <= top).all():
             polyhedron.set_box(bottom, top)
             if polyhedron.minimise(np.zeros(bottom.size)).blamed is None:
@@ -187,7 +214,7 @@ class ExactMethod:
 def _hull(
     polyhedron: Polyhedron, bottom: Floats, top: Floats
 ) -> tuple[Floats, Floats, bool] | None:
-    """The enclosure within a box, and whether it is the tightest. None if it is proved empty.
+    """Enclose the solutions in a box, and say whether that is tightest. None if there are none.
 
     An end that some solution touches is already tight. So the open ends are first pushed all at
     once, for as long as that settles several, and only the rest get a programme each.
@@ -195,6 +222,7 @@ def _hull(
     if (bottom > top).any():
         return None
     polyhedron.set_box(bottom, top)
+    # The upper ends are negated, so that every end is a minimum.
     ends, width = np.array([bottom, -top]), top - bottom
     finite = np.isfinite(ends)
     touch = np.where(finite, ends, 0.0)
@@ -223,7 +251,7 @@ def _hull(
 
 
 def _on_a_grid(lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
-    """Rounded outward to ten digits. The last ones would depend on where the solver started."""
+    """Round outward to ten digits. The later ones would depend on where the solver started."""
     size = np.maximum(*(np.where(np.isfinite(ends), np.abs(ends), 0.0) for ends in (lower, upper)))
     step = np.ldexp(1.0, np.frexp(np.maximum(size, 1e-200))[1] - _KEPT_BITS)
     return np.floor(lower / step) * step, np.ceil(upper / step) * step

@@ -24,8 +24,12 @@ from meterwise.stages.reconciliation.periods import Periods
 from meterwise.stages.reconciliation.uncertainty import uncertainty_problems
 
 MAX_VARIABLES = 5000
+"""The exact method may solve two linear programmes for each variable in each row, so its time grows
+at least as the square of this."""
 
 _CELLS_IN_CACHE = 2**15
+"""Rows are enclosed in batches whose arrays, of 256 kB each, stay in the processor's cache."""
+
 _DTYPES: dict[str, type] = {
     **dict.fromkeys(("lower", "upper", "residual_lower", "residual_upper"), np.float64),
     **dict.fromkeys(("consistent", "faulty", "suspect", "tight"), np.bool_),
@@ -67,6 +71,24 @@ def intervals(
     xarray.Dataset
         The interval of each variable in each row, whether the row is `consistent`, and which
         sensors would explain it if not. It is lazy if the campaign is.
+
+    Examples
+    --------
+    Each meter of a splitter is right to within 1. In the first row the outlets add up to at most
+    100.5, which narrows the feed. In the second, no flows fit all three readings.
+
+    >>> from meterwise.datasets import open_plant, simulate_campaign
+    >>> streams = {"feed": {"to": "n"}, "top": {"from": "n"}, "bottom": {"from": "n"}}
+    >>> sensors = {name.upper(): {"measures": name, "bound": 1} for name in streams}
+    >>> plant = open_plant({"streams": streams, "sensors": sensors})
+    >>> campaign = simulate_campaign(plant, 2)
+    >>> campaign["reading"][:] = [[101, 58.5, 40], [120, 60, 40]]
+    >>> result = intervals(plant, campaign)
+    >>> result["consistent"].values.tolist()
+    [True, False]
+    >>> feed = result.isel(time=0).sel(variable="feed")
+    >>> round(float(feed["lower"]), 3), round(float(feed["upper"]), 3)
+    (100.0, 100.5)
     """
     plant = PLANT.validate(plant)
     raise_problems(plant_problems(plant))
@@ -96,7 +118,7 @@ def intervals(
 
 
 def plant_problems(plant: xr.Dataset) -> list[Problem]:
-    """What keeps a valid plant from being enclosed."""
+    """List what keeps a valid plant from being enclosed."""
     file, count = str(plant.attrs.get("source", "")), plant.sizes["variable"]
     problems = [*uncertainty_problems(plant), *bound_problems(plant)]
     if max(count, plant.sizes["sensor"]) > MAX_VARIABLES:
@@ -104,6 +126,7 @@ def plant_problems(plant: xr.Dataset) -> list[Problem]:
             f"the plant is past the limit of {MAX_VARIABLES:,} variables or sensors for intervals"
         )
         return [*problems, Problem(cause, "Split it into parts.", file)]
+    # If all zeros meet the balances and the limits, no programme is needed to show that some do.
     ends = (("minimum", "maximum"), ("constant_lower", "constant_upper"))
     zero_fits = all(
         (plant[low].to_numpy() <= 0).all() and (plant[high].to_numpy() >= 0).all()
@@ -121,7 +144,7 @@ def plant_problems(plant: xr.Dataset) -> list[Problem]:
 
 @dataclass(frozen=True)
 class _BlockEncloser:
-    """Encloses one block."""
+    """Encloses the true values in one block of rows, by either method."""
 
     periods: Periods
     bounded: BoundedPlant
@@ -158,4 +181,5 @@ class _BlockEncloser:
             results[f"residual_{end}"][self.bounded.products.left_out] = unlimited
             results[f"residual_{end}"] = results[f"residual_{end}"][: self.coords["balance"].size]
         results["faulty"][:, empty] = results["suspect"][:, empty] = False
+        # A tank's opening stock is its gauge's reading in the row before, so the gauge is suspect.
         results["suspect"][periods.lagged] |= results["suspect"][periods.copies]

@@ -24,16 +24,23 @@ from meterwise.stages.core.linear.highs import new_model
 from meterwise.stages.core.linear.scaling import RANK_TOLERANCE, equilibrate
 
 MAX_BRANCHES = 256
+"""The most programmes for one bound, as each unknown sign can double them. Past it the bound still
+holds, but is not called tight."""
 
 _TOLERANCE = 1e-9
+"""The solver's feasibility tolerance. A looser one gives wider bounds, but never wrong ones."""
+
 _ROUNDOFF = 2.0**-51
+"""Four times the relative error of one operation, so that the allowance for rounding is safe."""
+
 # A dual that vanishes but for rounding meets an unlimited variable at this many times the largest.
 _VANISHING, _REACH = 2e-13, 1e3
 
 
 class Minimum(NamedTuple):
-    """`bound` is proved; it is infinite if there is no solution. If `tight`, it is also attained.
+    """The least value of a cost over the solutions in a box.
 
+    `bound` is proved; it is infinite if there is no solution. If `tight`, it is also attained.
     `point` is a solution, if one was met. With no solution, `blamed` marks the lower and the upper
     ends of the box (2 by variables) that the proof rests on.
     """
@@ -45,7 +52,10 @@ class Minimum(NamedTuple):
 
 
 class Programme:
-    """The scaled matrix. Columns are the variables, then the negative parts of those in `split`."""
+    """The balances as the scaled matrix and the row limits of a linear programme.
+
+    Its columns are the variables, then the negative parts of those in `split`.
+    """
 
     def __init__(self, balances: Forms, minimum: Floats) -> None:
         form, column = balances.form, balances.column
@@ -53,9 +63,10 @@ class Programme:
         lower, upper = (sparse.csc_array((ends, (form, column)), shape) for ends in balances[2:4])
         rows, self.unit = equilibrate(sparse.csc_array(abs(lower).maximum(abs(upper))))
         lower, upper = (
-            sparse.csc_array(sparse.diags_array(rows) @ one @ sparse.diags_array(self.unit))
-            for one in (lower, upper)
+            sparse.csc_array(sparse.diags_array(rows) @ ends @ sparse.diags_array(self.unit))
+            for ends in (lower, upper)
         )
+        # A balance with an uncertain coefficient takes two rows, one for each inequality.
         uncertain = balances.lower != balances.upper
         double = np.unique(form[uncertain])
         self.split = np.intersect1d(column[uncertain], np.flatnonzero(minimum < 0))
@@ -91,7 +102,7 @@ class Polyhedron:
         self._scale, self._rows = 1.0, (programme.row_lower, programme.row_upper)
 
     def set_box(self, low: Floats, high: Floats) -> None:
-        """The box must not be empty."""
+        """Confine the variables to a box, which must not be empty."""
         programme, (plus, _) = self._programme, self._parts
         # The end nearer to zero, since a generous limit says nothing of a variable's size.
         sizes = np.minimum(np.abs(low), np.abs(high))
@@ -117,7 +128,10 @@ class Polyhedron:
         self._highs.changeColsBounds(low.size, self._columns, low, high)
 
     def minimise(self, cost: Floats) -> Minimum:
-        """Of `cost @ x`, by branch and bound on the signs. With no cost, it seeks any solution."""
+        """Minimise `cost @ x`, by branch and bound on the signs.
+
+        With no cost, it seeks any solution.
+        """
         plus, minus = self._parts
         cost = cost * self._unit
         size = np.abs(cost).max() or 1.0
@@ -156,7 +170,11 @@ class Polyhedron:
         return Minimum(bound * size, tight, point, None)
 
     def _solve(self, cost: Floats, high: Floats) -> tuple[float, Floats | None, bool]:
-        """A proved bound, the solver's solution if it has one, and whether it reached an answer."""
+        """Solve one branch.
+
+        Returns a proved bound, the solver's solution if it has one, and whether it reached an
+        answer.
+        """
         highs, statuses = self._highs, highspy.HighsModelStatus
         if not self._rows[0].size or not self._entries[2].size:
             point = np.where(
@@ -167,6 +185,7 @@ class Polyhedron:
                 if np.isfinite(point).all()
                 else (-np.inf, None, True)
             )
+        # If the warm start gives nothing that can be proved, one cold start is tried.
         for _ in range(2):
             highs.run()
             status = highs.getModelStatus()
@@ -178,16 +197,17 @@ class Polyhedron:
                 return -np.inf, None, True
             if status == statuses.kInfeasible:
                 ray = np.array(highs.getDualRay()[2])
-                if any(self._proved(one, 0 * cost, high) > 0 for one in (ray, -ray)):
+                if any(self._proved(signed, 0 * cost, high) > 0 for signed in (ray, -ray)):
                     return np.inf, None, True
             highs.clearSolver()
         return -np.inf, None, False
 
     def _proved(self, dual: Floats, cost: Floats, high: Floats) -> float:
+        """Give the bound that some dual values prove."""
         return _dual_bound(*self._entries, *self._rows, self._low, high, dual, cost, self._reduced)
 
     def _undecided_sign(self, solution: Floats | None, high: Floats) -> int | None:
-        """The place in `split` to branch on, unless the relaxation made no difference."""
+        """Pick the place in `split` to branch on. None if the relaxation made no difference."""
         plus, minus = self._parts
         if not plus.size:
             return None
@@ -215,8 +235,9 @@ def _dual_bound(
     cost: Floats,
     reduced: Floats,
 ) -> float:
-    """A lower bound on cost @ x from any multipliers y: y (A x) + (cost - A' y) x, term by term.
+    """Bound cost @ x from below with any multipliers y, after Neumaier and Shcherbina.
 
+    cost @ x = y (A x) + (cost - A' y) x, and each term is least at an end of its row or of the box.
     Fills `reduced` with cost - A' y, and with 0 where that is only rounding.
     """
     strongest = reach = total = size = 0.0
@@ -250,4 +271,5 @@ def _dual_bound(
             for slope in (left - doubt, left + doubt):
                 term = min(term, slope * (bottom if slope > 0 else top) if slope else 0.0)
             total, size = total + term, size + abs(term)
+    # The sum's own rounding is taken off too.
     return total - (dual.size + cost.size) * _ROUNDOFF * size

@@ -23,11 +23,15 @@ _NORMAL, _ABNORMAL = RESIDUAL_STATES.index("normal"), RESIDUAL_STATES.index("abn
 
 
 class SignatureMethod:
-    """`tables` holds the result's variables that do not change with time."""
+    """Encloses and diagnoses rows by interval residuals.
+
+    `tables` holds the result's variables that do not change with time.
+    """
 
     def __init__(self, plant: xr.Dataset, bounded: BoundedPlant) -> None:
         self._plant, variables = bounded, plant.sizes["variable"]
         self._column = bounded.measures.astype(np.int64)
+        # A variable's second and later sensors get columns of their own, after the variables.
         further = np.concatenate([np.zeros(0, np.int64), *bounded.layers[1:]])
         self._column[further] = variables + np.arange(further.size)
         self._stands_for = np.r_[np.arange(variables), bounded.measures[further]]
@@ -47,21 +51,22 @@ class SignatureMethod:
     def __call__(
         self, low: Floats, high: Floats, box: tuple[Floats, Floats]
     ) -> dict[str, NDArray[Any]]:
-        """From the sensors' boxes and the variables' to the results, with rows as the last axis."""
+        """Give the results for the sensors' and variables' boxes, with rows as the last axis."""
         plant, count = self._plant, low.shape[1]
-        least, most = (one[self._stands_for, None] for one in (plant.minimum, plant.maximum))
+        least, most = (limits[self._stands_for, None] for limits in (plant.minimum, plant.maximum))
         bottom, top = np.repeat(least, count, 1), np.repeat(most, count, 1)
         impossible = (low > most[self._column]) | (high < least[self._column])
         # An impossible reading is judged by itself, and counts as a gap in the residuals.
-        for ends, own, limit, cut in (
+        for ends, read_ends, limit, cut in (
             (bottom, low, least, np.maximum),
             (top, high, most, np.minimum),
         ):
             ends[self._column] = np.where(
-                impossible, limit[self._column], cut(own, limit[self._column])
+                impossible, limit[self._column], cut(read_ends, limit[self._column])
             )
         sums = residuals(self._tests, bottom, top)
         abnormal = (sums[:, 0] > 0) | (sums[:, 1] < 0)
+        # A residual that a gap leaves unbounded is neither normal nor abnormal, and clears no one.
         normal = ~abnormal & (sums[:, 1] - sums[:, 0] < np.inf)
 
         faulty, suspect = impossible.copy(), impossible.copy()
@@ -95,7 +100,7 @@ class SignatureMethod:
         }
 
     def _isolate(self, abnormal: Flags, normal: Flags, read: Flags) -> tuple[Flags, Flags, Flags]:
-        """Section 3. Returns the faulty sensors, the suspects, and the rows that they explain."""
+        """Name the faulty sensors and the suspects, by section 3, and flag the rows explained."""
         accused, cleared = self._table.T @ abnormal, self._table.T @ normal > 0
         uncleared = (accused > 0) & read & ~cleared
         single = (accused == abnormal.sum(axis=0)) & read
@@ -108,7 +113,7 @@ class SignatureMethod:
     def _estimate(
         self, bottom: Floats, top: Floats, low: Floats, aside: Flags
     ) -> tuple[Floats, Floats]:
-        """Section 4: variables with no reading by (10), then every variable by (11)."""
+        """Enclose the variables with no reading by (10), then every variable by (11)."""
         unread = np.ones(bottom.shape, np.bool_)
         for sensors in self._plant.layers:
             unread[self._plant.measures[sensors]] &= aside[sensors] | np.isinf(low[sensors])

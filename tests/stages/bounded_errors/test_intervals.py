@@ -18,10 +18,11 @@ from support.plants import SPLITTER, campaign_of, case, splitter
 
 both_methods = pytest.mark.parametrize("method", ["exact", "signature"])
 seeds = given(seed=st.integers(0, 2**32 - 1))
-ONE = {"bound": 1}
+UNIT_BOUND = {"bound": 1}
 
 
 def published(name, method):
+    """Give the result for a published case's row of readings, and the figures expected."""
     content = case(name)
     plant = open_plant(content["plant"])
     result = intervals(plant, campaign_of(plant, list(content["readings"].values())), method=method)
@@ -29,10 +30,12 @@ def published(name, method):
 
 
 def named(flags):
+    """List the sensors whose flag is set."""
     return flags["sensor"].to_numpy()[flags.to_numpy()].tolist()
 
 
 def ends(row, prefix="", **where):
+    """Give the lower and the upper end of one interval in a row."""
     return [float(row[prefix + end].sel(where)) for end in ("lower", "upper")]
 
 
@@ -65,7 +68,7 @@ def test_the_exact_method_gives_the_hull_and_both_diagnoses():
     row, expected = published("uncertain-model", "exact")
     for name, wanted in expected["hull"].items():
         assert ends(row, variable=name) == pytest.approx(wanted, abs=0.0000501)
-    listed = [named(one) for one in row["diagnosis"] if one.any()]
+    listed = [named(diagnosis) for diagnosis in row["diagnosis"] if diagnosis.any()]
     assert listed == expected["minimal_diagnoses_up_to_two"]
     assert (row["diagnoses"], row["searched"], row["tight"]) == (2, 2, True)
 
@@ -75,7 +78,9 @@ def test_no_false_alarm_and_no_true_value_outside(seed):
     random = np.random.default_rng(seed)
     drawn = random_bounded(random, most_uncertain=8)
     campaign = campaign_of(drawn.plant, draw_readings(random, drawn, 8))
-    tight, wide = (intervals(drawn.plant, campaign, method=one) for one in ("exact", "signature"))
+    tight, wide = (
+        intervals(drawn.plant, campaign, method=method) for method in ("exact", "signature")
+    )
     for result in (tight, wide):
         assert result["consistent"].all()
         assert not result["suspect"].any()
@@ -83,7 +88,7 @@ def test_no_false_alarm_and_no_true_value_outside(seed):
         assert ((result["residual_lower"] <= 0) & (result["residual_upper"] >= 0)).all()
     for end, sign in (("lower", 1), ("upper", -1)):
         # Balances that are dependent but for rounding bound a variable only at about 1e18.
-        inner, outer = (sign * one[end].clip(-1e12, 1e12) for one in (tight, wide))
+        inner, outer = (sign * enclosure[end].clip(-1e12, 1e12) for enclosure in (tight, wide))
         assert (inner >= outer - 1e-6 * (1 + abs(outer))).all()
 
 
@@ -117,21 +122,27 @@ def test_diagnoses_and_hulls_agree_with_independent_programmes(seed):
         return np.where(np.isin(np.arange(reading.size), members), np.nan, reading)
 
     minimal = []
-    for members in (one for size in range(3) for one in combinations(range(reading.size), size)):
-        if not any(set(one) <= set(members) for one in minimal) and hull_of(
+    for members in (
+        subset for size in range(3) for subset in combinations(range(reading.size), size)
+    ):
+        if not any(set(diagnosis) <= set(members) for diagnosis in minimal) and hull_of(
             drawn, without(members), True
         ):
             minimal.append(members)
     assert bool(row["consistent"]) == (minimal == [()])
-    listed = [tuple(np.flatnonzero(one)) for one in row["diagnosis"].to_numpy() if one.any()]
-    assert listed == [one for one in minimal if one][: exact.LISTED]
+    listed = [tuple(np.flatnonzero(flags)) for flags in row["diagnosis"].to_numpy() if flags.any()]
+    assert listed == [diagnosis for diagnosis in minimal if diagnosis][: exact.LISTED]
     assert row["diagnoses"] == sum(map(bool, minimal))
     if not minimal:
         assert STATUSES[int(row["status"])] == "unexplained"
         assert row["lower"].isnull().all()
         return
     hulls = np.array(
-        [hull_of(drawn, without(one)) for one in minimal if len(one) == len(minimal[0])]
+        [
+            hull_of(drawn, without(diagnosis))
+            for diagnosis in minimal
+            if len(diagnosis) == len(minimal[0])
+        ]
     )
     assert row["tight"]
     np.testing.assert_allclose(row["lower"], hulls[:, 0].min(axis=0), rtol=1e-7, atol=1e-6)
@@ -159,7 +170,7 @@ def test_the_exact_method_sees_what_no_residual_shows():
 
 @both_methods
 def test_equal_diagnoses_are_all_suspect_and_all_enclosed(method):
-    row = one_row(splitter(A=ONE, B=ONE, C=ONE), [120, 60, 40], method=method)
+    row = one_row(splitter(A=UNIT_BOUND, B=UNIT_BOUND, C=UNIT_BOUND), [120, 60, 40], method=method)
     assert named(row["suspect"]) == ["A", "B", "C"]
     assert not row["faulty"].any()
     if method == "exact":
@@ -239,7 +250,7 @@ def test_searches_that_are_cut_short_say_so(monkeypatch):
     assert row["lower"][0] <= -2
     assert row["upper"][0] >= 2
     monkeypatch.setattr(exact, "MAX_SETS", 2)
-    row = one_row(splitter(A=ONE, B=ONE, C=ONE), [120, 60, 40])
+    row = one_row(splitter(A=UNIT_BOUND, B=UNIT_BOUND, C=UNIT_BOUND), [120, 60, 40])
     assert STATUSES[int(row["status"])] == "undecided"
     assert row["lower"].isnull().all()
 
@@ -293,7 +304,7 @@ def test_the_command_stores_and_words_the_result(meterwise, write, method):
 def test_a_generous_limit_does_not_spoil_the_diagnosis():
     streams = {"a": {"to": "n"}, "b": {"from": "n", "to": "m"}, "c": {"from": "m"}}
     spec = {
-        "streams": {name: {**one, "min": 0, "max": 1e12} for name, one in streams.items()},
+        "streams": {name: {**stream, "min": 0, "max": 1e12} for name, stream in streams.items()},
         "sensors": {name.upper(): {"measures": name, "bound": 1} for name in streams},
     }
     row = one_row(open_plant(spec), [10, 10, 20])
