@@ -1,4 +1,4 @@
-"""Jobs, their dask graph, sweeps, the report and the commands."""
+"""Run jobs and sweeps, and turn their stored results into a report, plots and exports."""
 
 from typing import TYPE_CHECKING
 

@@ -3,7 +3,7 @@
 import json
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from meterwise.datasets.campaigns.reader import matching_files
 from meterwise.datasets.examples import example_files, template_files, write_files
@@ -16,43 +16,48 @@ from meterwise.pipeline.jobs.job import Job, is_job_file, model_kind, read_job
 from meterwise.pipeline.jobs.json_schema import json_schema
 from meterwise.pipeline.jobs.scenarios import scenario_problems
 from meterwise.pipeline.outputs import export_results, write_report
-from meterwise.pipeline.running.runner import Outcome, Settings, run
+from meterwise.pipeline.running.runner import Outcome, run
 from meterwise.pipeline.running.scheduler import reuse_freed_memory
+from meterwise.pipeline.running.settings import Settings
 from meterwise.pipeline.stage_table import STAGES
 from meterwise.schemas.dataset import notes_of
 from meterwise.schemas.errors import InputError, Problem, listing, raise_problems
 
 
-def run_file(path: Path, out: Path, how: dict[str, Any]) -> None:
-    _run(read_job(path), out, how)
+def run_file(path: Path, out: Path, settings: Settings) -> None:
+    """Run a job file into the folder `out`, and print its findings."""
+    _run(read_job(path), out, settings)
 
 
 def run_stage(
     name: str,
     model: Path,
     readings: tuple[Path, ...],
-    reading: dict[str, Any],
+    reading_options: dict[str, Any],
     options: dict[str, Any],
     out: Path,
-    how: dict[str, Any],
+    settings: Settings,
 ) -> None:
-    _run(Job(model, {name: options}, _files(readings), reading), out, how)
+    """Run a single stage, as a job that has no job file, and print its findings."""
+    _run(Job(model, {name: options}, _files(readings), reading_options), out, settings)
 
 
 def _files(readings: tuple[Path, ...]) -> tuple[Path, ...]:
     return tuple(matching_files(readings)) if readings else ()
 
 
-def _run(job: Job, out: Path, how: dict[str, Any]) -> None:
+def _run(job: Job, out: Path, settings: Settings) -> None:
+    """Run a job with a progress bar. Then print its inputs, its findings and where it is stored."""
     reuse_freed_memory()
     with terminal.working() as progress:
-        outcome = run(job, out, replace(Settings(**how), progress=progress))
+        outcome = run(job, out, replace(settings, progress=progress))
     summary = outcome.summary
     terminal.section(
         "inputs",
         [*filter(None, [job.description]), *summary.lines["inputs"]],
         summary.notes["inputs"],
     )
+    # The findings of a single simulated campaign would mislead, so they are not printed.
     simulated = job.sweep.monte_carlo is not None
     for name in outcome.computed:
         if name in summary.results and not (simulated and STAGES[name].campaign != "unused"):
@@ -64,7 +69,7 @@ def _run(job: Job, out: Path, how: dict[str, Any]) -> None:
     terminal.section(
         "results",
         [
-            *_reuse(outcome),
+            *_skipped_work(outcome),
             f"In {out}: {stores}. For spreadsheets, run: meterwise export {_quoted(out)}",
             f"The report is {out / REPORT}",
         ],
@@ -75,7 +80,8 @@ def _run(job: Job, out: Path, how: dict[str, Any]) -> None:
     )
 
 
-def _reuse(outcome: Outcome) -> list[str]:
+def _skipped_work(outcome: Outcome) -> list[str]:
+    """Sentences on the stages and scenarios that did not have to be computed again."""
     kept = [name for name, count in outcome.computed.items() if not count]
     lines = [f"Unchanged, so not computed again: {listing(kept, 20)}."] * bool(kept)
     for name, count in outcome.computed.items():
@@ -84,13 +90,16 @@ def _reuse(outcome: Outcome) -> list[str]:
     return lines
 
 
-def check(path: Path, readings: tuple[Path, ...], reading: dict[str, Any]) -> None:
+def check(path: Path, readings: tuple[Path, ...], reading_options: dict[str, Any]) -> None:
+    """Raise every problem of a job, or of a model and its readings. If none, describe them."""
     if not is_job_file(path):
-        alone, paired = (
-            ("classify", "reconcile") if model_kind(path) == "plant" else ("modes", "monitor")
-        )
-        job = Job(path, {paired if readings else alone: {}}, _files(readings), reading)
-    elif readings or reading:
+        # A model file is checked as the input of the most basic stage that it could be given to.
+        if model_kind(path) == "plant":
+            stage = "reconcile" if readings else "classify"
+        else:
+            stage = "monitor" if readings else "modes"
+        job = Job(path, {stage: {}}, _files(readings), reading_options)
+    elif readings or reading_options:
         cause = "a job file names its own campaign, and how to read it"
         raise InputError(Problem(cause, "Give the job file alone, or a plant file.", str(path)))
     else:
@@ -99,8 +108,10 @@ def check(path: Path, readings: tuple[Path, ...], reading: dict[str, Any]) -> No
         inputs, gaps = check_inputs(job)
         count, problems = scenario_problems(job, inputs.model) if job.has_scenarios else (0, [])
     raise_problems(problems)
-    opened = [one for one in (inputs if gaps is None else inputs[:1]) if one is not None]
-    lines = [line for one in opened for line in input_findings(one)]
+    # A campaign whose gaps were counted gets a section of its own below.
+    described = inputs if gaps is None else (inputs.model,)
+    opened = [dataset for dataset in described if dataset is not None]
+    lines = [line for dataset in opened for line in input_findings(dataset)]
     terminal.section(
         "inputs", lines + [f"{counted(count, 'scenario')}."] * bool(count), notes_of(*opened)
     )
@@ -112,36 +123,45 @@ def check(path: Path, readings: tuple[Path, ...], reading: dict[str, Any]) -> No
 
 
 def schema(file: str) -> None:
+    """Print the JSON Schema of a "plant", "structure" or "job" file."""
     print(json.dumps(json_schema(file), indent=2))
 
 
 def new(folder: Path, format: str) -> None:
+    """Write a plant, readings and a job file to start from."""
     files = template_files(format)
     write_files(files, folder)
     terminal.say(f"Wrote {listing(files)} in {folder}. The readings are simulated, with no fault.")
     terminal.say(f"Next: meterwise run {_quoted(folder / 'job.yaml')} -o {_quoted(folder / 'out')}")
 
 
-def demo(name: str, out: Path, how: dict[str, Any]) -> None:
+def demo(name: str, out: Path, settings: Settings) -> None:
+    """Write a bundled example's inputs under `out`, and run its job there."""
+    # A folder that holds someone else's files is refused before any input is written in it.
     claim(out, ["plant", "structure", "campaign", *STAGES])
     write_files(example_files(name), folder := out / "inputs" / name)
     terminal.section("demo", [f"The job is {folder / 'job.yaml'}."])
-    run_file(folder / "job.yaml", out, how)
+    run_file(folder / "job.yaml", out, settings)
 
 
 def report(results: Path) -> None:
+    """Build the report of a folder of results again."""
     with terminal.working():
         path = write_report(results)
     terminal.say(f"Wrote {path}")
 
 
-def export(results: Path, out: Path | None, format: Any) -> None:
+def export(
+    results: Path, out: Path | None, format: Literal["csv", "parquet", "netcdf", "xlsx"] | None
+) -> None:
+    """Export a folder of results. The default is CSV, or a workbook if `out` ends in .xlsx."""
     is_book = out is not None and out.suffix.lower() == ".xlsx"
     with terminal.working():
         files = export_results(results, out, format=format or ("xlsx" if is_book else "csv"))
-    where = f" in {files[0].parent}: {listing((one.name for one in files), 20)}" if files else ""
+    where = f" in {files[0].parent}: {listing((file.name for file in files), 20)}" if files else ""
     terminal.say(f"Wrote {counted(len(files), 'file')}{where}.")
 
 
 def _quoted(path: Path) -> str:
+    """A path as it must be typed in a shell."""
     return f'"{path}"' if " " in str(path) else str(path)

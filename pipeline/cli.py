@@ -1,15 +1,20 @@
-"""The `meterwise` command: its arguments and exit status. Heavy imports wait for a command."""
+"""The `meterwise` command: its arguments and its exit status.
+
+The work is in `actions`, which loads the numerical libraries. Each command imports it only once it
+is called, so that `meterwise --help` answers at once.
+"""
 
 import gc
 import inspect
 import sys
-from collections.abc import Callable
-from importlib import import_module
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any, Literal, get_args, get_origin
 
 import typer
 
+from meterwise.pipeline.running.settings import Settings
 from meterwise.pipeline.stage import Stage
 from meterwise.pipeline.stage_table import STAGES
 from meterwise.schemas.errors import InputError
@@ -26,6 +31,7 @@ app = typer.Typer(
 
 
 def _reading_option(kind: Any, text: str) -> Any:
+    """The annotation of an optional flag that says how to read a campaign."""
     return Annotated[kind | None, typer.Option(help=text, rich_help_panel="Reading the campaign")]
 
 
@@ -47,7 +53,7 @@ _SamplingRate = Annotated[
     float | None, typer.Option(help="In Hz, for records that do not state it.")
 ]
 _Decimal = Annotated[Literal[".", ","] | None, typer.Option(help="Decimal mark of a table.")]
-_READING = {name: _reading_option(*one) for name, one in READING_OPTIONS.items()}
+_READING = {name: _reading_option(kind, text) for name, (kind, text) in READING_OPTIONS.items()}
 _RUNNING = {
     "scheduler": (str, "threads", "threads, processes, or a dask scheduler's address."),
     "workers": (int | None, None, "How many threads or processes; else one for each core."),
@@ -66,12 +72,13 @@ Example = Literal[
 ]
 
 
-def _act(action: str, *arguments: object) -> None:
-    """Do a command's work. Exit with 2 on bad input, and with 1 if the system refuses something."""
+@contextmanager
+def _exit_on_error() -> Iterator[None]:
+    """Print an error without a traceback. Exit with 2 on bad input, and with 1 otherwise."""
     from meterwise.pipeline.terminal import say
 
     try:
-        getattr(import_module("meterwise.pipeline.actions"), action)(*arguments)
+        yield
     except InputError as error:
         for line in error.lines():
             say(line, aside=True)
@@ -95,8 +102,10 @@ def _parameter(
 def _register(
     name: str, text: str, command: Callable[..., None], parameters: list[inspect.Parameter]
 ) -> None:
+    """Add a command whose parameters are built at run time. It receives them as keywords."""
+    # typer finds a command's arguments and flags by inspecting its signature.
     command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    command.__annotations__ = {one.name: one.annotation for one in parameters}
+    command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     app.command(name, help=text)(command)
 
 
@@ -115,23 +124,26 @@ def _running_parameters() -> list[inspect.Parameter]:
     ]
 
 
-def _how(given: dict[str, Any]) -> dict[str, Any]:
-    return {name: given[name] for name in _RUNNING}
+def _settings(given: dict[str, Any]) -> Settings:
+    return Settings(scheduler=given["scheduler"], workers=given["workers"], force=given["force"])
 
 
 def _readings(given: dict[str, Any]) -> tuple[Path, ...]:
+    """The files of readings on a command line: several for a campaign, or one of records."""
     files = given.get("campaign") or ()
     return (files,) if isinstance(files, Path) else tuple(files)
 
 
-def _reading_given(given: dict[str, Any]) -> dict[str, Any]:
+def _reading_options(given: dict[str, Any]) -> dict[str, Any]:
+    """The flags for reading that were given. The reader has its own defaults for the rest."""
     return {name: given[name] for name in (*_READING, "sampling_rate") if given.get(name)}
 
 
 def _by_name(option: Option, entries: list[str] | None) -> dict[str, Any] | None:
-    """The NAME=VALUE entries of a repeated flag."""
+    """Parse the NAME=VALUE entries of a repeated flag into a mapping, or None if there are none."""
     values = {}
     for entry in entries or ():
+        # The split is at the last "=", since a name may hold one.
         name, _, value = entry.rpartition("=")
         try:
             values[name] = get_args(option.type)[1](value)
@@ -147,24 +159,29 @@ def _by_name(option: Option, entries: list[str] | None) -> dict[str, Any] | None
 
 
 def _add_stage(stage: Stage) -> None:
+    """Add the command that runs a single stage, with a flag for each of its options."""
     named = [option for option in stage.options if get_origin(option.type) is dict]
 
     def command(**given: Any) -> None:
         options = {option.name: given[option.name] for option in stage.options}
         options |= {option.name: _by_name(option, given[option.name]) for option in named}
-        inputs = given["model"], _readings(given), _reading_given(given)
-        _act("run_stage", stage.name, *inputs, options, given["out"], _how(given))
+        readings, reading_options = _readings(given), _reading_options(given)
+        job_parts = stage.name, given["model"], readings, reading_options, options
+        with _exit_on_error():
+            from meterwise.pipeline import actions
 
-    vibrates = "records" in stage.models
-    model, campaign = (_Structure, _Records) if vibrates else (_Model, _Campaign)
+            actions.run_stage(*job_parts, given["out"], _settings(given))
+
+    is_vibration = "records" in stage.models
+    model, campaign = (_Structure, _Records) if is_vibration else (_Model, _Campaign)
     parameters = [_parameter("model", model), _parameter("out", _Out)]
     if stage.campaign != "unused":
         default = None if stage.campaign == "optional" else inspect.Parameter.empty
         parameters += [
             _parameter("campaign", campaign, default),
-            *([] if vibrates else _reading_parameters()),
+            *([] if is_vibration else _reading_parameters()),
         ]
-    if vibrates:
+    if is_vibration:
         parameters.append(_parameter("sampling_rate", _SamplingRate, None))
         parameters.append(_parameter("decimal", _Decimal, None))
     for option in stage.options:
@@ -192,10 +209,17 @@ def _common(
     """Holds the options that come before a command."""
 
 
+def _demo(**given: Any) -> None:
+    with _exit_on_error():
+        from meterwise.pipeline import actions
+
+        actions.demo(given["example"], given["out"], _settings(given))
+
+
 _register(
     "demo",
     "Run a bundled example. By default, a steam network with simulated faults.",
-    lambda **given: _act("demo", given["example"], given["out"], _how(given)),
+    _demo,
     [
         _parameter("example", Annotated[Example, typer.Argument(help="Which one.")], "steam"),
         _parameter("out", _Out),
@@ -212,7 +236,10 @@ def new(
     ] = "yaml",
 ) -> None:
     """Write a plant, readings and a job file to start from."""
-    _act("new", folder, format)
+    with _exit_on_error():
+        from meterwise.pipeline import actions
+
+        actions.new(folder, format)
 
 
 @app.command()
@@ -220,11 +247,17 @@ def schema(
     file: Annotated[Literal["plant", "structure", "job"], typer.Argument(help="Which file.")],
 ) -> None:
     """Print the JSON Schema of a YAML file, for an editor."""
-    _act("schema", file)
+    with _exit_on_error():
+        from meterwise.pipeline import actions
+
+        actions.schema(file)
 
 
 def _check(**given: Any) -> None:
-    _act("check", given["file"], _readings(given), _reading_given(given))
+    with _exit_on_error():
+        from meterwise.pipeline import actions
+
+        actions.check(given["file"], _readings(given), _reading_options(given))
 
 
 _register(
@@ -240,10 +273,17 @@ _register(
 )
 
 
+def _run(**given: Any) -> None:
+    with _exit_on_error():
+        from meterwise.pipeline import actions
+
+        actions.run_file(given["job"], given["out"], _settings(given))
+
+
 _register(
     "run",
     "Run the stages of a job file, in each of its scenarios.",
-    lambda **given: _act("run_file", given["job"], given["out"], _how(given)),
+    _run,
     [
         _parameter("job", Annotated[Path, typer.Argument(help="Job file.")]),
         _parameter("out", _Out),
@@ -258,7 +298,10 @@ for _stage in STAGES.values():
 @app.command()
 def report(results: _Results) -> None:
     """Build RESULTS/report.html again, from the stored datasets alone."""
-    _act("report", results)
+    with _exit_on_error():
+        from meterwise.pipeline import actions
+
+        actions.report(results)
 
 
 @app.command()
@@ -274,11 +317,14 @@ def export(
     ] = None,
 ) -> None:
     """Write stored results as CSV, Parquet, netCDF or an Excel workbook."""
-    _act("export", results, out, format)
+    with _exit_on_error():
+        from meterwise.pipeline import actions
+
+        actions.export(results, out, format)
 
 
 def main() -> None:
-    """The entry point."""
+    """Run the command line. This is the entry point of the `meterwise` script."""
     for stream in (sys.stdout, sys.stderr):
         # A name that the terminal's encoding lacks must not cost the summary.
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]

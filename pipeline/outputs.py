@@ -28,10 +28,14 @@ if TYPE_CHECKING:
 FORMATS = ("csv", "parquet", "netcdf", "xlsx")
 
 _BYTES_HELD = 2**27
+"""A result under 128 MiB is loaded at once for export. A larger one is read block by block."""
 
 
 @contextmanager
 def _results_in(folder: Path) -> Iterator[dict[str, object]]:
+    """Lock a folder of results while it is read, and give its record."""
+    # Locking writes in the folder, so a folder with no results is refused first. One with a "ready"
+    # folder may get its record only when locking finishes a move that was cut short.
     if not (folder / PRIVATE / "ready").is_dir():
         require_record(folder)
     with held(folder):
@@ -39,7 +43,33 @@ def _results_in(folder: Path) -> Iterator[dict[str, object]]:
 
 
 def write_report(results: str | PathLike[str]) -> Path:
-    """Build `report.html` again from a folder's stored datasets alone, and return its path."""
+    """Build `report.html` again from a folder's stored datasets alone, and return its path.
+
+    Every run writes the report. This function needs none of the run's input files, so it also works
+    on a folder that was moved, or that an earlier version wrote.
+
+    Parameters
+    ----------
+    results
+        A folder of results, as `run_job` or a command wrote it.
+
+    Returns
+    -------
+    pathlib.Path
+        The report, `RESULTS/report.html`. It is a single page that opens with no network.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from meterwise.pipeline import run_job
+    >>> _ = Path("plant.yaml").write_text("streams: {feed: {to: pump}, product: {from: pump}}")
+    >>> _ = Path("job.yaml").write_text("{plant: plant.yaml, stages: {classify: {}}}")
+    >>> _ = run_job("job.yaml", "out")
+    >>> Path("out/report.html").unlink()
+    >>> report = write_report("out")
+    >>> "Unknown without another sensor: feed, product" in report.read_text("utf-8")
+    True
+    """
     folder = Path(results)
     with _results_in(folder) as record, whole_file(folder / REPORT) as partial:
         partial.write_text(page_of(summarise(record, [folder])), "utf-8")
@@ -53,23 +83,53 @@ def export_results(
     *,
     format: Literal["csv", "parquet", "netcdf", "xlsx"] = "csv",
 ) -> list[Path]:
-    """Write a folder's results into the folder `out`, and return the files.
+    """Write a folder's results as CSV, Parquet, netCDF or an Excel workbook.
 
-    `out` is `RESULTS/FORMAT` by default. For a workbook it may be a file that ends in .xlsx.
+    Parameters
+    ----------
+    results
+        A folder of results, as `run_job` or a command wrote it.
+    out
+        The folder to write in, `RESULTS/FORMAT` by default. For a workbook it may also be a file
+        that ends in .xlsx.
+    format
+        "csv" and "parquet" give a file for each table of each stage, named `STAGE_TABLE`. "netcdf"
+        gives a file for each stage. "xlsx" gives a single workbook, which holds the findings too.
+
+    Returns
+    -------
+    list of pathlib.Path
+        The files that were written.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> import pandas as pd
+    >>> from meterwise.pipeline import run_job
+    >>> _ = Path("plant.yaml").write_text('''
+    ... streams: {feed: {to: pump}, product: {from: pump}}
+    ... sensors: {A: {measures: feed, sd: 1}}
+    ... ''')
+    >>> _ = Path("job.yaml").write_text("{plant: plant.yaml, stages: {classify: {}}}")
+    >>> _ = run_job("job.yaml", "out")
+    >>> table = Path("tables/classify_variable.csv")
+    >>> table in export_results("out", "tables")
+    True
+    >>> pd.read_csv(table, index_col="variable")["category"].to_dict()
+    {'feed': 'nonredundant', 'product': 'deducible'}
     """
     folder = Path(results)
     target = Path(out) if out else folder / format
     book = target if target.suffix.lower() == ".xlsx" else target / "results.xlsx"
     with _results_in(folder):
         record = require_record(folder)
-        used = [
-            one for entry in record["inputs"].values() for one in (entry, *entry.get("with", ()))
-        ]
-        if (
-            format == "xlsx"
-            and any(Path(one["path"]).name == book.name for one in used)
-            and book.exists()
-        ):
+        input_names = {
+            Path(file["path"]).name
+            for described in record["inputs"].values()
+            for file in (described, *described.get("with", ()))
+        }
+        # The run may have had another working folder, so only the files' names can be compared.
+        if format == "xlsx" and book.name in input_names and book.exists():
             raise InputError(
                 Problem("this may be an input of the run", "Name another file.", str(book))
             )
@@ -77,12 +137,12 @@ def export_results(
         require_folder(target := book.parent if format == "xlsx" else target)
         target.mkdir(parents=True, exist_ok=True)
         if format == "netcdf":
-            return [export_netcdf(one, target, name) for name, one in datasets.items()]
+            return [export_netcdf(result, target, name) for name, result in datasets.items()]
         if format != "xlsx":
             return [
                 path
-                for name, one in datasets.items()
-                for path in export_tables(one, target, name, format)
+                for name, result in datasets.items()
+                for path in export_tables(result, target, name, format)
             ]
         from meterwise.datasets.results.workbook import export_workbook
 
@@ -96,9 +156,9 @@ def export_results(
 
 
 def _in_order(stage: str, result: xr.Dataset) -> xr.Dataset:
-    """zarr keeps no order of variables, and columns need one."""
+    """Put a result's variables in the order of its schema. zarr keeps none, and columns need it."""
     fields = STAGES[stage].code.schema.fields if stage in STAGES else ()
-    known = [one for one in fields if one in result.data_vars]
+    known = [name for name in fields if name in result.data_vars]
     result = result[list(dict.fromkeys([*known, *sorted(map(str, result.data_vars))]))]
     return result.load() if result.nbytes < _BYTES_HELD else result
 
@@ -106,10 +166,39 @@ def _in_order(stage: str, result: xr.Dataset) -> xr.Dataset:
 def plots(
     result: xr.Dataset, plant: xr.Dataset | None = None, campaign: xr.Dataset | None = None
 ) -> "dict[str, Figure]":
-    """The report's charts of one stage's result, as plotly figures.
+    """Draw the report's charts of one stage's result, as plotly figures.
 
-    A chart with several views has one figure for each, under "chart/view". With the plant and the
-    campaign, the readings are drawn too. A result with scenarios gives them side by side.
+    Parameters
+    ----------
+    result
+        The result of a stage. If it holds several scenarios, their key figures are drawn side by
+        side.
+    plant
+        The plant that the result was computed from.
+    campaign
+        The campaign that it was computed from. Given both the plant and the campaign, the charts
+        show the readings beside the estimates.
+
+    Returns
+    -------
+    dict of str to plotly.graph_objects.Figure
+        The figures by name. A chart with several views, such as one for each variable, has a figure
+        for each, under "chart/view".
+
+    Examples
+    --------
+    >>> from meterwise.datasets import open_plant, simulate_campaign
+    >>> from meterwise.stages import reconcile
+    >>> plant = open_plant({
+    ...     "streams": {"feed": {"to": "pump", "nominal": 100}, "product": {"from": "pump"}},
+    ...     "sensors": {"A": {"measures": "feed", "sd": 1}, "B": {"measures": "product", "sd": 1}},
+    ... })
+    >>> campaign = simulate_campaign(plant, 20)
+    >>> figures = plots(reconcile(plant, campaign), plant, campaign)
+    >>> sorted(figures)
+    ['estimates/feed', 'estimates/product', 'global_test']
+    >>> [trace.name for trace in figures["estimates/feed"].data]
+    ['95 % band', 'A', 'estimate']
     """
     from plotly.graph_objects import Figure
 

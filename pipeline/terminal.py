@@ -17,14 +17,14 @@ def _plain(text: str, style: str = "") -> Text:
 
 
 def say(text: str, *, aside: bool = False) -> None:
-    """One line, on standard error if it is an `aside`. Never wrapped, so it can be searched."""
+    """Print a line, on standard error if it is an `aside`. It is not wrapped, so grep finds it."""
     Console(stderr=aside).print(_plain(text), soft_wrap=True)
 
 
 def section(title: str, findings: Iterable[object], notes: Iterable[str] = ()) -> None:
-    """A heading over its sentences. Nothing is printed if there are none."""
+    """Print a heading over its sentences and notes. Nothing is printed if there are none."""
     lines = [
-        *(_plain(str(one)) for one in findings),
+        *(_plain(str(finding)) for finding in findings),
         *(_plain(f"Note: {note}", "yellow") for note in notes),
     ]
     if not lines:
@@ -54,9 +54,12 @@ def working() -> Iterator[Callable[[int, int], None]]:
     bar = progress.add_task("Preparing", total=None)
 
     def advance(done: int, total: int) -> None:
+        # The extra task keeps the bar short of 100 %, since more work follows each graph.
         progress.update(bar, completed=done, total=total + 1, description="Computing")
 
     class Compiling(event.Listener):  # type: ignore[misc]
+        """Explains the wait, once, when numba starts to compile."""
+
         said = False
 
         def on_start(self, event: Any) -> None:
@@ -67,7 +70,7 @@ def working() -> Iterator[Callable[[int, int], None]]:
                 )
 
         def on_end(self, event: Any) -> None:
-            """numba requires it."""
+            """Do nothing. numba requires the method."""
 
     with progress, event.install_listener("numba:compile", Compiling()):
         yield advance

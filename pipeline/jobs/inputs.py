@@ -20,7 +20,11 @@ from meterwise.schemas.files.job import RecordsEntry
 
 
 class JobInputs(NamedTuple):
-    """A plant and its campaign; or a structure, or healthy records, and records."""
+    """A job's opened inputs.
+
+    `model` is a plant and `campaign` its readings. In a job on vibration, `model` is a structure or
+    healthy records, and `campaign` holds the records to test.
+    """
 
     model: xr.Dataset
     campaign: xr.Dataset | None
@@ -33,7 +37,7 @@ class JobInputs(NamedTuple):
 def stage_inputs(
     stage: str, model: xr.Dataset, readings: xr.Dataset | None = None
 ) -> tuple[Any, ...]:
-    """The datasets that a stage's function takes."""
+    """The datasets that a stage's function takes, in order. The wrong kind of model is refused."""
     if (kind := model.attrs["meterwise_dataset"]) not in STAGES[stage].models:
         raise InputError(Problem(f"{stage} does not work on a {kind}", "Remove the stage."))
     return (model,) if STAGES[stage].campaign == "unused" else (model, readings)
@@ -41,6 +45,7 @@ def stage_inputs(
 
 @contextmanager
 def _collecting(problems: list[Problem]) -> Iterator[None]:
+    """Add the problems of an InputError to a list, and go on after the `with` block."""
     try:
         yield
     except InputError as error:
@@ -48,7 +53,7 @@ def _collecting(problems: list[Problem]) -> Iterator[None]:
 
 
 def open_model(job: Job) -> xr.Dataset:
-    """The job's plant, structure or healthy records."""
+    """Open the job's plant, structure or healthy records."""
     inputs, problems = _open(replace(job, readings=()))
     if problems:  # one report then holds those of the readings too
         raise_problems(_open(job)[1] if job.readings else problems)
@@ -57,7 +62,7 @@ def open_model(job: Job) -> xr.Dataset:
 
 
 def open_readings(job: Job, model: xr.Dataset) -> xr.Dataset:
-    """The job's campaign or records. They stay lazy, so a bad cell shows when it is computed."""
+    """Open the job's campaign or records. They stay lazy, so a bad cell shows only later."""
     if "sensor" in model.dims:
         return open_campaign(job.readings, model, **job.campaign_options)
     return open_records(job.readings[0], **job.campaign_options)
@@ -67,8 +72,9 @@ def check_inputs(job: Job) -> tuple[JobInputs, xr.DataArray | None]:
     """Open the inputs and go through every reading, as a run would, counting each sensor's gaps."""
     inputs, problems = _open(job)
     gaps = None
-    if inputs:
-        for name, options in () if problems or job.has_scenarios else job.stages.items():
+    if inputs and not problems and not job.has_scenarios:
+        # A quick run of a stage shows what is wrong with its options.
+        for name, options in job.stages.items():
             # A structure's designs are all the work there is, so they have no quick trial.
             slow = (name, inputs.kind) == ("placement", "structure")
             if (trial := STAGES[name].trial) is not None and not slow:
@@ -80,7 +86,9 @@ def check_inputs(job: Job) -> tuple[JobInputs, xr.DataArray | None]:
         with _collecting(problems):
             # Only solving shows whether exact values agree, and that needs a sound plant.
             if not problems and np.any(plant["sensor_sd_absolute"] == 0):
-                tasks.append(STAGES["reconcile"].code.function(plant, campaign)["dof"].max())
+                from meterwise.stages.reconciliation.reconcile import reconcile
+
+                tasks.append(reconcile(plant, campaign)["dof"].max())
             gaps = dask.compute(*tasks)[0]
     raise_problems(problems)
     assert inputs is not None
@@ -88,6 +96,7 @@ def check_inputs(job: Job) -> tuple[JobInputs, xr.DataArray | None]:
 
 
 def _open(job: Job) -> tuple[JobInputs | None, list[Problem]]:
+    """Open as much of a job's inputs as can be opened, and list the problems without raising."""
     kind = model_kind(job.model)
     if job.model.exists() and (
         unfit := [name for name in job.stages if kind not in STAGES[name].models]
@@ -113,7 +122,9 @@ def _open(job: Job) -> tuple[JobInputs | None, list[Problem]]:
         with _collecting(problems):
             found = STAGES[name].problems(plant)
             problems += [
-                one for one in found if sound or (one.line and (one.file, one.line) not in blamed)
+                problem
+                for problem in found
+                if sound or (problem.line and (problem.file, problem.line) not in blamed)
             ]
     campaign = None
     if job.readings and plant.sizes["sensor"]:
@@ -123,6 +134,7 @@ def _open(job: Job) -> tuple[JobInputs | None, list[Problem]]:
 
 
 def _open_vibration(job: Job, kind: str) -> tuple[JobInputs | None, list[Problem]]:
+    """Open a structure or healthy records, and the records to test, as `_open` does a plant."""
     problems, model, records = list(job.problems), None, None
     if job.readings[1:] or job.campaign_options.keys() - RecordsEntry.model_fields.keys():
         fix = "Give one file, with no option but sampling_rate and decimal."

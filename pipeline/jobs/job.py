@@ -26,7 +26,9 @@ RECORD_SUFFIXES = (".csv", ".tsv", ".txt", ".npz", ".uff", ".unv", ".parquet", "
 
 @dataclass(frozen=True)
 class Job:
-    """`stages` holds every option of each stage. `problems` are those of the job file itself.
+    """The input files of a run, and the stages to run on them.
+
+    `stages` holds every option of each stage. `problems` are those of the job file itself.
 
     `content` is that file's, and `sweep` its parsed entry. A scenario is a job too: `overlay`
     changes its model file, `without` names the sensors that are out of service, and `trial` is the
@@ -48,6 +50,7 @@ class Job:
 
     @property
     def has_scenarios(self) -> bool:
+        """Whether the job names scenarios or has a sweep."""
         return bool(self.content.get("scenarios")) or self.sweep != SweepEntry()
 
 
@@ -78,7 +81,7 @@ def model_kind(path: Path) -> str:
 
 
 def model_files(path: Path, model: xr.Dataset) -> list[Path]:
-    """The files from which a model was read. A stored one stands alone."""
+    """The files from which a model was read. A stored model counts as a single file."""
     if tables := plant_tables(path):
         return tables
     return [path, *map(Path, () if path.is_dir() else model.attrs.get("files", ()))]
@@ -100,10 +103,14 @@ def read_job(path: Path) -> Job:
 
 
 def job_of(content: Any, path: Path, found: Iterable[Problem] = ()) -> Job:
-    """The job that a file's content describes. `found` are the file's problems so far."""
+    """Make a job from a job file's content. `found` are the file's problems so far.
+
+    Most problems are kept in the job, to be reported with those of its inputs. It raises only if it
+    cannot tell which model is meant.
+    """
     file = str(path)
-    parsed, faults = parse_entries(JobFile, content, file)
-    problems = [*found, *faults]
+    parsed, entry_problems = parse_entries(JobFile, content, file)
+    problems = [*found, *entry_problems]
     if parsed is None:
         raise InputError(*problems)
     model = parsed.plant or parsed.structure or (parsed.records and parsed.records.path)
@@ -127,9 +134,12 @@ def job_of(content: Any, path: Path, found: Iterable[Problem] = ()) -> Job:
             continue
         if STAGES[name].campaign == "needed" and not has_readings:
             report(f"stage {name} needs readings", 'Add "campaign: FILE".', "stages", name)
+        # A stage that is listed with no options is null in YAML, and is parsed as {}.
         content["stages"][name] = content["stages"][name] if parsed.stages[name] else {}
-        options, faults = parse_entries(options_model(name), content, file, ("stages", name))
-        problems += faults
+        options, entry_problems = parse_entries(
+            options_model(name), content, file, ("stages", name)
+        )
+        problems += entry_problems
         stages[name] = options.model_dump() if options else {}
     if not content["stages"]:
         report("the job has no stages", f"Add one of {listing(STAGES, 20)}.", "stages")
@@ -138,7 +148,8 @@ def job_of(content: Any, path: Path, found: Iterable[Problem] = ()) -> Job:
     files = parsed.campaign.path if parsed.campaign else ()
     if parsed.records and parsed.structure:
         files = (parsed.records.path,)
-    named = [path.parent / Path(one).expanduser() for one in files]
+    named = [path.parent / Path(name).expanduser() for name in files]
+    # The stages run in the order of STAGES, whatever their order in the file.
     return Job(
         model=path.parent / Path(model).expanduser(),
         stages={name: stages[name] for name in STAGES if name in stages},
@@ -156,7 +167,7 @@ def job_of(content: Any, path: Path, found: Iterable[Problem] = ()) -> Job:
 
 @cache
 def options_model(name: str) -> type[Entry]:
-    """The model of a stage's entry in a job file."""
+    """The pydantic model that checks a stage's options in a job file."""
     fields: dict[str, Any] = {}
     for option in STAGES[name].options:
         # The stage itself checks the range of the numbers in a list or a mapping.

@@ -15,7 +15,7 @@ _TEXT = {"type": ["string", "number", "boolean"]}
 
 
 def json_schema(file: str) -> dict[str, Any]:
-    """`file` is "plant", "structure" or "job"."""
+    """The JSON Schema of a YAML file. `file` is "plant", "structure" or "job"."""
     stages: dict[str, Any] = {name: (options_model(name) | None, None) for name in STAGES}
     listed = create_model("Stages", __base__=Entry, **stages)
     job = create_model("Job", __base__=JobFile, stages=(listed, ...))
@@ -26,20 +26,26 @@ def json_schema(file: str) -> dict[str, Any]:
 
 
 def _as_yaml_has_it(schema: Any, key: str = "") -> Any:
-    """Allow what the reader does: any scalar as text, blank entries, and one item for a list."""
+    """Loosen pydantic's schema to what the YAML reader accepts.
+
+    That is any scalar as text, a blank entry, and a single item in place of a list. `key` is the
+    key under which this part of the schema stands.
+    """
     if isinstance(schema, list):
-        return [_as_yaml_has_it(one) for one in schema]
+        return [_as_yaml_has_it(inner) for inner in schema]
     if not isinstance(schema, dict):
         return schema
-    loose = {name: _as_yaml_has_it(one, name) for name, one in schema.items()}
+    loose = {name: _as_yaml_has_it(inner, name) for name, inner in schema.items()}
+    # Under these keys "type" could be the name of a field, and not a keyword.
     kind = None if key in ("properties", "$defs", "default") else schema.get("type")
     if kind == "string" and "enum" not in schema:
         return loose | _TEXT
     if kind == "object":
-        short = key in ("components", "tanks") or {"path", "formula"} & {
-            *schema.get("properties", ())
-        }
-        return loose | {"type": ["object", "null", *(["string", "array"] if short else [])]}
+        properties = set(schema.get("properties", ()))
+        # These may be cut short, as "campaign: FILE" stands for "campaign: {path: FILE}".
+        has_short_form = key in ("components", "tanks") or properties & {"path", "formula"}
+        short_forms = ["string", "array"] if has_short_form else []
+        return loose | {"type": ["object", "null", *short_forms]}
     if kind == "array":
         return {"anyOf": [loose, loose.get("items", {"type": "number"}), {"type": "null"}]}
     return loose

@@ -15,13 +15,14 @@ from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import InputError, Problem, raise_problems, suggest
 from meterwise.schemas.models.plant import without_sensors
 
+# The sections of a model file whose entries have names, and so can be removed by name.
 _NAMED: tuple[str, ...] = ("streams", "variables", "equations", "tanks", "components", "derived")
 _NAMED += ("sensors", "candidates", "masses", "springs")
-_RIVALS = {"sd": "u95", "u95": "sd"}
+_OTHER_UNCERTAINTY = {"sd": "u95", "u95": "sd"}
 
 
 def model_content(path: Path) -> Any:
-    """What a model file says."""
+    """The content of a model file, to which an overlay can be applied."""
     if (path.is_dir() and not plant_tables(path)) or model_kind(path) == "records":
         fix = "Name the file that describes the plant or the structure."
         raise InputError(
@@ -31,18 +32,21 @@ def model_content(path: Path) -> Any:
 
 
 def changed_model(content: Any, overlay: Mapping[str, Any], path: Path, kind: str) -> xr.Dataset:
-    """The plant or structure of a file's content under an overlay."""
+    """Build the plant or structure that a file's content describes under an overlay."""
     overlay, removed = dict(overlay), []
     if isinstance(sensors := overlay.get("sensors"), Mapping):
         removed = [name for name, entry in sensors.items() if entry is None]
-        overlay["sensors"] = {name: _with_one_spread(entry) for name, entry in sensors.items()}
+        overlay["sensors"] = {name: _with_one_uncertainty(entry) for name, entry in sensors.items()}
     raise_problems(_needless_removals(content, overlay, path))
     changed = overlaid(content, overlay)
     if kind == "structure":
         return build_structure(changed, str(path))
+    # A sensor that is removed takes its correlations with it.
     if removed and isinstance(pairs := changed.get("correlations"), list):
         changed["correlations"] = [
-            one for one in pairs if not isinstance(one, list) or set(removed).isdisjoint(one[:2])
+            pair
+            for pair in pairs
+            if not isinstance(pair, list) or set(removed).isdisjoint(pair[:2])
         ]
     plant, problems = build_plant(changed, str(path))
     raise_problems(problems)
@@ -50,9 +54,9 @@ def changed_model(content: Any, overlay: Mapping[str, Any], path: Path, kind: st
     if not (removed and changed.get("every_stream")):
         return plant
     # every_stream has put a sensor back on each stream that lost one.
-    own = content.get("sensors") or {}
+    listed = content.get("sensors") or {}
     return without_sensors(
-        plant, {*removed, *(own[one]["measures"] for one in removed if one in own)}
+        plant, {*removed, *(listed[name]["measures"] for name in removed if name in listed)}
     )
 
 
@@ -61,7 +65,7 @@ def named_files(content: Any, path: Path) -> list[Path]:
     matrices = content.get("matrices")
     names = [content.get("network"), content.get("transition")]
     names += list(matrices.values()) if isinstance(matrices, Mapping) else []
-    return [path.parent / Path(one).expanduser() for one in names if isinstance(one, str)]
+    return [path.parent / Path(name).expanduser() for name in names if isinstance(name, str)]
 
 
 def in_service(dataset: xr.Dataset, without: tuple[str, ...]) -> xr.Dataset:
@@ -72,21 +76,23 @@ def in_service(dataset: xr.Dataset, without: tuple[str, ...]) -> xr.Dataset:
         return without_sensors(dataset, without)
     dim = "candidate" if "candidate" in dataset.dims else "channel"
     return dataset.isel(
-        {dim: [at for at, one in enumerate(texts(dataset[dim])) if one not in without]}
+        {dim: [at for at, name in enumerate(texts(dataset[dim])) if name not in without]}
     )
 
 
-def _with_one_spread(entry: Any) -> Any:
-    """A new sd replaces a u95, and the other way round."""
+def _with_one_uncertainty(entry: Any) -> Any:
+    """Make a sensor's overlay remove its u95 if it gives an sd, and the other way round."""
     if not isinstance(entry, Mapping):
         return entry
-    return {rival: None for key, rival in _RIVALS.items() if entry.get(key) is not None} | dict(
-        entry
-    )
+    removed = [other for key, other in _OTHER_UNCERTAINTY.items() if entry.get(key) is not None]
+    return dict.fromkeys(removed) | dict(entry)
 
 
 def _needless_removals(content: Any, overlay: Mapping[str, Any], path: Path) -> Iterator[Problem]:
-    """A misspelt name must not pass for a scenario that changes nothing."""
+    """A problem for each entry that an overlay removes and the model lacks.
+
+    A misspelt name must not pass for a scenario that changes nothing.
+    """
     for section in _NAMED:
         if not isinstance(entries := overlay.get(section), Mapping):
             continue

@@ -6,11 +6,14 @@ import platform
 from collections.abc import Iterable, Mapping
 from datetime import UTC, datetime
 from functools import cache
-from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import meterwise.datasets
+import meterwise.pipeline
+import meterwise.schemas
+import meterwise.stages
 from meterwise.datasets.text import reading
 from meterwise.pipeline.jobs.job import Job
 from meterwise.pipeline.running.scheduler import Scheduler, task
@@ -22,18 +25,21 @@ _PACKAGES = "meterwise numpy scipy numba pandas xarray dask zarr pandera pyarrow
 
 @cache
 def versions() -> dict[str, str]:
-    """`source` is a hash of meterwise's code, which an editable install can change."""
+    """The versions of Python and of the libraries on which results depend.
+
+    `source` is a hash of meterwise's code, which an editable install can change.
+    """
     digest = hashlib.sha256()
-    for package in ("datasets", "pipeline", "schemas", "stages"):
-        folder = Path(str(import_module(f"meterwise.{package}").__file__)).parent
+    for module in (meterwise.datasets, meterwise.pipeline, meterwise.schemas, meterwise.stages):
+        folder = Path(str(module.__file__)).parent
         for path in sorted(folder.rglob("*.py")):
             digest.update(path.read_bytes())
-    packages = {one: version(one) for one in _PACKAGES.split()}
+    packages = {package: version(package) for package in _PACKAGES.split()}
     return {"python": platform.python_version(), **packages, "source": digest.hexdigest()[:16]}
 
 
 def fingerprint(*parts: Any) -> str:
-    """Equal for the same inputs, options and code."""
+    """A hash of some values and of the code. Work with an unchanged fingerprint is skipped."""
     return hashlib.sha256(json.dumps([versions(), *parts], default=str).encode()).hexdigest()[:32]
 
 
@@ -41,37 +47,40 @@ def sha256(path: Path) -> str:
     """The hash of a file, or of a folder's file names and hashes in order."""
     with reading(path):
         if path.is_dir():
-            files = sorted(one for one in path.rglob("*") if one.is_file())
-            lines = (f"{sha256(one)}  {one.relative_to(path).as_posix()}\n" for one in files)
+            files = sorted(file for file in path.rglob("*") if file.is_file())
+            lines = (f"{sha256(file)}  {file.relative_to(path).as_posix()}\n" for file in files)
             return hashlib.sha256("".join(lines).encode()).hexdigest()
         with path.open("rb") as file:
             return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def hashes_of(paths: Iterable[Path], scheduler: Scheduler) -> dict[Path, str]:
-    """A missing file has none. Whatever needs it will say so."""
-    found = [one for one in dict.fromkeys(paths) if one.exists()]
-    return dict(zip(found, scheduler.compute([task(sha256, one)() for one in found]), strict=True))
+    """Hash files on the workers. A missing file is left out, and its reader reports it later."""
+    found = [path for path in dict.fromkeys(paths) if path.exists()]
+    return dict(
+        zip(found, scheduler.compute([task(sha256, path)() for path in found]), strict=True)
+    )
 
 
 def described(paths: Iterable[Path], hashes: Mapping[Path, str]) -> dict[str, Any]:
     """An input as `run.json` gives it: its first file, and any others that belong to it."""
-    first, *others = ({"path": str(one), "sha256": hashes.get(one)} for one in paths)
+    first, *others = ({"path": str(path), "sha256": hashes.get(path)} for path in paths)
     return first | ({"with": others} if others else {})
 
 
 def content_of(entry: Mapping[str, Any] | None) -> list[Any]:
-    """What counts in such an entry: not where its files are."""
+    """The options and hashes in an input's entry. Paths are left out, so files may move."""
     if entry is None:
         return []
-    return [entry.get("options"), *(one["sha256"] for one in (entry, *entry.get("with", ())))]
+    return [entry.get("options"), *(file["sha256"] for file in (entry, *entry.get("with", ())))]
 
 
 def stage_entry(job: Job, name: str, inputs: Mapping[str, Any]) -> dict[str, Any]:
+    """A stage as `run.json` gives it: its options, the inputs it used, and when it finished."""
     skipped = ("job", "campaign") if STAGES[name].campaign == "unused" else ("job",)
     return {
         "options": dict(job.stages.get(name, {})),
-        "inputs": {role: one for role, one in inputs.items() if role not in skipped},
+        "inputs": {role: files for role, files in inputs.items() if role not in skipped},
         "finished": datetime.now(UTC).isoformat(timespec="seconds"),
     }
 
@@ -82,23 +91,29 @@ def new_record(
     stages: Mapping[str, Any],
     stores: Mapping[str, str],
 ) -> dict[str, Any]:
-    """Each stage keeps its own inputs, since a folder can hold the results of several runs."""
+    """The content of `run.json` after a run, merged with that of the `earlier` runs.
+
+    Each stage keeps its own inputs, since a folder can hold the results of several runs. An earlier
+    stage is stale if this run had a different model or campaign.
+    """
     entries = {**earlier["stages"], **stages}
     for name, entry in entries.items():
         entry["stale"] = name not in stages and any(
             content_of(entry["inputs"][role]) != content_of(inputs[role])
             for role in entry["inputs"].keys() & inputs.keys()
         )
-    kept = {key: one for key, one in earlier.get("inputs", {}).items() if key == "campaign"}
+    # A run that reads no campaign leaves the stored one in place, so its entry stays too.
+    kept = {role: files for role, files in earlier.get("inputs", {}).items() if role == "campaign"}
     return {
         "program": "meterwise",
         "format_version": FORMAT_VERSION,
         "versions": versions(),
         "inputs": kept | dict(inputs),
-        "stages": dict(sorted(entries.items(), key=lambda one: _place(one[0]))),
+        "stages": {name: entries[name] for name in sorted(entries, key=_place)},
         "stores": {**earlier["stores"], **stores},
     }
 
 
 def _place(stage: str) -> int:
+    """The position of a stage in a run. One that this version does not know comes last."""
     return list(STAGES).index(stage) if stage in STAGES else len(STAGES)

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,28 +17,19 @@ from meterwise.pipeline.findings.inputs import input_findings
 from meterwise.pipeline.findings.summary import Summary, summarise
 from meterwise.pipeline.jobs.inputs import open_model, open_readings, stage_inputs
 from meterwise.pipeline.jobs.job import Job, model_files, read_job
-from meterwise.pipeline.jobs.scenarios import scenarios_of
+from meterwise.pipeline.jobs.scenarios import Scenario, scenarios_of
 from meterwise.pipeline.report.page import page_of
 from meterwise.pipeline.running import record
-from meterwise.pipeline.running.scheduler import LOCAL, Progress, Scheduler, scheduled, task
+from meterwise.pipeline.running.scheduler import LOCAL, Scheduler, scheduled, task
+from meterwise.pipeline.running.settings import Settings
 from meterwise.pipeline.running.sweep import Sweep
 from meterwise.pipeline.stage_table import STAGES
 from meterwise.schemas.dataset import notes_of
 from meterwise.schemas.errors import Problem, raise_problems
 
 
-@dataclass(frozen=True)
-class Settings:
-    """How to run. None of it changes a result."""
-
-    scheduler: str = "threads"
-    workers: int | None = None
-    force: bool = False
-    progress: Progress | None = None
-
-
 class Outcome(NamedTuple):
-    """`computed` counts, for each stage of the job, the scenarios that could not be skipped."""
+    """What a run found. `computed` counts each stage's scenarios that could not be skipped."""
 
     summary: Summary
     computed: dict[str, int]
@@ -54,26 +45,66 @@ def run_job(
 ) -> dict[str, xr.Dataset]:
     """Run a job file into the folder `out`, as `meterwise run` does but in silence.
 
-    `scheduler` is "threads", "processes" or the address of a dask.distributed scheduler. With
-    `force`, what is unchanged is computed again. Returns each stage's stored result, opened lazily.
-    Bad input raises an InputError and leaves the folder as it was.
+    The folder gets a zarr store for each stage, the record `run.json`, and `report.html`. A stage
+    whose inputs and options are unchanged since the last run there is not computed again.
+
+    Parameters
+    ----------
+    job
+        The job file. The paths in it are relative to its own folder.
+    out
+        The folder for the results. It is made if it does not exist.
+    scheduler
+        Where the work is done: "threads", "processes", or the address of a dask.distributed
+        scheduler. The results do not depend on it.
+    workers
+        How many threads or processes to use. By default there is one for each core. Leave it out
+        for a cluster, which has its own workers.
+    force
+        Compute again even what is unchanged.
+
+    Returns
+    -------
+    dict of str to xarray.Dataset
+        The stored result of each stage, by the stage's name, opened lazily. If the job has
+        scenarios, each result has a dimension "scenario".
+
+    Raises
+    ------
+    InputError
+        If the job or its inputs have problems. The folder is then left as it was.
+
+    Examples
+    --------
+    Two equally good meters on either side of a pump are reconciled to their mean.
+
+    >>> from pathlib import Path
+    >>> _ = Path("plant.yaml").write_text('''
+    ... streams: {feed: {to: pump}, product: {from: pump}}
+    ... sensors: {A: {measures: feed, sd: 1}, B: {measures: product, sd: 1}}
+    ... ''')
+    >>> _ = Path("readings.csv").write_text("A,B\\n101,99\\n")
+    >>> _ = Path("job.yaml").write_text(
+    ...     "{plant: plant.yaml, campaign: readings.csv, stages: {reconcile: {}}}"
+    ... )
+    >>> results = run_job("job.yaml", "out")
+    >>> results["reconcile"]["estimate"].to_numpy().round(6).tolist()
+    [[100.0, 100.0]]
     """
     outcome = run(read_job(Path(job)), Path(out), Settings(scheduler, workers, force))
     return {name: open_result(Path(out), name) for name in outcome.computed}
 
 
 def run(job: Job, out: Path, settings: Settings) -> Outcome:
-    """The folder changes only once every stage has been stored."""
+    """Run a job into the folder `out`, which changes only once every stage has been stored."""
     if settings.scheduler not in LOCAL:  # a cluster's workers have working folders of their own
         job, out = _absolute(job), out.absolute()
     model = open_model(job)
     scenarios = scenarios_of(job, model) if job.has_scenarios else []
-    names = [name for one in scenarios if one.job for name in one.job.stages]
-    names = [str(model.attrs["meterwise_dataset"]), *job.stages, *names]
-    names = list(
-        dict.fromkeys(names + ["campaign"] * bool(job.readings and "sensor" in model.dims))
-    )
+    names = _store_names(job, model, scenarios)
     _require_inputs_elsewhere(job, out, names)
+    # Locking writes in the folder, so a folder that is not ours is refused first. It is claimed
+    # again under the lock, since another run may have finished in between.
     claim(out, names)
     failure = None
     with locked(out):
@@ -101,21 +132,31 @@ def run(job: Job, out: Path, settings: Settings) -> Outcome:
     return Outcome(summary, computed)
 
 
+def _store_names(job: Job, model: xr.Dataset, scenarios: list[Scenario]) -> list[str]:
+    """The stores that a run may write: its model, its stages and its campaign."""
+    names = [str(model.attrs["meterwise_dataset"]), *job.stages]
+    names += [name for scenario in scenarios if scenario.job for name in scenario.job.stages]
+    if job.readings and "sensor" in model.dims:
+        names.append("campaign")
+    return list(dict.fromkeys(names))
+
+
 def _absolute(job: Job) -> Job:
     return replace(
         job,
         model=job.model.absolute(),
-        readings=tuple(one.absolute() for one in job.readings),
+        readings=tuple(path.absolute() for path in job.readings),
         file=job.file and job.file.absolute(),
     )
 
 
 def _require_inputs_elsewhere(job: Job, out: Path, names: list[str]) -> None:
+    """Refuse a job that reads from a store which it would itself replace."""
     stores = [store_path(out, name).resolve() for name in names]
     raise_problems(
         Problem("this input would be replaced by a result", "Choose another folder.", str(path))
         for path in (job.model, *job.readings)
-        if any(path.resolve().is_relative_to(one) for one in stores)
+        if any(path.resolve().is_relative_to(replaced) for replaced in stores)
     )
 
 
@@ -142,9 +183,9 @@ class _Run:
             "model": model_files(job.model, model),
             "campaign": list(job.readings),
         }
-        hashes = record.hashes_of((one for some in files.values() for one in some), scheduler)
+        hashes = record.hashes_of((path for paths in files.values() for path in paths), scheduler)
         self._inputs = {
-            role: record.described(some, hashes) for role, some in files.items() if some
+            role: record.described(paths, hashes) for role, paths in files.items() if paths
         }
         if job.readings:
             self._inputs["campaign"]["options"] = dict(job.campaign_options)
@@ -153,11 +194,15 @@ class _Run:
         if kind != "records" and self._is_due(kind, record.fingerprint(self._content["model"])):
             self._store(kind, model).compute(scheduler="synchronous")
         self.readings = self._readings() if job.readings else None
-        for role, one in (("model", model), ("campaign", self.readings)):
-            if one is not None and "signal" in one:  # records are not stored
-                self._inputs[role]["summary"] = [*map(str, input_findings(one)), *notes_of(one)]
+        for role, dataset in (("model", model), ("campaign", self.readings)):
+            if dataset is not None and "signal" in dataset:  # records are not stored
+                self._inputs[role]["summary"] = [
+                    *map(str, input_findings(dataset)),
+                    *notes_of(dataset),
+                ]
 
     def stages(self) -> dict[str, int]:
+        """Compute and store the stages that are due. Each stage counts 1 if computed, else 0."""
         job, tasks, computed = self._job, [], {}
         for name, options in job.stages.items():
             readings = None if STAGES[name].campaign == "unused" else self._content["campaign"]
@@ -167,6 +212,8 @@ class _Run:
             if not computed[name]:
                 continue
             given = stage_inputs(name, self._model, self.readings)
+            # A stage that spreads gives a lazy result, whose blocks join the run's graph. Any other
+            # stage is a single task.
             if STAGES[name].spreads:
                 tasks.append(self._store(name, STAGES[name].code.function(*given, **options)))
             else:
@@ -176,7 +223,9 @@ class _Run:
         return computed
 
     def sweep(self, sweep: Sweep) -> dict[str, int]:
-        failed = [name for name, one in self._earlier["stages"].items() if one.get("failed")]
+        """Compute and store the stages that are due in every scenario, and count the work done."""
+        # A failed scenario is always tried again: its cause may lie outside the inputs.
+        failed = [name for name, stage in self._earlier["stages"].items() if stage.get("failed")]
         due = [
             name for name, key in sweep.stages.items() if self._is_due(name, key) or name in failed
         ]
@@ -184,7 +233,7 @@ class _Run:
         results = (
             sweep.results(due, stored, self._out / PRIVATE / "pieces", self._force) if due else {}
         )
-        self._scheduler.compute([self._store(name, one) for name, one in results.items()])
+        self._scheduler.compute([self._store(name, result) for name, result in results.items()])
         for name in sweep.stages:
             self._note(name, name in due)
         for name, result in results.items():
@@ -197,6 +246,7 @@ class _Run:
         return sweep.computed
 
     def record(self) -> dict[str, Any]:
+        """The content of `run.json` for the folder, once this run is in it."""
         written = record.new_record(self._earlier, self._inputs, self._stages, self._stores)
         return written | {"description": self._job.description}
 
@@ -212,14 +262,17 @@ class _Run:
         return open_result(self._scratch, "campaign")
 
     def _is_due(self, name: str, key: str) -> bool:
+        """Record a store's fingerprint, and say whether the store must be computed."""
         self._stores[name] = key
         return self._force or self._earlier["stores"].get(name) != key
 
     def _note(self, stage: str, computed: int) -> None:
+        """Record a stage. One that was skipped keeps its earlier entry."""
         entry = record.stage_entry(self._job, stage, self._inputs)
         self._stages[stage] = entry if computed else self._earlier["stages"][stage]
 
     def _store(self, name: str, dataset: xr.Dataset) -> Any:
+        """A delayed task that writes a dataset into the scratch folder."""
         return store(dataset.assign_attrs(run=self._mark), store_path(self._scratch, name))
 
 

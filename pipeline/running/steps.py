@@ -12,13 +12,14 @@ from meterwise.pipeline.running.scheduler import task
 
 
 class Step:
-    """A call. An argument that is a step stands for that step's result."""
+    """A call that is yet to be made. An argument that is a step stands for that step's result."""
 
     def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
         self.function, self.arguments = function, arguments
 
     def needs(self) -> list["Step"]:
-        return [one for one in self.arguments if isinstance(one, Step)]
+        """The steps whose results this one takes."""
+        return [argument for argument in self.arguments if isinstance(argument, Step)]
 
 
 class _Input(NamedTuple):
@@ -28,11 +29,13 @@ class _Input(NamedTuple):
 
 
 def as_tasks(steps: Sequence[Step]) -> list[Any]:
+    """Make a dask task for each of these steps, and for each step that several others need."""
     users, waiting = Counter[Step](), list(steps)
     while waiting:
         for need in waiting.pop().needs():
             users[need] += 1
-            waiting += [need] * (users[need] == 1)
+            if users[need] == 1:  # a shared step is walked once, so its own needs count once
+                waiting.append(need)
     tasks: dict[Step, Any] = {}
 
     def task_of(step: Step) -> Any:
@@ -41,18 +44,22 @@ def as_tasks(steps: Sequence[Step]) -> list[Any]:
             tasks[step] = task(_perform, folded(step, inputs))(*inputs)
         return tasks[step]
 
-    def folded(argument: Any, inputs: list[Any], own: bool = True) -> Any:
+    def folded(argument: Any, inputs: list[Any], is_root: bool = True) -> Any:
+        """Copy a step's tree, and put an `_Input` in place of each shared step in it."""
         if not isinstance(argument, Step):
             return argument
-        if own or users[argument] == 1:
-            return Step(argument.function, *(folded(x, inputs, False) for x in argument.arguments))
+        if is_root or users[argument] == 1:
+            return Step(
+                argument.function, *(folded(inner, inputs, False) for inner in argument.arguments)
+            )
         inputs.append(task_of(argument))
         return _Input(len(inputs) - 1)
 
-    return [task_of(one) for one in steps]
+    return [task_of(step) for step in steps]
 
 
 def _perform(step: Any, *inputs: Any) -> Any:
+    """Evaluate a tree of steps, given the results of the tasks that it needs."""
     if isinstance(step, Step):
-        return step.function(*(_perform(one, *inputs) for one in step.arguments))
+        return step.function(*(_perform(argument, *inputs) for argument in step.arguments))
     return inputs[step.place] if isinstance(step, _Input) else step

@@ -31,11 +31,17 @@ from meterwise.schemas.models.campaign import CELLS_PER_BLOCK
 
 @dataclass(frozen=True)
 class Failure:
+    """Why a step failed. It takes the place of a result, so that other scenarios go on."""
+
     cause: str
 
 
 class Sweep:
-    """`stages` gives each stage's fingerprint, and `computed` counts the scenarios it took."""
+    """The work of all a job's scenarios, each part keyed by the fingerprint of its inputs.
+
+    `stages` gives each stage's fingerprint over all the scenarios, and `computed` counts the
+    scenarios in which it had to be computed.
+    """
 
     def __init__(
         self, job: Job, model: xr.Dataset, scenarios: Sequence[Scenario], scheduler: Scheduler
@@ -43,15 +49,15 @@ class Sweep:
         self._base, self._model, self._scenarios, self._scheduler = job, model, scenarios, scheduler
         self._contents: dict[Path, Any] = {}
         self._steps: dict[tuple[str, str], Step] = {}
-        jobs = {one.name: one.job for one in scenarios if one.job}
+        jobs = {scenario.name: scenario.job for scenario in scenarios if scenario.job}
         files = {name: self._model_files(job) for name, job in jobs.items()}
-        paths = [one for name, job in jobs.items() for one in (*files[name], *job.readings)]
+        paths = [path for name, job in jobs.items() for path in (*files[name], *job.readings)]
         self._hashes = hashes_of([*paths, *job.readings], scheduler)
         self._model_keys = {
-            name: fingerprint([self._hash(one) for one in files[name]], job.overlay)
+            name: fingerprint([self._hash(path) for path in files[name]], job.overlay)
             for name, job in jobs.items()
         }
-        wanted = {*job.stages, *(stage for one in jobs.values() for stage in one.stages)}
+        wanted = {*job.stages, *(stage for variant in jobs.values() for stage in variant.stages)}
         self._keys = {
             stage: {
                 name: self._key(name, job, stage)
@@ -61,14 +67,17 @@ class Sweep:
             for stage in STAGES
             if stage in wanted
         }
-        listed = [(one.name, one.values, one.error) for one in scenarios]
+        listed = [(scenario.name, scenario.values, scenario.error) for scenario in scenarios]
         self.stages = {stage: fingerprint(listed, keys) for stage, keys in self._keys.items()}
         self.computed = dict.fromkeys(self.stages, 0)
 
     def results(
         self, stages: Sequence[str], stored: xr.Dataset | None, folder: Path, force: bool
     ) -> dict[str, xr.Dataset]:
-        """Compute what `folder` lacks, and gather. `stored` is the job's own campaign."""
+        """Compute the pieces that `folder` lacks, and gather each stage's along "scenario".
+
+        `stored` is the job's own campaign, if it has been read into the folder of results.
+        """
         folder.mkdir(exist_ok=True)
         pieces: dict[str, ScenarioPiece | str] = {}
         tasks: dict[str, Step] = {}
@@ -80,17 +89,20 @@ class Sweep:
                 if not force and (header := read_header(folder / key)):
                     pieces[key] = ScenarioPiece(folder / key, header)
                 else:
-                    tasks[key] = self._unit(scenario, stage, stored, folder / key)
+                    tasks[key] = self._stage_step(scenario, stage, stored, folder / key)
                     self.computed[stage] += 1
         outcomes = self._scheduler.compute(as_tasks(list(tasks.values())), Failure)
-        for key, one in zip(tasks, outcomes, strict=True):
+        for key, outcome in zip(tasks, outcomes, strict=True):
             pieces[key] = (
-                one.cause if isinstance(one, Failure) else ScenarioPiece(folder / key, one)
+                outcome.cause
+                if isinstance(outcome, Failure)
+                else ScenarioPiece(folder / key, outcome)
             )
 
-        causes = [one.error for one in self._scenarios if one.error]
-        causes += [one for one in pieces.values() if isinstance(one, str)]
-        if stages == list(self.stages) and all(isinstance(one, str) for one in pieces.values()):
+        causes = [scenario.error for scenario in self._scenarios if scenario.error]
+        causes += [piece for piece in pieces.values() if isinstance(piece, str)]
+        # If nothing at all succeeded, the job itself is wrong, and there is nothing to store.
+        if stages == list(self.stages) and all(isinstance(piece, str) for piece in pieces.values()):
             problems = map(Problem, list(dict.fromkeys(causes))[:5])
             raise InputError(Problem("every scenario failed", file=str(self._base.file)), *problems)
         varied = varied_values(self._scenarios)
@@ -98,8 +110,9 @@ class Sweep:
             stage: gather(
                 stage,
                 {
-                    one.name: one.error or pieces.get(self._keys[stage].get(one.name, ""))
-                    for one in self._scenarios
+                    scenario.name: scenario.error
+                    or pieces.get(self._keys[stage].get(scenario.name, ""))
+                    for scenario in self._scenarios
                 },
                 varied,
             )
@@ -108,37 +121,43 @@ class Sweep:
 
     def with_other_readings(self) -> list[str]:
         """The scenarios that name a campaign of their own, or read the job's in their own way."""
-        own = self._base.readings, self._base.campaign_options
-        jobs = [(one.name, one.job) for one in self._scenarios if one.job]
-        return [name for name, job in jobs if (job.readings, job.campaign_options) != own]
+        as_in_job = self._base.readings, self._base.campaign_options
+        jobs = [(scenario.name, scenario.job) for scenario in self._scenarios if scenario.job]
+        return [name for name, job in jobs if (job.readings, job.campaign_options) != as_in_job]
 
     def tidy(self, folder: Path) -> None:
         """Delete the pieces of these stages that no scenario has any use for."""
         wanted = {key for keys in self._keys.values() for key in keys.values()}
         ours = {*self.stages, "partial"}
         found = folder.iterdir() if folder.is_dir() else ()
-        discard([one for one in found if one.name.split("-")[0] in ours and one.name not in wanted])
+        discard(
+            [path for path in found if path.name.split("-")[0] in ours and path.name not in wanted]
+        )
 
     def _hash(self, path: Path) -> str:
         return self._hashes.get(path) or f"no {path}"
 
     def _content(self, path: Path) -> Any:
+        """The content of a model file, read once, or the Failure to read it."""
         if path not in self._contents:
             self._contents[path] = _guarded(model_content, path)
         return self._contents[path]
 
     def _model_files(self, job: Job) -> list[Path]:
+        """The files that a scenario's model is read from, which its overlay may change."""
         if job.model == self._base.model and not job.overlay:
             return model_files(job.model, self._model)
         content = overlaid(self._content(job.model), job.overlay)
         return [*(plant_tables(job.model) or [job.model]), *named_files(content, job.model)]
 
     def _readings_key(self, job: Job) -> str:
+        """The fingerprint of a scenario's readings, whether simulated or read from files."""
         if job.trial is not None:
             return fingerprint(job.sweep.monte_carlo, job.trial)
-        return fingerprint([self._hash(one) for one in job.readings], job.campaign_options)
+        return fingerprint([self._hash(path) for path in job.readings], job.campaign_options)
 
     def _key(self, scenario: str, job: Job, stage: str) -> str:
+        """The name of a piece. Scenarios that differ in nothing that the stage uses share it."""
         readings = None if STAGES[stage].campaign == "unused" else self._readings_key(job)
         if readings and job.trial is not None:
             readings += repr(draw_faults(job, self._model))
@@ -146,6 +165,7 @@ class Sweep:
         return f"{stage}-{fingerprint(*parts)}"
 
     def _shared(self, kind: str, key: str, make: Callable[[], Step]) -> Step:
+        """The step with this key. It is made on first use, so that equal work is done once."""
         if (kind, key) not in self._steps:
             self._steps[kind, key] = make()
         return self._steps[kind, key]
@@ -154,7 +174,13 @@ class Sweep:
         """A value that enters the graph once, however many tasks use it."""
         return self._shared("given", key, lambda: Step(_itself, value))
 
-    def _unit(self, scenario: Scenario, stage: str, stored: xr.Dataset | None, path: Path) -> Step:
+    def _stage_step(
+        self, scenario: Scenario, stage: str, stored: xr.Dataset | None, path: Path
+    ) -> Step:
+        """The step that computes a stage in a scenario and saves it at `path`.
+
+        The steps that build its model and open its readings are shared with other scenarios.
+        """
         job, model_key = scenario.job, self._model_keys[scenario.name]
         assert job is not None
         base = self._given("model", self._model)
@@ -167,27 +193,30 @@ class Sweep:
 
         def readings() -> Step:
             if job.trial is not None:
-                return Step(_guarded, simulated, job, draw_faults(job, self._model), own)
+                return Step(_guarded, simulated, job, draw_faults(job, self._model), variant)
             return self._shared("readings", key, opened)
 
         def opened() -> Step:
             if stored is not None and key == self._readings_key(self._base):
-                return Step(_guarded, _held, stored)
+                return Step(_guarded, _loaded_if_small, stored)
             return Step(_guarded, _opened, job, base)
 
-        own = self._shared("model", model_key, model)
+        variant = self._shared("model", model_key, model)
         if STAGES[stage].campaign == "unused" or not (job.readings or job.trial is not None):
-            return Step(_guarded, _stage, stage, job, path, own)
+            return Step(_guarded, _stage, stage, job, path, variant)
         key = self._readings_key(job)
         read = self._shared(key, model_key, readings)
-        if job.trial is not None or own is base:
-            return Step(_guarded, _stage, stage, job, path, own, read)
-        return Step(_guarded, _stage_on_fitting, stage, job, path, own, base, read)
+        if job.trial is not None or variant is base:
+            return Step(_guarded, _stage, stage, job, path, variant, read)
+        return Step(_guarded, _stage_on_changed_model, stage, job, path, variant, base, read)
 
 
 def _guarded(function: Callable[..., Any], *arguments: Any) -> Any:
-    """The function's result, or why it or one of its inputs failed. A failing disk stops all."""
-    if failed := [one for one in arguments if isinstance(one, Failure)]:
+    """Call a function, and return a Failure if it fails or if any of its arguments is one.
+
+    An OSError is raised, since a full disk would fail every other scenario too.
+    """
+    if failed := [argument for argument in arguments if isinstance(argument, Failure)]:
         return failed[0]
     try:
         return function(*arguments)
@@ -207,26 +236,33 @@ def _changed(job: Job, content: Any) -> xr.Dataset:
     return changed_model(content, job.overlay, job.model, model_kind(job.model))
 
 
-def _held(readings: xr.Dataset) -> xr.Dataset:
+def _loaded_if_small(readings: xr.Dataset) -> xr.Dataset:
     """A campaign of one block is held in memory. A longer one is read by each task as it goes."""
-    small = sum(one.size for one in readings.data_vars.values()) <= CELLS_PER_BLOCK
+    small = sum(variable.size for variable in readings.data_vars.values()) <= CELLS_PER_BLOCK
     return readings.compute() if small else readings
 
 
 def _opened(job: Job, model: xr.Dataset) -> xr.Dataset:
-    return _held(open_readings(job, model))
+    return _loaded_if_small(open_readings(job, model))
 
 
-def _stage_on_fitting(
+def _stage_on_changed_model(
     stage: str, job: Job, path: Path, model: xr.Dataset, base: xr.Dataset, readings: Any
 ) -> Header:
-    """Use the readings as opened for the job's own model, unless this one reads them otherwise."""
+    """Run a stage on the readings as opened for the job's own model, if they suit this one.
+
+    They are opened again if this model reads them otherwise.
+    """
     if "sensor" in model.dims and reading_settings(model).items() - reading_settings(base).items():
         readings = _opened(job, model)
     return _stage(stage, job, path, model, readings)
 
 
 def _stage(stage: str, job: Job, path: Path, *inputs: xr.Dataset) -> Header:
-    model, *readings = (one if "reading" in one else in_service(one, job.without) for one in inputs)
+    """Run a stage with the scenario's sensors out of service, and save its piece at `path`."""
+    # A campaign keeps all its columns: a stage reads only those of the plant's sensors.
+    model, *readings = (
+        dataset if "reading" in dataset else in_service(dataset, job.without) for dataset in inputs
+    )
     given = stage_inputs(stage, model, *readings)
     return save_piece(STAGES[stage].code.function(*given, **job.stages[stage]), path)

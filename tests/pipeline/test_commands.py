@@ -1,3 +1,5 @@
+"""The commands as a user runs them: what they store, what they print, and how they exit."""
+
 import csv
 import hashlib
 import json
@@ -31,6 +33,7 @@ def job(write):
 
 
 def contents(folder):
+    """Every path under a folder, with its bytes if it is a file."""
     return {path: path.is_file() and path.read_bytes() for path in Path(folder).rglob("*")}
 
 
@@ -258,7 +261,8 @@ def test_help_loads_no_numerical_library():
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "reconcile" in done.stdout
     assert "typer" in done.stderr
-    assert "numpy" not in done.stderr
+    for library in ("numpy", "pandas", "xarray", "pydantic"):
+        assert library not in done.stderr
 
 
 def test_kernels_compile_once_and_say_so(job, tmp_path):
