@@ -1,1 +1,1 @@
-"""What a dataset shows, in plain sentences."""
+"""Findings: what each dataset shows, worded in plain sentences."""

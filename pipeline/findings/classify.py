@@ -11,14 +11,21 @@ from meterwise.schemas.results.classify import CATEGORIES
 
 
 def classify_findings(result: xr.Dataset) -> Iterator[Line]:
+    """Count the variables of each category, and name the unobservable and unchecked ones."""
     result = result.compute()
-    names = {one: texts(result["variable"][result["category"] == one]) for one in CATEGORIES}
-    parts = ", ".join(f"{len(members):,} {one}" for one, members in names.items() if members)
+    names = {
+        category: texts(result["variable"][result["category"] == category])
+        for category in CATEGORIES
+    }
+    parts = ", ".join(
+        f"{len(members):,} {category}" for category, members in names.items() if members
+    )
     yield f"{parts}; {counted(int(result['dof']), 'redundancy equation')}."
-    if hidden := names["unobservable"]:
-        witness = result["witness"].sel(variable=hidden[0]).to_numpy().item()
+    if unobservable := names["unobservable"]:
+        first = unobservable[0]
+        witness = result["witness"].sel(variable=first).to_numpy().item()
         yield Finding(
-            f"Unknown without another sensor: {listing(hidden)}. {hidden[0]} is {witness}.",
+            f"Unknown without another sensor: {listing(unobservable)}. {first} is {witness}.",
             "Run placement to find the cheapest meters that would show them.",
         )
     if unchecked := names["nonredundant"]:
@@ -26,7 +33,7 @@ def classify_findings(result: xr.Dataset) -> Iterator[Line]:
             f"Measured, but a fault there would go unseen: {listing(unchecked)}.",
             "Calibrate those meters on a schedule, or add a second one.",
         )
-    if not (hidden or unchecked):
+    if not (unobservable or unchecked):
         yield Finding(
             "Every variable can be known, and every meter is checked.",
             "Keep reconciling campaigns to test them.",

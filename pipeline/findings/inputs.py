@@ -12,6 +12,7 @@ from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import listing
 
 _MOST_SENSORS = 20
+"""How many sensors get a line on their unusable readings. More would fill the screen."""
 
 
 def input_findings(dataset: xr.Dataset) -> Iterator[str]:
@@ -29,6 +30,7 @@ def input_findings(dataset: xr.Dataset) -> Iterator[str]:
 
 
 def _plant(plant: xr.Dataset) -> Iterator[str]:
+    """A sentence that counts a plant's streams, nodes, equations and sensors."""
     streams, nodes = int(plant["is_stream"].sum()), int(plant["is_node"].sum())
     counts = {
         "stream": streams,
@@ -43,14 +45,17 @@ def _plant(plant: xr.Dataset) -> Iterator[str]:
 
 
 def campaign_findings(campaign: xr.Dataset, gaps: xr.DataArray) -> Iterator[str]:
-    """`gaps` counts each sensor's missing readings."""
+    """Describe how a campaign was read, its gaps and the readings that were set aside.
+
+    `gaps` counts each sensor's missing readings.
+    """
     rows, missing = campaign.sizes["time"], gaps.to_numpy()
     yield from campaign.attrs.get("understood", ())
     zone = campaign.attrs.get("timezone")
     yield extent(campaign, missing.sum()) + f" Times are shown in {zone}." * bool(zone)
     names = texts(campaign["sensor"])
-    if worst := [one for one in np.argsort(-missing, kind="stable") if missing[one]]:
-        shares = (f"{names[one]} ({share(missing[one], rows)})" for one in worst)
+    if worst := [sensor for sensor in np.argsort(-missing, kind="stable") if missing[sensor]]:
+        shares = (f"{names[sensor]} ({share(missing[sensor], rows)})" for sensor in worst)
         yield f"Most gaps: {listing(shares, 5)}."
     causes = defaultdict(list)
     parts = (campaign[f"unusable_{part}"].to_numpy() for part in ("sensor", "cause", "count"))

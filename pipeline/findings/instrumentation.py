@@ -11,6 +11,7 @@ from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import listing
 from meterwise.schemas.results.instrumentation import RELATIVE
 
+# How many names fit in a sentence, and how many designs on a screen. The result holds them all.
 _SHOWN, _DESIGNS_SHOWN = 5, 10
 
 
@@ -20,17 +21,16 @@ def _with_figures(
     most: int = _SHOWN,
     with_units: bool = False,
 ) -> str:
-    """The labels with their values, largest `order` first. NaN is left out."""
+    """List the labels with their values, largest `order` first. NaN is left out."""
     names, data = texts(values[values.dims[0]]), values.to_numpy()
     keys = data if order is None else order.to_numpy()
-    ranked = [one for one in np.argsort(-keys, kind="stable") if not np.isnan(data[one])]
+    ranked = [at for at in np.argsort(-keys, kind="stable") if not np.isnan(data[at])]
     units = texts(values["unit"]) if "unit" in values.coords and with_units else [""] * len(names)
-    return listing(
-        (f"{names[one]} {figure(data[one])} {units[one]}".rstrip() for one in ranked), most
-    )
+    return listing((f"{names[at]} {figure(data[at])} {units[at]}".rstrip() for at in ranked), most)
 
 
 def precision_findings(result: xr.Dataset) -> Iterator[Line]:
+    """Describe the estimates' sd, the sensors they rest on, and what a target would take."""
     result = result.compute()
     sd, sensors = result["sd"], result["sensor"]
     if sd.notnull().any():
@@ -45,6 +45,7 @@ def precision_findings(result: xr.Dataset) -> Iterator[Line]:
             "Keep spares for them.",
         )
     growth = (result["sd_without"] / sd.where(sd > 0)).fillna(1)
+    # A loss that adds under 1 % to every sd is not worth a finding.
     if float(growth.max()) > 1.01:
         worst = growth.isel(growth.argmax(...))
         yield Finding(
@@ -63,6 +64,7 @@ def precision_findings(result: xr.Dataset) -> Iterator[Line]:
         return
     if result["target_reached"]:
         ratio = result["needed_sd"] / result["reading_sd"].where(result["reading_sd"] > 0)
+        # The sensors that must change most come first, whether they get better or worse.
         change = ratio.where(ratio > 1, 1 / ratio)
         yield Finding(
             "The wanted sd follow from these sensor sd: "
@@ -82,9 +84,10 @@ def precision_findings(result: xr.Dataset) -> Iterator[Line]:
 
 
 def reliability_findings(result: xr.Dataset) -> Iterator[Line]:
+    """Describe the mean time to failure (MTTF), and the sensors on which it depends most."""
     result = result.compute()
-    mttf, margin, bare = (
-        float(result[one]) for one in ("mttf", "mttf_margin", "mttf_without_redundancy")
+    mttf, margin, without_redundancy = (
+        float(result[name]) for name in ("mttf", "mttf_margin", "mttf_without_redundancy")
     )
     subject = counted(int(result["required"].sum()), "required variable")
     if mttf == np.inf:
@@ -95,8 +98,8 @@ def reliability_findings(result: xr.Dataset) -> Iterator[Line]:
         return
     doubt = "" if result["is_exact"] else f" (± {figure(margin)}, simulated)"
     yield Finding(
-        f"The MTTF of the {subject} is {figure(mttf)} years{doubt}, against {figure(bare)} with "
-        "no redundancy.",
+        f"The MTTF of the {subject} is {figure(mttf)} years{doubt}, against "
+        f"{figure(without_redundancy)} with no redundancy.",
         "Repair failed meters well within that time."
         if mttf
         else "Run placement: a required variable is unobservable already.",
@@ -105,10 +108,11 @@ def reliability_findings(result: xr.Dataset) -> Iterator[Line]:
         return
     if result["is_exact"]:
         counts = (
-            f"{one:,.0f}" if one < 1e12 else f"{one:.3g}" for one in result["tolerated"].to_numpy()
+            f"{count:,.0f}" if count < 1e12 else f"{count:.3g}"
+            for count in result["tolerated"].to_numpy()
         )
         yield f"Sets of 0, 1, 2, ... failures that are survived: {listing(counts)}."
-    if fatal := [one.replace("; ", " with ") for one in texts(result["fatal_sensors"])]:
+    if fatal := [sensors.replace("; ", " with ") for sensors in texts(result["fatal_sensors"])]:
         yield (
             f"{'The' if result['fatal_sets_are_all'] else 'Some of the'} smallest fatal sets: "
             f"{listing(fatal, _SHOWN)}."
@@ -123,12 +127,15 @@ def reliability_findings(result: xr.Dataset) -> Iterator[Line]:
 
 
 def _rms(result: xr.Dataset, value: xr.DataArray) -> str:
+    """The rms sd of a design with its unit, which is per cent if it is relative."""
     if (unit := result.attrs["rms_unit"]) == RELATIVE:
         return f"{figure(100 * float(value))} %"
     return f"{figure(float(value))} {unit}".rstrip()
 
 
 def placement_findings(result: xr.Dataset) -> Iterator[Line]:
+    """Describe the ranked designs, the cost front, and the best single sensor to add."""
+    # Only the placement of sensors on a structure has a score.
     if "score" in result:
         yield from structure_placement_findings(result)
         return
@@ -152,16 +159,15 @@ def placement_findings(result: xr.Dataset) -> Iterator[Line]:
             if bought
             else "Nothing need be bought.",
         )
-    for design in result["design"].to_numpy()[:_DESIGNS_SHOWN]:
-        one = result.sel(design=design)
-        figures = [f"cost {float(one['cost']):,.10g}"]
-        figures += [f"rms sd {_rms(result, one['rms_sd'])}"] * bool(one["rms_sd"].notnull())
-        figures += [
-            f"MTTF {'' if one['mttf_is_exact'] else 'about '}{figure(float(one['mttf']))} years"
-        ]
+    for rank in result["design"].to_numpy()[:_DESIGNS_SHOWN]:
+        design = result.sel(design=rank)
+        figures = [f"cost {float(design['cost']):,.10g}"]
+        figures += [f"rms sd {_rms(result, design['rms_sd'])}"] * bool(design["rms_sd"].notnull())
+        about = "" if design["mttf_is_exact"] else "about "
+        figures.append(f"MTTF {about}{figure(float(design['mttf']))} years")
         yield (
-            f"{design}. {', '.join(figures)}: "
-            f"{listing(texts(names[one['selected']])) or 'buy nothing'}."
+            f"{rank}. {', '.join(figures)}: "
+            f"{listing(texts(names[design['selected']])) or 'buy nothing'}."
         )
     if result.sizes["point"] > 1:
         last = result.isel(point=-1)
@@ -174,12 +180,12 @@ def placement_findings(result: xr.Dataset) -> Iterator[Line]:
         )
     if (result["next_rank"] == 1).any():
         best = result.isel(candidate=int(result["next_rank"].argmin(...)["candidate"]))
-        effects = [
-            f"makes {counted(int(best['next_observable']), 'required variable')} observable"
-        ] * bool(best["next_observable"])
-        effects += [f"takes {100 * float(best['next_gain']):.2g} % off the rms sd"] * bool(
-            best["next_gain"] > 1e-9
-        )
+        effects = []
+        if best["next_observable"]:
+            gained = counted(int(best["next_observable"]), "required variable")
+            effects.append(f"makes {gained} observable")
+        if best["next_gain"] > 1e-9:  # less than this is rounding
+            effects.append(f"takes {100 * float(best['next_gain']):.2g} % off the rms sd")
         if effects:
             yield Finding(
                 f"Alone, {best['candidate'].item()} does most for its cost: "

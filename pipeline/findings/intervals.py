@@ -12,6 +12,8 @@ from meterwise.schemas.models.campaign import describe_time
 from meterwise.schemas.results.intervals import STATUSES
 
 _SHOWN = 12
+"""How many enclosures of a single row are listed: a small plant whole, in two or three lines."""
+
 _TROUBLES = {
     "unexplained": (
         "No diagnosis explains {}, first at {}, so the enclosure there is NaN.",
@@ -25,6 +27,7 @@ _TROUBLES = {
 
 
 def intervals_findings(result: xr.Dataset) -> Iterator[Line]:
+    """Describe the rows that break the bounds, the sensors to blame, and the enclosures."""
     counts = result[["faulty", "suspect"]].sum("time")
     counts["unbounded"] = (result["upper"] - result["lower"] == np.inf).sum("time")
     counts = counts.assign(status=result["status"], tight=result["tight"]).compute()
@@ -50,7 +53,9 @@ def intervals_findings(result: xr.Dataset) -> Iterator[Line]:
             )
         if "diagnosis" in result:
             table = result["diagnosis"].isel(time=rows["explained"][0]).compute()
-            sets = (" with ".join(texts(table["sensor"][one])) for one in table if one.any())
+            sets = (
+                " with ".join(texts(table["sensor"][blamed])) for blamed in table if blamed.any()
+            )
             yield f"The minimal diagnoses at {first('explained')}: {listing(sets, 6)}."
     for name, (trouble, step) in _TROUBLES.items():
         if rows[name].size:
@@ -69,9 +74,10 @@ def intervals_findings(result: xr.Dataset) -> Iterator[Line]:
     if status.size == 1 == enclosed.size:
         ends = zip(
             texts(result["variable"]),
-            *(result[one].to_numpy()[0] for one in ("lower", "upper")),
+            *(result[end].to_numpy()[0] for end in ("lower", "upper")),
             strict=True,
         )
+        # Rounding hides the solver's noise around zero, and adding 0 turns -0.0 into 0.0.
         shown = (
             f"{name} [{round(lower, 8) + 0:.4g}, {round(upper, 8) + 0:.4g}]"
             if upper - lower > 1e-3
@@ -82,6 +88,7 @@ def intervals_findings(result: xr.Dataset) -> Iterator[Line]:
 
 
 def _ranked(count: xr.DataArray) -> str:
+    """List the names with their counts of rows, the largest first, without the zeros."""
     names, rows = texts(count[count.dims[0]]), count.to_numpy()
-    order = [one for one in np.argsort(-rows, kind="stable") if rows[one]]
-    return listing((f"{names[one]} ({counted(rows[one], 'row')})" for one in order), 5)
+    order = [at for at in np.argsort(-rows, kind="stable") if rows[at]]
+    return listing((f"{names[at]} ({counted(rows[at], 'row')})" for at in order), 5)

@@ -14,7 +14,11 @@ from meterwise.schemas.errors import listing
 from meterwise.schemas.models.campaign import describe_time
 
 _MOST_EVENTS, _MOST_OFFSETS = 10, 5
+"""How many faults are described in full, which is about a screen. The rest are only counted."""
+
 _WEAKLY_CHECKED = 30
+"""A meter is barely checked if a row hides a bias of this many sd: 60 % for an sd of 2 %."""
+
 _STEPS = {
     "jump": "Dip the tank, and look for a transfer that no meter saw.",
     "spike": "Check its wiring and its link to the historian.",
@@ -41,17 +45,23 @@ _TIE_BREAKS = {
     **dict.fromkeys(("gain", "scale", "sign"), "the error is a multiple of its own flow"),
 }
 _MOST_SETS_APART = 3
+"""More sets of calculated tags than this share a single finding, so as not to bury the faults."""
+
+# These units are not rates, so a fault's total over time would mean nothing.
 _NO_RATES = ("reading", "%", "ppm", "g/t", "°C", "degC", "°F", "K", "bar", "kPa", "m", "cm", "mm")
 
 
 def isolate_findings(result: xr.Dataset) -> Iterator[Line]:
+    """Describe the faults, then the unchecked meters, doubts on the model, and what was learnt."""
     time, result = result.indexes["time"], result.drop_dims("time").compute()
     names = [str(name) for name in result if str(name).startswith("episode_")]
     table = pd.DataFrame({name.removeprefix("episode_"): result[name].to_numpy() for name in names})
+    # Episodes that could be the same sensors or leaks get the same key, whichever is named.
     table["culprits"] = [
         "; ".join(sorted([target, *others.split("; ")]))
         for target, others in zip(table["target"], table["alternatives"], strict=True)
     ]
+    # The span counts the rows from an episode's start to its end, faulty or not.
     table["span"] = np.searchsorted(ordered := np.sort(time), table["end"], "right")
     table["span"] -= np.searchsorted(ordered, table["start"])
     table["whole"] = table["span"] >= 0.99 * ordered.size
@@ -86,9 +96,12 @@ def isolate_findings(result: xr.Dataset) -> Iterator[Line]:
 
 
 def describe(episodes: pd.DataFrame, zone: str | None) -> Iterator[str]:
-    """Some episodes of one kind with the same explanations, the most important first."""
+    """Word some episodes of one kind that share their explanations.
+
+    The first is the most important. It is described in full, and the others are counted.
+    """
     first: Any = next(episodes.itertuples())
-    start, end = (describe_time(episodes[one].to_numpy()[0], zone) for one in ("start", "end"))
+    start, end = (describe_time(episodes[edge].to_numpy()[0], zone) for edge in ("start", "end"))
     when = "" if first.whole else f" at {start}" if start == end else f" from {start} to {end}"
     if first.occurrences > 1:
         when = f" {first.occurrences:,} times{when}"
@@ -104,13 +117,13 @@ def describe(episodes: pd.DataFrame, zone: str | None) -> Iterator[str]:
         total = f", {figure(abs(first.accumulated))} {first.accumulated_unit} in all"
     yield f"{_what(first)}{when}{total}."
     if len(episodes) > 1:
-        starts = (describe_time(one, zone) for one in episodes["start"].to_numpy()[1:])
+        starts = (describe_time(time, zone) for time in episodes["start"].to_numpy()[1:])
         more = counted(len(episodes) - 1, "more spike" if first.kind == "spike" else "more episode")
         yield f"It has {more}" + ("." if first.kind == "spike" else f", from {listing(starts, 4)}.")
     if first.ambiguous:
         others = [
-            f"a {one}" if one.startswith("leak at ") else one
-            for one in first.alternatives.split("; ")
+            f"a {other}" if other.startswith("leak at ") else other
+            for other in first.alternatives.split("; ")
         ]
         places = first.separating.split("; ")
         cure = "a new meter on" if len(places) == 1 else "new meters on"
@@ -131,6 +144,8 @@ def _next_step(episode: Any) -> str:
 
 
 def _what(episode: Any) -> str:
+    """The start of an episode's sentence: which sensor or node did what, and by how much."""
+
     def amount(size: float) -> str:
         return f"{figure(abs(size), episode.size_sd)} {episode.unit}".rstrip()
 
@@ -166,8 +181,9 @@ def _what(episode: Any) -> str:
         )
         return f'Node "{episode.target}" {verb} {amount(episode.size)} {doubt}{end}'
     if episode.kind == "drift":
+        # The size is the mean of a straight ramp, which gives its start from its end.
         start, end = (
-            figure(one) for one in (2 * episode.size - episode.final_size, episode.final_size)
+            figure(error) for error in (2 * episode.size - episode.final_size, episode.final_size)
         )
         return (
             f"The error of {episode.target} drifted from {start} to {end} {episode.unit}".rstrip()
@@ -178,6 +194,7 @@ def _what(episode: Any) -> str:
 
 
 def _unchecked(result: xr.Dataset) -> Iterator[Line]:
+    """Name the sensors in which a fault would go unseen, or would have to be very large."""
     sensors = result["sensor"]
     if unchecked := texts(sensors[result["verdict"] == "unchecked"]):
         yield Finding(
@@ -189,9 +206,11 @@ def _unchecked(result: xr.Dataset) -> Iterator[Line]:
 
 
 def _model_problems(result: xr.Dataset) -> Iterator[Line]:
+    """Name the tags that seem calculated from others, and those whose stated sd seems wrong."""
     calculated = result[["calculated_in"]].isel(sensor=result["calculated"].to_numpy())
-    places = [one.split("; ") for one in texts(calculated["calculated_in"])]
-    sets = {name: [name in one for one in places] for own in places for name in own}
+    places = [text.split("; ") for text in texts(calculated["calculated_in"])]
+    named = dict.fromkeys(name for balances in places for name in balances)
+    sets = {name: [name in balances for balances in places] for name in named}
     if len(sets) > _MOST_SETS_APART:
         sets = {listing(filter(None, sets), 3): [True] * len(places)}
     for balance, members in sets.items():
@@ -207,8 +226,8 @@ def _model_problems(result: xr.Dataset) -> Iterator[Line]:
         doubted = doubted[np.argsort(-np.abs(np.log(suggested[doubted] / stated[doubted])))]
         names = texts(result["sensor"])
         changes = (
-            f"{names[one]} {figure(suggested[one])} (stated {figure(stated[one])})"
-            for one in doubted
+            f"{names[sensor]} {figure(suggested[sensor])} (stated {figure(stated[sensor])})"
+            for sensor in doubted
         )
         count = counted(doubted.size, "sensor")
         yield Finding(

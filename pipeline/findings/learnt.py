@@ -10,7 +10,10 @@ from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import listing
 
 _MOST_NODES = 4
+"""How many more nodes follow the largest hold-up, so that the finding stays a single line."""
+
 _LONG_MEMORY = 3.0
+"""Noise is called lasting if over this many rows count as one. Only the wording depends on it."""
 
 
 def learnt_findings(result: xr.Dataset) -> Iterator[Line]:
@@ -38,6 +41,7 @@ def learnt_findings(result: xr.Dataset) -> Iterator[Line]:
 
 
 def _duration(rows: float, minutes: float) -> str:
+    """A time to two digits, in s, min or h. It is in rows if the campaign has no clock."""
     amount, unit = (rows, "rows") if np.isnan(minutes) else (minutes, "min")
     if unit == "min" and not 1 <= minutes < 120:
         amount, unit = (60 * minutes, "s") if minutes < 1 else (minutes / 60, "h")

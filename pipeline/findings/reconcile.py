@@ -15,6 +15,8 @@ from meterwise.schemas.results.reconcile import ROW_STATUSES
 from meterwise.stages.reconciliation.steadiness import NOT_STEADY, is_unsteady
 
 _LEVEL = 0.05
+"""The customary level of the tests that are summed up here. The stored p-values allow any other."""
+
 _ROW_TROUBLES = {
     "no_readings": "No readings at all",
     "no_redundancy": "Nothing checks the readings",
@@ -28,6 +30,7 @@ _ROW_TROUBLES = {
 
 
 def reconcile_findings(result: xr.Dataset) -> Iterator[Line]:
+    """Describe the rows with no result, the global test, and the sensors that stand out."""
     rows = result[["status", "converged", "gaps", "unobservable", "p_value"]].compute()
     yield extent(result, int(rows["gaps"].sum()))
     status = rows["status"].to_numpy()
@@ -37,13 +40,17 @@ def reconcile_findings(result: xr.Dataset) -> Iterator[Line]:
             yield f"{trouble}: {counted(hit.size, 'row')}, first at {first}."
     if "at_bound" in result and (held := (result["at_bound"] != 0).sum("time").to_numpy()).any():
         names, order = texts(result["variable"]), np.argsort(-held, kind="stable")
-        counts = (f"{names[one]} ({counted(held[one], 'row')})" for one in order if held[one])
+        counts = (
+            f"{names[variable]} ({counted(held[variable], 'row')})"
+            for variable in order
+            if held[variable]
+        )
         yield f"Held at min or max: {listing(counts, 5)}."
     solved = rows["converged"].to_numpy()
-    if (hidden := rows["unobservable"].to_numpy()[solved]).any():
+    if (unobservable := rows["unobservable"].to_numpy()[solved]).any():
         yield Finding(
-            f"In {counted(int(np.count_nonzero(hidden)), 'row')} the readings leave up to "
-            f"{counted(hidden.max(), 'variable')} unobservable, with NaN as the estimate.",
+            f"In {counted(int(np.count_nonzero(unobservable)), 'row')} the readings leave up to "
+            f"{counted(unobservable.max(), 'variable')} unobservable, with NaN as the estimate.",
             "Close the gaps in the readings, or add a meter.",
         )
     if tested := int(rows["p_value"].count()):
@@ -58,7 +65,11 @@ def reconcile_findings(result: xr.Dataset) -> Iterator[Line]:
 
 
 def _outstanding_sensors(z: xr.DataArray, rows: int) -> Iterator[Line]:
-    """Sensors whose test is the row's largest, and significant, more often than chance allows."""
+    """Name the sensors whose test is the row's largest, and fails, more often than by chance.
+
+    Each of n sensors is tested at the level p = 0.05 / n (Bonferroni's correction). A sensor that
+    tops k rows is named if P(X >= k) <= p, where X is binomial over the rows with chance p.
+    """
     chance = _LEVEL / z.sizes["sensor"]
     threshold = -ndtri(chance / 2)
     blocks = z.chunk(sensor=-1).data
@@ -67,7 +78,9 @@ def _outstanding_sensors(z: xr.DataArray, rows: int) -> Iterator[Line]:
         _count_tops, threshold, chunks=one_row_each, meta=np.empty((0, 0), int)
     )
     counts = tops.compute().sum(axis=0)
-    notable = (counts > 0) & (bdtrc(np.maximum(counts - 1, 0), rows, chance) <= chance * (1 + 1e-9))
+    tail = bdtrc(np.maximum(counts - 1, 0), rows, chance)
+    # With a single row the tail equals `chance`, and rounding must not decide the test.
+    notable = (counts > 0) & (tail <= chance * (1 + 1e-9))
     if not notable.any():
         yield Finding(
             "No sensor's measurement test stands out.",
@@ -75,8 +88,10 @@ def _outstanding_sensors(z: xr.DataArray, rows: int) -> Iterator[Line]:
         )
         return
     names = texts(z["sensor"])
-    ranked = [one for one in np.argsort(-counts, kind="stable") if notable[one]]
-    listed = listing((f"{names[one]} ({counted(counts[one], 'row')})" for one in ranked), 5)
+    ranked = [sensor for sensor in np.argsort(-counts, kind="stable") if notable[sensor]]
+    listed = listing(
+        (f"{names[sensor]} ({counted(counts[sensor], 'row')})" for sensor in ranked), 5
+    )
     yield Finding(
         f"The largest measurement test, beyond |z| = {threshold:.1f}, belongs to: {listed}.",
         "Check these meters, and their stated uncertainty, first.",
@@ -84,6 +99,7 @@ def _outstanding_sensors(z: xr.DataArray, rows: int) -> Iterator[Line]:
 
 
 def _count_tops(z: NDArray[np.float64], threshold: float) -> NDArray[np.int64]:
+    """Count, for each sensor, the rows of a block where its |z| is the largest and fails."""
     size = np.abs(z)
     top = np.fmax.reduce(size, axis=1)
     failing = top > threshold

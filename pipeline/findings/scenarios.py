@@ -14,12 +14,16 @@ from meterwise.schemas.results.scenarios import varied
 
 NAMED, FALSE = "injected faults named (%)", "other episodes"
 
+# These keep a sweep's summary to a screen. The report's table has everything.
 _MOST_CAUSES, _MOST_FIGURES = 5, 6
 _LOWER_IS_WORSE = ("redundancy equations", "MTTF (years)", "lowest mode (Hz)")
 
 
 def comparison(results: Mapping[str, xr.Dataset]) -> pd.DataFrame:
-    """A row for each scenario. Its `attrs` list the columns that are "varied" and the "figures"."""
+    """A table with a row for each scenario: what was varied, its key figures, and any failure.
+
+    Its `attrs` list the columns that are "varied", and those that are "figures".
+    """
     first = next(iter(results.values()))
     table = pd.DataFrame(
         {name: first[name].to_numpy() for name in varied(first)}, texts(first["scenario"])
@@ -41,6 +45,7 @@ def comparison(results: Mapping[str, xr.Dataset]) -> pd.DataFrame:
 
 
 def _figures(stage: str, result: xr.Dataset) -> Iterator[tuple[str, xr.DataArray]]:
+    """The key figures of a stage, each with its title and a value for each scenario."""
     if stage == "classify":
         yield "unobservable variables", (result["category"] == "unobservable").sum("variable")
         yield "unchecked variables", (result["category"] == "nonredundant").sum("variable")
@@ -53,7 +58,7 @@ def _figures(stage: str, result: xr.Dataset) -> Iterator[tuple[str, xr.DataArray
     elif stage == "isolate":
         yield "episodes", (result["episode_target"] != "").sum("episode")
         if "injected" in result.coords:
-            yield from _hits(result)
+            yield from _detection_figures(result)
     elif stage == "intervals":
         rows = result["consistent"].count("time")
         yield (
@@ -73,7 +78,10 @@ def _figures(stage: str, result: xr.Dataset) -> Iterator[tuple[str, xr.DataArray
 
 
 def _sd_growth(sd: xr.DataArray, what: str) -> Iterator[tuple[str, xr.DataArray]]:
-    """Variables have different units, so each is compared with itself in the first scenario."""
+    """The largest ratio of a variable's sd to its sd in the first scenario.
+
+    Variables have different units, so each is compared only with itself.
+    """
     if sd.notnull().any():
         first = sd.dropna("scenario", how="all").isel(scenario=0, drop=True)
         yield (
@@ -82,43 +90,47 @@ def _sd_growth(sd: xr.DataArray, what: str) -> Iterator[tuple[str, xr.DataArray]
         )
 
 
-def _hits(result: xr.Dataset) -> Iterator[tuple[str, xr.DataArray]]:
-    """An injected fault counts as named if an episode gives it as its target or an alternative."""
+def _detection_figures(result: xr.Dataset) -> Iterator[tuple[str, xr.DataArray]]:
+    """The share of the injected faults that isolate names, and its count of other episodes.
+
+    An injected fault counts as named if an episode gives it as its target or an alternative.
+    """
     named, false = [], []
-    columns = (result[f"episode_{one}"].to_numpy() for one in ("target", "alternatives"))
+    columns = (result[f"episode_{part}"].to_numpy() for part in ("target", "alternatives"))
     for injected, targets, others in zip(texts(result["injected"]), *columns, strict=True):
         wanted = set(filter(None, injected.split("; ")))
         episodes = [
-            {target, *(one.removeprefix("leak at ") for one in other.split("; "))}
+            {target, *(name.removeprefix("leak at ") for name in other.split("; "))}
             for target, other in zip(targets, others, strict=True)
             if target
         ]
         named.append(100 * len(wanted & set().union(*episodes)) / len(wanted) if wanted else np.nan)
-        false.append(sum(not wanted & one for one in episodes))
+        false.append(sum(not wanted & explanations for explanations in episodes))
     for title, values in ((NAMED, named), (FALSE, false)):
         yield title, xr.DataArray(values, {"scenario": result["scenario"].variable})
 
 
 def scenario_findings(results: Mapping[str, xr.Dataset], table: pd.DataFrame) -> Iterator[Line]:
+    """Describe the scenarios that failed, and the worst case of each key figure that varies."""
     failed = table[table["failure"] != ""]
     yield f"{counted(len(table), 'scenario')}, of which {len(failed) or 'none'} failed."
     causes = list(failed.groupby("failure", sort=False))
     for cause, group in causes[:_MOST_CAUSES]:
-        names = listing((f'"{one}"' for one in group.index), 3)
+        names = listing((f'"{name}"' for name in group.index), 3)
         yield Finding(f"{names} failed: {cause}", "Correct it and run again: the rest is kept.")
     if causes[_MOST_CAUSES:]:
         yield f"The report lists {counted(len(causes) - _MOST_CAUSES, 'more cause')}."
     if "trial" in table:
         yield from _trials(table)
         return
-    moving = [one for one in table.attrs["figures"] if table[one].nunique() > 1]
+    moving = [title for title in table.attrs["figures"] if table[title].nunique() > 1]
     for title in moving[:_MOST_FIGURES]:
         values = table[title].dropna()
         worst = values.min() if title in _LOWER_IS_WORSE else values.max()
-        names = listing((f'"{one}"' for one in values.index[values == worst]), 3)
+        names = listing((f'"{name}"' for name in values.index[values == worst]), 3)
         low, high = (
-            f"{one:,.0f}" if (values % 1 == 0).all() else figure(one)
-            for one in (values.min(), values.max())
+            f"{value:,.0f}" if (values % 1 == 0).all() else figure(value)
+            for value in (values.min(), values.max())
         )
         yield Finding(
             f"{title[0].upper()}{title[1:]}: from {low} to {high}, worst in {names}.",
@@ -131,9 +143,13 @@ def scenario_findings(results: Mapping[str, xr.Dataset], table: pd.DataFrame) ->
 
 
 def _trials(table: pd.DataFrame) -> Iterator[Line]:
+    """Sum up the Monte Carlo trials of each case: the faults named, and the false alarms."""
     others = [
-        one for one in table.attrs["varied"] if one != "trial" and not one.startswith("injected")
+        name
+        for name in table.attrs["varied"]
+        if name != "trial" and not name.startswith("injected")
     ]
+    # The trial is the last part of a scenario's name, so what precedes it names the case.
     cases = (
         [name.rpartition(", trial ")[0] for name in table.index] if others else [""] * len(table)
     )

@@ -17,11 +17,14 @@ from meterwise.schemas.dataset import notes_of
 from meterwise.schemas.results.scenarios import done, one_scenario
 
 _BYTES_HELD = 2**25
+"""A store under 32 MiB is loaded at once: the findings and the report read it many times over."""
 
 
 @dataclass(frozen=True)
 class Summary:
-    """`lines` and `notes` are by topic: "inputs", "scenarios" and each stage that is not stale.
+    """The stored datasets of a folder, and the sentences on them.
+
+    `lines` and `notes` are by topic: "inputs", "scenarios" and each stage that is not stale.
 
     In a sweep, `results` and `lines` are those of each stage's first sound scenario, which `shown`
     names, and `comparison` has the key figures of them all.
@@ -42,41 +45,46 @@ class Summary:
 
 
 def summarise(record: Mapping[str, Any], folders: Sequence[Path]) -> Summary:
-    """Each store is taken from the first of the folders that has it."""
+    """Open the stores that a record lists, and word their findings.
+
+    Each store is taken from the first of the folders that has it. A run gives its scratch folder
+    first, and then the folder that holds what it skipped.
+    """
 
     def opened(name: str) -> xr.Dataset | None:
-        folder = next((one for one in folders if store_path(one, name).exists()), None)
+        folder = next((folder for folder in folders if store_path(folder, name).exists()), None)
         if name not in record["stores"] or folder is None:
             return None
         dataset = open_result(folder, name)
         return dataset.load(scheduler="synchronous") if dataset.nbytes < _BYTES_HELD else dataset
 
     current = [
-        name for name, one in record["stages"].items() if name in STAGES and not one["stale"]
+        name for name, stage in record["stages"].items() if name in STAGES and not stage["stale"]
     ]
-    stored = {name: one for name in current if (one := opened(name)) is not None}
+    stored = {name: found for name in current if (found := opened(name)) is not None}
     model = opened(record["inputs"]["model"]["kind"])
     reads = any("campaign" in record["stages"][name]["inputs"] for name in stored)
     campaign = (
         opened("campaign") if reads and model is not None and "sensor" in model.dims else None
     )
-    inputs = [one for one in (model, campaign) if one is not None]
+    inputs = [dataset for dataset in (model, campaign) if dataset is not None]
     lines: dict[str, list[Line]] = {
-        "inputs": [line for one in inputs for line in input_findings(one)]
+        "inputs": [line for dataset in inputs for line in input_findings(dataset)]
     }
+    # Records of vibration are not stored, so their description comes from `run.json`.
     lines["inputs"] += [
-        line for one in record["inputs"].values() for line in one.get("summary", ())
+        line for described in record["inputs"].values() for line in described.get("summary", ())
     ]
     notes = {"inputs": list(notes_of(*inputs))}
 
-    swept = {name: one for name, one in stored.items() if "scenario" in one.dims}
+    swept = {name: result for name, result in stored.items() if "scenario" in result.dims}
     table = comparison(swept) if swept else None
     if table is not None:
         lines["scenarios"], notes["scenarios"] = list(scenario_findings(swept, table)), []
-    shown = {name: sound[0] for name, one in swept.items() if (sound := done(one))}
+    shown = {name: sound[0] for name, result in swept.items() if (sound := done(result))}
     results = {
-        name: one_scenario(one, shown[name]) if name in shown else one
-        for name, one in stored.items()
+        name: one_scenario(result, shown[name]) if name in shown else result
+        for name, result in stored.items()
         if name in shown or name not in swept
     }
     for name, result in results.items():

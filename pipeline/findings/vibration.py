@@ -11,9 +11,11 @@ from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import listing
 
 _SHOWN = 10
+"""How many designs get a line, so that they fit on a screen. The report's table has the rest."""
 
 
 def modes_findings(result: xr.Dataset) -> Iterator[Line]:
+    """List the frequency and the damping of each mode."""
     pairs = zip(
         result["frequency"].to_numpy(), 100 * result["damping_ratio"].to_numpy(), strict=True
     )
@@ -28,8 +30,10 @@ def modes_findings(result: xr.Dataset) -> Iterator[Line]:
 
 
 def monitor_findings(result: xr.Dataset) -> Iterator[Line]:
+    """Describe the alarms, the modes that changed, and the spring or mass that explains them."""
     result = result.compute()
     alarms = result.isel(record=result["alarm"].to_numpy())
+    # Healthy records alarm at the rate alpha, so only twice that rate is called urgent.
     yield Finding(
         f"{alarms.sizes['record']:,} of {counted(result.sizes['record'], 'record')} alarm, by the "
         f"{result.attrs['criterion']} "
@@ -51,10 +55,10 @@ def monitor_findings(result: xr.Dataset) -> Iterator[Line]:
         yield f"In {counted(gross, 'record')} the change is gross, so check the sensors too."
     excess = (worst["mode_statistic"] / worst["mode_threshold"]).fillna(0).to_numpy()
     moved = [
-        f"{float(worst['frequency'][one]):.4g} Hz "
-        f"({100 * float(worst['frequency_change'][one]):+.2g} %)"
-        for one in np.argsort(-excess)
-        if excess[one] > 1
+        f"{float(worst['frequency'][mode]):.4g} Hz "
+        f"({100 * float(worst['frequency_change'][mode]):+.2g} %)"
+        for mode in np.argsort(-excess)
+        if excess[mode] > 1
     ]
     if moved:
         yield (
@@ -74,6 +78,7 @@ def monitor_findings(result: xr.Dataset) -> Iterator[Line]:
 
 
 def structure_placement_findings(result: xr.Dataset) -> Iterator[Line]:
+    """Describe the ranked sets of sensors on a structure, and the damage that the best finds."""
     result = result.compute()
     proof = (
         "which is all of them" if result["gap"] == 0 else "by exchanges, so a better one may exist"
@@ -88,17 +93,17 @@ def structure_placement_findings(result: xr.Dataset) -> Iterator[Line]:
         f"{result.attrs['criterion']} criterion, under the worst excitation.",
         f"Fit {first}." if first else "Ask for some designs.",
     )
-    for design in result["design"].to_numpy()[:_SHOWN]:
-        one = result.sel(design=design)
-        names = listing(texts(one["candidate"][one["selected"]]), 12)
-        yield f"{design}. {names}: {100 * float(one['robustness']):.3g} % of the best score."
+    for rank in result["design"].to_numpy()[:_SHOWN]:
+        design = result.sel(design=rank)
+        names = listing(texts(design["candidate"][design["selected"]]), 12)
+        yield f"{rank}. {names}: {100 * float(design['robustness']):.3g} % of the best score."
     if "detectable_damage" in result:
         damage = 100 * result["detectable_damage"].isel(design=0).max("excitation")
-        ends = [
-            f"{f'a loss of {figure(size)} %' if (size := float(damage[at])) < 100 else 'no loss'}"
-            f" of {damage['spring'][at].item()}"
-            for at in np.argsort(damage.to_numpy())[[0, -1]]
-        ]
+        ends = []
+        for at in np.argsort(damage.to_numpy())[[0, -1]]:
+            size = float(damage[at])
+            loss = f"a loss of {figure(size)} %" if size < 100 else "no loss"
+            ends.append(f"{loss} of {damage['spring'][at].item()}")
         yield (
             f"In {result.attrs['samples']:,} samples, the first finds {ends[0]} at "
             f"best, and {ends[1]} at worst."

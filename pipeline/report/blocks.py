@@ -17,13 +17,17 @@ COLOURS = (BLUE, ORANGE, GREEN, RED, PURPLE, SKY, BLACK, GREY)
 DASHES = ("solid", "dash", "dot", "dashdot")
 BAND = "rgba(0,114,178,0.22)"
 MOST_BARS, MOST_ROWS = 30, 500
+"""So many bars fit on a screen, and so many rows keep the page small. An export has every row."""
 
 Figure = dict[str, Any]
 
 
 @dataclass(frozen=True)
 class Chart:
-    """`name` is its key in Python. With several `views`, the reader picks one by its label."""
+    """A chart of the report. `name` is its key in the result of `plots`.
+
+    With several `views`, the reader picks one by its label.
+    """
 
     name: str
     title: str
@@ -33,6 +37,8 @@ class Chart:
 
 @dataclass(frozen=True)
 class ReportTable:
+    """A table of the report, as columns by heading. Only the first `most_rows` are shown."""
+
     title: str
     columns: Mapping[str, Any]
     caption: str = ""
@@ -52,12 +58,12 @@ class Context:
 
 
 def plain(text: object) -> str:
-    """plotly reads tags and entities in any label, and fields in a hover text."""
+    """Escape a text for plotly, which reads tags and entities in labels, and %{fields} too."""
     return escape(str(text), quote=False).replace("%{", "&#37;{")
 
 
 def labels(names: Any) -> list[str]:
-    return [plain(one) for one in np.asarray(names).tolist()]
+    return [plain(name) for name in np.asarray(names).tolist()]
 
 
 def with_unit(name: object, unit: object) -> str:
@@ -65,14 +71,16 @@ def with_unit(name: object, unit: object) -> str:
 
 
 def numbers(values: ArrayLike) -> list[Any]:
-    """For JSON: None for what is not finite, and no more digits than a chart can show."""
+    """Values for JSON: None for what is not finite, and no more digits than a chart can show."""
     data = np.array(values, np.float64)
     finite = np.isfinite(data)
     if finite.any():
         kept = data[finite]
+        # Values that vary little about a large mean need more digits to show their variation.
+        # Halving them keeps the difference of two huge values from overflowing.
         spread = np.ptp(np.percentile(kept / 2, [10, 90]))
         digits = 5 + (int(np.log10(np.median(np.abs(kept)) / spread + 1)) if spread > 0 else 2)
-        data[finite] = [float(f"{one:.{min(digits, 15)}g}") for one in kept.tolist()]
+        data[finite] = [float(f"{value:.{min(digits, 15)}g}") for value in kept.tolist()]
     return list(np.where(finite, data, None).tolist())  # type: ignore[call-overload]
 
 
@@ -84,7 +92,7 @@ def clock(times: NDArray[Any], zone: str | None) -> NDArray[Any]:
 
 
 def instants(times: NDArray[Any], zone: str | None) -> list[Any]:
-    """Positions on a time axis."""
+    """Positions on a time axis: milliseconds of the local clock, or the numbers of the rows."""
     times = clock(times, zone)
     return list(
         (times.astype("M8[ms]").astype(np.int64) if times.dtype.kind == "M" else times).tolist()
@@ -92,12 +100,14 @@ def instants(times: NDArray[Any], zone: str | None) -> list[Any]:
 
 
 def time_axis(result: xr.Dataset) -> dict[str, Any]:
+    """The axis of a result's times, or of its rows if it has no times."""
     if result["time"].dtype.kind != "M":
         return axis("row")
     return axis(with_unit("time", result.attrs.get("timezone", "")), type="date")
 
 
 def axis(title: str, **settings: Any) -> dict[str, Any]:
+    """A plotly axis in the report's style. `settings` are plotly's, and override it."""
     look = {"gridcolor": "#E6E8EB", "zerolinecolor": "#C9CDD2", "automargin": True}
     return {
         "title": {"text": plain(title), "standoff": 8},
@@ -112,10 +122,12 @@ def axis(title: str, **settings: Any) -> dict[str, Any]:
 
 
 def names_axis(title: str = "", **settings: Any) -> dict[str, Any]:
+    """An axis of names, which stay in their order even if they look like numbers."""
     return axis(title, type="category", **settings)
 
 
 def trace(name: str, x: Any, y: Any, colour: str, mode: str = "lines", **more: Any) -> Figure:
+    """A plotly scatter trace of a single colour."""
     line, marker = more.pop("line", {}), more.pop("marker", {})
     style = {"line": {"color": colour, "width": 1.5, **line}, "marker": {"color": colour, **marker}}
     return {"type": "scatter", "name": plain(name), "x": x, "y": y, "mode": mode, **style, **more}
@@ -124,6 +136,7 @@ def trace(name: str, x: Any, y: Any, colour: str, mode: str = "lines", **more: A
 def figure(
     traces: Sequence[Figure], x: Figure, y: Figure, height: int = 340, **more: Any
 ) -> Figure:
+    """A plotly figure of some traces, with `x` and `y` as its axes. `more` adds to its layout."""
     layout = {
         "xaxis": x,
         "yaxis": y,
@@ -138,7 +151,7 @@ def figure(
 
 
 def bars(values: xr.DataArray, title: str, *, largest: bool = True, **settings: Any) -> Figure:
-    """The largest values, or the smallest, along their one dimension."""
+    """A bar chart of the largest values, or of the smallest, along their one dimension."""
     data = values.to_numpy()
     order = np.argsort(-data if largest else data, kind="stable")
     order = order[np.isfinite(data[order])][:MOST_BARS]
@@ -149,6 +162,7 @@ def bars(values: xr.DataArray, title: str, *, largest: bool = True, **settings: 
 
 
 def heat_map(z: Any, x: Any, y: Any, titles: tuple[str, str], **more: Any) -> Figure:
+    """A heat map of `z`, with the names `x` across and `y` down. `titles` are those of the axes."""
     cells = {
         "type": "heatmap",
         "z": numbers(z),

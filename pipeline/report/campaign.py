@@ -9,13 +9,18 @@ import xarray as xr
 from meterwise.pipeline.report import blocks as draw
 from meterwise.pipeline.report.blocks import Block, Chart, Context, ReportTable
 from meterwise.pipeline.report.series import series_chart
-from meterwise.pipeline.report.thinning import thinned
+from meterwise.pipeline.report.thinning import thinned_series
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.models.campaign import describe_time
 from meterwise.schemas.results.classify import CATEGORIES
 from meterwise.stages.shared_physics.nonlinear_terms import balance_members
 
-_MOST_TARGETS, _MOST_EPISODES, _MOST_SIGNATURE = 40, 3000, 60
+_MOST_TARGETS, _MOST_EPISODES = 40, 3000
+"""The timeline's limits: lines that fit on a screen, and bars that a browser draws quickly."""
+
+_MOST_SIGNATURE = 60
+"""The most rows and columns of a signature table. A large plant's would have millions of cells."""
+
 _KIND_STYLES = {
     "spike": (draw.RED, "x"),
     "step": (draw.BLUE, "square"),
@@ -36,7 +41,8 @@ _BAND = "The band holds the true value 95 times in 100."
 
 
 def classify_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
-    rank = [-CATEGORIES.index(one) for one in texts(result["category"])]
+    """Tables of the variables, the least known first, and of the redundancy equations."""
+    rank = [-CATEGORIES.index(category) for category in texts(result["category"])]
     result = result.isel(variable=np.argsort(rank, kind="stable"))
     columns = {
         "variable": texts(result["variable"]),
@@ -50,6 +56,8 @@ def classify_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
 
 
 def reconcile_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
+    """Charts of the estimates and of the global test. A single row gets a table."""
+    # isolate draws the same chart with the faults taken out, which is the better one.
     if "isolate" not in context.stages:
         size = (result["z"] ** 2).sum("time").to_numpy()
         worst = texts(result["sensor"][np.argsort(-size, kind="stable")])
@@ -60,10 +68,10 @@ def reconcile_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
         yield ReportTable("Estimates", columns)
         return
     ratio = result["chi2"] / result["dof"].where(result["dof"] > 0)
-    rows, values = (one[:, 0] for one in thinned({"": ratio.expand_dims("one", 1)})[""])
+    rows, values = thinned_series(ratio)
     times = draw.instants(result["time"].to_numpy()[rows], result.attrs.get("timezone"))
-    misfit = draw.trace(
-        "misfit", times, draw.numbers(values), draw.BLUE, "markers", marker={"size": 4}
+    dots = draw.trace(
+        "chi-square / dof", times, draw.numbers(values), draw.BLUE, "markers", marker={"size": 4}
     )
     up = draw.axis("chi-square / dof", type="log")
     caption = "It scatters about 1 while the readings agree within their stated uncertainty."
@@ -71,16 +79,17 @@ def reconcile_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
         "global_test",
         "Global test",
         caption,
-        {"": draw.figure([misfit], draw.time_axis(result), up, 280)},
+        {"": draw.figure([dots], draw.time_axis(result), up, 280)},
     )
 
 
 def isolate_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
+    """A timeline of the faults, the estimates, and tables of episodes, sensors and hold-up."""
     tables = result.drop_dims("time").compute()
     episode = {
-        str(name).removeprefix("episode_"): one.to_numpy()
-        for name, one in tables.items()
-        if one.dims == ("episode",)
+        str(name).removeprefix("episode_"): variable.to_numpy()
+        for name, variable in tables.items()
+        if variable.dims == ("episode",)
     }
     zone = result.attrs.get("timezone")
     if tables.sizes["episode"]:
@@ -91,7 +100,7 @@ def isolate_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
     )
     yield series_chart("estimates", "Readings and estimates", caption, result, context, first)
     ends = {
-        end: [describe_time(one, zone) for one in episode[end][: draw.MOST_ROWS]]
+        end: [describe_time(time, zone) for time in episode[end][: draw.MOST_ROWS]]
         for end in ("start", "end")
     }
     columns = {
@@ -131,29 +140,36 @@ def isolate_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
 
 
 def sensor_units(result: xr.Dataset, context: Context) -> list[str]:
+    """The unit of each sensor of a result, or blanks if the plant is not at hand."""
     plant, units = context.model, {}
     if plant is not None:
         units = dict(zip(texts(plant["sensor"]), texts(plant["sensor_unit"]), strict=True))
-    return [units.get(one, "") for one in texts(result["sensor"])]
+    return [units.get(sensor, "") for sensor in texts(result["sensor"])]
+
+
+def _segments(starts: list[Any], ends: list[Any]) -> list[Any]:
+    """One coordinate of separate line segments in a single trace. None lifts plotly's pen."""
+    return [point for start, end in zip(starts, ends, strict=True) for point in (start, end, None)]
 
 
 def _timeline(result: xr.Dataset, episode: dict[str, Any]) -> Chart:
-    if (own := result["occurrence_episode"].to_numpy() - 1).size:  # each gets a bar of its own
+    """A chart with a line for each sensor or node, and a bar for each time it was at fault."""
+    # An episode that comes and goes gets a bar for each of its occurrences.
+    if (parents := result["occurrence_episode"].to_numpy() - 1).size:
         times = {end: result[f"occurrence_{end}"].to_numpy() for end in ("start", "end")}
-        episode = {name: values[own] for name, values in episode.items()} | times
+        episode = {name: values[parents] for name, values in episode.items()} | times
     order = np.argsort(episode["throughout"], kind="stable")
     targets = list(dict.fromkeys(episode["target"][order].tolist()))
     shown = order[np.isin(episode["target"][order], targets[:_MOST_TARGETS])][:_MOST_EPISODES]
     zone, traces = result.attrs.get("timezone"), list[draw.Figure]()
     for kind, (colour, symbol) in _KIND_STYLES.items():
-        if not (own := shown[episode["kind"][shown] == kind]).size:
+        if not (of_kind := shown[episode["kind"][shown] == kind]).size:
             continue
-        ends = zip(
-            *(draw.instants(episode[end][own], zone) for end in ("start", "end")), strict=True
-        )
-        sizes = zip(episode["size"][own], episode["unit"][own], strict=True)
-        x = [one for start, end in ends for one in (start, end, None)]
-        y = [one for name in draw.labels(episode["target"][own]) for one in (name, name, None)]
+        starts, ends = (draw.instants(episode[end][of_kind], zone) for end in ("start", "end"))
+        x = _segments(starts, ends)
+        bar_names = draw.labels(episode["target"][of_kind])
+        y = _segments(bar_names, bar_names)
+        sizes = zip(episode["size"][of_kind], episode["unit"][of_kind], strict=True)
         text = [draw.plain(f"{size:+.3g} {unit}") for size, unit in sizes for _ in range(3)]
         style = {"line": {"width": 5}, "marker": {"symbol": symbol, "size": 9}, "hovertext": text}
         traces.insert(0, draw.trace(kind, x, y, colour, "lines+markers", **style))
@@ -171,6 +187,7 @@ def _timeline(result: xr.Dataset, episode: dict[str, Any]) -> Chart:
 
 
 def intervals_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
+    """The enclosures over time, and tables of the first inconsistent row, if there is one."""
     counts = result[["faulty", "suspect"]].sum("time").compute()
     worst = texts(counts["sensor"][np.argsort(-counts["suspect"].to_numpy(), kind="stable")])
     caption = (
@@ -193,20 +210,24 @@ def intervals_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
         "rows suspect": counts["suspect"].to_numpy(),
     }
     named = counts["suspect"].to_numpy() > 0
-    yield ReportTable("Sensors outside their bounds", {k: v[named] for k, v in columns.items()})
+    yield ReportTable(
+        "Sensors outside their bounds",
+        {heading: column[named] for heading, column in columns.items()},
+    )
 
 
 def _enclosures(row: xr.Dataset, caption: str) -> Chart:
+    """A chart of a single row's enclosures, with a view for each unit."""
     views = {}
     for unit in dict.fromkeys(texts(row["unit"])):
-        own = row.isel(variable=np.flatnonzero(row["unit"] == unit)[: 2 * draw.MOST_BARS])
-        ends = zip(draw.numbers(own["lower"]), draw.numbers(own["upper"]), strict=True)
-        x = [one for lower, upper in ends for one in (lower, upper, None)]
-        y = [one for name in draw.labels(own["variable"]) for one in (name, name, None)]
+        of_unit = row.isel(variable=np.flatnonzero(row["unit"] == unit)[: 2 * draw.MOST_BARS])
+        x = _segments(draw.numbers(of_unit["lower"]), draw.numbers(of_unit["upper"]))
+        names = draw.labels(of_unit["variable"])
+        y = _segments(names, names)
         style = {"line": {"width": 6}, "marker": {"symbol": "line-ns-open", "size": 11}}
         bars = draw.trace("enclosure", x, y, draw.BLUE, "lines+markers", **style)
         down = draw.names_axis(autorange="reversed", dtick=1)
-        height = 120 + 22 * own.sizes["variable"]
+        height = 120 + 22 * of_unit.sizes["variable"]
         views[unit or "no unit"] = draw.figure(
             [bars], draw.axis(draw.with_unit("true value", unit)), down, height
         )
@@ -214,7 +235,10 @@ def _enclosures(row: xr.Dataset, caption: str) -> Chart:
 
 
 def _signature(row: xr.Dataset, context: Context, when: str) -> Iterator[Block]:
-    """The exact method forms no combined residuals, so its table has the balances alone."""
+    """The signature table of a row: each residual, and the sensors that enter it.
+
+    The exact method forms no combined residuals, so its table has the balances alone.
+    """
     sensors, plant = texts(row["sensor"]), context.model
     if "signature" in row:
         names, holds = texts(row["residual"]), row["signature"].to_numpy()
@@ -231,16 +255,18 @@ def _signature(row: xr.Dataset, context: Context, when: str) -> Iterator[Block]:
         return
     abnormal, known = (lower > 0) | (upper < 0), np.isfinite(upper - lower)
     rows = np.argsort(~abnormal, kind="stable")[:_MOST_SIGNATURE]
+    # If there are too many sensors, those that enter an abnormal residual are kept first.
     weight = 2 * holds[rows[abnormal[rows]]].any(axis=0) + holds[rows].any(axis=0)
     kept = np.sort(np.argsort(-weight, kind="stable")[:_MOST_SIGNATURE])
     table: dict[str, Any] = {
-        "residual": [names[one] for one in rows],
+        "residual": [names[at] for at in rows],
         "from": lower[rows],
         "to": upper[rows],
         "state": np.where(abnormal, "abnormal", np.where(known, "normal", "undetermined"))[rows],
     }
     marks = np.where(abnormal[rows], "✖", "•")
-    table |= {f"{sensors[one]} ": np.where(holds[rows, one], marks, "") for one in kept}
+    # The space keeps a sensor that is called "state" or "from" from replacing that column.
+    table |= {f"{sensors[at]} ": np.where(holds[rows, at], marks, "") for at in kept}
     caption = (
         "A residual, in its balance's unit, is abnormal if it excludes zero. Marks show who enters."
     )

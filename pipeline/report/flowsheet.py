@@ -17,6 +17,7 @@ from meterwise.schemas.dataset import texts
 from meterwise.stages.shared_physics.nonlinear_terms import balance_members
 
 MOST_LINKS = 60
+"""With more links than this, the labels are too small to read at the width of a page."""
 
 STYLES = {  # colour, dashes and width, so that colour is never the only sign
     "faulty": (draw.RED, "", 4.5),
@@ -33,7 +34,7 @@ _POINTS_PER_INCH, _LONGEST_LABEL = 72, 28
 
 
 class Box(NamedTuple):
-    """A "node", an "equation", a "variable" or the "outside"."""
+    """A box of the flowsheet. Its `kind` is "node", "equation", "variable" or "outside"."""
 
     kind: str
     name: str
@@ -41,6 +42,8 @@ class Box(NamedTuple):
 
 
 class Link(NamedTuple):
+    """A line of the flowsheet: a stream, or an undirected tie of a variable to an equation."""
+
     tail: Box
     head: Box
     name: str
@@ -50,7 +53,11 @@ class Link(NamedTuple):
 
 @dataclass(frozen=True)
 class Flowsheet:
-    """In points. Each box has its centre and size, and each link its path and its label's place."""
+    """A flowsheet that is laid out and ready to draw. Lengths are in points.
+
+    A box comes with its label, its centre and its size. A link comes with its label, its SVG path
+    and its label's place.
+    """
 
     width: float
     height: float
@@ -61,6 +68,7 @@ class Flowsheet:
 
 
 def flowsheet(plant: xr.Dataset, results: Mapping[str, xr.Dataset]) -> Flowsheet | None:
+    """Lay out a plant, coloured by the results at hand. It is None if there is nothing to draw."""
     states, leaks = _states(plant, results)
     links = _links(plant, states, leaks)
     caption = "Boxes are nodes, and dots are the outside." * bool(plant["is_node"].any())
@@ -81,7 +89,7 @@ def _states(
     measures = dict(
         zip(
             texts(plant["sensor"]),
-            (names[one] for one in plant["sensor_variable"].values),
+            (names[variable] for variable in plant["sensor_variable"].values),
             strict=True,
         )
     )
@@ -89,10 +97,13 @@ def _states(
     leaks: dict[str, str] = {}
     if (found := results.get("isolate")) is not None:
         columns = [
-            found[f"episode_{one}"].to_numpy()
-            for one in ("throughout", "target", "kind", "alternatives")
+            found[f"episode_{part}"].to_numpy()
+            for part in ("throughout", "target", "kind", "alternatives")
         ]
-        for _, target, kind, others in sorted(zip(*columns, strict=True), key=lambda one: one[0]):
+        # Events come before standing offsets, since only the first findings may get drawn.
+        for _, target, kind, others in sorted(
+            zip(*columns, strict=True), key=lambda episode: episode[0]
+        ):
             for name in (
                 f"leak at {target}" if kind == "leak" else target,
                 *filter(None, others.split("; ")),
@@ -105,7 +116,7 @@ def _states(
     if (found := results.get("intervals")) is not None:
         for state in ("faulty", "suspect"):
             sensors = texts(found["sensor"][found[state].any("time").to_numpy()])
-            blamed += [(measures[one], state) for one in sensors if one in measures]
+            blamed += [(measures[sensor], state) for sensor in sensors if sensor in measures]
     owners = {*names, *texts(plant["tank_node"])}
     for name, state in list(blamed):  # an assay marks its stream, and a gauge its tank
         if (owner := name.rpartition(".")[0]) in owners:
@@ -118,13 +129,16 @@ def _states(
     if (found := results.get("classify")) is not None:
         rest |= zip(texts(found["variable"]), texts(found["category"]), strict=True)
     for name in sorted(
-        rest, key=lambda one: (rest[one] != "unobservable", rest[one] != "nonredundant")
+        rest,
+        key=lambda variable: (rest[variable] != "unobservable", rest[variable] != "nonredundant"),
     ):
         states.setdefault(name, rest[name])
     return states, leaks
 
 
 def _links(plant: xr.Dataset, states: Mapping[str, str], leaks: Mapping[str, str]) -> list[Link]:
+    """A link for each stream, and for each variable of each equation in the plant file."""
+
     def end(node: str, stream: str) -> Box:
         return Box("node", node, leaks.get(node, "")) if node else Box("outside", stream)
 
@@ -153,27 +167,26 @@ def _links(plant: xr.Dataset, states: Mapping[str, str], leaks: Mapping[str, str
 
 
 def _neighbourhoods(links: list[Link], notable: list[str], leaks: Mapping[str, str]) -> list[Link]:
-    """The first few notable links and nodes, grown outwards in turns."""
+    """The links around the first few notable variables and nodes, by a breadth-first search."""
     touching, named = defaultdict(list), defaultdict(list)
     for at, link in enumerate(links):
         named[link.name or link.tail.name].append(at)
         for box in (link.tail, link.head):
             touching[box].append(at)
-    seeds = [one for name in notable[:4] for one in named[name][:1]]
-    seeds += [
-        one for node in list(leaks)[:2] for one in touching[Box("node", node, leaks[node])][:1]
-    ]
+    seeds = [at for name in notable[:4] for at in named[name][:1]]
+    seeds += [at for node in list(leaks)[:2] for at in touching[Box("node", node, leaks[node])][:1]]
     chosen, waiting = dict.fromkeys(seeds or [0]), deque(seeds or [0])
     while waiting and len(chosen) < MOST_LINKS * 2 // 3:
         link = links[waiting.popleft()]
         for box in (link.tail, link.head):
-            fresh = [one for one in touching[box] if one not in chosen][:5]
+            # A header with hundreds of streams must not use up all the room.
+            fresh = [other for other in touching[box] if other not in chosen][:5]
             chosen.update(dict.fromkeys(fresh))
             waiting += fresh
     cut = {
         box: Box(box.kind, f"{box.name} …", box.state)
-        for box, own in touching.items()
-        if not chosen.keys() >= set(own)
+        for box, incident in touching.items()
+        if not chosen.keys() >= set(incident)
     }
     return [
         links[at]._replace(
@@ -189,6 +202,7 @@ def _short(name: str) -> str:
 
 
 def _laid_out(links: list[Link], caption: str) -> Flowsheet:
+    """Place the boxes and route the links with Graphviz's dot."""
     import pygraphviz
 
     boxes = list(dict.fromkeys(box for link in links for box in (link.tail, link.head)))
@@ -204,6 +218,7 @@ def _laid_out(links: list[Link], caption: str) -> Flowsheet:
         # A table of a fixed size holds the label's room whatever fonts there are.
         fixed = f'fixedsize="true" width="{across}" height="16" border="0" cellspacing="0"'
         room = f'<<table {fixed} cellpadding="0"><tr><td></td></tr></table>>'
+        # The colour carries the link's number, since Graphviz gives the edges in its own order.
         lines.append(
             f'{place[link.tail]} -> {place[link.head]} [dir=none label={room} color="#{at:06x}"]'
         )
@@ -213,19 +228,22 @@ def _laid_out(links: list[Link], caption: str) -> Flowsheet:
 
     def point(text: str) -> tuple[float, float]:
         x, y = map(float, text.split(","))
+        # Graphviz measures y upwards, and SVG downwards.
         return x, round(height - y, 2)
 
     placed = []
     for at, box in enumerate(boxes):
         attr = graph.get_node(str(at)).attr
-        across, down = (_POINTS_PER_INCH * float(attr[one]) for one in ("width", "height"))
+        across, down = (_POINTS_PER_INCH * float(attr[side]) for side in ("width", "height"))
         placed.append((box, _short(box.name), *point(attr["pos"]), across, down))
     drawn = []
     for edge in graph.edges_iter():
         link = links[int(edge.attr["color"][1:], 16)]
-        first, *rest = (" ".join(map(str, point(one))) for one in edge.attr["pos"].split())
+        first, *rest = (" ".join(map(str, point(pair))) for pair in edge.attr["pos"].split())
         drawn.append(
             (link, _short(link.name), f"M{first}C{' '.join(rest)}", *point(edge.attr["lp"]))
         )
-    used = {one.state for one in links} | {one.state for one in boxes}
-    return Flowsheet(width, height, placed, drawn, [one for one in STYLES if one in used], caption)
+    used = {link.state for link in links} | {box.state for box in boxes}
+    return Flowsheet(
+        width, height, placed, drawn, [state for state in STYLES if state in used], caption
+    )

@@ -14,6 +14,7 @@ from meterwise.schemas.errors import listing
 
 
 def precision_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
+    """A chart of how well each meter is checked, and tables of the estimates and the sensors."""
     if result["adjustability"].notnull().any():
         view = draw.bars(
             100 * result["adjustability"], "fall of the sd by reconciliation (%)", largest=False
@@ -22,11 +23,13 @@ def precision_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
         yield Chart("adjustability", "How well each meter is checked", caption, {"": view})
     sensors = np.array([*texts(result["sensor"]), ""], object)
     share = result["share"].fillna(0).to_numpy()
+    # The added row, whose name is blank, is the largest where no sensor has any share.
+    main_sensor = np.vstack([share, np.full(share.shape[1], 1e-12)]).argmax(axis=0)
     columns = {
         "variable": texts(result["variable"]),
         "sd": result["sd"].to_numpy(),
         "unit": texts(result["unit"]),
-        "rests most on": sensors[np.vstack([share, np.full(share.shape[1], 1e-12)]).argmax(axis=0)],
+        "rests most on": sensors[main_sensor],
         "its share of the variance (%)": 100 * share.max(axis=0, initial=0),
     }
     yield ReportTable("Estimates", columns)
@@ -42,20 +45,21 @@ def precision_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
 
 
 def reliability_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
+    """Charts of reliability over time and of each sensor's importance, and a table of MTTF."""
     years = result["horizon"].to_numpy()
-    curves = {"as instrumented": result["reliability"].to_numpy()}
-    if (bare := float(result["mttf_without_redundancy"])) > 0:
-        curves["if any failure ended it"] = np.exp(-years / bare)
+    series = {"as instrumented": result["reliability"].to_numpy()}
+    if (without_redundancy := float(result["mttf_without_redundancy"])) > 0:
+        series["if any failure ended it"] = np.exp(-years / without_redundancy)
     traces = [
         draw.trace(
             name,
             draw.numbers(years),
-            draw.numbers(100 * curve),
+            draw.numbers(100 * chance),
             colour,
             line={"dash": dash, "width": 2},
         )
-        for (name, curve), colour, dash in zip(
-            curves.items(), draw.COLOURS, draw.DASHES, strict=False
+        for (name, chance), colour, dash in zip(
+            series.items(), draw.COLOURS, draw.DASHES, strict=False
         )
     ]
     view = draw.figure(
@@ -80,14 +84,16 @@ def reliability_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
 
 
 def placement_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
+    """The ranked designs, the cost front, and a table of what each candidate would add."""
     if "score" in result:
         yield from structure_placement_blocks(result)
         return
     result = result.compute()
+    # The variables of the cost front are named as those of the designs, after "front_".
     bought = {
         prefix: [
-            listing(texts(result["candidate"][one]), 12) or "nothing"
-            for one in result[f"{prefix}selected"].to_numpy()
+            listing(texts(result["candidate"][selected]), 12) or "nothing"
+            for selected in result[f"{prefix}selected"].to_numpy()
         ]
         for prefix in ("", "front_")
     }

@@ -19,18 +19,21 @@ from meterwise.pipeline.stage_table import STAGES
 from meterwise.schemas.errors import printable
 
 _LONGEST_CELL = 400
+"""In characters. A longer text, such as an equation of a large plant, would swamp its table."""
+
 # What is wrong today comes before what could be improved.
 _FIRST = ("scenarios", "isolate", "monitor", "intervals")
 
 
 class Cell(NamedTuple):
-    """`order` is what a number sorts by."""
+    """A cell of a table. A number also has an `order`, by which the browser sorts its column."""
 
     text: str
     order: float | None = None
 
 
 def page_of(summary: Summary) -> str:
+    """Render the report as HTML that holds all its scripts, styles and data."""
     folder = Path(__file__).parent
     templates = jinja2.Environment(
         loader=jinja2.FileSystemLoader(folder),
@@ -46,17 +49,18 @@ def page_of(summary: Summary) -> str:
     templates.filters["rows"] = _rows
     templates.filters["length_of"] = _length
     sections = {
-        topic: [_trimmed(one) for one in found if _has_content(one)]
+        topic: [_trimmed(block) for block in found if _has_content(block)]
         for topic, found in _blocks_of(summary)
     }
     model, record = summary.model, summary.record
     plant = model if model is not None and "sensor" in model.dims else None
-    drawn = any(isinstance(one, Chart) for found in sections.values() for one in found)
+    # plotly's script takes megabytes, so a page with no chart goes without it.
+    drawn = any(isinstance(block, Chart) for found in sections.values() for block in found)
     return templates.get_template("page.html").render(
         title=Path(record["inputs"]["model"]["path"]).stem
         if model is None
         else model.attrs["name"],
-        finished=max((one["finished"] for one in record["stages"].values()), default=""),
+        finished=max((stage["finished"] for stage in record["stages"].values()), default=""),
         summary=summary,
         findings=_findings(summary),
         sections=sections,
@@ -68,9 +72,11 @@ def page_of(summary: Summary) -> str:
 
 
 def _blocks_of(summary: Summary) -> Iterator[tuple[str, Iterator[Block]]]:
+    """The charts and tables of each section, by its topic."""
     if summary.comparison is not None:
         yield "scenarios", scenario_blocks(summary.comparison)
     for name, result in summary.results.items():
+        # The stored campaign must not be drawn under a scenario that read another one.
         other = summary.shown.get(name) in summary.record["stages"][name].get("other_readings", ())
         context = Context(
             summary.model, None if other else summary.campaign, summary.results.keys()
@@ -79,16 +85,29 @@ def _blocks_of(summary: Summary) -> Iterator[tuple[str, Iterator[Block]]]:
 
 
 def _findings(summary: Summary) -> list[tuple[str, Finding]]:
-    """isolate's verdicts take the place of reconcile's, and one simulated trial stands for none."""
-    topics = [one for one in dict.fromkeys([*_FIRST, *summary.lines]) if one in summary.lines]
+    """The findings for the top of the page, each with its topic, the most pressing first.
+
+    isolate's verdicts take the place of reconcile's, and one simulated trial stands for none.
+    """
+    topics = [topic for topic in dict.fromkeys([*_FIRST, *summary.lines]) if topic in summary.lines]
     if summary.comparison is not None and "trial" in summary.comparison:
-        topics = [one for one in topics if one not in STAGES or STAGES[one].campaign == "unused"]
+        topics = [
+            topic for topic in topics if topic not in STAGES or STAGES[topic].campaign == "unused"
+        ]
     if "isolate" in topics and "reconcile" in topics:
         topics.remove("reconcile")
     found = [
-        (topic, one) for topic in topics for one in summary.lines[topic] if isinstance(one, Finding)
+        (topic, line)
+        for topic in topics
+        for line in summary.lines[topic]
+        if isinstance(line, Finding)
     ]
-    return sorted(found, key=lambda one: (one[0] != "scenarios", not one[1].urgent))
+
+    def priority(listed: tuple[str, Finding]) -> tuple[bool, bool]:
+        topic, finding = listed
+        return topic != "scenarios", not finding.urgent
+
+    return sorted(found, key=priority)
 
 
 def _has_content(block: Block) -> bool:
@@ -99,7 +118,7 @@ def _trimmed(block: Block) -> Block:
     """A table without its blank columns."""
     if isinstance(block, Chart):
         return block
-    columns = {name: one for name, one in block.columns.items() if any(map(str, one))}
+    columns = {name: column for name, column in block.columns.items() if any(map(str, column))}
     return replace(block, columns=columns)
 
 
@@ -108,14 +127,16 @@ def _length(table: ReportTable) -> int:
 
 
 def _rows(table: ReportTable) -> Iterator[tuple[Cell, ...]]:
+    """The cells of a table, row by row, up to its limit."""
     columns = (
-        np.asarray(one[: table.most_rows], getattr(one, "dtype", object)).tolist()
-        for one in table.columns.values()
+        np.asarray(column[: table.most_rows], getattr(column, "dtype", object)).tolist()
+        for column in table.columns.values()
     )
-    return zip(*(map(_cell, one) for one in columns), strict=True)
+    return zip(*(map(_cell, column) for column in columns), strict=True)
 
 
 def _cell(value: Any) -> Cell:
+    """Format a value for a table. NaN sorts below every number."""
     if isinstance(value, bool):
         return Cell("yes" if value else "no")
     if not isinstance(value, int | float):
@@ -134,4 +155,5 @@ def _plotly() -> str:
     spec = find_spec("plotly")
     assert spec is not None
     script = (Path(str(spec.origin)).parent / "package_data" / "plotly.min.js").read_text("utf-8")
+    # A "</script" inside the script would end its element in the page.
     return re.sub("(?i)</(?=script)", r"<\\/", script)

@@ -12,29 +12,40 @@ from meterwise.pipeline.report.thinning import RUNS, PlotPoints, thinned
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.models.plant import calibration
 
-_MOST_VARIABLES, _MOST_SENSORS, _MOST_OF_A_LONG_CAMPAIGN = 40, 3, 16
-_LONG = 50_000
+_MOST_VARIABLES = 40
+"""Each variable's view carries its own points, so their number sets the size of the page."""
+
+_LONG, _MOST_OF_A_LONG_CAMPAIGN = 50_000, 16
+"""From this many rows on there are fewer views, since each must be thinned from all its rows."""
+
 _READINGS = (draw.GREY, draw.ORANGE, draw.GREEN)
+_MOST_SENSORS = len(_READINGS)
+
 _FEW_ROWS = 30
+"""Up to this many rows, the points are far enough apart to be drawn large."""
 
 
 def series_chart(
     name: str, title: str, caption: str, result: xr.Dataset, context: Context, first: Sequence[str]
 ) -> Chart:
-    """`first` names the sensors or variables to show before the others."""
+    """Draw readings, estimates and their band over time, with a view for each variable.
+
+    `first` names the sensors or variables to show before the others.
+    """
     variables, time = texts(result["variable"]), result["time"].to_numpy()
     sensors = _sensors(result, context)
-    read = {sensor: variable for variable, own in sensors.items() for sensor, *_ in own}
-    order = dict.fromkeys([*(read.get(one, one) for one in first), *sensors, *variables])
-    place = {one: at for at, one in enumerate(variables)}
+    read = {sensor: variable for variable, meters in sensors.items() for sensor, *_ in meters}
+    order = dict.fromkeys([*(read.get(name, name) for name in first), *sensors, *variables])
+    place = {name: at for at, name in enumerate(variables)}
     most = _MOST_VARIABLES if time.size < _LONG else _MOST_OF_A_LONG_CAMPAIGN
-    chosen = [one for one in order if one in place][:most]
-    shown = [sensor for one in chosen for sensor in sensors.get(one, [])[:_MOST_SENSORS]]
-    columns = np.array([place[one] for one in chosen], np.int64)
-    found = thinned(_tables(result, context, columns, [one[0] for one in shown]))
+    chosen = [name for name in order if name in place][:most]
+    shown = [sensor for variable in chosen for sensor in sensors.get(variable, [])[:_MOST_SENSORS]]
+    columns = np.array([place[variable] for variable in chosen], np.int64)
+    found = thinned(_tables(result, context, columns, [sensor[0] for sensor in shown]))
 
     def points(table: str, column: int, slope: float = 1, shift: float = 0) -> tuple[Any, Any]:
-        rows, values = (one[:, column] for one in found[table])
+        """The times and values of a column. Slope and shift undo a sensor's calibration."""
+        rows, values = (part[:, column] for part in found[table])
         if table == "aside":
             rows, values = rows[~np.isnan(values)], values[~np.isnan(values)]
         return draw.instants(time[rows], result.attrs.get("timezone")), draw.numbers(
@@ -49,12 +60,12 @@ def series_chart(
     band = "enclosure" if "lower" in result else "95 % band"
     for at, variable in enumerate(chosen):
         traces = _band(band, points("lower", at), points("upper", at), few)
-        for colour, own in zip(_READINGS, sensors.get(variable, []), strict=False):
-            sensor, *scale = own
+        for colour, meter in zip(_READINGS, sensors.get(variable, []), strict=False):
+            sensor, *scale = meter
             dots = {"size": 7 if few else 3.5}
-            readings = points("reading", shown.index(own), *scale)
+            readings = points("reading", shown.index(meter), *scale)
             traces.append(draw.trace(sensor, *readings, colour, "markers", marker=dots))
-            if "aside" in found and (aside := points("aside", shown.index(own), *scale))[0]:
+            if "aside" in found and (aside := points("aside", shown.index(meter), *scale))[0]:
                 cross = {"symbol": "x-thin", "size": 6, "line": {"color": draw.RED, "width": 1.5}}
                 traces.append(
                     draw.trace(f"{sensor}, set aside", *aside, draw.RED, "markers", marker=cross)
@@ -92,9 +103,11 @@ def _sensors(result: xr.Dataset, context: Context) -> dict[str, list[tuple[str, 
 def _tables(
     result: xr.Dataset, context: Context, columns: Any, sensors: list[str]
 ) -> dict[str, Any]:
+    """The tables of time by column to draw: the band's ends, estimates, and readings."""
     names = ["lower", "upper"] if "lower" in result else ["estimate", "sd"]
     tables = {name: result[name].isel(variable=columns) for name in names}
     if "sd" in tables:
+        # A normal error lies within 1.96 sd 95 times in 100.
         margin = 1.96 * tables.pop("sd")
         tables |= {"lower": tables["estimate"] - margin, "upper": tables["estimate"] + margin}
     if context.campaign is not None and sensors:
@@ -106,7 +119,7 @@ def _tables(
 
 
 def _band(name: str, lower: tuple[Any, Any], upper: tuple[Any, Any], few: bool) -> list[Figure]:
-    """Each unbroken stretch is a closed shape, so that a gap stays a gap."""
+    """Draw a band between two lines. Each unbroken stretch is a shape, so a gap stays a gap."""
     x: list[Any] = []
     y: list[Any] = []
     known = np.array([None not in ends for ends in zip(lower[1], upper[1], strict=True)], np.bool_)

@@ -7,21 +7,23 @@ import xarray as xr
 
 from meterwise.pipeline.report import blocks as draw
 from meterwise.pipeline.report.blocks import Block, Chart, Context, ReportTable
-from meterwise.pipeline.report.thinning import thinned
+from meterwise.pipeline.report.thinning import thinned_series
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import listing
 
+# These keep the charts legible and the page small. The stored result holds everything.
 _MOST_MODES, _MOST_DESIGNS, _MOST_PARAMETERS, _MOST_EXCITATIONS = 30, 40, 100, 8
 
 
 def modes_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
+    """A chart of each mode's shape, and a table of frequencies and damping."""
     views = {}
-    for mode in result["mode"].to_numpy()[:_MOST_MODES]:
-        one = result.sel(mode=mode)
-        shape = {"type": "bar", "x": draw.labels(one["point"]), "y": draw.numbers(one["shape"])}
+    for number in result["mode"].to_numpy()[:_MOST_MODES]:
+        mode = result.sel(mode=number)
+        shape = {"type": "bar", "x": draw.labels(mode["point"]), "y": draw.numbers(mode["shape"])}
         up = draw.axis("amplitude, 1 at its largest", range=[-1.05, 1.05])
         view = draw.figure([shape | {"marker": {"color": draw.BLUE}}], draw.names_axis(), up, 300)
-        views[f"mode {mode}, {float(one['frequency']):.4g} Hz"] = view
+        views[f"mode {number}, {float(mode['frequency']):.4g} Hz"] = view
     yield Chart("mode_shapes", "Mode shapes", "The real part of each shape.", views)
     columns = {
         "mode": result["mode"].to_numpy(),
@@ -34,10 +36,11 @@ def modes_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
 
 
 def monitor_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
+    """The control chart, and the tests of each parameter and mode in the worst record."""
     result = result.compute()
-    rows = np.unique(thinned({"": result["statistic"].expand_dims("one", 1)})[""].rows)
+    rows = np.unique(thinned_series(result["statistic"]).rows)
     start, statistic, limit, alarm = (
-        result[one].to_numpy()[rows] for one in ("start", "statistic", "threshold", "alarm")
+        result[name].to_numpy()[rows] for name in ("start", "statistic", "threshold", "alarm")
     )
     x, single = draw.numbers(start), rows.size == 1
     crosses = {"symbol": "x", "size": 9}
@@ -84,8 +87,12 @@ def monitor_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
 
 
 def structure_placement_blocks(result: xr.Dataset) -> Iterator[Block]:
+    """A heat map of what each design sees under each excitation, and a table of the designs."""
     result = result.compute()
-    fitted = [listing(texts(result["candidate"][one]), 8) for one in result["selected"].to_numpy()]
+    fitted = [
+        listing(texts(result["candidate"][selected]), 8)
+        for selected in result["selected"].to_numpy()
+    ]
     rows = [f"{rank}. {names}" for rank, names in enumerate(fitted[:_MOST_DESIGNS], 1)]
     views = {}
     for excitation in texts(result["excitation"])[:_MOST_EXCITATIONS] if rows else ():
