@@ -1,3 +1,5 @@
+"""The fixtures that every test can use, and the settings of hypothesis."""
+
 import pytest
 from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
@@ -14,12 +16,13 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.register_profile("thorough", settings.get_profile("seeded"), max_examples=1000)
+# The same examples are drawn on every run, so a failure can be repeated.
 settings.load_profile("seeded")
 
 
 @pytest.fixture(scope="session", autouse=True)
 def one_blas_thread():
-    """The matrices here are small, and the tests themselves run in parallel."""
+    """Give BLAS one thread. The matrices here are small, and the tests may run in parallel."""
     with threadpool_limits(1):
         yield
 
@@ -44,7 +47,9 @@ def meterwise(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
     def run(*arguments, status=0):
-        result = CliRunner().invoke(app, [str(one) for one in arguments], catch_exceptions=False)
+        result = CliRunner().invoke(
+            app, [str(argument) for argument in arguments], catch_exceptions=False
+        )
         assert result.exit_code == status, result.output
         return result.output
 

@@ -31,9 +31,14 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         measure(sys.executable, "-c", WRITE, path := Path(scratch, "readings.csv"))
         report("size", path.stat().st_size / 1e6, "MB")
-        runs = [[measure(sys.executable, "-c", x, path) for x in (OURS, THEIRS)] for _ in range(3)]
-    ours, theirs = (min(float(one.output) for one in own) for own in zip(*runs, strict=True))
+        runs = [
+            [measure(sys.executable, "-c", script, path) for script in (OURS, THEIRS)]
+            for _ in range(3)
+        ]
+    ours, theirs = (
+        min(float(usage.output) for usage in usages) for usages in zip(*runs, strict=True)
+    )
     report("pyarrow.csv.read_csv, on every core", theirs, "s")
     report("open_campaign, and all the readings as one array", ours, "s")
     report("ratio", ours / theirs, "x", at_most=2)
-    report("peak memory", max(one.gigabytes for one, _ in runs), "GB", at_most=1.5)
+    report("peak memory", max(usage.gigabytes for usage, _ in runs), "GB", at_most=1.5)

@@ -11,11 +11,13 @@ from support.plants import SHARED, case
 
 
 def timed(function, *arguments, **options):
+    """A function's result, and the seconds that it took."""
     start = time.perf_counter()
     return function(*arguments, **options), time.perf_counter() - start
 
 
 def exact_reliability():
+    """Time reliability on published plants that are small enough to need no simulation."""
     for name in ("exchanger-bypass", "steam-metering", "fifty-streams"):
         plant = open_plant(case(name)["plant"])
         assert reliability(plant)["samples"] == 0
@@ -24,6 +26,7 @@ def exact_reliability():
 
 
 def steam_candidates(seed):
+    """A random design problem: the plant, the redundancy wanted, and the streams to limit."""
     random, spec = np.random.default_rng(seed), case("steam-metering")["plant"]
     candidates = {
         f"C{name}": {"measures": name, "sd": "2.5%", "cost": int(random.integers(100, 1000))}
@@ -38,13 +41,14 @@ def steam_candidates(seed):
 
 
 def proven_placement():
+    """Time the proof of the ten best designs, over ten draws of the costs and demands."""
     times = []
     for seed in range(10):
         spec, redundancy, limited = steam_candidates(seed)
         # Each limit is a tenth above the sd that all 28 candidates would give.
         every = {
-            name: {"measures": one["measures"], "sd": one["sd"]}
-            for name, one in spec["candidates"].items()
+            name: {"measures": candidate["measures"], "sd": candidate["sd"]}
+            for name, candidate in spec["candidates"].items()
         }
         plant = open_plant({**spec, "sensors": every, "candidates": {}})
         best = reconcile(plant, simulate_campaign(plant, 1, variation=0))["sd"][0].to_series()
@@ -58,25 +62,32 @@ def proven_placement():
 
 
 def next_sensor(streams=1000, sample=10):
+    """Time the ranking of every candidate, against reconciling once with each of them."""
     plant = simulate_plant(streams, measured=0)
     ends = zip(
-        *(plant[one].values.tolist() for one in ("variable", "from_node", "to_node", "nominal")),
+        *(plant[name].values.tolist() for name in ("variable", "from_node", "to_node", "nominal")),
         strict=True,
     )
     spec = {
         "streams": {
-            name: {"from": a or None, "to": b or None, "nominal": size} for name, a, b, size in ends
+            name: {"from": source or None, "to": target or None, "nominal": size}
+            for name, source, target, size in ends
         }
     }
     meters = [{"measures": name, "sd": "2%"} for name in spec["streams"]]
-    spec["sensors"] = {f"F{at}": one for at, one in enumerate(meters) if at % 5}
-    offered = open_plant({**spec, "candidates": {f"C{at}": one for at, one in enumerate(meters)}})
+    spec["sensors"] = {f"F{at}": meter for at, meter in enumerate(meters) if at % 5}
+    offered = open_plant(
+        {**spec, "candidates": {f"C{at}": meter for at, meter in enumerate(meters)}}
+    )
     plants = [
-        open_plant({**spec, "sensors": {**spec["sensors"], "C": one}}) for one in meters[:sample]
+        open_plant({**spec, "sensors": {**spec["sensors"], "C": meter}})
+        for meter in meters[:sample]
     ]
-    pairs = [(one, simulate_campaign(one, 1)) for one in plants]
+    pairs = [(variant, simulate_campaign(variant, 1)) for variant in plants]
     ours, theirs = best_times(
-        lambda: placement(offered, designs=0), lambda: [reconcile(*one) for one in pairs], repeats=3
+        lambda: placement(offered, designs=0),
+        lambda: [reconcile(*pair) for pair in pairs],
+        repeats=3,
     )
     theirs *= streams / sample
     report(f"{streams:,} streams and candidates: ranking the next sensor", ours, "s")
@@ -85,6 +96,7 @@ def next_sensor(streams=1000, sample=10):
 
 
 def water_networks():
+    """Time placement and reliability on two public EPANET networks."""
     folder = SHARED / "data" / "networks"
     result, seconds = timed(lambda: placement(open_plant(folder / "BWSN_Network_2.inp")))
     assert result["gap"] == 0

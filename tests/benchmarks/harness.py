@@ -11,6 +11,8 @@ METERWISE = (sys.executable, "-m", "meterwise.pipeline")
 
 
 class Usage(NamedTuple):
+    """What a command took, and what it printed. `min` of several gives the quickest."""
+
     seconds: float
     gigabytes: float
     output: str
@@ -20,11 +22,11 @@ def best_times(*rivals, repeats=5):
     """The shortest time of each function. They take turns, so a busy spell slows them alike."""
     times = [[] for _ in rivals]
     for _ in range(repeats):
-        for rival, own in zip(rivals, times, strict=True):
+        for rival, taken in zip(rivals, times, strict=True):
             start = time.perf_counter()
             rival()
-            own.append(time.perf_counter() - start)
-    return [min(own) for own in times]
+            taken.append(time.perf_counter() - start)
+    return [min(taken) for taken in times]
 
 
 def measure(*command, **environment):
@@ -41,6 +43,7 @@ def measure(*command, **environment):
         _, status, usage = os.wait4(child.pid, 0)
     if status:
         raise RuntimeError(f"{command} failed:\n{output}")
+    # ru_maxrss is in bytes on macOS, and in KiB on Linux.
     unit = 1 if sys.platform == "darwin" else 1024
     return Usage(time.perf_counter() - start, usage.ru_maxrss * unit / 1e9, output)
 
@@ -50,7 +53,7 @@ def heading(title):
 
 
 def report(what, figure, unit="", *, at_least=None, at_most=None):
-    """One figure, with its target if it has one."""
+    """Print a figure, and whether it meets its target if it has one."""
     verdict = ""
     if at_least is not None:
         verdict = f"target at least {at_least:g}: {'met' if figure >= at_least else 'MISSED'}"

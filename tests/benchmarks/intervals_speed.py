@@ -16,15 +16,18 @@ from support.plants import case
 
 
 def add(a, b):
+    """The sum of two intervals, rounded outwards."""
     return nextafter(a[0] + b[0], -inf), nextafter(a[1] + b[1], inf)
 
 
 def multiply(a, b):
+    """The product of two intervals, rounded outwards."""
     products = a[0] * b[0], a[0] * b[1], a[1] * b[0], a[1] * b[1]
     return nextafter(min(products), -inf), nextafter(max(products), inf)
 
 
 def total(terms, box, skip=None):
+    """The interval of a linear form over a box, without the term of the column `skip`."""
     result = (0.0, 0.0)
     for column, coefficient in terms:
         if column != skip:
@@ -48,34 +51,40 @@ def scalar_row(reading, shares, tests, balances):
 
 
 def as_lists(forms):
+    """Each linear form as a list of (column, interval of its coefficient)."""
     ends = zip(forms.lower.tolist(), forms.upper.tolist(), strict=True)
     terms = list(zip(forms.column.tolist(), ends, strict=True))
     return [terms[first:last] for first, last in zip(forms.start, forms.start[1:], strict=False)]
 
 
 def steam():
+    """The steam-metering plant, with a bound of 5 % on every sensor."""
     spec = case("steam-metering")["plant"]
     sensors = {
-        name: {"measures": one["measures"], "bound": "5%"} for name, one in spec["sensors"].items()
+        name: {"measures": sensor["measures"], "bound": "5%"}
+        for name, sensor in spec["sensors"].items()
     }
     return open_plant({**spec, "sensors": sensors})
 
 
 def signature(name, plant, rows=100_000):
+    """Check that the signature method agrees with the scalar loop, and time both."""
     campaign = simulate_campaign(plant, rows, variation=0.01)
     _, *forms = residuals_of(plant, Forms.of(plant), plant["sensor_variable"].to_numpy())
     fixed = plant["sensor_bound_relative"].to_numpy().tolist(), *map(as_lists, forms)
     answers = []
 
     def scalar():
-        answers[:] = [scalar_row(one, *fixed) for one in campaign["reading"].to_numpy().tolist()]
+        answers[:] = [
+            scalar_row(reading, *fixed) for reading in campaign["reading"].to_numpy().tolist()
+        ]
 
     (theirs,) = best_times(scalar, repeats=1)
     result = intervals(plant, campaign, method="signature")
     assert result["consistent"].all()
     assert all(normal for normal, _ in answers)
     np.testing.assert_allclose(
-        np.dstack([result["lower"], result["upper"]]), [one for _, one in answers], 1e-9
+        np.dstack([result["lower"], result["upper"]]), [enclosure for _, enclosure in answers], 1e-9
     )
     answers.clear()
     (ours,) = best_times(lambda: intervals(plant, campaign, method="signature"))
@@ -85,6 +94,7 @@ def signature(name, plant, rows=100_000):
 
 
 def exact(plant, rows=300, fresh_rows=10):
+    """Check that the exact method agrees with linprog, and time both."""
     campaign = simulate_campaign(plant, rows)
     matrix = balance_matrix(plant)[0]
     costs = np.vstack([np.eye(matrix.shape[1]), -np.eye(matrix.shape[1])])
@@ -96,11 +106,11 @@ def exact(plant, rows=300, fresh_rows=10):
                     cost,
                     A_eq=matrix,
                     b_eq=np.zeros(matrix.shape[0]),
-                    bounds=np.c_[one / 1.05, one / 0.95],
+                    bounds=np.c_[reading / 1.05, reading / 0.95],
                 ).fun
                 for cost in costs
             ]
-            for one in campaign["reading"].to_numpy()[:fresh_rows]
+            for reading in campaign["reading"].to_numpy()[:fresh_rows]
         ]
 
     result = intervals(plant, campaign).isel(time=slice(fresh_rows))

@@ -18,6 +18,7 @@ ROWS, BATCH = 20_000, 250
 
 
 def compiled_difflow(matrix, typical):
+    """A function that gives difflow's estimates and sd for a whole campaign."""
     import jax
 
     jax.config.update("jax_enable_x64", True)

@@ -35,6 +35,7 @@ def dense_row(matrix, reading):
 
 
 def against_dense(streams, rows, dense_rows, target):
+    """Check that reconcile agrees with the dense solve, and time both per row."""
     plant = simulate_plant(streams, sd="2%")
     campaign = simulate_campaign(plant, rows, gaps=0.02)
     matrix = balance_matrix(plant)[0].toarray()
@@ -56,6 +57,7 @@ def against_dense(streams, rows, dense_rows, target):
 
 
 def large_network(measured):
+    """Time classify and a single row of reconcile, with this share of the streams measured."""
     plant = simulate_plant(30_000, measured=measured)
     campaign = simulate_campaign(plant, 1)
     times = best_times(lambda: classify(plant), lambda: reconcile(plant, campaign), repeats=2)

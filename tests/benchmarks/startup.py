@@ -17,7 +17,7 @@ if __name__ == "__main__":
         )
         assert "Compiling" in first.output
         assert not any("Compiling" in usage.output for usage in later)
-        inputs = (folder / "out/inputs/steam" / one for one in ("plant.yaml", "readings.csv"))
+        inputs = (folder / "out/inputs/steam" / name for name in ("plant.yaml", "readings.csv"))
         command = *METERWISE, "reconcile", *inputs, "-o", folder / "small", "--force"
         small = min(measure(*command, **cache) for _ in range(3))
         report("meterwise reconcile, 720 rows by 28 sensors", small.seconds, "s", at_most=5)

@@ -19,13 +19,13 @@ campaign: readings.csv
 stages: {{reconcile: {{}}}}
 sweep:
   grid:
-    plant.sensors.FI-101.sd: {[1 + one / 40 for one in range(40)]}
-    plant.sensors.FI-102.sd: {[1 + one / 25 for one in range(25)]}
+    plant.sensors.FI-101.sd: {[1 + step / 40 for step in range(40)]}
+    plant.sensors.FI-102.sd: {[1 + step / 25 for step in range(25)]}
 """
 
 
 def seconds(job, cores, *flags):
-    """The run and its children may use only so many cores."""
+    """Time a job from start to exit. The run and its children may use only so many cores."""
     allowed = os.sched_getaffinity(0)
     os.sched_setaffinity(0, sorted(allowed)[:cores])
     usage = measure(*METERWISE, "run", job, "-o", job.parent / "out", "--workers", cores, *flags)
@@ -36,6 +36,7 @@ def seconds(job, cores, *flags):
 
 
 def job_in(folder, example, text):
+    """Write an example's files with another job file, and return the job's path."""
     write_files(example_files(example) | {"job.yaml": text.encode()}, folder)
     return folder / "job.yaml"
 
@@ -48,6 +49,6 @@ if __name__ == "__main__":
         both = seconds(small, 2, "--scheduler", "processes")
         report("1,000 small scenarios, processes", both, "s", at_most=30)
         heavy = job_in(Path(scratch, "heavy"), "steam", HEAVY)
-        one, two = seconds(heavy, 1), seconds(heavy, 2, "--scheduler", "processes")
-        report("200 trials of intervals, on one core", one, "s")
-        report("gain from two cores, with processes", one / two, "x", at_least=1.6)
+        one_core, two_cores = seconds(heavy, 1), seconds(heavy, 2, "--scheduler", "processes")
+        report("200 trials of intervals, on one core", one_core, "s")
+        report("gain from two cores, with processes", one_core / two_cores, "x", at_least=1.6)

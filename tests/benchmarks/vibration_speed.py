@@ -15,6 +15,7 @@ from support.plants import case
 
 
 def commands(folder):
+    """Time the platform study, and measure monitor's memory on a short and a long record."""
 
     usage = measure(*METERWISE, "demo", "platform", "-o", folder / "platform")
     report("the platform study, start to exit", usage.seconds, "s", at_most=30)
@@ -37,6 +38,7 @@ np.savez({str(folder / "r.npz")!r}, y=signal, fs=20, channel=["D1", "D2", "D3", 
 
 
 def identification(lags=60, max_order=80):
+    """Time modes against koma on a chain of eight masses."""
     from koma.oma import covssi
 
     from meterwise.datasets import open_structure, simulate_records

@@ -73,12 +73,16 @@ def only_read_and_write(folder):
 
 
 def in_child(function, folder, *arguments):
-    """A child inherits its parent's peak memory, so this process never holds the data."""
+    """Call a function of this module in a new process, and measure it.
+
+    A child inherits its parent's peak memory, so this process never holds the data.
+    """
     call = f"{function.__name__}(Path({str(folder)!r}), *{arguments})"
     return measure(sys.executable, "-c", f"from benchmarks.year_of_minutes import *; {call}")
 
 
 def run_stage(stage, folder):
+    """Measure a stage's command. Its report is kept, and its results are deleted."""
     inputs = folder / "plant.yaml", folder / "readings.parquet"
     usage = measure(*METERWISE, stage, *inputs, "-o", folder / "out")
     (folder / "out" / "report.html").replace(folder / f"{stage}.html")
@@ -87,6 +91,7 @@ def run_stage(stage, folder):
 
 
 def one_year(folder):
+    """Time reconcile against only reading and writing the same amount of data."""
     in_child(write_inputs, folder, 1)
     ours, baseline = [], []
     for _ in range(3):
@@ -104,16 +109,19 @@ def isolation(folder):
     """A fault of 20 sd in 5 % of the rows: each on its own, or in episodes of twelve hours."""
     for faults in ("spikes", "episodes"):
         in_child(write_inputs, folder, 1, faults)
-        runs = [[run_stage(one, folder) for one in ("isolate", "reconcile")] for _ in range(2)]
+        runs = [[run_stage(stage, folder) for stage in ("isolate", "reconcile")] for _ in range(2)]
         ours, plain = (min(usages) for usages in zip(*runs, strict=True))
         report(f"{faults}: meterwise isolate", ours.seconds, "s")
         report(f"{faults}: ratio to reconcile", ours.seconds / plain.seconds, "x", at_most=3)
         size = (folder / "isolate.html").stat().st_size / 1e6
         report(f"{faults}: size of the report", size, "MB", at_most=15)
-        report(f"{faults}: peak memory", max(one.gigabytes for one, _ in runs), "GB", at_most=1.5)
+        report(
+            f"{faults}: peak memory", max(usage.gigabytes for usage, _ in runs), "GB", at_most=1.5
+        )
 
 
 def ten_years(folder):
+    """Check that the peak memory stays bounded with ten times the rows."""
     in_child(write_inputs, folder, 10, "episodes")
     for stage in ("reconcile", "isolate"):
         usage = run_stage(stage, folder)

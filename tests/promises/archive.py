@@ -34,6 +34,7 @@ def digest(variable):
         return zlib.crc32(json.dumps(values.tolist()).encode())
     values = values.astype("M8[ns]").astype(np.int64) if values.dtype.kind == "M" else values
     numbers = np.nan_to_num(values.astype(np.float64), nan=0.5, posinf=0.25, neginf=-0.25).ravel()
+    # Each value is weighted by its position, so that a change of order shows too.
     return float(np.abs(numbers) @ np.arange(1, numbers.size + 1) + np.count_nonzero(numbers < 0))
 
 
@@ -52,12 +53,12 @@ if __name__ == "__main__":
         stores = [store for example in JOBS for store in sorted(Path(example).glob("*.zarr"))]
         expected = {
             store.as_posix(): {
-                name: digest(one) for name, one in xr.open_zarr(store).variables.items()
+                name: digest(variable) for name, variable in xr.open_zarr(store).variables.items()
             }
             for store in stores
         }
         archive.writestr("expected.json", json.dumps(expected))
-        for file in sorted(one for store in stores for one in store.rglob("*") if one.is_file()):
+        for file in sorted(path for store in stores for path in store.rglob("*") if path.is_file()):
             archive.write(file)
         for example in JOBS:
             archive.write(f"{example}/run.json")

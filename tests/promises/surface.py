@@ -18,29 +18,39 @@ PROMISED = Path(__file__).with_name("surface.txt")
 
 
 def arguments(name, function):
-    """A new argument with no default changes the first line, as it would break a caller."""
+    """The promises of a function: the arguments that it needs, and each that has a default.
+
+    A new argument with no default changes the first line, as it would break a caller.
+    """
     parameters = inspect.signature(function).parameters.values()
-    yield f"{name} needs ({', '.join(x.name for x in parameters if x.default is x.empty)})"
-    for place, one in enumerate(parameters):
-        if one.default is not one.empty:
-            where = "" if one.kind == one.KEYWORD_ONLY else f" in place {place}"
-            yield f"{name} takes {one.name}={one.default!r}{where}"
+    needed = [parameter.name for parameter in parameters if parameter.default is parameter.empty]
+    yield f"{name} needs ({', '.join(needed)})"
+    for place, parameter in enumerate(parameters):
+        if parameter.default is not parameter.empty:
+            where = "" if parameter.kind == parameter.KEYWORD_ONLY else f" in place {place}"
+            yield f"{name} takes {parameter.name}={parameter.default!r}{where}"
 
 
 def variables(name, schema):
+    """The promises of a schema: each variable's dimensions, kind and codes."""
     for variable, field in schema.fields.items():
         yield f"{name} has {variable}({', '.join(field.dims)}): {field.kind}"
-        yield from (f"{name} codes {variable} {at} as {x}" for at, x in enumerate(field.codes))
+        yield from (
+            f"{name} codes {variable} {at} as {meaning}" for at, meaning in enumerate(field.codes)
+        )
 
 
 def keys(path, model):
+    """The promises of a file: each of its keys, as a dotted path."""
     for name, field in model.model_fields.items():
-        yield f"key {(own := f'{path}.{field.alias or name}')}{' (required)' * field.is_required()}"
+        key = f"{path}.{field.alias or name}"
+        yield f"key {key}{' (required)' * field.is_required()}"
         if inner := model_in(field.annotation):
-            yield from keys(own, inner)
+            yield from keys(key, inner)
 
 
 def surface():
+    """Every promise that this version makes."""
     for package in ("datasets", "pipeline", "schemas", "stages"):
         module = import_module(f"meterwise.{package}")
         for name in module.__all__:
@@ -53,10 +63,15 @@ def surface():
     for path, model in (("plant", PlantFile), ("structure", StructureFile), ("job", JobFile)):
         yield from keys(path, model)
     for name, (_, parameters) in commands().items():
-        needed = " ".join(one.name for one in parameters if one.default == "required")
+        needed = " ".join(
+            parameter.name for parameter in parameters if parameter.default == "required"
+        )
         yield f"meterwise {name} needs ({needed})"
-        optional = (one for one in parameters if one.default != "required")
-        yield from (f"meterwise {name} {one.name} {one.default}".rstrip() for one in optional)
+        optional = (parameter for parameter in parameters if parameter.default != "required")
+        yield from (
+            f"meterwise {name} {parameter.name} {parameter.default}".rstrip()
+            for parameter in optional
+        )
     yield from (f"example {name}" for name in get_args(Example))
 
 

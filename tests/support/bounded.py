@@ -11,7 +11,10 @@ from support.plants import random_equations, random_network
 
 
 class Bounded(NamedTuple):
-    """The balances are [lower, upper] @ x + [constants] = 0, and `truth` meets them."""
+    """A plant with bounded errors, and the same model as dense arrays.
+
+    The balances are [lower, upper] @ x + [constants] = 0, and `truth` meets them.
+    """
 
     plant: object
     lower: np.ndarray
@@ -23,7 +26,10 @@ class Bounded(NamedTuple):
 
 
 def random_bounded(random, most_uncertain=3):
-    """Signs are mixed. Some coefficients are uncertain, and some of those can be zero."""
+    """Draw a plant whose true values have mixed signs.
+
+    Some coefficients are uncertain, and some of those can be zero.
+    """
     model = (random_network if random.random() < 0.4 else random_equations)(random, 5, 8)
     keep = model.matrix.any(axis=1)
     matrix, truth = model.matrix[keep], model.truth * (random.random(model.truth.size) < 0.9)
@@ -42,13 +48,13 @@ def random_bounded(random, most_uncertain=3):
     )
     sensors = [
         {
-            "measures": f"x{one}",
+            "measures": f"x{variable}",
             "bound": f"{random.choice([0, 2, 30])}% + "
             f"{random.choice([0.01, 1, 80], p=[0.3, 0.6, 0.1])}",
             "gain": float(random.choice([1, 1, -1, 2.5])),
             "offset": float(random.choice([0, 0, -7.5])),
         }
-        for one in random.choice(truth.size, random.integers(1, 2 * truth.size))
+        for variable in random.choice(truth.size, random.integers(1, 2 * truth.size))
     ]
     spec = {
         "variables": {
@@ -72,12 +78,13 @@ def random_bounded(random, most_uncertain=3):
 
 
 def bound_of(sensor):
+    """The relative and the absolute part of a sensor's bound."""
     percent, absolute = sensor["bound"].split("% + ")
     return float(percent) / 100, float(absolute)
 
 
 def draw_readings(random, case, rows):
-    """Half of the errors lie on their bounds, and a tenth of the readings are gaps."""
+    """Draw rows of readings. Half of the errors lie on their bounds, and a tenth are gaps."""
     readings = np.empty((rows, len(case.sensors)))
     for column, sensor in zip(readings.T, case.sensors, strict=True):
         relative, absolute = bound_of(sensor)
@@ -88,6 +95,7 @@ def draw_readings(random, case, rows):
 
 
 def box_of(case, reading):
+    """The lower and upper ends that the limits and a row's readings give to each variable."""
     low, high = case.limits.copy()
     for sensor, value in zip(case.sensors, reading, strict=True):
         if not np.isnan(value):
@@ -106,6 +114,7 @@ def hull_of(case, reading, only_feasibility=False):
     low, high = box_of(case, reading)
     uncertain = np.flatnonzero((case.lower != case.upper).any(axis=0))
     hull = None
+    # Once the sign of each uncertain column's variable is fixed, the constraints are linear.
     for signs in product((-1, 1), repeat=uncertain.size):
         sign = np.zeros(low.size)
         sign[uncertain] = signs
@@ -131,6 +140,8 @@ def hull_of(case, reading, only_feasibility=False):
         if only_feasibility:
             return True
         answers = [least(cost) for cost in np.vstack([np.eye(low.size), -np.eye(low.size)])]
-        ends = np.array([one.fun if one.status == 0 else -np.inf for one in answers]).reshape(2, -1)
+        ends = np.array(
+            [answer.fun if answer.status == 0 else -np.inf for answer in answers]
+        ).reshape(2, -1)
         hull = ends if hull is None else np.minimum(hull, ends)
     return None if hull is None else hull * [[1], [-1]]

@@ -13,6 +13,7 @@ def reconcile_row(matrix, constant, reads, reading, covariance):
     origin = np.linalg.lstsq(rows, right, rcond=1e-10)[0]
     basis = null_space(rows, rcond=1e-10)
 
+    # A variable is unobservable if it moves along a direction that no reading sees.
     _, strength, directions = np.linalg.svd(reads[noisy] @ basis)
     rank = np.count_nonzero(strength > 1e-9)
     hidden = np.abs(basis @ directions[rank:].T).max(axis=1, initial=0) > 1e-9
@@ -20,11 +21,12 @@ def reconcile_row(matrix, constant, reads, reading, covariance):
 
     root = np.linalg.cholesky(covariance[np.ix_(noisy, noisy)])
     whiten = solve_triangular(root, np.eye(noisy.sum()), lower=True)
+    # The first `rank` columns of q span what the model can fit, and the rest the residuals.
     q, r = np.linalg.qr(whiten @ reads[noisy] @ basis, mode="complete")
-    misfit = whiten @ (reading[noisy] - reads[noisy] @ origin)
+    whitened = whiten @ (reading[noisy] - reads[noisy] @ origin)
     spread = basis @ solve_triangular(r[:rank], np.eye(rank))
-    estimate = origin + spread @ (q[:, :rank].T @ misfit)
-    residual, signature = q[:, rank:].T @ misfit, q[:, rank:].T @ whiten
+    estimate = origin + spread @ (q[:, :rank].T @ whitened)
+    residual, signature = q[:, rank:].T @ whitened, q[:, rank:].T @ whiten
     length = np.linalg.norm(signature, axis=0)
     z = np.full(reading.size, np.nan)
     z[noisy] = residual @ signature / np.where(length * sd[noisy] > 1e-9, length, np.nan)
@@ -43,7 +45,10 @@ def reconcile_row(matrix, constant, reads, reading, covariance):
 
 
 def assert_row_agrees(result, row, expected, size):
-    """To 1e-8 relative. True zeros get 1e-11 of `size`, a typical value, for the oracle's noise."""
+    """Assert that a row of a result agrees with the oracle to 1e-8 relative.
+
+    True zeros get 1e-11 of `size`, a typical value, for the oracle's rounding.
+    """
     floors = {"estimate": size, "sd": size, "covariance": size**2 / 100, "z": 100, "chi2": 100}
     for name, wanted in expected.items():
         if name in result:

@@ -27,6 +27,7 @@ def snapshots(plant, sd, rows, biases, seed):
 
 
 def named_by_row(plant, readings, alpha, **options):
+    """The result of isolate, with each row taken as a campaign of its own."""
     return isolate(plant, campaign_of(plant, readings), alpha=alpha, pool=False, **options)
 
 
@@ -56,6 +57,7 @@ def several_biases(rows, biases, alpha=0.1):
     clean, _ = snapshots(plant, sd, rows, 0, seed=1)
     result = named_by_row(plant, clean, alpha)
     rate = np.unique(result["episode_start"]).size / rows
+    # Serial elimination is given the same rate of false alarms, so that the match is fair.
     threshold = np.quantile(serial_elimination(plant, sd, clean, np.inf)[1], 1 - rate)
     readings, biased = snapshots(plant, sd, rows, biases, seed=2)
     ours = named_by_row(plant, readings, alpha)["faulty"].to_numpy()
@@ -82,4 +84,6 @@ def false_episodes(plant, trials, rows=500, alpha=0.05, **simulation):
     campaigns = (
         simulate_campaign(plant, rows, seed=10_000 + trial, **simulation) for trial in range(trials)
     )
-    return np.array([isolate(plant, one, alpha=alpha).sizes["episode"] for one in campaigns])
+    return np.array(
+        [isolate(plant, campaign, alpha=alpha).sizes["episode"] for campaign in campaigns]
+    )

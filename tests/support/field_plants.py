@@ -30,7 +30,10 @@ NODES = 9
 
 
 class Trial(NamedTuple):
-    """`guilty` gives the rows in which each sensor or node is at fault."""
+    """A simulated campaign with its plant, its true flows and each meter's typical sd (`unit`).
+
+    `guilty` gives the rows in which each sensor or node is at fault.
+    """
 
     plant: xr.Dataset
     campaign: xr.Dataset
@@ -74,7 +77,7 @@ def stepped(source, sink, feed, split, lags, delay, pace, loss):
 
 
 def red_noise(white, memory):
-    """Of unit variance, with this correlation between neighbours in each column."""
+    """Filter white noise to unit variance, with the correlation `memory` between neighbours."""
     memory = np.broadcast_to(memory, white.shape[1:])
     columns = [
         lfilter([np.sqrt(1 - phi**2)], [1, -phi], column[1:], zi=[phi * column[0]])[0]
@@ -104,7 +107,7 @@ def true_flows(random, ends, rows, minutes, effects, loss):
 
 
 def meter_errors(random, shape, effects):
-    """In stated sd."""
+    """Draw the meters' errors, in stated sd, with the effects that are asked for."""
     normal, heavy = random.normal(size=shape), random.standard_t(5, shape) * np.sqrt(3 / 5)
     error = heavy if "tails" in effects else normal
     slow = red_noise(error[::-1], random.uniform(0.6, 0.93, shape[1]))
@@ -115,7 +118,11 @@ def meter_errors(random, shape, effects):
 
 
 def archived(random, reading, unit):
-    """A third of the tags are rounded, a third are held within a deadband, and a third joined."""
+    """The readings as a historian stores them.
+
+    A third of the tags are rounded, a third are held within a deadband, and a third are joined by
+    straight lines.
+    """
     rows, stored = np.arange(len(reading)), reading.copy()
     for tag, band in enumerate(unit * random.uniform(0.4, 1.5, unit.size)):
         kept = [0]
@@ -132,7 +139,7 @@ def archived(random, reading, unit):
 def trial(seed, effects=EFFECTS, fault="", rows=2000, minutes=5):
     """One campaign. The seed fixes the plant, its load and its noise, whatever the fault."""
     layout, process, noise, choice, storage = map(
-        np.random.default_rng, [[seed, x] for x in range(5)]
+        np.random.default_rng, [[seed, stream] for stream in range(5)]
     )
     ends, row, loss = flowsheet(layout), np.arange(rows), np.zeros((rows, NODES))
     usual = np.median(true_flows(process, ends, rows, minutes, (), loss)[0], axis=0)
@@ -140,6 +147,7 @@ def trial(seed, effects=EFFECTS, fault="", rows=2000, minutes=5):
     unit = (percent + 0.003) * usual
     nodes = np.arange(NODES)[:, None]
     matrix = ((ends[:, 1] == nodes) * 1.0 - (ends[:, 0] == nodes)) * unit
+    # A fault goes only on a meter that the balances check well enough to find it.
     checked = np.diag(np.linalg.pinv(matrix) @ matrix) > 0.25
     meter, other = choice.choice(np.flatnonzero(checked), 2, replace=False)
     node = choice.choice(np.setdiff1d(nodes, ends[(ends < 0).any(axis=1)]))
@@ -152,7 +160,7 @@ def trial(seed, effects=EFFECTS, fault="", rows=2000, minutes=5):
         np.random.default_rng([seed, 1]), ends, rows, minutes, effects, loss
     )
     sound = truth + meter_errors(noise, truth.shape, effects) * (percent * truth + 0.003 * usual)
-    reading, own, ramp = sound.copy(), sound[:, meter], since * (row - start) / (rows - start)
+    reading, healthy, ramp = sound.copy(), sound[:, meter], since * (row - start) / (rows - start)
     ratio = {
         "sign": -1,
         "x1000": 1000,
@@ -160,16 +168,16 @@ def trial(seed, effects=EFFECTS, fault="", rows=2000, minutes=5):
         "gain": 1 + sign * 5 * (percent[meter] + 0.003),
     }
     reading[:, meter] = {
-        **{name: own * np.where(since, value, 1) for name, value in ratio.items()},
-        **dict.fromkeys(("step", "two"), own + sign * 5 * unit[meter] * during),
-        "drift": own + sign * 8 * unit[meter] * ramp,
-        "frozen": np.where(during, own[start], own),
-        "burst": own + 6 * unit[meter] * choice.normal(size=rows) * during,
-        "swap": np.where(since, sound[:, other], own),
-        "clock": np.where(since, np.roll(own, 10), own),
-        "saturate": np.minimum(own, np.quantile(own, 0.75)),
-    }.get(fault, own)
-    reading[since, other] = own[since] if fault == "swap" else sound[since, other]
+        **{name: healthy * np.where(since, value, 1) for name, value in ratio.items()},
+        **dict.fromkeys(("step", "two"), healthy + sign * 5 * unit[meter] * during),
+        "drift": healthy + sign * 8 * unit[meter] * ramp,
+        "frozen": np.where(during, healthy[start], healthy),
+        "burst": healthy + 6 * unit[meter] * choice.normal(size=rows) * during,
+        "swap": np.where(since, sound[:, other], healthy),
+        "clock": np.where(since, np.roll(healthy, 10), healthy),
+        "saturate": np.minimum(healthy, np.quantile(healthy, 0.75)),
+    }.get(fault, healthy)
+    reading[since, other] = healthy[since] if fault == "swap" else sound[since, other]
     reading[:, other] += 8 * unit[other] * ramp * (fault == "two")
     guilty = {f"F{at}": wrong for at, wrong in enumerate((reading != sound).T) if wrong.any()}
     guilty |= {f"N{node}": during & running} if fault == "leak" else {}
@@ -210,11 +218,12 @@ def scores(drawn, kind=""):
     leading = found[: len(drawn.guilty)]
     estimate, reading = result["estimate"].to_numpy(), drawn.campaign["reading"].to_numpy()
     both = ~np.isnan(estimate + reading)
-    ours, raw = (((x - drawn.truth) / drawn.unit)[both] for x in (estimate, reading))
+    ours, raw = (((values - drawn.truth) / drawn.unit)[both] for values in (estimate, reading))
     covered = np.abs(estimate - drawn.truth) <= 1.96 * result["sd"].to_numpy()
     return {
         "any": bool(found),
-        "first": {x.target for x in leading} == drawn.guilty.keys() and all(right[: len(leading)]),
+        "first": {episode.target for episode in leading} == drawn.guilty.keys()
+        and all(right[: len(leading)]),
         "kind": any(episode.kind == kind for episode in leading),
         "right": sum(right) / max(len(drawn.guilty), 1),
         "wrong": len(found) - sum(right),
@@ -226,5 +235,5 @@ def scores(drawn, kind=""):
 
 def mean_scores(seeds, effects=EFFECTS, fault="", **shape):
     """The mean of each score over the trials of some seeds."""
-    each = [scores(trial(seed, effects, fault, **shape), KIND_OF.get(fault)) for seed in seeds]
-    return {name: float(np.mean([own[name] for own in each])) for name in each[0]}
+    trials = [scores(trial(seed, effects, fault, **shape), KIND_OF.get(fault)) for seed in seeds]
+    return {name: float(np.mean([scored[name] for scored in trials])) for name in trials[0]}

@@ -39,10 +39,12 @@ def splitter(**sensors):
 
 
 def case(name):
+    """The content of a published case in tests/cases."""
     return yaml.safe_load((ROOT / "tests" / "cases" / f"{name}.yaml").read_text())
 
 
 def campaign_of(plant, readings):
+    """A campaign from rows of readings, in the order of the plant's sensors."""
     readings = np.atleast_2d(np.asarray(readings, float))
     coords = {"time": np.arange(len(readings)), "sensor": plant["sensor"].to_numpy()}
     return xr.Dataset({"reading": (("time", "sensor"), readings)}, coords)
@@ -67,7 +69,7 @@ class Model(NamedTuple):
 
 
 def random_network(random, most_nodes=7, most_streams=12):
-    """Closed loops, dead ends, parallel streams and separate parts all come up by chance."""
+    """Draw a network. Loops, dead ends, parallel streams and separate parts come up by chance."""
     nodes, count = random.integers(1, most_nodes + 1), random.integers(1, most_streams + 1)
     places = nodes + int(nodes == 1 or random.random() < 0.8)
     matrix, streams = np.zeros((nodes + 1, count)), {}
@@ -82,6 +84,7 @@ def random_network(random, most_nodes=7, most_streams=12):
 
 
 def equations_of(matrix, constant):
+    """A plant file's content for `matrix @ x + constant = 0`."""
     equations = {
         f"e{index}": " + ".join(f"{a!r} * x{j}" for j, a in enumerate(row) if a) + f" + {c!r} = 0"
         for index, (row, c) in enumerate(zip(matrix.tolist(), constant.tolist(), strict=True))

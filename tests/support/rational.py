@@ -9,6 +9,7 @@ import numpy as np
 
 
 def exact(array):
+    """An array of the fractions that equal these numbers exactly."""
     return np.vectorize(Fraction, otypes=[object])(np.asarray(array, dtype=object))
 
 
@@ -29,6 +30,7 @@ def row_reduce(matrix):
 
 
 def null_space(matrix):
+    """A basis of the null space, with a column for each column that is no pivot."""
     reduced, pivots = row_reduce(matrix)
     free = [column for column in range(matrix.shape[1]) if column not in pivots]
     basis = exact(np.zeros((matrix.shape[1], len(free)), int))
@@ -52,6 +54,7 @@ def solve(matrix, constant, value, sd):
     origin = exact(np.zeros(width, int))
     origin[pivots] = reduced[:, -1]
     basis = null_space(rows)
+    # A variable is unobservable if it moves along a direction that no reading sees.
     hidden = (basis @ null_space(basis[noisy]) != 0).any(axis=1)
     basis = basis[:, row_reduce(basis[noisy])[1]]
     size = basis.shape[1]

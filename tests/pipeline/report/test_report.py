@@ -31,13 +31,13 @@ def opened(report):
 
     address, trouble = Path(report).resolve().as_uri(), []
     with sync_playwright() as playwright:
-        flags = ["--no-first-run", *(f"--disable-{one}" for one in QUIET.split())]
+        flags = ["--no-first-run", *(f"--disable-{feature}" for feature in QUIET.split())]
         browser = playwright.chromium.launch(executable_path=BROWSER, args=flags)
         page = browser.new_page()
-        page.on("console", lambda one: one.type == "error" and trouble.append(one.text))
-        page.on("pageerror", lambda one: trouble.append(str(one)))
-        page.on("dialog", lambda one: (trouble.append(one.message), one.dismiss()))
-        page.on("request", lambda one: one.url == address or trouble.append(one.url))
+        page.on("console", lambda message: message.type == "error" and trouble.append(message.text))
+        page.on("pageerror", lambda error: trouble.append(str(error)))
+        page.on("dialog", lambda dialog: (trouble.append(dialog.message), dialog.dismiss()))
+        page.on("request", lambda request: request.url == address or trouble.append(request.url))
         page.goto(address)
         for figure in page.locator("figure").all():
             for view in reversed(range(min(3, figure.locator("option").count()))):
@@ -58,11 +58,11 @@ def test_the_charts_are_drawn_offline_and_tables_sort(meterwise, example, charts
         assert findings.count() == findings.locator(".step").count() > 0
         table = page.locator("table:has(th.n)").first
         column = table.locator("th.n").last
-        at = column.evaluate("one => one.cellIndex") + 1
+        at = column.evaluate("heading => heading.cellIndex") + 1
         for sign in (1, -1):
             column.click()
             cells = table.locator(f"td:nth-child({at})").all_inner_texts()
-            steps = sign * np.diff([float(one.replace(",", "")) for one in cells])
+            steps = sign * np.diff([float(cell.replace(",", "")) for cell in cells])
             assert steps.min() >= 0 < steps.max()
 
 
@@ -71,7 +71,7 @@ def odd_names(meterwise, write):
     """Results of a plant whose streams, sensors, node, unit and scenario have hostile names."""
     feed, top, bottom, node = NAMES
     streams = {feed: {"to": node}, top: {"from": node}, bottom: {"from": node}}
-    sensors = {one: {"measures": one, "sd": 1} for one in streams}
+    sensors = {name: {"measures": name, "sd": 1} for name in streams}
     sensors[node] = {"measures": feed, "sd": 1}
     write("plant.yaml", yaml.safe_dump({"name": feed, "streams": streams, "sensors": sensors}))
     rows = np.random.default_rng(0).normal([100, 60, 40, 100], 1, (40, 4))
@@ -104,7 +104,7 @@ def test_names_stay_text_in_the_workbook_and_the_terminal(meterwise, odd_names):
     stored = xr.open_zarr("out/reconcile.zarr")["estimate"].to_numpy().reshape(-1, 3)
     np.testing.assert_allclose([row[2:] for row in rows[1:]], stored, rtol=1e-15)
     with zipfile.ZipFile("book.xlsx") as book:
-        assert not any(b"<f>" in book.read(one) for one in book.namelist())
+        assert not any(b"<f>" in book.read(part) for part in book.namelist())
 
 
 def test_the_report_is_rebuilt_from_the_stored_datasets_alone(meterwise):

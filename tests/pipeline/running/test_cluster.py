@@ -30,6 +30,7 @@ def jobs(write):
 
 
 def wait_for(condition):
+    """Poll until a condition holds. The deadline is long, since the machine may be busy."""
     deadline = time.monotonic() + 240
     while not condition():
         assert time.monotonic() < deadline
@@ -40,6 +41,7 @@ def wait_for(condition):
 def cluster(tmp_path):
     """The scheduler's address, and the workers' processes."""
     local = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"
+    # The workers start in another folder, where the job's relative paths would not work.
     (elsewhere := tmp_path / "elsewhere").mkdir()
     with ExitStack() as stack:
 

@@ -51,6 +51,7 @@ for at, (point, late) in enumerate(json.loads(sys.argv[2])):
     statuses.append(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]))
 print(statuses)
 """
+# A point is (n, late). If it is late, the count starts when the results begin to move in.
 EARLY = [(point, False) for point in (3, 60, 400)]
 POINTS = {
     "SIGKILL": EARLY + [(point, True) for point in (1, 2, 3, 4, 6)],
@@ -73,7 +74,7 @@ def test_results_appear_whole_or_not_at_all(meterwise, fate):
     meterwise("run", "job.yaml", "-o", "earlier")
     Path("plant.yaml").write_text(Path("plant.yaml").read_text().replace("sd: 2%", "sd: 5%"))
     meterwise("run", "job.yaml", "-o", "later")
-    inputs = {one: one.read_bytes() for one in Path().iterdir() if one.is_file()}
+    inputs = {path: path.read_bytes() for path in Path().iterdir() if path.is_file()}
     command = [sys.executable, "-W", "ignore", "-c", CHILD, fate, json.dumps(POINTS[fate])]
     child = subprocess.run(command, capture_output=True, text=True, timeout=300, check=True)
     assert "Traceback" not in child.stderr
@@ -84,12 +85,14 @@ def test_results_appear_whole_or_not_at_all(meterwise, fate):
         assert found.equals(estimates("earlier")) or found.equals(estimates("later"))
         meterwise("report", out)  # any command finishes a move that was cut short
         outcomes.add(whole := "later" if estimates(out).equals(estimates("later")) else "earlier")
-        xr.testing.assert_equal(*(xr.open_zarr(f"{x}/plant.zarr") for x in (out, whole)))
-        records = [json.loads(Path(x, "run.json").read_text())["stores"] for x in (out, whole)]
+        xr.testing.assert_equal(*(xr.open_zarr(f"{folder}/plant.zarr") for folder in (out, whole)))
+        records = [
+            json.loads(Path(folder, "run.json").read_text())["stores"] for folder in (out, whole)
+        ]
         assert records[0] == records[1]
         assert os.listdir(f"{out}/.meterwise") == ["lock"]
     assert outcomes == ({"earlier", "later"} if fate.startswith("SIG") else {"earlier"})
-    assert inputs == {one: one.read_bytes() for one in inputs}
+    assert inputs == {path: path.read_bytes() for path in inputs}
 
 
 def test_two_runs_cannot_write_one_folder(meterwise):

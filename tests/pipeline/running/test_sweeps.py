@@ -10,7 +10,7 @@ import xarray as xr
 from meterwise import stages
 from meterwise.datasets import open_campaign, open_plant
 from meterwise.pipeline import export_results, plots, run_job
-from meterwise.pipeline.running import sweep
+from meterwise.pipeline.running import record, sweep
 from meterwise.schemas import one_scenario
 from support.plants import ROOT, SPLITTER
 
@@ -23,6 +23,7 @@ JOB = "plant: plant.yaml\ncampaign: readings.csv\n"
 
 @pytest.fixture(autouse=True)
 def inputs(write):
+    """A splitter, and 30 rows of readings in which A reads 15 high for ten rows."""
     rows = np.random.default_rng(0).normal([100, 60, 40], 1, (30, 3))
     rows[10:20, 0] += 15
     write("readings.csv", "A,B,C\n" + "".join(f"{a},{b},{c}\n" for a, b, c in rows))
@@ -30,6 +31,7 @@ def inputs(write):
 
 
 def alone(write, stage, text, **options):
+    """A stage's result on a plant file's text, from a direct call with no job."""
     plant = open_plant(write("alone.yaml", text))
     reads = stage in ("reconcile", "isolate", "intervals", "precision")
     given = [plant, open_campaign("readings.csv", plant)] if reads else [plant]
@@ -44,7 +46,7 @@ scenarios:
   coarse: {plant: {sensors: {A: {u95: 9.8}}}}
 """
     results = run_job(
-        write("job.yaml", f"{JOB}stages: { {one: {} for one in names} }{scenarios}"),
+        write("job.yaml", f"{JOB}stages: { {name: {} for name in names} }{scenarios}"),
         "out",
     )
     assert WITHOUT_B != SPLITTER
@@ -68,7 +70,7 @@ def test_a_grid_gives_coordinates_and_does_shared_work_once(meterwise, write):
     np.testing.assert_allclose(result["sd"][3], 2 * result["sd"][0])
     assert "scenarios/episodes" in plots(xr.open_zarr("out/isolate.zarr"))
     for kind in ("csv", "parquet", "netcdf", "xlsx"):
-        assert all(one.stat().st_size for one in export_results("out", format=kind))
+        assert all(file.stat().st_size for file in export_results("out", format=kind))
 
 
 def test_sensors_go_out_of_service_singly_and_in_pairs(write):
@@ -94,9 +96,9 @@ sweep: {{monte_carlo: {{trials: 4, rows: 60, length: 20, size: [15, 20], seed: 1
     np.testing.assert_array_equal(more["estimate"][:4], first["estimate"])
     assert not np.array_equal(other["estimate"], first["estimate"])
     for trial in range(4):
-        one = first.isel(scenario=trial)
-        during = one["chi2"][int(one["injected_start"]) : int(one["injected_stop"])]
-        assert during.min() > one["chi2"].median()
+        scenario = first.isel(scenario=trial)
+        during = scenario["chi2"][int(scenario["injected_start"]) : int(scenario["injected_stop"])]
+        assert during.min() > scenario["chi2"].median()
 
 
 def test_a_structure_is_swept_too(write):
@@ -162,8 +164,8 @@ def test_only_the_stages_that_a_change_touches_run_again(meterwise, write, monke
     write("readings.csv", "A,B,C\n100,60,41\n")
     assert "not computed again: classify." in meterwise(*command)
     assert "not computed again" not in meterwise(*command, "--force")
-    newer = sweep.fingerprint.__globals__["versions"]() | {"source": "edited"}
-    monkeypatch.setattr("meterwise.pipeline.running.record.versions", lambda: newer)
+    newer = record.versions() | {"source": "edited"}
+    monkeypatch.setattr(record, "versions", lambda: newer)
     assert "not computed again" not in meterwise(*command)
 
 
@@ -176,7 +178,7 @@ def test_only_the_stages_that_a_change_touches_run_again(meterwise, write, monke
         ("{grid: {plant.sensors.A.sd: [-1, -2]}}", "every scenario failed"),
         ("{monte_carlo: {trials: 2}}", "simulates its own readings"),
         (
-            f"{{grid: { {f'plant.sensors.{one}.sd': FIFTY for one in 'ABC'} }}}",
+            f"{{grid: { {f'plant.sensors.{sensor}.sd': FIFTY for sensor in 'ABC'} }}}",
             "125,000 scenarios, past the limit",
         ),
     ],
