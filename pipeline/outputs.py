@@ -202,7 +202,7 @@ def plots(
     """
     from plotly.graph_objects import Figure
 
-    stage = result.attrs.get("meterwise_dataset")
+    stage = str(result.attrs.get("meterwise_dataset"))
     if stage not in STAGES:
         raise InputError(Problem("this is not the result of a stage", "Give one."))
     if "scenario" in result.dims:

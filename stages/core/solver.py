@@ -101,7 +101,7 @@ class Solver:
         return iterate(window, (value, sd, coefficient), start, linked, quick=False)[0]
 
     def responses(self, value: Floats, sd: Floats, coefficient: Floats) -> Iterator[Floats]:
-        """As `LeastSquares.responses`, with nonlinear terms linearised at the snapshot's solution."""
+        """As `LeastSquares.responses`, with nonlinear terms linearised at the solution."""
         if self._terms is None:
             return self.linear.responses(value, sd, coefficient)
         point = self.fit(value[None], sd[None], coefficient[None]).point[0]

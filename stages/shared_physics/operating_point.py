@@ -27,7 +27,7 @@ _FREER = 1e3
 
 
 def typical_values(plant: xr.Dataset) -> _Floats:
-    """Each variable's `nominal` or, failing that, a value within its limits that equals no other."""
+    """Each variable's `nominal` or else a value within its limits that equals no other."""
     nominal, low, high = (column(plant, name) for name in ("nominal", "minimum", "maximum"))
     streams = column(plant, "is_stream")
     stated = np.abs(nominal[streams & (np.abs(nominal) > 0)])

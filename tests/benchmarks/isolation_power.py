@@ -13,7 +13,7 @@ def single_snapshots(name, rows=20_000):
     clean = trials.named_by_row(plant, trials.snapshots(plant, sd, rows, 0, seed=1)[0], 0.1)
     readings, biased = trials.snapshots(plant, sd, rows, 1, seed=2)
     result = trials.named_by_row(plant, readings, 0.1)
-    alone = {one: (result[one] == biased).all("sensor").mean() for one in ("faulty", "suspect")}
+    alone = {flag: (result[flag] == biased).all("sensor").mean() for flag in ("faulty", "suspect")}
     report(f"{name}: false alarms per clean row", clean.sizes["episode"] / rows)
     report(f"{name}: published power", published)
     report(

@@ -219,7 +219,7 @@ def factorise(
 
 @subroutine
 def substitute(pattern: Pattern, model: ScaledSystem, scratch: Scratch) -> None:
-    """Substitute back with L', which gives Z0 r, Z1 r, both probes and the sizes behind Z0 and Z2."""
+    """Substitute back with L', for Z0 r, Z1 r, both probes and the sizes behind Z0 and Z2."""
     start, rows = pattern.factor_start, pattern.factor_row
     l1, l0 = cells(scratch.first), cells(scratch.second)
     imbalance, deduction = cells(scratch.imbalance), cells(scratch.deduction)

@@ -45,7 +45,7 @@ class Columns(NamedTuple):
 
 
 class Links(NamedTuple):
-    """How periods are joined: the `opening` columns of each equal the `closing` of the one before."""
+    """How periods are joined: each one's `opening` columns equal the last one's `closing`."""
 
     periods: int = 1
     closing: Integers = _NONE

@@ -15,7 +15,7 @@ from support.plants import campaign_of, random_network
 
 
 def by_slsqp(matrix, value, weight, low, high):
-    """The least chi-square, and a point that has it, in the coordinates of the balances' null space."""
+    """The least chi-square, and a point that has it, found in the balances' null space."""
     basis = null_space(matrix) if matrix.size else np.eye(value.size)
     rows, ends = np.vstack([basis, -basis]), np.r_[low, -high]
     rows, ends = rows[np.isfinite(ends)], ends[np.isfinite(ends)]
