@@ -55,7 +55,7 @@ def _applied(name: str, function: Callable[..., float], *operands: Form) -> Form
     """An operation as a nonlinear term or, if its operands are all numbers, as its value."""
     numbers = [operand.constant for operand in operands if operand.constant]
     if len(numbers) < len(operands):
-        return Form.curve(name, *operands)
+        return Form.nonlinear(name, *operands)
     try:
         if any(number.lower != number.upper for number in numbers):
             raise ValueError

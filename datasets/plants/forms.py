@@ -62,7 +62,7 @@ class Form:
         return cls({name: Interval.exactly(1)}, [name])
 
     @classmethod
-    def curve(cls, operation: str, *operands: "Form", tank: int = 0) -> "Form":
+    def nonlinear(cls, operation: str, *operands: "Form", tank: int = 0) -> "Form":
         """The expression whose only term is an operation on other expressions."""
         frozen = tuple(tuple(operand.terms.items()) for operand in operands)
         return cls({NonlinearTerm(operation, frozen, tank): Interval.exactly(1)})
@@ -109,12 +109,12 @@ class Form:
             return other.scaled(factor)
         # Factors move outside, so that 2*a*b and a*(2*b) are the same term and can cancel.
         (left_factor, left), (right_factor, right) = self._factored(), other._factored()
-        return Form.curve("multiply", left, right).scaled(left_factor.times(right_factor))
+        return Form.nonlinear("multiply", left, right).scaled(left_factor.times(right_factor))
 
     def __truediv__(self, other: "Form") -> "Form":
         if not (divisor := other.constant):
             factor, rest = self._factored()
-            return Form.curve("divide", rest, other).scaled(factor)
+            return Form.nonlinear("divide", rest, other).scaled(factor)
         if divisor.lower <= 0 <= divisor.upper:
             raise EquationError("divides by zero, or by an interval that holds it", "Correct it.")
         return self.scaled(Interval(1 / divisor.upper, 1 / divisor.lower))

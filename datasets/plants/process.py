@@ -70,7 +70,9 @@ class Process:
             for end in ("", "opening_") if tank.area or tank.strapping else ():
                 level = _variable(f"{name}.{end}level")
                 held = (
-                    level * _number(tank.area) if tank.area else Form.curve("table", level, tank=at)
+                    level * _number(tank.area)
+                    if tank.area
+                    else Form.nonlinear("table", level, tank=at)
                 )
                 form = _variable(f"{name}.{end}inventory") - held
                 self._equation(f"{name}.{end}gauge", "inventory from level", name, form)

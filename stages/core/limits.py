@@ -44,7 +44,7 @@ class LimitedSolution(NamedTuple):
     infeasible: Flags
     stalled: Flags
 
-    def misfit(self, value: Floats, sd: Floats) -> Floats:
+    def chi_square(self, value: Floats, sd: Floats) -> Floats:
         """The weighted sum of squared adjustments, or NaN."""
         moved = np.divide(
             self.point - value, sd, np.zeros_like(sd), where=(sd > 0) & ~np.isnan(value)

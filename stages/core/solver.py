@@ -119,7 +119,7 @@ class Solver:
         fit, first = converge(model, (value, sd, coefficient), start)
         rows = np.flatnonzero(guessed.any(axis=1))
         for seed in range(_MORE_STARTS if rows.size else 0):
-            chi2, solution = fit.misfit(value, sd)[rows], fit.solution
+            chi2, solution = fit.chi_square(value, sd)[rows], fit.solution
             # Negated, so that the NaN of a stalled row counts as poor.
             poor = ~(chdtrc(np.maximum(solution.dof[rows], 1), chi2) > _UNLIKELY)
             poor |= (solution.estimate[rows][:, model.columns.flows] < 0).any(axis=1)
@@ -127,7 +127,8 @@ class Solver:
                 break
             again = other_start(model, start[rows], guessed[rows], sd[rows], seed)
             retry, _ = converge(model, (value[rows], sd[rows], coefficient[rows]), again)
-            better = ~retry.stalled & ~(retry.misfit(value[rows], sd[rows]) > chi2[poor] - _BETTER)
+            retried = retry.chi_square(value[rows], sd[rows])
+            better = ~retry.stalled & ~(retried > chi2[poor] - _BETTER)
             fit.take(rows[better], retry, better)
         return fit, first
 

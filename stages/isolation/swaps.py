@@ -27,12 +27,10 @@ def as_swap(
         return []
     sample = rows[np.linspace(0, rows.size - 1, SWAP_ROWS).astype(np.int64)]
     pairs = _likely_pairs(evidence, fault.target, sample, correlation)
-    # A regular fault has sure ends, which rule out most pairs without a solution.
-    pairs = [
-        pair
-        for pair in pairs
-        if fault.error is None or _cross_over(evidence.reading[:, pair], rows)
-    ]
+    if fault.error is not None and evidence.rows - fault.rows.size >= FROZEN_ROWS:
+        # A swap that has a date reverses the gap between the two readings. The fault's own ends
+        # need not be that date, as the error fades wherever the two flows are alike.
+        pairs = [pair for pair in pairs if _gap_reverses(evidence.reading[:, pair])]
     for pair in pairs:
         (before, chi2_before), (after, chi2_after) = (
             _solved(evidence, sample, swapped) for swapped in ([], pair)
@@ -103,6 +101,13 @@ def _solved(evidence: Evidence, rows: Integers, pair: list[int]) -> tuple[Floats
     sd[:, pair] = errors.sd(value[:, sensors], testing=True)[:, pair]
     tests = evidence.model.test(value, sd, evidence.aside[rows])
     return tests.z, tests.chi2
+
+
+def _gap_reverses(pair: Floats) -> bool:
+    """Whether each of two readings is the higher one for some run of rows."""
+    gap = pair[: len(pair) - len(pair) % FROZEN_ROWS] @ np.array([1.0, -1.0])
+    typical = robust.median(gap.reshape(-1, FROZEN_ROWS).T)
+    return bool((typical > 0).any() and (typical < 0).any())
 
 
 def _cross_over(pair: Floats, rows: Integers) -> bool:

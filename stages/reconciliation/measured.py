@@ -191,7 +191,7 @@ class MeasuredPlant:
         fit = self._solver.fit(*inputs)
         solution, added_chi2 = fit.solution, np.zeros(len(value))
         if self.has_limits:
-            added_chi2 = fit.misfit(value, sd) - solution.chi2
+            added_chi2 = fit.chi_square(value, sd) - solution.chi2
             # A difference this small is rounding, and no limit is at work.
             added_chi2[added_chi2 < 1e-7 * (1 + solution.chi2)] = 0.0
         troubles = {"infeasible": fit.infeasible, "not_converged": fit.stalled}

@@ -82,6 +82,24 @@ def reconcile(
         Each row's `estimate` and `sd`, its global test (`chi2`, `p_value`) and each reading's
         measurement test `z`. It is lazy if the campaign is. Exact readings that contradict each
         other raise an InputError when their row is computed.
+
+    Examples
+    --------
+    Two equally good meters on one pipe read 102 and 98. The estimate is their mean, and its
+    variance is half of theirs.
+
+    >>> import xarray as xr
+    >>> from meterwise.datasets import open_plant
+    >>> plant = open_plant({
+    ...     "streams": {"feed": {"to": "pump"}, "product": {"from": "pump"}},
+    ...     "sensors": {"A": {"measures": "feed", "sd": 2}, "B": {"measures": "product", "sd": 2}},
+    ... })
+    >>> campaign = xr.Dataset(
+    ...     {"reading": (("time", "sensor"), [[102.0, 98.0]])}, {"time": [0], "sensor": ["A", "B"]}
+    ... )
+    >>> feed = reconcile(plant, campaign).sel(variable="feed", time=0)
+    >>> print(f"{feed['estimate']:.1f} with sd {feed['sd']:.2f}; chi-square {feed['chi2']:.1f}")
+    100.0 with sd 1.41; chi-square 2.0
     """
     plant = PLANT.validate(plant)
     raise_problems(plant_problems(plant))

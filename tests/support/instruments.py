@@ -39,7 +39,7 @@ def observable(matrix, measured):
     return np.abs(null_space(rows, rcond=1e-10)).max(axis=1, initial=0) < 1e-9
 
 
-def survivals(matrix, sensors):
+def working_states(matrix, sensors):
     """Every pattern of working sensors, and what each leaves observable."""
     working = np.array(list(product((False, True), repeat=len(sensors))), bool).reshape(
         2 ** len(sensors), -1

@@ -55,6 +55,28 @@ def test_both_meters_of_a_swap_get_an_episode(start):
     assert "tag mapping" in findings
 
 
+def test_a_swap_of_two_like_flows_is_found_although_its_error_fades_and_returns():
+    rows, random = np.arange(1500), np.random.default_rng(0)
+    first, second = 100 + 9 * np.cos((rows - 500) / 110), 100 - 3 * np.cos((rows - 500) / 170)
+    plant = open_plant(
+        {
+            "streams": {
+                "a": {"to": "pump A"},
+                "b": {"from": "pump A", "to": "cooler A"},
+                "c": {"from": "cooler A"},
+                "d": {"to": "pump B"},
+                "e": {"from": "pump B", "to": "cooler B"},
+                "f": {"from": "cooler B"},
+            },
+            "sensors": {name.upper(): {"measures": name, "sd": 1} for name in "abcdef"},
+        }
+    )
+    readings = np.repeat(np.c_[first, second], 3, axis=1) + random.normal(size=(rows.size, 6))
+    readings[500:, [1, 4]] = readings[500:, [4, 1]]
+    found = episodes(isolate(plant, campaign_of(readings, list("ABCDEF")), alpha=0.001))
+    assert {(x.target, x.kind, x.first) for x in found} == {("B", "swap", 500), ("E", "swap", 500)}
+
+
 def test_only_the_clipped_rows_of_a_saturated_meter_are_set_aside():
     sound = simulate_campaign(PLANT, 1000, conditions=MOVING)["reading"].sel(sensor="F_S2").values
     top = np.quantile(sound, 0.7)

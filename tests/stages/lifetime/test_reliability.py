@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from meterwise.datasets import open_plant, simulate_plant
 from meterwise.stages import reliability
 from meterwise.stages.lifetime import diagram
-from support.instruments import markov, random_instruments, random_model, survivals
+from support.instruments import markov, random_instruments, random_model, working_states
 from support.plants import case, splitter
 
 
@@ -35,7 +35,7 @@ def drawn(seed):
     sensors = random_instruments(random, "F", count, random.integers(1, 9))
     if random.random() < 0.2:
         sensors["F0"]["failure_rate"] = 0
-    working, seen = survivals(model.matrix, list(sensors.values()))
+    working, seen = working_states(model.matrix, list(sensors.values()))
     required = np.flatnonzero((random.random(count) < 0.4) & (seen[-1] | (random.random() < 0.1)))
     plant = open_plant(
         {**model.spec, "sensors": sensors, "required": [f"x{variable}" for variable in required]}

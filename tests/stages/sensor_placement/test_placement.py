@@ -13,7 +13,7 @@ from meterwise.datasets import open_plant, simulate_plant
 from meterwise.schemas import InputError
 from meterwise.stages import classify, placement, precision
 from meterwise.stages.sensor_placement.requirements import DETECTION
-from support.instruments import markov, random_instruments, random_model, survivals, variances
+from support.instruments import markov, random_instruments, random_model, variances, working_states
 from support.plants import SPLITTER, case, splitter
 
 
@@ -58,7 +58,7 @@ def every_design(random, per_place):
     faults = {name: at for at, name in enumerate(sensors)}
     faults |= {name: np.eye(len(model.matrix))[int(name[1:])] for name in nodes}
     everything = [*sensors.values(), *candidates.values()]
-    working, seen = survivals(model.matrix, everything)
+    working, seen = working_states(model.matrix, everything)
     rate = np.array([sensor["failure_rate"] for sensor in everything])
     figures = {}
     for design in product((False, True), repeat=7):
