@@ -249,7 +249,7 @@ class Schema:
         ...     CAMPAIGN.validate(CAMPAIGN.assemble(values))
         ... except InputError as error:
         ...     print(error)
-        "reading" in the campaign must be finite, and does not in 1 places, first at 0 / B.
+        "reading" in the campaign must be finite. This fails once, at 0 / B.
         """
         if not isinstance(dataset, xr.Dataset):
             raise TypeError(f"expected a {self.name} dataset, not {type(dataset).__name__}")
@@ -337,7 +337,8 @@ class Schema:
                 )
                 for place in places[:3]
             )
-            cause += f", and does not in {len(places):,} places, first at {listing(named)}"
+            how_often = "once," if len(places) == 1 else f"{len(places):,} times, first"
+            cause += f". This fails {how_often} at {listing(named)}"
         return Problem(cause, file=file)
 
 

@@ -15,7 +15,7 @@ from support.plants import campaign_of, splitter
         (
             "sensor_sd_absolute",
             -1.0,
-            r'"sensor_sd_absolute" in the plant must be at least 0.* first at B',
+            r'"sensor_sd_absolute" in the plant must be at least 0. This fails once, at B',
         ),
         ("sensor_gain", np.inf, "must be finite"),
         ("sensor_gain", np.nan, "sensor_gain"),
