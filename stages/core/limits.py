@@ -125,7 +125,9 @@ class LimitedLeastSquares:
         """
         limited, left = self._limited, [rows[:0]]
         size = scales(self.kernel, fit.point[rows])[:, limited]
+        # An unobservable value has no sd, and is free to move by as much as its own size.
         unit = np.fmax(fit.solution.sd[rows][:, limited], 1e-6 * size)
+        unit = np.where(np.isnan(fit.solution.sd[rows][:, limited]), size, unit)
         for _ in range(_MAX_EXCHANGES):
             point, multiplier = fit.point[rows], np.zeros(side.shape)
             if (some := side.any(axis=1)).any():

@@ -47,11 +47,11 @@ def as_swap(
         )
         gain = np.nan_to_num(chi2_before - chi2_after)
         rows = rows_of(faulty_runs(gain, price, price / CLIP))
-        # With no date to go by, two offsets may match by chance. The readings' moves would not.
-        allowed = robust.scatter(before[:, pair]) * (1 + CLIP / np.sqrt(2 * evidence.rows))
-        if rows.size == evidence.rows and (robust.scatter(after[:, pair]) > allowed).any():
-            continue
-        if rows.size >= FROZEN_ROWS and _cross_over(evidence.reading[:, pair], rows):
+        if (
+            rows.size >= FROZEN_ROWS
+            and _steadies(before[:, pair], after[:, pair], rows)
+            and _cross_over(evidence.reading[:, pair], rows)
+        ):
             drop, (first, second) = float(gain[rows].sum()), pair
             return [
                 LastingFault(own, "swap", rows, None, drop, drop - price, partner=other)
@@ -101,6 +101,18 @@ def _solved(evidence: Evidence, rows: Integers, pair: list[int]) -> tuple[Floats
     sd[:, pair] = errors.sd(value[:, sensors], testing=True)[:, pair]
     tests = evidence.model.test(value, sd, evidence.aside[rows])
     return tests.z, tests.chi2
+
+
+def _steadies(before: Floats, after: Floats, rows: Integers) -> bool:
+    """Whether a pair's tests scatter no more once it is swapped back in these rows.
+
+    Two levels may match by chance, but the moves of two readings would not. The scatter is compared
+    with that in the same rows before, and with that in the other rows.
+    """
+    usual, others = robust.scatter(before[rows]), np.delete(before, rows, axis=0)
+    if len(others) >= FROZEN_ROWS:
+        usual = np.fmax(usual, robust.scatter(others))
+    return not (robust.scatter(after[rows]) > usual * (1 + CLIP / np.sqrt(2 * rows.size))).any()
 
 
 def _gap_reverses(pair: Floats) -> bool:

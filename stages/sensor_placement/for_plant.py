@@ -54,7 +54,7 @@ class PlantRequest(NamedTuple):
     time_limit: float
 
 
-class _Outcome(NamedTuple):
+class _SearchEnd(NamedTuple):
     """How a search ended. `cheap` designs meet the requirements, but may be over the budget."""
 
     cheap: list[Flags]
@@ -151,10 +151,10 @@ def _requirements(
     return found
 
 
-def _solve_or_refuse(search: DesignSearch, request: PlantRequest, file: str) -> _Outcome:
+def _solve_or_refuse(search: DesignSearch, request: PlantRequest, file: str) -> _SearchEnd:
     """Find at least one design if any is asked for, or raise an error that says why none exists."""
     if not request.designs:
-        return _Outcome([], Proof(np.inf, True), "none")
+        return _SearchEnd([], Proof(np.inf, True), "none")
     raise_problems(
         Problem(cause, "Relax it, or add candidates.", file)
         for requirement in search.requirements
@@ -166,7 +166,7 @@ def _solve_or_refuse(search: DesignSearch, request: PlantRequest, file: str) -> 
     return outcome
 
 
-def _solve(search: DesignSearch, designs: int) -> _Outcome:
+def _solve(search: DesignSearch, designs: int) -> _SearchEnd:
     """Fill the search's record with the best designs, by the strongest method that applies."""
     study, objective = search.study, search.objective
     # The floor is a value that no design can beat. It gives the gap if nothing more is proved.
@@ -177,7 +177,7 @@ def _solve(search: DesignSearch, designs: int) -> _Outcome:
             cheap = list(islice(cheapest_observable(study), designs))
             for design in cheap:
                 search.keep(design)
-            return _Outcome(cheap, Proof(np.inf, True), "matroid greedy")
+            return _SearchEnd(cheap, Proof(np.inf, True), "matroid greedy")
         start = next(cheapest_observable(study))
         floor = study.cost[start].sum()
     if objective != "cost":
@@ -190,10 +190,10 @@ def _solve(search: DesignSearch, designs: int) -> _Outcome:
     for_proof = search.seconds_left * _SHARE_FOR_PROOF if provable else 0.0
     cheap = _search_greedily(search, start, until=for_proof)
     if not study.cost.size:
-        return _Outcome(cheap, Proof(np.inf, True), "none")
+        return _SearchEnd(cheap, Proof(np.inf, True), "none")
     if not provable:
-        return _Outcome(cheap, Proof(floor, False), "greedy with exchanges")
-    return _Outcome(cheap, prove(search, designs, floor), "mixed-integer programme with cuts")
+        return _SearchEnd(cheap, Proof(floor, False), "greedy with exchanges")
+    return _SearchEnd(cheap, prove(search, designs, floor), "mixed-integer programme with cuts")
 
 
 def _search_greedily(search: DesignSearch, start: Flags, until: float) -> list[Flags]:
@@ -233,7 +233,7 @@ def _why_none(search: DesignSearch, proof: Proof, seconds: float) -> tuple[str, 
     )
 
 
-def _ranking_and_front(search: DesignSearch, outcome: _Outcome, designs: int) -> dict[str, Any]:
+def _ranking_and_front(search: DesignSearch, outcome: _SearchEnd, designs: int) -> dict[str, Any]:
     """Give the result's variables on the ranked designs, and on what more money would buy."""
     study, ranked = search.study, search.ranked()[:designs]
     known = [*outcome.cheap, *(design for _, design in ranked)]

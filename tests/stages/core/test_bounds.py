@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy.linalg import null_space
 from scipy.optimize import minimize
@@ -38,6 +38,7 @@ def by_slsqp(matrix, value, weight, low, high):
 
 @pytest.mark.parametrize("exchanges", [60, 0], ids=["active set", "HiGHS"])
 @given(seed=st.integers(0, 2**32))
+@example(seed=4974)  # a limit on an unobservable stream is held, and must be let go again
 def test_random_plants_agree_with_an_independent_solver(exchanges, seed):
     random = np.random.default_rng(seed)
     model = random_network(random)

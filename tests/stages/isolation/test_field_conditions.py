@@ -73,7 +73,7 @@ def test_a_swap_of_two_like_flows_is_found_although_its_error_fades_and_returns(
     )
     readings = np.repeat(np.c_[first, second], 3, axis=1) + random.normal(size=(rows.size, 6))
     readings[500:, [1, 4]] = readings[500:, [4, 1]]
-    found = episodes(isolate(plant, campaign_of(readings, list("ABCDEF")), alpha=0.001))
+    found = episodes(isolate(plant, campaign_of(plant, readings), alpha=0.001))
     assert {(x.target, x.kind, x.first) for x in found} == {("B", "swap", 500), ("E", "swap", 500)}
 
 
