@@ -13,6 +13,11 @@ MAX_TEXT_BYTES = 2**26
 
 WESTERN = "cp1252"
 
+BACKSLASH_FIX = (
+    "Between double quotes, YAML takes a backslash as the start of a code. Put a Windows path "
+    "between single quotes, or write it with /."
+)
+
 _CODE_PAGES = (
     *(WESTERN, "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp850", "mac_roman"),
     *("gb18030", "cp932", "cp949", "big5"),
@@ -29,6 +34,9 @@ _MARKS = {
 @contextmanager
 def reading(path: Path) -> Iterator[None]:
     """Turn the failure to open or read a user's file into an InputError."""
+    # In YAML, "data\new.csv" is valid, and holds a line break.
+    if re.search("[\0-\x1f\x85\u2028\u2029]", str(path)) and not path.exists():
+        raise InputError(Problem("there is no such file", BACKSLASH_FIX, str(path)))
     try:
         path.stat()
         yield
@@ -86,13 +94,18 @@ def find_encoding(
     return best.encoding if best else WESTERN, 0, True
 
 
-def read_text(path: Path) -> tuple[str, str | None]:
-    """Read a small file's text, and give its code page too if that had to be guessed."""
+def read_model_bytes(path: Path) -> bytes:
+    """Read a whole file, unless it is too large to be a model."""
     with reading(path):
         if path.stat().st_size > MAX_TEXT_BYTES:
             cause = f"the file is past the limit of {MAX_TEXT_BYTES >> 20} MB"
             raise InputError(Problem(cause, "Check the path, or split the model.", str(path)))
-        content = path.read_bytes()
+        return path.read_bytes()
+
+
+def read_text(path: Path) -> tuple[str, str | None]:
+    """Read a small file's text, and give its code page too if that had to be guessed."""
+    content = read_model_bytes(path)
     encoding, mark, guessed = find_encoding(content, path)
     try:
         # A file in UTF-8 with one stray byte would turn to nonsense under any code page.

@@ -1,107 +1,117 @@
 """Converting between units as plants spell them.
 
-pint does the arithmetic, but only on the spellings listed here: left to itself it reads MT/h as
-megatesla per hour. Units that are spelt alike need no conversion, so they may be anything.
+pint does the arithmetic, but only on the spellings in `unit_spellings.py`: left to itself it reads
+MT/h as megatesla per hour. Units that are spelt alike need no conversion, so they may be anything.
 """
 
+import math
 import re
+import unicodedata
+from collections import defaultdict
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
-_SPELLINGS = {
-    "milligram": "mg",
-    "gram": "g",
-    "kilogram": "kg Kg KG",
-    "metric_ton": "t T te mt MT tonne tonnes",
-    "kilometric_ton": "kt",
-    "pound": "lb lbs lbm LB",
-    "kilopound": "klb klbs KLB",
-    "short_ton": "short_ton",
-    "long_ton": "long_ton",
-    "millisecond": "ms",
-    "second": "s sec",
-    "minute": "min MIN minute",
-    "hour": "h H hr HR hour",
-    "day": "d D day",
-    "year": "a y yr year",
-    "millimeter": "mm",
-    "centimeter": "cm",
-    "decimeter": "dm",
-    "meter": "m",
-    "kilometer": "km",
-    "inch": "in",
-    "foot": "ft",
-    "meter**3": "M3",
-    "milliliter": "ml mL",
-    "liter": "l L",
-    "hectoliter": "hl hL",
-    "kiloliter": "kl kL",
-    "megaliter": "Ml ML",
-    "gallon": "gal",
-    "oil_barrel": "bbl",
-    "normal_cubic_meter": "Nm3 NM3",
-    "kilonormal_cubic_meter": "kNm3",
-    "standard_cubic_meter": "Sm3",
-    "kilostandard_cubic_meter": "kSm3",
-    "standard_cubic_foot": "scf SCF",
-    "megastandard_cubic_foot": "MMscf MMSCF",
-    "mole": "mol",
-    "kilomole": "kmol",
-    "metric_ton/hour": "tph TPH",
-    "metric_ton/day": "tpd TPD",
-    "kilopound/hour": "kpph KPPH",
-    "gallon/minute": "gpm GPM",
-    "gallon/hour": "gph GPH",
-    "megagallon/day": "mgd MGD",
-    "megaliter/day": "MLD",
-    "liter/second": "lps LPS",
-    "liter/minute": "lpm LPM",
-    "oil_barrel/day": "bpd BPD",
-    "foot**3/second": "cfs CFS",
-    "foot**3/minute": "cfm CFM",
-    "Btu": "Btu BTU",
-    "megaBtu": "MMBtu MMBTU",
-    "degC": "degC °C ℃ C",
-    "degF": "degF °F ℉ F",
-    "kelvin": "K",
-    "percent": "%",
-    "ppm": "ppm",
-    "hertz": "Hz",
-    "dimensionless": "1 - fraction",
-}
-"""pint's name for each unit, and the spellings that mean it. Add a new spelling here."""
+from meterwise.datasets.unit_spellings import AMBIGUOUS, PRESSURES, SPELLINGS
 
-_AS_PINT_SPELLS_THEM = (
-    "W kW MW GW J kJ MJ GJ TJ Wh kWh MWh GWh kcal Gcal Pa hPa kPa MPa mbar bar psi atm V kV A kA"
+ATMOSPHERE = 101_325.0
+"""The standard atmosphere in Pa, which is taken as the zero of a gauge pressure."""
+
+_LONGEST = 80
+"""A longer text is prose, and no unit."""
+
+_RAISED = str.maketrans("⁻⁰¹²³⁴⁵⁶⁷⁸⁹", "-0123456789")
+_MULTIPLIER = re.compile(
+    r"(?:[x\u00d7] ?)?(?:"
+    r"10\^(?P<ten>-?\d\d?)|(?P<mantissa>\d(?:\.\d+)?)?[eE](?P<exponent>[-+]?\d\d?)|"
+    r"(?P<thousands>(?:1|10|100)(?:[, ']000)+|'000)|(?P<plain>0\.\d+|[1-9]\d*(?:\.\d\d?)?)"
+    r")(?![\d.,^])"
 )
-_TABLE = {word: meaning for meaning, words in _SPELLINGS.items() for word in words.split()} | {
-    word: word for word in _AS_PINT_SPELLS_THEM.split()
-}
-_FACTOR = re.compile(r"(?:([0-9]{1,4}) ?)?(.*?[^0-9-])(-?[1-4])?")
-_SUPERSCRIPTS = str.maketrans("⁻¹²³·", "-123*", "^")
+_POWER = re.compile(r"\^?\(?(-?[1-4])\)?(?!\d)")
+_JOINTS = re.compile(r"(?:[ *()]|\.(?!\d))*")
+_FLATTENED = ("103", "106", "109")
+"""What is left of 10³, 10⁶ and 10⁹ when a program drops the superscript."""
 
 
 class UnitError(ValueError):
-    """Says why two units cannot be converted."""
+    """Says why two units cannot be converted. `fix` says what to do about it."""
+
+    fix = "Correct the unit, or use the same one for both."
+
+
+class AmbiguousUnitError(UnitError):
+    """A unit that has several meanings. `meanings` spells each of them plainly."""
+
+    fix = "Write the one that you mean."
+
+    def __init__(self, text: str, meanings: list[str]) -> None:
+        super().__init__(text, meanings)
+        self.text, self.meanings = text, meanings
+
+    def __str__(self) -> str:
+        return f'"{self.text}" may mean {" or ".join(self.meanings)}'
+
+
+class _Unit(NamedTuple):
+    """A `multiple` of a unit that pint can read, and the `zero` that its spelling states."""
+
+    multiple: float
+    name: str
+    zero: str
 
 
 @cache
 def conversion(source: str, target: str) -> tuple[float, float]:
-    """Return (factor, shift), with which value in `target` = factor * value in `source` + shift."""
+    """Return (factor, shift), with which value in `target` = factor * value in `source` + shift.
+
+    If either unit is that of a difference, such as delta_degC, there is no shift.
+    """
     if source == target:
         return 1.0, 0.0
     import pint  # only plants that mix units pay its half second
 
+    old, new = _parse(source), _parse(target)
+    quantity = _registry().Quantity
     try:
-        (source_size, source_unit), (target_size, target_unit) = _parse(source), _parse(target)
         # Two points give the line. A distant power of 2 keeps a shift from costing the slope
         # digits.
-        zero, far = (
-            _registry().Quantity(value, source_unit).m_as(target_unit) for value in (0.0, 1024.0)
-        )
+        zero, far = (quantity(value, old.name).m_as(new.name) for value in (0.0, 1024.0))
     except pint.PintError:
         raise UnitError(f"{source} cannot be converted to {target}") from None
-    return float((far - zero) / 1024 * source_size / target_size), float(zero / target_size)
+    factor, zeros = (far - zero) / 1024 * old.multiple / new.multiple, {old.zero, new.zero}
+    if "difference" in zeros:
+        zero = 0.0
+    elif zeros == {"gauge", "absolute"}:
+        zero = quantity(ATMOSPHERE if old.zero == "gauge" else -ATMOSPHERE, "Pa").m_as(new.name)
+    elif zeros == {"gauge", ""}:
+        if (bare := target if old.zero else source) not in PRESSURES:
+            raise UnitError(f"{bare} does not say whether it is an absolute or a gauge pressure")
+        raise AmbiguousUnitError(bare, [f"{bare}(a)", f"{bare}(g)"])
+    return float(factor), float(zero / new.multiple)
+
+
+def are_alike(first: str, second: str) -> bool:
+    """Tell whether a value is the same number in both units. It may raise a UnitError."""
+    factor, shift = conversion(first, second)
+    return math.isclose(factor, 1, rel_tol=1e-12) and abs(shift) < 1e-9
+
+
+def meanings_of(unit: str) -> list[str]:
+    """List the plain units that a spelling may mean. That is the unit itself, for most."""
+    try:
+        _parse(unit)
+    except AmbiguousUnitError as error:
+        return [plain for meaning in error.meanings for plain in meanings_of(meaning)]
+    except UnitError:
+        pass
+    return [unit]
+
+
+def difference_of(unit: str) -> str:
+    """Spell the difference of two temperatures or pressures that are in this unit."""
+    name = _parse(unit).name
+    if "degF" in name or "Rankine" in name:
+        return "delta_degF"
+    return "delta_degC" if "degC" in name or "kelvin" in name else name[1:].split(")")[0] + "(d)"
 
 
 def rate_of(amount: str, time: str, rate: str) -> tuple[str, float]:
@@ -120,11 +130,12 @@ def rate_of(amount: str, time: str, rate: str) -> tuple[str, float]:
 
 
 def is_unit(text: str) -> bool:
-    """Whether a text is a unit that can be converted."""
+    """Whether a text is a known unit, though it may be an ambiguous one."""
     try:
-        return bool(_factors(text))
-    except UnitError:
-        return False
+        _parse(text)
+    except UnitError as error:
+        return isinstance(error, AmbiguousUnitError)
+    return True
 
 
 @cache
@@ -135,25 +146,97 @@ def _registry() -> Any:
     # Reference conditions differ between sites, so these convert neither to each other nor to m3.
     for name in ("normal_cubic_meter", "standard_cubic_meter", "standard_cubic_foot"):
         registry.define(f"{name} = [{name}]")
+    registry.define("ppb = 1e-9")
+    registry.define("permille = 1e-3")
+    registry.define("acre_foot_intl = 43560 * foot**3")
     return registry
 
 
-def _parse(text: str) -> tuple[float, Any]:
-    size, unit = _factors(text)
-    return size, _registry().Unit(unit)
+@cache
+def _lexicon() -> tuple[re.Pattern[str], dict[str, list[str]]]:
+    """Make the pattern of the longest spelling at a place, and list the spellings by lower case."""
+    words, in_any_case = sorted([*SPELLINGS, *AMBIGUOUS], key=len, reverse=True), defaultdict(list)
+    for word in words:
+        in_any_case[word.casefold()].append(word)
+    choices = (
+        f"(?{'i' * (len(word) > 2)}:{re.escape(word).replace('_', '[ _]')})" for word in words
+    )
+    return re.compile(rf"(?:{'|'.join(choices)})(?![^\W\d])"), in_any_case
 
 
-def _factors(text: str) -> tuple[float, str]:
-    """Parse a unit such as "m3/15 min" into a multiple of one that pint can read."""
-    size, units = 1.0, []
-    for place, side in enumerate(text.replace("**", "").translate(_SUPERSCRIPTS).split("/")):
-        sign = -1 if place else 1
-        for factor in side.strip(" ()").split("*"):
-            count, word, power = 1, factor.strip(), 1
-            if word not in _TABLE and (parts := _FACTOR.fullmatch(word)):
-                count, word, power = int(parts[1] or 1), parts[2], int(parts[3] or 1)
-            if word not in _TABLE or not count:
-                raise UnitError(f'"{text}" is not a unit that can be converted')
-            size *= count**sign
-            units.append(f"({_TABLE[word]})**{sign * power}")
-    return size, " * ".join(units)
+def _plainly(text: str) -> str:
+    """Respell a unit with one sign for a power, one for a product and one for a quotient."""
+    text = re.sub("[⁻⁰¹²³⁴-⁹]+", lambda raised: "^" + raised[0].translate(_RAISED), text)
+    # The ordinal sign often stands in for a degree, and NFKC would make it the letter o.
+    text = unicodedata.normalize("NFKC", text.replace("º", "°")).replace("\u2212", "-")
+    text = re.sub("[·⋅]", "*", " ".join(text.split()).replace("**", "^").replace("° ", "°"))
+    # A volume of gas, such as Nm^3, is one word, and is not the cube of anything.
+    return re.sub(r"(?i)(?<=m)\^3", "3", re.sub("(?i) per ", "/", text))
+
+
+@cache
+def _parse(given: str) -> _Unit:
+    """Parse a unit such as "10³ m3/15 min". All that follows a slash divides."""
+    unknown = UnitError(f'"{given}" is not a unit that can be converted')
+    if len(given) > _LONGEST:
+        raise unknown
+    text = "1" if given.strip() == "-" else _plainly(given)
+    multiple, factors, start = 1.0, [], 0
+    for place, side in enumerate(text.split("/")):
+        sign, stop = -1 if place else 1, start + len(side)
+        if (at := _end_of(_JOINTS, text, start, stop)) == stop:
+            raise unknown
+        if number := _MULTIPLIER.match(text, at, stop):
+            if number[0] in _FLATTENED and number.end() < stop:
+                _refuse_ambiguous(given, text, number, [f"10^{number[0][2]} ", f"{number[0]}.0 "])
+            multiple, at = multiple * _value(number) ** sign, number.end()
+        while (at := _end_of(_JOINTS, text, at, stop)) < stop:
+            if not (found := _lexicon()[0].match(text, at, stop)):
+                raise unknown
+            word, power = _word(given, text, found), _POWER.match(text, found.end(), stop)
+            factors.append((word, sign * (int(power[1]) if power else 1)))
+            at = (power or found).end()
+        start = stop + 1
+    # A bare number, as in "FI-1 (2)", is a unit only as 1 or as a power of ten.
+    if not (factors or re.fullmatch(r"1|1[eE]-\d+|10\^-\d+", text)):
+        raise unknown
+    name = " * ".join(f"({SPELLINGS[word][0]})**{power}" for word, power in factors)
+    is_alone = len(factors) == 1 and factors[0][1] == 1
+    zero = SPELLINGS[factors[0][0]][1] if is_alone else ""
+    return _Unit(multiple, name or "dimensionless", zero)
+
+
+def _end_of(pattern: re.Pattern[str], text: str, start: int, stop: int) -> int:
+    return found.end() if (found := pattern.match(text, start, stop)) else start
+
+
+def _value(number: re.Match[str]) -> float:
+    """Return the value of a multiplier. It is never 0, so that it can divide."""
+    if number["thousands"]:
+        return float(int(re.sub(r"\D", "", number["thousands"])) or 1000)
+    value = float(
+        number["plain"] or f"{number['mantissa'] or 1}e{number['ten'] or number['exponent']}"
+    )
+    if not value:
+        raise UnitError(f'"{number.string}" is not a unit that can be converted')
+    return value
+
+
+def _word(given: str, text: str, found: re.Match[str]) -> str:
+    """Return the spelling that was found, as it is listed, and refuse an ambiguous one."""
+    written = found[0].replace(" ", "_")
+    listed = _lexicon()[1].get(written.casefold(), [])
+    # Where two spellings differ by case alone, any third way to write them could be either.
+    choices = [written] if written in listed else listed
+    meanings = [meaning for word in choices for meaning in AMBIGUOUS.get(word, (word,))]
+    if not meanings:
+        raise UnitError(f'"{given}" is not a unit that can be converted')
+    if len(meanings) > 1:
+        _refuse_ambiguous(given, text, found, meanings)
+    return meanings[0]
+
+
+def _refuse_ambiguous(given: str, text: str, part: re.Match[str], meanings: list[str]) -> None:
+    before, after = text[: part.start()], text[part.end() :]
+    spelt = (" ".join(f"{before}{meaning}{after}".split()) for meaning in meanings)
+    raise AmbiguousUnitError(given, list(spelt))

@@ -4,13 +4,14 @@ It is built on libyaml's events, because a pure-Python parser takes far longer o
 than everything done with it.
 """
 
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import yaml
 
-from meterwise.datasets.text import read_text
+from meterwise.datasets.text import BACKSLASH_FIX, read_text
 from meterwise.schemas.errors import InputError, Problem
 
 MAX_DEPTH = 32
@@ -91,6 +92,8 @@ def _syntax_problem(error: yaml.YAMLError, text: str, file: str) -> Problem:
     if (opened := getattr(error, "context_mark", None)) and opened.line + 1 != line:
         cause += f", in what starts on line {opened.line + 1}"
     lines = text.split("\n")
+    if re.search(r'"[^"]*\\', "".join(lines[line - 1 : line])):
+        return Problem(cause, BACKSLASH_FIX, file, line)
     if "\t" in "".join(lines[line - 1 : line]):
         return Problem(cause, "Indent with spaces, not tabs.", file, line)
     if "\u00a0" in "".join(lines[max(0, line - 2) : line]):

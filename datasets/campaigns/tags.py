@@ -4,16 +4,27 @@ import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Sequence
+from itertools import product
 from typing import NamedTuple
-
-import numpy as np
 
 from meterwise.datasets.tables.cells import give
 from meterwise.datasets.tables.table import FileTable
-from meterwise.datasets.units import UnitError, conversion, is_unit
+from meterwise.datasets.units import (
+    AmbiguousUnitError,
+    UnitError,
+    are_alike,
+    conversion,
+    is_unit,
+    meanings_of,
+)
 from meterwise.schemas.errors import listing
 
-_UNIT_AFTER = re.compile(r"(.*\S)\s*(?:\(([^()]*)\)|\[([^\[\]]*)\])", re.DOTALL)
+_UNIT_AFTER = re.compile(
+    r"(?s)(.*?\S)(?: ?\(((?:[^()]|\(\w{1,3}\)){,40})\)| ?\[([^\[\]]{,40})\]|"
+    r"(?:,| in) ([^,]{1,20}/[^,]{1,20}))"
+)
+"""A name and then its unit: in brackets, which may hold a pair as in (kPa(g)), or after a comma."""
+
 _VALUE_AFTER = re.compile(r"(?is)(.*\S)[ ._|:]+(?:value ?y?|avg|average|mean)\s*")
 _JOINT = re.compile(r"(?<=[^\W_])[-_.:/\\\s]+(?=[^\W_])|(?<=[^\W\d_])(?=\d)")
 
@@ -59,10 +70,11 @@ class Tags:
     def find(self, text: str) -> TagMatch | None:
         """Return the closest match of a text, or None if it is none of the names."""
         tries = [(text, "")]
-        parts = _UNIT_AFTER.fullmatch(text.strip())
+        parts = _UNIT_AFTER.fullmatch(" ".join(text.split()))
         # "FI-1 (setpoint)" is another tag.
-        if parts and is_unit(unit := (parts[2] or parts[3] or "").strip()):
-            tries.append((parts[1], unit))
+        if parts and is_unit(unit := (parts[2] or parts[3] or parts[4] or "").strip()):
+            # The unit is stated even if the plant's `column` holds the whole heading.
+            tries = [(text, unit), (parts[1], unit)]
         tries += [
             (value[1], unit) for name, unit in tries if (value := _VALUE_AFTER.fullmatch(name))
         ]
@@ -102,19 +114,36 @@ class Tags:
         return {owner: min(matches)[1] for owner, matches in sorted(claims.items())}
 
 
+def agrees(stated: str, expected: str) -> bool | None:
+    """Tell whether a file's unit is the plant's. It is None if that can only be assumed."""
+    if stated in ("", "-") or not expected or stated.split() == expected.split():
+        return True
+    if not (is_unit(stated) and is_unit(expected)):
+        return stated.casefold() == expected.casefold() or None
+    pairs = list(product(meanings_of(stated), meanings_of(expected)))
+    for pair in pairs:
+        try:
+            if are_alike(*pair):
+                return len(pairs) == 1 or None
+        except AmbiguousUnitError as error:  # a bare "bar" beside "barg"
+            other = pair[error.text == pair[0]]
+            return None if any(are_alike(plain, other) for plain in error.meanings) else False
+        except UnitError:
+            continue
+    return False
+
+
 def unit_note(table: FileTable, name: str, stated: str, expected: str) -> str | None:
     """Refuse a unit that differs from the plant's. One that cannot be compared gets a note."""
-    if stated in ("", "-") or not expected or stated.split() == expected.split():
-        return None
+    if (verdict := agrees(stated, expected)) is not False:
+        assumed = f"The file gives {name} in {stated}, which is taken to mean {expected}."
+        return None if verdict else assumed
     cause = f'the file gives "{name}" in {stated}, and the plant in {expected}'
-    if not (is_unit(stated) and is_unit(expected)):
-        if stated.casefold() == expected.casefold():
-            return None
-        return f"The file gives {name} in {stated}, which is taken to mean {expected}."
+    fix = f'Give the sensor "unit: {stated}", with its sd and range in that unit.'
     try:
-        if np.allclose(conversion(stated, expected), (1, 0), rtol=1e-9, atol=1e-12):
-            return None
-        fix = f'Give the sensor "unit: {stated}", with its sd and range in that unit.'
+        conversion(stated, expected)
+    except AmbiguousUnitError as error:
+        fix = f"{error}. Give the sensor the unit that is meant."
     except UnitError:
         fix = 'If the column is a count, give the sensor "totaliser".'
     fix += f" If the file is wrong: {give('file_units', 'ignore')}"

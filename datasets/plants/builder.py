@@ -2,6 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Mapping
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,12 @@ import xarray as xr
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from meterwise.datasets.plants.draft import UNIT_FIX, Draft, Place
+from meterwise.datasets.plants.draft import Draft, Place
 from meterwise.datasets.plants.equations import parse_equation, parse_formula
 from meterwise.datasets.plants.forms import EquationError, Form, Term
 from meterwise.datasets.plants.instruments import add_instruments
 from meterwise.datasets.plants.process import Node, Process, made_names
-from meterwise.datasets.units import UnitError, conversion
+from meterwise.datasets.units import UnitError, are_alike, conversion
 from meterwise.schemas.errors import listing
 from meterwise.schemas.files.plant import PlantFile, VariableEntry
 from meterwise.schemas.models.plant import PLANT
@@ -59,7 +60,7 @@ class PlantBuilder:
             if required and draft.is_variable(("required", at), '"required" lists', required):
                 draft.columns["is_required"][draft.position[required]] = True
         add_instruments(draft, parsed)
-        notes = [*getattr(draft.content, "notes", ()), *self._notes(process)]
+        notes = [*getattr(draft.content, "notes", ()), *self._notes(process), *draft.notes]
         name = parsed.name or default_name
         # A lag is stated as a time, so rows that have no dates need a length.
         period = {"period": parsed.period} if parsed.nodes else {}
@@ -132,7 +133,7 @@ class PlantBuilder:
                 factors[name] *= factor
             except UnitError as error:
                 cause = f'stream {name} does not fit the others at node "{node}": {error}'
-                self._draft.report(("streams", name, "unit"), cause, UNIT_FIX)
+                self._draft.report(("streams", name, "unit"), cause, error.fix)
         return Node(common, factors)
 
     def _add_equation(self, place: Place, name: str, text: str) -> None:
@@ -163,15 +164,19 @@ class PlantBuilder:
 
     def _check_bare_units(self, form: Form) -> None:
         """Refuse a sum of unlike units with no factor, since equations are taken as written."""
-        stated = [(name, unit) for name in form.bare if (unit := self._draft.unit[name])]
-        for name, unit in stated[1:]:
+        named: dict[str, str] = {}
+        for name in form.bare:
+            named.setdefault(self._draft.unit[name], name)
+        # Every pair is compared, since a difference is alike to both degC and K.
+        for first, unit in combinations(filter(None, named), 2):
             try:
-                alike = np.allclose(conversion(unit, stated[0][1]), (1, 0), rtol=1e-12, atol=0)
+                alike = are_alike(unit, first)
             except UnitError:
                 alike = False
             if not alike:
+                name = named[unit]
                 raise EquationError(
-                    f"adds {stated[0][0]} in {stated[0][1]} and {name} in {unit}",
+                    f"adds {named[first]} in {first} and {name} in {unit}",
                     "Give them one unit (their sensors can keep their own), or write the factor "
                     f'that converts them, as in "3.6 * {name}".',
                 )

@@ -11,8 +11,6 @@ from meterwise.schemas.errors import Problem, suggest
 from meterwise.schemas.files.plant import StreamEntry, VariableEntry
 from meterwise.schemas.models.plant import OPERATIONS, PLANT
 
-UNIT_FIX = "Correct the unit, or use the same one for both."
-
 Place = tuple[object, ...]
 """The keys that lead to an entry of the file."""
 
@@ -30,6 +28,7 @@ class Draft:
     def __init__(self, content: Mapping[str, Any], file: str) -> None:
         self.content, self.file = content, file
         self.problems: list[Problem] = []
+        self.notes: list[str] = []
         self.columns: dict[str, list[Any]] = {name: [] for name in PLANT.fields}
         self.position: dict[str, int] = {}
         self.unit: dict[str, str] = {}

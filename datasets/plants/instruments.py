@@ -1,11 +1,12 @@
 """A plant's sensors and candidates, and the correlations between their errors."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 
 import numpy as np
 
-from meterwise.datasets.plants.draft import UNIT_FIX, Draft, stated
-from meterwise.datasets.units import UnitError, conversion, rate_of
+from meterwise.datasets.plants.draft import Draft, stated
+from meterwise.datasets.units import UnitError, conversion, difference_of, rate_of
 from meterwise.schemas.errors import listing
 from meterwise.schemas.files.plant import CandidateEntry, PlantFile, SensorEntry
 from meterwise.schemas.models.correlation import correlated_groups
@@ -26,6 +27,7 @@ def add_instruments(draft: Draft, parsed: PlantFile) -> None:
 def _add_kind(draft: Draft, kind: str, entries: Mapping[str, SensorEntry]) -> None:
     """Add the entries as the `kind` "sensor" or "candidate", with their units and uncertainties."""
     columns: dict[str, str] = {}
+    shifted: dict[tuple[str, str], list[str]] = defaultdict(list)
     unmeasurable = {*draft.columns["stock_opening"], *np.flatnonzero(draft.columns["is_period"])}
     for name, entry in entries.items():
         place, lead = (kind + "s", name), f"{kind} {name} measures"
@@ -47,7 +49,9 @@ def _add_kind(draft: Draft, kind: str, entries: Mapping[str, SensorEntry]) -> No
             factor, shift = conversion(variable_unit, unit)
         except UnitError as error:
             cause = f"{kind} {name} cannot measure {entry.measures}: {error}"
-            draft.report((*place, "unit"), cause, UNIT_FIX)
+            draft.report((*place, "unit"), cause, error.fix)
+        if shift:
+            shifted[unit, variable_unit].append(name)
         count_unit, count_factor = "", np.nan
         try:
             count_unit, count_factor = _counting(entry.totaliser, unit)
@@ -85,6 +89,16 @@ def _add_kind(draft: Draft, kind: str, entries: Mapping[str, SensorEntry]) -> No
         )
         if isinstance(entry, CandidateEntry):
             draft.add(candidate_cost=stated(entry.cost, np.nan))
+    draft.notes += [_shift_note(names, *units) for units, names in shifted.items()]
+
+
+def _shift_note(sensors: list[str], unit: str, variable_unit: str) -> str:
+    """State a conversion that moves the zero, since it would be wrong for a difference."""
+    zero = conversion(unit, variable_unit)[1]
+    return (
+        f"For {listing(sensors)}, 0 {unit} is converted to {zero:.6g} {variable_unit}. A sensor "
+        f"that measures a difference needs the unit {difference_of(unit)}, which has no offset."
+    )
 
 
 def _counting(totaliser: str | None, rate_unit: str) -> tuple[str, float]:

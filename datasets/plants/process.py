@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from meterwise.datasets.plants.draft import UNIT_FIX, Draft, Place
+from meterwise.datasets.plants.draft import Draft, Place
 from meterwise.datasets.plants.forms import Form
 from meterwise.datasets.units import UnitError, conversion, rate_of
 from meterwise.schemas.errors import suggest
@@ -133,7 +133,7 @@ class Process:
             except UnitError as error:
                 whole = None
                 if self._parsed.closure:
-                    self._draft.report(("components", name), f"for closure, {error}", UNIT_FIX)
+                    self._draft.report(("components", name), f"for closure, {error}", error.fix)
             found.append(
                 (name, VariableEntry(unit=entry.unit, nominal=entry.nominal, min=0, max=whole))
             )
@@ -158,7 +158,7 @@ class Process:
         try:
             unit, self._factors[name] = rate_of(tank.unit or "", "h", flow_unit)
         except UnitError as error:
-            draft.report(place, f"tank {name} does not fit its streams: {error}", UNIT_FIX)
+            draft.report(place, f"tank {name} does not fit its streams: {error}", error.fix)
         inventory = VariableEntry(
             unit=unit or None, nominal=tank.nominal, min=tank.min, max=tank.max
         )

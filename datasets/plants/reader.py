@@ -105,11 +105,12 @@ def _build(content: Any, file: str) -> tuple[xr.Dataset | None, list[Problem]]:
     return plant, faults + builder.problems
 
 
-def _with_network(content: Mapping[str, Any], network: Mapping[str, Any]) -> LinedDict:
+def _with_network(content: Mapping[str, Any], network: LinedDict) -> LinedDict:
     """Add an EPANET network's streams. The file's entry for one of them adds to its settings."""
     stated = content.get("streams") or {}
     merged, streams = LinedDict({"unit": network["unit"], **content}), LinedDict(network["streams"])
     merged.lines, streams.lines = getattr(content, "lines", {}), getattr(stated, "lines", {})
+    merged.notes = [*getattr(content, "notes", ()), *network.notes]
     if isinstance(stated, Mapping):
         for name, entry in stated.items():
             known = name in streams and isinstance(entry or {}, Mapping)

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from meterwise.datasets.entries import parse_entries
 from meterwise.datasets.stored import open_stored
-from meterwise.datasets.text import reading
+from meterwise.datasets.structures.matrix_market import read_matrix
 from meterwise.datasets.yaml_text import line_of, read_yaml
 from meterwise.schemas.errors import InputError, Problem, raise_problems, suggest
 from meterwise.schemas.files.structure import PickupEntry, StructureFile
@@ -179,27 +179,9 @@ def _too_large(file: str) -> InputError:
 
 def _matrix(path: Path, symmetric: bool) -> NDArray[np.float64]:
     """Read a square matrix from a Matrix Market file."""
-    from scipy import io, sparse
-
-    try:
-        with reading(path):
-            if max(io.mminfo(path)[:2]) > MAX_DOF:
-                raise _too_large(str(path))
-            matrix = sparse.coo_array(io.mmread(path, spmatrix=False)).toarray()
-    except InputError:
-        raise
-    except ValueError as error:
-        raise InputError(
-            Problem(f"this is not a Matrix Market file: {error}", "Export it again.", str(path))
-        ) from None
-    sound = (
-        matrix.size
-        and matrix.shape[0] == matrix.shape[1]
-        and np.isrealobj(matrix)
-        and np.isfinite(matrix).all()
-    )
-    if not sound or (symmetric and np.abs(matrix - matrix.T).max() > 1e-8 * np.abs(matrix).max()):
-        cause = f"the matrix is not real, finite and {'symmetric' if symmetric else 'square'}"
-        raise InputError(Problem(cause, "Check the export.", str(path)))
+    matrix = read_matrix(path, MAX_DOF)
+    if symmetric and np.abs(matrix - matrix.T).max() > 1e-8 * np.abs(matrix).max():
+        fix = 'If the file holds one triangle, call it "symmetric" in its first line.'
+        raise InputError(Problem("the matrix is not symmetric", fix, str(path)))
     # An export rounds the two triangles apart, and the eigenvalue solver needs them equal.
     return np.asarray((matrix + matrix.T) / 2 if symmetric else matrix, np.float64)
