@@ -9,9 +9,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from meterwise.datasets.integrity import lacks_parts
 from meterwise.datasets.text import reading
 from meterwise.schemas.dataset import FORMAT_VERSION
 from meterwise.schemas.errors import InputError, Problem
+
+DAMAGED = "the stored dataset is damaged: some of its files are lost or changed"
 
 _BLOCKS_IN_A_TURN = 24
 """So many blocks, of about 8 MB each, are written at a time. It bounds the memory that is used."""
@@ -92,6 +95,7 @@ def open_stored(path: Path, kind: str) -> xr.Dataset:
     from meterwise.datasets.zarr_folder import ZarrFolder
 
     with reading(path):
+        require_no_loss(path)
         dataset: xr.Dataset = xr.Dataset()
         if (path / ".zmetadata").is_file():
             require_no_pickle(path)
@@ -105,6 +109,16 @@ def open_stored(path: Path, kind: str) -> xr.Dataset:
         raise InputError(Problem(cause, "Check the path.", str(path)))
     require_known_format(dataset.attrs.get("format_version"), path)
     return dataset
+
+
+def require_no_loss(path: Path) -> None:
+    """Refuse an input that is a store in a folder of results, if it has lost any of its parts.
+
+    Elsewhere a store may have been saved by xarray, which leaves out chunks that are all gaps.
+    """
+    is_a_result = (path.parent / "run.json").is_file() and "run" in stored_attributes(path)
+    if is_a_result and (path / ".zmetadata").is_file() and lacks_parts(path):
+        raise InputError(Problem(DAMAGED, "Run the job that wrote it again.", str(path)))
 
 
 def require_no_pickle(path: Path) -> None:

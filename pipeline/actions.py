@@ -7,9 +7,10 @@ from typing import Any, Literal
 
 from meterwise.datasets.campaigns.reader import matching_files
 from meterwise.datasets.examples import example_files, template_files, write_files
-from meterwise.datasets.results.folder import REPORT, claim, store_path
+from meterwise.datasets.results.folder import REPORT, claim, require_record, store_path
 from meterwise.pipeline import terminal
 from meterwise.pipeline.findings.inputs import campaign_findings, input_findings
+from meterwise.pipeline.findings.summary import stale_notes
 from meterwise.pipeline.findings.wording import counted
 from meterwise.pipeline.jobs.inputs import check_inputs
 from meterwise.pipeline.jobs.job import Job, is_job_file, model_kind, read_job
@@ -73,10 +74,7 @@ def _run(job: Job, out: Path, settings: Settings) -> None:
             f"In {out}: {stores}. For spreadsheets, run: meterwise export {_quoted(out)}",
             f"The report is {out / REPORT}",
         ],
-        [
-            f"{name}.zarr there is from another model or campaign. Run {name} again."
-            for name in summary.stale
-        ],
+        summary.stale,
     )
 
 
@@ -84,6 +82,7 @@ def _skipped_work(outcome: Outcome) -> list[str]:
     """Sentences on the stages and scenarios that did not have to be computed again."""
     kept = [name for name, count in outcome.computed.items() if not count]
     lines = [f"Unchanged, so not computed again: {listing(kept, 20)}."] * bool(kept)
+    lines += [f"Damaged, so computed again: {listing(outcome.mended)}."] * bool(outcome.mended)
     for name, count in outcome.computed.items():
         if 0 < count < (total := outcome.summary.record["stages"][name].get("scenarios", 1)):
             lines.append(f"{name} was computed {counted(count, 'time')} for {total:,} scenarios.")
@@ -160,6 +159,8 @@ def export(
         files = export_results(results, out, format=format or ("xlsx" if is_book else "csv"))
     where = f" in {files[0].parent}: {listing((file.name for file in files), 20)}" if files else ""
     terminal.say(f"Wrote {counted(len(files), 'file')}{where}.")
+    for note in stale_notes(require_record(results)):
+        terminal.say(f"Note: {note}")
 
 
 def _quoted(path: Path) -> str:

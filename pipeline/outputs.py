@@ -1,15 +1,19 @@
 """What is made from a folder of stored results: the report, plots and exports."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import xarray as xr
 
-from meterwise.datasets.results.export import export_netcdf, export_tables, whole_file
-from meterwise.datasets.results.folder import REPORT, open_result, require_record
+from meterwise.datasets.results.export import write_netcdf, write_table
+from meterwise.datasets.results.export_folder import ExportFolder
+from meterwise.datasets.results.folder import REPORT, open_result, require_record, require_whole
+from meterwise.datasets.results.moving import naming, whole_file
+from meterwise.datasets.results.tables import tables_of
 from meterwise.datasets.results.transaction import PRIVATE, held
 from meterwise.datasets.text import require_folder
 from meterwise.pipeline.findings.scenarios import comparison
@@ -18,6 +22,7 @@ from meterwise.pipeline.findings.wording import Finding
 from meterwise.pipeline.report.blocks import Chart, Context
 from meterwise.pipeline.report.page import page_of
 from meterwise.pipeline.report.scenarios import scenario_blocks
+from meterwise.pipeline.running.record import fingerprint, sha256
 from meterwise.pipeline.stage_table import STAGES
 from meterwise.schemas.errors import InputError, Problem
 from meterwise.stages.options import checked
@@ -32,14 +37,15 @@ _BYTES_HELD = 2**27
 
 
 @contextmanager
-def _results_in(folder: Path) -> Iterator[dict[str, object]]:
+def _results_in(folder: Path) -> Iterator[dict[str, Any]]:
     """Lock a folder of results while it is read, and give its record."""
     # Locking writes in the folder, so a folder with no results is refused first. One with a "ready"
     # folder may get its record only when locking finishes a move that was cut short.
     if not (folder / PRIVATE / "ready").is_dir():
         require_record(folder)
     with held(folder):
-        yield require_record(folder)
+        require_whole(folder, record := require_record(folder))
+        yield record
 
 
 def write_report(results: str | PathLike[str]) -> Path:
@@ -71,8 +77,8 @@ def write_report(results: str | PathLike[str]) -> Path:
     True
     """
     folder = Path(results)
-    with _results_in(folder) as record, whole_file(folder / REPORT) as partial:
-        partial.write_text(page_of(summarise(record, [folder])), "utf-8")
+    with _results_in(folder) as record, whole_file(folder / REPORT) as scratch:
+        scratch.write_text(page_of(summarise(record, [folder])), "utf-8")
     return folder / REPORT
 
 
@@ -84,6 +90,9 @@ def export_results(
     format: Literal["csv", "parquet", "netcdf", "xlsx"] = "csv",
 ) -> list[Path]:
     """Write a folder's results as CSV, Parquet, netCDF or an Excel workbook.
+
+    Stale results are left out. An earlier export in the same place is replaced as a whole, and no
+    other file is ever replaced.
 
     Parameters
     ----------
@@ -121,38 +130,67 @@ def export_results(
     folder = Path(results)
     target = Path(out) if out else folder / format
     book = target if target.suffix.lower() == ".xlsx" else target / "results.xlsx"
-    with _results_in(folder):
-        record = require_record(folder)
-        input_names = {
-            Path(file["path"]).name
-            for described in record["inputs"].values()
-            for file in (described, *described.get("with", ()))
-        }
-        # The run may have had another working folder, so only the files' names can be compared.
-        if format == "xlsx" and book.name in input_names and book.exists():
-            raise InputError(
-                Problem("this may be an input of the run", "Name another file.", str(book))
-            )
-        datasets = {name: _in_order(name, open_result(folder, name)) for name in record["stages"]}
-        require_folder(target := book.parent if format == "xlsx" else target)
-        target.mkdir(parents=True, exist_ok=True)
-        if format == "netcdf":
-            return [export_netcdf(result, target, name) for name, result in datasets.items()]
-        if format != "xlsx":
-            return [
-                path
-                for name, result in datasets.items()
-                for path in export_tables(result, target, name, format)
-            ]
-        from meterwise.datasets.results.workbook import export_workbook
+    target = book.parent if format == "xlsx" else target
+    with _results_in(folder) as record:
+        require_folder(target)
+        fresh = [name for name, entry in record["stages"].items() if not entry["stale"]]
+        results = {name: _in_order(name, open_result(folder, name)) for name in fresh}
+        writers: dict[str, Callable[[Path], None]]
+        if format == "xlsx":
+            writers = {book.name: partial(_write_workbook, results, record, folder, book)}
+        elif format == "netcdf":
+            writers = {f"{name}.nc": partial(write_netcdf, results[name]) for name in results}
+        else:
+            writers = {
+                f"{name}_{table.name}.{format}": partial(write_table, table)
+                for name, result in results.items()
+                for table in tables_of(result)
+            }
+        run = fingerprint(sorted(record["stores"].items()), fresh)
+        place = ExportFolder(target, folder, list(STAGES), _words_of, run)
+        with place.replacing(list(writers), _inputs_in(target, record)) as scratch:
+            for name, write in writers.items():
+                with naming(target / name):
+                    write(scratch / name)
+    return [target / name for name in writers]
 
-        findings = [
-            (topic, line.text, line.step) if isinstance(line, Finding) else (topic, line, "")
-            for topic, lines in summarise(record, [folder]).lines.items()
-            for line in lines
-        ]
-        export_workbook(datasets, findings, book)
-        return [book]
+
+def _write_workbook(
+    results: Mapping[str, xr.Dataset], record: Any, folder: Path, shown: Path, path: Path
+) -> None:
+    from meterwise.datasets.results.workbook import export_workbook
+
+    summary = summarise(record, [folder])
+    findings = [
+        (topic, line.text, line.step) if isinstance(line, Finding) else (topic, line, "")
+        for topic, lines in {**summary.lines, "results": summary.stale}.items()
+        for line in lines
+    ]
+    export_workbook(results, findings, path, shown)
+
+
+def _words_of(stage: str) -> set[str]:
+    """The names of a stage's variables and dimensions, after which its tables are named."""
+    fields = STAGES[stage].code.schema.fields
+    return {*fields, *(dim for field in fields.values() for dim in field.dims)}
+
+
+def _inputs_in(target: Path, record: Mapping[str, Any]) -> list[Path]:
+    """List the files in a folder that are inputs of the results.
+
+    The run may have had another working folder, so they are known by their names and contents.
+    """
+    inputs = {
+        (Path(file["path"]).name, file["sha256"])
+        for entry in (record, *record["stages"].values())
+        for described in entry["inputs"].values()
+        for file in (described, *described.get("with", ()))
+    }
+    return [
+        path
+        for name, known in inputs
+        if (path := target / name).is_file() and sha256(path) == known
+    ]
 
 
 def _in_order(stage: str, result: xr.Dataset) -> xr.Dataset:

@@ -43,6 +43,8 @@ def working() -> Iterator[Callable[[int, int], None]]:
     """Show a progress bar for dask's tasks on a terminal, and say when kernels are compiled."""
     from numba.core import event
 
+    from meterwise.stages.core.compiled import can_cache
+
     console = Console(stderr=True)
     columns = (
         TextColumn("{task.description}"),
@@ -67,6 +69,8 @@ def working() -> Iterator[Callable[[int, int], None]]:
                 self.said = True
                 console.print(
                     "Compiling kernels. This happens once, and takes up to half a minute."
+                    if can_cache()
+                    else "Compiling kernels. To keep them, name a folder in NUMBA_CACHE_DIR."
                 )
 
         def on_end(self, event: Any) -> None:

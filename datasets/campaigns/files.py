@@ -1,21 +1,31 @@
 """One file of a campaign: its series of readings, and an account of how it was understood."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from meterwise.datasets.campaigns.layout import header_score, long_layout, wide_groups
-from meterwise.datasets.campaigns.long_table import read_long
-from meterwise.datasets.campaigns.tags import Tags, unit_note
+from meterwise.datasets.campaigns.layout import (
+    header_score,
+    long_layout,
+    unused_status,
+    wide_groups,
+    wide_units,
+)
+from meterwise.datasets.campaigns.long_table import LongReader, OwnerUnit
+from meterwise.datasets.campaigns.tags import Tags, agrees, split_unit, unit_note
+from meterwise.datasets.results.tables import headings
 from meterwise.datasets.tables.cells import give
-from meterwise.datasets.tables.columns import ColumnGroup, TimedReadings, read_columns
-from meterwise.datasets.tables.opening import EXPORTED_ESTIMATES, open_table
+from meterwise.datasets.tables.columns import ColumnGroup, read_columns
+from meterwise.datasets.tables.opening import EXPORTED_ESTIMATES, open_table, table_in_memory
 from meterwise.datasets.tables.screening import GOOD_WORD, Screen, Tally
+from meterwise.datasets.tables.series import TimedReadings
 from meterwise.datasets.tables.table import FileTable
-from meterwise.datasets.tables.zones import zone_named
 from meterwise.schemas.dataset import column, texts
 from meterwise.schemas.errors import listing
 from meterwise.schemas.files.job import ReadingOptions
@@ -55,17 +65,20 @@ class FileReader:
         high = np.where(counts, np.inf, column(plant, "sensor_range_max"))
         self._screen = Screen(low, high, options.good_quality, self._tags.owner)
 
-    def read(self, path: Path, sheet: str | None) -> FileReading:
-        """Read a file as exported estimates, as a long table or as a wide one, whichever it is."""
+    def read(self, source: Any, sheet: str | None) -> FileReading:
+        """Read a file or a frame: as exported estimates, as a long table or as a wide one."""
         options = self._options
-        table = open_table(
-            path,
-            lambda row: header_score(row, self._tags, options),
-            self._tags.names,
-            encoding=options.encoding,
-            separator=options.separator,
-            sheet=sheet,
-        )
+        if isinstance(source, Path):
+            table = open_table(
+                source,
+                lambda row: header_score(row, self._tags, options),
+                self._tags.names,
+                encoding=options.encoding,
+                separator=options.separator,
+                sheet=sheet,
+            )
+        else:
+            table = table_in_memory(source)
         found = FileReading(table, holds_rates=bool(table.matrix))
         if self._is_export(table):
             self._estimates(found)
@@ -75,10 +88,14 @@ class FileReader:
             raise table.refusal("the table has no rows", "Check the export.")
         self._judge_quality(found)
         found.notes += table.notes
-        if skipped := found.tally.skipped_rows:
-            found.notes.append(
-                f"Rows of totals or of words were left out of {path.name}: {skipped:,}."
-            )
+        for kind, count in (
+            ("of totals or of words", found.tally.skipped_rows),
+            ("with a number and no tag", found.tally.untagged_rows),
+        ):
+            if count:
+                found.notes.append(f"Rows {kind} were left out of {table.path.name}: {count:,}.")
+        if table.duration is not None and len(found.series[0].values) == len(table.duration):
+            found.series[0].duration = table.duration
         return found
 
     def _long(self, found: FileReading) -> bool:
@@ -87,14 +104,30 @@ class FileReader:
         layout = None if table.matrix else long_layout(table, self._tags, self._options)
         if layout is None:
             return False
-        read = read_long(table, layout, self._tags, self._screen, self._options.decimal)
-        found.series, found.tally = read.series, read.tally
+        reader = LongReader(table, layout, self._tags, self._screen, self._options.decimal)
+        for at in layout.values if "%" in self._units else ():
+            table.expect_percentages([at], layout.tag, partial(self._is_percent, reader, at))
+        read = reader.read()
+        if unwanted := self._other_quantities(read.units):
+            counts = (
+                f"{self._sensors[owner]} in {unit} ({read.units[owner, unit]:,})"
+                for owner, unit in unwanted
+            )
+            found.notes.append(
+                f"These rows of {table.path.name} are not in the sensor's unit, and were left out: "
+                f"{listing(counts)}."
+            )
+            read = reader.read(unwanted)
+        found.series, found.tally = list(read.series.values()), read.tally
         found.has_quality = layout.quality is not None
         found.unused = [tag for tag, owner in read.tags.items() if owner < 0]
         if read.tags and not read.series:
             raise self._no_match(table, "tag", found.unused)
         self._check_names(found, {tag: owner for tag, owner in read.tags.items() if owner >= 0})
-        self._check_units(found, sorted(read.units))
+        self._check_units(found, sorted(read.units.keys() - unwanted))
+        for at, timed in read.series.items():
+            stated = (split_unit(table.header[at])[1], *table.units[at : at + 1])
+            self._check_units(found, [(owner, unit) for owner in timed.owners for unit in stated])
         roles: dict[str, Sequence[int | None]] = {
             "tags": [layout.tag],
             "readings": layout.values,
@@ -106,6 +139,25 @@ class FileReader:
             if columns != [None]
         )
         return True
+
+    def _is_percent(self, reader: LongReader, column: int, tag: str) -> bool:
+        return (owner := reader.owner(tag, column)) >= 0 and self._units[owner] == "%"
+
+    def _other_quantities(self, stated: Iterable[OwnerUnit]) -> list[OwnerUnit]:
+        """Of a tag's rows in several units, find those that are not in the sensor's own.
+
+        A tag such as a pumping station can stand for both its water and its power.
+        """
+        verdicts: dict[int, dict[str, bool | None]] = defaultdict(dict)
+        for owner, unit in sorted(stated) if self._options.file_units != "ignore" else ():
+            if unit not in ("", "-"):
+                verdicts[owner][unit] = agrees(unit, self._units[owner])
+        return [
+            (owner, unit)
+            for owner, by_unit in verdicts.items()
+            for unit, verdict in by_unit.items()
+            if not verdict and any(by_unit.values())
+        ]
 
     def _wide(self, found: FileReading) -> None:
         """Read a table that has a column for each sensor into `found`."""
@@ -131,13 +183,25 @@ class FileReader:
             found,
             [(owner, unit) for owner, at in places.items() for unit in table.units[at : at + 1]],
         )
+        unit_columns = wide_units(table, set(places.values()))
+        owner_of = {unit_columns[at]: owner for owner, at in places.items() if at in unit_columns}
+        stated = table.texts_in(list(owner_of))
+        self._check_units(
+            found, [(owner_of[at], unit) for at, unit in stated if unit != table.header[at]]
+        )
         table.expect_percentages([at for owner, at in places.items() if self._units[owner] == "%"])
         found.series, found.tally = read_columns(table, groups, self._screen, self._options.decimal)
         used = {
             *columns.values(),
+            *owner_of,
             *(at for group in groups for at in (*group.clock, *group.quality)),
         }
         found.unused = [name for at, name in enumerate(table.header) if name and at not in used]
+        for name in unused_status(table, used)[:1]:
+            found.notes.append(
+                f'The column "{name}" has no word such as Good or Bad, and was not used. If it '
+                f"holds quality codes: {give('good_quality')}"
+            )
         found.layout = "wide" if len(groups) == 1 else f"wide, with {len(groups)} time columns"
         if coded := sorted({at for group in groups for at in group.quality if at is not None}):
             found.has_quality = True
@@ -151,18 +215,30 @@ class FileReader:
         named = {table.path.stem, table.sheet} & set(EXPORTED_ESTIMATES)
         if table.header[:1] != ["time"] or (not named and self._tags.count(table.header)):
             return False
-        return Tags(texts(self._plant["variable"])).count(table.header[1:]) == variables
+        return self._variables(table).count(table.header[1:]) == variables
+
+    def _variables(self, table: FileTable) -> Tags:
+        """The plant's variables, as an export heads them."""
+        return Tags(
+            headings(texts(self._plant["variable"]), "variable", () if table.matrix else ["time"])
+        )
 
     def _estimates(self, found: FileReading) -> None:
         """Read exported estimates: each sensor gets that of its variable, in its own unit."""
         table, plant = found.table, self._plant
-        columns = Tags(texts(plant["variable"])).columns(table)
+        columns = self._variables(table).columns(table)
         measures = column(plant, "sensor_variable").tolist()
         owners = tuple(at for at, variable in enumerate(measures) if variable in columns)
         if not owners:
             raise self._no_match(table, "column", table.header)
-        clock = (table.header.index("time"),) if "time" in table.header else ()
+        clock = tuple(at for at, name in enumerate(table.header) if name == "time")[-1:]
         places = tuple(columns[measures[owner]] for owner in owners)
+        names, units = texts(plant["variable"]), texts(plant["unit"])
+        for variable, at in columns.items() if self._options.file_units != "ignore" else ():
+            stated = "".join(table.units[at : at + 1])
+            found.notes += filter(
+                None, [unit_note(table, names[variable], stated, units[variable])]
+            )
         unlimited = np.full(len(measures), np.inf)
         group = ColumnGroup(clock, places, owners, (None,) * len(owners))
         screen = Screen(-unlimited, unlimited)
@@ -170,9 +246,6 @@ class FileReader:
         slope, intercept = (by_sensor[list(owners)] for by_sensor in calibration(plant))
         for series in found.series:
             series.values = series.values * slope + intercept
-        if table.units and zone_named(table.units[0]):
-            table.zone = table.units[0]
-            table.zone_is_local = True
         found.layout, found.holds_rates = "exported estimates", True
         found.notes.append(
             f"{table.path.name} holds estimates, so each sensor reads that of its variable."

@@ -14,9 +14,10 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from meterwise.datasets.campaigns import averaging
+from meterwise.datasets.campaigns.strays import stray_times
 from meterwise.datasets.tables.cells import UNUSABLE, CellError, give
-from meterwise.datasets.tables.columns import TimedReadings
 from meterwise.datasets.tables.screening import OUT_OF_RANGE, Tally
+from meterwise.datasets.tables.series import TimedReadings
 from meterwise.schemas.dataset import column, texts
 from meterwise.schemas.errors import InputError, Problem
 from meterwise.schemas.files.job import ReadingOptions
@@ -66,11 +67,22 @@ def join(
     if not dated and (options.period or counted):
         cause = "averaging and totalisers need dates, and the rows have none"
         raise series[0].table.refusal(cause, f"{give('time_column')} {give('date_format')}")
+    notes = stray_times(series, zone, options.period) if dated else []
     if not (options.period or counted) and (ordered := _in_sequence(series)):
-        return _stacked(ordered, width)
-    _require_room(sum(timed.values.size for timed in series), "readings", "Split the campaign.")
-    merger = _Merger(series, plant, options, zone, tally, counted)
-    return merger.averaged() if options.period else merger.aligned()
+        joined = _stacked(ordered, width)
+    else:
+        _require_room(sum(timed.values.size for timed in series), "readings", "Split the campaign.")
+        merger = _Merger(series, plant, options, zone, tally, counted)
+        joined = merger.averaged() if options.period else merger.aligned()
+    if dated and not options.period and all(timed.duration is not None for timed in series):
+        # Rows that were periods in their files keep their lengths.
+        duration = np.full(joined.time.size, np.inf)
+        for timed in series:
+            np.fmin.at(
+                duration, np.searchsorted(joined.time, timed.time), np.asarray(timed.duration)
+            )
+        joined = joined._replace(duration=duration)
+    return joined._replace(notes=notes + joined.notes)
 
 
 def _require_room(cells: int, what: str, fix: str) -> None:
@@ -131,6 +143,12 @@ class _SensorSource(NamedTuple):
     series: TimedReadings
     rows: Any
     values: _Floats
+
+    def times(self, at_end: bool) -> NDArray[Any]:
+        time, duration = self.series.time[self.rows], self.series.duration
+        if at_end and duration is not None:
+            return np.asarray(time + (duration[self.rows] * 1e3).round().astype("m8[ms]"))
+        return np.asarray(time)
 
 
 class _Merger:
@@ -199,15 +217,17 @@ class _Merger:
         end = last + (averaging.usual_step(times) or period)
         # A tank's balance needs the level at the end of the period, and not its mean.
         stocks = column(self._plant, "is_stock")[column(self._plant, "sensor_variable")]
+        are_periods = all(timed.duration is not None for timed in self._series)
         for owner in self._sources:
-            stamps, value = self._readings(owner)
+            stamps, value = self._readings(owner, bool(stocks[owner]) or owner in self._counted)
             if owner in self._counted:
                 table[owner] = self._rates(owner, stamps, value, edges, period)
                 continue
             time = stamps.astype(np.int64)
             longest = self._longest or max(period, int(_HOLD_STEPS * averaging.usual_step(time)))
             # With tanks, a regular reading is the mean since the row before, as it is unaveraged.
-            usual = "back" if self._plant.sizes["tank"] and averaging.is_regular(time) else "hold"
+            looks_back = self._plant.sizes["tank"] and averaging.is_regular(time)
+            usual = "back" if looks_back and not are_periods else "hold"
             rule = self._options.interpolation or usual
             if rule == "back" and not stocks[owner]:
                 segments = averaging.backward_segments(time, value, longest)
@@ -236,10 +256,13 @@ class _Merger:
             return []
         return [f"{self._merged:,} readings repeat an earlier time, and count once."]
 
-    def _readings(self, owner: int) -> tuple[NDArray[Any], _Floats]:
-        """Return a sensor's readings in order of time, one for each time, unusable ones too."""
+    def _readings(self, owner: int, at_end: bool = False) -> tuple[NDArray[Any], _Floats]:
+        """Return a sensor's readings in order of time, one for each time, unusable ones too.
+
+        A level or a count that is given for a period was read `at_end` of it.
+        """
         sources = self._sources[owner]
-        time = np.concatenate([source.series.time[source.rows] for source in sources])
+        time = np.concatenate([source.times(at_end) for source in sources])
         value = np.concatenate([source.values for source in sources])
         order = np.flatnonzero(~np.isnan(value))
         order = order[np.argsort(time[order], kind="stable")]

@@ -1,83 +1,149 @@
 """Reading a long table, which has a row for each reading."""
 
 from collections import Counter
-from typing import NamedTuple
+from collections.abc import Collection
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from meterwise.datasets.campaigns.layout import LongLayout
 from meterwise.datasets.campaigns.tags import Tags
-from meterwise.datasets.tables.cells import CellError, distinct, to_numbers, trimmed
-from meterwise.datasets.tables.columns import Part, TimedReadings, stamps_of
+from meterwise.datasets.tables.cells import CellError, distinct, matching, to_numbers, trimmed
+from meterwise.datasets.tables.clocks import stamps_of
+from meterwise.datasets.tables.head import words_of
+from meterwise.datasets.tables.other_rows import SECOND_TABLE_FIX
 from meterwise.datasets.tables.screening import Screen, Tally
+from meterwise.datasets.tables.series import Part, TimedReadings
 from meterwise.datasets.tables.table import FileTable, each_piece
+
+OwnerUnit = tuple[int, str]
 
 
 class LongReading(NamedTuple):
     """What was read from a long table.
 
-    `tags` maps each tag in the file to its owner, or -1. `units` are those stated for owners.
+    `series` is by the column of values. `tags` maps each tag in the file to its owner, or -1.
+    `units` counts the rows of each owner by the unit that they state.
     """
 
-    series: list[TimedReadings]
+    series: dict[int, TimedReadings]
     tally: Tally
     tags: dict[str, int]
-    units: set[tuple[int, str]]
+    units: Counter[OwnerUnit]
 
 
-def read_long(
-    table: FileTable, layout: LongLayout, tags: Tags, screen: Screen, decimal: str | None
-) -> LongReading:
-    """Read the rows of the plant's tags. Other rows are not parsed, so they may hold anything."""
-    pieces = table.cut(len(table.header))
-    table.settle_decimal(layout.values, pieces, decimal)
-    texts = [
-        at for at in (*layout.clock, layout.tag, layout.quality, layout.unit) if at is not None
-    ]
-    seen: dict[str, int] = {}
-    units: set[tuple[int, str]] = set()
+class _PieceRead(NamedTuple):
+    """One piece: for each column of values, its part and the owner of each of its rows."""
 
-    def owner_of(tag: str) -> int:
-        if tag not in seen:
-            found = tags.find_unique(tag, table)
-            seen[tag] = found.owners[0] if found else -1
-        return seen[tag]
+    parts: list[tuple[Part, NDArray[np.int64]]]
+    tally: Tally
+    units: Counter[OwnerUnit]
 
-    def read(piece: int) -> tuple[list[tuple[Part, NDArray[np.int64]]], Tally]:
-        cells, tally, found = table.cells(piece, texts, layout.values), Tally(), []
+
+class LongReader:
+    """Reads the rows of the plant's tags. Other rows are not parsed, so they may hold anything."""
+
+    def __init__(
+        self, table: FileTable, layout: LongLayout, tags: Tags, screen: Screen, decimal: str | None
+    ) -> None:
+        self._table, self._layout, self._tags, self._screen = table, layout, tags, screen
+        self._pieces = table.cut(len(table.header))
+        table.settle_decimal(layout.values, self._pieces, decimal)
+        roles = (*layout.clock, layout.tag, layout.quality, layout.unit)
+        self._texts = [at for at in roles if at is not None]
+        self._seen: dict[str, int] = {}
+
+    def owner(self, tag: str, column: int) -> int:
+        """Return the owner of a tag's readings in one column of values, or -1."""
+        name = f"{tag} {self._table.header[column]}" if self._layout.keyed else tag
+        if tag and name not in self._seen:
+            found = self._tags.find_unique(name, self._table)
+            self._seen[name] = found.owners[0] if found else -1
+        return self._seen[name] if tag else -1
+
+    def read(self, unwanted: Collection[OwnerUnit] = ()) -> LongReading:
+        """Read the table, without the rows in which an owner states an `unwanted` unit."""
+        table, layout = self._table, self._layout
+        pieces = each_piece(table, self._pieces, lambda piece: self._piece(piece, unwanted))
+        tally, series = Tally(), {}
+        for piece in pieces:
+            tally.add(piece.tally)
+        for at, column in enumerate(layout.values):
+            parts = [piece.parts[at][0] for piece in pieces]
+            if any(part.height for part in parts):
+                owners = np.concatenate([piece.parts[at][1] for piece in pieces])
+                values = np.concatenate([part.block for part in parts if part.block is not None])
+                bare = [part._replace(block=None) for part in parts]
+                present = np.unique(owners).tolist()
+                series[column] = TimedReadings(table, layout.clock, present, bare, values, owners)
+        units = sum((piece.units for piece in pieces), Counter[OwnerUnit]())
+        return LongReading(series, tally, dict(sorted(self._seen.items())), units)
+
+    def _piece(self, piece: int, unwanted: Collection[OwnerUnit]) -> _PieceRead:
+        table, layout = self._table, self._layout
+        cells = table.cells(piece, self._texts, layout.values)
+        found = _PieceRead([], Tally(), Counter())
         # Each different tag is looked up once, and not once for every row.
         names, which = distinct(trimmed(cells[layout.tag]))
+        self._require_one_table(cells, names, which)
         for column in layout.values:
-            suffix = f" {table.header[column]}" * layout.keyed
-            owners = np.array([owner_of(name + suffix) if name else -1 for name in names], np.int64)
-            rows = np.flatnonzero(owners[which] >= 0)
-            owners = owners[which[rows]]
-            chosen = {at: cells[at].take(rows) for at in (*texts, column)}
-            try:
-                numbers = to_numbers(chosen[column], table.header[column], table.decimal)
-            except CellError as error:
-                # The error counts among the chosen rows, and must name the row of the piece.
-                raise CellError(int(rows[error.row]), error.cause, error.fix) from None
-            quality = None if layout.quality is None else chosen[layout.quality]
-            values = screen.usable(numbers, owners, quality, tally)
+            owners = np.array([self.owner(name, column) for name in names], np.int64)[which]
+            if "" in names:
+                untagged = cells[column].take(np.flatnonzero(which == names.index("")))
+                found.tally.untagged_rows += _count_numbers(untagged)
             if layout.unit is not None:
-                stated, place = distinct(trimmed(chosen[layout.unit]))
-                pairs = Counter(zip(owners.tolist(), place.tolist(), strict=True))
-                units.update((owner, stated[at]) for owner, at in pairs)
-            part = Part(stamps_of(chosen, layout.clock), values[:, None], rows, rows.size)
-            found.append((part, owners))
-        return found, tally
+                stated, place = distinct(trimmed(cells[layout.unit]))
+                pairs = owners * len(stated) + place
+                for pair, count in zip(
+                    *np.unique(pairs[owners >= 0], return_counts=True), strict=True
+                ):
+                    owner, unit = int(pair // len(stated)), stated[pair % len(stated)]
+                    found.units[owner, unit] += int(count)
+                    if (owner, unit) in unwanted:
+                        owners[pairs == pair] = -1
+            rows = np.flatnonzero(owners >= 0)
+            found.parts.append(
+                (self._part(cells, column, rows, owners[rows], found.tally), owners[rows])
+            )
+        return found
 
-    results, tally, series = each_piece(table, pieces, read), Tally(), []
-    for _, piece_tally in results:
-        tally.add(piece_tally)
-    for at in range(len(layout.values)):
-        parts = [found[at][0] for found, _ in results]
-        if any(part.height for part in parts):
-            owners = np.concatenate([found[at][1] for found, _ in results])
-            values = np.concatenate([part.block for part in parts if part.block is not None])
-            bare = [part._replace(block=None) for part in parts]
-            present = np.unique(owners).tolist()
-            series.append(TimedReadings(table, layout.clock, present, bare, values, owners))
-    return LongReading(series, tally, dict(sorted(seen.items())), units)
+    def _part(
+        self, cells: dict[int, Any], column: int, rows: Any, owners: Any, tally: Tally
+    ) -> Part:
+        """Convert and screen some rows of one column of values."""
+        table, layout = self._table, self._layout
+        chosen = {at: cells[at].take(rows) for at in (*self._texts, column)}
+        try:
+            numbers = to_numbers(chosen[column], table.header[column], table.decimal)
+        except CellError as error:
+            # The error counts among the chosen rows, and must name the row of the piece.
+            row = int(rows[error.row]) if rows.size else 0
+            raise CellError(row, error.cause, error.fix) from None
+        quality = None if layout.quality is None else chosen[layout.quality]
+        values = self._screen.usable(numbers, owners, quality, table.validity(column), tally)
+        return Part(stamps_of(table, chosen, layout.clock), values[:, None], rows, rows.size)
+
+    def _require_one_table(self, cells: dict[int, Any], names: list[str], which: Any) -> None:
+        """Refuse a further header that has other headings in the columns that are read."""
+        table = self._table
+        headings = set(filter(None, map(words_of, table.header))) if table.header_line else set()
+        for at, name in enumerate(names):
+            if words_of(name) not in headings or self._tags.find(name):
+                continue
+            for row in np.flatnonzero(which == at).tolist():
+                texts = {column: words_of(str(cells[column][row])) for column in cells}
+                is_header = sum(text in headings for text in texts.values()) > 1
+                if is_header and any(
+                    text != words_of(table.header[c]) for c, text in texts.items()
+                ):
+                    cause = "a second table starts here, whose header differs from the first"
+                    raise CellError(row, cause, SECOND_TABLE_FIX)
+                if not is_header:  # it is a tag after all
+                    break
+
+
+def _count_numbers(cells: Any) -> int:
+    if isinstance(cells, np.ndarray):
+        return int(np.isfinite(cells).sum())
+    return int(matching(trimmed(cells), r"^[-+.,]*\d").sum())

@@ -5,9 +5,10 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from os import PathLike
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from meterwise.datasets.campaigns.files import FileReader, FileReading
@@ -15,6 +16,7 @@ from meterwise.datasets.campaigns.joining import join
 from meterwise.datasets.campaigns.timing import set_times
 from meterwise.datasets.entries import parse_entries
 from meterwise.datasets.tables.cells import give
+from meterwise.datasets.tables.opening import is_in_memory
 from meterwise.datasets.tables.screening import Tally
 from meterwise.schemas.dataset import column, texts
 from meterwise.schemas.errors import InputError, Problem, listing, raise_problems, suggest
@@ -23,12 +25,13 @@ from meterwise.schemas.models.campaign import CAMPAIGN
 from meterwise.schemas.models.plant import PLANT
 
 _Path = str | PathLike[str]
+_Source = _Path | pd.DataFrame | xr.Dataset
 _MOST_CAUSES = 20
 """Each sensor lists this many causes. A column of free text would otherwise give one a row."""
 
 
 def open_campaign(
-    path: _Path | Sequence[_Path],
+    path: _Source | Sequence[_Source],
     plant: xr.Dataset,
     *,
     time_column: str | None = None,
@@ -48,7 +51,7 @@ def open_campaign(
     max_gap: str | None = None,
     interpolation: Literal["hold", "linear", "back"] | None = None,
 ) -> xr.Dataset:
-    """Open the readings of a plant's sensors: text, a workbook, Parquet, zarr or netCDF.
+    """Open the readings of a plant's sensors: text, a workbook, Parquet, zarr, netCDF or a frame.
 
     Most files need no option. Where a file is ambiguous, an InputError names the option that
     settles it. docs/campaigns.md describes the layouts and the rules.
@@ -56,7 +59,8 @@ def open_campaign(
     Parameters
     ----------
     path
-        A file, a pattern such as "2026-*.csv", or a list of either.
+        A file, a pattern such as "2026-*.csv", a pandas DataFrame, an xarray Dataset, or a list of
+        these. A DataFrame may be wide or long, with its times in the index or in a column.
     plant
         The plant, as `open_plant` gives it. Its sensors say which columns or tags to read.
     time_column
@@ -122,21 +126,25 @@ def open_campaign(
 
     >>> open_campaign("readings.csv", plant, period="1h")["reading"].values.ravel().tolist()
     [11.0]
+
+    A DataFrame goes through the same checks as a file.
+
+    >>> import pandas as pd
+    >>> hours = pd.date_range("2026-03-01 08:00", periods=2, freq="h", tz="Europe/Paris")
+    >>> campaign = open_campaign(pd.DataFrame({"FI-1": [10, "Bad"]}, hours), plant)
+    >>> campaign["reading"].values.ravel().tolist(), campaign.attrs["timezone"]
+    ([10.0, nan], 'Europe/Paris')
     """
     # The options go through the model of the job file, so that both are checked alike.
     given = {name: value for name, value in locals().items() if name in ReadingOptions.model_fields}
-    if hasattr(path, "to_numpy") or hasattr(path, "data_vars"):
-        raise TypeError("open_campaign reads files; a stage takes reading(time, sensor) as it is")
     options, problems = parse_entries(
         ReadingOptions, {name: value for name, value in given.items() if value is not None}, ""
     )
     raise_problems(problems)
     assert options is not None
-    plant, paths = PLANT.validate(plant), matching_files(path)
+    plant, sources = PLANT.validate(plant), _sources(path)
     reader = FileReader(plant, options)
-    files = [
-        reader.read(file_path, name) for file_path in paths for name in options.sheet or (None,)
-    ]
+    files = [reader.read(source, name) for source in sources for name in options.sheet or (None,)]
     series, tally = [timed for file in files for timed in file.series], Tally()
     for file in files:
         tally.add(file.tally)
@@ -149,9 +157,6 @@ def open_campaign(
         cause = "a stored dataset holds a totaliser's rates, and a table holds its counts"
         raise InputError(Problem(cause, "Give only the tables."))
     joined = join(series, plant, options, timing.zone, tally, not any(are_rates))
-    # A stored campaign that was averaged earlier keeps the lengths of its rows.
-    if joined.duration is None and np.size(files[0].table.duration) == joined.time.size:
-        joined = joined._replace(duration=files[0].table.duration)
 
     sensors = texts(plant["sensor"])
     causes = _causes(tally)
@@ -171,11 +176,19 @@ def open_campaign(
     } | ({} if joined.duration is None else {"duration": joined.duration})
     spellings = iter(timing.spellings)
     attrs = {
-        "source": str(paths[0]) + f" and {len(paths) - 1} more" * (len(paths) > 1),
+        "source": str(files[0].table.path) + f" and {len(sources) - 1} more" * (len(sources) > 1),
         "notes": list(dict.fromkeys(notes)),
         "understood": [line for file in files for line in _account(file, spellings, sensors)],
     } | ({"timezone": timing.zone} if timing.zone else {})
     return CAMPAIGN.validate(CAMPAIGN.assemble(values, **attrs))
+
+
+def _sources(given: Any) -> list[Any]:
+    """List the tables that are in memory, and then the files."""
+    items = [given] if isinstance(given, str | PathLike) or is_in_memory(given) else list(given)
+    paths = [item for item in items if not is_in_memory(item)]
+    held = [item for item in items if is_in_memory(item)]
+    return [*held, *(matching_files(paths) if paths or not held else ())]
 
 
 def matching_files(given: _Path | Sequence[_Path]) -> list[Path]:

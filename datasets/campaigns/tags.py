@@ -46,6 +46,15 @@ class TagMatch(NamedTuple):
         return self.distance % 3 == 2
 
 
+def split_unit(text: str) -> tuple[str, str]:
+    """Split a heading into a name and the unit after it, which is empty if there is none."""
+    parts = _UNIT_AFTER.fullmatch(" ".join(text.split()))
+    # "FI-1 (setpoint)" is another tag.
+    if parts and is_unit(unit := (parts[2] or parts[3] or parts[4] or "").strip()):
+        return parts[1], unit
+    return text, ""
+
+
 def _spellings(text: str) -> tuple[str, str, str]:
     """Spell a name exactly, then without case and extra spaces, then without joining marks."""
     # A CSV export puts an apostrophe before a name that a spreadsheet would run as a formula.
@@ -69,12 +78,9 @@ class Tags:
 
     def find(self, text: str) -> TagMatch | None:
         """Return the closest match of a text, or None if it is none of the names."""
-        tries = [(text, "")]
-        parts = _UNIT_AFTER.fullmatch(" ".join(text.split()))
-        # "FI-1 (setpoint)" is another tag.
-        if parts and is_unit(unit := (parts[2] or parts[3] or parts[4] or "").strip()):
-            # The unit is stated even if the plant's `column` holds the whole heading.
-            tries = [(text, unit), (parts[1], unit)]
+        name, unit = split_unit(text)
+        # The unit is stated even if the plant's `column` holds the whole heading.
+        tries = [(text, unit), (name, unit)] if unit else [(text, "")]
         tries += [
             (value[1], unit) for name, unit in tries if (value := _VALUE_AFTER.fullmatch(name))
         ]

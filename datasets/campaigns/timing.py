@@ -1,17 +1,25 @@
 """Giving every series of a campaign its times, on one clock."""
 
+import re
 from collections.abc import Sequence
-from typing import NamedTuple
+from datetime import timedelta, tzinfo
+from datetime import timezone as fixed_zone
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
-from meterwise.datasets.campaigns.layout import counts_time, offset_in
+from meterwise.datasets.tables import zones
 from meterwise.datasets.tables.cells import CellError, give
-from meterwise.datasets.tables.columns import TimedReadings
+from meterwise.datasets.tables.clocks import counts_time, zone_column
 from meterwise.datasets.tables.dates import Times, UnclearOrderError, to_times
-from meterwise.datasets.tables.zones import in_utc, zone_named
+from meterwise.datasets.tables.series import TimedReadings
 from meterwise.schemas.errors import InputError, Problem
 from meterwise.schemas.files.job import ReadingOptions
+
+_FROM_1900_TO_1904 = pd.Timedelta(days=1462)
+_ZONE_STATED = re.compile(r"(?i)\b(?:time ?zone|zeitzone|times? (?:are |is )?in)\b\W*(.+)")
 
 
 class Timing(NamedTuple):
@@ -27,60 +35,162 @@ class Timing(NamedTuple):
 
 def set_times(series: Sequence[TimedReadings], options: ReadingOptions) -> Timing:
     """Parse the time stamps of every series into its `time`, in UTC if their zone is known."""
-    if options.timezone is not None and not zone_named(options.timezone):
+    if options.timezone is not None and not zones.zone_named(options.timezone):
         fix = "Use a name such as Europe/Paris or UTC."
         raise InputError(Problem(f'"{options.timezone}" is not a time zone', fix))
-    parsed, unsure, notes = _parsed(series, options.date_format), 0, []
-    zones: list[str | None] = []
-    for timed, (index, spelling, _) in zip(series, parsed, strict=True):
-        if isinstance(index, pd.DatetimeIndex):
-            # A zone comes from the cells, else the heading, else the file, and last from the
-            # option.
-            if (
-                not index.tz
-                and (ahead := offset_in(timed.table.header[timed.clock[-1]])) is not None
-            ):
-                index = (index - pd.Timedelta(minutes=ahead)).tz_localize("UTC")
-            file_zone = timed.table.zone and (
-                timed.table.zone if timed.table.zone_is_local else "UTC"
-            )
-            if not index.tz and (local := file_zone or options.timezone):
-                try:
-                    index, count = in_utc(index, local, timed.owner_of_row)
-                except CellError as error:
-                    raise timed.located(error) from None
-                unsure += count
-            zones.append(
-                (timed.table.zone or getattr(index.tz, "key", "UTC")) if index.tz else None
-            )
-            index = (index.tz_convert(None) if index.tz else index).as_unit("ns")
-        timed.time = index.to_numpy()
-        if options.date_format is None and spelling.startswith(("epoch", "spreadsheet")):
-            fix = give("date_format", "number")
-            notes.append(
-                f"The times are numbers, and were read as {spelling}. If they are not dates: {fix}"
+    parsed = _parsed(series, options)
+    setter = _Setter(options.timezone)
+    shown: dict[int, str | None] = {}
+    for at in _in_order(parsed):
+        timed, times = series[at], parsed[at]
+        if isinstance(times.index, pd.DatetimeIndex):
+            shown[at] = setter.set_dates(timed, times)
+        else:
+            timed.time = times.index.to_numpy()
+        if options.date_format is None and times.spelling.startswith(("epoch", "spreadsheet")):
+            setter.notes.append(
+                f"The times are numbers, and were read as {times.spelling}. If they are not dates: "
+                + give("date_format", "number")
             )
     kinds = {(timed.time.dtype.kind == "M", bool(timed.clock)) for timed in series}
-    if len(kinds) > 1 or len(set(map(bool, zones))) > 1:
+    if len(kinds) > 1 or len(set(map(bool, shown.values()))) > 1:
         cause = "some of the times are dates in a known zone, and some are not"
         raise series[-1].table.refusal(
             cause, f"Export all alike. For local times: {give('timezone')}"
         )
-    if unsure:
-        notes.append(
-            f"{unsure:,} times lie in an hour that the clocks repeat, and occur only once. They "
-            "are taken as the first of the two."
+    if setter.guessed:
+        setter.notes.append(
+            f"{setter.guessed:,} times lie in an hour that the clocks repeat, and occur only once. "
+            "They are taken as the first of the two."
         )
-    zone = (options.timezone or zones[0]) if any(zones) else None
-    return Timing(zone, [times.spelling for times in parsed], list(dict.fromkeys(notes)))
+    zone = (options.timezone or shown[0]) if any(shown.values()) else None
+    return Timing(zone, [times.spelling for times in parsed], list(dict.fromkeys(setter.notes)))
 
 
-def _parsed(series: Sequence[TimedReadings], date_format: str | None) -> list[Times]:
+def _in_order(parsed: Sequence[Times]) -> list[int]:
+    """Order the series by time. Those that start in one hour keep the order of their files."""
+    if len(parsed) == 1 or not all(isinstance(times.index, pd.DatetimeIndex) for times in parsed):
+        return list(range(len(parsed)))
+    spans = [(times.index.min(), times.index.max()) for times in parsed]
+    hours = [tuple(end.tz_localize(None).floor("h") for end in span) for span in spans]
+    return sorted(range(len(parsed)), key=hours.__getitem__)
+
+
+class _Setter:
+    """Brings series of dates to UTC one after another, in order of time."""
+
+    def __init__(self, timezone: str | None) -> None:
+        self._timezone, self.guessed = timezone, 0
+        self.notes: list[str] = []
+        self._ends: list[tuple[set[int], pd.Timestamp]] = []
+
+    def set_dates(self, timed: TimedReadings, times: Times) -> str | None:
+        """Set a series' `time` and `duration`, and return the zone in which to show them."""
+        index, table = pd.DatetimeIndex(times.index).as_unit("ns"), timed.table
+        written, length = index.tz_localize(None), times.length
+        # A zone comes from the cells, else from the file, and last from the option.
+        zone = None if index.tz else times.zone or self._stated_zone(timed) or self._timezone
+        if isinstance(zone, tzinfo):
+            index = index.tz_localize(zone).tz_convert("UTC")
+        elif zone:
+            # Some exports keep a row for the hour that is skipped in spring, and leave it empty.
+            empty = timed.without_readings(zones.skipped(index, zone))
+            if 0 < empty.size < index.size:
+                timed.leave_out(empty)
+                written = index = index.delete(empty)
+                length = None if length is None else np.delete(length, empty)
+            index = self._in_utc(timed, index, zone)
+        timed.time = (index.tz_convert(None) if index.tz else index).to_numpy()
+        if length is not None:
+            timed.duration = _durations(timed, written.to_numpy(), length)
+        if not index.tz:
+            return None
+        return table.zone or (str(index.tz) if zones.zone_named(str(index.tz)) else "UTC")
+
+    def _in_utc(self, timed: TimedReadings, local: pd.DatetimeIndex, zone: str) -> pd.DatetimeIndex:
+        owners = set(timed.owners)
+        after = [end for theirs, end in self._ends if theirs & owners]
+        try:
+            index, repeated, guessed = zones.in_utc(local, zone, timed.owner_of_row, after)
+        except CellError as error:
+            raise timed.located(error) from None
+        self.guessed += guessed
+        # The next file may carry on within the repeated hour in which this one ends.
+        if repeated.size and index[repeated].max() == index.max():
+            self._ends.append((owners, index.max()))
+        return index
+
+    def _stated_zone(self, timed: TimedReadings) -> str | tzinfo | None:
+        """Return the zone that a file states for a series' times: a name, or a fixed offset."""
+        table = timed.table
+        if table.zone:
+            return "UTC"
+        beside = [
+            text
+            for column in reversed(timed.clock)
+            for text in (table.header[column], *table.units[column : column + 1])
+        ]
+        above = [found[1] for line in table.title if (found := _ZONE_STATED.search(line))]
+        if (column := zone_column(table)) is not None:
+            above += table.seen(column)[:1]
+        for text in (*beside, *above):
+            if place := zones.place_in(text):
+                return place
+            # Windows names a zone that has summer time by its offset and its cities.
+            names_cities = re.search(r"(?:UTC|GMT)[^()]*\) \w", text) is not None
+            if (minutes := zones.offset_in(text)) is not None and not names_cities:
+                return fixed_zone(timedelta(minutes=minutes))
+            if abbreviation := zones.abbreviation_in(text):
+                return self._abbreviated(timed, abbreviation)
+        if above and not self._timezone:
+            self._note_unknown(timed, above[0])
+        return None
+
+    def _abbreviated(self, timed: TimedReadings, abbreviation: str) -> str | None:
+        """Return the zone that an abbreviation stands for. It does not say if the clocks change."""
+        usual, name = zones.zone_using(abbreviation), timed.table.path.name
+        if self._timezone is None and usual is None:
+            self._note_unknown(timed, abbreviation)
+        elif self._timezone is None:
+            self.notes.append(
+                f"{name} gives its times in {abbreviation}, which is taken as the clock of "
+                f"{usual}, summer time included. For another: {give('timezone')}"
+            )
+        elif usual and not zones.offsets(usual) & zones.offsets(self._timezone):
+            cause = f"the times are in {abbreviation}, which is not used in {self._timezone}"
+            raise timed.table.refusal(cause, give("timezone", usual), timed.table.header_line)
+        return self._timezone or usual
+
+    def _note_unknown(self, timed: TimedReadings, text: str) -> None:
+        self.notes.append(
+            f'The time zone "{text[:60]}" in {timed.table.path.name} does not name one clock, so '
+            f"the times are kept as written. {give('timezone')}"
+        )
+
+
+def _durations(timed: TimedReadings, written: NDArray[Any], length: NDArray[Any]) -> NDArray[Any]:
+    """Return the seconds that each row lasts, from the `length` between its two written times.
+
+    A row that ends as the next one starts lasts until then, even if the clocks change.
+    """
+    starts, first = np.unique(timed.time, return_index=True)
+    following = np.minimum(np.searchsorted(starts, timed.time, "right"), starts.size - 1)
+    until_next = starts[following] - timed.time
+    has_next = until_next > np.timedelta64(0)
+    meets = has_next & (written + length == written[first[following]])
+    length = np.where(meets | (has_next & (until_next < length)), until_next, length)
+    if (backwards := length <= np.timedelta64(0)).any():
+        cause = "this range of times does not end after it starts"
+        raise timed.located(CellError(int(backwards.argmax()), cause, "Correct it."))
+    return np.asarray(length / np.timedelta64(1, "s"))
+
+
+def _parsed(series: Sequence[TimedReadings], options: ReadingOptions) -> list[Times]:
     """Parse each series' times. If one cannot show whether the day is first, the others may."""
     first: list[Times | InputError] = []
     for timed in series:
         try:
-            first.append(_times(timed, date_format))
+            first.append(_times(timed, options.date_format, options.timezone))
         except UnclearOrderError as error:
             first.append(timed.located(error))
     shown = {outcome.order for outcome in first if isinstance(outcome, Times) and outcome.order}
@@ -88,26 +198,27 @@ def _parsed(series: Sequence[TimedReadings], date_format: str | None) -> list[Ti
         errors := [outcome for outcome in first if isinstance(outcome, InputError)]
     ):
         raise errors[0]
-    pairs = zip(series, first, strict=True)
     return [
-        outcome if isinstance(outcome, Times) else _times(timed, min(shown))
-        for timed, outcome in pairs
+        outcome if isinstance(outcome, Times) else _times(timed, min(shown), options.timezone)
+        for timed, outcome in zip(series, first, strict=True)
     ]
 
 
-def _times(series: TimedReadings, date_format: str | None) -> Times:
+def _times(series: TimedReadings, date_format: str | None, timezone: str | None) -> Times:
     """Parse one series' times, or number its rows if it has no time column."""
     if not series.clock:
         return Times(pd.RangeIndex(len(series.values)), "none")
     table = series.table
     try:
-        times = to_times(series.stamps(), date_format, table.decimal)
-        serials = times.spelling == "spreadsheet serials" and date_format is None
+        times = to_times(series.stamps(), date_format, table.decimal, timezone)
+        serials = times.spelling == "spreadsheet serials"
         # Numbers under "time (s)" can fall in the range of a spreadsheet's dates by chance.
-        if serials and counts_time(table.header[series.clock[0]]):
+        if serials and date_format is None and counts_time(table.header[series.clock[0]]):
             return to_times(series.stamps(), "number", table.decimal)
     except UnclearOrderError:
         raise
     except CellError as error:
         raise series.located(error) from None
+    if serials and table.counts_from_1904:
+        return times._replace(index=times.index + _FROM_1900_TO_1904)
     return times

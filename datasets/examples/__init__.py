@@ -12,7 +12,7 @@ from meterwise.datasets.campaigns.field import FieldConditions
 from meterwise.datasets.campaigns.simulator import Fault, simulate_campaign
 from meterwise.datasets.plants.reader import open_plant
 from meterwise.datasets.plants.tables import as_tables, csv_bytes, workbook_bytes
-from meterwise.datasets.results.export import whole_file
+from meterwise.datasets.results.moving import whole_file
 from meterwise.datasets.structures.reader import open_structure
 from meterwise.datasets.structures.simulator import simulate_records
 from meterwise.datasets.text import require_folder

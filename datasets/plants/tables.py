@@ -19,7 +19,7 @@ import pyarrow as pa
 from meterwise.datasets.tables.cells import CellError, DecimalMarks, to_numbers
 from meterwise.datasets.tables.csv_table import CsvTable
 from meterwise.datasets.tables.head import SAMPLE_ROWS, find_head
-from meterwise.datasets.tables.sheet_table import formatted_workbook, is_percent
+from meterwise.datasets.tables.workbooks import UNSAVED_FIX, formatted_workbook, is_percent, survey
 from meterwise.datasets.yaml_text import LinedDict, LinedList
 from meterwise.schemas.errors import Problem, suggest
 from meterwise.schemas.models.plant import LINES_IN_A_TABLE
@@ -141,14 +141,26 @@ def _text_table(path: Path) -> Iterator[tuple[str, str, str, list[_Row]]]:
 def _sheets(path: Path) -> Iterator[tuple[str, str, str, list[_Row]]]:
     """Yield the same as `_text_table` for each sheet that is named like a section."""
     with formatted_workbook(path) as book:
+        surveys = survey(path).sheets
         for sheet in book.worksheets:
             if (section := _key(sheet.title)) not in COLUMNS:
                 continue
-            sheet.reset_dimensions()
-            if cells := [list(map(_typed, row)) for row in sheet.iter_rows()]:
+            odd = surveys[sheet.title].odd_cells
+            cells = [
+                [
+                    _Unknown(odd[row, at]) if (row, at) in odd else _typed(cell)
+                    for at, cell in enumerate(line)
+                ]
+                for row, line in enumerate(sheet.iter_rows())
+            ]
+            if cells:
                 top = find_head([list(map(str, row)) for row in cells[:SAMPLE_ROWS]], _score).header
                 header, rows = list(map(str, cells[top])), enumerate(cells[top + 1 :], top + 2)
                 yield section, f"{path}[{sheet.title}]", "", _rows(section, header, rows)
+
+
+class _Unknown(str):
+    """A cell that holds an error such as #REF!, or a formula with no saved value."""
 
 
 class _Exact(str):
@@ -193,6 +205,9 @@ def _plain(row: Mapping[str, Any], marks: DecimalMarks, separator: str) -> dict[
         if isinstance(cell, date | time):
             cause = f'the spreadsheet has turned "{key}" into a date'
             raise CellError(0, cause, "Format the cell as text, and type it again.")
+        if isinstance(cell, _Unknown):
+            fix = "Correct the cell." if cell.startswith("#") else UNSAVED_FIX
+            raise CellError(0, f'the cell under "{key}" has no value: {cell}', fix)
         entry[key] = _DIGITS.sub(respelt, cell) if _is_typed_number(key, cell) else str(cell)
     return entry
 

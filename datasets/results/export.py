@@ -3,48 +3,30 @@
 import codecs
 import csv
 import io
-import os
-from collections.abc import Iterator
-from contextlib import contextmanager
 from itertools import chain
 from pathlib import Path
 from typing import Any
-from uuid import uuid4
 
+import dask
 import pyarrow as pa
 import pyarrow.compute as pc
 import xarray as xr
 from pyarrow import csv as arrow_csv
 from pyarrow import parquet
 
-from meterwise.datasets.results.tables import FlatTable, tables_of
+from meterwise.datasets.results.tables import FlatTable
 
 _FORMULA = r"^([=+\-@\t\r])"
 """A spreadsheet may run a cell that starts with one of these signs as a formula."""
 
 
-@contextmanager
-def whole_file(path: Path) -> Iterator[Path]:
-    """Yield a scratch path, which is renamed to `path` only once the file is complete."""
-    partial = path.with_name(f".partial-{uuid4().hex}")
-    try:
-        yield partial
-        os.replace(partial, path)
-    finally:
-        partial.unlink(missing_ok=True)
+def write_table(table: FlatTable, path: Path) -> None:
+    """Write a table as CSV or as Parquet, whichever the path ends in."""
+    (_write_csv if path.suffix == ".csv" else _write_parquet)(table, path)
 
 
-def export_tables(result: xr.Dataset, folder: Path, stage: str, suffix: str) -> Iterator[Path]:
-    """Write each table of a result as `STAGE_TABLE.csv` or `.parquet`."""
-    for table in tables_of(result):
-        path = folder / f"{stage}_{table.name}.{suffix}"
-        with whole_file(path) as partial:
-            (_write_csv if suffix == "csv" else _write_parquet)(table, partial)
-        yield path
-
-
-def export_netcdf(result: xr.Dataset, folder: Path, stage: str) -> Path:
-    """Write a result as `STAGE.nc`, with its text and attributes in forms that netCDF can hold."""
+def write_netcdf(result: xr.Dataset, path: Path) -> None:
+    """Write a result with its text and attributes in forms that netCDF can hold."""
     result = result.drop_encoding()
     for name, variable in result.variables.items():
         if variable.dtype.kind in "OT":
@@ -52,9 +34,34 @@ def export_netcdf(result: xr.Dataset, folder: Path, stage: str) -> Path:
     result.attrs = {
         key: value for key, value in result.attrs.items() if not isinstance(value, list) or value
     }
-    with whole_file(path := folder / f"{stage}.nc") as partial:
-        result.to_netcdf(partial, engine="h5netcdf")
-    return path
+    with _PatientFile(path, "w+") as file, dask.config.set(scheduler="synchronous"):
+        try:
+            result.to_netcdf(file, engine="h5netcdf")
+        finally:
+            if file.error:
+                raise file.error
+
+
+class _PatientFile(io.FileIO):
+    """A file that keeps its first `error` for later. After a failed write, HDF5 crashes Python."""
+
+    error: OSError | None = None
+
+    def write(self, content: Any) -> int:
+        rest = whole = memoryview(content).cast("B")
+        try:
+            while rest and not self.error:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.error = error.with_traceback(None)
+        return len(whole)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.error = self.error or error.with_traceback(None)
+            return size or 0
 
 
 def _write_parquet(table: FlatTable, path: Path) -> None:

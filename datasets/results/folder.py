@@ -1,14 +1,15 @@
 """A folder of results: a zarr store for each stage, the inputs, the report and `run.json`."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
-from meterwise.datasets.stored import open_stored, require_known_format
+from meterwise.datasets.integrity import checksum, lacks_parts
+from meterwise.datasets.stored import DAMAGED, open_stored, require_known_format
 from meterwise.datasets.text import reading, require_folder
 from meterwise.schemas.errors import InputError, Problem, raise_problems
 from meterwise.schemas.models.plant import PLANT
@@ -44,10 +45,65 @@ def read_record(folder: Path) -> dict[str, Any] | None:
             Problem("meterwise did not write this file", "Choose another folder.", str(path))
         )
     require_known_format(record.get("format_version"), path)
+    fix = "Run the job again into another folder."
     if not all(isinstance(record.get(key), dict) for key in ("stages", "stores", "inputs")):
-        fix = "Run the job again into another folder."
         raise InputError(Problem("this record is damaged", fix, str(path)))
+    try:
+        mark_stale(record)
+    except (KeyError, TypeError, AttributeError):
+        raise InputError(Problem("this record is damaged", fix, str(path))) from None
     return record
+
+
+def content_of(entry: Mapping[str, Any] | None) -> list[Any]:
+    """The options and hashes in an input's entry. Paths are left out, so files may move."""
+    if entry is None:
+        return []
+    return [entry.get("options"), *(file["sha256"] for file in (entry, *entry.get("with", ())))]
+
+
+def mark_stale(record: Mapping[str, Any]) -> None:
+    """Mark the stages whose inputs are not the folder's. Only running one makes it fresh again."""
+    for entry in record["stages"].values():
+        entry["stale"] = entry.get("stale", False) or any(
+            content_of(entry["inputs"][role]) != content_of(record["inputs"][role])
+            for role in entry["inputs"].keys() & record["inputs"].keys()
+        )
+
+
+def damaged_stores(folder: Path, record: Mapping[str, Any], names: Iterable[str]) -> list[str]:
+    """List those of the stores that are no longer as they were written."""
+    return [
+        name
+        for name in names
+        if store_path(folder, name).exists() and not _is_whole(folder, record, name)
+    ]
+
+
+def _is_whole(folder: Path, record: Mapping[str, Any], name: str) -> bool:
+    if written := record.get("checksums", {}).get(name):
+        return bool(checksum(store_path(folder, name)) == written)
+    return not lacks_parts(store_path(folder, name))  # format 1 kept no checksums
+
+
+def require_whole(folder: Path, record: Mapping[str, Any]) -> None:
+    """Refuse a folder in which the inputs, or a result that is not stale, have been damaged."""
+    stale = {name for name, entry in record["stages"].items() if entry["stale"]}
+    needed = [name for name, key in record["stores"].items() if key and name not in stale]
+    raise_problems(
+        Problem(DAMAGED, "Run the job again.", str(store_path(folder, name)))
+        for name in damaged_stores(folder, record, needed)
+    )
+
+
+def set_damaged_aside(folder: Path, record: dict[str, Any]) -> list[str]:
+    """Take the fingerprint from each damaged store, so that it is computed again or left out."""
+    damaged = damaged_stores(folder, record, record["stores"])
+    for name in damaged:
+        record["stores"][name] = ""
+        if name in record["stages"]:
+            record["stages"][name] |= {"stale": True, "damaged": True}
+    return damaged
 
 
 def require_record(folder: Path) -> dict[str, Any]:

@@ -21,8 +21,9 @@ from numpy.typing import NDArray
 
 from meterwise.datasets.results.pieces import Header, read_arrays
 from meterwise.schemas.dataset import FORMAT_VERSION
+from meterwise.schemas.lists import joined, padded
 from meterwise.schemas.models.campaign import rows_per_block
-from meterwise.schemas.results.scenarios import SCENARIOS, labels_name, presence_name
+from meterwise.schemas.results.scenarios import SCENARIOS, labels_name, list_name, presence_name
 
 _MOST_IN_A_TASK = 128
 """A task opens at most so many pieces, so that a sweep of small ones is read in parallel."""
@@ -68,19 +69,23 @@ def gather(
     pieces = [
         outcome if isinstance(outcome, ScenarioPiece) else None for outcome in outcomes.values()
     ]
-    joined = _JoinedScenarios(pieces)
+    together = _JoinedScenarios(pieces)
     values = {
         "scenario": list(outcomes),
         "scenario_status": [_status(outcome) for outcome in outcomes.values()],
         "scenario_error": [
             outcome if isinstance(outcome, str) else "" for outcome in outcomes.values()
         ],
-        "scenario_details": [joined.details(piece.header) if piece else "" for piece in pieces],
+        "scenario_details": [together.details(piece.header) if piece else "" for piece in pieces],
     }
     result = SCENARIOS.validate(SCENARIOS.assemble(values))
     coords = {name: ("scenario", _array(column)) for name, column in varied.items()}
-    result = result.assign_coords(coords | joined.coords).assign(joined.variables)
-    first, *others = [header.attrs for header in joined.headers] or [{}]
+    result = result.assign_coords(coords | together.coords).assign(together.variables)
+    for name, column in varied.items():
+        if isinstance(column[0], tuple):
+            attrs = {"long_name": f"the list in {name}, padded with empty text"}
+            result[list_name(name)] = (("scenario", f"{name}_rank"), padded(column), attrs)
+    first, *others = [header.attrs for header in together.headers] or [{}]
     common = {
         key: value
         for key, value in first.items()
@@ -101,6 +106,7 @@ def _status(outcome: ScenarioPiece | str | None) -> str:
 
 
 def _array(column: Sequence[Any]) -> NDArray[Any]:
+    column = joined(column) if isinstance(column[0], tuple) else column
     return np.array(column, object if isinstance(column[0], str) else None)
 
 

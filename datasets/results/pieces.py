@@ -16,6 +16,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from meterwise.datasets.integrity import checksum
+from meterwise.datasets.results.moving import move
 from meterwise.datasets.stored import store
 
 
@@ -57,6 +59,7 @@ def save_piece(result: xr.Dataset, path: Path) -> Header:
         if any(hasattr(variable.data, "dask") for variable in variables.values()):
             store(result.drop_vars(texts).drop_attrs(deep=False), partial).compute()
             (partial / ".header").write_text(header)
+            (partial / ".checksum").write_text(checksum(partial))
         else:
             arrays: dict[str, Any] = {
                 name: variable.values for name, variable in variables.items() if name not in texts
@@ -65,7 +68,7 @@ def save_piece(result: xr.Dataset, path: Path) -> Header:
             with partial.open("wb") as file:
                 np.savez(file, **arrays)
         discard([path])
-        partial.rename(path)
+        move(partial, path)
     finally:
         discard([partial])
     labelling = _labelling(described["variables"], described["coords"])
@@ -77,8 +80,13 @@ def read_header(path: Path) -> Header | None:
     """Read a piece's header, or return None if there is no such piece or it is damaged."""
     try:
         if path.is_dir():
+            if (path / ".checksum").read_text() != checksum(path):
+                return None
             text = (path / ".header").read_text()
         else:
+            with zipfile.ZipFile(path) as archive:
+                if archive.testzip():
+                    return None
             text = read_arrays(path, [".header"])[".header"].tobytes().decode()
         header = _header(text, {})
         header.labels.update(read_arrays(path, _labelling(header.variables, header.coords)))
@@ -125,6 +133,7 @@ def discard(paths: Iterable[Path]) -> None:
     for path in paths:
         if path.is_dir():
             # Renamed first, so that a half-deleted piece is never taken for a whole one.
-            shutil.rmtree(path.rename(path.with_name(f"partial-{uuid4().hex}")), ignore_errors=True)
+            move(path, spent := path.with_name(f"partial-{uuid4().hex}"), path)
+            shutil.rmtree(spent, ignore_errors=True)
         else:
             path.unlink(missing_ok=True)

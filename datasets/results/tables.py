@@ -5,7 +5,7 @@ variable is a table of its own, with its last dimension across the top. A scenar
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from itertools import product
 from math import prod
 from typing import Any
@@ -37,7 +37,7 @@ class FlatTable:
         self._part = part.assign_coords(numbered)
         if self._across:
             self._keys = dims
-            names = list(map(str, self._part[self._across].to_numpy()))
+            names = headings(self._part[self._across].to_numpy(), self._across, dims)
             by_variable = "unit" in part.coords and part["unit"].dims == (self._across,)
             unit = part[variables[0]].attrs.get("units", "")
             # Estimates have no unit of their own: each column takes that of its variable.
@@ -89,6 +89,16 @@ class FlatTable:
         # In a sweep, the rows that only pad a scenario to the common size are dropped.
         flags = [flat(name) for dim in self._down if (name := presence_name(dim)) in block]
         return whole.filter(np.logical_and.reduce(flags)) if flags else whole
+
+
+def headings(labels: Iterable[object], dim: str, keys: Collection[str]) -> list[str]:
+    """Head a column for each label. A variable called like a key becomes "time (variable)"."""
+    names = list(map(str, labels))
+    taken = {*names, *keys}
+    for at, name in enumerate(names):
+        while name in keys and names[at] in taken:
+            names[at] += f" ({dim})"
+    return names
 
 
 def tables_of(result: xr.Dataset) -> list[FlatTable]:

@@ -16,6 +16,7 @@ from uuid import uuid4
 from filelock import FileLock, Timeout
 
 from meterwise.datasets.results.folder import RECORD
+from meterwise.datasets.results.moving import move
 from meterwise.datasets.stored import stored_attributes
 from meterwise.datasets.text import require_folder
 from meterwise.schemas.errors import InputError, Problem
@@ -72,7 +73,7 @@ def staged(folder: Path) -> Iterator[Path]:
     scratch.mkdir()
     try:
         yield scratch
-        scratch.rename(folder / PRIVATE / "ready")
+        move(scratch, folder / PRIVATE / "ready", folder)
         try:
             _finish(folder)
         # The results already count, so an interrupt must not leave them half moved.
@@ -93,11 +94,11 @@ def _finish(folder: Path) -> None:
     # The record moves last, so that it never lists a result that is not yet there.
     for new in sorted(ready.iterdir(), key=lambda path: (path.name == RECORD, path.name)):
         if new.is_file() and new.name != "run":
-            new.replace(folder / new.name)
+            move(new, folder / new.name)
         # After an exchange, the store under this name is the old one.
         elif new.name in runs and runs[new.name] == this_run:
             _replace_folder(new, folder / new.name)
-    ready.rename(spent)
+    move(ready, spent, folder)
     shutil.rmtree(spent, ignore_errors=True)
 
 
@@ -112,8 +113,8 @@ def _replace_folder(new: Path, old: Path) -> None:
     if old.exists() or old.is_symlink():
         if _exchanged(new, old):
             return
-        old.rename(new.with_suffix(".replaced"))
-    new.rename(old)
+        move(old, new.with_suffix(".replaced"), old)
+    move(new, old)
 
 
 def _exchanged(first: Path, second: Path) -> bool:

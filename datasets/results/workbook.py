@@ -10,7 +10,6 @@ import xarray as xr
 import xlsxwriter
 from xlsxwriter.exceptions import FileCreateError
 
-from meterwise.datasets.results.export import whole_file
 from meterwise.datasets.results.tables import FlatTable, tables_of
 from meterwise.schemas.errors import InputError, Problem
 
@@ -30,12 +29,12 @@ _FORMATS = {
 
 
 def export_workbook(
-    results: Mapping[str, xr.Dataset], findings: Sequence[Sequence[str]], path: Path
+    results: Mapping[str, xr.Dataset], findings: Sequence[Sequence[str]], path: Path, shown: Path
 ) -> None:
     """Write the findings, a list of contents, and a sheet for each table of the results.
 
     `findings` are rows of a stage, a sentence and a next step. No text is ever written as a
-    formula.
+    formula. An error names the file `shown`, which `path` is to become.
     """
     tables = {
         f"{stage}_{table.name}"[:_LONGEST_NAME]: (table, result.attrs.get("timezone", ""))
@@ -43,25 +42,22 @@ def export_workbook(
         for table in tables_of(result)
         if table.rows
     }
-    _require_room({name: table for name, (table, _) in tables.items()}, path)
-    with whole_file(path) as partial:
-        try:
-            with xlsxwriter.Workbook(
-                partial, {"constant_memory": True, "remove_timezone": True}
-            ) as book:
-                styles = {name: book.add_format(style) for name, style in _FORMATS.items()}
-                rows = [("stage", "finding", "next step"), *findings]
-                _list(book.add_worksheet("findings"), rows, (12, 110, 50), styles)
-                rows = [("sheet", "holds")]
-                rows += [
-                    (name, table.description or ", ".join(table.header))
-                    for name, (table, _) in tables.items()
-                ]
-                _list(book.add_worksheet("contents"), rows, (32, 120), styles)
-                for name, (table, zone) in tables.items():
-                    _fill(book.add_worksheet(name), table, zone, styles)
-        except FileCreateError as error:
-            raise error.args[0] from None
+    _require_room({name: table for name, (table, _) in tables.items()}, shown)
+    try:
+        with xlsxwriter.Workbook(path, {"constant_memory": True, "remove_timezone": True}) as book:
+            styles = {name: book.add_format(style) for name, style in _FORMATS.items()}
+            rows = [("stage", "finding", "next step"), *findings]
+            _list(book.add_worksheet("findings"), rows, (12, 110, 50), styles)
+            rows = [("sheet", "holds")]
+            rows += [
+                (name, table.description or ", ".join(table.header))
+                for name, (table, _) in tables.items()
+            ]
+            _list(book.add_worksheet("contents"), rows, (32, 120), styles)
+            for name, (table, zone) in tables.items():
+                _fill(book.add_worksheet(name), table, zone, styles)
+    except FileCreateError as error:
+        raise error.args[0] from None
 
 
 def _require_room(tables: Mapping[str, FlatTable], path: Path) -> None:

@@ -10,11 +10,12 @@ from numpy.typing import NDArray
 
 from meterwise.datasets.structures.found import RawRecords, refusal
 from meterwise.datasets.tables.cells import CellError
-from meterwise.datasets.tables.columns import ColumnGroup, TimedReadings, read_columns
+from meterwise.datasets.tables.columns import ColumnGroup, read_columns
 from meterwise.datasets.tables.dates import UnclearOrderError, to_times
 from meterwise.datasets.tables.head import is_number
 from meterwise.datasets.tables.opening import open_table
 from meterwise.datasets.tables.screening import Screen
+from meterwise.datasets.tables.series import TimedReadings
 
 _CLOCK = re.compile(
     r"(?:(?:elapsed|rel\w*)\W*)?(?:t|time|timestamp|date ?time|seconds|zeit|temps|tiempo|x_value)"
@@ -52,7 +53,7 @@ def table_records(path: Path, decimal: str | None) -> RawRecords:
     if all(map(is_number, filter(None, table.header))) and not all(map(str.isdigit, table.header)):
         raise refusal(path, "the table has no header", "Name the channels in a first row.")
     owners, limit = tuple(range(len(columns))), np.full(len(columns), np.inf)
-    group = ColumnGroup(times, columns, owners, (None,) * len(columns))
+    group = ColumnGroup(times, columns, owners, (None,) * len(columns), evenly_spaced=True)
     read = read_columns(table, [group], Screen(-limit, limit), decimal)[0] if columns else []
     if not read or len(read[0].values) < 2:
         raise refusal(path, "the table has no samples", "Check the export.")

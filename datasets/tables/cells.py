@@ -64,6 +64,7 @@ def is_text(cells: Any) -> bool:
 
 def trimmed(cells: Any) -> Any:
     """Any cells as text, without the spaces and quotes around them, and null where empty."""
+    cells = pa.array(cells, from_pandas=True) if isinstance(cells, np.ndarray) else cells
     cells = pc.utf8_trim(cells.cast(pa.string()), _SPACES + '\t"')
     return pc.if_else(pc.equal(cells, ""), None, cells)
 

@@ -5,100 +5,44 @@ sensor or channel whose readings it holds.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from meterwise.datasets.tables.cells import (
-    CellError,
-    Numbers,
-    is_text,
-    matching,
-    to_numbers,
-    trimmed,
-)
-from meterwise.datasets.tables.dates import DATE, MIDNIGHT, NO_DAY
+from meterwise.datasets.tables.cells import CellError, Numbers, is_text, to_numbers
+from meterwise.datasets.tables.clocks import Clock, stamps_of
 from meterwise.datasets.tables.lazy import lazy_rows
+from meterwise.datasets.tables.other_rows import (
+    require_one_table,
+    rows_of_data,
+    totals_at_end,
+    undated_rows,
+)
 from meterwise.datasets.tables.screening import Screen, Tally
+from meterwise.datasets.tables.series import Part, Rows, TimedReadings
 from meterwise.datasets.tables.table import FileTable, each_piece
-from meterwise.schemas.errors import InputError
 from meterwise.schemas.models.campaign import CELLS_PER_BLOCK
 
 BLOCKS_KEPT = 64
 """So many pieces stay in memory from the first pass until they are used, and are parsed once."""
 
-_SUMMARY = (
-    r"(?i)^\W*(grand |sub)?(totals?|totale|sum|summe|somme|gesamt|average|avg|mean|mittelwert|"
-    r"moyenne|min(imum)?|max(imum)?|count|std ?(dev)?)\W*$"
-)
-_Rows = NDArray[np.int64] | None
-
 
 @dataclass(frozen=True)
 class ColumnGroup:
-    """Columns that share a `clock`: a time column, one of dates and one of hours, or none.
+    """Columns that share a `clock`, which is empty if the rows have no time.
 
-    Each has an owner, which is its place in a Screen, and may have a column of quality codes.
+    Each has an owner, which is its place in a Screen, and may have a column of quality codes. If
+    the rows are `evenly_spaced` samples, an empty one is a lost sample, and is kept.
     """
 
-    clock: tuple[int, ...]
+    clock: Clock
     columns: tuple[int, ...]
     owners: tuple[int, ...]
     quality: tuple[int | None, ...]
-
-
-class Part(NamedTuple):
-    """A group's share of one piece. `kept` lists its rows there, if some were left out."""
-
-    stamps: Any
-    block: NDArray[np.float64] | None
-    kept: _Rows
-    height: int
-
-
-@dataclass
-class TimedReadings:
-    """Readings that share their times. `values` is rows by `owners`, and may be lazy.
-
-    If `owner_of_row` is given, `values` has one column, whose owner changes from row to row.
-    """
-
-    table: FileTable
-    clock: tuple[int, ...]
-    owners: Sequence[int]
-    parts: Sequence[Part]
-    values: Any
-    owner_of_row: NDArray[np.int64] | None = None
-    time: NDArray[Any] = field(default_factory=lambda: np.zeros(0))
-
-    def stamps(self) -> Any:
-        """Return the time cells of all rows, as they were written."""
-        pieces = [part.stamps for part in self.parts if part.height]
-        return pa.chunked_array(
-            [chunk for stamps in pieces for chunk in getattr(stamps, "chunks", [stamps])]
-        )
-
-    def located(self, error: CellError) -> InputError:
-        """Place the error of one of these rows in the file, allowing for the rows left out."""
-        ends = np.cumsum([part.height for part in self.parts])
-        piece = int(np.searchsorted(ends, error.row, side="right"))
-        row, kept = error.row - int(ends[piece]) + self.parts[piece].height, self.parts[piece].kept
-        row = row if kept is None else int(kept[row])
-        return self.table.located(CellError(row, error.cause, error.fix), piece)
-
-
-def stamps_of(cells: dict[int, Any], clock: Sequence[int]) -> Any:
-    """Return the time cells, with the day and the hour joined if they stand in two columns."""
-    if len(clock) == 1:
-        return cells[clock[0]]
-    day = pc.replace_substring_regex(trimmed(cells[clock[0]]), f"{MIDNIGHT}$", "")
-    hour = pc.replace_substring_regex(trimmed(cells[clock[1]]), f"^{NO_DAY}", "")
-    return pc.binary_join_element_wise(day, hour, " ")
+    evenly_spaced: bool = False
 
 
 def read_columns(
@@ -109,7 +53,7 @@ def read_columns(
     pieces = table.cut(len(columns))
     table.settle_decimal(columns, pieces, decimal)
     reader = _Reader(table, groups, screen)
-    limited = np.isfinite([screen.low, screen.high]).any()
+    limited = np.isfinite([screen.low, screen.high]).any() or any(map(table.validity, columns))
     (first, *others), tally = groups, Tally()
     coded = any(column is not None for column in first.quality)
     # Where nothing can be set aside, the first pass reads the times and skips the numbers.
@@ -132,7 +76,10 @@ def read_columns(
             reader.held = blocks
             values = lazy_rows(reader.block, heights, len(columns))
         bare = [part._replace(block=None) for part in parts]
-        series.append(TimedReadings(table, group.clock, group.owners, bare, values))
+        series.append(timed := TimedReadings(table, group.clock, group.owners, bare, values))
+        if not group.evenly_spaced and (totals := totals_at_end(timed)).size:
+            timed.leave_out(totals)
+            tally.skipped_rows += totals.size
     return series, tally
 
 
@@ -149,7 +96,7 @@ class _Reader:
     def times_alone(self, piece: int) -> tuple[list[Part], Tally]:
         """Read only the times of a piece, unless some of its rows may hold no data."""
         clock = self._groups[0].clock
-        stamps = stamps_of(self._table.cells(piece, clock, ()), clock)
+        stamps = stamps_of(self._table, self._table.cells(piece, clock, ()), clock)
         if stamps.null_count or is_text(stamps):  # such rows may be left out
             return self.survey(piece)
         return [Part(stamps, None, None, len(stamps))], Tally()
@@ -183,60 +130,28 @@ class _Reader:
     def _part(self, cells: dict[int, Any], tally: Tally, group: ColumnGroup) -> Part:
         """Convert and screen one group's cells, without the rows that hold no data."""
         table = self._table
+        stamps = stamps_of(table, cells, group.clock) if group.clock else None
+        if table.header_line:
+            owners = dict(zip(group.columns, group.owners, strict=True))
+            require_one_table(table, cells, group.clock, owners, self._screen.owner_named)
         numbers = [
             to_numbers(cells[column], table.header[column], table.decimal)
             for column in group.columns
         ]
-        stamps = stamps_of(cells, group.clock) if group.clock else None
-        kept = None if stamps is None else _rows_of_data(stamps, numbers, tally)
-        if stamps is None and 0 in cells and 0 not in group.columns and is_text(cells[0]):
-            summary = matching(cells[0], _SUMMARY)
-            kept = np.flatnonzero(~summary)
-            tally.skipped_rows += int(summary.sum())
-        if kept is not None:
-            self._require_same_header(numbers, group, kept)
+        if stamps is not None:
+            kept = rows_of_data(stamps, numbers, tally)
+        else:
+            label = None if 0 in group.columns else cells.get(0)
+            drops_empty = bool(table.header_line) and not group.evenly_spaced
+            kept = undated_rows(label, [cells[at] for at in group.columns], drops_empty, tally)
         height = len(numbers[0].values) if kept is None else kept.size
         block = np.empty((len(numbers), height))
-        columns = zip(block, numbers, group.owners, group.quality, strict=True)
-        for row, (values, texts), owner, code in columns:
-            quality = None if code is None else _taken(cells[code], kept)
-            readings = Numbers(_taken(values, kept), _taken(texts, kept))
-            row[:] = self._screen.usable(readings, owner, quality, tally)
+        for at, (column, owner) in enumerate(zip(group.columns, group.owners, strict=True)):
+            quality = None if (code := group.quality[at]) is None else _taken(cells[code], kept)
+            readings = Numbers(*(_taken(part, kept) for part in numbers[at]))
+            block[at] = self._screen.usable(readings, owner, quality, table.validity(column), tally)
         return Part(_taken(stamps, kept), block.T, kept, height)
 
-    def _require_same_header(
-        self, numbers: Sequence[Numbers], group: ColumnGroup, kept: Any
-    ) -> None:
-        """Refuse a repeated header that has its sensors in another order, as joined exports can."""
-        if not (named := self._screen.owner_named):
-            return
-        for (values, texts), owner in zip(numbers, group.owners, strict=True):
-            for row in np.setdiff1d(np.flatnonzero(np.isinf(values)), kept).tolist():
-                if texts is not None and named(text := texts[row].as_py()) not in (None, owner):
-                    cause = f'a further header puts "{text}" in the column of another sensor'
-                    raise CellError(row, cause, "Split the file here, and give all the parts.")
 
-
-def _taken(cells: Any, rows: _Rows) -> Any:
+def _taken(cells: Any, rows: Rows) -> Any:
     return cells if cells is None or rows is None else cells.take(rows)
-
-
-def _rows_of_data(stamps: Any, numbers: Sequence[Numbers], tally: Tally) -> _Rows:
-    """List the rows to keep, or return None for all.
-
-    Rows of totals are left out, and so are those that hold neither a time nor a number.
-    """
-    blank = np.asarray(pc.is_null(stamps, nan_is_null=True).to_numpy(zero_copy_only=False))
-    odd, summary = blank, np.zeros_like(blank)
-    if is_text(stamps):
-        odd = ~matching(stamps, r'^[\s"]*[-+.]?\d')
-        if odd.any():
-            stamps = trimmed(stamps)
-            blank, summary = ~matching(stamps, "."), matching(stamps, _SUMMARY)
-            odd &= ~matching(stamps, DATE)
-    if not odd.any():
-        return None
-    for column in numbers:
-        odd = odd & ~np.isfinite(column.values)
-    tally.skipped_rows += int(((odd | summary) & ~blank).sum())
-    return np.flatnonzero(~(odd | summary))

@@ -12,7 +12,6 @@ import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
 from meterwise.datasets.tables.cells import CellError, give
-from meterwise.datasets.tables.dates import is_date
 from meterwise.datasets.tables.head import (
     SAMPLE_ROWS,
     Head,
@@ -20,6 +19,7 @@ from meterwise.datasets.tables.head import (
     filled,
     find_head,
     is_number,
+    is_remark,
 )
 from meterwise.datasets.tables.table import FileTable
 from meterwise.datasets.text import WESTERN, find_encoding, reading
@@ -88,7 +88,7 @@ class CsvTable(FileTable):
         self._start = mark + len(above.encode(self._encoding, errors))
         self._break = ("\n" if "\n" in "".join(lines) else "\r").encode(self._encoding)
         self._ends: list[int] = []
-        first = next((row for row in self.sample if not _is_remark(row)), self.header)
+        first = next((row for row in self.sample if not is_remark(row)), self.header)
         if filled(self.header) <= len(first) and filled(first) <= len(self.header):
             self.header = (self.header + [""] * len(first))[: len(first)]  # a separator at the end
         marks = _SEPARATORS.get(self.separator, f'"{self.separator}"')
@@ -154,7 +154,10 @@ class CsvTable(FileTable):
                     cause = (
                         f"this row has {len(record)} cells, and the header has {len(self.header)}"
                     )
-                    fix = f'Look for a stray or missing "{self.separator}" or quote.'
+                    fix = (
+                        f'Look for a stray or missing "{self.separator}" or quote. If a second '
+                        "table starts here, split the file."
+                    )
                     raise self.refusal(cause, fix, line) from None
             raise self.refusal(f"the table cannot be read: {error}", "Export it again.") from None
 
@@ -224,7 +227,7 @@ class CsvTable(FileTable):
         records = csv.reader(text, delimiter=self.separator)
         try:
             for record in records:
-                if len(record) == len(self.header) or not _is_remark(record):
+                if len(record) == len(self.header) or not is_remark(record):
                     yield line, record
                 line = first + records.line_num
         except csv.Error:
@@ -240,7 +243,7 @@ class CsvTable(FileTable):
         """Parse the chosen columns of a piece with Arrow, as text or as floats."""
 
         def on_ragged(row: Any) -> str:
-            return "skip" if _is_remark(row.text.split(self.separator)) else "error"
+            return "skip" if is_remark(row.text.split(self.separator)) else "error"
 
         kinds = dict.fromkeys(numbers, pa.float64()) | dict.fromkeys(texts, pa.string())
         table = arrow_csv.read_csv(
@@ -269,13 +272,3 @@ def _spaced(content: bytes) -> bytes:
     """Leave one space between cells, and none between a date and its hour."""
     content = re.sub(rb"(?m)^ +| +(?= |\r?$)", b"", content)
     return re.sub(rb"([-/.]\d{1,4}) (?=\d\d?:\d\d)", rb"\1T", content)
-
-
-def _is_remark(row: Sequence[str]) -> bool:
-    """Tell whether a row holds no data: it is blank, a comment, or words alone."""
-    cells = [cell.strip(' \t\x1a"') for cell in row]
-    return (
-        not cells
-        or cells[0].startswith("#")
-        or not any(is_number(cell) or is_date(cell) for cell in cells)
-    )

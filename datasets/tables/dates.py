@@ -23,6 +23,8 @@ from meterwise.datasets.tables.cells import (
     to_numbers,
     trimmed,
 )
+from meterwise.datasets.tables.ranges import ends_of, lengths, range_start
+from meterwise.datasets.tables.zones import ZONE, abbreviations, zone_named
 from meterwise.schemas.errors import InputError, Problem, listing
 
 ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
@@ -37,7 +39,7 @@ DATE = (
     rf"^(?:{_WORD}{{2,10}}\.?,? )??(?P<day>{_DAY})"
     r"(?:(?:,? +|T|_)(?P<clock>\d\d?(?:[:.]\d\d){0,2})(?:[.,:](?P<fraction>\d{1,9}))?"
     r"[ \x{202f}]?(?P<half>[AaPp]\.?[Mm]\.?)?)?"
-    r" ?(?P<zone>Z|[CE]ES?T|[CEMP][DS]T|(?:UTC|GMT)?(?:[+-]\d\d(?::?\d\d)?)?)$"
+    rf" ?(?P<zone>{ZONE}|)$"
 )
 MIDNIGHT = r"[ T](?:0?0:00(?::00(?:\.0+)?)?|12:00(?::00)? ?[Aa][Mm])"
 NO_DAY = r"(?:1899-12-3[01]|12/30/1899|30[./]12[./]1899)[ T]"
@@ -52,18 +54,8 @@ _MONTHS = {
     for month, starts in enumerate(_MONTH_STARTS.split("|"), 1)
     for start in starts.split()
 }
-_HOURS_AHEAD = {"CET": 1, "CEST": 2, "EET": 2, "EEST": 3}
-_HOURS_AHEAD |= {
-    "EDT": -4,
-    "EST": -5,
-    "CDT": -5,
-    "CST": -6,
-    "MDT": -6,
-    "MST": -7,
-    "PDT": -7,
-    "PST": -8,
-}
 _COMPACT = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+_LONGEST_DATE = 200
 _SECOND, _DAY_SECONDS, _SERIAL_OF_1970 = 10**9, 86_400, 25_569
 _LIKELY_SECONDS = (6.3e8, 4.1e9)
 """From 1990 to 2099. Numbers that mean such dates, as serials or epochs, are taken for them."""
@@ -73,12 +65,15 @@ class Times(NamedTuple):
     """Parsed times, and a phrase for the user on how they were spelt.
 
     `index` is in UTC where the cells state a zone. `order` is that of day and month, if the cells
-    alone decided it.
+    alone decided it. `zone` is that of local times whose cells name a place. If the cells are
+    ranges, `index` has their starts and `length` the rest.
     """
 
     index: "pd.Index[Any]"  # type: ignore[assignment]
     spelling: str
     order: str | None = None
+    zone: str | None = None
+    length: NDArray[np.timedelta64] | None = None
 
 
 class UnclearOrderError(CellError):
@@ -86,13 +81,21 @@ class UnclearOrderError(CellError):
 
 
 def is_date(text: str) -> bool:
-    text = re.sub(_YEAR_LAST.replace(r"\pL", _WORD), r"\1 \3 \2", text.strip())
+    if len(text) > _LONGEST_DATE:
+        return False
+    text = re.sub(_YEAR_LAST.replace(r"\pL", _WORD), r"\1 \3 \2", range_start(text.strip()))
     shape = re.match(DATE.replace(r"\x{202f}", "\u202f"), text)
     return shape is not None and any(_day(shape["day"], order) for order in ORDERS)
 
 
-def to_times(cells: Any, date_format: str | None = None, decimal: str = ".") -> Times:
-    """Convert cells to times. `date_format` holds strftime codes, or is one of NAMED_FORMATS."""
+def to_times(
+    cells: Any, date_format: str | None = None, decimal: str = ".", timezone: str | None = None
+) -> Times:
+    """Convert cells to times.
+
+    `date_format` holds strftime codes, or is one of NAMED_FORMATS. `timezone` settles what an
+    abbreviation such as CST means.
+    """
     if date_format and "%" not in date_format and date_format not in NAMED_FORMATS:
         fix = f"Give one of {listing(NAMED_FORMATS, 20)}, or codes such as '%d/%m/%Y %H:%M'."
         raise InputError(Problem(f'"{date_format}" is not a date format', fix))
@@ -100,12 +103,38 @@ def to_times(cells: Any, date_format: str | None = None, decimal: str = ".") -> 
     if (empty := pc.index(pc.is_null(cells, nan_is_null=True), True).as_py()) >= 0:
         raise CellError(empty, "the time is empty", "Fill it in, or remove the row.")
     if pa.types.is_date(cells.type) or pa.types.is_timestamp(cells.type):
-        return Times(pd.DatetimeIndex(cells.to_pandas()), "stored as dates")
+        return Times(_stored(cells), "stored as dates")
+    if pa.types.is_duration(cells.type):
+        return Times(pd.Index(pd.to_timedelta(cells.to_pandas()).dt.total_seconds()), "seconds")
     if date_format and "%" in date_format:
         return Times(_by_codes(trimmed(cells), date_format), f"written as {date_format}")
-    if is_text(cells) and not matching(cells[:1], number_pattern(decimal)).all():
-        return _from_text(cells, date_format if date_format in ORDERS else None)
-    return _from_numbers(cells, date_format, decimal)
+    cells = trimmed(cells) if pa.types.is_time(cells.type) else cells
+    if not is_text(cells) or matching(cells[:1], number_pattern(decimal)).all():
+        return _from_numbers(cells, date_format, decimal)
+    order = date_format if date_format in ORDERS else None
+    if (ends := ends_of(cells)) is None:
+        return _from_text(cells, order, timezone)
+    times = _from_text(ends.start, order, timezone)
+    stop = _from_text(ends.stop, order or times.order, timezone)
+    length = lengths(ends, pd.DatetimeIndex(times.index), pd.DatetimeIndex(stop.index))
+    return times._replace(spelling=f"{times.spelling}, the starts of ranges", length=length)
+
+
+def _stored(cells: Any) -> pd.DatetimeIndex:
+    """Convert Arrow's dates. Databases mark an open end with one such as the year 9999."""
+    plain = (
+        cells.cast(pa.timestamp(cells.type.unit)) if pa.types.is_timestamp(cells.type) else cells
+    )
+    moments = plain.to_numpy(zero_copy_only=False)
+    years = moments.astype("M8[Y]").astype(np.int64) + 1970
+    if (outside := (years < 1678) | (years > 2261)).any():
+        row = int(outside.argmax())
+        cause = f"the time {moments[row]} is not between the years 1678 and 2261"
+        raise CellError(row, cause, "Correct it, or remove the row.")
+    index = pd.DatetimeIndex(moments.astype("M8[ns]"))
+    if zone := getattr(cells.type, "tz", None):
+        return index.tz_localize("UTC").tz_convert(zone if zone_named(zone) else "UTC")
+    return index
 
 
 def _unread(cells: Any, wrong: NDArray[np.bool_], expected: str = "a date") -> None:
@@ -134,9 +163,13 @@ def _by_codes(cells: Any, codes: str) -> pd.DatetimeIndex:
     return index if "%z" in codes.lower() else index.tz_localize(None)
 
 
-def _from_text(cells: Any, order: str | None) -> Times:
+def _from_text(cells: Any, order: str | None, timezone: str | None) -> Times:
     """Parse dates that are written as text: by Arrow if they are ISO 8601, else by their parts."""
-    _require_moments(cells)
+    if matching(cells[:1], r"^\d\d?:\d\d(:[\d.,]+)?$").all():
+        cause = f'the time "{cells[0].as_py()}" has no date'
+        raise CellError(0, cause, "Add a column such as 2026-03-13.")
+    if matching(cells[:1], rf"^{_DAY} \d{{1,4}}(?: \D.*)?$").all():
+        cells = _with_colons(cells)
     if matching(cells[:1], _YEAR_LAST).all():
         cells = pc.replace_substring_regex(cells, _YEAR_LAST, r"\1 \3 \2")
     for zone in (None, "UTC"):
@@ -144,7 +177,7 @@ def _from_text(cells: Any, order: str | None) -> Times:
             # Failing on one cell is much cheaper than failing on the whole column.
             cells[:1].cast(pa.timestamp("ns", zone))
             moments = cells.cast(pa.timestamp("ns", zone))
-            return Times(pd.DatetimeIndex(moments.to_pandas()), "ISO 8601")
+            return Times(_stored(moments), "ISO 8601")
     if matching(cells[:1], r"^\d{4}-\d\d$").all():
         return Times(_by_codes(cells, "%Y-%m"), "months")
     _unread(cells, ~matching(cells, DATE))
@@ -157,34 +190,53 @@ def _from_text(cells: Any, order: str | None) -> Times:
     seconds = _each(pc.binary_join_element_wise(clock, half, " "), _seconds_of_day)
     iso = np.array([len(_fields(name)[0]) == 4 for name in names])[which]
     _unread(cells, np.isnat(days) | (seconds < 0), f"a date with the {ORDERS[order]}")
+    # "14.5" may be half past two, and is not 14:00 and half a second.
+    _unread(cells, matching(fraction, ".") & ~matching(clock, r"\D.*\D"), "clear in its minutes")
     # A spreadsheet converts only the dates that fit its locale, and leaves the rest as text.
     if (mixed := iso != iso[0]).any():
         cause = f'"{cells[int(mixed.argmax())].as_py()}" is spelt unlike the first time'
         fix = "Write all times alike. A spreadsheet may have swapped day and month in some."
         raise CellError(int(mixed.argmax()), cause, fix)
-    if order != "mdy":  # elsewhere, CST is China's
-        _unread(cells, matching(zone, "CST"), "in a zone that can be told")
     zoned = matching(zone, ".")
     if (mixed := zoned != zoned[0]).any():
         cause = "some times state their zone and some do not"
         raise CellError(int(mixed.argmax()), cause, "Write all times alike.")
     nanoseconds = pc.utf8_rpad(fraction, 9, "0").cast(pa.int64()).to_numpy()
-    offsets = (seconds - _each(zone, _seconds_ahead)) * _SECOND + nanoseconds
-    index = pd.DatetimeIndex(days.astype("M8[ns]") + offsets.astype("m8[ns]"))
-    return Times(index.tz_localize("UTC") if zoned[0] else index, ORDERS[order], shown)
+    index = pd.DatetimeIndex(
+        days.astype("M8[ns]") + (seconds * _SECOND + nanoseconds).astype("m8[ns]")
+    )
+    if zone_named(place := zone[0].as_py()) and "/" in place:
+        _unread(cells, ~matching(zone, f"^{re.escape(place)}$"), f"in {place}, as the first is")
+        return Times(index, ORDERS[order], shown, place)
+    if zoned[0]:
+        index = (index - _ahead(cells, zone, index, order, timezone)).tz_localize("UTC")
+    return Times(index, ORDERS[order], shown)
 
 
-def _require_moments(cells: Any) -> None:
-    """Refuse an hour with no date, and a range of hours, whose end would pass for an offset."""
-    first = cells[0].as_py()
-    if re.fullmatch(r"\d\d?:\d\d(:[\d.,]+)?", first):
-        raise CellError(0, f'the time "{first}" has no date', "Add a column such as 2026-03-13.")
-    if re.fullmatch(r"[^:]*\d:\d\d(-| - )\d\d?:\d\d", first):
-        is_iso = matching(cells, r"^\d{4}-[^:]*:\d\d-(0\d|1[0-2]):\d\d$").all()
-        ends = distinct(pc.utf8_slice_codeunits(cells, -5, -3))[0]
-        if not is_iso or int(max(ends)) - int(min(ends)) > 1:
-            cause = f'the time "{first}" looks like a range of hours'
-            raise CellError(0, cause, "Keep one end of it. If it is an offset, write seconds too.")
+def _with_colons(cells: Any) -> Any:
+    """Respell hours that are numbers. If any has three digits or four, they all hold minutes."""
+    if not matching(cells, rf"^{_DAY} \d{{3}}").any():
+        return cells
+    padded = pc.replace_substring_regex(cells, rf"^({_DAY}) (\d+)", r"\1 000\2")
+    return pc.replace_substring_regex(padded, rf"^({_DAY}) 0*(\d\d)(\d\d)\b", r"\1 \2:\3")
+
+
+def _ahead(
+    cells: Any, zone: Any, index: pd.DatetimeIndex, order: str, timezone: str | None
+) -> NDArray[np.timedelta64]:
+    """Return how far each cell's zone is ahead of UTC, and refuse one that cannot be told."""
+    names, which = distinct(zone)
+    # CST is also China's. Only America writes the month first, or has a summer time beside it.
+    known = {"CST": -6 * 3600} if order == "mdy" or "CDT" in names else {}
+    known |= {"Z": 0, "UTC": 0, "GMT": 0} | abbreviations(timezone, index.year.unique())
+    for name in names:
+        if offset := re.fullmatch(r"(?:UTC|GMT)?([+-])(1\d|0?\d):?([0-5]\d)?", name):
+            known[name] = int(offset[1] + "1") * (3600 * int(offset[2]) + 60 * int(offset[3] or 0))
+        elif name not in known:
+            row = int((which == names.index(name)).argmax())
+            cause = f'the time "{cells[row].as_py()}" is not in a zone that can be told'
+            raise CellError(row, cause, f"{give('timezone')} Name the zone that uses {name}.")
+    return np.array([known[name] for name in names], "m8[s]")[which]
 
 
 def _each(cells: Any, function: Any) -> NDArray[np.int64]:
@@ -258,12 +310,6 @@ def _seconds_of_day(text: str) -> int:
     hour = hour % 12 + 12 * (half[0] in "pP") if half else hour
     seconds = 3600 * hour + 60 * minute + second
     return seconds if seconds <= _DAY_SECONDS else -1
-
-
-def _seconds_ahead(zone: str) -> int:
-    if offset := re.search(r"([+-])(\d\d):?(\d\d)?", zone):
-        return int(offset[1] + "1") * (3600 * int(offset[2]) + 60 * int(offset[3] or 0))
-    return 3600 * _HOURS_AHEAD.get(zone, 0)
 
 
 def _from_numbers(cells: Any, kind: str | None, decimal: str) -> Times:

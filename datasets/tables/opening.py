@@ -2,10 +2,16 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
-from meterwise.datasets.tables.array_table import ArrayTable
+import pandas as pd
+import xarray as xr
+
+from meterwise.datasets.tables.array_table import ArrayTable, open_arrays
 from meterwise.datasets.tables.csv_table import CsvTable
+from meterwise.datasets.tables.frame_table import FrameTable
 from meterwise.datasets.tables.head import Score
+from meterwise.datasets.tables.parquet_folder import ParquetFolder, parquet_parts
 from meterwise.datasets.tables.parquet_table import ParquetTable
 from meterwise.datasets.tables.sheet_table import SheetTable
 from meterwise.datasets.tables.table import FileTable
@@ -26,16 +32,29 @@ def open_table(
 ) -> FileTable:
     """Open a table. `score` counts the `names` in a row, and so finds the header and the sheet."""
     if path.is_dir():
-        return ArrayTable(path)
+        is_zarr = any((path / name).exists() for name in (".zgroup", ".zarray", "zarr.json"))
+        parts = [] if is_zarr else parquet_parts(path)
+        return ParquetFolder(path, parts) if parts else ArrayTable(path, open_arrays(path))
     with reading(path), path.open("rb") as file:
         start = file.read(4)
     if start == b"PAR1" or path.suffix.lower() == ".parquet":
         return ParquetTable(path)
-    if start in (b"\x89HDF", b"CDF\x01", b"CDF\x02") or path.suffix.lower() == ".nc":
-        return ArrayTable(path)
+    if start in (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05") or path.suffix.lower() == ".nc":
+        return ArrayTable(path, open_arrays(path))
     # A zip archive (xlsx, ods), or the container of an old xls file.
     if start in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
         return SheetTable(path, score, sheet, EXPORTED_ESTIMATES)
     if start.startswith((b"\x1f\x8b", b"7z\xbc\xaf", b"\x28\xb5\x2f\xfd", b"\xfd7zX")):
         raise InputError(Problem("this is an archive, not a table", "Unpack it.", str(path)))
     return CsvTable(path, score, names, encoding, separator)
+
+
+def is_in_memory(source: object) -> bool:
+    return isinstance(source, pd.DataFrame | pd.Series | xr.Dataset)
+
+
+def table_in_memory(source: Any) -> FileTable:
+    """Give a DataFrame, a Series or a Dataset the form of a file's table."""
+    if isinstance(source, xr.Dataset):
+        return ArrayTable(Path("the Dataset"), source)
+    return FrameTable(pd.DataFrame(source))

@@ -8,7 +8,7 @@ temporary file from which pieces are cut in any order. It goes when all its rows
 import atexit
 import tempfile
 import threading
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,16 +18,13 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import parquet
 
-from meterwise.datasets.tables.cells import CellError, is_text, to_numbers
-from meterwise.datasets.tables.table import FileTable
-from meterwise.datasets.text import reading
+from meterwise.datasets.tables.arrow_table import SAMPLE_ROWS, ArrowTable, plain
+from meterwise.datasets.tables.cells import CellError, to_numbers
 from meterwise.schemas.errors import InputError
 from meterwise.schemas.models.campaign import rows_per_block
 
 _CELLS_DECODED_AT_ONCE = 2**22
 """32 MB of floats. It bounds the memory that decoding a large row group takes."""
-
-_SAMPLE_ROWS, _SAMPLE_COLUMNS = 20, 200
 
 
 @dataclass
@@ -57,7 +54,7 @@ def _close_spools() -> None:
         _spools.popitem()[1].file.close()
 
 
-class ParquetTable(FileTable):
+class ParquetTable(ArrowTable):
     """A Parquet file as a table."""
 
     form = "Parquet"
@@ -66,19 +63,20 @@ class ParquetTable(FileTable):
         super().__init__(path)
         self._pieces: list[_RowGroups] = []
         with self._opened() as file:
-            self._metadata, self.header = file.metadata, file.schema_arrow.names
+            self._metadata = file.metadata
             self._identity = (path.resolve(), path.stat().st_mtime_ns, path.stat().st_size)
-            self._types = [getattr(kind, "value_type", kind) for kind in file.schema_arrow.types]
-            shown = [
-                name
-                for name, kind in zip(self.header, self._types, strict=True)
-                if not pa.types.is_floating(kind)
-            ][:_SAMPLE_COLUMNS]
-            top = next(file.iter_batches(_SAMPLE_ROWS, columns=shown), None) if shown else None
-        self.sample = [
-            ["" if row.get(name) is None else str(row[name]) for name in self.header]
-            for row in (top.to_pylist() if top else ())
-        ]
+            self._take_schema(file.schema_arrow)
+            shown = self._sampled()
+            top = next(file.iter_batches(SAMPLE_ROWS, columns=shown), None) if shown else None
+            self._take_sample(top)
+
+    def schema(self) -> Any:
+        """Return the columns with the types in which their cells are given."""
+        return pa.schema(list(zip(self.header, self._types, strict=True)))
+
+    def height(self, piece: int) -> int:
+        groups, _, part = self._pieces[piece]
+        return len(part) if part else sum(self._metadata.row_group(at).num_rows for at in groups)
 
     def cut(self, width: int) -> int:
         """Split the row groups that are larger than a block, and merge the small ones."""
@@ -102,16 +100,16 @@ class ParquetTable(FileTable):
         groups, _, part = self._pieces[piece]
         if part is None:
             return self._decoded(groups, [*texts, *numbers])
-        plain = [column for column in numbers if not self.holds_text([column])]
-        others = [column for column in (*texts, *numbers) if column not in plain]
+        floats = [column for column in numbers if not self.holds_text([column])]
+        others = [column for column in (*texts, *numbers) if column not in floats]
         height = self._metadata.row_group(groups[0]).num_rows
-        key = (self._identity, groups[0], tuple(plain), tuple(others))
-        block = np.empty((len(plain), len(part)))
+        key = (self._identity, groups[0], tuple(floats), tuple(others))
+        block = np.empty((len(floats), len(part)))
         # The threads share one file position, and a group must be decoded only once.
         with _spool_lock:
             if key not in _spools:
                 held = self._decoded(groups, others)
-                _spools[key] = _Spool(self._spooled(groups, plain, height), held, height)
+                _spools[key] = _Spool(self._spooled(groups, floats, height), held, height)
             spool = _spools[key]
             for place, target in enumerate(block):
                 spool.file.seek(8 * (place * height + part.start))
@@ -120,33 +118,23 @@ class ParquetTable(FileTable):
             if spool.rows_left <= 0:
                 _spools.pop(key).file.close()
         found = {column: cells[part.start : part.stop] for column, cells in spool.others.items()}
-        return found | dict(zip(plain, block, strict=True))
+        return found | dict(zip(floats, block, strict=True))
 
     def located(self, error: CellError, piece: int) -> InputError:
-        row = self._pieces[piece].first + error.row + 1
-        return self.refusal(f"in row {row:,}, {error.cause}", error.fix)
-
-    def holds_text(self, columns: Iterable[int]) -> bool:
-        kinds = (self._types[column] for column in columns)
-        return not all(pa.types.is_floating(kind) or pa.types.is_integer(kind) for kind in kinds)
+        return self.refusal_in_row(error, self._pieces[piece].first)
 
     @contextmanager
     def _opened(self) -> Iterator[Any]:
         metadata = getattr(self, "_metadata", None)
-        try:
-            with reading(self.path), parquet.ParquetFile(self.path, metadata=metadata) as file:
-                yield file
-        except (pa.ArrowInvalid, pa.ArrowNotImplementedError) as error:
-            cause = f"this is not a readable Parquet table: {error}"
-            raise self.refusal(cause, "Export it again.") from None
+        # In nanoseconds, an old writer's times past 2262 would wrap round to other dates.
+        options = {"metadata": metadata, "coerce_int96_timestamp_unit": "us"}
+        with self._reading(), parquet.ParquetFile(self.path, **options) as file:
+            yield file
 
     def _decoded(self, groups: range, columns: Sequence[int]) -> dict[int, Any]:
         with self._opened() as file:
-            table = file.read_row_groups(list(groups), [self.header[column] for column in columns])
-        found = {column: table[self.header[column]].cast(self._types[column]) for column in columns}
-        return {
-            at: cells.cast(pa.string()) if is_text(cells) else cells for at, cells in found.items()
-        }
+            table = file.read_row_groups(list(groups), self._names(columns))
+            return {column: plain(table[self.header[column]]) for column in columns}
 
     def _spooled(self, groups: range, columns: Sequence[int], height: int) -> IO[bytes]:
         """Decode columns into a temporary file of floats, one whole column after another."""

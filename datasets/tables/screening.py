@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,11 +12,22 @@ from numpy.typing import NDArray
 from meterwise.datasets.tables.cells import UNUSABLE, Numbers, distinct, trimmed
 
 OUT_OF_RANGE = "out of range"
-GOOD_WORD = re.compile(r"(?i)(good|ok|valid|true)(?![a-z])")
+GOOD_WORD = re.compile(r"(?i)\W*(good|ok|valid|true|pass(ed)?)(?![a-z])")
 
-_BAD_WORD = re.compile(r"(?i)(bad|uncertain|questionable|suspect|invalid|error|false)")
+_BAD_WORD = re.compile(
+    r"(?i)\W*(bad|uncertain|questionable|suspect|invalid|error|false|fault|fail|stale|missing)"
+)
+_FLAG = re.compile(r"(\S+) \((-?\d+)\)")
 _LONGEST_CAUSE = 60
 """A status text is cut to this length, so that a cell of prose cannot flood the notes."""
+
+
+class Validity(NamedTuple):
+    """What a file says of its own numbers: the `fills` that stand for none, and the valid range."""
+
+    fills: tuple[float, ...] = ()
+    low: float = -np.inf
+    high: float = np.inf
 
 
 @dataclass
@@ -24,16 +35,19 @@ class Tally:
     """The count of what was set aside while reading.
 
     `causes` counts unusable readings by owner and cause. `codes` are qualities let through.
+    `skipped_rows` held totals or words, and `untagged_rows` had a number and no tag.
     """
 
     causes: Counter[tuple[int, str]] = field(default_factory=Counter)
     codes: Counter[str] = field(default_factory=Counter)
     skipped_rows: int = 0
+    untagged_rows: int = 0
 
     def add(self, other: "Tally") -> None:
         self.causes += other.causes
         self.codes += other.codes
         self.skipped_rows += other.skipped_rows
+        self.untagged_rows += other.untagged_rows
 
     def count(self, owners: Any, rows: NDArray[np.bool_], causes: list[str], which: Any) -> None:
         """Count the chosen `rows`. `which` gives each the position of its cause in `causes`."""
@@ -58,7 +72,7 @@ class Screen:
     owner_named: Callable[[str], int | None] | None = None
 
     def usable(
-        self, numbers: Numbers, owners: Any, quality: Any, tally: Tally
+        self, numbers: Numbers, owners: Any, quality: Any, validity: Validity | None, tally: Tally
     ) -> NDArray[np.float64]:
         """Return the values, UNUSABLE where set aside. `owners` is a number, or one a row."""
         values, texts = numbers
@@ -66,6 +80,14 @@ class Screen:
             causes = (["infinite"], 0) if texts is None else distinct(texts.filter(status))
             tally.count(owners, status, *causes)
             values = np.where(status, UNUSABLE, values)
+        if validity is not None:
+            outside = (values < validity.low) | (values > validity.high)
+            for cause, rows in (
+                ("fill value", np.isin(values, validity.fills)),
+                ("outside the file's valid range", outside),
+            ):
+                tally.count(owners, rows & ~status, [cause], 0)
+                values, status = np.where(rows, UNUSABLE, values), status | rows
         if quality is not None:
             codes, which = distinct(trimmed(quality))
             bad = np.array([self._is_bad(code) for code in codes], np.bool_)[which]
@@ -85,11 +107,13 @@ class Screen:
     def _is_bad(self, code: str) -> bool:
         if not self.good:
             return _BAD_WORD.match(code) is not None
-        return self.good != ("any",) and _code(code) not in map(_code, self.good)
+        # A netCDF flag is spelt with its meaning and its number, and either may be named.
+        names = {code, *found.groups()} if (found := _FLAG.fullmatch(code)) else {code}
+        return self.good != ("any",) and not set(map(_code, names)) & set(map(_code, self.good))
 
 
 def _code(text: str) -> str:
-    return text.casefold().removesuffix(".0")
+    return text.casefold().strip("{}").removesuffix(".0")
 
 
 def is_quality_word(text: str) -> bool:

@@ -10,14 +10,23 @@ from typing import Any, TypeVar
 import pyarrow as pa
 from dask.system import CPU_COUNT
 
-from meterwise.datasets.tables.cells import CellError, DecimalMarks
+from meterwise.datasets.tables.cells import CellError, DecimalMarks, distinct, trimmed
 from meterwise.datasets.tables.dates import is_date
-from meterwise.datasets.tables.head import Head, Rows, full_header
+from meterwise.datasets.tables.head import Head, Rows, full_header, unbracketed
+from meterwise.datasets.tables.screening import Validity
 from meterwise.schemas.errors import InputError, Problem
 
 _Result = TypeVar("_Result")
 _MOST_THREADS = 4
 """Each thread holds a piece and its parsed cells, so this bounds the memory of the first pass."""
+
+_LONGEST_TITLE = 300
+_FILL_STATED = re.compile(
+    r"(?i)(?:(?:missing|no|null|fill|invalid)[ _]?(?:data[ _]?)?value(?: code)?|no[ _]?data|"
+    r"missing(?: (?:data|values))?(?: (?:is|are))?(?: \w+ed)? (?:as|by|with))"
+    r"[ :=\"']+(-?\d+(?:[.,]\d+)?(?:e[-+]?\d+)?)"
+)
+"""As in "missing_value = -9999". "Missing values: 3" is a count, and does not match."""
 
 
 class FileTable(ABC):
@@ -29,8 +38,12 @@ class FileTable(ABC):
         The names of the columns, their units if the file states any, and the first rows as text.
     form
         What the file is, in words for the user.
-    zone, zone_is_local
-        A time zone that the file names. Its times are then in UTC, unless `zone_is_local`.
+    title
+        The lines above the data that are not the header, which may state a zone or a fill value.
+    zone
+        The zone in which a stored dataset shows its times. They are then in UTC.
+    counts_from_1904
+        Whether a workbook's serials count the days from 1904, and not from 1900.
     matrix, duration
         For a stored dataset, the variable whose labels head the columns, and its rows' lengths.
     """
@@ -39,14 +52,16 @@ class FileTable(ABC):
     sample: Rows
     form: str
     units: Sequence[str] = ()
+    title: Sequence[str] = ()
     notes: Sequence[str] = ()
     header_line = units_line = 0
     separator = ""
     decimal = "."
     zone: str | None = None
-    zone_is_local = False
+    counts_from_1904 = False
     sheet = matrix = ""
     duration: Any = None
+    _validity: Validity | None = None
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -67,8 +82,27 @@ class FileTable(ABC):
         """Whether any of these columns may hold something other than numbers."""
         return True
 
-    def expect_percentages(self, columns: Sequence[int]) -> None:  # noqa: B027
-        """Give 45 for these columns where the file stores 0.45 and shows 45 %."""
+    def expect_percentages(  # noqa: B027
+        self, columns: Sequence[int], tag: int = 0, is_wanted: Callable[[str], bool] | None = None
+    ) -> None:
+        """Give 45 for these columns where the file stores 0.45 and shows 45 %.
+
+        With `is_wanted`, this holds only in the rows whose cell in the column `tag` it accepts.
+        """
+
+    def validity(self, column: int) -> Validity | None:
+        """Return what the file says about which numbers in a column are readings."""
+        return self._validity
+
+    def texts_in(self, columns: Sequence[int]) -> list[tuple[int, str]]:
+        """List the different texts in some columns, each with its column."""
+
+        def read(piece: int) -> set[tuple[int, str]]:
+            cells = self.cells(piece, columns, ())
+            return {(at, text) for at in columns for text in distinct(trimmed(cells[at]))[0]}
+
+        found = each_piece(self, self.cut(len(columns)), read) if columns else []
+        return sorted(set().union(*found))
 
     def seen(self, column: int) -> list[str]:
         """Return the column's first few cells that are not empty."""
@@ -81,6 +115,10 @@ class FileTable(ABC):
     def refusal(self, cause: str, fix: str, line: int = 0) -> InputError:
         return InputError(Problem(cause, fix, str(self.path), line))
 
+    def refusal_in_row(self, error: CellError, rows_before: int) -> InputError:
+        """Place a cell's error in a table that has rows, and no lines."""
+        return self.refusal(f"in row {rows_before + error.row + 1:,}, {error.cause}", error.fix)
+
     def settle_decimal(self, columns: Sequence[int], pieces: int, given: str | None) -> None:
         """Set `decimal`, reading on until some number shows the mark if it is not `given`."""
         if given or not self.holds_text(columns):
@@ -92,7 +130,10 @@ class FileTable(ABC):
         )
         for piece in range(pieces):
             if not marks.shown() and self.may_hold_marks(piece):
-                marks.see(self.cells(piece, columns, ()).values())
+                try:
+                    marks.see(self.cells(piece, columns, ()).values())
+                except CellError as error:
+                    raise self.located(error, piece) from None
         try:
             self.decimal = marks.settled(self.separator)
         except CellError as error:
@@ -111,8 +152,13 @@ class FileTable(ABC):
     def _take_head(self, rows: Rows, head: Head, lines: Sequence[int]) -> None:
         self.header = full_header(rows, head)
         self.header_line, self.sample = lines[head.header], rows[head.data :]
+        above = (row for at, row in enumerate(rows[: head.data]) if at != head.header)
+        self.title = [" ".join(row).strip()[:_LONGEST_TITLE] for row in above]
+        stated = (found[1] for line in self.title if (found := _FILL_STATED.search(line)))
+        if fills := tuple(float(number.replace(",", ".")) for number in stated):
+            self._validity = Validity(fills)
         if head.units is not None:
-            self.units = [cell.strip().strip("[]()") for cell in rows[head.units]]
+            self.units = [unbracketed(cell) for cell in rows[head.units]]
             self.units_line = lines[head.units]
 
 

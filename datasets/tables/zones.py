@@ -1,6 +1,9 @@
-"""Local times as UTC, through the hours that the clocks repeat or skip."""
+"""Time zones as files state them, and local times as UTC through the clocks' changes."""
 
-from typing import Any
+import re
+from collections.abc import Iterable
+from datetime import datetime, timedelta
+from typing import Any, NamedTuple
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
@@ -8,6 +11,36 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from meterwise.datasets.tables.cells import CellError
+
+_ABBREVIATED = {
+    "Europe/Lisbon": {"WET": 0, "WEST": 1},
+    "Europe/Paris": {"CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2},
+    "Europe/Athens": {"EET": 2, "EEST": 3},
+    "America/New_York": {"EST": -5, "EDT": -4},
+    "America/Chicago": {"CDT": -5},
+    "America/Denver": {"MST": -7, "MDT": -6},
+    "America/Los_Angeles": {"PST": -8, "PDT": -7},
+    "America/Anchorage": {"AKST": -9, "AKDT": -8},
+    "Australia/Sydney": {"AEST": 10, "AEDT": 11},
+    "Pacific/Auckland": {"NZST": 12, "NZDT": 13},
+    "Asia/Tokyo": {"JST": 9},
+}
+"""A zone that uses each abbreviation, and its hours ahead of UTC. Those with several meanings,
+such as CST, IST and BST, are known only through the option `timezone`."""
+
+_PLACE = r"[A-Z][A-Za-z]+/[A-Z][\w/+-]*"
+_ABBREVIATION = r"[A-Z]{2,4}T|MES?Z|MSK|WIB"
+ZONE = rf"Z|{_PLACE}|(?:UTC|GMT)(?:[+-]\d\d?(?::?\d\d)?)?|{_ABBREVIATION}|[+-]\d\d(?::?\d\d)?"
+"""How a cell spells a zone."""
+
+
+class UtcTimes(NamedTuple):
+    """Times in UTC. `repeated` lists the rows in a repeated hour, and `guessed` counts those of
+    them whose pass could not be told."""
+
+    index: pd.DatetimeIndex
+    repeated: NDArray[np.int64]
+    guessed: int
 
 
 def zone_named(name: str) -> ZoneInfo | None:
@@ -17,38 +50,101 @@ def zone_named(name: str) -> ZoneInfo | None:
         return None
 
 
+def offset_in(name: str) -> int | None:
+    """Return the minutes ahead of UTC that a text states, as "Time (GMT-05:00)" does."""
+    found = re.search(
+        r"(?i)(?<![a-z/])(?:utc|gmt)(?![a-z]) ?(?:([-+\u2212]) ?(1\d|0?\d):?([0-5]\d)?)?", name
+    )
+    if found is None:
+        return None
+    return (1 if found[1] == "+" else -1) * (60 * int(found[2] or 0) + int(found[3] or 0))
+
+
+def place_in(text: str) -> str | None:
+    """Return the zone that a text names by a place, as "Time (Europe/Paris)" does."""
+    return next(filter(zone_named, re.findall(_PLACE, text)), None)
+
+
+def abbreviation_in(text: str) -> str | None:
+    """Return the abbreviation of a zone that a text holds, as "Time (CET)" does."""
+    known = {"CST", "IST", "BST", *(name for names in _ABBREVIATED.values() for name in names)}
+    return next((word for word in re.findall("[A-Za-z]+", text) if word in known), None)
+
+
+def zone_using(abbreviation: str) -> str | None:
+    return next((zone for zone, names in _ABBREVIATED.items() if abbreviation in names), None)
+
+
+def abbreviations(zone: str | None, years: Iterable[int]) -> dict[str, int]:
+    """Give the seconds ahead of UTC of each abbreviation. The `zone`'s own take precedence."""
+    ahead = {name: 3600 * hours for names in _ABBREVIATED.values() for name, hours in names.items()}
+    return ahead | (_seasons(zone, years) if zone else {})
+
+
+def offsets(zone: str) -> set[int]:
+    """Return the seconds by which a zone is ahead of UTC nowadays, in winter and in summer."""
+    return set(_seasons(zone, [2025]).values())
+
+
+def _seasons(zone: str, years: Iterable[int]) -> dict[str, int]:
+    moments = [
+        datetime(year, month, 15, tzinfo=ZoneInfo(zone)) for year in years for month in (1, 7)
+    ]
+    return {
+        moment.tzname() or "": int((moment.utcoffset() or timedelta()).total_seconds())
+        for moment in moments
+    }
+
+
+def skipped(local: pd.DatetimeIndex, zone: str) -> NDArray[np.int64]:
+    """List the times that do not exist, because the clocks went forward."""
+    summer = np.ones(local.size, np.bool_)
+    return np.flatnonzero(local.tz_localize(zone, ambiguous=summer, nonexistent="NaT").isna())
+
+
 def in_utc(
-    local: pd.DatetimeIndex, zone: str, series: NDArray[np.int64] | None = None
-) -> tuple[pd.DatetimeIndex, int]:
-    """Convert local times to UTC, and count those that had to be guessed.
+    local: pd.DatetimeIndex,
+    zone: str,
+    series: NDArray[np.int64] | None = None,
+    after: Iterable[pd.Timestamp] = (),
+) -> UtcTimes:
+    """Convert local times to UTC.
 
     The order of the rows tells the two passes of a repeated hour apart. An hour that shows only
-    once is guessed to be the first. `series` numbers the tag of each row, if tags share the column.
+    once is the first, unless it would then not come `after` the times at which earlier files end.
+    `series` numbers the tag of each row, if tags share the column.
     """
     plain = local.tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
-    if not plain.hasnans:
-        return plain, 0
-    early, late = (
-        local.tz_localize(zone, ambiguous=np.full(local.size, summer), nonexistent="NaT")
-        for summer in (True, False)
-    )
-    if early.hasnans:
-        row = int(early.isna().argmax())
+    repeated = np.flatnonzero(plain.isna())
+    if not repeated.size:
+        return UtcTimes(plain, repeated, 0)
+    if (missing := skipped(local, zone)).size:
+        row = int(missing[0])
         fix = "Check the zone. A clock that keeps winter time all year has one such as Etc/GMT-1."
         raise CellError(row, f"{local[row]} is skipped when the clocks change in {zone}", fix)
-    stamps, repeated = local.as_unit("ns").to_numpy().astype(np.int64), np.flatnonzero(plain.isna())
+    one, other = (
+        local.tz_localize(zone, ambiguous=np.full(local.size, summer)) for summer in (True, False)
+    )
+    # Winter time is not the later moment in every zone, so the two are compared.
+    early, late = one.where(one < other, other), other.where(one < other, one)
+    stamps = local.as_unit("ns").to_numpy().astype(np.int64)
     steps = np.diff(stamps)
-    # Some historians export the newest row first.
-    forwards = 1 if np.sum(steps > 0) >= np.sum(steps < 0) else -1
-    second, unsure = np.zeros(local.size, np.bool_), 0
+    # Some historians export the newest row first. One step back may be that of the clocks.
+    is_clock_change = (steps < 0) & plain[1:].isna() & plain[:-1].isna()
+    forwards = 1 if np.sum(steps > 0) + is_clock_change.any() >= np.sum(steps < 0) else -1
+    second, guessed = np.zeros(local.size, np.bool_), 0
     for rows in _grouped(repeated[::forwards], local.year.to_numpy()):
         # One step back in the whole file settles the hour for every tag at once.
         together = series is None or np.sum(np.diff(stamps[rows]) < 0) == 1
         for tag_rows in [rows] if together else _grouped(rows, series):
-            second[tag_rows] = _second_pass(stamps[tag_rows])
-            unsure += 0 if second[tag_rows].any() else tag_rows.size
-    # Winter time is not the later moment in every zone, so the two are compared.
-    return late.where(second == (late > early), early), unsure
+            second[tag_rows], first = _second_pass(stamps[tag_rows]), tag_rows[0]
+            if second[tag_rows].any():
+                continue
+            if any(early[first] <= end < late[first] for end in after):
+                second[tag_rows] = True
+            elif stamps[tag_rows].max() < stamps.max():  # a file that ends there is in the first
+                guessed += tag_rows.size
+    return UtcTimes(late.where(second, early), repeated, guessed)
 
 
 def _grouped(rows: NDArray[np.int64], keys: Any) -> list[NDArray[np.int64]]:

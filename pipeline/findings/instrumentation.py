@@ -9,6 +9,7 @@ from meterwise.pipeline.findings.vibration import structure_placement_findings
 from meterwise.pipeline.findings.wording import Finding, Line, counted, figure
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import listing
+from meterwise.schemas.lists import lists_in
 from meterwise.schemas.results.instrumentation import RELATIVE
 
 # How many names fit in a sentence, and how many designs on a screen. The result holds them all.
@@ -112,7 +113,7 @@ def reliability_findings(result: xr.Dataset) -> Iterator[Line]:
             for count in result["tolerated"].to_numpy()
         )
         yield f"Sets of 0, 1, 2, ... failures that are survived: {listing(counts)}."
-    if fatal := [sensors.replace("; ", " with ") for sensors in texts(result["fatal_sensors"])]:
+    if fatal := list(map(" with ".join, lists_in(result, "fatal_sensor", "fatal_sensors"))):
         yield (
             f"{'The' if result['fatal_sets_are_all'] else 'Some of the'} smallest fatal sets: "
             f"{listing(fatal, _SHOWN)}."

@@ -11,6 +11,7 @@ from meterwise.pipeline.findings.learnt import learnt_findings
 from meterwise.pipeline.findings.wording import Finding, Line, counted, figure
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import listing
+from meterwise.schemas.lists import lists_in
 from meterwise.schemas.models.campaign import describe_time
 
 _MOST_EVENTS, _MOST_OFFSETS = 10, 5
@@ -56,9 +57,11 @@ def isolate_findings(result: xr.Dataset) -> Iterator[Line]:
     time, result = result.indexes["time"], result.drop_dims("time").compute()
     names = [str(name) for name in result if str(name).startswith("episode_")]
     table = pd.DataFrame({name.removeprefix("episode_"): result[name].to_numpy() for name in names})
+    table["alternatives"] = pd.Series(lists_in(result, "alternative", "episode_alternatives"))
+    table["separating"] = pd.Series(lists_in(result, "separating_variable", "episode_separating"))
     # Episodes that could be the same sensors or leaks get the same key, whichever is named.
     table["culprits"] = [
-        "; ".join(sorted([target, *others.split("; ")]))
+        repr(sorted([target, *others]))
         for target, others in zip(table["target"], table["alternatives"], strict=True)
     ]
     # The span counts the rows from an episode's start to its end, faulty or not.
@@ -122,10 +125,9 @@ def describe(episodes: pd.DataFrame, zone: str | None) -> Iterator[str]:
         yield f"It has {more}" + ("." if first.kind == "spike" else f", from {listing(starts, 4)}.")
     if first.ambiguous:
         others = [
-            f"a {other}" if other.startswith("leak at ") else other
-            for other in first.alternatives.split("; ")
+            f"a {other}" if other.startswith("leak at ") else other for other in first.alternatives
         ]
-        places = first.separating.split("; ")
+        places = first.separating
         cure = "a new meter on" if len(places) == 1 else "new meters on"
         advice = f"; {cure} {listing(places)} would tell them apart" if first.separating else ""
         yield f"This is ambiguous: {listing(others, 5)} would look the same{advice}."
@@ -207,8 +209,10 @@ def _unchecked(result: xr.Dataset) -> Iterator[Line]:
 
 def _model_problems(result: xr.Dataset) -> Iterator[Line]:
     """Name the tags that seem calculated from others, and those whose stated sd seems wrong."""
-    calculated = result[["calculated_in"]].isel(sensor=result["calculated"].to_numpy())
-    places = [text.split("; ") for text in texts(calculated["calculated_in"])]
+    calculated = result.isel(sensor=result["calculated"].to_numpy())
+    places = [
+        names or ("",) for names in lists_in(calculated, "calculated_balance", "calculated_in")
+    ]
     named = dict.fromkeys(name for balances in places for name in balances)
     sets = {name: [name in balances for balances in places] for name in named}
     if len(sets) > _MOST_SETS_APART:

@@ -10,7 +10,8 @@ import xarray as xr
 from meterwise.pipeline.findings.wording import Finding, Line, counted, figure, share
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import listing
-from meterwise.schemas.results.scenarios import varied
+from meterwise.schemas.lists import lists_in
+from meterwise.schemas.results.scenarios import list_name, varied
 
 NAMED, FALSE = "injected faults named (%)", "other episodes"
 
@@ -96,12 +97,14 @@ def _detection_figures(result: xr.Dataset) -> Iterator[tuple[str, xr.DataArray]]
     An injected fault counts as named if an episode gives it as its target or an alternative.
     """
     named, false = [], []
-    columns = (result[f"episode_{part}"].to_numpy() for part in ("target", "alternatives"))
-    for injected, targets, others in zip(texts(result["injected"]), *columns, strict=True):
-        wanted = set(filter(None, injected.split("; ")))
+    listed = [name for name in ("alternative", "episode_alternatives") if name in result]
+    found = result[["episode_target", *listed]].compute()
+    for at, injected in enumerate(lists_in(result, list_name("injected"), "injected")):
+        wanted, trial = set(injected), found.isel(scenario=at)
+        others = lists_in(trial, "alternative", "episode_alternatives")
         episodes = [
-            {target, *(name.removeprefix("leak at ") for name in other.split("; "))}
-            for target, other in zip(targets, others, strict=True)
+            {target, *(name.removeprefix("leak at ") for name in names)}
+            for target, names in zip(texts(trial["episode_target"]), others, strict=True)
             if target
         ]
         named.append(100 * len(wanted & set().union(*episodes)) / len(wanted) if wanted else np.nan)

@@ -41,7 +41,18 @@ class Summary:
 
     @property
     def stale(self) -> list[str]:
-        return [name for name, entry in self.record["stages"].items() if entry["stale"]]
+        return stale_notes(self.record)
+
+
+def stale_notes(record: Mapping[str, Any]) -> list[str]:
+    """Say which stored results are left out of the report and of exports, and why."""
+    return [
+        f"{name} is left out: its stored result is "
+        f"{'damaged' if entry.get('damaged') else 'from another model or campaign'}. "
+        f"Run {name} again."
+        for name, entry in record["stages"].items()
+        if entry["stale"]
+    ]
 
 
 def summarise(record: Mapping[str, Any], folders: Sequence[Path]) -> Summary:
@@ -53,7 +64,7 @@ def summarise(record: Mapping[str, Any], folders: Sequence[Path]) -> Summary:
 
     def opened(name: str) -> xr.Dataset | None:
         folder = next((folder for folder in folders if store_path(folder, name).exists()), None)
-        if name not in record["stores"] or folder is None:
+        if not record["stores"].get(name) or folder is None:
             return None
         dataset = open_result(folder, name)
         return dataset.load(scheduler="synchronous") if dataset.nbytes < _BYTES_HELD else dataset

@@ -88,12 +88,14 @@ def scenarios_of(job: Job, model: xr.Dataset) -> list[Scenario]:
 
 
 def varied_values(scenarios: Sequence[Scenario]) -> dict[str, list[Any]]:
-    """The coordinates along `scenario`: numbers where all the values are, else text."""
+    """The coordinates along `scenario`: lists of names, numbers where all are, or else text."""
     columns = {}
     for name in dict.fromkeys(name for scenario in scenarios for name in scenario.values):
         given = [scenario.values.get(name) for scenario in scenarios]
         column: list[Any] = ["" if value is None else str(value) for value in given]
-        if name not in ("case", "out_of_service", "injected"):
+        if name in ("out_of_service", "injected"):
+            column = [tuple(names or ()) for names in given]
+        elif name != "case":
             with suppress(ValueError):
                 column = [
                     value if type(value) is int else float(text or "nan")
@@ -105,7 +107,7 @@ def varied_values(scenarios: Sequence[Scenario]) -> dict[str, list[Any]]:
 
 def _outage(out: tuple[str, ...]) -> _Choice:
     label = f"without {' and '.join(out)}" if out else "all in service"
-    return _Choice(label, {"out_of_service": "; ".join(out)}, without=out)
+    return _Choice(label, {"out_of_service": out}, without=out)
 
 
 def _grid_axis(job: Job, path: str, values: list[Any]) -> list[_Choice]:

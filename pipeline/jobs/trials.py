@@ -61,7 +61,7 @@ def draw_faults(job: Job, model: xr.Dataset) -> list[Fault]:
 
 def trial_labels(faults: list[Fault]) -> dict[str, Any]:
     """What a trial injected, as coordinates. Size and rows are those of its first fault."""
-    labels: dict[str, Any] = {"injected": "; ".join(fault.target for fault in faults)}
+    labels: dict[str, Any] = {"injected": tuple(fault.target for fault in faults)}
     if faults:
         labels["injected_size"] = faults[0].size
         labels["injected_start"] = faults[0].start

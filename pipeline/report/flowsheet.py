@@ -14,6 +14,7 @@ import xarray as xr
 
 from meterwise.pipeline.report import blocks as draw
 from meterwise.schemas.dataset import texts
+from meterwise.schemas.lists import lists_in
 from meterwise.stages.shared_physics.nonlinear_terms import balance_members
 
 MOST_LINKS = 60
@@ -96,18 +97,13 @@ def _states(
     blamed: list[tuple[str, str]] = []
     leaks: dict[str, str] = {}
     if (found := results.get("isolate")) is not None:
-        columns = [
-            found[f"episode_{part}"].to_numpy()
-            for part in ("throughout", "target", "kind", "alternatives")
-        ]
+        columns = [found[f"episode_{part}"].to_numpy() for part in ("throughout", "target", "kind")]
+        alternatives = lists_in(found, "alternative", "episode_alternatives")
         # Events come before standing offsets, since only the first findings may get drawn.
         for _, target, kind, others in sorted(
-            zip(*columns, strict=True), key=lambda episode: episode[0]
+            zip(*columns, alternatives, strict=True), key=lambda episode: episode[0]
         ):
-            for name in (
-                f"leak at {target}" if kind == "leak" else target,
-                *filter(None, others.split("; ")),
-            ):
+            for name in (f"leak at {target}" if kind == "leak" else target, *others):
                 state = "suspect" if others else "faulty"
                 if name in measures:
                     blamed.append((measures[name], state))

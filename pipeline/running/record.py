@@ -2,40 +2,18 @@
 
 import hashlib
 import json
-import platform
 from collections.abc import Iterable, Mapping
 from datetime import UTC, datetime
-from functools import cache
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-import meterwise.datasets
-import meterwise.pipeline
-import meterwise.schemas
-import meterwise.stages
+from meterwise.datasets.results.folder import mark_stale
 from meterwise.datasets.text import reading
 from meterwise.pipeline.jobs.job import Job
 from meterwise.pipeline.running.scheduler import Scheduler, task
+from meterwise.pipeline.running.versions import versions
 from meterwise.pipeline.stage_table import STAGES
 from meterwise.schemas.dataset import FORMAT_VERSION
-
-_PACKAGES = "meterwise numpy scipy numba pandas xarray dask zarr pandera pyarrow highspy"
-
-
-@cache
-def versions() -> dict[str, str]:
-    """The versions of Python and of the libraries on which results depend.
-
-    `source` is a hash of meterwise's code, which an editable install can change.
-    """
-    digest = hashlib.sha256()
-    for module in (meterwise.datasets, meterwise.pipeline, meterwise.schemas, meterwise.stages):
-        folder = Path(str(module.__file__)).parent
-        for path in sorted(folder.rglob("*.py")):
-            digest.update(path.read_bytes())
-    packages = {package: version(package) for package in _PACKAGES.split()}
-    return {"python": platform.python_version(), **packages, "source": digest.hexdigest()[:16]}
 
 
 def fingerprint(*parts: Any) -> str:
@@ -68,13 +46,6 @@ def described(paths: Iterable[Path], hashes: Mapping[Path, str]) -> dict[str, An
     return first | ({"with": others} if others else {})
 
 
-def content_of(entry: Mapping[str, Any] | None) -> list[Any]:
-    """The options and hashes in an input's entry. Paths are left out, so files may move."""
-    if entry is None:
-        return []
-    return [entry.get("options"), *(file["sha256"] for file in (entry, *entry.get("with", ())))]
-
-
 def stage_entry(job: Job, name: str, inputs: Mapping[str, Any]) -> dict[str, Any]:
     """A stage as `run.json` gives it: its options, the inputs it used, and when it finished."""
     skipped = ("job", "campaign") if STAGES[name].campaign == "unused" else ("job",)
@@ -90,28 +61,27 @@ def new_record(
     inputs: Mapping[str, Any],
     stages: Mapping[str, Any],
     stores: Mapping[str, str],
+    checksums: Mapping[str, str],
 ) -> dict[str, Any]:
     """The content of `run.json` after a run, merged with that of the `earlier` runs.
 
     Each stage keeps its own inputs, since a folder can hold the results of several runs. An earlier
     stage is stale if this run had a different model or campaign.
     """
-    entries = {**earlier["stages"], **stages}
-    for name, entry in entries.items():
-        entry["stale"] = name not in stages and any(
-            content_of(entry["inputs"][role]) != content_of(inputs[role])
-            for role in entry["inputs"].keys() & inputs.keys()
-        )
+    entries = {**earlier["stages"], **{name: stages[name] | {"stale": False} for name in stages}}
     # A run that reads no campaign leaves the stored one in place, so its entry stays too.
     kept = {role: files for role, files in earlier.get("inputs", {}).items() if role == "campaign"}
-    return {
+    record = {
         "program": "meterwise",
         "format_version": FORMAT_VERSION,
         "versions": versions(),
         "inputs": kept | dict(inputs),
         "stages": {name: entries[name] for name in sorted(entries, key=_place)},
         "stores": {**earlier["stores"], **stores},
+        "checksums": {**earlier.get("checksums", {}), **checksums},
     }
+    mark_stale(record)
+    return record
 
 
 def _place(stage: str) -> int:

@@ -10,7 +10,16 @@ from typing import Any, NamedTuple
 import xarray as xr
 
 from meterwise.datasets.campaigns.reader import reading_settings
-from meterwise.datasets.results.folder import RECORD, REPORT, claim, open_result, store_path
+from meterwise.datasets.integrity import checksum
+from meterwise.datasets.results.folder import (
+    RECORD,
+    REPORT,
+    claim,
+    content_of,
+    open_result,
+    set_damaged_aside,
+    store_path,
+)
 from meterwise.datasets.results.transaction import PRIVATE, locked, run_mark, staged
 from meterwise.datasets.stored import store, store_in_turns
 from meterwise.pipeline.findings.inputs import input_findings
@@ -29,10 +38,14 @@ from meterwise.schemas.errors import Problem, raise_problems
 
 
 class Outcome(NamedTuple):
-    """What a run found. `computed` counts each stage's scenarios that could not be skipped."""
+    """What a run found. `computed` counts each stage's scenarios that could not be skipped.
+
+    `mended` lists the stores that were damaged, and have been computed again.
+    """
 
     summary: Summary
     computed: dict[str, int]
+    mended: list[str]
 
 
 def run_job(
@@ -112,7 +125,9 @@ def run(job: Job, out: Path, settings: Settings) -> Outcome:
             staged(out) as scratch,
             scheduled(settings.scheduler, settings.workers, settings.progress) as scheduler,
         ):
-            work = _Run(job, model, out, scratch, scheduler, claim(out, names), settings.force)
+            earlier = claim(out, names)
+            damaged = set_damaged_aside(out, earlier)
+            work = _Run(job, model, out, scratch, scheduler, earlier, settings.force)
             sweep = Sweep(job, model, scenarios, scheduler) if scenarios else None
             computed = work.sweep(sweep) if sweep else work.stages()
             written = work.record()
@@ -129,7 +144,7 @@ def run(job: Job, out: Path, settings: Settings) -> Outcome:
             sweep.tidy(out / PRIVATE / "pieces")
     if failure:
         raise failure
-    return Outcome(summary, computed)
+    return Outcome(summary, computed, [name for name in damaged if written["stores"][name]])
 
 
 def _store_names(job: Job, model: xr.Dataset, scenarios: list[Scenario]) -> list[str]:
@@ -189,7 +204,7 @@ class _Run:
         }
         if job.readings:
             self._inputs["campaign"]["options"] = dict(job.campaign_options)
-        self._content = {role: record.content_of(self._inputs.get(role)) for role in files}
+        self._content = {role: content_of(self._inputs.get(role)) for role in files}
         kind = self._inputs["model"]["kind"] = model.attrs["meterwise_dataset"]
         if kind != "records" and self._is_due(kind, record.fingerprint(self._content["model"])):
             self._store(kind, model).compute(scheduler="synchronous")
@@ -247,7 +262,8 @@ class _Run:
 
     def record(self) -> dict[str, Any]:
         """The content of `run.json` for the folder, once this run is in it."""
-        written = record.new_record(self._earlier, self._inputs, self._stages, self._stores)
+        sums = {store.stem: checksum(store) for store in self._scratch.glob("*.zarr")}
+        written = record.new_record(self._earlier, self._inputs, self._stages, self._stores, sums)
         return written | {"description": self._job.description}
 
     def _readings(self) -> xr.Dataset:

@@ -17,6 +17,7 @@ from dask.callbacks import Callback
 from dask.system import CPU_COUNT
 from threadpoolctl import threadpool_limits
 
+from meterwise.pipeline.running.cluster import cluster_at
 from meterwise.pipeline.running.settings import Progress
 from meterwise.schemas.errors import InputError, Problem, suggest
 
@@ -25,8 +26,6 @@ MAX_WORKERS = 512
 """More than one machine is likely to have cores for, so a larger number is taken for a slip."""
 
 _BLAS_THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
-_CONNECT_SECONDS = 10
-"""Long enough for a busy scheduler to answer, and short enough to report a wrong address soon."""
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
 """The codes of M_TRIM_THRESHOLD and M_MMAP_THRESHOLD in glibc's malloc.h."""
@@ -217,31 +216,20 @@ def _threaded(
 
 
 def _connected(choice: str, workers: int, stack: ExitStack) -> Any:
-    """A client of a new local cluster, which `stack` closes, or of the scheduler at an address."""
+    """Open a client of a new local cluster, which `stack` closes, or of one at an address."""
     from distributed import Client, LocalCluster
 
     stack.enter_context(dask.config.set(_CLUSTER_SETTINGS))
-    if choice == "processes":
-        cluster = LocalCluster(
-            n_workers=workers,
-            threads_per_worker=1,
-            host="127.0.0.1",
-            dashboard_address=None,
-            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
-            memory_limit=0,
-            silence_logs=logging.CRITICAL,
-            env=dict.fromkeys(_BLAS_THREADS, "1"),
-        )
-        return Client(stack.enter_context(cluster), set_as_default=False)
-    try:
-        client = Client(choice, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as error:
-        fix = 'Check the address, and that "dask scheduler" runs there.'
-        raise InputError(Problem(f"no scheduler answers at {choice}: {error}", fix)) from None
-    try:
-        client.wait_for_workers(1, timeout=_CONNECT_SECONDS)
-    except TimeoutError:
-        client.close()
-        fix = f'Start some with "dask worker {choice}".'
-        raise InputError(Problem(f"the scheduler at {choice} has no workers", fix)) from None
-    return client
+    if choice != "processes":
+        return cluster_at(choice)
+    cluster = LocalCluster(
+        n_workers=workers,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+        memory_limit=0,
+        silence_logs=logging.CRITICAL,
+        env=dict.fromkeys(_BLAS_THREADS, "1"),
+    )
+    return Client(stack.enter_context(cluster), set_as_default=False)

@@ -2,6 +2,7 @@
 
 from meterwise.schemas.dataset import Field, Schema, labels
 from meterwise.schemas.fields import amount, flag, fraction, number, only
+from meterwise.schemas.lists import name_list
 from meterwise.schemas.models.plant import SENSOR, UNIT, VARIABLE
 
 RELATIVE = "fraction of nominal"
@@ -98,6 +99,7 @@ RELIABILITY = Schema(
             "text",
             "a smallest set of sensors whose failure loses a required variable, between semicolons",
         ),
+        "fatal_sensor": name_list("fatal_set", "fatal_rank", "the list in fatal_sensors"),
         "fatal_sets_are_all": flag("", "false if there may be more such sets of that size"),
     },
 )

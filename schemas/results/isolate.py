@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from meterwise.schemas.dataset import Field, Kind, Schema, labels
+from meterwise.schemas.lists import name_list
 from meterwise.schemas.models.plant import PLANT
 from meterwise.schemas.results.reconcile import RECONCILE
 
@@ -99,6 +100,10 @@ ISOLATE = Schema(
         "node": labels("node", "node"),
         "episode": Field(("episode",), "integer", "rank, from 1", coordinate=True),
         **{f"episode_{name}": field for name, field in _EPISODE.items()},
+        "alternative": name_list("episode", "alternative_rank", "the list in episode_alternatives"),
+        "separating_variable": name_list(
+            "episode", "separating_rank", "the list in episode_separating"
+        ),
         "occurrence_episode": _new(Field(("occurrence",), "integer", "rank of its episode"), 0),
         "occurrence_start": _new(Field(("occurrence",), "time", "time of its first row"), 0),
         "occurrence_end": _new(Field(("occurrence",), "time", "time of its last row"), 0),
@@ -176,6 +181,7 @@ ISOLATE = Schema(
         "calculated_in": Field(
             _SENSOR, "text", "the balances in which it agrees too well, between semicolons"
         ),
+        "calculated_balance": name_list("sensor", "calculated_rank", "the list in calculated_in"),
         "closes_exactly": Field(
             ("balance",),
             "flag",

@@ -34,6 +34,11 @@ def labels_name(dim: str) -> str:
     return f"{dim}_label"
 
 
+def list_name(coordinate: str) -> str:
+    """Name the variable that holds as lists what a coordinate such as "injected" holds as text."""
+    return f"{coordinate}_names"
+
+
 def varied(result: xr.Dataset) -> list[str]:
     """List the coordinates that hold what the sweep varied."""
     return [str(name) for name in np.atleast_1d(result.attrs.get("varied", []))]
@@ -98,6 +103,7 @@ def one_scenario(result: xr.Dataset, name: str) -> xr.Dataset:
         }
     )
     added = [*SCENARIOS.fields, *varied(result), *map(presence_name, dims), *map(labels_name, dims)]
+    added += map(list_name, varied(result))
     scenario = scenario.drop_vars([*added, *details["lacks"]], errors="ignore")
     # Whole numbers and flags were widened to floats where some scenario needed a NaN.
     for variable in scenario.variables.keys() & scenario.data_vars.keys():

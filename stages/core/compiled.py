@@ -1,7 +1,8 @@
 """The one way kernels are compiled, and the array types they exchange."""
 
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar, cast
+from contextlib import suppress
+from typing import Any, ParamSpec, TypeVar, cast
 
 import numba
 import numpy as np
@@ -17,7 +18,24 @@ _R = TypeVar("_R")
 
 def kernel(function: Callable[_P, _R]) -> Callable[_P, _R]:
     """Compile an entry point: cached on disk, and free of the GIL so that dask can thread it."""
-    return cast("Callable[_P, _R]", numba.njit(cache=True, nogil=True)(function))
+    return cast("Callable[_P, _R]", cached(numba.njit(nogil=True)(function)))
+
+
+def cached(compiled: Any) -> Any:
+    """Keep a function's machine code on disk, if there is anywhere to write it."""
+    # numba tries NUMBA_CACHE_DIR, the installation and the user's home, and raises if all fail.
+    with suppress(RuntimeError, AttributeError):
+        compiled.enable_caching()
+    return compiled
+
+
+def can_cache() -> bool:
+    """Tell whether compiled kernels are kept from one run to the next."""
+    try:
+        numba.njit(cache=True)(can_cache)
+    except RuntimeError:
+        return False
+    return True
 
 
 def _subroutine_options() -> dict[str, bool]:

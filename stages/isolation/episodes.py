@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from scipy.special import log_ndtr
 
 from meterwise.schemas.dataset import column, texts
+from meterwise.schemas.lists import joined, padded
 from meterwise.stages.core.compiled import Floats
 from meterwise.stages.isolation.constants import CLIP, FAR, RECURRENT, SPIKE_ROWS, THROUGHOUT
 from meterwise.stages.isolation.hypotheses import Hypotheses
@@ -173,6 +174,11 @@ def episode_table(
     own, own_sd = episodes["size"], episodes["size_sd"]
     size = np.select(kinds, [own, own * row_length, episodes["rms"]], episodes["error"])
     rms_sd = episodes["rms"] / np.sqrt(2 * episodes["rows"])
+    alternatives = [
+        [labels[other] for other in group if other != named]
+        for group, named in zip(episodes["group"], target, strict=True)
+    ]
+    separating = [[variables[at] for at in places] for places in episodes["separating"]]
     columns: dict[str, Any] = {
         **{
             name: episodes[name].to_numpy()
@@ -197,19 +203,18 @@ def episode_table(
         "significance": significance,
         "p_value": np.exp(np.minimum(np.log(alpha) + chance, 0.0)),
         "ambiguous": [len(group) > 1 for group in episodes["group"]],
-        "alternatives": [
-            "; ".join(labels[other] for other in group if other != own)
-            for group, own in zip(episodes["group"], target, strict=True)
-        ],
-        "separating": [
-            "; ".join(variables[at] for at in places) for places in episodes["separating"]
-        ],
+        "alternatives": joined(alternatives),
+        "separating": joined(separating),
         "tie_break": episodes["tie_break"].to_numpy(),
         "runner_up": labels[episodes["runner_up"]],
         "partner": names[episodes["partner"]],
     }
-    numbers = np.arange(1, len(episodes) + 1)
-    return {"episode": numbers, **{f"episode_{name}": values for name, values in columns.items()}}
+    return {
+        "episode": np.arange(1, len(episodes) + 1),
+        **{f"episode_{name}": values for name, values in columns.items()},
+        "alternative": padded(alternatives),
+        "separating_variable": padded(separating),
+    }
 
 
 def occurrence_table(

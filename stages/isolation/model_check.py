@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from meterwise.schemas.dataset import column, texts
+from meterwise.schemas.lists import joined, padded
 from meterwise.schemas.models.plant import balance_matrix
 from meterwise.stages.core.compiled import Flags, Floats
 from meterwise.stages.isolation.balance_tests import BalanceTests
@@ -50,6 +51,7 @@ def check_model(sample: Evidence) -> dict[str, Any]:
     )
     names = column(model.plant, "balance")[closes]
     closing = members[np.flatnonzero(closes)].toarray().T * calculated[:, None] > 0
+    closed_by = [names[balances].tolist() for balances in closing]
 
     errors, stated = sample.errors, median(model.reading_sd.random(reading))
     factor = errors.sd_factor if errors.pooled else sd_factors(sample, 1)
@@ -59,7 +61,8 @@ def check_model(sample: Evidence) -> dict[str, Any]:
     return {
         "closes_exactly": closes,
         "calculated": calculated,
-        "calculated_in": ["; ".join(names[balances]) for balances in closing],
+        "calculated_in": joined(closed_by),
+        "calculated_balance": padded(closed_by),
         "stated_sd": stated,
         "suggested_sd": np.where(judged & ~calculated, suggested, np.nan),
     }

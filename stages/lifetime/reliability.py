@@ -13,6 +13,7 @@ from scipy.special import comb
 
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import InputError, Problem, listing, raise_problems
+from meterwise.schemas.lists import joined, padded
 from meterwise.schemas.models.plant import PLANT
 from meterwise.schemas.results.instrumentation import RELIABILITY
 from meterwise.stages.balances import equation_problems, midpoint_notes
@@ -125,6 +126,11 @@ def reliability(
     )
 
     names = plant["sensor"].to_numpy()
+    fatal_names = [
+        names[np.isin(sensors.measures, fatal_set)].tolist()
+        for fatal_set in fatal[:MAX_FATAL_SETS]
+        if fatal_set
+    ]
     with np.errstate(divide="ignore"):
         values["mttf_without_redundancy"] = 1 / sensors.rate.sum()
     values |= {
@@ -132,11 +138,8 @@ def reliability(
         "required": required,
         "failure_rate": sensors.rate,
         "failures": np.arange(len(values["tolerated"])),
-        "fatal_sensors": [
-            "; ".join(names[np.isin(sensors.measures, fatal_set)])
-            for fatal_set in fatal[:MAX_FATAL_SETS]
-            if fatal_set
-        ],
+        "fatal_sensors": joined(fatal_names),
+        "fatal_sensor": padded(fatal_names),
         "fatal_sets_are_all": bool(diagram) and len(fatal) <= MAX_FATAL_SETS,
         "is_exact": bool(diagram),
     }

@@ -4,6 +4,7 @@ import csv
 import hashlib
 import json
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -19,7 +20,7 @@ from meterwise.pipeline import run_job
 from meterwise.pipeline.running import runner
 from meterwise.schemas import FORMAT_VERSION
 from meterwise.stages import classify, reconcile
-from support.plants import SPLITTER
+from support.plants import ROOT, SPLITTER
 
 READINGS = "time,A,B,C\n2026-03-01 00:00,103,60,40\n2026-03-01 01:00,,,40\n2026-03-01 02:00,,,\n"
 JOB = "plant: plant.yaml\ncampaign: readings.csv\nstages:\n  classify:\n  reconcile: {}\n"
@@ -263,6 +264,24 @@ def test_help_loads_no_numerical_library():
     assert "typer" in done.stderr
     for library in ("numpy", "pandas", "xarray", "pydantic"):
         assert library not in done.stderr
+
+
+def test_an_installation_with_nowhere_to_keep_kernels_still_runs(job, tmp_path):
+    # A file in the place of each folder stops even a user who may write anywhere.
+    for folder in ("datasets", "pipeline", "schemas", "stages"):
+        copy = tmp_path / "site/meterwise" / folder
+        shutil.copytree(ROOT / folder, copy, ignore=shutil.ignore_patterns("__pycache__"))
+        for source in copy.rglob("__init__.py"):
+            source.with_name("__pycache__").touch()
+    (tmp_path / "site/meterwise/__init__.py").touch()
+    (tmp_path / "home").touch()
+    places = {"PYTHONPATH": "site", "HOME": "home", "XDG_CACHE_HOME": "home"}
+    environment = os.environ | {name: str(tmp_path / place) for name, place in places.items()}
+    environment.pop("NUMBA_CACHE_DIR", None)
+    command = [sys.executable, "-m", "meterwise.pipeline", "classify", "in/plant.yaml", "-o", "out"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True, env=environment)
+    assert "name a folder in NUMBA_CACHE_DIR" in done.stderr
+    assert Path("out/classify.zarr").is_dir()
 
 
 def test_kernels_compile_once_and_say_so(job, tmp_path):

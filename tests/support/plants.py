@@ -27,6 +27,35 @@ sensors:
   C: {measures: bottom, sd: 1}
 """
 
+NETWORK = """\
+[TITLE]
+Réseau ; not UTF-8
+[JUNCTIONS]
+;ID Elev Demand
+ 1  10   0
+ 2  10   4.5 ; a comment
+ "the end" 10
+[RESERVOIRS]
+ 9  80
+[TANKS]
+ 7  60 1 0 5 10 0
+[PIPES]
+ 1  1  2  100 200 1 0 Open
+[PUMPS]
+ 9  9  1  HEAD 1
+[pipes]
+ 2  2  7  100 200 1 0 Open
+[VALVES]
+ 3  2  "the end"  200 PRV 5
+[DEMANDS]
+ "the end" 2
+ "the end" 1
+[OPTIONS]
+ Units CMH
+[END]
+ 8  1  7  100
+"""
+
 
 def splitter(**sensors):
     """The splitter, with settings of some sensors replaced, or a sensor removed by None."""

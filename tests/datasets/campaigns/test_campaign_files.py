@@ -157,7 +157,7 @@ def test_a_missing_file_suggests_its_neighbour(write, plant):
 
 
 def test_rows_are_numbered_without_a_time_column(write, plant):
-    opened = open_campaign(write("r.csv", "C,B,A\n1,2,3\n,,\n"), plant)
+    opened = open_campaign(write("r.csv", "C,B,A\n1,2,3\nnan,nan,nan\n,,\n"), plant)
     assert opened["time"].to_numpy().tolist() == [0, 1]
     np.testing.assert_array_equal(opened["reading"], [[3, 2, 1], [nan] * 3])
 

@@ -5,7 +5,6 @@ from datetime import date, datetime
 from pathlib import Path
 
 import numpy as np
-import openpyxl
 import pandas as pd
 import pytest
 import xarray as xr
@@ -15,36 +14,12 @@ from hypothesis import strategies as st
 from meterwise.datasets import open_campaign, open_plant, open_records
 from meterwise.datasets.campaigns import averaging
 from meterwise.schemas import InputError
+from support.campaigns import holds, set_aside, workbook
 from support.plants import splitter
 
 nan = np.nan
 PLANT = splitter()
 HOURS = ["2026-03-13T00", "2026-03-14T14"]
-
-
-def holds(campaign, times, readings):
-    """Assert the campaign's times, and the readings of its first sensors."""
-    np.testing.assert_array_equal(campaign["time"], np.array(times, "M8[ns]"))
-    np.testing.assert_allclose(campaign["reading"][:, : len(readings[0])], readings, rtol=1e-12)
-
-
-def set_aside(campaign):
-    """Collect the (sensor, cause, count) of the readings that became gaps."""
-    parts = (
-        campaign[f"unusable_{field}"].values.tolist() for field in ("sensor", "cause", "count")
-    )
-    return set(zip(*parts, strict=True))
-
-
-def workbook(name, **sheets):
-    book = openpyxl.Workbook()
-    book.remove(book.active)
-    for title, rows in sheets.items():
-        sheet = book.create_sheet(title)
-        for row in rows:
-            sheet.append(row)
-    book.save(name)
-    return book
 
 
 @pytest.mark.parametrize(
@@ -264,13 +239,8 @@ def test_a_fall_to_zero_is_no_roll_over(write, after):
 @pytest.mark.parametrize(
     ("text", "options", "words"),
     [
-        ("time,A,B\n{0},1,2\ntime,B,A\n{1},2,1\n", {}, "r.csv:3: a further header"),
-        ("time,A\n13.03.2026 06:00-14:00,1\n", {}, "range of hours"),
-        (
-            "time,A\n2026-03-13 06:00-07:00,1\n2026-03-13 07:00-08:00,1\n2026-03-13 08:00-09:00,1",
-            {},
-            "range",
-        ),
+        ("time,A,B\n{0},1,2\ntime,B,A\n{1},2,1\n", {}, "r.csv:3: a second table"),
+        ("time,A\n13.03.2026 - 14:00,1\n", {}, "is not a date"),
         ("time,A\n22:00,1\n", {}, "has no date"),
         ("Tag,{0},{1}\nA,1,2\nB,3,4\n", {}, "Transpose"),
         ("time,A,flag\n{0},1,192\n", {"good_quality": 192}, "--quality-column"),

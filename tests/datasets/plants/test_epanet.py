@@ -6,37 +6,9 @@ from pathlib import Path
 import pytest
 
 from meterwise.datasets import open_plant
+from meterwise.datasets.units import conversion
 from meterwise.schemas import InputError
-from support.plants import SHARED, needs_shared
-
-NETWORK = """\
-[TITLE]
-Réseau ; not UTF-8
-[JUNCTIONS]
-;ID Elev Demand
- 1  10   0
- 2  10   4.5 ; a comment
- "the end" 10
-[RESERVOIRS]
- 9  80
-[TANKS]
- 7  60 1 0 5 10 0
-[PIPES]
- 1  1  2  100 200 1 0 Open
-[PUMPS]
- 9  9  1  HEAD 1
-[pipes]
- 2  2  7  100 200 1 0 Open
-[VALVES]
- 3  2  "the end"  200 PRV 5
-[DEMANDS]
- "the end" 2
- "the end" 1
-[OPTIONS]
- Units CMH
-[END]
- 8  1  7  100
-"""
+from support.plants import NETWORK, SHARED, needs_shared
 
 
 def test_links_demands_and_sources_become_streams(write):
@@ -61,6 +33,8 @@ def test_links_demands_and_sources_become_streams(write):
         (" 2  2  7", " 2  2  77", 'net.inp:17: pipe 2 ends at "77", which is not a node'),
         (" 2  2  7", " 1  2  7", "net.inp:17: pipe:1 is defined twice"),
         ("4.5", "4,5", 'net.inp:6: the demand "4,5" is not a number'),
+        ("CMH", "M3H", 'net.inp:24: "M3H" is not a flow unit'),
+        (" 9  80", " 2  80", "net.inp:9: node 2 is defined twice"),
         (NETWORK, "a,b\n1,2\n", r"there is no \[PIPES\]"),
     ],
 )
@@ -106,3 +80,44 @@ def test_real_networks_load(name, nodes, links):
     plant = open_plant(SHARED / "data" / "networks" / f"{name}.inp")
     assert plant.sizes["balance"] == nodes
     assert ((plant["from_node"] != "") & (plant["to_node"] != "")).sum() == links
+
+
+def streams(write, more):
+    text = NETWORK.replace("[OPTIONS]", f"{more}\n[OPTIONS]")
+    return set(open_plant(write("net.inp", text))["variable"].values)
+
+
+@pytest.mark.parametrize(
+    ("more", "gained", "lost"),
+    [
+        ("[LEAKAGE]\n1 40 0.5", {"leak:1", "leak:2"}, set()),
+        ("[LEAKAGE]\n2 0 0.5", {"leak:2"}, set()),  # its other end is a tank
+        ("[LEAKAGE]\n1 0 0\n9 5 5", set(), set()),  # and 9 is a pump
+        ("[DEMANDS]\n2 0", set(), {"demand:2"}),
+        ("[DEMANDS]\nMULTIPLY 1.2\n7 3", set(), set()),
+        ("[Emit] ; the short name\n1 0.5", {"demand:1"}, set()),
+    ],
+)
+def test_what_draws_water_from_a_junction_is_as_epanet_defines_it(write, more, gained, lost):
+    assert streams(write, more) == streams(write, "") - lost | gained
+
+
+@pytest.mark.parametrize(
+    ("unit", "per_cfs"),
+    # The flows that equal one cubic foot a second, from EPANET's own table of constants.
+    {
+        "CFS": 1, "GPM": 448.831, "MGD": 0.64632, "IMGD": 0.5382, "AFD": 1.9837, "LPS": 28.317,
+        "si": 28.317, "LPM": 1699.0, "MLD": 2.4466, "CMH": 101.94, "CMD": 2446.6, "CMS": 0.028317,
+    }.items(),
+)  # fmt: skip
+def test_every_flow_unit_converts(write, unit, per_cfs):
+    plant = open_plant(write("net.inp", NETWORK.replace("Units CMH", f"UNIT {unit}")))
+    assert conversion("cfs", str(plant["unit"].values[0]))[0] == pytest.approx(per_cfs, rel=2e-4)
+
+
+def test_closed_links_and_unknown_sections_are_noted(write):
+    text = NETWORK.replace("[OPTIONS]", "[STATUS]\n9 Closed\n[PPIES]\n5 1 2\n[OPTIONS]")
+    write("net.inp", text)
+    said = " ".join(open_plant(write("plant.yaml", "network: net.inp")).attrs["notes"])
+    assert "they can be opened: 9." in said
+    assert "no section [PPIES]" in said

@@ -10,7 +10,6 @@ from hypothesis import strategies as st
 
 from meterwise.datasets import open_plant
 from meterwise.datasets.plants.equations import EquationError, parse_equation
-from meterwise.datasets.units import UnitError, conversion
 from meterwise.schemas import InputError
 from meterwise.schemas.models.plant import balance_matrix
 from support.plants import SPLITTER
@@ -216,28 +215,3 @@ def test_any_text_gives_a_finite_equation_or_our_error(tokens):
     except EquationError:
         return
     assert all(np.isfinite(float(end)) for ends in terms.values() for end in ends)
-
-
-@pytest.mark.parametrize(
-    ("source", "target", "factor"),
-    [
-        ("MT/h", "kg/h", 1000),
-        ("m3/15 min", "m^3/h", 4),
-        ("kNm³/d", "Nm^3/h", 1000 / 24),
-        ("MGD", "m3/d", 3785.411784),
-        ("kg*s-1", "t/h", 3.6),
-        ("GJ/h", "MW", 1 / 3.6),
-        ("%", "ppm", 1e4),
-        ("bags/shift", "bags/shift", 1),
-    ],
-)
-def test_plant_spellings_of_units(source, target, factor):
-    assert conversion(source, target) == pytest.approx((factor, 0))
-
-
-@pytest.mark.parametrize(
-    ("source", "target"), [("Nm3/h", "m3/h"), ("Nm3", "Sm3"), ("ton/h", "t/h"), ("barg", "bar")]
-)
-def test_units_that_need_site_knowledge_are_not_converted(source, target):
-    with pytest.raises(UnitError):
-        conversion(source, target)

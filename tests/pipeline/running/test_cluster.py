@@ -1,6 +1,7 @@
 """A scheduler and two workers, started on 127.0.0.1 as the manual says, against threads."""
 
 import json
+import signal
 import subprocess
 import sys
 import time
@@ -14,6 +15,7 @@ from distributed import Client
 
 from meterwise.datasets.examples import example_files, write_files
 from meterwise.pipeline import run_job
+from meterwise.pipeline.running.versions import versions
 
 SWEEP = """
 plant: plant.yaml
@@ -39,7 +41,7 @@ def wait_for(condition):
 
 @pytest.fixture
 def cluster(tmp_path):
-    """The scheduler's address, and the workers' processes."""
+    """The scheduler's address, the workers' processes, and the scheduler's."""
     local = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"
     # The workers start in another folder, where the job's relative paths would not work.
     (elsewhere := tmp_path / "elsewhere").mkdir()
@@ -53,13 +55,13 @@ def cluster(tmp_path):
             return process
 
         file = elsewhere / "scheduler.json"
-        start("scheduler", "--port", "0", "--scheduler-file", file)
+        scheduler = start("scheduler", "--port", "0", "--scheduler-file", file)
         wait_for(lambda: file.exists() and file.read_text().endswith("}"))
         address = json.loads(file.read_text())["address"]
         workers = [start("worker", address, "--nthreads", "1", "--no-nanny") for _ in range(2)]
         with Client(address, set_as_default=False) as client:
             client.wait_for_workers(2, timeout=120)
-        yield address, workers
+        yield address, workers, scheduler
 
 
 def assert_same(found, expected):
@@ -69,7 +71,7 @@ def assert_same(found, expected):
 
 
 def test_a_cluster_gives_the_numbers_of_threads_even_if_a_worker_is_killed(jobs, cluster):
-    (single, sweep), (address, workers) = jobs, cluster
+    (single, sweep), (address, workers, _) = jobs, cluster
     expected = run_job(single, "threads"), run_job(sweep, "swept")
     assert_same(run_job(single, "single", scheduler=address), expected[0])
 
@@ -85,6 +87,46 @@ def test_a_cluster_gives_the_numbers_of_threads_even_if_a_worker_is_killed(jobs,
         done_by_then = pool.submit(kill_midway)
         assert_same(run_job(sweep, "killed", scheduler=address), expected[1])
     assert done_by_then.result() < 24
+
+
+def test_a_worker_with_other_code_is_refused(meterwise, jobs, cluster):
+    address = cluster[0]
+    with Client(address, set_as_default=False) as client:
+        worker = max(client.nthreads())
+        client.run(lambda: versions().update(source="other"), workers=[worker])
+    said = meterwise("run", jobs[0], "-o", "out", "--scheduler", address, status=2)
+    assert f"the worker at {worker} has meterwise" in said
+    assert "(source other)" in said
+    assert not Path("out").exists()
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="sends signals")
+@pytest.mark.parametrize(
+    ("victims", "fate", "cause"),
+    [
+        ("scheduler", "SIGKILL", "no longer answers"),
+        ("scheduler", "SIGSTOP", "no longer answers"),
+        ("workers", "SIGKILL", "has lost all its workers"),
+    ],
+)
+def test_a_lost_cluster_gives_one_line(jobs, cluster, victims, fate, cause):
+    address, workers, scheduler = cluster
+    impatient = (
+        "from meterwise.pipeline import cli; from meterwise.pipeline.running import cluster; "
+        "cluster._PATIENCE_SECONDS = 8; cli.main()"
+    )
+    Path(jobs[1]).write_text(SWEEP.replace("24", "500"))
+    command = [sys.executable, "-c", impatient, "run", jobs[1], "-o", "out", "--scheduler", address]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as run:
+        try:
+            wait_for(lambda: any(Path("out/.meterwise/pieces").glob("reconcile-*")))
+            for process in workers if victims == "workers" else [scheduler]:
+                process.send_signal(getattr(signal, fate))
+            (line,) = run.communicate(timeout=120)[1].splitlines()
+        finally:
+            run.kill()
+    assert run.returncode == 1
+    assert f"the scheduler at {address} {cause}" in line
 
 
 def test_processes_give_the_numbers_of_threads(jobs):

@@ -1,0 +1,51 @@
+"""Times that lie far from all the others, as a mistyped year or a logger's reset leaves them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from meterwise.datasets.campaigns.averaging import nanoseconds
+from meterwise.datasets.tables.cells import CellError
+from meterwise.datasets.tables.series import TimedReadings
+from meterwise.schemas.models.campaign import describe_time
+
+_DAY = 86_400e9
+_LEAST_SILENCE = 60 * _DAY
+"""A shorter silence may be a shutdown, or the wait since a historian last stored a value."""
+
+_SPANS = 5
+"""The silence must also be so many times as long as the rest of the campaign."""
+
+_LARGEST_SHARE = 0.05
+"""If more of the times than this lie beyond the silence, they are a second campaign."""
+
+_MOST_EMPTY_ROWS = 10**6
+"""Averaging makes a row for each period. So many empty ones would stall every stage."""
+
+
+def stray_times(series: Sequence[TimedReadings], zone: str | None, period: str | None) -> list[str]:
+    """Return a note on each stray time, and refuse one that averaging would fill rows up to."""
+    time = np.concatenate([timed.time for timed in series])
+    if float(time.max().astype(np.int64)) - float(time.min().astype(np.int64)) < _LEAST_SILENCE:
+        return []
+    time = np.sort(time)
+    time = time[np.r_[True, time[1:] != time[:-1]]]
+    steps = np.diff(time.astype(np.int64).astype(np.float64))
+    if steps.size < 2:
+        return []
+    usual_span = steps.size * np.quantile(steps, 0.5, method="lower")
+    notes = []
+    for at in np.flatnonzero(steps > max(_LEAST_SILENCE, _SPANS * usual_span)).tolist():
+        before, after = at + 1, steps.size - at
+        if min(before, after) > max(1, _LARGEST_SHARE * time.size):
+            continue
+        stray = time[at + (after <= before)]
+        timed = next(timed for timed in series if stray in timed.time)
+        cause = (
+            f"{describe_time(stray, zone)} lies {steps[at] / _DAY:,.0f} days from the other times"
+        )
+        if period and steps[at] / nanoseconds(period) > _MOST_EMPTY_ROWS:
+            row = int((timed.time == stray).argmax())
+            raise timed.located(CellError(row, cause, "Correct it, or remove the row."))
+        notes.append(f"In {timed.table.path.name}, {cause}. Check that it is right.")
+    return notes[:3]

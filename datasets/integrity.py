@@ -1,0 +1,83 @@
+"""Finding damage in a stored dataset. zarr itself reads a lost chunk as if it were all gaps."""
+
+import hashlib
+import json
+import math
+import re
+from concurrent.futures import ThreadPoolExecutor
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+
+_OWN_FILE = re.compile(r"\.z(array|attrs|group|metadata)|\d+(\.\d+)*")
+"""A file manager may leave files of its own in a store, and those do no harm."""
+
+_BLOSC_HEADER = 16
+"""A compressed chunk starts with so many bytes, of which the last four give its length."""
+
+_THREADS = 4
+
+
+def checksum(path: Path) -> str:
+    """Sum up a file, or the names and contents of a store's files.
+
+    It guards against accidents, and not against forgery, so it can be as fast as reading.
+    """
+    if not path.is_dir():
+        return _file_sum(path)
+    files = sorted(
+        (file.relative_to(path).as_posix(), file)
+        for file in path.rglob("*")
+        if _OWN_FILE.fullmatch(file.name) and file.is_file()
+    )
+    with ThreadPoolExecutor(_THREADS) as pool:
+        sums = pool.map(_file_sum, (file for _, file in files))
+        lines = [f"{name} {total}" for (name, _), total in zip(files, sums, strict=True)]
+    return hashlib.sha256("\n".join(lines).encode()).hexdigest()[:32]
+
+
+def _file_sum(path: Path) -> str:
+    digest = hashlib.sha256()
+    with path.open("rb") as file:
+        while block := file.read(2**20):
+            if path.name.startswith(".z"):  # git may change the line ends of text on Windows
+                block = block.replace(b"\r", b"")
+            words = np.frombuffer(block, "<u8", len(block) // 512 * 64).reshape(-1, 64)
+            digest.update(words.sum(axis=1, dtype="<u8").tobytes() + block[words.nbytes :])
+    return digest.hexdigest()[:32]
+
+
+def lacks_parts(store: Path) -> bool:
+    """Tell whether a store that meterwise wrote has lost an array or a chunk, or has one cut short.
+
+    This needs no checksum. Only floats are written even where they are all gaps, so only their
+    chunks can be missed.
+    """
+    try:
+        described = json.loads((store / ".zmetadata").read_bytes())["metadata"]
+        for key, array in described.items():
+            if key.endswith("/.zarray") and _lacks_chunks(store / key, array):
+                return True
+    except (OSError, ValueError, KeyError, TypeError, AttributeError, ArithmeticError):
+        return True
+    return False
+
+
+def _lacks_chunks(description: Path, array: dict[str, list[int]]) -> bool:
+    present = {file.name: file for file in description.parent.iterdir()}
+    counts = [math.ceil(n / step) for n, step in zip(array["shape"], array["chunks"], strict=True)]
+    if "f" in array["dtype"]:
+        names = (".".join(map(str, place)) or "0" for place in product(*map(range, counts)))
+        if any(name not in present for name in names):
+            return True
+    chunks = (file for name, file in present.items() if name[0].isdigit())
+    return description.name not in present or any(map(_is_cut_short, chunks))
+
+
+def _is_cut_short(chunk: Path) -> bool:
+    with chunk.open("rb") as file:
+        header = file.read(_BLOSC_HEADER)
+    return (
+        len(header) < _BLOSC_HEADER or int.from_bytes(header[-4:], "little") != chunk.stat().st_size
+    )

@@ -1,0 +1,92 @@
+"""What tables with Arrow's types share: Parquet files, folders of them, and DataFrames."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import pyarrow as pa
+
+from meterwise.datasets.tables.head import unbracketed
+from meterwise.datasets.tables.table import FileTable
+from meterwise.datasets.text import reading
+
+SAMPLE_ROWS = 20
+
+_SAMPLE_COLUMNS = 200
+
+
+class ArrowTable(FileTable):
+    """A table whose columns have types, and may state their units in their metadata."""
+
+    def holds_text(self, columns: Iterable[int]) -> bool:
+        kinds = (self._types[column] for column in columns)
+        return not all(pa.types.is_floating(kind) or pa.types.is_integer(kind) for kind in kinds)
+
+    def _take_schema(self, schema: Any) -> None:
+        self.header, self._types = schema.names, [_plain_type(field.type) for field in schema]
+        self._repeated = {name for name, count in Counter(self.header).items() if count > 1}
+        stated = [{key.lower(): text for key, text in (f.metadata or {}).items()} for f in schema]
+        units = (keys.get(b"units") or keys.get(b"unit") or b"" for keys in stated)
+        self.units = [unbracketed(unit.decode(errors="replace")) for unit in units]
+
+    def _sampled(self) -> list[str]:
+        """Name the columns whose first cells may show times, tags or codes."""
+        return [
+            name
+            for name, kind in zip(self.header, self._types, strict=True)
+            if not (
+                pa.types.is_floating(kind) or pa.types.is_nested(kind) or name in self._repeated
+            )
+        ][:_SAMPLE_COLUMNS]
+
+    def _take_sample(self, top: Any) -> None:
+        """Spell the first rows of the sampled columns as text."""
+        texts = {}
+        for name in top.schema.names if top else ():
+            try:
+                texts[name] = plain(top[name]).cast(pa.string()).fill_null("").to_pylist()
+            except pa.ArrowException:  # it is reported only if the column is needed
+                continue
+        self.sample = [
+            [texts[name][row] if name in texts else "" for name in self.header]
+            for row in range(len(top) if top else 0)
+        ]
+
+    def _names(self, columns: Sequence[int]) -> list[str]:
+        """Name some columns that are to be read, and refuse any that cannot be."""
+        for column in columns:
+            if (name := self.header[column]) in self._repeated:
+                raise self.refusal(f'"{name}" heads several columns', "Rename all but one.")
+            if pa.types.is_nested(self._types[column]):
+                cause = f'"{name}" holds {self._types[column]}, and not one value in each row'
+                raise self.refusal(cause, "Flatten it.")
+        return [self.header[column] for column in columns]
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        try:
+            with reading(self.path):
+                yield
+        except (pa.ArrowException, UnicodeDecodeError) as error:
+            cause = f"this is not a readable {self.form} table: {error}"
+            raise self.refusal(cause, "Export it again.") from None
+
+
+def plain(cells: Any) -> Any:
+    """Decode a column, and give text of every kind the type string."""
+    if isinstance(cells.type, pa.BaseExtensionType):
+        return plain(cells.cast(cells.type.storage_type))
+    if pa.types.is_dictionary(cells.type):
+        cells = cells.cast(pa.dictionary(cells.type.index_type, _plain_type(cells.type)))
+    return cells.cast(_plain_type(cells.type))
+
+
+def _plain_type(kind: Any) -> Any:
+    if isinstance(kind, pa.BaseExtensionType):
+        return _plain_type(kind.storage_type)
+    if pa.types.is_dictionary(kind):
+        return _plain_type(kind.value_type)
+    if "string" in (name := str(kind).partition("<")[0]) or "binary" in name:
+        return pa.string()
+    return pa.float32() if pa.types.is_float16(kind) else kind

@@ -1,0 +1,79 @@
+"""Readings that share their times, and that still know their places in the file."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from meterwise.datasets.tables.cells import CellError
+from meterwise.datasets.tables.table import FileTable
+from meterwise.schemas.errors import InputError
+
+Rows = NDArray[np.int64] | None
+"""Some rows of a piece, or None for all."""
+
+
+class Part(NamedTuple):
+    """A series' share of one piece. `kept` lists its rows there, if some were left out."""
+
+    stamps: Any
+    block: NDArray[np.float64] | None
+    kept: Rows
+    height: int
+
+
+@dataclass
+class TimedReadings:
+    """Readings that share their times. `values` is rows by `owners`, and may be lazy.
+
+    If `owner_of_row` is given, `values` has one column, whose owner changes from row to row. If the
+    rows are periods that start at their `time`, `duration` is the length of each in seconds.
+    """
+
+    table: FileTable
+    clock: tuple[int, ...]
+    owners: Sequence[int]
+    parts: Sequence[Part]
+    values: Any
+    owner_of_row: NDArray[np.int64] | None = None
+    time: NDArray[Any] = field(default_factory=lambda: np.zeros(0))
+    duration: NDArray[np.float64] | None = None
+
+    def stamps(self) -> Any:
+        """Return the time cells of all rows, as they were written."""
+        pieces = [part.stamps for part in self.parts if part.height]
+        return pa.chunked_array(
+            [chunk for stamps in pieces for chunk in getattr(stamps, "chunks", [stamps])]
+        )
+
+    def located(self, error: CellError) -> InputError:
+        """Place the error of one of these rows in the file, allowing for the rows left out."""
+        ends = np.cumsum([part.height for part in self.parts])
+        piece = int(np.searchsorted(ends, error.row, side="right"))
+        row, kept = error.row - int(ends[piece]) + self.parts[piece].height, self.parts[piece].kept
+        row = row if kept is None else int(kept[row])
+        return self.table.located(CellError(row, error.cause, error.fix), piece)
+
+    def without_readings(self, rows: NDArray[np.int64]) -> NDArray[np.int64]:
+        """Return those of the rows that hold no usable reading."""
+        return rows[~np.isfinite(np.asarray(self.values[rows])).any(axis=1)] if rows.size else rows
+
+    def leave_out(self, rows: NDArray[np.int64]) -> None:
+        """Remove some rows, before the times are set."""
+        stays = np.ones(len(self.values), np.bool_)
+        stays[rows] = False
+        parts, start = [], 0
+        for stamps, _, kept, height in self.parts:
+            left = np.flatnonzero(stays[start : start + height])
+            stamps = None if stamps is None else stamps.take(left)
+            parts.append(Part(stamps, None, left if kept is None else kept[left], left.size))
+            start += height
+        self.parts, self.values = parts, self.values[np.flatnonzero(stays)]
+        if self.duration is not None:
+            self.duration = self.duration[stays]
+        if self.owner_of_row is not None:
+            self.owner_of_row = self.owner_of_row[stays]
+            self.owners = np.unique(self.owner_of_row).tolist()
