@@ -7,6 +7,7 @@ import re
 from concurrent.futures import ThreadPoolExecutor
 from itertools import product
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -64,7 +65,7 @@ def lacks_parts(store: Path) -> bool:
     return False
 
 
-def _lacks_chunks(description: Path, array: dict[str, list[int]]) -> bool:
+def _lacks_chunks(description: Path, array: dict[str, Any]) -> bool:
     present = {file.name: file for file in description.parent.iterdir()}
     counts = [math.ceil(n / step) for n, step in zip(array["shape"], array["chunks"], strict=True)]
     if "f" in array["dtype"]:

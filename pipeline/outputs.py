@@ -134,16 +134,16 @@ def export_results(
     with _results_in(folder) as record:
         require_folder(target)
         fresh = [name for name, entry in record["stages"].items() if not entry["stale"]]
-        results = {name: _in_order(name, open_result(folder, name)) for name in fresh}
+        datasets = {name: _in_order(name, open_result(folder, name)) for name in fresh}
         writers: dict[str, Callable[[Path], None]]
         if format == "xlsx":
-            writers = {book.name: partial(_write_workbook, results, record, folder, book)}
+            writers = {book.name: partial(_write_workbook, datasets, record, folder, book)}
         elif format == "netcdf":
-            writers = {f"{name}.nc": partial(write_netcdf, results[name]) for name in results}
+            writers = {f"{name}.nc": partial(write_netcdf, datasets[name]) for name in datasets}
         else:
             writers = {
                 f"{name}_{table.name}.{format}": partial(write_table, table)
-                for name, result in results.items()
+                for name, result in datasets.items()
                 for table in tables_of(result)
             }
         run = fingerprint(sorted(record["stores"].items()), fresh)

@@ -11,7 +11,7 @@ import re
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -35,7 +35,7 @@ _Line = tuple[int, list[str]]
 
 def read_matrix(path: Path, most_rows: int) -> NDArray[np.float64]:
     """Read a real, square matrix. Repeated entries add up, as when elements are assembled."""
-    opener = {".gz": gzip.open, ".bz2": bz2.open}.get(path.suffix.lower(), open)
+    opener: Any = {".gz": gzip.open, ".bz2": bz2.open}.get(path.suffix.lower(), open)
     try:
         with reading(path), opener(path, "rt", encoding="utf-8-sig", errors="replace") as file:
             return _MatrixFile(path, file).matrix(most_rows)

@@ -1,6 +1,6 @@
 """A zarr or netCDF dataset as a table: `reading(time, sensor)`, or one variable for each sensor."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -123,7 +123,7 @@ class ArrayTable(FileTable):
 
     def _time_dimension(self, dataset: xr.Dataset) -> str:
         """Choose the dimension along which most variables run."""
-        dims = []
+        dims: list[Hashable] = []
         for variable in dataset.data_vars.values():
             long = [dim for dim in variable.dims if dataset.sizes[dim] != 1 or dim == "time"]
             dims += variable.dims if variable.ndim == 1 else long * (len(long) == 1)
@@ -183,7 +183,7 @@ def open_arrays(path: Path) -> xr.Dataset:
         if path.is_dir():
             require_no_pickle(path)
             require_no_loss(path)
-            options = {"consolidated": False, "decode_timedelta": False}
+            options: dict[str, Any] = {"consolidated": False, "decode_timedelta": False}
             return xr.open_dataset(path, engine="zarr", cache=False, **options)
         with path.open("rb") as file:
             engine = "scipy" if file.read(3) == b"CDF" else "h5netcdf"

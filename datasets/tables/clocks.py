@@ -210,7 +210,7 @@ def _with_zone(table: FileTable, free: Sequence[int], clock: Clock) -> Clock:
     first, column = "".join(table.seen(clock[0])[:1]), zone_column(table)
     has_hours = len(clock) > 1 or (is_date(first) and ":" in first)
     is_zoned = _ZONED.fullmatch(first) or offset_in(table.header[clock[0]]) is not None
-    # CST alone could be China's or America's, and is left to the option `timezone`.
-    if column not in free or is_zoned or not has_hours or set(table.seen(column)) == {"CST"}:
+    if column is None or column not in free or is_zoned or not has_hours:
         return clock
-    return (*clock, column)
+    # CST alone could be China's or America's, and is left to the option `timezone`.
+    return clock if set(table.seen(column)) == {"CST"} else (*clock, column)

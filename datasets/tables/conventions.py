@@ -70,7 +70,7 @@ def validity_of(variable: xr.Variable) -> Validity | None:
         )
     elif variable.dtype == np.float32:
         with np.errstate(over="ignore"):
-            low, high = ends.astype(np.float32)
+            low, high = ends.astype(np.float32).astype(np.float64)
     return Validity(low=float(low), high=float(high))
 
 

@@ -324,12 +324,13 @@ def _from_numbers(cells: Any, kind: str | None, decimal: str) -> Times:
         _unread(cells, ~np.isfinite(values), "a number like the first")
     whole = values.dtype.kind == "i" or not np.any(values % 1)
     codes = _COMPACT.get(len(str(int(values[0]))))
-    if kind in (None, "ymd") and whole and codes and str(values[0])[:2] in ("19", "20"):
+    is_compact = whole and str(values[0])[:2] in ("19", "20") and np.abs(values).max() < 1e14
+    if kind in (None, "ymd") and codes and is_compact:
         with suppress(CellError):
             digits = pa.array(values.astype(np.int64)).cast(pa.string())
             return Times(_by_codes(digits, codes), f"written as {codes}")
     seconds = {name: values * (size / _SECOND) for name, size in EPOCHS.items()}
-    seconds["excel"] = (values - float(_SERIAL_OF_1970)) * _DAY_SECONDS
+    seconds["excel"] = (np.clip(values, -1e12, 1e12) - float(_SERIAL_OF_1970)) * _DAY_SECONDS
     low, high = _LIKELY_SECONDS
     # The ranges of the epochs and the serials do not overlap, so at most one fits.
     likely = (

@@ -90,7 +90,7 @@ def _as_arrow(column: "pd.Series[Any]") -> Any:
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.start_time
     elif isinstance(column.dtype, pd.SparseDtype):
-        column = column.sparse.to_dense()
+        column = pd.Series(column.to_numpy())
     # Arrow would bring times of several zones, or of none, to the zone of the first.
     if column.dtype != object or not any(isinstance(cell, datetime) for cell in column):
         try:

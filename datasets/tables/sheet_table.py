@@ -56,7 +56,7 @@ class SheetTable(FileTable):
             # A column with no heading may hold the values of the tag before it.
             width = filled(self.header) + 1
             self.header = [*self.header, ""][: min(width, max(map(len, top)))]
-            self._rows = {
+            self._rows: dict[int, list[Any]] = {
                 line: [*row[:width], *[""] * (width - len(row))]
                 for line, row in enumerate(sheets[self.sheet].rows(), 1)
                 if line > head.data and row
@@ -131,12 +131,12 @@ class _Sheet:
     def rows(self, count: int | None = None) -> Iterator[list[Any]]:
         """Yield the first `count` rows, or all. An empty row may have no cells."""
         odd = defaultdict(list)
-        for (row, column), text in self._odd.items():
-            odd[row].append((column, text))
-        last = min(count or np.inf, max(odd, default=-1) + 1)
-        plain = zip_longest(self._plain_rows(count), range(int(last)))
-        for at, (row, _) in enumerate(plain):
-            row = row or []
+        for (at, column), text in self._odd.items():
+            odd[at].append((column, text))
+        # calamine's rows end at the last cell that it knows, and an error cell may lie below.
+        plain = zip_longest(self._plain_rows(count), range(max(odd, default=-1) + 1))
+        for at, (cells, _) in enumerate(islice(plain, count)):
+            row = cells or []
             for column, text in odd.get(at, ()):
                 row += [""] * (column + 1 - len(row))
                 row[column] = text

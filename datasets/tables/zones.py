@@ -35,10 +35,12 @@ ZONE = rf"Z|{_PLACE}|(?:UTC|GMT)(?:[+-]\d\d?(?::?\d\d)?)?|{_ABBREVIATION}|[+-]\d
 
 
 class UtcTimes(NamedTuple):
-    """Times in UTC. `repeated` lists the rows in a repeated hour, and `guessed` counts those of
-    them whose pass could not be told."""
+    """Times in UTC.
 
-    index: pd.DatetimeIndex
+    `repeated` lists the rows in a repeated hour. `guessed` counts those whose pass is not known.
+    """
+
+    times: pd.DatetimeIndex
     repeated: NDArray[np.int64]
     guessed: int
 

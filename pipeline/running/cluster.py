@@ -25,8 +25,8 @@ _LOGGERS = ("distributed", "tornado", "asyncio")
 @contextmanager
 def cluster_at(address: str) -> Iterator[Any]:
     """Yield a client of the scheduler. If the cluster is lost, the block ends in one OSError."""
-    with _without_logs():
-        client = _connected(address)
+    with _without_logs(), _event_loop() as loop:
+        client = _connected(address, loop)
         watch = _Watch(client, address)
         try:
             watch.check_workers()
@@ -43,11 +43,24 @@ def cluster_at(address: str) -> Iterator[Any]:
             _close(client)
 
 
-def _connected(address: str) -> Any:
+@contextmanager
+def _event_loop() -> Iterator[Any]:
+    """Run a loop that outlives the client. A call that is made as the client's own stops hangs."""
+    from distributed.utils import LoopRunner
+
+    runner = LoopRunner()
+    runner.start()
+    try:
+        yield runner.loop
+    finally:
+        runner.stop()
+
+
+def _connected(address: str, loop: Any) -> Any:
     from distributed import Client
 
     try:
-        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+        client = Client(address, loop=loop, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         fix = 'Check the address, and that "dask scheduler" runs there.'
         raise InputError(Problem(f"no scheduler answers at {address}: {error}", fix)) from None
@@ -151,8 +164,9 @@ def _without_logs() -> Iterator[None]:
     """Silence the libraries, which log a traceback for each connection that they lose."""
     import distributed  # noqa: F401 - importing it sets the levels
 
-    levels = {name: logging.getLogger(name).level for name in _LOGGERS}
-    for name in _LOGGERS:
+    names = [name for name in logging.root.manager.loggerDict if name.startswith(_LOGGERS)]
+    levels = {name: logging.getLogger(name).level for name in names}
+    for name in names:
         logging.getLogger(name).setLevel(logging.CRITICAL)
     try:
         yield

@@ -123,7 +123,7 @@ def test_stage_commands_take_their_options_and_share_a_folder(meterwise, job, wr
     stored = xr.open_zarr("out/reconcile.zarr")
     np.testing.assert_allclose(3 * stored["covariance"][0], [[2, 1, 1], [1, 2, -1], [1, -1, 2]])
     write("in/plant.yaml", SPLITTER.replace("sd: 1", "sd: 2"))
-    assert "reconcile.zarr there is from another model" in meterwise(
+    assert "reconcile is left out: its stored result is from another model" in meterwise(
         "classify", "in/plant.yaml", "-o", "out"
     )
 
