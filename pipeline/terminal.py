@@ -1,7 +1,7 @@
 """Everything the commands print. Users' text is never read as markup or control codes."""
 
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 from rich.console import Console
@@ -76,5 +76,7 @@ def working() -> Iterator[Callable[[int, int], None]]:
         def on_end(self, event: Any) -> None:
             """Do nothing. numba requires the method."""
 
-    with progress, event.install_listener("numba:compile", Compiling()):
+    # Some versions of rich print an empty line even for a bar that is switched off.
+    shown = progress if console.is_terminal else nullcontext()
+    with shown, event.install_listener("numba:compile", Compiling()):
         yield advance

@@ -91,7 +91,10 @@ def _index_zone(campaign: xr.Dataset) -> str | None:
     zone = (
         getattr(campaign.variables["time"].dtype, "tz", None) if "time" in campaign.coords else None
     )
-    return None if zone is None else str(getattr(zone, "key", "UTC"))
+    # pandas 2 has pytz's zones, and pandas 3 those of zoneinfo. A fixed offset has no name.
+    return (
+        None if zone is None else getattr(zone, "key", None) or getattr(zone, "zone", None) or "UTC"
+    )
 
 
 def empty_rows(

@@ -5,6 +5,7 @@ help. The command line, the job file and the reference all read them from there.
 """
 
 import ast
+import math
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import wraps
@@ -33,7 +34,7 @@ class Within(NamedTuple):
     """The range of a number, or of each number in a list or mapping. It goes in `Annotated`."""
 
     least: float
-    most: float
+    most: float = math.inf
 
 
 class Option(NamedTuple):
@@ -122,12 +123,17 @@ def read_definition(module: str, name: str) -> Definition:
                 f"the option {argument.arg} of {module}.{name} needs a type, a default, and an "
                 "entry under Parameters in the docstring"
             )
-        annotation = eval(ast.unparse(argument.annotation), {**known, **known_forms})
+        try:
+            annotation = eval(ast.unparse(argument.annotation), {**known, **known_forms})
+            value = ast.literal_eval(default)
+        except (NameError, TypeError, ValueError) as error:
+            raise TypeError(
+                f"the option {argument.arg} of {module}.{name} needs a literal default, and a type "
+                f"that uses only built-in names and {listing([*known, *known_forms])}: {error}"
+            ) from None
         first_sentence = re.split(r"(?<=\.) (?=[A-Z`\"])", described[argument.arg])[0]
         option = Option.annotated(argument.arg, annotation)
-        options.append(
-            option._replace(default=ast.literal_eval(default), help=first_sentence.replace("`", ""))
-        )
+        options.append(option._replace(default=value, help=first_sentence.replace("`", "")))
     summary = docstring.partition("\n")[0]
     if len(arguments.args) < 2:
         return Definition(summary, tuple(options), "unused")
@@ -145,7 +151,8 @@ def parameter_help(docstring: str) -> dict[str, str]:
 
 def range_problems(name: str, number: float, within: Within) -> list[Problem]:
     """The problem of a number that is out of its range, if it is."""
-    fix = f"Give a number from {within.least:g} to {within.most:g}."
+    ending = f" to {within.most:g}" if within.most < math.inf else " upwards"
+    fix = f"Give a number from {within.least:g}{ending}."
     return [] if within.least <= number <= within.most else [Problem(f"{name} is {number}", fix)]
 
 

@@ -49,7 +49,7 @@ def test_a_new_stage_is_a_command_a_job_stage_and_a_report_section(tmp_path):
         capture_output=True,
         text=True,
     )
-    assert re.findall(r"(?m)^exit (.*)", done.stdout) == [*["None"] * 4, "2"], done.stderr
+    assert re.findall(r"(?m)^exit (.*)", done.stdout) == [*["None"] * 5, "2"], done.stderr
     assert dict(blocks)["text"].strip() in done.stdout
     assert "F1 1.00, F2 0.500" in done.stdout
     assert "least is 2.0" in done.stderr

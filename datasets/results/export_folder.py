@@ -120,7 +120,7 @@ class ExportFolder:
         return next(named, None)
 
     def _company(self, path: Path) -> list[Path]:
-        """List the other tables of a file's stage. Every stage exports several."""
+        """List the other tables of a file's stage. Each built-in stage exports several."""
         found = self._target.glob(f"{self._stage_of(path)}_*{path.suffix}")
         return [other for other in found if other != path and other.is_file()]
 

@@ -103,7 +103,8 @@ class ArrayTable(FileTable):
 
     def _values(self, variable: xr.Variable, rows: slice) -> Any:
         with _dataset_errors(self.path):
-            return variable[rows].to_numpy()
+            # Some versions of xarray do not stop a lazy slice at the end of its array.
+            return variable[slice(*rows.indices(self._rows))].to_numpy()
 
     def _take_matrix(self, dataset: xr.Dataset) -> str:
         """Take the matrix's labels, units and row lengths, and return its dimension of time."""

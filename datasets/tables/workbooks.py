@@ -135,9 +135,7 @@ def workbook_errors(path: Path) -> Iterator[None]:
                     cause = f"the workbook unpacks past the limit of {MAX_UNPACKED_BYTES >> 20} MB"
                     raise InputError(Problem(cause, "Save it as CSV.", str(path)))
             yield
-    except InputError:
-        raise
-    except (KeyboardInterrupt, SystemExit):
+    except (InputError, KeyboardInterrupt, SystemExit, GeneratorExit):
         raise
     except BaseException as error:  # a panic in calamine is not even an Exception
         cause = f"this is not a readable workbook: {error}"

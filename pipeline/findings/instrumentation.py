@@ -109,10 +109,11 @@ def reliability_findings(result: xr.Dataset) -> Iterator[Line]:
         return
     if result["is_exact"]:
         counts = (
-            f"{count:,.0f}" if count < 1e12 else f"{count:.3g}"
-            for count in result["tolerated"].to_numpy()
+            f"{count:{',.0f' if count < 1e12 else '.3g'}} with {counted(failures, 'failure')}"
+            for failures, count in enumerate(result["tolerated"].to_numpy()[1:], 1)
         )
-        yield f"Sets of 0, 1, 2, ... failures that are survived: {listing(counts)}."
+        survived = listing(counts) or "none"
+        yield f"Of the ways in which sensors can fail, these are survived: {survived}."
     if fatal := list(map(" with ".join, lists_in(result, "fatal_sensor", "fatal_sensors"))):
         yield (
             f"{'The' if result['fatal_sets_are_all'] else 'Some of the'} smallest fatal sets: "

@@ -102,9 +102,9 @@ def structure_placement_findings(result: xr.Dataset) -> Iterator[Line]:
         ends = []
         for at in np.argsort(damage.to_numpy())[[0, -1]]:
             size = float(damage[at])
-            loss = f"a loss of {figure(size)} %" if size < 100 else "no loss"
+            loss = f"{figure(size)} %" if size < 100 else "more than all"
             ends.append(f"{loss} of {damage['spring'][at].item()}")
         yield (
-            f"In {result.attrs['samples']:,} samples, the first finds {ends[0]} at "
-            f"best, and {ends[1]} at worst."
+            f"In {result.attrs['samples']:,} samples, the smallest loss of stiffness that the "
+            f"first finds ranges from {ends[0]} to {ends[1]}."
         )

@@ -40,7 +40,7 @@ MONITOR = Schema(
         ),
         "misfit": amount(
             "record",
-            "share of the signal that the reference model does not predict; about 1 if healthy",
+            "error of the reference model's prediction, scaled to be about 1 if healthy",
         ),
         "gross": flag(
             "record", "whether misfit is over twice its largest value in the healthy records"
