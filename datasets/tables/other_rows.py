@@ -123,7 +123,7 @@ def require_one_table(
         is_header = np.array([words_of(name) == heading != "" for name in names], np.bool_)[which]
     for column in worded if rows.size else ():
         texts = trimmed(cells[column].take(rows))
-        is_word = matching(texts, r"\pL") & (is_header | ~matching(texts, _STARTS_WITH_DIGIT))
+        is_word = matching(texts, ".") & (is_header | ~matching(texts, _STARTS_WITH_DIGIT))
         names, which = distinct(texts.filter(is_word))
         for at, name in enumerate(names):
             first = int(np.flatnonzero(is_word)[(which == at).argmax()])
@@ -142,8 +142,8 @@ def _is_first_head(table: FileTable, column: int, text: str) -> bool:
     """Tell whether a text repeats the column's heading or its unit."""
     heading, words = words_of(table.header[column]), words_of(text)
     # A heading may have been joined from two rows, as "FI-1" and "Avg".
-    is_heading = re.search(f"^{re.escape(words)}\\b|\\b{re.escape(words)}$", heading) is not None
-    return is_heading or unbracketed(text) in table.units[column : column + 1]
+    is_part = f"{heading} ".startswith(f"{words} ") or heading.endswith(f" {words}")
+    return is_part or unbracketed(text) in table.units[column : column + 1]
 
 
 def _holds_text(cells: Any) -> bool:

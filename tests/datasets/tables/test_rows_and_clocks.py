@@ -118,6 +118,7 @@ def test_an_empty_row_in_a_record_is_a_lost_sample(write):
         (ROWS + "2026-03-15 3 9", ":4: this row has 1 cells"),
         (ROWS.replace("2026-03-13,1,5", "2026-03-13|1|5"), ":2: this row has 1 cells"),
         (ROWS + "time,A,other\n2026-03-15,3,9", ':4: a second table .* "other"'),
+        (ROWS + "time,A,222_00060\n20d,14n,14n\n2026-03-15,3,9", ":4: a second table"),
         (ROWS + "\ntime,A (kg/h),B\n2026-03-15,3,9", ":5: a second table"),
         ("time,A\n,t/h\n2026-03-13,1\ntime,A\n,kg/h\n2026-03-14,1000", ":5: a second table"),
         ("time,A\n2026-03-13,1\n\ntime,B,C\n2026-03-13,5,4", ":5: .* second table"),
