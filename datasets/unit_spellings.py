@@ -96,6 +96,7 @@ _BY_MEANING = {
     "kilointernational_calorie": "kcal",
     "megainternational_calorie": "Mcal",
     "gigainternational_calorie": "Gcal",
+    "MPa": "MPA mpa Mpa",
     "kW": "kW KW kw",
     "degC": "degC °C C deg_C degree_C degrees_C celsius degree_Celsius degrees_Celsius",
     "degF": "degF °F F deg_F degree_F degrees_F fahrenheit",
@@ -115,7 +116,7 @@ _BY_MEANING = {
 }
 """pint's name for each unit, and the spellings that mean it."""
 
-_AS_PINT_SPELLS_THEM = "W MW GW J kJ MJ GJ TJ Wh kWh MWh GWh atm torr V kV A kA"
+_AS_PINT_SPELLS_THEM = "mW mJ mV mA mPa W MW GW J kJ MJ GJ TJ Wh kWh MWh GWh atm torr V kV A kA"
 
 PRESSURES = ("Pa", "hPa", "kPa", "MPa", "mbar", "bar", "psi")
 """These take an ending that says from which zero they count, as in barg, kPa(a) and psid."""

@@ -1,6 +1,5 @@
 """One file of a campaign: its series of readings, and an account of how it was understood."""
 
-from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -17,8 +16,9 @@ from meterwise.datasets.campaigns.layout import (
     wide_groups,
     wide_units,
 )
-from meterwise.datasets.campaigns.long_table import LongReader, OwnerUnit
-from meterwise.datasets.campaigns.tags import Tags, agrees, split_unit, unit_note
+from meterwise.datasets.campaigns.long_table import LongReader
+from meterwise.datasets.campaigns.stated_units import other_quantities, title_units, unit_note
+from meterwise.datasets.campaigns.tags import Tags, split_unit
 from meterwise.datasets.results.tables import headings
 from meterwise.datasets.tables.cells import give
 from meterwise.datasets.tables.columns import ColumnGroup, read_columns
@@ -38,6 +38,7 @@ class FileReading:
 
     An "owner", in `series` and `tally`, is a sensor's position in the plant. `unused` lists the
     file's other names. If the file `holds_rates`, its totalisers are rates and no longer counts.
+    `with_units` holds the owners for which a unit is stated.
     """
 
     table: FileTable
@@ -48,6 +49,7 @@ class FileReading:
     notes: list[str] = field(default_factory=list)
     holds_rates: bool = False
     has_quality: bool = False
+    with_units: set[int] = field(default_factory=set)
 
 
 class FileReader:
@@ -57,9 +59,9 @@ class FileReader:
         self._plant, self._options = plant, options
         self._tags, self._sensors = Tags(texts(plant["sensor_column"])), texts(plant["sensor"])
         counts = ~np.isnan(column(plant, "sensor_count_factor"))
-        self._units = np.where(
+        self._units: list[str] = np.where(
             counts, column(plant, "sensor_count_unit"), column(plant, "sensor_unit")
-        )
+        ).tolist()
         # A totaliser's range is that of its rate.
         low = np.where(counts, -np.inf, column(plant, "sensor_range_min"))
         high = np.where(counts, np.inf, column(plant, "sensor_range_max"))
@@ -86,6 +88,11 @@ class FileReader:
             self._wide(found)
         if not found.series:
             raise table.refusal("the table has no rows", "Check the export.")
+        if options.file_units != "ignore" and table.title:
+            unstated = {
+                owner for timed in found.series for owner in timed.owners
+            } - found.with_units
+            self._check_units(found, title_units(table, self._tags, unstated, self._units))
         self._judge_quality(found)
         found.notes += table.notes
         for kind, count in (
@@ -108,7 +115,8 @@ class FileReader:
         for at in layout.values if "%" in self._units else ():
             table.expect_percentages([at], layout.tag, partial(self._is_percent, reader, at))
         read = reader.read()
-        if unwanted := self._other_quantities(read.units):
+        is_checked = self._options.file_units != "ignore"
+        if unwanted := other_quantities(read.units if is_checked else (), self._units):
             counts = (
                 f"{self._sensors[owner]} in {unit} ({read.units[owner, unit]:,})"
                 for owner, unit in unwanted
@@ -119,7 +127,7 @@ class FileReader:
             )
             read = reader.read(unwanted)
         found.series, found.tally = list(read.series.values()), read.tally
-        found.has_quality = layout.quality is not None
+        found.has_quality = bool(layout.quality)
         found.unused = [tag for tag, owner in read.tags.items() if owner < 0]
         if read.tags and not read.series:
             raise self._no_match(table, "tag", found.unused)
@@ -128,36 +136,20 @@ class FileReader:
         for at, timed in read.series.items():
             stated = (split_unit(table.header[at])[1], *table.units[at : at + 1])
             self._check_units(found, [(owner, unit) for owner in timed.owners for unit in stated])
-        roles: dict[str, Sequence[int | None]] = {
+        roles: dict[str, Sequence[int]] = {
             "tags": [layout.tag],
             "readings": layout.values,
-            "quality": [layout.quality],
+            "quality": layout.quality,
         }
         found.layout = "long, with " + ", ".join(
-            f"{role} under {listing(table.header[at] for at in columns if at is not None)}"
+            f"{role} under {listing(table.header[at] for at in columns)}"
             for role, columns in roles.items()
-            if columns != [None]
+            if columns
         )
         return True
 
     def _is_percent(self, reader: LongReader, column: int, tag: str) -> bool:
         return (owner := reader.owner(tag, column)) >= 0 and self._units[owner] == "%"
-
-    def _other_quantities(self, stated: Iterable[OwnerUnit]) -> list[OwnerUnit]:
-        """Of a tag's rows in several units, find those that are not in the sensor's own.
-
-        A tag such as a pumping station can stand for both its water and its power.
-        """
-        verdicts: dict[int, dict[str, bool | None]] = defaultdict(dict)
-        for owner, unit in sorted(stated) if self._options.file_units != "ignore" else ():
-            if unit not in ("", "-"):
-                verdicts[owner][unit] = agrees(unit, self._units[owner])
-        return [
-            (owner, unit)
-            for owner, by_unit in verdicts.items()
-            for unit, verdict in by_unit.items()
-            if not verdict and any(by_unit.values())
-        ]
 
     def _wide(self, found: FileReading) -> None:
         """Read a table that has a column for each sensor into `found`."""
@@ -182,6 +174,10 @@ class FileReader:
         self._check_units(
             found,
             [(owner, unit) for owner, at in places.items() for unit in table.units[at : at + 1]],
+        )
+        shown = table.shown_units(list(places.values()))
+        self._check_units(
+            found, [(owner, shown[at]) for owner, at in places.items() if at in shown]
         )
         unit_columns = wide_units(table, set(places.values()))
         owner_of = {unit_columns[at]: owner for owner, at in places.items() if at in unit_columns}
@@ -279,6 +275,7 @@ class FileReader:
 
     def _check_units(self, found: FileReading, stated: Iterable[tuple[int, str]]) -> None:
         for owner, unit in stated if self._options.file_units != "ignore" else ():
+            found.with_units |= {owner} if unit else set()
             if note := unit_note(found.table, self._sensors[owner], unit, self._units[owner]):
                 found.notes.append(note)
 

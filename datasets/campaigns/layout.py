@@ -10,8 +10,9 @@ from meterwise.datasets.tables.cells import give
 from meterwise.datasets.tables.clocks import Clock, own_clocks, shared_clock
 from meterwise.datasets.tables.columns import ColumnGroup
 from meterwise.datasets.tables.head import is_number, words_of
-from meterwise.datasets.tables.screening import is_quality_word
+from meterwise.datasets.tables.screening import is_answer, is_quality_word, is_question
 from meterwise.datasets.tables.table import FileTable
+from meterwise.datasets.units import is_unit
 from meterwise.schemas.errors import listing, suggest
 from meterwise.schemas.files.job import ReadingOptions
 
@@ -19,13 +20,16 @@ from meterwise.schemas.files.job import ReadingOptions
 _TAG = re.compile(r"(tag|var|item|point|sensor|signal|meter|variable) ?(name|path|id)?|name")
 _VALUE = re.compile(r"(var|float|int|real|tag|ip trend|ip input)? ?(value|reading|wert|valeur)|val")
 _QUALITY = re.compile(
-    r"(\w+ )*(quality|qlevel)( ?code| flag)?|validity|confidence|data ?integrity|qualität|status|"
-    r"good|qc( flag)?"
+    r"(\w+ )*(\w*quality|qlevel)( ?(code|flag|detail))?|validity|confidence|data ?integrity|"
+    r"qualität|status|qc( flag)?|flag|good"
 )
 _OWN_QUALITY = (
-    r"quality(?: ?code| flag)?|qlevel|validity|confidence|qualität|status|good|qual|q|qc(?: flag)?"
+    r"quality(?: ?code| flag)?|qlevel|validity|confidence|qualität|status|good|qual|q|"
+    r"qc(?: flag)?|flag"
 )
 _UNIT = re.compile(r"(?:ip )?(?:eng\w* ?)?units? ?(?:abbreviation|name)?|uom|einheit")
+_PERHAPS_UNIT = re.compile(r".*(unit|uom|einheit|unidad).*|eg?u")
+"""Such a column holds units only if its cells are some, since a plant has units too."""
 
 
 class LongLayout(NamedTuple):
@@ -38,7 +42,7 @@ class LongLayout(NamedTuple):
     tag: int
     values: list[int]
     keyed: bool
-    quality: int | None
+    quality: list[int]
     unit: int | None
 
 
@@ -90,12 +94,10 @@ def long_layout(table: FileTable, tags: Tags, options: ReadingOptions) -> LongLa
             return None
     if tag is None:
         raise table.refusal("no column names the tags", give("tag_column"), table.header_line)
-    quality = _named(table, options.quality_column, "quality")
-    quality = (
-        next(iter(_quality_columns(table, {tag, value})), None) if quality is None else quality
-    )
-    unit = next((at for at in _headed(header, _UNIT) if at != tag), None)
-    taken = {tag, value, quality, unit}
+    quality = _long_quality(table, {tag, value}, _named(table, options.quality_column, "quality"))
+    holding = (at for at in _headed(header, _PERHAPS_UNIT) if any(map(is_unit, table.seen(at))))
+    unit = next((at for at in (*holding, *_headed(header, _UNIT)) if at != tag), None)
+    taken = {tag, value, unit, *quality}
     if not (clock := shared_clock(table, taken, _named(table, options.time_column, "time"))):
         raise table.refusal("no column holds the time", give("time_column"), table.header_line)
     if value is not None:
@@ -130,17 +132,24 @@ def _value_columns(table: FileTable, tags: Tags, spare: list[int]) -> tuple[list
     return choices, False
 
 
-def _quality_columns(table: FileTable, taken: Collection[int | None]) -> list[int]:
-    """List the columns that are headed like quality codes, or hold only words like Good and Bad."""
-    named = _headed(table.header, _QUALITY)
-    worded = [
-        at
-        for at in range(len(table.header))
-        if at not in named
-        and (seen := set(table.seen(at)[:20]))
-        and all(map(is_quality_word, seen))
-    ]
-    return [at for at in (*named, *worded) if at not in taken]
+def _long_quality(table: FileTable, taken: Collection[int | None], named: int | None) -> list[int]:
+    """List a long table's one column of codes, and all that say yes or no, as "Questionable"."""
+    if named is not None:
+        return [named]
+    free = [at for at in range(len(table.header)) if at not in taken]
+    answers = [at for at in free if _holds_answers(table, at)]
+    coded = [*_headed(table.header, _QUALITY), *(at for at in free if _holds_verdicts(table, at))]
+    return [at for at in coded if at in free and at not in answers][:1] + answers
+
+
+def _holds_answers(table: FileTable, column: int) -> bool:
+    seen = table.seen(column)
+    return is_question(table.header[column]) and bool(seen) and all(map(is_answer, seen))
+
+
+def _holds_verdicts(table: FileTable, column: int) -> bool:
+    """Tell whether a column holds only words like Good and Bad."""
+    return bool(seen := set(table.seen(column)[:20])) and all(map(is_quality_word, seen))
 
 
 def wide_groups(
@@ -179,13 +188,16 @@ def _wide_quality(
     These are a sensor's own ("FI-1 quality"), or stand beside it, or serve the whole row.
     """
     own, bare = _companions(table, taken, _OWN_QUALITY)
+    # Whatever a column is called after a sensor's name, words like Good and Bad show what it is.
+    others = _companions(table, taken, r"[^\W\d]+")[0]
+    own = {at: codes for at, codes in others.items() if _holds_verdicts(table, codes)} | own
     beside = {at - 1: at for at in bare}
     if (whole_row := _named(table, options.quality_column, "quality")) is not None:
         beside = beside if bare[1:] or has_own_clocks else {}
     elif len(bare) == 1 and not has_own_clocks:
         (lone,), beside = bare, {}
         # A lone "status" or "Q" may be something else, such as a pump's state or a flow.
-        if words_of(table.header[lone]) not in ("status", "q"):
+        if words_of(table.header[lone]) not in ("status", "q", "flag"):
             whole_row = lone
         elif options.good_quality or any(map(is_quality_word, table.seen(lone))):
             is_between = min(taken) < lone < max(taken)
@@ -209,9 +221,9 @@ def wide_units(table: FileTable, taken: set[int]) -> dict[int, int]:
 
 
 def _companions(table: FileTable, taken: set[int], role: str) -> tuple[dict[int, int], list[int]]:
-    """Find the columns whose headings end in a `role`, such as "quality".
+    """Find the columns whose headings start or end with a `role`, such as "quality".
 
-    Those that start with the name of a column of readings are mapped from it. The rest have the
+    Those that hold the name of a column of readings are mapped from it. The rest have the
     role alone as their heading, and are listed.
     """
     words = {at: words_of(name) for at, name in enumerate(table.header) if at not in taken}
@@ -220,6 +232,8 @@ def _companions(table: FileTable, taken: set[int], role: str) -> tuple[dict[int,
         for at, name in words.items()
         if (found := re.fullmatch(f"(.+?) ({role})", name))
     }
+    prefixed = (re.fullmatch(f"(?:{role}) (.+)", name) for name in words.values())
+    suffixed = {found[1]: at for at, found in zip(words, prefixed, strict=True) if found} | suffixed
     own = {}
     for at in taken if suffixed else ():
         name = words_of(split_unit(table.header[at])[0])

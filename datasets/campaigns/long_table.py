@@ -8,16 +8,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from meterwise.datasets.campaigns.layout import LongLayout
+from meterwise.datasets.campaigns.stated_units import OwnerUnit
 from meterwise.datasets.campaigns.tags import Tags
 from meterwise.datasets.tables.cells import CellError, distinct, matching, to_numbers, trimmed
 from meterwise.datasets.tables.clocks import stamps_of
 from meterwise.datasets.tables.head import words_of
 from meterwise.datasets.tables.other_rows import SECOND_TABLE_FIX
-from meterwise.datasets.tables.screening import Screen, Tally
+from meterwise.datasets.tables.screening import Screen, Tally, quality_of
 from meterwise.datasets.tables.series import Part, TimedReadings
 from meterwise.datasets.tables.table import FileTable, each_piece
-
-OwnerUnit = tuple[int, str]
 
 
 class LongReading(NamedTuple):
@@ -50,7 +49,7 @@ class LongReader:
         self._table, self._layout, self._tags, self._screen = table, layout, tags, screen
         self._pieces = table.cut(len(table.header))
         table.settle_decimal(layout.values, self._pieces, decimal)
-        roles = (*layout.clock, layout.tag, layout.quality, layout.unit)
+        roles = (*layout.clock, layout.tag, *layout.quality, layout.unit)
         self._texts = [at for at in roles if at is not None]
         self._seen: dict[str, int] = {}
 
@@ -120,7 +119,7 @@ class LongReader:
             # The error counts among the chosen rows, and must name the row of the piece.
             row = int(rows[error.row]) if rows.size else 0
             raise CellError(row, error.cause, error.fix) from None
-        quality = None if layout.quality is None else chosen[layout.quality]
+        quality = quality_of({table.header[at]: chosen[at] for at in layout.quality})
         values = self._screen.usable(numbers, owners, quality, table.validity(column), tally)
         return Part(stamps_of(table, chosen, layout.clock), values[:, None], rows, rows.size)
 

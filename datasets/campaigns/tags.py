@@ -1,29 +1,23 @@
-"""Finding the plant's sensors among the names in a file, and checking the units stated there."""
+"""Finding the plant's sensors among the names in a file."""
 
 import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Sequence
-from itertools import product
 from typing import NamedTuple
 
-from meterwise.datasets.tables.cells import give
 from meterwise.datasets.tables.table import FileTable
 from meterwise.datasets.units import (
-    AmbiguousUnitError,
-    UnitError,
-    are_alike,
-    conversion,
     is_unit,
-    meanings_of,
 )
 from meterwise.schemas.errors import listing
 
-_UNIT_AFTER = re.compile(
-    r"(?s)(.*?\S)(?: ?\(((?:[^()]|\(\w{1,3}\)){,40})\)| ?\[([^\[\]]{,40})\]|"
-    r"(?:,| in) ([^,]{1,20}/[^,]{1,20}))"
+_UNIT_AFTER = (
+    re.compile(r"(.*?\S) ?\(((?:[^()]|\(\w{1,3}\)){,40})\)"),
+    re.compile(r"(.*?\S) ?\[([^\[\]]{,40})\]"),
+    re.compile(r"(.*?\S)(?:,| in)? ([^, ]{1,20}/[^,()]{1,20}?)(?: \([^()]{,80}\))?"),
 )
-"""A name and then its unit: in brackets, which may hold a pair as in (kPa(g)), or after a comma."""
+"""A name and then its unit: in brackets, as in (kPa(g)), or as a rate that a remark may follow."""
 
 _VALUE_AFTER = re.compile(r"(?is)(.*\S)[ ._|:]+(?:value ?y?|avg|average|mean)\s*")
 _JOINT = re.compile(r"(?<=[^\W_])[-_.:/\\\s]+(?=[^\W_])|(?<=[^\W\d_])(?=\d)")
@@ -48,10 +42,11 @@ class TagMatch(NamedTuple):
 
 def split_unit(text: str) -> tuple[str, str]:
     """Split a heading into a name and the unit after it, which is empty if there is none."""
-    parts = _UNIT_AFTER.fullmatch(" ".join(text.split()))
-    # "FI-1 (setpoint)" is another tag.
-    if parts and is_unit(unit := (parts[2] or parts[3] or parts[4] or "").strip()):
-        return parts[1], unit
+    spaced = " ".join(text.split())
+    for form in _UNIT_AFTER if re.search(r"[)\]/]", spaced) else ():
+        # "FI-1 (setpoint)" is another tag.
+        if (parts := form.fullmatch(spaced)) and is_unit(unit := parts[2].strip()):
+            return parts[1], unit
     return text, ""
 
 
@@ -118,39 +113,3 @@ class Tags:
                 cause = f'"{self.names[owner]}" heads columns {listing(rivals)}'
                 raise table.refusal(cause, "Remove or rename all but one.", table.header_line)
         return {owner: min(matches)[1] for owner, matches in sorted(claims.items())}
-
-
-def agrees(stated: str, expected: str) -> bool | None:
-    """Tell whether a file's unit is the plant's. It is None if that can only be assumed."""
-    if stated in ("", "-") or not expected or stated.split() == expected.split():
-        return True
-    if not (is_unit(stated) and is_unit(expected)):
-        return stated.casefold() == expected.casefold() or None
-    pairs = list(product(meanings_of(stated), meanings_of(expected)))
-    for pair in pairs:
-        try:
-            if are_alike(*pair):
-                return len(pairs) == 1 or None
-        except AmbiguousUnitError as error:  # a bare "bar" beside "barg"
-            other = pair[error.text == pair[0]]
-            return None if any(are_alike(plain, other) for plain in error.meanings) else False
-        except UnitError:
-            continue
-    return False
-
-
-def unit_note(table: FileTable, name: str, stated: str, expected: str) -> str | None:
-    """Refuse a unit that differs from the plant's. One that cannot be compared gets a note."""
-    if (verdict := agrees(stated, expected)) is not False:
-        assumed = f"The file gives {name} in {stated}, which is taken to mean {expected}."
-        return None if verdict else assumed
-    cause = f'the file gives "{name}" in {stated}, and the plant in {expected}'
-    fix = f'Give the sensor "unit: {stated}", with its sd and range in that unit.'
-    try:
-        conversion(stated, expected)
-    except AmbiguousUnitError as error:
-        fix = f"{error}. Give the sensor the unit that is meant."
-    except UnitError:
-        fix = 'If the column is a count, give the sensor "totaliser".'
-    fix += f" If the file is wrong: {give('file_units', 'ignore')}"
-    raise table.refusal(cause, fix, table.units_line or table.header_line)

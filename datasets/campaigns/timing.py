@@ -12,14 +12,14 @@ from numpy.typing import NDArray
 
 from meterwise.datasets.tables import zones
 from meterwise.datasets.tables.cells import CellError, give
-from meterwise.datasets.tables.clocks import counts_time, zone_column
+from meterwise.datasets.tables.clocks import counts_time, order_in, zone_column
 from meterwise.datasets.tables.dates import Times, UnclearOrderError, to_times
 from meterwise.datasets.tables.series import TimedReadings
+from meterwise.datasets.tables.titles import zones_in
 from meterwise.schemas.errors import InputError, Problem
 from meterwise.schemas.files.job import ReadingOptions
 
 _FROM_1900_TO_1904 = pd.Timedelta(days=1462)
-_ZONE_STATED = re.compile(r"(?i)\b(?:time ?zone|zeitzone|times? (?:are |is )?in)\b\W*(.+)")
 
 
 class Timing(NamedTuple):
@@ -130,7 +130,7 @@ class _Setter:
             for column in reversed(timed.clock)
             for text in (table.header[column], *table.units[column : column + 1])
         ]
-        above = [found[1] for line in table.title if (found := _ZONE_STATED.search(line))]
+        above = zones_in(table.title)
         if (column := zone_column(table)) is not None:
             above += table.seen(column)[:1]
         for text in (*beside, *above):
@@ -140,9 +140,11 @@ class _Setter:
             names_cities = re.search(r"(?:UTC|GMT)[^()]*\) \w", text) is not None
             if (minutes := zones.offset_in(text)) is not None and not names_cities:
                 return fixed_zone(timedelta(minutes=minutes))
+            if minutes is not None and self._timezone:
+                return self._agreed(timed, text, {60 * minutes})
             if abbreviation := zones.abbreviation_in(text):
                 return self._abbreviated(timed, abbreviation)
-        if above and not self._timezone:
+        if above:
             self._note_unknown(timed, above[0])
         return None
 
@@ -156,15 +158,22 @@ class _Setter:
                 f"{name} gives its times in {abbreviation}, which is taken as the clock of "
                 f"{usual}, summer time included. For another: {give('timezone')}"
             )
-        elif usual and not zones.offsets(usual) & zones.offsets(self._timezone):
-            cause = f"the times are in {abbreviation}, which is not used in {self._timezone}"
-            raise timed.table.refusal(cause, give("timezone", usual), timed.table.header_line)
+        elif usual:
+            return self._agreed(timed, abbreviation, zones.offsets(usual))
         return self._timezone or usual
 
+    def _agreed(self, timed: TimedReadings, stated: str, offsets: set[int]) -> str | None:
+        """Return the option `timezone`, unless the offsets that the file states contradict it."""
+        if not offsets & zones.offsets(self._timezone or "UTC"):
+            cause = f"the times are in {stated[:60]}, which is not the clock of {self._timezone}"
+            raise timed.table.refusal(cause, give("timezone"), timed.table.header_line)
+        return self._timezone
+
     def _note_unknown(self, timed: TimedReadings, text: str) -> None:
+        outcome = f"kept as written. {give('timezone')}"
         self.notes.append(
             f'The time zone "{text[:60]}" in {timed.table.path.name} does not name one clock, so '
-            f"the times are kept as written. {give('timezone')}"
+            f"the times are {f'taken to be in {self._timezone}.' if self._timezone else outcome}"
         )
 
 
@@ -209,6 +218,7 @@ def _times(series: TimedReadings, date_format: str | None, timezone: str | None)
     if not series.clock:
         return Times(pd.RangeIndex(len(series.values)), "none")
     table = series.table
+    date_format = date_format or order_in(table.header[series.clock[0]])
     try:
         times = to_times(series.stamps(), date_format, table.decimal, timezone)
         serials = times.spelling == "spreadsheet serials"

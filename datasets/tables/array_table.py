@@ -1,6 +1,6 @@
 """A zarr or netCDF dataset as a table: `reading(time, sensor)`, or one variable for each sensor."""
 
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Collection, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -52,7 +52,14 @@ class ArrayTable(FileTable):
         }
         arrays = [self._wide] if self.matrix else [series[name] for name in series if name != dim]
         self._stored_rows = arrays[0].encoding.get("preferred_chunks", {}).get(dim, 1)
-        series |= self._flags(dataset, series)
+        flags = self._flags(dataset, series)
+        # Flags that belong to one variable must not pass for those of the whole row.
+        owned = {name for v in series.values() for name in conventions.ancillaries_of(v)}
+        series = {
+            name: variable
+            for name, variable in series.items()
+            if name not in owned or "flag_meanings" not in variable.attrs
+        } | flags
         self._series = dict(enumerate(series.values(), len(self.header)))
         self._rows, self._step = dataset.sizes[dim], 1
         self.header += series
@@ -142,7 +149,7 @@ class ArrayTable(FileTable):
             found |= {f"{name} quality": flags[:, at] for at, name in enumerate(self.header)}
         return found
 
-    def _take_zone(self, attrs: Any, series: Iterable[xr.Variable]) -> None:
+    def _take_zone(self, attrs: Any, series: Collection[xr.Variable]) -> None:
         """Decide whether the times are in UTC, from their units and the attribute `timezone`."""
         stated = str(attrs.get("timezone", attrs.get("time_zone", "")))
         is_known = bool(zone_named(stated))
@@ -150,8 +157,9 @@ class ArrayTable(FileTable):
             self.zone = stated
         elif any(map(conventions.states_zone, series)):
             self.zone = "UTC"
-        elif stated:
-            self.title = [f"time zone: {stated}"]
+        else:
+            own = (v.attrs.get(key) for v in series for key in ("time_zone", "timezone"))
+            self.title = [f"time zone: {zone}" for zone in (stated, *own) if zone]
         if is_known and stated != "UTC" and not self._is_ours:
             self.notes = [
                 f"The times in {self.path.name} are taken to be in UTC, and shown in {stated}."
@@ -189,4 +197,10 @@ def open_arrays(path: Path) -> xr.Dataset:
         with path.open("rb") as file:
             engine = "scipy" if file.read(3) == b"CDF" else "h5netcdf"
         stored = xr.open_dataset(path, engine=engine, cache=False, decode_cf=False)
-        return xr.decode_cf(conventions.with_default_fills(stored), decode_timedelta=False)
+        return decoded(conventions.with_default_fills(stored), path)
+
+
+def decoded(stored: xr.Dataset, path: Path) -> xr.Dataset:
+    """Apply the fill values, the packing and the units of time that a dataset still states."""
+    with _dataset_errors(path), catch_warnings(action="ignore"):
+        return xr.decode_cf(conventions.with_numbers(stored), decode_timedelta=False)

@@ -1,13 +1,18 @@
 """What tables with Arrow's types share: Parquet files, folders of them, and DataFrames."""
 
+import json
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
+import xarray as xr
 
+from meterwise.datasets.tables.conventions import numeric_attributes, validity_of
 from meterwise.datasets.tables.head import unbracketed
+from meterwise.datasets.tables.screening import Validity
 from meterwise.datasets.tables.table import FileTable
 from meterwise.datasets.text import reading
 
@@ -26,9 +31,25 @@ class ArrowTable(FileTable):
     def _take_schema(self, schema: Any) -> None:
         self.header, self._types = schema.names, [_plain_type(field.type) for field in schema]
         self._repeated = {name for name, count in Counter(self.header).items() if count > 1}
-        stated = [{key.lower(): text for key, text in (f.metadata or {}).items()} for f in schema]
-        units = (keys.get(b"units") or keys.get(b"unit") or b"" for keys in stated)
-        self.units = [unbracketed(unit.decode(errors="replace")) for unit in units]
+        self.stated = [_metadata_of(field) for field in schema]
+        with suppress(ValueError, KeyError, TypeError):  # pandas keeps a frame's `attrs` here
+            by_name = json.loads((schema.metadata or {})[b"PANDAS_ATTRS"])["units"]
+            for name, stated in zip(self.header, self.stated, strict=True):
+                stated |= {"units": str(by_name[name])} if name in by_name else {}
+        self.units = [unbracketed(stated.get("units", "")) for stated in self.stated]
+
+    def validity(self, column: int) -> Validity | None:
+        """Return what a column's metadata states, under the names that netCDF uses."""
+        if not (stated := self.stated[column]):
+            return None
+        if stated.get("scale_factor", 1) != 1 or stated.get("add_offset", 0) != 0:
+            cause = f'"{self.header[column]}" is packed by a scale_factor or an add_offset'
+            raise self.refusal(cause, "Export the values themselves.")
+        numbers = {key: value for key, value in stated.items() if not isinstance(value, str)}
+        fills = [numbers[key] for key in ("_FillValue", "missing_value") if key in numbers]
+        limits = validity_of(xr.Variable((), 0.0, numbers)) or Validity()
+        found = limits._replace(fills=tuple(np.r_[*fills, []].tolist()))
+        return None if found == Validity() else found
 
     def _sampled(self) -> list[str]:
         """Name the columns whose first cells may show times, tags or codes."""
@@ -71,6 +92,13 @@ class ArrowTable(FileTable):
         except (pa.ArrowException, UnicodeDecodeError) as error:
             cause = f"this is not a readable {self.form} table: {error}"
             raise self.refusal(cause, "Export it again.") from None
+
+
+def _metadata_of(field: Any) -> dict[str, Any]:
+    pairs = (field.metadata or {}).items()
+    texts = {key.decode(errors="replace"): text.decode(errors="replace") for key, text in pairs}
+    named = {"units" if key.lower() in ("unit", "units") else key: texts[key] for key in texts}
+    return numeric_attributes(named)
 
 
 def plain(cells: Any) -> Any:

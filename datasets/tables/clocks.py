@@ -8,9 +8,10 @@ import re
 from collections.abc import Collection, Sequence
 from typing import Any
 
+import pyarrow as pa
 import pyarrow.compute as pc
 
-from meterwise.datasets.tables.cells import trimmed
+from meterwise.datasets.tables.cells import matching, trimmed
 from meterwise.datasets.tables.dates import MIDNIGHT, NO_DAY, is_date
 from meterwise.datasets.tables.head import words_of
 from meterwise.datasets.tables.table import FileTable
@@ -21,7 +22,7 @@ Clock = tuple[int, ...]
 # The headings that historians use, as `words_of` spells them: lower case, with single spaces.
 _TIME = re.compile(
     r"((local|utc|gmt|t|unix|epoch) ?)?(time ?(stamp|string)?|date ?(time)?|stamp|ts|period|epoch|"
-    r"datum|zeit(stempel)?|heure|fecha)( ?(utc|gmt|local|m?s|min|h))?"
+    r"datum|zeit(stempel)?|heure|fecha)( ?(utc|gmt|local|m?s|min|h|start|end))?"
 )
 _TIME_WORD = re.compile(r"time|date|stamp|datum|zeit|heure|fecha")
 _EVENT = re.compile(
@@ -38,12 +39,13 @@ _PARTS = {
     "stunde|heure|hora",
     "minute": "minute|min|mn|mi|mm",
     "second": "second|sec|ss",
-    "zone": "(time ?)?zone|tz( cd)?|utc offset",
+    "zone": "(time ?)?zone|tz( cd)?|(utc )?offset",
 }
 _TIME_OF_DAY = r"\d\d?:\d\d(:\d\d([.,]\d+)?)? ?([AaPp][Mm])?"
 _HOURS = re.compile(rf"({NO_DAY})?{_TIME_OF_DAY}( ?[-\u2013] ?{_TIME_OF_DAY})?")
 _HAS_HOURS = re.compile(rf"(?!{NO_DAY}|.*{MIDNIGHT}$)(.*\d:\d\d|.*T\d\d)")
 _ZONED = re.compile(r".*\d:\d\d.*(Z|[+-]\d\d:?\d\d|[A-Z]{2}[CTZ])")
+_WHOLE, _SERIAL = r"^(\d+)[.,]0+$", r"^[3-6]\d{4}$"
 _COMPACT_DAY = r"^((?:19|20)\d\d)(\d\d)(\d\d)$"
 
 
@@ -51,18 +53,36 @@ def stamps_of(table: FileTable, cells: dict[int, Any], clock: Clock) -> Any:
     """Return the time cells, joined into one text if the clock has several columns."""
     if len(clock) == 1:
         return cells[clock[0]]
-    stamps = pc.replace_substring_regex(trimmed(cells[clock[0]]), _COMPACT_DAY, r"\1-\2-\3")
+    parts = {at: pc.replace_substring_regex(trimmed(cells[at]), _WHOLE, r"\1") for at in clock}
+    stamps = _spelt_out(parts[clock[0]], table.counts_from_1904)
     hour = 3 if _is_headed(table, clock[0], "year") and len(clock) > 2 else 1
     for place, column in enumerate(clock[1:], 1):
-        text, joint = pc.replace_substring_regex(trimmed(cells[column]), f"^{NO_DAY}", ""), " "
-        if _is_headed(table, column, "zone"):
-            pass
+        text, joint = pc.replace_substring_regex(parts[column], f"^{NO_DAY}", ""), " "
+        if _is_headed(table, column, "zone") or _holds_halves(table, column):
+            text = pc.replace_substring_regex(text, r"^([-+]\d)$", r"UTC\1")
         elif place == hour:
             stamps = pc.replace_substring_regex(stamps, f"{MIDNIGHT}$", "")
         else:
             text, joint = pc.utf8_lpad(text, 2, "0"), "-" if place < hour else ":"
         stamps = pc.binary_join_element_wise(stamps, text, joint)
     return stamps
+
+
+def _spelt_out(days: Any, counts_from_1904: bool) -> Any:
+    """Respell days such as 20260313, or a spreadsheet's 46094, so that an hour can follow."""
+    if (is_serial := matching(days, _SERIAL)).any():
+        serials = pc.if_else(pa.array(is_serial), days, None).cast(pa.int32())
+        since_1970 = pc.subtract(
+            serials, pa.scalar(24_107 if counts_from_1904 else 25_569, pa.int32())
+        )
+        days = pc.coalesce(since_1970.cast(pa.date32()).cast(pa.string()), days)
+    return pc.replace_substring_regex(days, _COMPACT_DAY, r"\1-\2-\3")
+
+
+def order_in(heading: str) -> str | None:
+    """Return the order of day and month that a heading states, as "Date (DD/MM/YYYY)" does."""
+    forms = {"dmy": "dd?.mm?.yy|tt.mm.jj|jj.mm.aa", "mdy": "mm?.dd?.yy"}
+    return next((order for order, form in forms.items() if re.search(form, heading.lower())), None)
 
 
 def shared_clock(table: FileTable, taken: Collection[int | None], named: int | None) -> Clock:
@@ -106,7 +126,17 @@ def counts_time(name: str) -> bool:
 def zone_column(table: FileTable) -> int | None:
     """Find the column that names the time zone of each row."""
     headed = (at for at in range(len(table.header)) if _is_headed(table, at, "zone"))
-    return next((at for at in headed if re.fullmatch(ZONE, (table.seen(at) or ["?"])[0])), None)
+    form = rf"{ZONE}|[-+]\d"
+    fitting = (at for at in headed if re.fullmatch(form, (table.seen(at) or ["?"])[0]))
+    # A plain "offset" may be a meter's, unless it is written as a time.
+    return next(
+        (
+            at
+            for at in fitting
+            if words_of(table.header[at]) != "offset" or ":" in table.seen(at)[0]
+        ),
+        None,
+    )
 
 
 def _is_headed(table: FileTable, column: int, part: str) -> bool:
@@ -148,8 +178,16 @@ def _holds_hours(table: FileTable, column: int) -> bool:
     return any(map(_HOURS.fullmatch, table.seen(column)[:1]))
 
 
+def _holds_halves(table: FileTable, column: int) -> bool:
+    return bool(seen := table.seen(column)) and {cell.upper() for cell in seen} <= {"AM", "PM"}
+
+
 def _holds_days(table: FileTable, column: int) -> bool:
-    """Tell whether a column holds dates, which may be written as 20260313."""
+    """Tell whether a column holds dates, which may be written as 20260313 or as serials."""
+    if _is_usual(table, column) and re.match(
+        _SERIAL, re.sub(_WHOLE, r"\1", "".join(table.seen(column)[:1]))
+    ):
+        return True
     return any(is_date(re.sub(_COMPACT_DAY, r"\1-\2-\3", cell)) for cell in table.seen(column)[:3])
 
 
@@ -158,7 +196,7 @@ def _numbered(table: FileTable, free: Sequence[int], parts: Sequence[str]) -> Cl
 
     def is_numbered(column: int) -> bool:
         if first := table.seen(column)[:1]:
-            return first[0].isdigit() or _holds_hours(table, column)
+            return bool(re.fullmatch(r"\d{1,4}([.,]0+)?", first[0])) or _holds_hours(table, column)
         return not table.holds_text([column])
 
     found: list[int] = []
@@ -188,7 +226,8 @@ def _best(
         # Daily rows have no hours, and still lose nothing to a column that has.
         is_fine = has_hours(column) or (_is_usual(table, column) and variety[column] == finest)
         is_timely = _TIME_WORD.search(words_of(table.header[column])) is not None
-        return is_fine, zoned, is_timely, has_hours(column), _is_usual(table, column)
+        is_start = not re.search(r"\b(end|to|stop|bis)\b", words_of(table.header[column]))
+        return is_fine, is_start, zoned, is_timely, has_hours(column), _is_usual(table, column)
 
     variety = {at: len(set(table.seen(at))) * _holds_days(table, at) for at in choices}
     finest = max([1, *variety.values()])
@@ -206,7 +245,13 @@ def _best(
 
 
 def _with_zone(table: FileTable, free: Sequence[int], clock: Clock) -> Clock:
-    """Add the column of time zones to a clock whose cells have hours and state no zone."""
+    """Add any column of AM and PM to a clock, and one of zones if it has hours and no zone."""
+    if (
+        (after := clock[-1] + 1) in free
+        and _holds_halves(table, after)
+        and ":" in "".join(table.seen(clock[-1])[:1])
+    ):
+        clock = (*clock, after)
     first, column = "".join(table.seen(clock[0])[:1]), zone_column(table)
     has_hours = len(clock) > 1 or (is_date(first) and ":" in first)
     is_zoned = _ZONED.fullmatch(first) or offset_in(table.header[clock[0]]) is not None

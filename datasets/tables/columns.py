@@ -20,6 +20,7 @@ from meterwise.datasets.tables.other_rows import (
     rows_of_data,
     totals_at_end,
     undated_rows,
+    without_totals,
 )
 from meterwise.datasets.tables.screening import Screen, Tally
 from meterwise.datasets.tables.series import Part, Rows, TimedReadings
@@ -88,6 +89,9 @@ class _Reader:
 
     def __init__(self, table: FileTable, groups: Sequence[ColumnGroup], screen: Screen) -> None:
         self._table, self._groups, self._screen = table, groups, screen
+        # A first column that is put to no other use may label a row of totals.
+        used = {at for group in groups for at in (*group.clock, *group.columns, *group.quality)}
+        self._has_labels = bool(table.header_line) and 0 not in used
         self.held: dict[int, NDArray[np.float64]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -122,8 +126,8 @@ class _Reader:
         groups, tally = self._groups, Tally()
         texts = {at for group in groups for at in (*group.clock, *group.quality) if at is not None}
         numbers = dict.fromkeys(column for group in groups for column in group.columns)
-        if self._table.header_line and not groups[0].clock and 0 not in numbers:
-            texts.add(0)  # it may label a row of totals
+        if self._has_labels:
+            texts.add(0)
         cells = self._table.cells(piece, sorted(texts), list(numbers))
         return list(map(partial(self._part, cells, tally), groups)), tally
 
@@ -140,8 +144,9 @@ class _Reader:
         ]
         if stamps is not None:
             kept = rows_of_data(stamps, numbers, tally)
+            kept = without_totals(kept, cells[0], tally) if self._has_labels else kept
         else:
-            label = None if 0 in group.columns else cells.get(0)
+            label = cells[0] if self._has_labels else None
             drops_empty = bool(table.header_line) and not group.evenly_spaced
             kept = undated_rows(label, [cells[at] for at in group.columns], drops_empty, tally)
         height = len(numbers[0].values) if kept is None else kept.size

@@ -6,6 +6,7 @@ time. These are the rest.
 
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,10 @@ _DEFAULT_FILLS = {
 }
 """What netCDF leaves where nothing was written. For bytes, the guide says to assume none."""
 
+_NUMERIC = {
+    *("_FillValue", "missing_value", "scale_factor", "add_offset"),
+    *("valid_range", "valid_min", "valid_max"),
+}
 _ZONED_EPOCH = re.compile(r"(?i) since .*(Z|UTC|GMT|(\d:\d\d(\.\d*)? ?| )[-+]\d\d?(:?\d\d)?) *$")
 
 
@@ -40,7 +45,34 @@ def with_default_fills(stored: xr.Dataset) -> xr.Dataset:
 
 
 def unit_of(variable: xr.Variable) -> str:
-    return str(variable.attrs.get("units", variable.attrs.get("unit", ""))).strip()
+    attrs = {str(key).lower(): value for key, value in variable.attrs.items()}
+    return str(attrs.get("units", attrs.get("unit", ""))).strip()
+
+
+def with_numbers(stored: xr.Dataset) -> xr.Dataset:
+    """Mend two common slips: a number written as text, and a fill value stated for the dataset."""
+    stored = stored.copy()
+    shared = {key: stored.attrs[key] for key in ("missing_value",) if key in stored.attrs}
+    for name, variable in stored.variables.items():
+        if name in stored.data_vars and variable.dtype.kind in "fiu":
+            inherited = {} if "missing_value" in variable.encoding else shared
+            variable.attrs = numeric_attributes(inherited | variable.attrs)
+    return stored
+
+
+def numeric_attributes(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
+    """Convert the attributes that must be numbers, where they are text that spells some."""
+    converted = dict(attrs)
+    for key in attrs.keys() & _NUMERIC:
+        if isinstance(attrs[key], str):
+            with suppress(ValueError):
+                numbers = [float(word) for word in re.findall(r"[^\s,;\[\]]+", attrs[key])]
+                converted[key] = numbers[0] if len(numbers) == 1 else np.array(numbers)
+    return converted
+
+
+def ancillaries_of(variable: xr.Variable) -> list[str]:
+    return str(variable.attrs.get("ancillary_variables", "")).split()
 
 
 def states_zone(variable: xr.Variable) -> bool:
@@ -76,7 +108,7 @@ def validity_of(variable: xr.Variable) -> Validity | None:
 
 def flags_of(variable: xr.Variable, dataset: xr.Dataset) -> xr.Variable | None:
     """Return the quality flags that a variable names under `ancillary_variables`."""
-    for name in str(variable.attrs.get("ancillary_variables", "")).split():
+    for name in ancillaries_of(variable):
         flags = dataset.variables.get(name)
         if flags is None or set(flags.dims) != set(variable.dims):
             continue

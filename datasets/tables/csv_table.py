@@ -4,7 +4,7 @@ import csv
 import io
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import islice
+from itertools import islice, takewhile
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -30,7 +30,7 @@ PIECE_BYTES = 2**23
 
 
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
-_LOOK_BYTES, _MAX_LINE_BYTES = 2**16, 2**24
+_LOOK_BYTES, _FOOTER_BYTES, _MAX_LINE_BYTES = 2**16, 2**12, 2**24
 _MAX_LINES_IN_A_CELL = 1000
 """An odd quote is followed for so many lines. Past that it is taken for a stray one."""
 
@@ -83,6 +83,7 @@ class CsvTable(FileTable):
         split = self._split(lines, score, separator)
         self.separator = split.separator
         self._take_head(split.rows, split.head, split.lines)
+        self._take_title(self._footer(split.separator))
         self._first_line = split.lines[split.head.data]
         above = "".join(lines[: self._first_line - 1])
         self._start = mark + len(above.encode(self._encoding, errors))
@@ -124,6 +125,14 @@ class CsvTable(FileTable):
         if not splits or "\0" in text[0]:
             raise self.refusal("this is not a table of text", "Save it as CSV, or as a workbook.")
         return max(splits, key=_Split.merit)
+
+    def _footer(self, separator: str) -> list[list[str]]:
+        """Return the remarks with which the file ends."""
+        with reading(self.path), self.path.open("rb") as file:
+            # A multiple of 4 bytes keeps to whole characters in UTF-16 and UTF-32.
+            file.seek(max(0, self._identity[0] - _FOOTER_BYTES) // 4 * 4)
+            lines = file.read().decode(self._encoding, "replace").splitlines()[1:]
+        return list(takewhile(is_remark, (line.split(separator) for line in reversed(lines))))
 
     def cut(self, width: int) -> int:
         size, self._ends = self._identity[0], [self._start]

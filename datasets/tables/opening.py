@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from meterwise.datasets.tables.array_table import ArrayTable, open_arrays
+from meterwise.datasets.tables.array_table import ArrayTable, decoded, open_arrays
 from meterwise.datasets.tables.csv_table import CsvTable
 from meterwise.datasets.tables.frame_table import FrameTable
 from meterwise.datasets.tables.head import Score
@@ -56,5 +56,5 @@ def is_in_memory(source: object) -> bool:
 def table_in_memory(source: Any) -> FileTable:
     """Give a DataFrame, a Series or a Dataset the form of a file's table."""
     if isinstance(source, xr.Dataset):
-        return ArrayTable(Path("the Dataset"), source)
-    return FrameTable(pd.DataFrame(source))
+        return ArrayTable(path := Path("the Dataset"), decoded(source, path))
+    return FrameTable(source.to_frame() if isinstance(source, pd.Series) else source)

@@ -1,6 +1,5 @@
 """The rows of a table that hold no readings: totals, words, empty rows and further headers."""
 
-import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -51,6 +50,17 @@ def rows_of_data(stamps: Any, numbers: Sequence[Numbers], tally: Tally) -> Rows:
         odd = odd & ~np.isfinite(column.values)
     tally.skipped_rows += int(((odd | summary) & ~blank).sum())
     return np.flatnonzero(~(odd | summary))
+
+
+def without_totals(kept: Rows, label: Any, tally: Tally) -> Rows:
+    """Leave out the rows that have a time, and are labelled as totals in the first column."""
+    is_total = matching(trimmed(label), r"(?i)^\W*(grand |sub)?(totals?|sum|summe)\W*$")
+    kept_rows = np.arange(is_total.size) if kept is None else kept
+    # If all say so, it is the name of the site or of what is measured.
+    if not is_total[kept_rows].any() or is_total[kept_rows].all():
+        return kept
+    tally.skipped_rows += int(is_total[kept_rows].sum())
+    return kept_rows[~is_total[kept_rows]]
 
 
 def undated_rows(label: Any, columns: Sequence[Any], drops_empty: bool, tally: Tally) -> Rows:
@@ -129,7 +139,7 @@ def require_one_table(
             first = int(np.flatnonzero(is_word)[(which == at).argmax()])
             if _is_first_head(table, column, name):
                 continue
-            is_new_unit = bool(table.units) and bool(clock) and is_unit(unbracketed(name))
+            is_new_unit = clock and (table.units or "/" in name) and is_unit(unbracketed(name))
             if is_header[first] or is_new_unit or owner_named(name) not in (None, owners[column]):
                 cause = (
                     f'a second table starts here: a further header puts "{name}" in the column '

@@ -58,6 +58,9 @@ class ParquetFolder(ArrowTable):
             pa.schema([*schema, *(key for key in keys.items() if key[0] not in schema.names)])
         )
         self.units = [self._unit(name) for name in self.header]
+        for file in self._files:
+            for name, stated in zip(file.header, file.stated, strict=True):
+                self.stated[self.header.index(name)] |= stated
         self.sample = [
             [
                 (found | dict(zip(file.header, row, strict=True))).get(name) or ""

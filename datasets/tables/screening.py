@@ -2,11 +2,13 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from meterwise.datasets.tables.cells import UNUSABLE, Numbers, distinct, trimmed
@@ -17,6 +19,10 @@ GOOD_WORD = re.compile(r"(?i)\W*(good|ok|valid|true|pass(ed)?)(?![a-z])")
 _BAD_WORD = re.compile(
     r"(?i)\W*(bad|uncertain|questionable|suspect|invalid|error|false|fault|fail|stale|missing)"
 )
+_QUESTION = re.compile(
+    r"(?i)(is[ _]?)?((?P<good>good|valid)|questionable|bad|suspect|invalid|error)"
+)
+_YES, _NO = ("true", "yes", "y", "1", "-1"), ("false", "no", "n", "0")
 _FLAG = re.compile(r"(\S+) \((-?\d+)\)")
 _LONGEST_CAUSE = 60
 """A status text is cut to this length, so that a cell of prose cannot flood the notes."""
@@ -113,7 +119,34 @@ class Screen:
 
 
 def _code(text: str) -> str:
-    return text.casefold().strip("{}").removesuffix(".0")
+    return text.casefold().strip("{}").removesuffix(".0") or "empty"
+
+
+def is_question(heading: str) -> bool:
+    """Tell whether a column says yes or no to the quality in its heading, as "IsGood" does."""
+    return _QUESTION.fullmatch(heading.strip()) is not None
+
+
+def is_answer(text: str) -> bool:
+    return _code(text) in (*_YES, *_NO)
+
+
+def quality_of(columns: Mapping[str, Any]) -> Any:
+    """Join columns of quality, by heading, into one. Any answer that is bad overrides the codes."""
+    quality = None
+    for heading, cells in columns.items():
+        codes, which = distinct(trimmed(cells))
+        asked = _QUESTION.fullmatch(heading.strip())
+        # A lone "Good" holds codes like any other column, which `good_quality` can name.
+        if not asked or (heading.lower() == "good" and len(columns) == 1):
+            quality = cells if quality is None else quality
+            continue
+        is_bad = np.array([_code(code) in (_NO if asked["good"] else _YES) for code in codes], bool)
+        cause = f"bad ({'not ' * bool(asked['good'])}{heading})"
+        quality = pc.if_else(
+            pa.array(is_bad[which]), cause, "good" if quality is None else trimmed(quality)
+        )
+    return quality
 
 
 def is_quality_word(text: str) -> bool:

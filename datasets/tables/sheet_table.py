@@ -88,6 +88,17 @@ class SheetTable(FileTable):
         cause = f'in sheet "{self.sheet}", {error.cause}'
         return self.refusal(cause, error.fix, next(islice(self._rows, error.row, None), 0))
 
+    def shown_units(self, columns: Sequence[int]) -> dict[int, str]:
+        if not (self._knows_formats and self._rows and workbooks.formats_hold_units(self.path)):
+            return {}
+        with workbooks.formatted_workbook(self.path) as book:
+            first = next(iter(self._rows))
+            rows = book[self.sheet].iter_rows(first, first + SAMPLE_ROWS, max_col=max(columns) + 1)
+            shown = (
+                (at, workbooks.unit_in(row[at].number_format)) for row in rows for at in columns
+            )
+            return {at: unit for at, unit in shown if unit}
+
     def expect_percentages(
         self, columns: Sequence[int], tag: int = 0, is_wanted: Callable[[str], bool] | None = None
     ) -> None:

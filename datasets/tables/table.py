@@ -14,6 +14,7 @@ from meterwise.datasets.tables.cells import CellError, DecimalMarks, distinct, t
 from meterwise.datasets.tables.dates import is_date
 from meterwise.datasets.tables.head import Head, Rows, full_header, unbracketed
 from meterwise.datasets.tables.screening import Validity
+from meterwise.datasets.tables.titles import validity_in
 from meterwise.schemas.errors import InputError, Problem
 
 _Result = TypeVar("_Result")
@@ -21,12 +22,6 @@ _MOST_THREADS = 4
 """Each thread holds a piece and its parsed cells, so this bounds the memory of the first pass."""
 
 _LONGEST_TITLE = 300
-_FILL_STATED = re.compile(
-    r"(?i)(?:(?:missing|no|null|fill|invalid)[ _]?(?:data[ _]?)?value(?: code)?|no[ _]?data|"
-    r"missing(?: (?:data|values))?(?: (?:is|are))?(?: \w+ed)? (?:as|by|with))"
-    r"[ :=\"']+(-?\d+(?:[.,]\d+)?(?:e[-+]?\d+)?)"
-)
-"""As in "missing_value = -9999". "Missing values: 3" is a count, and does not match."""
 
 
 class FileTable(ABC):
@@ -39,7 +34,7 @@ class FileTable(ABC):
     form
         What the file is, in words for the user.
     title
-        The lines above the data that are not the header, which may state a zone or a fill value.
+        The remarks above and below the data, which may state a zone, a unit or a fill value.
     zone
         The zone in which a stored dataset shows its times. They are then in UTC.
     counts_from_1904
@@ -89,6 +84,10 @@ class FileTable(ABC):
 
         With `is_wanted`, this holds only in the rows whose cell in the column `tag` it accepts.
         """
+
+    def shown_units(self, columns: Sequence[int]) -> dict[int, str]:
+        """Return the units that the format of their cells shows in some columns."""
+        return {}
 
     def validity(self, column: int) -> Validity | None:
         """Return what the file says about which numbers in a column are readings."""
@@ -149,14 +148,14 @@ class FileTable(ABC):
         """Tell whether a piece is worth parsing for its decimal marks."""
         return True
 
+    def _take_title(self, rows: Iterable[Sequence[str]]) -> None:
+        self.title = [*self.title, *("\t".join(row).strip()[:_LONGEST_TITLE] for row in rows)]
+        self._validity = validity_in(self.title)
+
     def _take_head(self, rows: Rows, head: Head, lines: Sequence[int]) -> None:
         self.header = full_header(rows, head)
         self.header_line, self.sample = lines[head.header], rows[head.data :]
-        above = (row for at, row in enumerate(rows[: head.data]) if at != head.header)
-        self.title = [" ".join(row).strip()[:_LONGEST_TITLE] for row in above]
-        stated = (found[1] for line in self.title if (found := _FILL_STATED.search(line)))
-        if fills := tuple(float(number.replace(",", ".")) for number in stated):
-            self._validity = Validity(fills)
+        self._take_title(row for at, row in enumerate(rows[: head.data]) if at not in head[:2])
         if head.units is not None:
             self.units = [unbracketed(cell) for cell in rows[head.units]]
             self.units_line = lines[head.units]

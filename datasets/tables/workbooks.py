@@ -15,6 +15,7 @@ from warnings import catch_warnings
 from xml.etree import ElementTree
 
 from meterwise.datasets.text import reading
+from meterwise.datasets.units import is_unit
 from meterwise.schemas.errors import InputError, Problem
 
 MAX_UNPACKED_BYTES = 2**29
@@ -98,6 +99,22 @@ def _survey_sheet(xml: bytes, is_uncalculated: bool) -> SheetSurvey:
 
 def _column_number(letters: bytes) -> int:
     return sum((letter - ord("@")) * 26**power for power, letter in enumerate(reversed(letters)))
+
+
+def unit_in(number_format: str | None) -> str:
+    """Return the unit that a format such as 0.0 "kg/h" shows, or else empty text."""
+    positive = (number_format or "").partition(";")[0]
+    text = "".join(a or b for a, b in re.findall(r'"([^"]*)"|\\(.)', positive)).strip()
+    return text if re.search(r"[^\W\d]", text) and is_unit(text) else ""
+
+
+def formats_hold_units(path: Path) -> bool:
+    """Tell whether any format of an xlsx file shows a unit. Few do, and openpyxl is slow."""
+    with workbook_errors(path), zipfile.ZipFile(path) as archive:
+        if "xl/styles.xml" not in archive.namelist():
+            return False
+        formats = ElementTree.fromstring(archive.read("xl/styles.xml")).iterfind(".//{*}numFmt")
+        return any(unit_in(format.get("formatCode")) for format in formats)
 
 
 def is_percent(cell: Any) -> bool:

@@ -33,6 +33,12 @@ _ABBREVIATION = r"[A-Z]{2,4}T|MES?Z|MSK|WIB"
 ZONE = rf"Z|{_PLACE}|(?:UTC|GMT)(?:[+-]\d\d?(?::?\d\d)?)?|{_ABBREVIATION}|[+-]\d\d(?::?\d\d)?"
 """How a cell spells a zone."""
 
+_STATED_OFFSET = re.compile(
+    r"(?:(?<![A-Za-z/])(?i:utc|gmt)|(?<=[a-z])(?:UTC|GMT|Utc))(?![A-Za-z]) ?"
+    r"(?:(?P<sign>[-+\u2212]) ?"
+    r"(?P<hours>(?:1\d|0?\d)(?:[.,](?:5|75)0?)?)[:.]?(?P<minutes>[0-5]\d)?)?"
+)
+
 
 class UtcTimes(NamedTuple):
     """Times in UTC.
@@ -54,12 +60,10 @@ def zone_named(name: str) -> ZoneInfo | None:
 
 def offset_in(name: str) -> int | None:
     """Return the minutes ahead of UTC that a text states, as "Time (GMT-05:00)" does."""
-    found = re.search(
-        r"(?i)(?<![a-z/])(?:utc|gmt)(?![a-z]) ?(?:([-+\u2212]) ?(1\d|0?\d):?([0-5]\d)?)?", name
-    )
-    if found is None:
+    if (found := _STATED_OFFSET.search(name)) is None:
         return None
-    return (1 if found[1] == "+" else -1) * (60 * int(found[2] or 0) + int(found[3] or 0))
+    hours = float((found["hours"] or "0").replace(",", "."))
+    return (1 if found["sign"] == "+" else -1) * (round(60 * hours) + int(found["minutes"] or 0))
 
 
 def place_in(text: str) -> str | None:

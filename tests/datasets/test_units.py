@@ -126,6 +126,10 @@ def test_a_difference_may_be_added_to_a_temperature_but_joins_no_two_scales():
         "time,A ({0})\n1,5",
         'time,"A, {0}"\n1,5',
         "time,A\n,{0}\n1,5",
+        'time,"A, {0} (LGR S/N: 123)"\n1,5',
+        "All flows in {0}\nElevation (ft): 30\ntime,A\n1,5",
+        "# A: {0}\ntime,A,B\n1,5,5",
+        "time,tag,value,Business Unit,EU\n1,A,5,North,{0}",
         "Units,{0}\nScan,60 s\ntime,A\n1,5",
         "time,A,A unit\n1,5,t/h\n2,6,{0}",
         "time,A,UOM\n1,5,{0}",
@@ -135,7 +139,7 @@ def test_a_difference_may_be_added_to_a_temperature_but_joins_no_two_scales():
     ],
 )
 def test_a_unit_is_checked_wherever_a_table_states_it(write, table):
-    assert open_campaign(write("r.csv", table.format("tph/1")), splitter())["reading"][0, 0] == 5
+    assert open_campaign(write("r.csv", table.format("t/hr")), splitter())["reading"][0, 0] == 5
     with pytest.raises(InputError, match="in kg/h, and the plant in t/h"):
         open_campaign(write("r.csv", table.format("kg/h")), splitter())
 

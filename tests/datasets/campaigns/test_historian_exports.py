@@ -243,7 +243,7 @@ def test_a_fall_to_zero_is_no_roll_over(write, after):
         ("time,A\n13.03.2026 - 14:00,1\n", {}, "is not a date"),
         ("time,A\n22:00,1\n", {}, "has no date"),
         ("Tag,{0},{1}\nA,1,2\nB,3,4\n", {}, "Transpose"),
-        ("time,A,flag\n{0},1,192\n", {"good_quality": 192}, "--quality-column"),
+        ("time,A,code\n{0},1,192\n", {"good_quality": 192}, "--quality-column"),
     ],
 )
 def test_what_would_be_misread_is_refused(write, text, options, words):

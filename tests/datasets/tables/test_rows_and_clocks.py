@@ -48,6 +48,10 @@ def test_a_column_headed_as_a_time_is_the_clock_of_those_after_it(read):
         "Date,Hour,A\n2026-03-13,1,1\n2026-03-13,2,2",
         "HE,Date,A\n01,13/03/2026,1\n02,13/03/2026,2",
         "Date,Time,A\n2026-03-13,100,1\n2026-03-13,0200,2",
+        "Date,Hour,A\n46094,1.0,1\n46094,2.0,2",
+        "Date,Time,AM/PM,A\n2026-03-13,01:00,AM,1\n2026-03-13,02:00,AM,2",
+        "End Time,Start Time,A\n2026-03-13 02:00,2026-03-13 01:00,1\n"
+        "2026-03-13 03:00,2026-03-13 02:00,2",
         "Date,HH,A\n20260313,1,1\n20260313,2,2",
         "Date,Hour,Min,A\n2026-03-13,1,0,1\n2026-03-13,2,0,2",
         "YYYY MM DD hh mm A\n2026 03 13 01 00 1\n2026 03 13 02 00 2",
@@ -154,7 +158,14 @@ def test_a_status_that_may_be_something_else_is_used_only_on_request(read):
 
 
 @pytest.mark.parametrize(
-    "line", ["# missing_value = -999", "NoData: -999.0", "Missing data as -999"]
+    "line",
+    [
+        "# missing_value = -999",
+        "NoData: -999.0",
+        "Missing data are -999",
+        "-999 = missing",
+        "fill value: -9999, -999",
+    ],
 )
 def test_a_fill_value_that_the_title_states_is_a_gap(read, line):
     campaign = read(f"{line}\n{ROWS}2026-03-15,-999,3")
@@ -175,3 +186,33 @@ def test_a_windows_path_between_double_quotes_is_explained(meterwise, write, pat
     write("plant.yaml", "variables: {a: }\nsensors: {A: {measures: a, sd: 1}}")
     job = write("job.yaml", f"plant: plant.yaml\ncampaign: {path}\nstages: {{reconcile: }}")
     assert "takes a backslash as" in meterwise("check", job, status=2)
+
+
+def test_pm_in_a_column_of_its_own_and_an_order_in_the_heading_are_honoured(read):
+    holds(read("Date (DD/MM/YYYY),Time,Half,A\n01/03/2026,01:00,PM,1"), ["2026-03-01T13"], [[1]])
+
+
+def test_a_footer_may_state_a_fill_value_and_a_title_a_valid_range(read):
+    assert set_aside(read(ROWS + "# missing_value = 7")) == {("B", "fill value", 1)}
+    assert {count for *_, count in set_aside(read("valid_range = 0, 4\n" + ROWS))} == {2}
+
+
+def test_a_dated_row_that_is_labelled_as_a_total_is_left_out(read):
+    text = "Type,Date,A\nDay,2026-03-13,1\nDay,2026-03-14,2\nTotal,2026-03-15,3"
+    holds(read(text), DAYS, [[1], [2]])
+
+
+@pytest.mark.parametrize(
+    ("text", "options"),
+    [
+        ("time,tag,value,Questionable\n1,A,5,False\n2,A,6,True", {}),
+        ("time,tag,value,Good,Questionable\n1,A,5,True,False\n2,A,6,True,True", {}),
+        ("time,tag,value,Valid\n1,A,5,yes\n2,A,6,no", {}),
+        ("time,tag,value,OPCQuality\n1,A,5,192\n2,A,6,0", {"good_quality": 192}),
+        ("time,tag,value,Flag\n1,A,5,\n2,A,6,M", {"good_quality": "empty"}),
+        ("time,A,Quality A,B\n1,5,Good,1\n2,6,Bad,1", {}),
+        ("time,A,A_cd,B\n1,5,Good,1\n2,6,Bad,1", {}),
+    ],
+)
+def test_quality_is_found_under_the_historians_headings(read, text, options):
+    np.testing.assert_array_equal(read(text, **options)["reading"][:, 0], [5, nan])

@@ -179,6 +179,7 @@ def from_netcdf(values, attrs=(), epoch="2026-03-13", more=(), engine="h5netcdf"
         (np.array([1, 9.96921e36, 3], "f4"), {}),
         (np.array([1, -32767, 3], "i2"), {}),
         (np.array([1.0, -9999, 3]), {"missing_value": -9999.0}),
+        (np.array([1.0, -9999, 3]), {"missing_value": "-9999"}),
         (np.array([1.0, 8, 3]), {"valid_range": [0.0, 3.0]}),
         (np.array([1.0, -1, 3]), {"valid_min": 0.0}),
         (np.array([2, 7, 6], "i2"), {"scale_factor": 0.5, "valid_max": np.int16(6)}),
@@ -268,3 +269,25 @@ def test_a_later_change_to_the_dataframe_does_not_reach_the_campaign():
     campaign = open_campaign(frame, PLANT)
     frame.iloc[0, 0] = 99
     assert campaign["reading"][0, 0] == 1
+
+
+def test_units_in_a_frame_s_attrs_and_in_a_cell_s_format_are_checked():
+    frame = WIDE.copy()
+    frame.attrs["units"] = {"A": "kg/h"}
+    frame.to_parquet("r.parquet")
+    book = workbook("r.xlsx", log=SHEET)
+    book["log"]["B2"].number_format = '0.0 "kg/h"'
+    book.save("r.xlsx")
+    for source in (frame, "r.parquet", "r.xlsx"):
+        with pytest.raises(InputError, match="in kg/h, and the plant in t/h"):
+            open_campaign(source, PLANT)
+
+
+def test_a_fill_value_is_honoured_in_parquet_s_metadata_and_in_an_undecoded_dataset():
+    schema = pa.schema([pa.field("A", pa.float64(), metadata={"missing_value": "-999"})])
+    parquet.write_table(pa.table({"A": [1.0, -999]}, schema), "r.parquet")
+    dataset = xr.Dataset(
+        {"A": ("time", [2, -999], {"scale_factor": 0.5})}, attrs={"missing_value": -999}
+    )
+    for source in ("r.parquet", dataset):
+        np.testing.assert_array_equal(open_campaign(source, PLANT)["reading"][:, 0], [1, nan])

@@ -27,6 +27,11 @@ PLANT = splitter()
         ("MTU (CET/CEST),A\n2026-07-13 12:00,1", None, 10),
         ("Time (EST),A\n2026-07-13 12:00,1", "Etc/GMT+5", 17),
         ("time,A\nUTC,t/h\n2026-07-13 12:00,1", "Europe/Paris", 12),
+        ("DateTimeUTC,A\n2026-07-13 12:00,1", None, 12),
+        ("Time [UTC+5.5],A\n2026-07-13 12:30,1", None, 7),
+        ("time,UTC Offset,A\n2026-07-13 12:00,-5,1", None, 17),
+        ("# UTC offset: -5\ntime,A\n2026-07-13 12:00,1", None, 17),
+        ("time,A\n2026-07-13 12:00,1\nAll times are UTC", "Europe/Paris", 12),
         ("Time zone: America/Denver\ntime,A\n2026-07-13 12:00,1", None, 18),
         ("# All times are in GMT-03:00\ntime,A\n2026-07-13 12:00,1", None, 15),
     ],
@@ -41,6 +46,7 @@ def test_a_stated_zone_is_honoured(write, text, timezone, hour):
     [
         ("time,A\n2026-07-13 12:00 IST,1", None),
         ("time,A\n2026-07-13 12:00 BST,1", "Europe/Paris"),
+        ("Time zone: (UTC-05:00) Eastern Time\ntime,A\n2026-07-13 12:00,1", "Asia/Tokyo"),
         ("Time (CET),A\n2026-07-13 12:00,1", "America/Chicago"),
     ],
 )
