@@ -65,6 +65,7 @@ Example = Literal[
     "outages",
     "assay-circuit",
     "tank-farm",
+    "terminal",
     "seven-arcs",
     "uncertain-model",
     "platform",

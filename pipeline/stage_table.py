@@ -50,6 +50,17 @@ def _intervals() -> StageCode:
     return StageCode(intervals, INTERVALS, plant_problems, intervals_findings, intervals_blocks)
 
 
+@STAGES.add(spreads=True)
+def _account() -> StageCode:
+    from meterwise.pipeline.findings.account import account_findings
+    from meterwise.pipeline.report.account import account_blocks
+    from meterwise.schemas.results.account import ACCOUNT
+    from meterwise.stages.accounting.account import account
+    from meterwise.stages.reconciliation.reconcile import plant_problems
+
+    return StageCode(account, ACCOUNT, plant_problems, account_findings, account_blocks)
+
+
 @STAGES.add(trial={})
 def _precision() -> StageCode:
     from meterwise.pipeline.findings.instrumentation import precision_findings

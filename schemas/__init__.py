@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from meterwise.schemas.models.campaign import CAMPAIGN
     from meterwise.schemas.models.plant import PLANT
     from meterwise.schemas.models.structure import RECORDS, STRUCTURE
+    from meterwise.schemas.results.account import ACCOUNT
     from meterwise.schemas.results.classify import CLASSIFY
     from meterwise.schemas.results.instrumentation import PLACEMENT, PRECISION, RELIABILITY
     from meterwise.schemas.results.intervals import INTERVALS
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from meterwise.schemas.results.vibration import MODES, MONITOR, STRUCTURE_PLACEMENT
 
 __all__ = [
+    "ACCOUNT",
     "CAMPAIGN",
     "CLASSIFY",
     "FORMAT_VERSION",

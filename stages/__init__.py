@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from meterwise.schemas.lazy_names import lazily
 
 if TYPE_CHECKING:
+    from meterwise.stages.accounting.account import account
     from meterwise.stages.bounded_errors.intervals import intervals
     from meterwise.stages.isolation.isolate import isolate
     from meterwise.stages.lifetime.reliability import reliability
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from meterwise.stages.vibration.monitor import monitor
 
 __all__ = [
+    "account",
     "classify",
     "intervals",
     "isolate",

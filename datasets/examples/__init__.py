@@ -10,6 +10,7 @@ import xarray as xr
 
 from meterwise.datasets.campaigns.field import FieldConditions
 from meterwise.datasets.campaigns.simulator import Fault, simulate_campaign
+from meterwise.datasets.examples.terminal_month import terminal_month
 from meterwise.datasets.plants.reader import open_plant
 from meterwise.datasets.plants.tables import as_tables, csv_bytes, workbook_bytes
 from meterwise.datasets.results.moving import whole_file
@@ -85,6 +86,9 @@ _MADE: dict[str, Callable[[Path], dict[str, str]]] = {
         folder, 480, Fault("c1_S5", 0.8, 96, 192), Fault("F_S12", -1.3, 288, 384), seed=1
     ),
     "tank-farm": _tank_farm,
+    "terminal": lambda folder: {
+        "readings.csv": _csv(terminal_month(open_plant(folder / "plant.yaml")), 6)
+    },
     "four-masses": _four_masses,
 }
 """For each example, what makes the files that are not kept in its folder."""

@@ -62,8 +62,8 @@ class PlantBuilder:
         add_instruments(draft, parsed)
         notes = [*getattr(draft.content, "notes", ()), *self._notes(process), *draft.notes]
         name = parsed.name or default_name
-        # A lag is stated as a time, so rows that have no dates need a length.
-        period = {"period": parsed.period} if parsed.nodes else {}
+        # A lag and a total both involve time, so rows that have no dates need a length.
+        period = {"period": parsed.period} if parsed.nodes or parsed.period != 3600 else {}
         return PLANT.assemble(draft.columns, name=name, source=draft.file, notes=notes, **period)
 
     def _settle_units(self) -> dict[str, str]:

@@ -66,6 +66,8 @@ def _figures(stage: str, result: xr.Dataset) -> Iterator[tuple[str, xr.DataArray
             "inconsistent rows (%)",
             100 * (result["consistent"] == 0).sum("time") / rows.where(rows > 0),
         )
+    elif stage == "account":
+        yield "loss in all", result["loss"].sum("period", min_count=1)
     elif stage == "precision":
         yield from _sd_growth(result["sd"].compute(), "sd")
     elif stage == "reliability":

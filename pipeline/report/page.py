@@ -22,7 +22,7 @@ _LONGEST_CELL = 400
 """In characters. A longer text, such as an equation of a large plant, would swamp its table."""
 
 # What is wrong today comes before what could be improved.
-_FIRST = ("scenarios", "isolate", "monitor", "intervals")
+_FIRST = ("scenarios", "account", "isolate", "monitor", "intervals")
 
 
 class Cell(NamedTuple):

@@ -112,7 +112,7 @@ class MeasuredPlant:
         self._balances, self._variables = balances.shape
         self.leak_balances, self._node_terms = leaks, balances.tocsr()[leaks]
         measures = column(plant, "sensor_variable")
-        own_share, shared = _split_correlations(plant)
+        own_share, shared = split_correlations(plant)
         self._own_sd = own_share / np.abs(self._slope)
 
         # The first uncorrelated sensor of a variable reads it directly, and all others are tied.
@@ -342,7 +342,7 @@ class MeasuredPlant:
         return SolverInputs(value, sd, coefficient)
 
 
-def _split_correlations(plant: xr.Dataset) -> tuple[Floats, sparse.csr_array]:
+def split_correlations(plant: xr.Dataset) -> tuple[Floats, sparse.csr_array]:
     """Each sensor's own share s of its sd, and F, such that diag(s^2) + F F' is the correlation."""
     count = plant.sizes["sensor"]
     own_share = np.ones(count)

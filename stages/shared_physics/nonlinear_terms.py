@@ -72,6 +72,22 @@ class Steps(NamedTuple):
         terms = whole("curve_step"), whole("curve_balance"), middle("curve")
         return cls(operation, first, second, middle("step"), *terms, tables)
 
+    def subtree(self, root: int) -> "Steps":
+        """The steps below one step, as the only term of balance 0."""
+        kept, waiting = [], [root]
+        while waiting:
+            kept.append(step := waiting.pop())
+            waiting += [self.first[step], self.second[step]][: _arity(self.operation[step])]
+        order, place = np.sort(kept), np.zeros(self.operation.size, np.int64)
+        place[order] = np.arange(order.size)
+        arity = np.array([_arity(operation) for operation in self.operation[order]])
+        first, second = (
+            np.where(arity > at, place[operand[order] * (arity > at)], operand[order])
+            for at, operand in enumerate((self.first, self.second))
+        )
+        term = place[[root]], np.zeros(1, np.int64), np.ones(1)
+        return Steps(self.operation[order], first, second, self.number[order], *term, self.tables)
+
     def with_products(
         self, balance: _Integers, left: _Integers, right: _Integers, coefficient: _Floats
     ) -> "Steps":
@@ -111,6 +127,7 @@ class NonlinearTerms:
             (level % len(OPERATIONS), np.flatnonzero(rank == level)) for level in np.unique(rank)
         ]
 
+        self.term_of_step = term
         self._leaves = np.flatnonzero(steps.operation == VARIABLE)
         places = np.c_[steps.balance[term[self._leaves]], steps.first[self._leaves]]
         entries, entry = np.unique(places, axis=0, return_inverse=True)
@@ -169,6 +186,10 @@ class NonlinearTerms:
         is_product &= (steps.operation[operands] == VARIABLE).all(axis=0)
         left, right = np.where(is_product, steps.first[operands], -1)
         return steps.balance, steps.coefficient, left, right
+
+    def variables_by_term(self) -> tuple[_Integers, _Integers]:
+        """The term and the variable of each use of a variable, in the order in which they stand."""
+        return self.term_of_step[self._leaves], self._steps.first[self._leaves]
 
     def _tabled(self, tanks: _Integers, levels: _Floats, anchors: _Floats) -> Iterator[_Floats]:
         for tank, level, anchor in zip(tanks.tolist(), levels, anchors, strict=True):

@@ -231,7 +231,9 @@ def test_export_keeps_every_digit_and_the_local_time(meterwise, job, write):
     stored = xr.open_zarr("out/reconcile.zarr").load()
 
     def table(name, **options):
-        return pd.read_csv(f"out/csv/{name}.csv", float_precision="round_trip", **options)
+        # Some versions of pandas round the last digit of a number, so Python converts them.
+        exact = dict.fromkeys(stored["variable"].values, lambda text: float(text or "nan"))
+        return pd.read_csv(f"out/csv/{name}.csv", converters=exact, **options)
 
     sd = table("reconcile_sd", index_col=0)
     np.testing.assert_array_equal(sd, stored["sd"])

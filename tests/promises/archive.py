@@ -19,7 +19,8 @@ from meterwise.schemas import FORMAT_VERSION
 
 PLANT = "plant: plant.yaml\ncampaign: {path: readings.csv, timezone: Europe/Paris, period: 1d}\n"
 JOBS = {
-    "tank-farm": PLANT + "stages: {classify: , reconcile: , isolate: , intervals: , precision: }",
+    "tank-farm": PLANT + "stages: {classify: , reconcile: , isolate: , intervals: , "
+    "account: {every: week}, precision: }",
     "seven-arcs": "plant: plant.yaml\nstages: {reliability: , placement: }",
     "cooling": PLANT + "stages: {reconcile: }\nsweep: {out_of_service: 1}",
     "four-masses": "structure: structure.yaml\nrecords: records.csv\n"

@@ -80,7 +80,7 @@ def solve_rows(
         if not precision.trusts_zeros:
             smallest = spread(0.0)
         chi2, dof, rounding, sound, clash = factorise(pattern, scratch, precision, smallest)
-        substitute(pattern, model, scratch)
+        substitute(pattern, model, scratch, precision)
         _selected_inverse(pattern, scratch)
         clear, settled = _write_results(
             pattern, model, tables, batch, scratch, precision, rounding, smallest
@@ -204,7 +204,7 @@ def factorise(
             hidden[j] -= l0 * probe
             # A multiplier from P may be mere rounding noise, so it never counts as very small.
             reach = rounded(l0) * rounded(l0) + where(abs(lp) > 0.0, 1e-4, 0.0)
-            size_q[j] += reach * size_q[i]
+            size_q[j] += precision.inherited * reach * size_q[i]
             size_r[j] += reach * size_r[i]
             size_p[j] += rounded(lp) * rounded(lp) * size_p[i]
 
@@ -218,7 +218,9 @@ def factorise(
 
 
 @subroutine
-def substitute(pattern: Pattern, model: ScaledSystem, scratch: Scratch) -> None:
+def substitute(
+    pattern: Pattern, model: ScaledSystem, scratch: Scratch, precision: Precision
+) -> None:
     """Substitute back with L', for Z0 r, Z1 r, both probes and the sizes behind Z0 and Z2."""
     start, rows = pattern.factor_start, pattern.factor_row
     l1, l0 = cells(scratch.first), cells(scratch.second)
@@ -235,7 +237,7 @@ def substitute(pattern: Pattern, model: ScaledSystem, scratch: Scratch) -> None:
             null -= l0[entry] * hidden[j]
             free -= l0[entry] * checked[j]
             reach = rounded(l0[entry]) * rounded(l0[entry])
-            behind0 += reach * size0[j]
+            behind0 += precision.inherited * reach * size0[j]
             behind2 += reach * size2[j]
         deducing = cells(scratch.deduces)[i] > 0.0
         imbalance[i], deduction[i] = order0, order1
@@ -344,7 +346,8 @@ def _write_results(
         accurate = (error == 0.0) | (error <= ACCURACY * max(left, smallest))
         settled &= accurate
         # A variance within a hundred times its error is reported as zero.
-        sd = where(accurate, root(where(left > 100.0 * error, left, 0.0)), -1.0)
+        sd = root(where(left > 100.0 * error, left, 0.0))
+        sd = where(accurate, sd, spread(-1e-150) - sd)
 
         scale = where(known | deduced, model.column_scale[column], np.nan)
         bias_sd = where(tested, 1.0 / root(form), np.nan)

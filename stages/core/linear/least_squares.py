@@ -27,6 +27,11 @@ _DOUBLE_DOUBLE = Precision(
     clear_probe=RANK_TOLERANCE,
     trusts_zeros=True,
 )
+_DEFINITE = _DOUBLE_DOUBLE._replace(inherited=0.0)
+"""Along a long chain of balances, inherited sizes grow far past the true rounding error. Where all
+columns have a value the factorisation is Cholesky's, which is stable, and can do without them.
+"""
+
 _RESPONSES_AT_ONCE = 16 * WIDTH
 """Enough rows to spread the cost of a call, and few enough to keep a large plant in memory."""
 
@@ -103,22 +108,23 @@ class LeastSquares:
         An sd of zero is an exact value. To drop a reading, set its value to NaN.
         """
         tables = self._tables(value, sd, coefficient)
-        chi2, dof, status = tables.totals.T
         self._run(tables)
-        for row in np.flatnonzero(status == factorisation.UNSETTLED).tolist():
+        for row in np.flatnonzero(tables.totals[:, 2] == factorisation.UNSETTLED).tolist():
             self._settle(tables, row)
+        return _solution(tables)
 
-        results = (tables.estimate, tables.sd, tables.z, tables.bias_sd, chi2)
-        failed = np.flatnonzero(status != factorisation.SOLVED)
-        for result in results:
-            result[failed] = np.nan
-        dof[failed] = 0
-        return Solution(
-            *results,
-            dof=dof.astype(np.int64),
-            imprecise=status >= factorisation.UNSETTLED,
-            contradictory=status == factorisation.CONTRADICTORY,
-        )
+    def solve_definite(self, value: Floats, sd: Floats, coefficient: Floats) -> Solution:
+        """Reconcile snapshots of a long system in which every column has a value.
+
+        An sd far below those of the values keeps few digits, since settling it would take a
+        solution for each value.
+        """
+        tables, rows = self._tables(value, sd, coefficient), np.arange(len(value))
+        inputs = self._pattern, self._model, tables, self._scratch(2), _DEFINITE
+        factorisation.solve_rows.run(2, rows, *inputs)
+        np.abs(tables.sd, out=tables.sd)
+        tables.totals[tables.totals[:, 2] == factorisation.UNSETTLED, 2] = factorisation.SOLVED
+        return _solution(tables)
 
     def responses(
         self, value: Floats, sd: Floats, coefficient: Floats, rough: bool = False
@@ -221,6 +227,22 @@ class LeastSquares:
             self._model.coefficient[repeated[self._pattern.entry_row]] = 0.0
             self._model.constant[repeated] = 0.0
             self._model.fixed[:] = tables.estimate[0] / self._model.column_scale
+
+
+def _solution(tables: Tables) -> Solution:
+    """Gather the kernel's outputs, with NaN throughout the rows that failed."""
+    chi2, dof, status = tables.totals.T
+    results = (tables.estimate, tables.sd, tables.z, tables.bias_sd, chi2)
+    failed = np.flatnonzero(status != factorisation.SOLVED)
+    for result in results:
+        result[failed] = np.nan
+    dof[failed] = 0
+    return Solution(
+        *results,
+        dof=dof.astype(np.int64),
+        imprecise=status >= factorisation.UNSETTLED,
+        contradictory=status == factorisation.CONTRADICTORY,
+    )
 
 
 def prepared(

@@ -13,6 +13,7 @@ class Precision(NamedTuple):
     zero_probe: float  # a probe below this is zero,
     clear_probe: float  # one above this is not, and one between them is in doubt
     trusts_zeros: bool  # whether a variance or pivot far below every given variance is zero
+    inherited: float = 1.0  # how much of a pivot's size passes to the rows that it updates
 
 
 class ScaledSystem(NamedTuple):

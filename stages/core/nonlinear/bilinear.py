@@ -111,7 +111,7 @@ def approach(
                     scatter(current.value, lanes, column, work[point + column])
             assemble(pattern, model, current, lanes, scratch)
             clash = factorise(pattern, scratch, precision, spread(0.0))[4]
-            substitute(pattern, model, scratch)
+            substitute(pattern, model, scratch, precision)
 
             sound, still = ~clash, going
             for column in range(followed):

@@ -1,0 +1,120 @@
+"""The findings of account: whether the loss is real, where it lies, and what is not known."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import xarray as xr
+
+from meterwise.pipeline.findings.wording import Finding, Line, counted, figure
+from meterwise.schemas.dataset import texts
+from meterwise.schemas.errors import listing
+from meterwise.schemas.models.campaign import describe_time
+
+_PERIODS_WORDED = 3
+"""Up to so many periods get a sentence each. More are summed up, and the report has them all."""
+
+
+def period_names(result: xr.Dataset) -> list[str]:
+    """Name each period by its start, as "March 2026" if it is a month."""
+    if result["period"].dtype.kind != "M":
+        return ["the campaign"]
+    starts = [
+        describe_time(start, result.attrs.get("timezone")) for start in result["period"].values
+    ]
+    if result.attrs["every"] == "month":
+        return [f"{np.datetime64(start[:7]).item():%B %Y}" for start in starts]
+    unit = result.attrs["every"] if result.attrs["every"] in ("day", "week") else "period"
+    return [f"the {unit} from {start[:16].removesuffix(' 00:00')}" for start in starts]
+
+
+def account_findings(result: xr.Dataset) -> Iterator[Line]:
+    """Say whether anything is lost and where, and which totals are unknown or partly bridged."""
+    result = result.compute()
+    names = period_names(result)
+    yield f"{counted(len(names), 'period')}, of {figure(float(result['hours'].sum()))} h in all."
+    if result.sizes["node"]:
+        yield from _loss(result, names)
+        yield from _nodes(result, names)
+    rates = result.isel(variable=result["is_total"].to_numpy())
+    if unknown := texts(rates["variable"][rates["total"].isnull().any("period")]):
+        yield Finding(
+            f"These totals cannot be known in some period: {listing(unknown)}.",
+            "Look for long gaps in their meters, or run classify.",
+        )
+    share = (rates["measured_share"] * result["hours"]).sum("period") / result["hours"].sum()
+    if (partly := share[(share > 0) & (share < 0.995)]).size:
+        shares = (
+            f"{name} ({100 * float(part):.0f} %)"
+            for name, part in zip(texts(partly["variable"]), partly, strict=True)
+        )
+        yield f"Measured for only part of the time: {listing(shares)}."
+    if "loss_change" in result and (change := np.nansum(result["loss_change"])):
+        amount = f"{figure(float(change))} {result['loss_unit'].item()}".strip()
+        yield f"Leaving out the faulty readings changes the loss by {amount}."
+
+
+def _loss(result: xr.Dataset, names: list[str]) -> Iterator[Line]:
+    unit, alpha = str(result["loss_unit"].item()), result.attrs["alpha"]
+    if not (known := np.flatnonzero(result["loss"].notnull())).size:
+        yield "The loss cannot be tested, as not all that comes in, goes out and is held is measured."
+        return
+    if len(names) > _PERIODS_WORDED:
+        real = np.flatnonzero(result["loss_p_value"] < alpha)
+        yield (
+            f"The loss is beyond the meters' errors in {real.size:,} of {counted(known.size, 'period')}"
+            f"{': ' * bool(real.size)}{listing((names[at] for at in real), 3)}."
+        )
+        end = result.isel(period=-1)
+        loss, sd = float(end["running_loss"]), float(end["running_loss_sd"])
+        lead = f"In all, the {_amount(loss, sd, unit)}"
+        yield _verdict(
+            lead,
+            abs(loss) > float(end["running_loss_limit"]),
+            result["loss_variance_share"].mean("period"),
+        )
+        return
+    for at in known.tolist():
+        period = result.isel(period=at)
+        lead = (
+            f"In {names[at]}, the {_amount(float(period['loss']), float(period['loss_sd']), unit)}"
+        )
+        if np.isfinite(percent := abs(float(period["loss_percent"]))):
+            lead += f", or {percent:.2g} % of what came in"
+        if (share := float(period["loss_share"])) < 0.995:
+            lead += f", over the {100 * share:.0f} % of the time that can be tested"
+        yield _verdict(lead, bool(period["loss_p_value"] < alpha), period["loss_variance_share"])
+
+
+def _amount(loss: float, sd: float, unit: str) -> str:
+    return f"{'loss' if loss >= 0 else 'gain'} is {figure(abs(loss), sd)} ± {figure(sd)} {unit}".strip()
+
+
+def _verdict(lead: str, is_real: bool, shares: xr.DataArray) -> Finding:
+    """Complete a sentence on a loss. The meter with most of its variance is the one to prove."""
+    shares = shares.fillna(0)
+    meter, share = shares["sensor"][int(shares.argmax("sensor"))].item(), 100 * float(shares.max())  # type: ignore[arg-type]
+    if is_real:
+        step = f"Look for a leak or an unmetered stream, and prove {meter}."
+        return Finding(f"{lead}. The meters' errors do not explain it.", step, urgent=True)
+    step = f"To see a smaller loss, improve {meter}, which gives {share:.0f} % of the variance."
+    return Finding(f"{lead}. The meters' errors can explain it.", step)
+
+
+def _nodes(result: xr.Dataset, names: list[str]) -> Iterator[Line]:
+    """Name the nodes whose imbalance stands out among all those that were tested."""
+    p_value = result["imbalance_p_value"].to_numpy()
+    limit = result.attrs["alpha"] / max(1, np.count_nonzero(~np.isnan(p_value)))
+    least = np.where(np.isnan(p_value), 1.0, p_value).min(axis=0)
+    for node in np.argsort(least, kind="stable")[
+        : min(5, np.count_nonzero(least < limit))
+    ].tolist():
+        at = int(np.nanargmin(p_value[:, node]))
+        found = result.isel(period=at, node=node)
+        amount = _amount(
+            float(found["imbalance"]), float(found["imbalance_sd"]), str(found["node_unit"].item())
+        )
+        yield Finding(
+            f"At {found['node'].item()}, the {amount} in {names[at]}.",
+            "Check that node and its meters. The totals share this out as if it were meter error.",
+            urgent=True,
+        )

@@ -1,0 +1,255 @@
+"""The account stage: what came in, what went out, what is in stock and what was lost."""
+
+from typing import Annotated, Any
+
+import numpy as np
+import xarray as xr
+from scipy.special import ndtr, ndtri
+
+from meterwise.schemas.dataset import column, texts
+from meterwise.schemas.errors import InputError, Problem, listing, raise_problems
+from meterwise.schemas.files.entry import seconds_in
+from meterwise.schemas.models.plant import PLANT
+from meterwise.schemas.results.account import ACCOUNT
+from meterwise.stages.accounting.calendar import Calendar, Rule, dated_calendar, undated_calendar
+from meterwise.stages.accounting.imbalance import Imbalances, imbalances
+from meterwise.stages.accounting.means import StretchMeans, stretch_means
+from meterwise.stages.accounting.roles import Roles
+from meterwise.stages.accounting.stretches import cut_stretches, find_gaps
+from meterwise.stages.accounting.totals import PeriodMeans, reconciled_means
+from meterwise.stages.balances import midpoint_notes
+from meterwise.stages.blocks import aligned_readings, zone_of
+from meterwise.stages.core.compiled import Floats
+from meterwise.stages.options import Within, checked
+from meterwise.stages.reconciliation.reconcile import plant_problems
+from meterwise.stages.reconciliation.uncertainty import ReadingSd
+
+MAX_COLUMNS = 200_000
+"""Periods times variables and sensors. The problem then takes a few GB."""
+
+_COLUMNS_FOR_GAPS = 20_000
+"""Cutting out gaps may add so many columns to the problem, which costs some seconds."""
+
+
+@checked
+def account(
+    plant: xr.Dataset,
+    campaign: xr.Dataset,
+    *,
+    every: str = "month",
+    day_start: str = "00:00",
+    longest_gap: str = "1h",
+    alpha: Annotated[float, Within(1e-12, 0.5)] = 0.05,
+    set_aside: bool = False,
+) -> xr.Dataset:
+    """Total each stream over each period, so that the totals close, and test the loss.
+
+    The totals themselves are reconciled, with the opening and closing stocks. A meter's random
+    error averages out over a period, and its `systematic` error does not. A sensor that states no
+    `systematic` is taken to have one as large as its `sd`.
+
+    Parameters
+    ----------
+    plant
+        The plant, as `open_plant` gives it.
+    campaign
+        Its readings, as `open_campaign` gives them.
+    every
+        The period: day, week, month, quarter, year, all, or a duration such as 8h. Periods follow
+        the campaign's time zone, and a week starts on Monday.
+    day_start
+        The local time at which an accounting day starts, such as 06:00.
+    longest_gap
+        A gap up to this long that no balance bridges counts as the meter's usual flow. A longer one
+        leaves the total unknown.
+    alpha
+        The chance that a plant with no loss is said to have one in a period.
+    set_aside
+        Leave out the readings that `isolate` sets aside, and say what that changes.
+
+    Returns
+    -------
+    xarray.Dataset
+        For each period, the `total` and `total_sd` of each variable, the `opening` and `closing`
+        stocks, each node's `imbalance`, and the plant's `loss` with its test.
+
+    Examples
+    --------
+    For two days, one meter reads 101 t/h and the other 99. Each may be off by 1 t/h throughout, so
+    the difference of 48 t a day is no proof of a loss, however many rows show it.
+
+    >>> import pandas as pd
+    >>> from meterwise.datasets import open_campaign, open_plant
+    >>> meter = {"sd": 0.5, "systematic": 1}
+    >>> plant = open_plant({
+    ...     "unit": "t/h",
+    ...     "streams": {"feed": {"to": "pump"}, "product": {"from": "pump"}},
+    ...     "sensors": {"A": {"measures": "feed", **meter}, "B": {"measures": "product", **meter}},
+    ... })
+    >>> hours = pd.date_range("2026-03-01", periods=48, freq="h")
+    >>> campaign = open_campaign(pd.DataFrame({"A": 101.0, "B": 99.0}, hours), plant)
+    >>> day = account(plant, campaign, every="day").sel(variable="feed").isel(period=0)
+    >>> [round(float(day[name])) for name in ("total", "total_sd", "loss", "loss_sd")]
+    [2400, 17, 48, 34]
+    """
+    plant = PLANT.validate(plant)
+    raise_problems(plant_problems(plant))
+    try:
+        gap_hours = seconds_in(longest_gap) / 3600
+    except ValueError:
+        raise InputError(Problem(f'longest_gap is "{longest_gap}"', "Write it as 1h.")) from None
+    reading, zone = aligned_readings(plant, campaign), zone_of(campaign)
+    calendar = _calendar(plant, campaign, reading, Rule(every, day_start, zone.get("timezone")))
+    values, notes = _account(plant, reading, calendar, gap_hours, alpha)
+    if set_aside:
+        from meterwise.stages.isolation.isolate import isolate
+
+        faulty = isolate(plant, campaign)["faulty"].data
+        whole, reading = values, reading.copy(data=np.where(faulty, np.nan, reading.data))
+        values, notes = _account(plant, reading, calendar, gap_hours, alpha)
+        values |= {f"{name}_change": values[name] - whole[name] for name in ("total", "loss")}
+        notes.append(f"{int(faulty.sum()):,} readings that isolate set aside are left out.")
+    notes = [*_assumptions(plant), *calendar.notes, *notes]
+    attrs = {"notes": notes, "every": every, "alpha": alpha, **zone}
+    return ACCOUNT.validate(ACCOUNT.assemble(values, **attrs))
+
+
+def _calendar(
+    plant: xr.Dataset, campaign: xr.Dataset, reading: xr.DataArray, rule: Rule
+) -> Calendar:
+    """Lay out the rows in periods. With a tank or a totaliser, a row is the mean since the last."""
+    time, has_tanks = reading["time"].to_numpy(), bool(plant.sizes["tank"])
+    if time.size <= has_tanks:
+        raise InputError(Problem("the campaign covers no time", "Give more rows."))
+    if time.dtype.kind != "M":
+        stated = column(plant, "nominal")[column(plant, "is_period")]
+        hours = stated[0] if has_tanks else plant.attrs.get("period", 3600) / 3600
+        return undated_calendar(time.size, float(hours), has_tanks)
+    looks_back = has_tanks or not np.isnan(column(plant, "sensor_count_factor")).all()
+    duration = campaign["duration"].to_numpy() if "duration" in campaign else None
+    return dated_calendar(time, duration, looks_back, rule)
+
+
+def _account(
+    plant: xr.Dataset, reading: xr.DataArray, calendar: Calendar, gap_hours: float, alpha: float
+) -> tuple[dict[str, Any], list[str]]:
+    """Compute the result's variables, and note what had to be assumed for the gaps."""
+    roles, measures = Roles(plant, calendar.usual_hours), column(plant, "sensor_variable")
+    width = plant.sizes["variable"] + measures.size
+    if calendar.starts.size * width > MAX_COLUMNS:
+        cause = (
+            f"{calendar.starts.size:,} periods of {width:,} variables and sensors are past the "
+            f"limit of {MAX_COLUMNS:,} in all"
+        )
+        raise InputError(Problem(cause, "Choose a longer period, or a shorter campaign."))
+    gaps = find_gaps(reading, calendar)
+    kinds = roles.is_rate[measures], roles.at_end[measures]
+    cuts = cut_stretches(calendar, gaps, *kinds, gap_hours, _COLUMNS_FOR_GAPS // width)
+    means = stretch_means(plant, roles, reading, calendar, gaps, cuts)
+    found = reconciled_means(plant, roles, means, gap_hours)
+    hours = _by_period(means, means.hours[:, None])
+    values = {
+        "period": calendar.starts,
+        "hours": hours[:, 0],
+        **_totals(plant, roles, found, hours),
+        **_measured(plant, roles, means, hours),
+        **_losses(plant, imbalances(plant, roles, means), hours, alpha),
+    }
+    notes = []
+    if found.assumed_hours:
+        notes.append(
+            f"For {found.assumed_hours:.3g} h in all, short gaps that no balance bridges count as "
+            "the meter's usual flow. The sd of the totals allow for that."
+        )
+    is_partial = (means.read_hours > 0) & (means.read_hours < (1 - 1e-9) * means.hours[:, None])
+    if (partial := is_partial.any(axis=0) & ~kinds[1]).any():
+        notes.append(
+            "For these sensors, gaps count as the mean of the readings around them, and the sd of "
+            f"the totals allow for that: {listing(column(plant, 'sensor')[partial], 5)}."
+        )
+    return values, notes
+
+
+def _by_period(means: StretchMeans, table: Floats) -> Floats:
+    sums = np.zeros((means.period.max() + 2, table.shape[1]))
+    np.add.at(sums, means.period, table)  # a first row that is in no period lands in the last
+    return sums[:-1]
+
+
+def _totals(plant: xr.Dataset, roles: Roles, found: PeriodMeans, hours: Floats) -> dict[str, Any]:
+    """The reconciled figures: of the variables, of the tanks and of the components."""
+    factor = np.where(roles.is_rate, roles.per_hour * hours, 1.0)
+    names, tanks = texts(plant["variable"]), texts(plant["tank_node"])
+    values: dict[str, Any] = {"variable": names, "unit": roles.unit, "is_total": roles.is_rate}
+    values |= {"total": found.mean * factor, "total_sd": found.sd * factor, "tank": tanks}
+    for end, stock in (("opening", "opening_inventory"), ("closing", "inventory")):
+        places = [names.index(f"{tank}.{stock}") for tank in tanks]
+        values |= {end: found.mean[:, places], f"{end}_sd": found.sd[:, places]}
+        values["tank_unit"] = column(plant, "unit")[places]
+    if roles.components:
+        # A fraction's upper limit is the whole, such as 100 %, if its unit has one.
+        unit = column(plant, "unit")[roles.fractions[0]]
+        whole = np.array([{"%": 100.0, "ppm": 1e6, "g/t": 1e6}.get(name, 1.0) for name in unit])
+        values["component"] = roles.components
+        for name, load in (("component_total", found.load), ("component_total_sd", found.load_sd)):
+            values[name] = np.full((*factor.shape, whole.size), np.nan)
+            values[name][:, roles.streams] = load * factor[:, roles.streams, None] / whole
+    return values
+
+
+def _measured(
+    plant: xr.Dataset, roles: Roles, means: StretchMeans, hours: Floats
+) -> dict[str, Any]:
+    """What each meter says on its own, and for how much of the time."""
+    measures = column(plant, "sensor_variable")
+    weight = _by_period(means, means.weight)
+    summed = _by_period(means, np.nan_to_num(means.value) * means.weight)
+    factor = np.where(
+        roles.is_rate[measures], roles.per_hour[measures], 1 / np.where(weight > 0, weight, np.nan)
+    )
+    total = np.where(weight > 0, summed * factor, np.nan)
+    last = np.searchsorted(means.period, np.arange(len(hours)), "right") - 1
+    read_hours = np.zeros((plant.sizes["variable"], len(means.hours)))
+    np.maximum.at(read_hours, measures, means.read_hours.T)
+    return {
+        "sensor": column(plant, "sensor"),
+        "sensor_measures": column(plant, "variable")[measures],
+        "measured_total": np.where(roles.at_end[measures], means.value[last], total),
+        "measured_share": np.minimum(_by_period(means, read_hours.T) / hours, 1.0),
+    }
+
+
+def _losses(plant: xr.Dataset, found: Imbalances, hours: Floats, alpha: float) -> dict[str, Any]:
+    """The imbalances of the nodes and the loss of the plant, with their tests."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        p_value = 2 * ndtr(-np.abs(found.value) / found.sd)
+        per_cent = 100 / np.where(found.inflow[:, -1] > 0, found.inflow[:, -1], np.nan)
+        variance_share = found.loss_variance / found.loss_variance.sum(axis=1, keepdims=True)
+    tables = {"": found.value, "_sd": found.sd, "_p_value": p_value}
+    tables["_share"] = np.minimum(found.covered / hours, 1.0)
+    loss = found.value[:, -1]
+    so_far = np.where(np.cumsum(~np.isnan(loss)) > 0, 1.0, np.nan)
+    return {
+        "node": column(plant, "balance")[column(plant, "is_node")],
+        "node_unit": found.unit[:-1],
+        **{f"imbalance{ending}": table[:, :-1] for ending, table in tables.items()},
+        **{f"loss{ending}": table[:, -1] for ending, table in tables.items()},
+        "loss_unit": found.unit[-1],
+        "loss_percent": loss * per_cent,
+        "loss_percent_sd": found.sd[:, -1] * per_cent,
+        "loss_variance_share": variance_share,
+        "running_loss": np.nancumsum(loss) * so_far,
+        "running_loss_sd": found.running_sd * so_far,
+        "running_loss_limit": -ndtri(alpha / 2) * found.running_sd * so_far,
+    }
+
+
+def _assumptions(plant: xr.Dataset) -> list[str]:
+    reading_sd = ReadingSd(plant)
+    notes = [*reading_sd.notes, *midpoint_notes(plant)]
+    if (silent := ~reading_sd.states_systematic & ~reading_sd.is_exact).any():
+        notes.append(
+            "These sensors state no systematic error, and are taken to have one as large as their "
+            f"sd: {listing(column(plant, 'sensor')[silent], 5)}."
+        )
+    return notes

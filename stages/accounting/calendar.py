@@ -1,0 +1,128 @@
+"""The time that each row stands for, and the accounting period that it falls in."""
+
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from meterwise.schemas.errors import InputError, Problem
+from meterwise.schemas.files.entry import seconds_in
+from meterwise.stages.core.compiled import Floats, Integers
+from meterwise.stages.reconciliation.periods import LONGEST_STEP
+
+MAX_PERIODS = 10_000
+"""Each period adds a copy of the plant to one problem. This allows the shifts of nine years."""
+
+_HOUR = 3_600 * 10**9
+_NAMED = {"day": "D", "week": "W-MON", "month": "MS", "quarter": "QS", "year": "YS"}
+
+
+class Calendar(NamedTuple):
+    """Consecutive slots of time, each of which is a row or a hole between two rows.
+
+    `row` gives each slot's row, or -1 for a hole. `period` gives its place in `starts`, or -1 for a
+    first row that only gives the opening stocks. `usual_hours` is the usual length of a row.
+    """
+
+    row: Integers
+    hours: Floats
+    period: Integers
+    starts: NDArray[Any]
+    usual_hours: float
+    notes: list[str]
+
+
+class Rule(NamedTuple):
+    """How periods are cut: `every` so long, with days that start at `day_start` in a `zone`."""
+
+    every: str
+    day_start: str
+    zone: str | None
+
+
+def undated_calendar(rows: int, hours: float, looks_back: bool) -> Calendar:
+    """Make one period of rows that have no dates, and so each last the same `hours`."""
+    period, lengths = np.zeros(rows, np.int64), np.full(rows, hours)
+    period[0], lengths[0] = (-1, 0.0) if looks_back else (0, hours)
+    note = f'The rows have no dates, so they make one period. Each lasts the "period": {hours:g} h.'
+    return Calendar(np.arange(rows), lengths, period, np.zeros(1, np.int64), hours, [note])
+
+
+def dated_calendar(
+    time: NDArray[Any], duration: Floats | None, looks_back: bool, rule: Rule
+) -> Calendar:
+    """Lay out the rows in time, and give each to the period that holds its middle.
+
+    A row lasts its `duration` in seconds. Without one it lasts since the row before if the plant
+    `looks_back`, and otherwise until the next.
+    """
+    time = time.astype("M8[ns]").astype(np.int64)
+    step = np.diff(time)
+    if (step <= 0).any() or (duration is None and not step.size):
+        cause = "an account needs two rows or more, in order of time and each at its own time"
+        raise InputError(Problem(cause, "Open the readings with open_campaign, which sorts them."))
+    if duration is not None:
+        length = np.minimum(np.round(duration * 1e9), np.r_[step, np.inf]).astype(np.int64)
+        start, usual = time, int(np.median(length))
+    else:
+        usual = int(np.median(step))
+        step = np.where(step <= LONGEST_STEP * usual, step, usual)
+        length = np.r_[0, step] if looks_back else np.r_[step, usual]
+        start = time - length * looks_back
+    end = start + length
+    edges = _edges(int(start[0]), int(end[-1]), rule)
+
+    # A hole is cut at each edge in it, so that every period keeps its own length.
+    inner = edges[(edges > start[0]) & (edges < end[-1])]
+    holder = np.searchsorted(start, inner, "right") - 1
+    hole_starts = np.union1d(end[:-1][end[:-1] < start[1:]], inner[inner >= end[holder]])
+    order = np.argsort(np.r_[start, hole_starts], kind="stable")
+    row = np.r_[np.arange(time.size), np.full(hole_starts.size, -1)][order]
+    begins = np.r_[start, hole_starts][order]
+    lengths = np.diff(begins, append=end[-1])
+    place = np.searchsorted(edges, begins + lengths // 2, "right") - 1
+    used, period = np.unique(place[lengths > 0], return_inverse=True)
+    period = np.r_[np.full(lengths.size - period.size, -1), period]
+    notes = []
+    if ((start[holder] < inner) & (inner < end[holder])).any():
+        notes.append(
+            "Some periods end within a row. Such a row counts in the period that holds its middle."
+        )
+    return Calendar(
+        row, lengths / _HOUR, period, edges[used].astype("M8[ns]"), usual / _HOUR, notes
+    )
+
+
+def _edges(first: int, last: int, rule: Rule) -> Integers:
+    """List the starts of the periods that cover a time, by the local clock."""
+    if not (clock := re.fullmatch(r"([01]?\d|2[0-3]):([0-5]\d)", rule.day_start)):
+        raise InputError(Problem(f'day_start is "{rule.day_start}"', "Write it as 06:00."))
+    if rule.every == "all":
+        return np.array([first])
+    shift, zone = pd.Timedelta(hours=int(clock[1]), minutes=int(clock[2])), rule.zone or "UTC"
+    start, end = (
+        pd.Timestamp(moment, tz="UTC").tz_convert(zone).tz_localize(None) - shift
+        for moment in (first, last)
+    )
+    origin = start.normalize()
+    if rule.every in _NAMED:
+        step: Any = pd.tseries.frequencies.to_offset(_NAMED[rule.every])
+        origin, length = step.rollback(origin), pd.Timedelta(days=1)
+    else:
+        try:
+            step = length = pd.Timedelta(seconds=seconds_in(rule.every))
+        except ValueError:
+            fix = f"Give {', '.join(_NAMED)}, all, or a duration such as 8h."
+            raise InputError(Problem(f'every is "{rule.every}"', fix)) from None
+        if (end - start) / length > MAX_PERIODS:
+            cause = f"every {rule.every} makes more than the limit of {MAX_PERIODS:,} periods"
+            raise InputError(Problem(cause, "Choose a longer period."))
+        origin += (start - origin) // length * length
+    local = pd.date_range(origin, end + length, freq=step) + shift
+    summer = np.ones(local.size, np.bool_)
+    edges = local.tz_localize(zone, ambiguous=summer, nonexistent="shift_forward")
+    found = np.unique(edges.tz_convert(None).as_unit("ns").to_numpy().astype(np.int64))
+    found[0] = min(found[0], first)
+    return found

@@ -1,0 +1,211 @@
+"""What the meters alone say is lost: at each node, and from the plant as a whole.
+
+An imbalance is in, less out, less the gain of stock. It is summed over the stretches in which all
+of those are measured, since elsewhere the balance itself is needed to bridge a gap. Its variance
+follows from its slope by each mean reading.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+from scipy import sparse
+
+from meterwise.schemas.dataset import column, texts
+from meterwise.schemas.models.plant import linear_terms
+from meterwise.stages.accounting.ledger import Ledger
+from meterwise.stages.accounting.means import StretchMeans
+from meterwise.stages.accounting.roles import Roles
+from meterwise.stages.accounting.totals import formulas_of
+from meterwise.stages.core.compiled import Flags, Floats
+from meterwise.stages.reconciliation.measured import split_correlations
+from meterwise.stages.shared_physics.nonlinear_terms import balance_members
+
+_SENSORS_AT_ONCE = 8
+"""The kernel solves so many cases in one pass."""
+
+
+class Imbalances(NamedTuple):
+    """Tables of periods by envelopes, which are the nodes and then the whole plant.
+
+    `covered` is the time in hours that a value covers, and `inflow` what came in during it. The
+    rest concern the loss: each sensor's part of its variance, and the sd of its running sum.
+    """
+
+    unit: list[str]
+    value: Floats
+    sd: Floats
+    covered: Floats
+    inflow: Floats
+    loss_variance: Floats
+    running_sd: Floats
+
+
+def imbalances(plant: xr.Dataset, roles: Roles, means: StretchMeans) -> Imbalances:
+    """Compute each envelope's imbalance in each period, with its sd."""
+    ledger = Ledger(plant, roles, means, np.tile(_defining(plant), (len(means.hours), 1)))
+    read = ledger.add_readings(np.hypot(means.random, means.lasting))
+    solution, own = ledger.solve(), slice(plant.sizes["variable"])
+    raw = np.full(ledger.x.shape, np.nan) if solution is None else solution.value
+    envelopes = _Envelopes(plant, roles, means, raw[:, own])
+
+    own_share, shared = split_correlations(plant)
+    sensors, is_correlated = own_share.size, own_share < 1
+    variance = np.zeros(envelopes.covered.shape)
+    by_sensor, running = np.zeros((len(variance), sensors)), np.zeros(len(variance))
+    kept: dict[int, _Errors] = {}
+    for first in range(0, sensors, _SENSORS_AT_ONCE):
+        chosen = range(first, min(first + _SENSORS_AT_ONCE, sensors))
+        responses = ledger.responses([read[read[:, at] >= 0, at] for at in chosen])
+        for sensor, response in zip(chosen, np.nan_to_num(responses[..., own]), strict=True):
+            sd = (np.nan_to_num(table[:, [sensor]]) for table in (means.random, means.lasting))
+            errors = _Errors(*(envelopes.parts(response * part) for part in sd))
+            whole, summed = envelopes.variances(errors)
+            by_sensor[:, sensor] = whole[:, -1]
+            variance += own_share[sensor] ** 2 * whole
+            running += own_share[sensor] ** 2 * summed
+            kept |= {sensor: errors} if is_correlated[sensor] else {}
+    # Correlated sensors also move together, by each factor that they share.
+    for factor in shared.T.toarray():
+        moved = [np.array(kept[at]) * factor[at] for at in np.flatnonzero(factor).tolist()]
+        whole, summed = envelopes.variances(_Errors(*np.sum(moved, axis=0)))
+        variance, running = variance + whole, running + summed
+
+    is_known, measured = envelopes.covered > 0, np.nan_to_num(raw[:, own])
+    value = envelopes.by_period(envelopes.parts(measured))
+    return Imbalances(
+        envelopes.unit,
+        np.where(is_known, value, np.nan),
+        np.where(is_known, np.sqrt(variance), np.nan),
+        envelopes.covered,
+        envelopes.inflow(measured),
+        by_sensor,
+        np.sqrt(running),
+    )
+
+
+def _defining(plant: xr.Dataset) -> Flags:
+    """Mark the equations that turn readings into flows and stocks, and conserve nothing."""
+    balance, variable = balance_members(plant)
+    is_flowing = column(plant, "is_stream") | column(plant, "is_period")
+    conserves = np.isin(np.arange(plant.sizes["balance"]), balance[is_flowing[variable]])
+    conserves &= column(plant, "is_implied")
+    return np.asarray(~(column(plant, "is_node") | conserves | formulas_of(plant)))
+
+
+class _Errors(NamedTuple):
+    """What one sd of a sensor's error adds to the imbalances, as `parts` gives it."""
+
+    random: Floats
+    lasting: Floats
+
+
+class _Envelopes:
+    """The nodes and the whole plant, each with the stretches over which it can be balanced."""
+
+    def __init__(self, plant: xr.Dataset, roles: Roles, means: StretchMeans, raw: Floats) -> None:
+        self._hours, self._period = means.hours[:, None], means.period
+        self._flows, self._stocks, self.unit = _envelope_terms(plant, roles)
+        is_unknown = np.isnan(raw).astype(float)
+        flows_known, stocks_known = (
+            is_unknown @ abs(terms) == 0 for terms in (self._flows, self._stocks)
+        )
+        is_open = flows_known & (self._hours > 0) & (abs(self._flows).sum(axis=0) > 0)
+        # With a tank, a balance runs from one known stock to another, through open stretches only.
+        counted, has_stock = np.zeros_like(is_open), abs(self._stocks).sum(axis=0) > 0
+        since = np.full(is_open.shape[1], -1)
+        for at in range(len(is_open)):
+            is_first = at == 0 or means.period[at] != means.period[at - 1]
+            follows_known = stocks_known[at - 1] if at else ~has_stock
+            since = np.where(follows_known, at, -1 if is_first else since)
+            since[~is_open[at]] = -1
+            for envelope in np.flatnonzero((since >= 0) & stocks_known[at]).tolist():
+                counted[since[envelope] : at + 1, envelope] = True
+        self._counted, self._next = counted, np.r_[counted[1:], np.zeros_like(counted[:1])]
+        inside = np.flatnonzero(means.period >= 0)
+        places = (np.ones(inside.size), (means.period[inside], inside))
+        self._sum = sparse.csr_array(places, (means.period.max() + 1, len(raw)))
+        self.covered = self._sum @ (counted * self._hours)
+
+    def parts(self, values: Floats) -> Floats:
+        """What each stretch's values add to its own imbalance, and to that of the next stretch."""
+        stock = values @ self._stocks
+        own = (values @ self._flows * self._hours - stock) * self._counted
+        return np.array([own, stock * self._next])
+
+    def by_period(self, parts: Floats) -> Floats:
+        return np.asarray(self._sum @ (parts[0] + _shifted(parts[1])))
+
+    def inflow(self, values: Floats) -> Floats:
+        entering = np.maximum(values, 0) @ self._flows.maximum(0)
+        entering += np.minimum(values, 0) @ self._flows.minimum(0)
+        return np.asarray(self._sum @ (entering * self._hours * self._counted))
+
+    def variances(self, errors: _Errors) -> tuple[Floats, Floats]:
+        """Return the variance of each imbalance, and that of the running sum of the loss."""
+        own, passed = errors.random
+        stays = (np.diff(self._period, append=-2) == 0)[:, None]
+        # Within a period, a stock reading cancels between the two stretches that it parts.
+        within, beyond = own + passed * stays, passed * ~stays
+        lasting = self.by_period(errors.lasting)
+        variance = self._sum @ (within**2 + _shifted(beyond**2)) + lasting**2
+        # In the running sum it cancels between periods too, except at the end so far.
+        settled = np.cumsum((own + passed)[:, -1] ** 2) - (own + passed)[:, -1] ** 2
+        last = np.flatnonzero(~stays[:, 0] & (self._period >= 0))
+        return variance, (settled + own[:, -1] ** 2)[last] + np.cumsum(lasting[:, -1]) ** 2
+
+
+def _shifted(table: Floats) -> Floats:
+    return np.r_[np.zeros_like(table[:1]), table[:-1]]
+
+
+def _envelope_terms(
+    plant: xr.Dataset, roles: Roles
+) -> tuple[sparse.csr_array, sparse.csr_array, list[str]]:
+    """Give, for variables by envelopes, the amount that enters in an hour and the amount held."""
+    matrix = linear_terms(plant)[0].tocsr()
+    balances, names = texts(plant["balance"]), texts(plant["variable"])
+    nodes = np.flatnonzero(column(plant, "is_node"))
+    terms = matrix[nodes] @ sparse.diags_array(column(plant, "is_stream").astype(float))
+    terms = sparse.csr_array(terms)
+    terms.eliminate_zeros()
+    # A node's balance is in the unit of the streams that have a coefficient of 1 in it.
+    typical = [
+        terms.indices[start + np.abs(np.log(np.abs(terms.data[start:stop]))).argmin()]
+        for start, stop in zip(terms.indptr[:-1], terms.indptr[1:], strict=True)
+    ]
+    per_hour, units = roles.per_hour[typical], [roles.unit[at] for at in typical]
+    held = sparse.lil_array(terms.shape)
+    for tank in texts(plant["tank_node"]):
+        node, inventory = (
+            int(np.searchsorted(nodes, balances.index(tank))),
+            names.index(f"{tank}.inventory"),
+        )
+        held[node, inventory] = -matrix[balances.index(f"{tank}.stock"), inventory]
+    flows, stocks = (sparse.diags_array(per_hour) @ table for table in (terms, held.tocsr()))
+    scale, unit = _common_scale(flows, units)
+    whole = sparse.csr_array(scale[None])
+    boundary = whole @ flows
+    boundary.data[
+        np.abs(boundary.data)
+        < 1e-9 * abs(flows).max(axis=0).toarray().ravel()[boundary.indices] * scale.max(initial=0)
+    ] = 0.0
+    flows, stocks = sparse.vstack([flows, boundary]), sparse.vstack([stocks, whole @ stocks])
+    return sparse.csr_array(flows.T), sparse.csr_array(stocks.T), [*units, unit]
+
+
+def _common_scale(flows: sparse.csr_array, units: list[str]) -> tuple[Floats, str]:
+    """Find the factors that bring the nodes to the commonest unit, from the streams that join them.
+
+    A node that no stream connects with one in that unit gets 0, and so is not part of the plant.
+    """
+    unit = max(units, key=units.count, default="")
+    scale = np.array([float(own == unit) for own in units])
+    ends = sparse.csc_array(flows)
+    inner = ends.indptr[:-1][np.diff(ends.indptr) == 2]
+    for _ in range(np.count_nonzero(scale == 0)):
+        for known, other in ((inner, inner + 1), (inner + 1, inner)):
+            reach = (scale[ends.indices[known]] > 0) & (scale[ends.indices[other]] == 0)
+            ratio = np.abs(ends.data[known] / ends.data[other])
+            scale[ends.indices[other[reach]]] = (scale[ends.indices[known]] * ratio)[reach]
+    return scale, unit
