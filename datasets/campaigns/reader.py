@@ -23,6 +23,7 @@ from meterwise.schemas.errors import InputError, Problem, listing, raise_problem
 from meterwise.schemas.files.job import ReadingOptions
 from meterwise.schemas.models.campaign import CAMPAIGN
 from meterwise.schemas.models.plant import PLANT
+from meterwise.stages.shared_physics.stocks import read_at_the_end
 
 _Path = str | PathLike[str]
 _Source = _Path | pd.DataFrame | xr.Dataset
@@ -208,7 +209,7 @@ def reading_settings(plant: xr.Dataset) -> dict[str, tuple[object, ...]]:
     """Give, for each sensor, all that the plant says about how to take its readings from a file."""
     names = "column range_min range_max unit gain offset unit_factor variable count_factor rollover"
     columns = [map(str, column(plant, f"sensor_{name}").tolist()) for name in names.split()]
-    stocks = column(plant, "is_stock")[column(plant, "sensor_variable")].tolist()
+    stocks = read_at_the_end(plant)[column(plant, "sensor_variable")].tolist()
     return dict(zip(texts(plant["sensor"]), zip(*columns, stocks, strict=True), strict=True))
 
 

@@ -56,13 +56,14 @@ def account_findings(result: xr.Dataset) -> Iterator[Line]:
 def _loss(result: xr.Dataset, names: list[str]) -> Iterator[Line]:
     unit, alpha = str(result["loss_unit"].item()), result.attrs["alpha"]
     if not (known := np.flatnonzero(result["loss"].notnull())).size:
-        yield "The loss cannot be tested, as not all that comes in, goes out and is held is measured."
+        yield "The loss cannot be tested, as not every feed, product and stock is measured."
         return
     if len(names) > _PERIODS_WORDED:
         real = np.flatnonzero(result["loss_p_value"] < alpha)
         yield (
-            f"The loss is beyond the meters' errors in {real.size:,} of {counted(known.size, 'period')}"
-            f"{': ' * bool(real.size)}{listing((names[at] for at in real), 3)}."
+            f"The loss is beyond the meters' errors in {real.size:,} of "
+            f"{counted(known.size, 'period')}{': ' * bool(real.size)}"
+            f"{listing((names[at] for at in real), 3)}."
         )
         end = result.isel(period=-1)
         loss, sd = float(end["running_loss"]), float(end["running_loss_sd"])
@@ -86,13 +87,14 @@ def _loss(result: xr.Dataset, names: list[str]) -> Iterator[Line]:
 
 
 def _amount(loss: float, sd: float, unit: str) -> str:
-    return f"{'loss' if loss >= 0 else 'gain'} is {figure(abs(loss), sd)} ± {figure(sd)} {unit}".strip()
+    kind = "loss" if loss >= 0 else "gain"
+    return f"{kind} is {figure(abs(loss), sd)} ± {figure(sd)} {unit}".strip()
 
 
 def _verdict(lead: str, is_real: bool, shares: xr.DataArray) -> Finding:
     """Complete a sentence on a loss. The meter with most of its variance is the one to prove."""
     shares = shares.fillna(0)
-    meter, share = shares["sensor"][int(shares.argmax("sensor"))].item(), 100 * float(shares.max())  # type: ignore[arg-type]
+    meter, share = shares["sensor"][int(shares.argmax("sensor"))].item(), 100 * float(shares.max())
     if is_real:
         step = f"Look for a leak or an unmetered stream, and prove {meter}."
         return Finding(f"{lead}. The meters' errors do not explain it.", step, urgent=True)

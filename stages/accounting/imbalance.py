@@ -156,7 +156,7 @@ class _Envelopes:
 
 
 def _shifted(table: Floats) -> Floats:
-    return np.r_[np.zeros_like(table[:1]), table[:-1]]
+    return np.concatenate([np.zeros_like(table[:1]), table[:-1]])
 
 
 def _envelope_terms(

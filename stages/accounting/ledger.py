@@ -150,7 +150,7 @@ class Ledger:
         own = np.abs(self.point).max(axis=0)
         # What is nearly zero, such as a loss, may still be as uncertain as the flows beside it.
         size = np.maximum(own, np.where(self._read_sd > 0, self._read_sd, likely))
-        return np.r_[np.tile(size, len(self.x)), np.ones(self.value.size - self.x.size)]
+        return np.concatenate([np.tile(size, len(self.x)), np.ones(self.value.size - self.x.size)])
 
     def _prepared(self, slope: Floats) -> LeastSquares:
         """Prepare the problem, once. No equation can be added afterwards."""
@@ -208,7 +208,7 @@ class Ledger:
             rows.astype(np.int64) * linear.shape[1] + columns
             for rows, columns in (linear.coords, (terms.row, terms.column))
         ]
-        _, in_linear, in_terms = np.intersect1d(*places, return_indices=True)
+        _, in_linear, in_terms = np.intersect1d(places[0], places[1], return_indices=True)
         self._linear_slope = np.zeros(terms.row.size)
         self._linear_slope[in_terms] = linear.data[in_linear]
         self._slope_of = copy, entry = np.nonzero(active[:, terms.row])

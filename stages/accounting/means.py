@@ -149,7 +149,7 @@ def _squared_gap_hours(gaps: Gaps, calendar: Calendar, cuts: Integers, sensors: 
     tail = (elapsed[gaps.stop] - elapsed[cuts[last]]) * (last > first)
     places = np.r_[first, last] * sensors + np.tile(gaps.sensor, 2)
     squares = np.bincount(places, np.r_[head, tail] ** 2, cuts.size * sensors)
-    return squares.reshape(cuts.size, sensors)
+    return squares.reshape(cuts.size, sensors).astype(np.float64)
 
 
 class _Products:

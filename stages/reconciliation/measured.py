@@ -33,10 +33,12 @@ from meterwise.stages.core.linear.least_squares import Solution
 from meterwise.stages.core.linear.system import System
 from meterwise.stages.core.nonlinear.linearisation import Columns, Links
 from meterwise.stages.core.solver import Solver
+from meterwise.stages.reconciliation.idle import IdleFactors
 from meterwise.stages.reconciliation.periods import Periods
 from meterwise.stages.reconciliation.uncertainty import ReadingSd
 from meterwise.stages.shared_physics.nonlinear_terms import NonlinearTerms, Steps
 from meterwise.stages.shared_physics.operating_point import typical_values
+from meterwise.stages.shared_physics.ratios import Denominators
 
 _CELLS_IN_CACHE = 2**16  # half a megabyte for each table, so that a run stays in the L2 cache
 _SPLITS = 32  # how often a run of tank rows may be halved around a bad row, to bound the time
@@ -108,6 +110,7 @@ class MeasuredPlant:
             np.isfinite([column(plant, "minimum"), column(plant, "maximum")]).any()
         )
         self._slope, self._intercept = calibration(plant)
+        self._denominators, self._idle = Denominators(plant), IdleFactors(plant)
         balances, constant = linear_terms(plant)
         self._balances, self._variables = balances.shape
         self.leak_balances, self._node_terms = leaks, balances.tocsr()[leaks]
@@ -188,6 +191,7 @@ class MeasuredPlant:
     ) -> Reconciled:
         """Within the limits. With tanks the rows must follow each other, and are solved as one."""
         value, sd, coefficient = inputs = self._columns(reading, losses, reading_sd)
+        idle = self._idle.stand_in(value, sd)
         fit = self._solver.fit(*inputs)
         solution, added_chi2 = fit.solution, np.zeros(len(value))
         if self.has_limits:
@@ -203,9 +207,11 @@ class MeasuredPlant:
             self._link(
                 fit, SolverInputs(value, sd, coefficient), ~np.isnan(reading[:, -1]), trouble
             )
+        solution.estimate[idle] = solution.sd[idle] = solution.z[idle] = np.nan
         z = solution.z.take(self._column, axis=1)
         z *= np.sign(self._slope)
         own = np.s_[:, : self._variables]
+        self._denominators.blank(solution.estimate[own], solution.sd[own])
         return Reconciled(
             solution.estimate[own],
             solution.sd[own],

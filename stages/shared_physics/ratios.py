@@ -18,6 +18,9 @@ class Denominators:
 
     def __init__(self, plant: xr.Dataset) -> None:
         steps, is_derived = Steps.of(plant), column(plant, "is_derived")
+        self._terms: list[NonlinearTerms] = []
+        if not is_derived.any():
+            return
         # A formula's balance is named after its quantity, and may use earlier quantities.
         position = {name: at for at, name in enumerate(column(plant, "variable")) if is_derived[at]}
         quantity = np.array([position.get(name, -1) for name in column(plant, "balance")], int)

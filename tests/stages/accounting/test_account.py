@@ -274,7 +274,7 @@ def test_correlated_errors_that_cancel_in_the_loss_do_so():
 
 
 def test_the_readings_that_isolate_sets_aside_can_be_left_out():
-    readings = [100, 60, 40] + np.random.default_rng(9).normal(size=(240, 3))
+    readings = np.array([100, 60, 40]) + np.random.default_rng(9).normal(size=(240, 3))
     readings[100:120, 0] = readings[100, 0]
     readings[100:120, 0] += 30
     plant = splitter(D={"measures": "feed", "sd": 1})
