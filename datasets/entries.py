@@ -21,6 +21,7 @@ _SINGULAR = {
     "sensors": "sensor",
     "candidates": "candidate",
     "correlations": "correlation",
+    "events": "event",
     "stages": "stage",
     "scenarios": "scenario",
 }

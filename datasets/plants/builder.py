@@ -12,6 +12,7 @@ from scipy.sparse.csgraph import connected_components
 
 from meterwise.datasets.plants.draft import Draft, Place
 from meterwise.datasets.plants.equations import parse_equation, parse_formula
+from meterwise.datasets.plants.events import add_events
 from meterwise.datasets.plants.forms import EquationError, Form, Term
 from meterwise.datasets.plants.instruments import add_instruments
 from meterwise.datasets.plants.process import Node, Process, made_names
@@ -60,6 +61,7 @@ class PlantBuilder:
             if required and draft.is_variable(("required", at), '"required" lists', required):
                 draft.columns["is_required"][draft.position[required]] = True
         add_instruments(draft, parsed)
+        add_events(draft, parsed)
         notes = [*getattr(draft.content, "notes", ()), *self._notes(process), *draft.notes]
         name = parsed.name or default_name
         # A lag and a total both involve time, so rows that have no dates need a length.

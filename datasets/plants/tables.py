@@ -20,8 +20,8 @@ from meterwise.datasets.tables.cells import CellError, DecimalMarks, to_numbers
 from meterwise.datasets.tables.csv_table import CsvTable
 from meterwise.datasets.tables.head import SAMPLE_ROWS, find_head
 from meterwise.datasets.tables.workbooks import UNSAVED_FIX, formatted_workbook, is_percent, survey
-from meterwise.datasets.yaml_text import LinedDict, LinedList
-from meterwise.schemas.errors import Problem, suggest
+from meterwise.datasets.yaml_text import LinedDict, LinedList, overlaid
+from meterwise.schemas.errors import InputError, Problem, suggest
 from meterwise.schemas.models.plant import LINES_IN_A_TABLE
 
 _INSTRUMENT = "measures sd u95 bound unit column gain offset range_min range_max failure_rate"
@@ -40,16 +40,19 @@ COLUMNS = {
         "sensors": f"name {_INSTRUMENT} totaliser rollover systematic",
         "correlations": "first second correlation",
         "candidates": f"name {_INSTRUMENT} cost systematic",
+        "events": "sensor stream node from to exclude offset gain closed known note",
     }.items()
 }
 
 _TEXT_KEYS = "name key value from to unit equation measures column totaliser first second"
-_TEXT_KEYS += " formula level_unit tank"
+_TEXT_KEYS += " formula level_unit tank sensor stream node"
 _REMARKS = ("description", "comment", "comments", "note", "notes", "remark", "remarks")
 _LISTS = ("required", "splitters")
 _DIGITS = re.compile(r"\d(?:[\d.,'\u00a0\u202f ]*\d)?")
 
 _Row = tuple[int, dict[str, Any]]
+_Sheet = tuple[str, str, str, list[_Row]]
+"""A table's section, its place, its separator and its rows."""
 
 
 def plant_tables(path: Path) -> list[Path]:
@@ -75,16 +78,35 @@ def read_tables(files: Sequence[Path]) -> tuple[LinedDict, list[Problem]]:
 
     The content's `tables` name the file or sheet that each of its lines belongs to.
     """
-    content, problems = LinedDict(), list[Problem]()
+    content = LinedDict()
     content.lines, content.tables, content.notes = {}, [], []
     for other in files[0].parent.glob("*.csv") if files[0].suffix.lower() == ".csv" else ():
         if other not in files and (hint := suggest(other.stem, COLUMNS)):
             content.notes.append(
                 f"{other.name} is not a table of the plant, and is ignored. {hint}"
             )
-    sheets: list[tuple[str, str, str, list[_Row]]] = []
+    sheets: list[_Sheet] = []
     for file in files:
         sheets += _text_table(file) if file.suffix.lower() == ".csv" else _sheets(file)
+    return content, _enter_tables(content, sheets)
+
+
+def with_event_table(content: Mapping[str, Any], path: Path) -> tuple[LinedDict, list[Problem]]:
+    """Copy a plant's content, with the events of a CSV file or of a workbook's sheet "events"."""
+    merged = overlaid(content, {"events": None})
+    merged.tables, merged.notes = list(merged.tables), list(getattr(content, "notes", ()))
+    if not path.is_file():
+        raise InputError(Problem("the file of events does not exist", "Check its name.", str(path)))
+    if path.suffix.lower() not in (".xlsx", ".xlsm"):
+        return merged, _enter_tables(merged, list(_text_table(path, "events")))
+    if not (sheets := [sheet for sheet in _sheets(path) if sheet[0] == "events"]):
+        raise InputError(Problem('no sheet is named "events"', "Rename the sheet.", str(path)))
+    return merged, _enter_tables(merged, sheets)
+
+
+def _enter_tables(content: LinedDict, sheets: list[_Sheet]) -> list[Problem]:
+    """Put every row into the content, and list the problems of those that are left out."""
+    problems = []
     # In the order of COLUMNS, the tanks are known before their strapping is entered.
     sheets.sort(key=lambda sheet: list(COLUMNS).index(sheet[0]))
     # The decimal mark is decided on all tables together, as one may have too few numbers.
@@ -95,12 +117,14 @@ def read_tables(files: Sequence[Path]) -> tuple[LinedDict, list[Problem]]:
         content.tables.append(place)
         for line, row in rows:
             try:
-                entry = _plain(row, marks, separator)
+                entry = _plain(
+                    _dates_as_text(row) if section == "events" else row, marks, separator
+                )
                 # One number holds both the table and the line. `in_its_table` splits it again.
                 _enter(content, section, entry, len(content.tables) * LINES_IN_A_TABLE + line)
             except CellError as error:
                 problems.append(Problem(error.cause, error.fix, place, line))
-    return content, problems
+    return problems
 
 
 def _key(text: str) -> str:
@@ -131,15 +155,15 @@ def _rows(section: str, header: Sequence[str], rows: Any) -> list[_Row]:
     return found
 
 
-def _text_table(path: Path) -> Iterator[tuple[str, str, str, list[_Row]]]:
-    """Yield the section, the place, the separator and the rows of a CSV file."""
-    table = CsvTable(path, _score)
+def _text_table(path: Path, section: str = "") -> Iterator[_Sheet]:
+    """Yield the table of a CSV file. By default the file is named after its section."""
+    table, section = CsvTable(path, _score), section or _key(path.stem)
     rows = ((line, [cell.strip() for cell in cells]) for line, cells in table.rows_below_header())
-    yield _key(path.stem), str(path), table.separator, _rows(_key(path.stem), table.header, rows)
+    yield section, str(path), table.separator, _rows(section, table.header, rows)
 
 
-def _sheets(path: Path) -> Iterator[tuple[str, str, str, list[_Row]]]:
-    """Yield the same as `_text_table` for each sheet that is named like a section."""
+def _sheets(path: Path) -> Iterator[_Sheet]:
+    """Yield the table of each sheet that is named like a section."""
     with formatted_workbook(path) as book:
         surveys = survey(path).sheets
         for sheet in book.worksheets:
@@ -186,6 +210,12 @@ def _numbers_in(row: Mapping[str, Any]) -> Iterator[str]:
         yield from _DIGITS.findall(cell) if _is_typed_number(key, cell) else ()
 
 
+def _dates_as_text(row: Mapping[str, Any]) -> dict[str, Any]:
+    """Only the ends of an event may be dates, which a spreadsheet holds as such."""
+    ends = {key: str(row[key]) for key in ("from", "to") if isinstance(row.get(key), date)}
+    return {**row, **ends}
+
+
 def _plain(row: Mapping[str, Any], marks: DecimalMarks, separator: str) -> dict[str, Any]:
     """Respell a row's numbers with decimal points, and with no marks for thousands."""
 
@@ -215,7 +245,7 @@ def _plain(row: Mapping[str, Any], marks: DecimalMarks, separator: str) -> dict[
 def _enter(content: LinedDict, section: str, entry: dict[str, Any], line: int) -> None:
     """Put one row of a table where a YAML file would have it."""
     first, *others = COLUMNS[section]
-    if first not in entry:
+    if first not in entry and section != "events":
         raise CellError(0, f'this row has nothing under "{first}"', "Fill it in, or clear the row.")
     if section == "strapping":
         tanks = content.setdefault("tanks", {})
@@ -226,12 +256,13 @@ def _enter(content: LinedDict, section: str, entry: dict[str, Any], line: int) -
     home: Any = content
     if section != "plant":
         if section not in content:
-            content[section] = LinedList() if section == "correlations" else LinedDict()
+            content[section] = LinedList() if section in ("correlations", "events") else LinedDict()
             content[section].lines, content.lines[section] = {}, line
         home = content[section]
-    if section == "correlations":
+    if isinstance(home, LinedList):
         home.lines[len(home)] = line
-        home.append([entry[key] for key in COLUMNS[section] if key in entry])
+        cells = [entry[key] for key in COLUMNS[section] if key in entry]
+        home.append(entry if section == "events" else cells)
         return
     name = _key(entry.pop(first)) if section == "plant" else entry.pop(first)
     if name in home:

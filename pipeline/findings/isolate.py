@@ -82,6 +82,7 @@ def isolate_findings(result: xr.Dataset) -> Iterator[Line]:
     else:
         found = counted(len(table), "episode")
         yield f"{found}. A {scope} with no fault has a {chance} chance of any."
+    known, table = table[table["status"] == "known"], table[table["status"] != "known"]
     events, offsets = table[~table["throughout"]], table[table["throughout"]]
     for title, part, most in (("", events, _MOST_EVENTS), ("Standing: ", offsets, _MOST_OFFSETS)):
         # A meter that fails again and again is still one thing to fix.
@@ -93,6 +94,9 @@ def isolate_findings(result: xr.Dataset) -> Iterator[Line]:
         if rest := groups[most:]:
             targets = listing(dict.fromkeys(group["target"].iloc[0] for group in rest), 5)
             yield f"{title}{counted(sum(map(len, rest)), 'lesser episode')}, on {targets}."
+    if len(known):
+        targets = listing(dict.fromkeys(known["target"]), 5)
+        yield f"Known from the events: {counted(len(known), 'episode')}, on {targets}."
     yield from _unchecked(result)
     yield from _model_problems(result)
     yield from learnt_findings(result)
@@ -142,7 +146,8 @@ def describe(episodes: pd.DataFrame, zone: str | None) -> Iterator[str]:
 def _next_step(episode: Any) -> str:
     if episode["ambiguous"]:
         return "Check each of these on site."
-    return _STEPS[episode["kind"]]
+    accept = f' To accept it, add under "events": {episode["event"]}' if episode["event"] else ""
+    return _STEPS[episode["kind"]] + accept
 
 
 def _what(episode: Any) -> str:

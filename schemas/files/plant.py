@@ -20,6 +20,7 @@ from meterwise.schemas.files.entry import (
     key,
     seconds_in,
 )
+from meterwise.schemas.files.events import EventEntry
 
 
 def _ordered(ends: tuple[float, float]) -> tuple[float, float]:
@@ -201,6 +202,9 @@ class PlantFile(Entry):
     )
     correlations: Annotated[tuple[_Correlation | None, ...], _LISTED] = key(
         "[sensor, sensor, correlation of their errors]", ()
+    )
+    events: Annotated[tuple[EventEntry | None, ...], _LISTED] = key(
+        "what is known of certain times; or the CSV file or workbook that lists it", ()
     )
     candidates: Annotated[dict[Name, CandidateEntry], _NAMED] = key(
         "sensors that could be bought", {}

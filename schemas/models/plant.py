@@ -28,6 +28,20 @@ OPERATIONS = [
 `stages/shared_physics/functions.py` appends the name of any further function that it defines.
 """
 
+EXACT_SENSOR = {
+    **dict.fromkeys(("unit_factor", "gain"), 1.0),
+    **dict.fromkeys(("unit_shift", "offset", "line"), 0),
+    **{
+        f"{kind}_{part}": 0.0
+        for kind in ("sd", "systematic", "bound")
+        for part in ("absolute", "relative")
+    },
+    "range_min": -np.inf,
+    "range_max": np.inf,
+    "rollover": np.inf,
+}
+"""The settings of a sensor that a stage adds to a plant, to give a variable an exact value."""
+
 _POSITIVE = (0, np.inf)
 _VARIABLE, _BALANCE, _TERM, _PAIR = ("variable",), ("balance",), ("term",), ("pair",)
 _LINE = "line in the plant file, 0 if there is none"
@@ -90,6 +104,28 @@ def _instruments(dim: str) -> dict[str, Field]:
 def _node_time(description: str) -> Field:
     """A field for a time constant of a node's balance, in seconds."""
     return Field(_BALANCE, "float", description, "s", nullable=True, within=_POSITIVE, since=2)
+
+
+def _events() -> dict[str, Field]:
+    """The fields of the events. They hold names, so that sensors can be taken out of a plant."""
+    columns: dict[str, tuple[Kind, str]] = {
+        "sensor": ("text", "sensor that the event concerns, if any"),
+        "stream": ("text", "stream that it closes, if any"),
+        "node": ("text", "node that it concerns, if any"),
+        "start": ("text", "its first moment as it was written, empty if not stated"),
+        "stop": ("text", "the first moment after it, empty if not stated"),
+        "excludes": ("flag", "whether the sensor's readings count as gaps"),
+        "is_known": ("flag", "whether an episode within it is known"),
+        "offset": ("float", "the sensor's offset in that time, NaN if it is the usual one"),
+        "gain": ("float", "the sensor's gain in that time, NaN if it is the usual one"),
+        "line": ("integer", _LINE),
+    }
+    return {
+        f"event_{name}": Field(
+            ("event",), kind, text, nullable=kind == "float", since=2, formerly=0
+        )
+        for name, (kind, text) in columns.items()
+    }
 
 
 def _table(dim: str, **columns: tuple[Any, str]) -> dict[str, Field]:
@@ -183,6 +219,7 @@ PLANT = Schema(
         "pair_first": Field(_PAIR, "integer", "position of one sensor", points_to="sensor"),
         "pair_second": Field(_PAIR, "integer", "position of the other", points_to="sensor"),
         "pair_correlation": Field(_PAIR, "float", "correlation of their errors", within=(-1, 1)),
+        **_events(),
         "candidate": labels("candidate", "sensor that could be bought"),
         **_instruments("candidate"),
         "candidate_cost": Field(

@@ -20,6 +20,7 @@ from meterwise.stages.accounting.totals import PeriodMeans, reconciled_means
 from meterwise.stages.balances import midpoint_notes
 from meterwise.stages.blocks import aligned_readings, zone_of
 from meterwise.stages.core.compiled import Floats
+from meterwise.stages.events import honours_events
 from meterwise.stages.options import Within, checked
 from meterwise.stages.reconciliation.reconcile import plant_problems
 from meterwise.stages.reconciliation.uncertainty import ReadingSd
@@ -32,6 +33,7 @@ _COLUMNS_FOR_GAPS = 20_000
 
 
 @checked
+@honours_events
 def account(
     plant: xr.Dataset,
     campaign: xr.Dataset,

@@ -12,6 +12,8 @@ from meterwise.schemas.errors import InputError, Problem, listing, raise_problem
 from meterwise.schemas.models.plant import PLANT
 from meterwise.schemas.results.isolate import ISOLATE
 from meterwise.stages.blocks import aligned_readings, map_rows, zone_of
+from meterwise.stages.events import honours_events
+from meterwise.stages.isolation.acceptance import acceptance_table
 from meterwise.stages.isolation.constants import MIN_ROWS
 from meterwise.stages.isolation.episodes import (
     episode_table,
@@ -30,6 +32,7 @@ from meterwise.stages.reconciliation.reconcile import assumptions, plant_problem
 
 
 @checked
+@honours_events
 def isolate(
     plant: xr.Dataset,
     campaign: xr.Dataset,
@@ -95,6 +98,7 @@ def isolate(
         **check_model(found.sample),
         **what_was_learnt(found.sample, time),
     }
+    tables |= acceptance_table(plant, tables, time, zone_of(campaign).get("timezone"))
     part = ISOLATE.part(tables)
     part.validate(part.assemble(tables))
     dtypes = DTYPES | ({"at_bound": np.int8} if model.has_limits else {})

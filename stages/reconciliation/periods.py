@@ -12,24 +12,11 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from meterwise.schemas.dataset import column, texts
-from meterwise.schemas.models.plant import PLANT, replaced
+from meterwise.schemas.models.plant import EXACT_SENSOR, PLANT, replaced
 from meterwise.stages.core.compiled import Floats, Integers
 
 LONGEST_STEP = 4
 """Over more than so many usual steps, one row's flows no longer stand for the period."""
-
-_EXACT = {
-    **dict.fromkeys(("unit_factor", "gain"), 1.0),
-    **dict.fromkeys(("unit_shift", "offset", "line"), 0),
-    **{
-        f"{kind}_{part}": 0.0
-        for kind in ("sd", "systematic", "bound")
-        for part in ("absolute", "relative")
-    },
-    "range_min": -np.inf,
-    "range_max": np.inf,
-    "unit": "h",
-}
 
 
 class Periods:
@@ -54,7 +41,7 @@ class Periods:
         taken = np.r_[np.arange(self.own), self.lagged, 0]
         names = [name for name, field in PLANT.fields.items() if field.dims == ("sensor",)]
         table = {name: column(plant, name)[taken] for name in names}
-        for key, value in _EXACT.items():
+        for key, value in (EXACT_SENSOR | {"unit": "h"}).items():
             table[f"sensor_{key}"][-1] = value
         table["sensor_variable"][self.own :] = [*opening[measures[self.lagged]], period]
         before = [f"{name} (row before)" for name in table["sensor"][self.copies]]

@@ -24,6 +24,7 @@ from meterwise.schemas.results.instrumentation import PRECISION
 from meterwise.stages.balances import midpoint_notes
 from meterwise.stages.blocks import aligned_readings, validate_block
 from meterwise.stages.core.compiled import Floats
+from meterwise.stages.events import with_events
 from meterwise.stages.linearised import linearised
 from meterwise.stages.options import Within, checked, positions, range_problems
 from meterwise.stages.reconciliation import reconcile
@@ -91,11 +92,13 @@ def precision(
     plant = PLANT.validate(plant)
     raise_problems(plant_problems(plant))
     campaign = None if plant.sizes["tank"] else campaign  # one row says nothing of a tank
+    own = slice(plant.sizes["sensor"])
     if campaign is None:
         plant = linearised(plant)
         raise_problems(nominal_problems(plant))
         notes, reading = midpoint_notes(plant), nominal_readings(plant)
     else:
+        plant, campaign, notes = with_events(plant, campaign)
         readings = aligned_readings(plant, campaign)
         raise_problems(range_problems("row", row, Within(-len(readings), len(readings) - 1)))
         reading, time = readings[row].to_numpy(), readings["time"].to_numpy()[[row]]
@@ -103,7 +106,7 @@ def precision(
         when = describe_time(time[0], campaign.attrs.get("timezone"))
         if plant.sizes["curve"]:
             plant = _linearised_at(plant, reading, when)
-        notes = [*midpoint_notes(plant), f"The readings are those at {when}."]
+        notes += [*midpoint_notes(plant), f"The readings are those at {when}."]
     point, present = OperatingPoint(plant, reading), ~np.isnan(reading)
     # The first row has every sensor, and each later row lacks one.
     without, fault = point.variances(
@@ -151,7 +154,7 @@ def precision(
             point, np.array(variables), np.array(list(target_sd.values()), float)
         )
     attrs = {"variance_factor": variance_factor, "notes": [*point.reading_sd.notes, *notes]}
-    return PRECISION.validate(PRECISION.assemble(values, **attrs))
+    return PRECISION.validate(PRECISION.assemble(values, **attrs)).isel(sensor=own)
 
 
 def _linearised_at(plant: xr.Dataset, reading: Floats, when: str) -> xr.Dataset:

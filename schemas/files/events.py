@@ -1,0 +1,82 @@
+"""The keys of an event: something that the user knows of a sensor, a stream or a node."""
+
+import re
+from contextlib import suppress
+from datetime import datetime
+from math import isfinite
+from typing import Annotated, Self
+
+from pydantic import PlainValidator, model_validator
+
+from meterwise.schemas.files.entry import Entry, Gain, Name, Number, key
+
+_DATE = re.compile(r"\d{4}-\d\d-\d\d(?:[T ].+)?")
+
+
+def moment(text: str) -> datetime | float:
+    """Parse an end of an event: an ISO date and time, or a number if the rows have no dates."""
+    with suppress(ValueError):
+        if _DATE.fullmatch(text):
+            return datetime.fromisoformat(text)
+        if isfinite(number := float(text)):
+            return number
+    raise ValueError(f'is "{text}". Write it as 2026-03-06 or 2026-03-06 10:00.')
+
+
+def is_before(start: str | None, end: str | None) -> bool:
+    """Whether a start comes before an end. One that is left out lies beyond all others."""
+    if not start or not end:
+        return True
+    first, last = moment(start), moment(end)
+    if isinstance(first, datetime) and isinstance(last, datetime):
+        if first.tzinfo and last.tzinfo:
+            return first < last
+        return first.replace(tzinfo=None) < last.replace(tzinfo=None)
+    return isinstance(first, float) and isinstance(last, float) and first < last
+
+
+def _checked(given: object) -> str:
+    moment(text := str(given).strip())
+    return text
+
+
+_Moment = Annotated[str, PlainValidator(_checked, json_schema_input_type=str | float)]
+
+
+class EventEntry(Entry):
+    """Something that held for a time, such as a meter that was in the workshop."""
+
+    sensor: Name | None = key("the sensor that it concerns")
+    stream: Name | None = key("the stream that was closed")
+    node: Name | None = key("the node whose loss or gain is known")
+    start: _Moment | None = key("its first moment; else the campaign's start", alias="from")
+    to: _Moment | None = key("the first moment after it; else the campaign's end")
+    exclude: bool = key("whether the sensor's readings count as gaps", False)
+    offset: Number | None = key("the sensor's offset in that time, in place of its usual one")
+    gain: Gain | None = key("the sensor's gain in that time, in place of its usual one")
+    closed: bool = key("whether the stream's flow was exactly 0", False)
+    known: bool = key('whether an episode within it has the status "known"', False)
+    note: str | None = key("a remark for whoever reads the file")
+
+    @property
+    def corrects(self) -> bool:
+        """Whether it states an offset or a gain."""
+        return self.offset is not None or self.gain is not None
+
+    @model_validator(mode="after")
+    def _makes_sense(self) -> Self:
+        if sum(name is not None for name in (self.sensor, self.stream, self.node)) > 1:
+            raise ValueError("names more than one thing. Write an event for each.")
+        if not (self.exclude or self.corrects or self.closed or self.known):
+            raise ValueError("says nothing. Add exclude, offset, gain, closed or known.")
+        if (self.exclude or self.corrects) and self.sensor is None:
+            raise ValueError('changes readings, and names no sensor. Add "sensor".')
+        if self.exclude and self.corrects:
+            raise ValueError("both excludes the readings and corrects them. Keep one.")
+        if self.closed and self.stream is None:
+            raise ValueError('says "closed", and names no stream. Add "stream".')
+        if self.known and self.stream is not None:
+            raise ValueError('says "known" of a stream. Name its sensor, or a node.')
+        if not is_before(self.start, self.to):
+            raise ValueError(f"runs from {self.start} to {self.to}. It must end after it starts.")
+        return self

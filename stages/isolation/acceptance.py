@@ -1,0 +1,62 @@
+"""Episodes and events: which episodes the user knows of, and the event that accepts each."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from meterwise.schemas.dataset import column, texts
+from meterwise.stages.events import event_spans, on_axis
+
+
+def acceptance_table(
+    plant: xr.Dataset, table: Mapping[str, Any], time: NDArray[Any], zone: str | None
+) -> dict[str, Any]:
+    """The result's `episode_status` and `episode_event`, from its other variables."""
+    prefix, ordered = "episode_", np.unique(time)
+    episodes = pd.DataFrame(
+        {name.removeprefix(prefix): table[name] for name in table if name.startswith(prefix)}
+    )
+    starts, stops = event_spans(plant, time.dtype.kind == "M", zone)
+    sensor, node = column(plant, "event_sensor"), column(plant, "event_node")
+    firsts, lasts = table["episode_start"], table["episode_end"]
+    status, events = [], []
+    for at, episode in enumerate(episodes.itertuples()):
+        names_it = ((node if episode.kind == "leak" else sensor) == episode.target) | (
+            (sensor == "") & (node == "")
+        )
+        first, last = on_axis(firsts[at]), on_axis(lasts[at])
+        status.append("known" if (names_it & (starts <= first) & (last < stops)).any() else "new")
+        start = np.searchsorted(ordered, firsts[at])
+        stop = np.searchsorted(ordered, lasts[at], "right")
+        keys = _remedy(plant, episode, int(stop - start))
+        keys |= {"from": _written(ordered[start], zone)} if start else {}
+        keys |= {"to": _written(ordered[stop], zone)} if stop < ordered.size else {}
+        events.append("{" + ", ".join(f"{key}: {value}" for key, value in keys.items()) + "}")
+    return {"episode_status": status, "episode_event": events}
+
+
+def _remedy(plant: xr.Dataset, episode: Any, span: int) -> dict[str, str]:
+    """The keys that say what to do about an episode, which stretches over `span` rows."""
+    name = json.dumps(episode.target, ensure_ascii=False)
+    if episode.kind == "leak":
+        return {"node": name, "known": "true"}
+    if episode.set_aside:
+        # To exclude a fault that comes and goes would throw away mostly sound readings.
+        return {"sensor": name, "exclude" if 2 * episode.rows >= span else "known": "true"}
+    key = "gain" if episode.kind == "gain" else "offset"
+    usual = column(plant, f"sensor_{key}")[texts(plant["sensor"]).index(episode.target)]
+    value = usual * episode.size if key == "gain" else usual + episode.size
+    return {"sensor": name, key: f"{value:.4g}"}
+
+
+def _written(time: Any, zone: str | None) -> str:
+    """A time as an event states it. The offset from UTC settles the hour that autumn repeats."""
+    if time.dtype.kind != "M":
+        return str(time)
+    stamp = pd.Timestamp(time)
+    return (stamp.tz_localize("UTC").tz_convert(zone) if zone else stamp).isoformat(" ")
