@@ -11,7 +11,7 @@ from meterwise.schemas.errors import InputError, Problem, listing, raise_problem
 from meterwise.schemas.files.entry import seconds_in
 from meterwise.schemas.models.plant import PLANT
 from meterwise.schemas.results.account import ACCOUNT
-from meterwise.stages.accounting.calendar import Calendar, Rule, dated_calendar, undated_calendar
+from meterwise.stages.accounting.calendar import Calendar, Rule, calendar_of
 from meterwise.stages.accounting.imbalance import Imbalances, imbalances
 from meterwise.stages.accounting.means import StretchMeans, stretch_means
 from meterwise.stages.accounting.roles import Roles
@@ -101,7 +101,8 @@ def account(
     except ValueError:
         raise InputError(Problem(f'longest_gap is "{longest_gap}"', "Write it as 1h.")) from None
     reading, zone = aligned_readings(plant, campaign), zone_of(campaign)
-    calendar = _calendar(plant, campaign, reading, Rule(every, day_start, zone.get("timezone")))
+    rule = Rule(every, day_start, zone.get("timezone"))
+    calendar = calendar_of(plant, campaign, reading["time"].to_numpy(), rule)
     values, notes = _account(plant, reading, calendar, gap_hours, alpha)
     if set_aside:
         from meterwise.stages.isolation.isolate import isolate
@@ -114,22 +115,6 @@ def account(
     notes = [*_assumptions(plant), *calendar.notes, *notes]
     attrs = {"notes": notes, "every": every, "alpha": alpha, **zone}
     return ACCOUNT.validate(ACCOUNT.assemble(values, **attrs))
-
-
-def _calendar(
-    plant: xr.Dataset, campaign: xr.Dataset, reading: xr.DataArray, rule: Rule
-) -> Calendar:
-    """Lay out the rows in periods. With a tank or a totaliser, a row is the mean since the last."""
-    time, has_tanks = reading["time"].to_numpy(), bool(plant.sizes["tank"])
-    if time.size <= has_tanks:
-        raise InputError(Problem("the campaign covers no time", "Give more rows."))
-    if time.dtype.kind != "M":
-        stated = column(plant, "nominal")[column(plant, "is_period")]
-        hours = stated[0] if has_tanks else plant.attrs.get("period", 3600) / 3600
-        return undated_calendar(time.size, float(hours), has_tanks)
-    looks_back = has_tanks or not np.isnan(column(plant, "sensor_count_factor")).all()
-    duration = campaign["duration"].to_numpy() if "duration" in campaign else None
-    return dated_calendar(time, duration, looks_back, rule)
 
 
 def _account(

@@ -5,8 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from numpy.typing import NDArray
 
+from meterwise.schemas.dataset import column
 from meterwise.schemas.errors import InputError, Problem
 from meterwise.schemas.files.entry import seconds_in
 from meterwise.stages.core.compiled import Floats, Integers
@@ -40,6 +42,22 @@ class Rule(NamedTuple):
     every: str
     day_start: str
     zone: str | None
+
+
+def calendar_of(
+    plant: xr.Dataset, campaign: xr.Dataset, time: NDArray[Any], rule: Rule
+) -> Calendar:
+    """Lay out the rows in periods. With a tank or a totaliser, a row is the mean since the last."""
+    has_tanks = bool(plant.sizes["tank"])
+    if time.size <= has_tanks:
+        raise InputError(Problem("the campaign covers no time", "Give more rows."))
+    if time.dtype.kind != "M":
+        stated = column(plant, "nominal")[column(plant, "is_period")]
+        hours = stated[0] if has_tanks else plant.attrs.get("period", 3600) / 3600
+        return undated_calendar(time.size, float(hours), has_tanks)
+    looks_back = has_tanks or not np.isnan(column(plant, "sensor_count_factor")).all()
+    duration = campaign["duration"].to_numpy() if "duration" in campaign else None
+    return dated_calendar(time, duration, looks_back, rule)
 
 
 def undated_calendar(rows: int, hours: float, looks_back: bool) -> Calendar:

@@ -28,8 +28,9 @@ _SENSORS_AT_ONCE = 8
 class Imbalances(NamedTuple):
     """Tables of periods by envelopes, which are the nodes and then the whole plant.
 
-    `covered` is the time in hours that a value covers, and `inflow` what came in during it. The
-    rest concern the loss: each sensor's part of its variance, and the sd of its running sum.
+    `covered` is the time in hours that a value covers, and `inflow` what came in during it.
+    `moves` marks the sensors whose errors enter each envelope. The rest concern the loss: each
+    sensor's part of its variance, and the sd of its running sum.
     """
 
     unit: list[str]
@@ -37,6 +38,7 @@ class Imbalances(NamedTuple):
     sd: Floats
     covered: Floats
     inflow: Floats
+    moves: Flags
     loss_variance: Floats
     running_sd: Floats
 
@@ -53,6 +55,7 @@ def imbalances(plant: xr.Dataset, roles: Roles, means: StretchMeans) -> Imbalanc
     sensors, is_correlated = own_share.size, own_share < 1
     variance = np.zeros(envelopes.covered.shape)
     by_sensor, running = np.zeros((len(variance), sensors)), np.zeros(len(variance))
+    moves = np.zeros((sensors, variance.shape[1]))
     kept: dict[int, _Errors] = {}
     for first in range(0, sensors, _SENSORS_AT_ONCE):
         chosen = range(first, min(first + _SENSORS_AT_ONCE, sensors))
@@ -61,7 +64,7 @@ def imbalances(plant: xr.Dataset, roles: Roles, means: StretchMeans) -> Imbalanc
             sd = (np.nan_to_num(table[:, [sensor]]) for table in (means.random, means.lasting))
             errors = _Errors(*(envelopes.parts(response * part) for part in sd))
             whole, summed = envelopes.variances(errors)
-            by_sensor[:, sensor] = whole[:, -1]
+            by_sensor[:, sensor], moves[sensor] = whole[:, -1], whole.sum(axis=0)
             variance += own_share[sensor] ** 2 * whole
             running += own_share[sensor] ** 2 * summed
             kept |= {sensor: errors} if is_correlated[sensor] else {}
@@ -79,6 +82,7 @@ def imbalances(plant: xr.Dataset, roles: Roles, means: StretchMeans) -> Imbalanc
         np.where(is_known, np.sqrt(variance), np.nan),
         envelopes.covered,
         envelopes.inflow(measured),
+        moves > 1e-12 * moves.sum(axis=0),
         by_sensor,
         np.sqrt(running),
     )

@@ -45,6 +45,8 @@ def _remedy(plant: xr.Dataset, episode: Any, span: int) -> dict[str, str]:
     name = json.dumps(episode.target, ensure_ascii=False)
     if episode.kind == "leak":
         return {"node": name, "known": "true"}
+    if not episode.set_aside and episode.kind not in ("gain", "standing offset"):
+        return {"sensor": name, "known": "true"}
     if episode.set_aside:
         # To exclude a fault that comes and goes would throw away mostly sound readings.
         return {"sensor": name, "exclude" if 2 * episode.rows >= span else "known": "true"}

@@ -26,6 +26,7 @@ from meterwise.stages.isolation.hypotheses import Hypotheses
 from meterwise.stages.isolation.learning import for_estimates
 from meterwise.stages.isolation.model_check import check_model, what_was_learnt
 from meterwise.stages.isolation.rows import DTYPES, BlockEstimator, FaultSpans
+from meterwise.stages.isolation.stock_tests import with_stock_tests
 from meterwise.stages.options import Within, checked
 from meterwise.stages.reconciliation.hold_up import HoldUp
 from meterwise.stages.reconciliation.reconcile import assumptions, plant_problems, windows
@@ -81,6 +82,7 @@ def isolate(
     if not time.size:
         raise InputError(Problem("the campaign has no rows", "Check the selection."))
     model = Hypotheses(plant, leaks)
+    own_plant, own_reading = plant, reading
     plant, reading = model.plant, model.periods.readings(reading, campaign)
 
     found = examine(model, reading, dict(campaign.attrs), alpha, pool)
@@ -98,6 +100,11 @@ def isolate(
         **check_model(found.sample),
         **what_was_learnt(found.sample, time),
     }
+    stock_notes: list[str] = []
+    if pool:
+        tables, stock_notes = with_stock_tests(
+            own_plant, campaign, own_reading, tables, alpha, leaks
+        )
     tables |= acceptance_table(plant, tables, time, zone_of(campaign).get("timezone"))
     part = ISOLATE.part(tables)
     part.validate(part.assemble(tables))
@@ -108,7 +115,7 @@ def isolate(
     )
     blocks = windows(model, time.size, errors.hold_up)
     values = map_rows(task, reading, ISOLATE, coords, dtypes, blocks)
-    notes = [*assumptions(model, time.size), *_caveats(model, found, time)]
+    notes = [*assumptions(model, time.size), *_caveats(model, found, time), *stock_notes]
     attrs = {"alpha": alpha, "pool": int(pool), "notes": notes, **zone_of(campaign)}
     return model.periods.own_part(ISOLATE.assemble({**values, **tables}, **attrs))
 
