@@ -125,7 +125,7 @@ class _Edit:
 
     def __call__(self, reading: Floats, rows: Integers) -> Floats:
         rows = rows[:, 0]
-        edited = np.c_[reading, np.full((rows.size, len(self._closed)), np.nan)]
+        edited: Floats = np.c_[reading, np.full((rows.size, len(self._closed)), np.nan)]
         for sensor, name in enumerate(self._sensors):
             events = np.flatnonzero(np.array(self._sensor) == name)
             if self._corrects[events].any():
@@ -133,7 +133,7 @@ class _Edit:
             for event in events[self._excludes[events]]:
                 edited[self._share(rows, event) > 0, sensor] = np.nan
         for place, (stream, variable) in enumerate(self._closed.items(), len(self._sensors)):
-            for event in np.flatnonzero(np.array(self._stream) == stream):
+            for event in np.flatnonzero(np.array(self._stream) == stream).tolist():
                 shut = self._share(rows, event) == 1
                 edited[np.ix_(shut, self._measures == variable)] = np.nan
                 edited[shut, place] = 0.0
@@ -148,7 +148,8 @@ class _Edit:
         if self._duration is None:
             return ((start <= time) & (time < stop)).astype(np.float64)
         end = time + self._duration[rows]
-        return np.maximum(np.minimum(end, stop) - np.maximum(time, start), 0.0) / (end - time)
+        covered = np.maximum(np.minimum(end, stop) - np.maximum(time, start), 0.0)
+        return np.asarray(covered / (end - time))
 
     def _corrected(self, reading: Floats, rows: Integers, sensor: int, events: Integers) -> Floats:
         """What the sensor would have read with its usual gain and offset."""
@@ -168,6 +169,7 @@ class _Edit:
     def plant(self, plant: xr.Dataset) -> xr.Dataset:
         """The plant with a sensor for each closed stream, and with no event that edits."""
         count, closed = len(self._closed), list(self._closed.values())
+        further: dict[str, list[Any]]
         further = {f"sensor_{key}": [value] * count for key, value in EXACT_SENSOR.items()}
         further["sensor"] = [f"{stream} (closed)" for stream in self._closed]
         further["sensor_variable"] = closed

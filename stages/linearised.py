@@ -30,7 +30,7 @@ def linearised(plant: xr.Dataset, point: Floats | None = None) -> xr.Dataset:
     """
     if not plant.sizes["curve"]:
         return plant
-    at = "the nominal values" if point is None else "the estimates"
+    at = plant.attrs.get("nominals", "the nominal values") if point is None else "the estimates"
     values = operating_point(plant) if point is None else np.nan_to_num(point)
     equations = BalanceResiduals(plant)
     matrix = equations.jacobian(values)

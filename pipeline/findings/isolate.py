@@ -139,7 +139,7 @@ def describe(episodes: pd.DataFrame, zone: str | None) -> Iterator[str]:
         yield f"The balances alone could not say so, but {_TIE_BREAKS[first.tie_break]}."
     if first.confidence < 0.9 and first.runner_up:
         yield f"The naming is {100 * first.confidence:.0f} % sure; next comes {first.runner_up}."
-    if not first.set_aside:
+    if not first.set_aside and first.kind in ("gain", "standing offset"):
         yield "Its readings were corrected, and kept."
 
 

@@ -46,9 +46,12 @@ def described(paths: Iterable[Path], hashes: Mapping[Path, str]) -> dict[str, An
     return first | ({"with": others} if others else {})
 
 
-def stage_entry(job: Job, name: str, inputs: Mapping[str, Any]) -> dict[str, Any]:
-    """A stage as `run.json` gives it: its options, the inputs it used, and when it finished."""
-    skipped = ("job", "campaign") if STAGES[name].campaign == "unused" else ("job",)
+def stage_entry(job: Job, name: str, inputs: Mapping[str, Any], borrows: bool) -> dict[str, Any]:
+    """A stage as `run.json` gives it: its options, the inputs it used, and when it finished.
+
+    A design stage uses the campaign only if it `borrows` nominal values from it.
+    """
+    skipped = ("job", "campaign") if STAGES[name].campaign == "unused" and not borrows else ("job",)
     return {
         "options": dict(job.stages.get(name, {})),
         "inputs": {role: files for role, files in inputs.items() if role not in skipped},

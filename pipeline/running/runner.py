@@ -26,6 +26,7 @@ from meterwise.pipeline.findings.inputs import input_findings
 from meterwise.pipeline.findings.summary import Summary, summarise
 from meterwise.pipeline.jobs.inputs import open_model, open_readings, stage_inputs
 from meterwise.pipeline.jobs.job import Job, model_files, read_job
+from meterwise.pipeline.jobs.nominals import lacks_operating_point, with_nominals_from
 from meterwise.pipeline.jobs.scenarios import Scenario, scenarios_of
 from meterwise.pipeline.report.page import page_of
 from meterwise.pipeline.running import record
@@ -220,13 +221,17 @@ class _Run:
         """Compute and store the stages that are due. Each stage counts 1 if computed, else 0."""
         job, tasks, computed = self._job, [], {}
         for name, options in job.stages.items():
-            readings = None if STAGES[name].campaign == "unused" else self._content["campaign"]
+            is_design = STAGES[name].campaign == "unused"
+            borrows = is_design and bool(job.readings) and lacks_operating_point(self._model)
+            readings = None if is_design and not borrows else self._content["campaign"]
             key = record.fingerprint(name, self._content["model"], readings, options)
             computed[name] = int(self._is_due(name, key))
-            self._note(name, computed[name])
+            self._note(name, computed[name], borrows)
             if not computed[name]:
                 continue
             given = stage_inputs(name, self._model, self.readings)
+            if borrows and self.readings is not None:
+                given = (with_nominals_from(self._model, self.readings),)
             # A stage that spreads gives a lazy result, whose blocks join the run's graph. Any other
             # stage is a single task.
             if STAGES[name].spreads:
@@ -282,9 +287,9 @@ class _Run:
         self._stores[name] = key
         return self._force or self._earlier["stores"].get(name) != key
 
-    def _note(self, stage: str, computed: int) -> None:
+    def _note(self, stage: str, computed: int, borrows: bool = False) -> None:
         """Record a stage. One that was skipped keeps its earlier entry."""
-        entry = record.stage_entry(self._job, stage, self._inputs)
+        entry = record.stage_entry(self._job, stage, self._inputs, borrows)
         self._stages[stage] = entry if computed else self._earlier["stages"][stage]
 
     def _store(self, name: str, dataset: xr.Dataset) -> Any:

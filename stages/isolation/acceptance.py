@@ -61,4 +61,4 @@ def _written(time: Any, zone: str | None) -> str:
     if time.dtype.kind != "M":
         return str(time)
     stamp = pd.Timestamp(time)
-    return (stamp.tz_localize("UTC").tz_convert(zone) if zone else stamp).isoformat(" ")
+    return str(stamp.tz_localize("UTC").tz_convert(zone) if zone else stamp)

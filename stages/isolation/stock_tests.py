@@ -79,10 +79,12 @@ def with_stock_tests(
             _scores(scale, node, _is_explained(tables, [tank, *sensors], time, scale))
             for scale in scales
         ]
-        best = int(np.argmax([score.max() for score in scores]))
-        span = int(scores[best].argmax())
-        if (chance := 2 * ndtr(-scores[best][span]) * tests) < alpha:
-            row = _episode(scales[best], span, node, time) | {"p_value": chance}
+        best = int(np.argmax([np.abs(score).max() for score in scores]))
+        span = int(np.abs(scores[best]).argmax())
+        if (chance := 2 * ndtr(-abs(scores[best][span])) * tests) < alpha:
+            row = _episode(scales[best], _run_around(span, scores[best]), node, time) | {
+                "p_value": chance
+            }
             row["error_unit"] = row["unit"] = f"{row['accumulated_unit']}/h"
             named = [tank] * leaks + sensors
             row |= {"target": named[0], "kind": "leak" if leaks else "step"}
@@ -91,7 +93,7 @@ def with_stock_tests(
             tables["verdict"][involved[is_clear]] = "suspect"
     note = (
         f"These tanks are tested between readings of their stock, and not row by row: "
-        f"{', '.join(tanks)}. Only the span that is furthest out is reported for each, and no "
+        f"{', '.join(tanks)}. Only the worst spell is reported for each, and no "
         "reading is set aside for it."
     )
     return tables, [note] * bool(tanks)
@@ -102,7 +104,8 @@ def _not_tested_by_rows(plant: xr.Dataset, gauges: Integers, is_read: Flags) -> 
     measured = column(plant, "variable")[column(plant, "sensor_variable")[gauges]]
     tanks = []
     for tank in texts(plant["tank_node"]):
-        has_stock = is_read[:, np.isin(measured, [f"{tank}.inventory", f"{tank}.level"])].any(1)
+        is_own = np.isin(measured, [f"{tank}.inventory", f"{tank}.level"])
+        has_stock = is_read[:, is_own].sum(axis=1) > 0
         tanks += [tank] * bool(np.mean(has_stock[1:] & has_stock[:-1]) < 0.5)
     return tanks
 
@@ -128,23 +131,32 @@ def _scales(
 
 def _is_explained(tables: dict[str, Any], names: list[str], time: Any, scale: _Scale) -> Flags:
     """Mark the spans in which the rows have already shown a fault in one of `names`."""
-    named = np.isin(np.c_[tables["episode_target"], tables["alternative"]], names).any(axis=1)
+    named = np.isin(np.c_[tables["episode_target"], tables["alternative"]], names).sum(axis=1) > 0
     chosen = named[tables["occurrence_episode"] - 1]
     start, end = (tables[f"occurrence_{edge}"][chosen, None] for edge in ("start", "end"))
     return np.asarray(((start <= time[scale.last]) & (end >= time[scale.first - 1])).any(axis=0))
 
 
 def _scores(scale: _Scale, node: int, is_explained: Flags) -> Floats:
-    """The size of a node's imbalance in each span, in sd, or 0 where it is not to be tested."""
+    """A node's imbalance in each span, in sd, or 0 where it is not to be tested."""
     value, sd = scale.found.value[:, node], scale.found.sd[:, node]
     is_tested = (sd > 0) & ~is_explained
-    return np.where(is_tested, np.abs(value) / np.where(is_tested, sd, 1.0), 0.0)
+    return np.where(is_tested, value / np.where(is_tested, sd, 1.0), 0.0)
 
 
-def _episode(scale: _Scale, span: int, node: int, time: Any) -> dict[str, Any]:
-    """The figures of the episode that one span's imbalance makes."""
-    found, first, last = scale.found, scale.first[span], scale.last[span]
-    lost, sd, hours = (table[span, node] for table in (found.value, found.sd, found.covered))
+def _run_around(span: int, scores: Floats) -> slice:
+    """The spans next to the worst one that are off in the same direction, by half as much."""
+    apart = np.flatnonzero(scores / scores[span] < 0.5)
+    return slice(
+        apart[apart < span].max(initial=-1) + 1, apart[apart > span].min(initial=scores.size)
+    )
+
+
+def _episode(scale: _Scale, spans: slice, node: int, time: Any) -> dict[str, Any]:
+    """The figures of the episode that the imbalance of some spans makes."""
+    found, first, last = scale.found, scale.first[spans][0], scale.last[spans][-1]
+    # The spans share lasting errors, and the sum of their sd is the most that the whole can have.
+    lost, sd, hours = (table[spans, node].sum() for table in (found.value, found.sd, found.covered))
     return {
         **dict.fromkeys(("size", "final_size", "mean_error"), lost / hours),
         **dict.fromkeys(("occurrences", "confidence"), 1),

@@ -120,6 +120,46 @@ def isolation(folder):
         )
 
 
+def accounting(folder):
+    """Time the monthly account against reconciling the same rows."""
+    in_child(write_inputs, folder, 1)
+    runs = [[run_stage(stage, folder) for stage in ("account", "reconcile")] for _ in range(2)]
+    ours, plain = (min(usages) for usages in zip(*runs, strict=True))
+    report("meterwise account", ours.seconds, "s")
+    report("ratio to reconcile", ours.seconds / plain.seconds, "x", at_most=1)
+    report("peak memory", max(usage.gigabytes for usage, _ in runs), "GB", at_most=1.5)
+
+
+def write_tank_farm(folder, years):
+    """The bundled tank farm, with a simulated month of minutes that is repeated."""
+    import numpy as np
+    import pyarrow as pa
+    import yaml
+    from pyarrow import parquet
+
+    from meterwise.datasets import open_plant, simulate_campaign
+    from support.circuit import example
+
+    (folder / "plant.yaml").write_text(yaml.safe_dump(example("tank-farm"), sort_keys=False))
+    month = simulate_campaign(open_plant(folder / "plant.yaml"), ROWS // 12)["reading"]
+    columns = {name: month.sel(sensor=name).to_numpy() for name in month["sensor"].values}
+    minutes = np.datetime64("2026-01-01", "ms") + np.arange(ROWS // 12) * np.timedelta64(1, "m")
+    first = pa.table({"time": minutes, **columns})
+    with parquet.ParquetWriter(folder / "readings.parquet", first.schema) as writer:
+        for repeat in range(12 * years):
+            time = minutes + repeat * np.timedelta64(ROWS // 12, "m")
+            writer.write_table(pa.table({"time": time, **columns}))
+
+
+def tank_accounts(folder):
+    """Measure the peak memory of a tank plant's account, for one year and for ten."""
+    for years in (1, 10):
+        in_child(write_tank_farm, folder, years)
+        usage = run_stage("account", folder)
+        report(f"tank farm, {years * ROWS:,} rows: meterwise account", usage.seconds, "s")
+        report("peak memory", usage.gigabytes, "GB", at_most=1.5)
+
+
 def ten_years(folder):
     """Check that the peak memory stays bounded with ten times the rows."""
     in_child(write_inputs, folder, 10, "episodes")
@@ -132,7 +172,7 @@ def ten_years(folder):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--long", action="store_true")
-    runs = [one_year, isolation, ten_years] if parser.parse_args().long else [one_year, isolation]
+    runs = [one_year, isolation, accounting, tank_accounts] + [ten_years] * parser.parse_args().long
     heading(f"{ROWS:,} rows by {SENSORS} sensors, Parquet to zarr")
     for run in runs:
         with tempfile.TemporaryDirectory() as scratch:

@@ -93,3 +93,27 @@ def test_an_idle_line_needs_no_density():
     estimate = run(reconcile, content, columns | {"S": [900, 951, 899, 852]})["estimate"]
     assert estimate.sel(variable="draw").values == pytest.approx(50, abs=0.1)
     assert estimate.sel(variable="density")[2:].isnull().all()
+
+
+def test_a_loss_that_starts_midway_is_dated_and_totalled():
+    columns = readings(BY_MASS, 0)
+    columns["L"] -= 20 * np.maximum(np.arange(241) - 120, 0) / 1600
+    found = run(isolate, BY_MASS, columns)
+    assert abs(found["episode_start"].values[0] - found["time"].values[121]) <= np.timedelta64(
+        4, "h"
+    )
+    assert found["episode_accumulated"].item() == pytest.approx(2400, rel=0.1)
+
+
+def test_a_job_with_readings_linearises_at_them_if_the_nominal_values_fail(meterwise, write):
+    write(
+        "plant.yaml",
+        "variables: {T: {}, duty: {}}\nequations: {heater: duty = 5 * sqrt(T - 300)}\n"
+        "sensors: {TI: {measures: T, sd: 1}, QI: {measures: duty, sd: 1}}\n",
+    )
+    assert "no values were found" in meterwise("classify", "plant.yaml", "-o", "alone", status=2)
+    write("job.yaml", "{plant: plant.yaml, campaign: readings.csv, stages: {classify: {}}}")
+    write("readings.csv", "TI,QI\n400,50\n410,52\n")
+    said = " ".join(meterwise("run", "job.yaml", "-o", "out").split())
+    assert "2 redundant" in said
+    assert "a usual row of the readings" in said
