@@ -15,7 +15,10 @@ def add_events(draft: Draft, parsed: PlantFile) -> None:
     corrections: dict[str | None, list[tuple[int, EventEntry]]] = defaultdict(list)
     for number, event in enumerate(parsed.events):
         place = ("events", number)
-        if event is None or not _names_something(draft, parsed, place, event):
+        # An event that has lost a faulty key would mean something else, and is already reported.
+        if event is None or len(event.model_fields_set) < len(draft.content["events"][number]):
+            continue
+        if not _names_something(draft, parsed, place, event):
             continue
         if event.corrects:
             for other_number, other in corrections[event.sensor]:

@@ -32,8 +32,8 @@ _COLUMNS_FOR_GAPS = 20_000
 """Cutting out gaps may add so many columns to the problem, which costs some seconds."""
 
 
-@checked
 @honours_events
+@checked
 def account(
     plant: xr.Dataset,
     campaign: xr.Dataset,

@@ -38,8 +38,8 @@ _DTYPES: dict[str, type] = {
 }
 
 
-@checked
 @honours_events
+@checked
 def intervals(
     plant: xr.Dataset,
     campaign: xr.Dataset,

@@ -32,8 +32,8 @@ from meterwise.stages.reconciliation.hold_up import HoldUp
 from meterwise.stages.reconciliation.reconcile import assumptions, plant_problems, windows
 
 
-@checked
 @honours_events
+@checked
 def isolate(
     plant: xr.Dataset,
     campaign: xr.Dataset,

@@ -51,8 +51,8 @@ _DTYPES: dict[str, type] = {
 }
 
 
-@checked
 @honours_events
+@checked
 def reconcile(
     plant: xr.Dataset,
     campaign: xr.Dataset,

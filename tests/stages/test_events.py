@@ -133,7 +133,7 @@ events:"""
         ("{exclude: true}", "names no sensor"),
         ("{sensor: F}", "says nothing"),
         ("{sensor: F, exclude: true, from: 2026-03-02, to: 2026-03-01}", "end after it starts"),
-        ("{sensor: F, exclude: true, from: 02/03/2026}", "Write it as 2026-03-06"),
+        ("{sensor: F, offset: 2, to: 01/03/2026}", "Write it as 2026-03-06"),
         ("{sensor: F, offset: 2, to: 2026-03-02}", "another offset than event 1"),
         ("{stream: product, closed: true}", "do not allow a flow of 0"),
     ],
