@@ -36,8 +36,8 @@ def honours_events(stage: Callable[_Arguments, xr.Dataset]) -> Callable[_Argumen
             return call(plant, campaign, **options)
         edited, campaign, notes = with_events(PLANT.validate(plant), campaign)
         result = call(edited, campaign, **options)
-        result.attrs["notes"] = [*notes, *result.attrs["notes"]]
-        return result.isel(sensor=slice(plant.sizes["sensor"]))
+        result.attrs["notes"] = [*notes, *result.attrs.get("notes", ())]
+        return result.isel(sensor=slice(plant.sizes["sensor"]), missing_dims="ignore")
 
     return honouring  # type: ignore[return-value]
 
