@@ -22,6 +22,7 @@ _SINGULAR = {
     "candidates": "candidate",
     "correlations": "correlation",
     "events": "event",
+    "tickets": "ticket",
     "stages": "stage",
     "scenarios": "scenario",
 }

@@ -22,7 +22,7 @@ from meterwise.schemas.dataset import column, texts
 from meterwise.schemas.errors import InputError, Problem, listing, raise_problems, suggest
 from meterwise.schemas.files.job import ReadingOptions
 from meterwise.schemas.models.campaign import CAMPAIGN
-from meterwise.schemas.models.plant import PLANT
+from meterwise.schemas.models.plant import PLANT, has_no_column
 from meterwise.stages.shared_physics.stocks import read_at_the_end
 
 _Path = str | PathLike[str]
@@ -243,6 +243,7 @@ def _set_aside(causes: dict[tuple[int, str], int], sensors: list[str]) -> Iterat
 def _missing(files: Sequence[FileReading], plant: xr.Dataset) -> Iterator[str]:
     """Yield a note on the sensors that no file holds, if there are any."""
     found = {owner for file in files for timed in file.series for owner in timed.owners}
+    found |= set(np.flatnonzero(has_no_column(plant)).tolist())
     if missing := [
         name for at, name in enumerate(texts(plant["sensor_column"])) if at not in found
     ]:

@@ -16,6 +16,7 @@ from meterwise.datasets.plants.events import add_events
 from meterwise.datasets.plants.forms import EquationError, Form, Term
 from meterwise.datasets.plants.instruments import add_instruments
 from meterwise.datasets.plants.process import Node, Process, made_names
+from meterwise.datasets.plants.tickets import add_tickets
 from meterwise.datasets.units import UnitError, are_alike, conversion
 from meterwise.schemas.errors import listing
 from meterwise.schemas.files.plant import PlantFile, VariableEntry
@@ -62,6 +63,7 @@ class PlantBuilder:
                 draft.columns["is_required"][draft.position[required]] = True
         add_instruments(draft, parsed)
         add_events(draft, parsed)
+        add_tickets(draft, parsed)
         notes = [*getattr(draft.content, "notes", ()), *self._notes(process), *draft.notes]
         name = parsed.name or default_name
         # A lag and a total both involve time, so rows that have no dates need a length.

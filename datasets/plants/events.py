@@ -34,12 +34,15 @@ def add_events(draft: Draft, parsed: PlantFile) -> None:
             sensor=event.sensor or "",
             stream=event.stream or "",
             node=event.node or "",
-            start=event.start or "",
+            start=event.start or event.recalibrated or "",
             stop=event.to or "",
             excludes=event.exclude,
             is_known=event.known,
             offset=stated(event.offset, np.nan),
             gain=stated(event.gain, np.nan),
+            sd_absolute=event.sd.absolute if event.sd else np.nan,
+            sd_relative=event.sd.relative if event.sd else np.nan,
+            recalibrates=bool(event.recalibrated),
             line=draft.line(place),
         )
 
@@ -55,6 +58,10 @@ def _names_something(draft: Draft, parsed: PlantFile, place: Place, event: Event
             fix = suggest(name, names, "Correct the name, or remove the event.")
             draft.report(place, f'an event names "{name}", which is not a {kind}', fix)
             return False
+    if event.sensor and event.sd and parsed.sensors[event.sensor].tickets:
+        cause = f"an event gives an sd to {event.sensor}, which issues tickets"
+        draft.report(place, cause, "State the sd on those tickets.")
+        return False
     if event.stream is not None:
         stream = parsed.streams[event.stream]
         if not stated(stream.min, 0.0) <= 0 <= stated(stream.max, 0.0):
@@ -67,7 +74,7 @@ def _names_something(draft: Draft, parsed: PlantFile, place: Place, event: Event
 def _contradiction(event: EventEntry, other: EventEntry) -> str:
     """The key to which two corrections of one sensor give different values at one time, if any."""
     if is_before(event.start, other.to) and is_before(other.start, event.to):
-        for key in ("offset", "gain"):
+        for key in ("offset", "gain", "sd"):
             if len({getattr(event, key), getattr(other, key)} - {None}) > 1:
                 return key
     return ""

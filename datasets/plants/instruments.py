@@ -8,6 +8,8 @@ import numpy as np
 from meterwise.datasets.plants.draft import Draft, stated
 from meterwise.datasets.units import UnitError, conversion, difference_of, rate_of
 from meterwise.schemas.errors import listing
+from meterwise.schemas.files.entry import Uncertainty
+from meterwise.schemas.files.events import TicketEntry
 from meterwise.schemas.files.plant import CandidateEntry, PlantFile, SensorEntry
 from meterwise.schemas.models.correlation import correlated_groups
 
@@ -53,14 +55,14 @@ def _add_kind(draft: Draft, kind: str, entries: Mapping[str, SensorEntry]) -> No
         if shift:
             shifted[unit, variable_unit].append(name)
         count_unit, count_factor = "", np.nan
+        counting = "tickets" if entry.tickets else "totaliser"
         try:
-            count_unit, count_factor = _counting(entry.totaliser, unit)
+            count_unit, count_factor = _counting(getattr(entry, counting), unit)
         except UnitError as error:
-            cause = f"{kind} {name} cannot count in {entry.totaliser}: {error}"
-            fix = 'Give the unit of the count under "totaliser", and of the rate under "unit".'
-            draft.report((*place, "totaliser"), cause, fix)
-        u95 = entry.u95 or (np.nan, np.nan)
-        sd = entry.sd or (u95[0] / _U95_PER_SD, u95[1] / _U95_PER_SD)
+            cause = f"{kind} {name} cannot count in {getattr(entry, counting)}: {error}"
+            fix = f'Give the unit of the count under "{counting}", and of the rate under "unit".'
+            draft.report((*place, counting), cause, fix)
+        sd = stated_sd(entry) or (np.nan, np.nan)
         bound, limits = entry.bound or (np.nan, np.nan), entry.range or (-np.inf, np.inf)
         systematic = entry.systematic or (np.nan, np.nan)
         draft.columns[kind].append(name)
@@ -81,7 +83,9 @@ def _add_kind(draft: Draft, kind: str, entries: Mapping[str, SensorEntry]) -> No
             range_min=limits[0],
             range_max=limits[1],
             count_unit=count_unit,
-            count_factor=count_factor,
+            count_factor=np.nan if entry.tickets else count_factor,
+            ticket_factor=count_factor if entry.tickets else np.nan,
+            value=stated(entry.value, np.nan),
             rollover=entry.rollover or np.inf,
             failure_rate=stated(entry.failure_rate, np.nan),
             column=column,
@@ -90,6 +94,11 @@ def _add_kind(draft: Draft, kind: str, entries: Mapping[str, SensorEntry]) -> No
         if isinstance(entry, CandidateEntry):
             draft.add(candidate_cost=stated(entry.cost, np.nan))
     draft.notes += [_shift_note(names, *units) for units, names in shifted.items()]
+
+
+def stated_sd(entry: SensorEntry | TicketEntry) -> Uncertainty | None:
+    """The sd that an entry states, either as such or as a 95 % uncertainty."""
+    return entry.sd or (entry.u95 and Uncertainty(*(part / _U95_PER_SD for part in entry.u95)))
 
 
 def _shift_note(sensors: list[str], unit: str, variable_unit: str) -> str:

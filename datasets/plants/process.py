@@ -42,6 +42,7 @@ class Process:
             if self._is_node(("tanks", name), name)
         }
         self._factors: dict[str, float] = {}
+        self._mass_factors: dict[str, float] = {}
         # With closure, the last component's balances follow from the others.
         self._balanced = list(parsed.components)[: -1 if parsed.closure else None]
 
@@ -74,6 +75,8 @@ class Process:
                     if tank.area
                     else Form.nonlinear("table", level, tank=at)
                 )
+                if tank.density:
+                    held *= _variable(f"{name}.{end}density") * _number(self._mass_factors[name])
                 form = _variable(f"{name}.{end}inventory") - held
                 self._equation(f"{name}.{end}gauge", "inventory from level", name, form)
         splitters = {
@@ -159,6 +162,7 @@ class Process:
             unit, self._factors[name] = rate_of(tank.unit or "", "h", flow_unit)
         except UnitError as error:
             draft.report(place, f"tank {name} does not fit its streams: {error}", error.fix)
+        per_volume = self._mass_of_a_volume(name, tank, unit)
         inventory = VariableEntry(
             unit=unit or None, nominal=tank.nominal, min=tank.min, max=tank.max
         )
@@ -167,11 +171,15 @@ class Process:
         stocks = [("inventory", inventory, True)]
         if tank.area or tank.strapping:
             knots = np.array(tank.strapping or [(0, 0), (1, tank.area)], float).T
-            held = np.array(np.nan if tank.nominal is None else tank.nominal)
+            held = np.array(np.nan if tank.nominal is None else tank.nominal / per_volume)
             nominal = (
                 None if tank.nominal is None else float(along_table(knots[::-1], held, held)[0])
             )
             stocks.append(("level", VariableEntry(unit=tank.level_unit, nominal=nominal), False))
+        if tank.density:
+            stocks.append(
+                ("density", VariableEntry(unit=tank.density_unit, nominal=tank.density), True)
+            )
         stocks += [(part, entry, part in self._balanced) for part, entry in self._fractions()]
         for part, entry, linked in stocks:
             entry = self._add(f"{name}.{part}", entry, place, "stock")
@@ -184,6 +192,20 @@ class Process:
         for level, amount in tank.strapping:
             draft.add("knot_", tank=len(draft.columns["tank_node"]), level=level, inventory=amount)
         draft.add("tank_", node=name, accumulation=draft.position[f"{name}.accumulation"])
+
+    def _mass_of_a_volume(self, name: str, tank: TankEntry, unit: str) -> float:
+        """Settle the factor from volume times density to mass, and return a typical mass."""
+        self._mass_factors[name] = 1.0
+        if not tank.density:
+            return 1.0
+        try:
+            self._mass_factors[name] = conversion(tank.density_unit, f"{unit}/{tank.volume_unit}")[
+                0
+            ]
+        except UnitError as error:
+            cause = f"tank {name} has a density, so its inventory must be a mass: {error}"
+            self._draft.report(("tanks", name), cause, "Give its streams a unit such as t/h.")
+        return self._mass_factors[name] * tank.density
 
     def _equation(self, name: str, text: str, node: str, form: Form) -> None:
         first = next(iter(self._nodes[node].streams), "")
@@ -230,4 +252,5 @@ def made_names(parsed: PlantFile) -> Sequence[str]:
     """List the variables made here whose settings the file may change."""
     parts = ("inventory", "level", "accumulation", *parsed.components)
     names = [f"{stream}.{part}" for stream in parsed.streams for part in parsed.components]
+    names += [f"{name}.density" for name, tank in parsed.tanks.items() if tank.density]
     return names + [f"{tank}.{part}" for tank in parsed.tanks for part in parts]

@@ -10,7 +10,7 @@ import xarray as xr
 from meterwise.datasets.entries import parse_entries
 from meterwise.datasets.plants.builder import PlantBuilder
 from meterwise.datasets.plants.epanet import read_network
-from meterwise.datasets.plants.tables import plant_tables, read_tables, with_event_table
+from meterwise.datasets.plants.tables import DATED, plant_tables, read_tables, with_table
 from meterwise.datasets.stored import open_stored
 from meterwise.datasets.yaml_text import LinedDict, read_yaml
 from meterwise.schemas.errors import InputError, Problem, raise_problems
@@ -81,12 +81,14 @@ def plant_content(path: Path) -> tuple[Any, list[Problem]]:
 def build_plant(content: Any, file: str) -> tuple[xr.Dataset | None, list[Problem]]:
     """Build as much of a plant as is usable from a file's content, and list its problems."""
     files, faults = [], list[Problem]()
-    if isinstance(content, Mapping) and isinstance(content.get("events"), str):
-        files = [str(Path(file).parent / Path(content["events"]).expanduser())]
-        try:
-            content, faults = with_event_table(content, Path(files[0]))
-        except InputError as error:
-            return None, list(error.problems)
+    for section in DATED if isinstance(content, Mapping) else ():
+        if isinstance(content.get(section), str):
+            files.append(str(Path(file).parent / Path(content[section]).expanduser()))
+            try:
+                content, problems = with_table(content, section, Path(files[-1]))
+            except InputError as error:
+                return None, list(error.problems)
+            faults += problems
     plant, problems = _build(content, file)
     if plant is not None and files:
         plant.attrs["files"] = [*plant.attrs.get("files", ()), *files]

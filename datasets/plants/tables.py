@@ -32,20 +32,25 @@ COLUMNS = {
         "streams": "name from to unit nominal min max",
         "variables": "name unit nominal min max",
         "equations": "name equation",
-        "tanks": "name unit area level_unit nominal min max",
+        "tanks": "name unit area level_unit nominal min max density density_unit volume_unit",
         "nodes": "name lag delay",
         "strapping": "tank level inventory",
         "components": "name unit nominal",
         "derived": "name formula unit",
-        "sensors": f"name {_INSTRUMENT} totaliser rollover systematic",
+        "sensors": f"name {_INSTRUMENT} totaliser rollover systematic value tickets",
         "correlations": "first second correlation",
         "candidates": f"name {_INSTRUMENT} cost systematic",
-        "events": "sensor stream node from to exclude offset gain closed known note",
+        "events": "sensor stream node from to exclude offset gain sd recalibrated closed known "
+        "note",
+        "tickets": "sensor from to quantity sd u95 id note",
     }.items()
 }
 
-_TEXT_KEYS = "name key value from to unit equation measures column totaliser first second"
+_TEXT_KEYS = "name key from to unit equation measures column totaliser first second"
 _TEXT_KEYS += " formula level_unit tank sensor stream node"
+_TEXT_KEYS += " recalibrated id tickets density_unit volume_unit"
+DATED = ("events", "tickets")
+"""The sections that list entries with times and no names. Each may be a table of its own."""
 _REMARKS = ("description", "comment", "comments", "note", "notes", "remark", "remarks")
 _LISTS = ("required", "splitters")
 _DIGITS = re.compile(r"\d(?:[\d.,'\u00a0\u202f ]*\d)?")
@@ -91,16 +96,19 @@ def read_tables(files: Sequence[Path]) -> tuple[LinedDict, list[Problem]]:
     return content, _enter_tables(content, sheets)
 
 
-def with_event_table(content: Mapping[str, Any], path: Path) -> tuple[LinedDict, list[Problem]]:
-    """Copy a plant's content, with the events of a CSV file or of a workbook's sheet "events"."""
-    merged = overlaid(content, {"events": None})
+def with_table(
+    content: Mapping[str, Any], section: str, path: Path
+) -> tuple[LinedDict, list[Problem]]:
+    """Copy a plant's content, with one section from a CSV file or from a workbook's sheet."""
+    merged = overlaid(content, {section: None})
     merged.tables, merged.notes = list(merged.tables), list(getattr(content, "notes", ()))
     if not path.is_file():
-        raise InputError(Problem("the file of events does not exist", "Check its name.", str(path)))
+        cause = f"the file of {section} does not exist"
+        raise InputError(Problem(cause, "Check its name.", str(path)))
     if path.suffix.lower() not in (".xlsx", ".xlsm"):
-        return merged, _enter_tables(merged, list(_text_table(path, "events")))
-    if not (sheets := [sheet for sheet in _sheets(path) if sheet[0] == "events"]):
-        raise InputError(Problem('no sheet is named "events"', "Rename the sheet.", str(path)))
+        return merged, _enter_tables(merged, list(_text_table(path, section)))
+    if not (sheets := [sheet for sheet in _sheets(path) if sheet[0] == section]):
+        raise InputError(Problem(f'no sheet is named "{section}"', "Rename the sheet.", str(path)))
     return merged, _enter_tables(merged, sheets)
 
 
@@ -117,9 +125,7 @@ def _enter_tables(content: LinedDict, sheets: list[_Sheet]) -> list[Problem]:
         content.tables.append(place)
         for line, row in rows:
             try:
-                entry = _plain(
-                    _dates_as_text(row) if section == "events" else row, marks, separator
-                )
+                entry = _plain(_dates_as_text(row) if section in DATED else row, marks, separator)
                 # One number holds both the table and the line. `in_its_table` splits it again.
                 _enter(content, section, entry, len(content.tables) * LINES_IN_A_TABLE + line)
             except CellError as error:
@@ -201,18 +207,21 @@ def _typed(cell: Any) -> Any:
     return value if isinstance(value, date | time) else "" if value is None else str(value).strip()
 
 
-def _is_typed_number(key: str, cell: Any) -> bool:
-    return type(cell) is str and key not in _TEXT_KEYS.split()
+def _is_typed_number(key: str, row: Mapping[str, Any]) -> bool:
+    """A "value" is a sensor's constant, except beside a "key" in the table of the plant."""
+    is_text = key in _TEXT_KEYS.split() or (key == "value" and "key" in row)
+    return type(row[key]) is str and not is_text
 
 
 def _numbers_in(row: Mapping[str, Any]) -> Iterator[str]:
     for key, cell in row.items():
-        yield from _DIGITS.findall(cell) if _is_typed_number(key, cell) else ()
+        yield from _DIGITS.findall(cell) if _is_typed_number(key, row) else ()
 
 
 def _dates_as_text(row: Mapping[str, Any]) -> dict[str, Any]:
-    """Only the ends of an event may be dates, which a spreadsheet holds as such."""
-    ends = {key: str(row[key]) for key in ("from", "to") if isinstance(row.get(key), date)}
+    """Only the times of an entry may be dates, which a spreadsheet holds as such."""
+    times = ("from", "to", "recalibrated")
+    ends = {key: str(row[key]) for key in times if isinstance(row.get(key), date)}
     return {**row, **ends}
 
 
@@ -238,14 +247,14 @@ def _plain(row: Mapping[str, Any], marks: DecimalMarks, separator: str) -> dict[
         if isinstance(cell, _Unknown):
             fix = "Correct the cell." if cell.startswith("#") else UNSAVED_FIX
             raise CellError(0, f'the cell under "{key}" has no value: {cell}', fix)
-        entry[key] = _DIGITS.sub(respelt, cell) if _is_typed_number(key, cell) else str(cell)
+        entry[key] = _DIGITS.sub(respelt, cell) if _is_typed_number(key, row) else str(cell)
     return entry
 
 
 def _enter(content: LinedDict, section: str, entry: dict[str, Any], line: int) -> None:
     """Put one row of a table where a YAML file would have it."""
     first, *others = COLUMNS[section]
-    if first not in entry and section != "events":
+    if first not in entry and section not in DATED:
         raise CellError(0, f'this row has nothing under "{first}"', "Fill it in, or clear the row.")
     if section == "strapping":
         tanks = content.setdefault("tanks", {})
@@ -256,13 +265,13 @@ def _enter(content: LinedDict, section: str, entry: dict[str, Any], line: int) -
     home: Any = content
     if section != "plant":
         if section not in content:
-            content[section] = LinedList() if section in ("correlations", "events") else LinedDict()
+            content[section] = LinedList() if section in ("correlations", *DATED) else LinedDict()
             content[section].lines, content.lines[section] = {}, line
         home = content[section]
     if isinstance(home, LinedList):
         home.lines[len(home)] = line
         cells = [entry[key] for key in COLUMNS[section] if key in entry]
-        home.append(entry if section == "events" else cells)
+        home.append(entry if section in DATED else cells)
         return
     name = _key(entry.pop(first)) if section == "plant" else entry.pop(first)
     if name in home:

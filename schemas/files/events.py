@@ -1,4 +1,4 @@
-"""The keys of an event: something that the user knows of a sensor, a stream or a node."""
+"""The keys of what the user knows of certain times: events, and the tickets of batches."""
 
 import re
 from contextlib import suppress
@@ -8,7 +8,7 @@ from typing import Annotated, Self
 
 from pydantic import PlainValidator, model_validator
 
-from meterwise.schemas.files.entry import Entry, Gain, Name, Number, key
+from meterwise.schemas.files.entry import Entry, Gain, Name, Number, Spread, key
 
 _DATE = re.compile(r"\d{4}-\d\d-\d\d(?:[T ].+)?")
 
@@ -54,21 +54,28 @@ class EventEntry(Entry):
     exclude: bool = key("whether the sensor's readings count as gaps", False)
     offset: Number | None = key("the sensor's offset in that time, in place of its usual one")
     gain: Gain | None = key("the sensor's gain in that time, in place of its usual one")
+    sd: Spread | None = key("the sensor's sd in that time, in place of its usual one")
+    recalibrated: _Moment | None = key("the moment from which the sensor has a new lasting error")
     closed: bool = key("whether the stream's flow was exactly 0", False)
     known: bool = key('whether an episode within it has the status "known"', False)
     note: str | None = key("a remark for whoever reads the file")
 
     @property
     def corrects(self) -> bool:
-        """Whether it states an offset or a gain."""
-        return self.offset is not None or self.gain is not None
+        """Whether it states an offset, a gain or an sd."""
+        return (self.offset, self.gain, self.sd) != (None, None, None)
 
     @model_validator(mode="after")
     def _makes_sense(self) -> Self:
         if sum(name is not None for name in (self.sensor, self.stream, self.node)) > 1:
             raise ValueError("names more than one thing. Write an event for each.")
-        if not (self.exclude or self.corrects or self.closed or self.known):
-            raise ValueError("says nothing. Add exclude, offset, gain, closed or known.")
+        says_more = self.exclude or self.corrects or self.closed or self.known
+        if self.recalibrated and (says_more or self.start or self.to or not self.sensor):
+            raise ValueError('says "recalibrated". Give that with "sensor", and nothing else.')
+        if not (says_more or self.recalibrated):
+            raise ValueError(
+                "says nothing. Add exclude, offset, gain, sd, recalibrated, closed or known."
+            )
         if (self.exclude or self.corrects) and self.sensor is None:
             raise ValueError('changes readings, and names no sensor. Add "sensor".')
         if self.exclude and self.corrects:
@@ -79,4 +86,28 @@ class EventEntry(Entry):
             raise ValueError('says "known" of a stream. Name its sensor, or a node.')
         if not is_before(self.start, self.to):
             raise ValueError(f"runs from {self.start} to {self.to}. It must end after it starts.")
+        return self
+
+
+class TicketEntry(Entry):
+    """A batch that was measured as a whole, such as the load of a truck or a ship."""
+
+    sensor: Name = key('the sensor that issued it, which has the key "tickets"', ...)
+    start: _Moment = key("when the batch began to move", ..., alias="from")
+    to: _Moment = key("when it had all moved", ...)
+    quantity: Number = key("its amount, in the unit of the sensor's tickets", ...)
+    sd: Spread | None = key("standard deviation of its random error; else the sensor's")
+    u95: Spread | None = key("95 % uncertainty, which is 1.96 sd; give this or sd")
+    id: Name | None = key("its number, by which a ticket that is listed twice is caught")
+
+    @model_validator(mode="after")
+    def _makes_sense(self) -> Self:
+        if not all(isinstance(moment(end), datetime) for end in (self.start, self.to)):
+            raise ValueError("has a time that is no date. Write it as 2026-03-06 10:00.")
+        if is_before(self.to, self.start):
+            raise ValueError(
+                f"runs from {self.start} to {self.to}. It cannot end before it starts."
+            )
+        if self.sd is not None and self.u95 is not None:
+            raise ValueError("has both sd and u95. Keep one: u95 is 1.96 sd.")
         return self

@@ -20,7 +20,7 @@ from meterwise.schemas.files.entry import (
     key,
     seconds_in,
 )
-from meterwise.schemas.files.events import EventEntry
+from meterwise.schemas.files.events import EventEntry, TicketEntry
 
 
 def _ordered(ends: tuple[float, float]) -> tuple[float, float]:
@@ -105,6 +105,19 @@ class SensorEntry(InstrumentEntry):
     """An instrument that is installed."""
 
     measures: Name = key("the stream or variable that it measures", ...)
+    value: Number | None = key("a constant reading, in place of a column")
+    tickets: Annotated[Name, BeforeValidator(str)] | None = key(
+        "for a sensor that measures batches and has no column: the unit of its tickets, or true"
+    )
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        sources = ("value", "tickets", "totaliser" if self.totaliser else "column")
+        if len(given := [name for name in sources if getattr(self, name) is not None]) > 1:
+            raise ValueError(f'has both "{given[0]}" and "{given[1]}". Keep one.')
+        if self.tickets and self.offset:
+            raise ValueError("has tickets and an offset. Correct the tickets instead.")
+        return self
 
 
 class CandidateEntry(SensorEntry):
@@ -121,11 +134,18 @@ class TankEntry(VariableEntry):
         "[level, inventory] pairs, in place of area", ()
     )
     level_unit: Name = key("unit of the level", "m")
+    density: Positive | None = key(
+        "a typical density; with it, area or strapping gives a volume, and the inventory is a mass"
+    )
+    density_unit: Name = key("unit of the density", "kg/m3")
+    volume_unit: Name = key("unit of the volume that area or strapping gives, with a density", "m3")
 
     @model_validator(mode="after")
     def _one_shape(self) -> Self:
         if self.area and self.strapping:
             raise ValueError("has both an area and a strapping table. Keep one.")
+        if self.density and not (self.area or self.strapping):
+            raise ValueError('has a density and no volume. Add "area" or "strapping".')
         return self
 
 
@@ -205,6 +225,9 @@ class PlantFile(Entry):
     )
     events: Annotated[tuple[EventEntry | None, ...], _LISTED] = key(
         "what is known of certain times; or the CSV file or workbook that lists it", ()
+    )
+    tickets: Annotated[tuple[TicketEntry | None, ...], _LISTED] = key(
+        "the batches that moved; or the CSV file or workbook that lists them", ()
     )
     candidates: Annotated[dict[Name, CandidateEntry], _NAMED] = key(
         "sensors that could be bought", {}

@@ -39,6 +39,8 @@ EXACT_SENSOR = {
     "range_min": -np.inf,
     "range_max": np.inf,
     "rollover": np.inf,
+    "value": np.nan,
+    "ticket_factor": np.nan,
 }
 """The settings of a sensor that a stage adds to a plant, to give a variable an exact value."""
 
@@ -89,11 +91,16 @@ def _instruments(dim: str) -> dict[str, Field]:
         "bound_relative": amount("part of the bound that is a fraction of |gain * value|"),
         "range_min": Field(dims, "float", "lowest usable reading", infinite=True),
         "range_max": Field(dims, "float", "highest usable reading", infinite=True),
-        "count_unit": Field(dims, "text", "unit of a totaliser's count"),
+        "count_unit": Field(dims, "text", "unit of a totaliser's count, or of tickets"),
         "count_factor": amount(
             "reading = factor * rise of the count per second; NaN if no totaliser"
         ),
         "rollover": Field(dims, "float", "count at which a totaliser starts again", infinite=True),
+        "value": Field(dims, "float", "its constant reading, if any", nullable=True, since=2),
+        "ticket_factor": replace(
+            amount("reading = factor * ticketed quantity per second; NaN if it has no tickets"),
+            since=2,
+        ),
         "failure_rate": amount("failures per year, NaN if not stated", "1/year"),
         "column": Field(dims, "text", "name of its column in a campaign"),
         "line": Field(dims, "integer", _LINE),
@@ -107,7 +114,7 @@ def _node_time(description: str) -> Field:
 
 
 def _events() -> dict[str, Field]:
-    """The fields of the events. They hold names, so that sensors can be taken out of a plant."""
+    """The fields of events and tickets. They hold names, so that sensors can be taken out."""
     columns: dict[str, tuple[Kind, str]] = {
         "sensor": ("text", "sensor that the event concerns, if any"),
         "stream": ("text", "stream that it closes, if any"),
@@ -118,13 +125,24 @@ def _events() -> dict[str, Field]:
         "is_known": ("flag", "whether an episode within it is known"),
         "offset": ("float", "the sensor's offset in that time, NaN if it is the usual one"),
         "gain": ("float", "the sensor's gain in that time, NaN if it is the usual one"),
+        "sd_absolute": ("float", "fixed part of its sd in that time, NaN if it is the usual one"),
+        "sd_relative": ("float", "part of that sd that is a fraction of the reading"),
+        "recalibrates": ("flag", "whether the sensor has a new lasting error from the start on"),
+        "line": ("integer", _LINE),
+    }
+    tickets: dict[str, tuple[Kind, str]] = {
+        "sensor": ("text", "sensor that issued the ticket"),
+        "start": ("text", "when the batch began to move, as it was written"),
+        "stop": ("text", "when it had all moved"),
+        "quantity": ("float", "its amount, in the sensor's count unit"),
+        "sd": ("float", "sd of its random error"),
+        "systematic": ("float", "sd of its lasting error, with the sign of the quantity"),
         "line": ("integer", _LINE),
     }
     return {
-        f"event_{name}": Field(
-            ("event",), kind, text, nullable=kind == "float", since=2, formerly=0
-        )
-        for name, (kind, text) in columns.items()
+        f"{dim}_{name}": Field((dim,), kind, text, nullable=kind == "float", since=2, formerly=0)
+        for dim, table in (("event", columns), ("ticket", tickets))
+        for name, (kind, text) in table.items()
     }
 
 
@@ -254,6 +272,12 @@ def calibration(plant: xr.Dataset) -> tuple[NDArray[np.float64], NDArray[np.floa
     gain = column(plant, "sensor_gain")
     intercept = gain * column(plant, "sensor_unit_shift") + column(plant, "sensor_offset")
     return gain * column(plant, "sensor_unit_factor"), intercept
+
+
+def has_no_column(plant: xr.Dataset) -> NDArray[np.bool_]:
+    """Mark the sensors whose readings the plant itself states, as a constant or as tickets."""
+    stated = [column(plant, f"sensor_{name}") for name in ("value", "ticket_factor")]
+    return np.asarray(~np.isnan(stated).all(axis=0))
 
 
 def sensor_groups(plant: xr.Dataset) -> list[CorrelatedSensors]:

@@ -11,16 +11,18 @@ from meterwise.schemas.errors import InputError, Problem, listing, raise_problem
 from meterwise.schemas.files.entry import seconds_in
 from meterwise.schemas.models.plant import PLANT
 from meterwise.schemas.results.account import ACCOUNT
+from meterwise.stages.accounting.batches import Batches
 from meterwise.stages.accounting.calendar import Calendar, Rule, calendar_of
 from meterwise.stages.accounting.imbalance import Imbalances, imbalances
 from meterwise.stages.accounting.means import StretchMeans, stretch_means
 from meterwise.stages.accounting.roles import Roles
-from meterwise.stages.accounting.stretches import cut_stretches, find_gaps
+from meterwise.stages.accounting.stretches import cut_at_stock_readings, cut_stretches, find_gaps
 from meterwise.stages.accounting.totals import PeriodMeans, reconciled_means
 from meterwise.stages.balances import midpoint_notes
 from meterwise.stages.blocks import aligned_readings, zone_of
 from meterwise.stages.core.compiled import Floats
-from meterwise.stages.events import honours_events
+from meterwise.stages.events.honouring import Edited, with_events
+from meterwise.stages.events.tickets import Tickets
 from meterwise.stages.options import Within, checked
 from meterwise.stages.reconciliation.reconcile import plant_problems
 from meterwise.stages.reconciliation.uncertainty import ReadingSd
@@ -32,7 +34,6 @@ _COLUMNS_FOR_GAPS = 20_000
 """Cutting out gaps may add so many columns to the problem, which costs some seconds."""
 
 
-@honours_events
 @checked
 def account(
     plant: xr.Dataset,
@@ -100,27 +101,31 @@ def account(
         gap_hours = seconds_in(longest_gap) / 3600
     except ValueError:
         raise InputError(Problem(f'longest_gap is "{longest_gap}"', "Write it as 1h.")) from None
-    reading, zone = aligned_readings(plant, campaign), zone_of(campaign)
+    edited, zone = with_events(plant, campaign, "totals"), zone_of(campaign)
+    reading = aligned_readings(edited.plant, edited.campaign)
     rule = Rule(every, day_start, zone.get("timezone"))
     calendar = calendar_of(plant, campaign, reading["time"].to_numpy(), rule)
-    values, notes = _account(plant, reading, calendar, gap_hours, alpha)
+    values, notes = _account(edited, reading, calendar, gap_hours, alpha)
     if set_aside:
         from meterwise.stages.isolation.isolate import isolate
 
         faulty = isolate(plant, campaign)["faulty"].data
-        whole, reading = values, reading.copy(data=np.where(faulty, np.nan, reading.data))
-        values, notes = _account(plant, reading, calendar, gap_hours, alpha)
+        is_own = edited.origin < edited.own
+        left_out = faulty[:, np.where(is_own, edited.origin, 0)] & is_own
+        whole, reading = values, reading.copy(data=np.where(left_out, np.nan, reading.data))
+        values, notes = _account(edited, reading, calendar, gap_hours, alpha)
         values |= {f"{name}_change": values[name] - whole[name] for name in ("total", "loss")}
         notes.append(f"{int(faulty.sum()):,} readings that isolate set aside are left out.")
-    notes = [*_assumptions(plant), *calendar.notes, *notes]
+    notes = [*edited.notes, *_assumptions(plant), *calendar.notes, *notes]
     attrs = {"notes": notes, "every": every, "alpha": alpha, **zone}
     return ACCOUNT.validate(ACCOUNT.assemble(values, **attrs))
 
 
 def _account(
-    plant: xr.Dataset, reading: xr.DataArray, calendar: Calendar, gap_hours: float, alpha: float
+    edited: Edited, reading: xr.DataArray, calendar: Calendar, gap_hours: float, alpha: float
 ) -> tuple[dict[str, Any], list[str]]:
     """Compute the result's variables, and note what had to be assumed for the gaps."""
+    plant = edited.plant
     roles, measures = Roles(plant, calendar.usual_hours), column(plant, "sensor_variable")
     width = plant.sizes["variable"] + measures.size
     if calendar.starts.size * width > MAX_COLUMNS:
@@ -130,17 +135,21 @@ def _account(
         )
         raise InputError(Problem(cause, "Choose a longer period, or a shorter campaign."))
     gaps = find_gaps(reading, calendar)
-    kinds = roles.is_rate[measures], roles.at_end[measures]
-    cuts = cut_stretches(calendar, gaps, *kinds, gap_hours, _COLUMNS_FOR_GAPS // width)
-    means = stretch_means(plant, roles, reading, calendar, gaps, cuts)
+    tickets = Tickets(plant, zone_of(edited.campaign).get("timezone"))
+    batches, at_end = Batches(plant, tickets, edited.origin, calendar), roles.at_end[measures]
+    most = _COLUMNS_FOR_GAPS // width
+    cuts = cut_stretches(calendar, gaps, roles.is_rate[measures], gap_hours, most)
+    cuts = cut_at_stock_readings(np.union1d(cuts, batches.around(cuts)), gaps, at_end)
+    means = batches.entered(stretch_means(plant, roles, reading, calendar, gaps, cuts), cuts)
+    means = means._replace(calibration=edited.calibration)
     found = reconciled_means(plant, roles, means, gap_hours)
     hours = _by_period(means, means.hours[:, None])
     values = {
         "period": calendar.starts,
         "hours": hours[:, 0],
         **_totals(plant, roles, found, hours),
-        **_measured(plant, roles, means, hours),
-        **_losses(plant, imbalances(plant, roles, means), hours, alpha),
+        **_measured(edited, roles, means, hours),
+        **_losses(edited, imbalances(plant, roles, means), hours, alpha),
     }
     notes = []
     if found.assumed_hours:
@@ -148,11 +157,17 @@ def _account(
             f"For {found.assumed_hours:.3g} h in all, short gaps that no balance bridges count as "
             "the meter's usual flow. The sd of the totals allow for that."
         )
-    is_partial = (means.read_hours > 0) & (means.read_hours < (1 - 1e-9) * means.hours[:, None])
-    if (partial := is_partial.any(axis=0) & ~kinds[1]).any():
+    read_hours = _by_sensor(edited, means.read_hours)
+    is_partial = (read_hours > 0) & (read_hours < (1 - 1e-9) * means.hours[:, None])
+    if (partial := np.flatnonzero(is_partial.any(axis=0) & ~at_end[: edited.own])).size:
         notes.append(
             "For these sensors, gaps count as the mean of the readings around them, and the sd of "
             f"the totals allow for that: {listing(column(plant, 'sensor')[partial], 5)}."
+        )
+    if means.in_transit.any():
+        notes.append(
+            "A ticket that reaches over the end of a period is shared out by time, unless a "
+            "balance tells more. The sd allow for that, and no loss is tested during a large one."
         )
     return values, notes
 
@@ -161,6 +176,13 @@ def _by_period(means: StretchMeans, table: Floats) -> Floats:
     sums = np.zeros((means.period.max() + 2, table.shape[1]))
     np.add.at(sums, means.period, table)  # a first row that is in no period lands in the last
     return sums[:-1]
+
+
+def _by_sensor(edited: Edited, table: Floats) -> Floats:
+    """Sum the columns of each of the user's sensors over its epochs."""
+    sums = np.zeros(table.shape)
+    np.add.at(sums.T, edited.origin, table.T)
+    return sums[:, : edited.own]
 
 
 def _totals(plant: xr.Dataset, roles: Roles, found: PeriodMeans, hours: Floats) -> dict[str, Any]:
@@ -184,34 +206,38 @@ def _totals(plant: xr.Dataset, roles: Roles, found: PeriodMeans, hours: Floats) 
     return values
 
 
-def _measured(
-    plant: xr.Dataset, roles: Roles, means: StretchMeans, hours: Floats
-) -> dict[str, Any]:
+def _measured(edited: Edited, roles: Roles, means: StretchMeans, hours: Floats) -> dict[str, Any]:
     """What each meter says on its own, and for how much of the time."""
-    measures = column(plant, "sensor_variable")
-    weight = _by_period(means, means.weight)
-    summed = _by_period(means, np.nan_to_num(means.value) * means.weight)
+    plant, own = edited.plant, slice(edited.own)
+    measures = column(plant, "sensor_variable")[own]
+    weights = _by_sensor(edited, means.weight)
+    sums = _by_sensor(edited, np.nan_to_num(means.value) * means.weight)
+    weight, summed = _by_period(means, weights), _by_period(means, sums)
     factor = np.where(
         roles.is_rate[measures], roles.per_hour[measures], 1 / np.where(weight > 0, weight, np.nan)
     )
     total = np.where(weight > 0, summed * factor, np.nan)
     last = np.searchsorted(means.period, np.arange(len(hours)), "right") - 1
+    at_end = sums[last] / np.where(weights[last] > 0, weights[last], np.nan)
+    by_origin = np.zeros(means.read_hours.T.shape)
+    np.add.at(by_origin, edited.origin, means.read_hours.T)
     read_hours = np.zeros((plant.sizes["variable"], len(means.hours)))
-    np.maximum.at(read_hours, measures, means.read_hours.T)
+    np.maximum.at(read_hours, column(plant, "sensor_variable"), by_origin)
     return {
-        "sensor": column(plant, "sensor"),
+        "sensor": column(plant, "sensor")[own],
         "sensor_measures": column(plant, "variable")[measures],
-        "measured_total": np.where(roles.at_end[measures], means.value[last], total),
+        "measured_total": np.where(roles.at_end[measures], at_end, total),
         "measured_share": np.minimum(_by_period(means, read_hours.T) / hours, 1.0),
     }
 
 
-def _losses(plant: xr.Dataset, found: Imbalances, hours: Floats, alpha: float) -> dict[str, Any]:
+def _losses(edited: Edited, found: Imbalances, hours: Floats, alpha: float) -> dict[str, Any]:
     """The imbalances of the nodes and the loss of the plant, with their tests."""
+    plant, variance = edited.plant, _by_sensor(edited, found.loss_variance)
     with np.errstate(divide="ignore", invalid="ignore"):
         p_value = 2 * ndtr(-np.abs(found.value) / found.sd)
         per_cent = 100 / np.where(found.inflow[:, -1] > 0, found.inflow[:, -1], np.nan)
-        variance_share = found.loss_variance / found.loss_variance.sum(axis=1, keepdims=True)
+        variance_share = variance / variance.sum(axis=1, keepdims=True)
     tables = {"": found.value, "_sd": found.sd, "_p_value": p_value}
     tables["_share"] = np.minimum(found.covered / hours, 1.0)
     loss = found.value[:, -1]

@@ -25,7 +25,8 @@ class Calendar(NamedTuple):
     """Consecutive slots of time, each of which is a row or a hole between two rows.
 
     `row` gives each slot's row, or -1 for a hole. `period` gives its place in `starts`, or -1 for a
-    first row that only gives the opening stocks. `usual_hours` is the usual length of a row.
+    first row that only gives the opening stocks. `usual_hours` is the usual length of a row,
+    and `begins` the start of the first slot, in seconds since 1970.
     """
 
     row: Integers
@@ -34,6 +35,12 @@ class Calendar(NamedTuple):
     starts: NDArray[Any]
     usual_hours: float
     notes: list[str]
+    begins: float = 0.0
+
+    def edges(self) -> Floats:
+        """The start of each slot and the end of the last, in seconds since 1970."""
+        # Whole milliseconds add up with no rounding, so a ticket that ends on an edge stays there.
+        return np.asarray(self.begins + np.r_[0, np.cumsum(np.round(self.hours * 3.6e6))] / 1e3)
 
 
 class Rule(NamedTuple):
@@ -108,8 +115,9 @@ def dated_calendar(
         notes.append(
             "Some periods end within a row. Such a row counts in the period that holds its middle."
         )
+    starts = edges[used].astype("M8[ns]")
     return Calendar(
-        row, lengths / _HOUR, period, edges[used].astype("M8[ns]"), usual / _HOUR, notes
+        row, lengths / _HOUR, period, starts, usual / _HOUR, notes, int(start[0]) / 10**9
     )
 
 

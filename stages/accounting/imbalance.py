@@ -5,6 +5,7 @@ of those are measured, since elsewhere the balance itself is needed to bridge a 
 follows from its slope by each mean reading.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ from meterwise.stages.accounting.ledger import Ledger
 from meterwise.stages.accounting.means import StretchMeans
 from meterwise.stages.accounting.roles import Roles
 from meterwise.stages.accounting.totals import formulas_of
-from meterwise.stages.core.compiled import Flags, Floats
+from meterwise.stages.core.compiled import Flags, Floats, Integers
 from meterwise.stages.reconciliation.measured import split_correlations
 from meterwise.stages.shared_physics.nonlinear_terms import balance_members
 
@@ -57,17 +58,12 @@ def imbalances(plant: xr.Dataset, roles: Roles, means: StretchMeans) -> Imbalanc
     by_sensor, running = np.zeros((len(variance), sensors)), np.zeros(len(variance))
     moves = np.zeros((sensors, variance.shape[1]))
     kept: dict[int, _Errors] = {}
-    for first in range(0, sensors, _SENSORS_AT_ONCE):
-        chosen = range(first, min(first + _SENSORS_AT_ONCE, sensors))
-        responses = ledger.responses([read[read[:, at] >= 0, at] for at in chosen])
-        for sensor, response in zip(chosen, np.nan_to_num(responses[..., own]), strict=True):
-            sd = (np.nan_to_num(table[:, [sensor]]) for table in (means.random, means.lasting))
-            errors = _Errors(*(envelopes.parts(response * part) for part in sd))
-            whole, summed = envelopes.variances(errors)
-            by_sensor[:, sensor], moves[sensor] = whole[:, -1], whole.sum(axis=0)
-            variance += own_share[sensor] ** 2 * whole
-            running += own_share[sensor] ** 2 * summed
-            kept |= {sensor: errors} if is_correlated[sensor] else {}
+    for sensor, errors in _sensor_errors(ledger, read, means, envelopes, own):
+        whole, summed = envelopes.variances(errors)
+        by_sensor[:, sensor], moves[sensor] = whole[:, -1], whole.sum(axis=0)
+        variance += own_share[sensor] ** 2 * whole
+        running += own_share[sensor] ** 2 * summed
+        kept |= {sensor: errors} if is_correlated[sensor] else {}
     # Correlated sensors also move together, by each factor that they share.
     for factor in shared.T.toarray():
         moved = [np.array(kept[at]) * factor[at] for at in np.flatnonzero(factor).tolist()]
@@ -102,6 +98,30 @@ class _Errors(NamedTuple):
 
     random: Floats
     lasting: Floats
+    in_transit: Floats
+
+
+def _sensor_errors(
+    ledger: Ledger, read: Integers, means: StretchMeans, envelopes: "_Envelopes", own: slice
+) -> Iterator[tuple[int, _Errors]]:
+    """Yield each sensor's errors. A lasting error that several share comes with the first."""
+    sensors, shared = read.shape[1], dict[int, Floats]()
+    per_hour = 1 / np.where(means.hours > 0, means.hours, np.inf)[:, None]
+    for stop in range(sensors, 0, -_SENSORS_AT_ONCE):
+        chosen = range(stop - 1, max(stop - _SENSORS_AT_ONCE, 0) - 1, -1)
+        responses = ledger.responses([read[read[:, at] >= 0, at] for at in chosen])
+        for sensor, response in zip(chosen, np.nan_to_num(responses[..., own]), strict=True):
+            sd = (np.nan_to_num(table[:, [sensor]]) for table in (means.random, means.lasting))
+            random, lasting = (envelopes.parts(response * part) for part in sd)
+            first = int(means.calibration[sensor])
+            shared[first] = shared.get(first, 0.0) + lasting
+            in_transit = np.zeros_like(random)
+            if (doubt := means.in_transit[:, [sensor]]).any():
+                # What is booked too early in one stretch is missing in the next.
+                slope = envelopes.parts(response * per_hour)[0]
+                in_transit[0], in_transit[1, :-1] = slope * doubt, -slope[1:] * doubt[:-1]
+            lasting = shared.pop(sensor) if first == sensor else np.zeros_like(random)
+            yield sensor, _Errors(random, lasting, in_transit)
 
 
 class _Envelopes:
@@ -114,6 +134,9 @@ class _Envelopes:
         flows_known, stocks_known = (
             is_unknown @ abs(terms) == 0 for terms in (self._flows, self._stocks)
         )
+        # A large batch under way leaves the amount so far as unknown as an unread stock would.
+        measures = column(plant, "sensor_variable")
+        stocks_known &= means.is_mid_batch.astype(float) @ abs(self._flows[measures]) == 0
         is_open = flows_known & (self._hours > 0) & (abs(self._flows).sum(axis=0) > 0)
         # With a tank, a balance runs from one known stock to another, through open stretches only.
         counted, has_stock = np.zeros_like(is_open), abs(self._stocks).sum(axis=0) > 0
@@ -147,16 +170,18 @@ class _Envelopes:
 
     def variances(self, errors: _Errors) -> tuple[Floats, Floats]:
         """Return the variance of each imbalance, and that of the running sum of the loss."""
-        own, passed = errors.random
         stays = (np.diff(self._period, append=-2) == 0)[:, None]
-        # Within a period, a stock reading cancels between the two stretches that it parts.
-        within, beyond = own + passed * stays, passed * ~stays
-        lasting = self.by_period(errors.lasting)
-        variance = self._sum @ (within**2 + _shifted(beyond**2)) + lasting**2
-        # In the running sum it cancels between periods too, except at the end so far.
-        settled = np.cumsum((own + passed)[:, -1] ** 2) - (own + passed)[:, -1] ** 2
         last = np.flatnonzero(~stays[:, 0] & (self._period >= 0))
-        return variance, (settled + own[:, -1] ** 2)[last] + np.cumsum(lasting[:, -1]) ** 2
+        lasting = self.by_period(errors.lasting)
+        variance, running = lasting**2, np.cumsum(lasting[:, -1]) ** 2
+        for own, passed in (errors.random, errors.in_transit):
+            # Within a period, a stock reading cancels between the two stretches that it parts.
+            within, beyond = own + passed * stays, passed * ~stays
+            variance += self._sum @ (within**2 + _shifted(beyond**2))
+            # In the running sum it cancels between periods too, except at the end so far.
+            settled = np.cumsum((own + passed)[:, -1] ** 2) - (own + passed)[:, -1] ** 2
+            running += (settled + own[:, -1] ** 2)[last]
+        return variance, running
 
 
 def _shifted(table: Floats) -> Floats:

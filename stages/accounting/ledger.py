@@ -97,7 +97,9 @@ class Ledger:
         if lasting is not None:
             factors = sparse.hstack([sparse.diags_array(own_share), shared], format="csr")
             draw = np.where(self._roles.at_end[measures[sensor]], -2, means.period[stretch])
-            parts.append(self._draws(factors[sensor], draw + 2, stretch, lasting[stretch, sensor]))
+            size, calibration = lasting[stretch, sensor], means.calibration[sensor]
+            parts.append(self._draws(factors[calibration], draw + 2, stretch, size))
+            parts.append(self._transits(stretch, sensor))
         self.add_rows(ties.size, *map(np.concatenate, zip(*parts, strict=True)))
         self.point[stretch, measures[sensor]] = means.value[stretch, sensor]
         np.maximum.at(self._read_sd, measures[sensor], sd)
@@ -189,6 +191,27 @@ class Ledger:
             np.array([[1.0], [-1.0]]),
         )
         return row, columns[which], entries.data[kept] * size[row]
+
+    def _transits(self, stretch: Integers, sensor: Integers) -> tuple[Integers, Integers, Floats]:
+        """Make an error for each batch under way, which the readings on both sides share."""
+        means = self._means
+        doubt = means.in_transit
+        places = np.full(doubt.shape, -1)
+        places[doubt > 0] = self._new_columns(np.zeros((doubt > 0).sum()), doubt[doubt > 0])
+        ending, starting = (
+            places[stretch, sensor],
+            np.where(stretch, places[stretch - 1, sensor], -1),
+        )
+        per_hour, ties = (
+            1 / np.where(means.hours > 0, means.hours, 1.0)[stretch],
+            np.arange(stretch.size),
+        )
+        kept = np.r_[ending, starting] >= 0
+        return (
+            np.r_[ties, ties][kept],
+            np.r_[ending, starting][kept],
+            np.r_[per_hour, -per_hour][kept],
+        )
 
     def _add_balances(self, active: Flags) -> None:
         """Add each copy's equations. The entries that change from step to step come first."""

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from meterwise.schemas.dataset import column
-from meterwise.schemas.models.plant import calibration
+from meterwise.schemas.models.plant import calibration, has_no_column
 from meterwise.stages.accounting.calendar import Calendar
 from meterwise.stages.accounting.roles import Roles
 from meterwise.stages.accounting.stretches import Gaps, slot_blocks
@@ -30,10 +30,14 @@ class StretchMeans(NamedTuple):
         Each stretch's length and period.
     value, random, lasting
         The mean, or a stock's reading at the end, and the two parts of its sd.
+    in_transit, is_mid_batch
+        For tickets: the sd of the amount that is booked too early at the stretch's end, in the
+        variable's unit times hours, and whether that is large.
     weight, read_hours
         The sum of the weights of its readings, and the time that they cover.
-    level, spread
-        By sensor alone: the mean and the standard deviation of its readings over the campaign.
+    level, spread, calibration
+        By sensor alone: the mean and the standard deviation of its readings over the campaign, and
+        the first sensor that has the same lasting error.
     carried, start
         By variable: the weight that it has in the period's mean, and a first guess, or NaN.
     excess
@@ -45,10 +49,13 @@ class StretchMeans(NamedTuple):
     value: Floats
     random: Floats
     lasting: Floats
+    in_transit: Floats
+    is_mid_batch: Flags
     weight: Floats
     read_hours: Floats
     level: Floats
     spread: Floats
+    calibration: Integers
     carried: Floats
     start: Floats
     excess: Floats
@@ -76,6 +83,7 @@ def stretch_means(
     hours, at_end = np.add.reduceat(calendar.hours, cuts), roles.at_end[measures]
     is_last = np.diff(stretch, append=cuts.size) > 0
     products = _Products(plant, roles, cuts.size)
+    is_stated = has_no_column(plant)
     sums = np.zeros((6, cuts.size, measures.size))
     for slots, block in slot_blocks(reading, calendar):
         weight = np.repeat(calendar.hours[slots, None], measures.size, axis=1)
@@ -84,6 +92,10 @@ def stretch_means(
             flows = products.add(block, calendar.hours[slots], stretch[slots], is_last[slots])
             weight *= flows[:, measures]
         errors = reading_sd.random(block), reading_sd.lasting(block)
+        # All of a constant's error lasts. Tickets have errors of their own, which are added later.
+        if is_stated.any():
+            errors[1][:, is_stated] = reading_sd(block)[:, is_stated]
+            errors[0][:, is_stated] = 0.0
         _add(
             np.ascontiguousarray(block),
             *errors,
@@ -109,10 +121,13 @@ def stretch_means(
         value,
         random / np.abs(slope),
         lasting,
+        np.zeros(value.shape),
+        np.zeros(value.shape, np.bool_),
         weight,
         read_hours,
         (level - intercept) / slope,
         spread / np.abs(slope),
+        np.arange(measures.size),
         *products.results(hours),
     )
 

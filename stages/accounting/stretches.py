@@ -60,9 +60,9 @@ def find_gaps(reading: xr.DataArray, calendar: Calendar) -> Gaps:
 
 
 def cut_stretches(
-    calendar: Calendar, gaps: Gaps, is_rate: Flags, at_end: Flags, longest_gap: float, most: int
+    calendar: Calendar, gaps: Gaps, is_rate: Flags, longest_gap: float, most: int
 ) -> Integers:
-    """Return the first slot of each stretch. `is_rate` and `at_end` are by sensor.
+    """Return the first slot of each stretch, and the end of the last. `is_rate` is by sensor.
 
     If cutting at every gap would make more than `most` stretches, only the longest gaps are cut
     out, and only those of more than `longest_gap` hours.
@@ -79,13 +79,20 @@ def cut_stretches(
         is_new = np.zeros(ends.size, np.bool_)
         is_new[np.unique(ends, return_index=True)[1]] = True
         chosen = chosen[np.cumsum(is_new)[1::2] <= most]
-    cuts = np.unique(np.r_[cuts, gaps.first[chosen], gaps.stop[chosen], slots])
-    # A stock is read at the end of a stretch. If its gauge has a gap there, the last reading before
-    # and the first one after each end a stretch too. The start of all has no reading either.
+    return np.unique(np.r_[cuts, gaps.first[chosen], gaps.stop[chosen], slots])
+
+
+def cut_at_stock_readings(cuts: Integers, gaps: Gaps, at_end: Flags) -> Integers:
+    """Return the first slot of each stretch, once the stocks have had their cuts too.
+
+    A stock is read at the end of a stretch. If its gauge has a gap there, the last reading before
+    and the first one after each end a stretch too. The start of all has no reading either.
+    """
+    slots = cuts[-1]
     gauged = np.flatnonzero(at_end[gaps.sensor])
     following = np.searchsorted(cuts, gaps.first[gauged], "right")
     hidden = gauged[cuts[following] <= gaps.stop[gauged]]
     unread_start = gauged[gaps.first[gauged] == 0]
     more = np.r_[gaps.first[hidden], gaps.stop[np.r_[hidden, unread_start]] + 1, int(at_end.any())]
     cuts = np.union1d(cuts, more)
-    return cuts[cuts < slots]
+    return np.asarray(cuts[cuts < slots])

@@ -19,7 +19,7 @@ from meterwise.stages.bounded_errors.exact import ExactMethod
 from meterwise.stages.bounded_errors.polyhedron import Polyhedron, Programme
 from meterwise.stages.bounded_errors.signature import SignatureMethod
 from meterwise.stages.core.compiled import Floats
-from meterwise.stages.events import honours_events
+from meterwise.stages.events.honouring import honours_events
 from meterwise.stages.options import Within, checked
 from meterwise.stages.reconciliation.periods import Periods
 from meterwise.stages.reconciliation.uncertainty import uncertainty_problems

@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from meterwise.schemas.dataset import column, texts
-from meterwise.stages.events import event_spans, on_axis
+from meterwise.stages.events.times import on_axis, spans_of
 
 
 def acceptance_table(
@@ -21,7 +21,7 @@ def acceptance_table(
     episodes = pd.DataFrame(
         {name.removeprefix(prefix): table[name] for name in table if name.startswith(prefix)}
     )
-    starts, stops = event_spans(plant, time.dtype.kind == "M", zone)
+    starts, stops = spans_of(plant, "event", time.dtype.kind == "M", zone)
     sensor, node = column(plant, "event_sensor"), column(plant, "event_node")
     firsts, lasts = table["episode_start"], table["episode_end"]
     status, events = [], []

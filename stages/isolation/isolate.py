@@ -12,7 +12,7 @@ from meterwise.schemas.errors import InputError, Problem, listing, raise_problem
 from meterwise.schemas.models.plant import PLANT
 from meterwise.schemas.results.isolate import ISOLATE
 from meterwise.stages.blocks import aligned_readings, map_rows, zone_of
-from meterwise.stages.events import honours_events
+from meterwise.stages.events.honouring import honours_events_over_time
 from meterwise.stages.isolation.acceptance import acceptance_table
 from meterwise.stages.isolation.constants import MIN_ROWS
 from meterwise.stages.isolation.episodes import (
@@ -32,7 +32,7 @@ from meterwise.stages.reconciliation.hold_up import HoldUp
 from meterwise.stages.reconciliation.reconcile import assumptions, plant_problems, windows
 
 
-@honours_events
+@honours_events_over_time
 @checked
 def isolate(
     plant: xr.Dataset,

@@ -20,7 +20,7 @@ from meterwise.stages.accounting.calendar import Calendar, Rule, calendar_of
 from meterwise.stages.accounting.imbalance import Imbalances, imbalances
 from meterwise.stages.accounting.means import stretch_means
 from meterwise.stages.accounting.roles import Roles
-from meterwise.stages.accounting.stretches import cut_stretches, find_gaps
+from meterwise.stages.accounting.stretches import cut_at_stock_readings, cut_stretches, find_gaps
 from meterwise.stages.core.compiled import Flags, Floats, Integers
 
 _SHARE_OF_ALPHA = 0.1
@@ -122,9 +122,8 @@ def _scales(
         ends = anchors[np.linspace(0, anchors.size - 1, count + 1).round().astype(int)]
         period = np.where(calendar.period < 0, -1, np.searchsorted(ends[1:-1], row))
         spans = calendar._replace(period=period, starts=np.arange(count))
-        cuts = cut_stretches(
-            spans, gaps, roles.is_rate[measures], roles.at_end[measures], 0, budget
-        )
+        cuts = cut_stretches(spans, gaps, roles.is_rate[measures], 0.0, budget)
+        cuts = cut_at_stock_readings(cuts, gaps, roles.at_end[measures])
         means = stretch_means(plant, roles, reading, spans, gaps, cuts)
         yield _Scale(np.minimum(ends[:-1] + 1, ends[1:]), ends[1:], imbalances(plant, roles, means))
 

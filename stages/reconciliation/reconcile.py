@@ -24,7 +24,7 @@ from meterwise.stages.blocks import (
     zone_of,
 )
 from meterwise.stages.core.compiled import Floats
-from meterwise.stages.events import honours_events
+from meterwise.stages.events.honouring import honours_events
 from meterwise.stages.options import checked
 from meterwise.stages.reconciliation.hold_up import HoldUp, following_rows, states_hold_up
 from meterwise.stages.reconciliation.measured import MeasuredPlant

@@ -24,7 +24,7 @@ from meterwise.schemas.results.instrumentation import PRECISION
 from meterwise.stages.balances import midpoint_notes
 from meterwise.stages.blocks import aligned_readings, validate_block
 from meterwise.stages.core.compiled import Floats
-from meterwise.stages.events import with_events
+from meterwise.stages.events.honouring import with_events
 from meterwise.stages.linearised import linearised
 from meterwise.stages.options import Within, checked, positions, range_problems
 from meterwise.stages.reconciliation import reconcile
@@ -98,9 +98,10 @@ def precision(
         raise_problems(nominal_problems(plant))
         notes, reading = midpoint_notes(plant), nominal_readings(plant)
     else:
-        plant, campaign, notes = with_events(plant, campaign)
+        rows = len(aligned_readings(plant, campaign))
+        raise_problems(range_problems("row", row, Within(-rows, rows - 1)))
+        plant, campaign, notes, *_ = with_events(plant, campaign, present=row)
         readings = aligned_readings(plant, campaign)
-        raise_problems(range_problems("row", row, Within(-len(readings), len(readings) - 1)))
         reading, time = readings[row].to_numpy(), readings["time"].to_numpy()[[row]]
         validate_block(reading[None], time, plant["sensor"].to_numpy())
         when = describe_time(time[0], campaign.attrs.get("timezone"))

@@ -71,7 +71,7 @@ def _default_table(plant: xr.Dataset, places: Any, variables: list[str]) -> dict
         **dict.fromkeys(("bound_absolute", "bound_relative", "failure_rate"), np.nan),
         **dict.fromkeys(("systematic_absolute", "systematic_relative"), np.nan),
         "count_unit": np.array("", object),
-        "count_factor": np.nan,
+        **dict.fromkeys(("count_factor", "ticket_factor", "value"), np.nan),
         "rollover": np.inf,
         "candidate": names,
         "column": names,

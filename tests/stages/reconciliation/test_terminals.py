@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from meterwise.datasets import open_campaign, open_plant
-from meterwise.stages import isolate, reconcile
+from meterwise.stages import account, classify, isolate, reconcile
 
 FLOWS = {"F": {"measures": "fill", "sd": 1}, "D": {"measures": "draw", "sd": 1}}
 TANK = {"unit": "t/h", "streams": {"fill": {"to": "T"}, "draw": {"from": "T"}}}
@@ -117,3 +117,32 @@ def test_a_job_with_readings_linearises_at_them_if_the_nominal_values_fail(meter
     said = " ".join(meterwise("run", "job.yaml", "-o", "out").split())
     assert "2 redundant" in said
     assert "a usual row of the readings" in said
+
+
+def test_a_density_turns_the_strapping_table_into_a_mass():
+    tank = {"strapping": [[0, 0], [2, 150], [5, 750]], "density": 0.8, "density_unit": "kg/L"}
+    plant = open_plant(
+        {
+            "unit": "t/h",
+            "streams": {"fill": {"to": "T"}, "draw": {"from": "T"}},
+            "tanks": {"T": tank},
+            "sensors": {
+                "F": {"measures": "fill", "sd": 1, "systematic": 0},
+                "L": {"measures": "T.level", "sd": 0.002, "systematic": 0},
+                "D": {"measures": "T.density", "unit": "kg/m3", "sd": 1, "systematic": 0},
+            },
+        }
+    )
+    table = {"F": 300.0, "L": [1.0, 3.0, 4.0], "D": [800.0, 820.0, 850.0]}
+    campaign = open_campaign(
+        pd.DataFrame(table, pd.date_range("2026-03-01", periods=3, freq="h")), plant
+    )
+    mass = np.array([75 * 0.8, 350 * 0.82, 550 * 0.85])
+    estimate = reconcile(plant, campaign)["estimate"]
+    np.testing.assert_allclose(estimate.sel(variable="T.inventory"), mass)
+    np.testing.assert_allclose(estimate.sel(variable="draw")[1:], 300 - np.diff(mass))
+    whole = account(plant, campaign, every="all").sel(variable="draw").isel(period=0)
+    assert whole["total"] == pytest.approx(600 - mass[2] + mass[0])
+    slopes = [1, 1, 0.002 * 75 * 0.8, 0.002 * 200 * 0.85, 0.075, 0.55]
+    assert whole["total_sd"] == pytest.approx(np.linalg.norm(slopes), 1e-4)
+    assert classify(plant)["category"].sel(variable="draw") == "deducible"

@@ -49,7 +49,7 @@ STAGES = pytest.mark.parametrize("stage", [reconcile, isolate, intervals, by_day
 
 
 def assert_same_numbers(found, expected):
-    names = [name for name in found.data_vars if found[name].dtype.kind in "fb"]
+    names = [name for name in found.data_vars if found[name].dtype.kind in "fbi"]
     xr.testing.assert_allclose(found[names].compute(), expected[names].compute(), atol=1e-6)
 
 
@@ -86,10 +86,97 @@ def test_a_closed_stream_is_one_that_an_exact_meter_reads_as_zero(stage):
     twin = plant_with(valve={"measures": "bypass", "sd": 0, "systematic": 0, "bound": 0})
     edited = raw.assign(valve=np.nan)
     edited.loc["2026-03-28", ["BYPASS", "valve"]] = np.nan, 0.0
-    assert_same_numbers(found, stage(twin, open_campaign(edited, twin)).drop_sel(sensor="valve"))
+    expected = stage(twin, open_campaign(edited, twin)).drop_sel(sensor="valve")
+    if stage is reconcile:  # the valve is no sensor of the user's, and so has no gaps
+        expected["gaps"] -= edited["valve"].isna().to_numpy()
+    assert_same_numbers(found, expected)
     if stage is by_day:
         assert found["total"].sel(variable="bypass")[:2].values == pytest.approx([480, 0], abs=25)
         assert found["total"].sel(variable="bypass")[1] == pytest.approx(0, abs=1e-6)
+
+
+@pytest.mark.parametrize("stage", [reconcile, intervals, one_row])
+@pytest.mark.parametrize("lazy", [False, True])
+def test_another_sd_gives_in_its_rows_the_numbers_of_a_sensor_with_that_sd(stage, lazy):
+    def correlated(*events, sd=1):
+        meters = {name.upper(): {"measures": name, "sd": 1} for name in STREAMS}
+        meters["MAIN"]["sd"] = sd
+        content = {"streams": STREAMS, "sensors": meters, "events": list(events)}
+        return open_plant(content | {"correlations": [["MAIN", "FEED", 0.9]]})
+
+    plant = correlated({"sensor": "MAIN", "sd": "4%", "from": "2026-03-28", "to": "2026-03-29"})
+    campaign = open_campaign(readings(), plant)
+    found = stage(plant, campaign.chunk(time=17) if lazy else campaign)
+    for sd, rows in (("4%", np.r_[24:48]), (1, np.r_[:24, 48:96]))[: 1 if stage is one_row else 2]:
+        expected = stage(correlated(sd=sd), campaign)
+        chosen = {"time": rows} if "time" in found.dims else {}
+        assert_same_numbers(found.isel(chosen), expected.isel(chosen))
+
+
+def pipe_day(*events):
+    """The account of a day on a pipe whose only meter reads 100 in each of 24 rows."""
+    sensors = {"F": {"measures": "feed", "sd": 2, "systematic": 1}}
+    sensors["P"] = {"measures": "product", "sd": 0, "systematic": 0}
+    streams = {"feed": {"to": "A"}, "product": {"from": "A"}}
+    plant = open_plant({"streams": streams, "sensors": sensors, "events": list(events)})
+    hours = pd.date_range("2026-03-01", periods=24, freq="h")
+    return [
+        by_day(plant, open_campaign(pd.DataFrame({"F": 100.0, "P": product}, hours), plant))
+        for product in (np.nan, 99.0)
+    ]
+
+
+@pytest.mark.parametrize(
+    ("key", "variance"),
+    [
+        ({"recalibrated": "2026-03-01 06:00"}, 24 * 2**2 + 6**2 + 18**2),
+        ({"sd": 5, "to": "2026-03-01 06:00"}, 6 * 5**2 + 18 * 2**2 + 24**2),
+        ({"sd": 5, "from": "2026-03-01 06:00"}, 18 * 5**2 + 6 * 2**2 + 24**2),
+    ],
+)
+def test_only_a_recalibration_draws_the_lasting_error_anew(key, variance):
+    alone, checked = pipe_day({"sensor": "F", **key})
+    assert alone["total_sd"].sel(variable="feed").item() ** 2 == pytest.approx(variance)
+    assert alone["measured_total"].sel(sensor="F").item() == pytest.approx(2400)
+    assert alone["measured_share"].sel(variable="feed").item() == pytest.approx(1)
+    assert checked["loss_sd"].item() ** 2 == pytest.approx(variance)
+    assert checked["running_loss_sd"].item() ** 2 == pytest.approx(variance)
+    assert checked["loss_variance_share"].values.tolist() == [[1, 0]]
+
+
+def test_the_step_of_a_recalibration_is_no_fault_and_a_later_fault_names_the_sensor():
+    meter = {"MAIN": {"measures": "main", "sd": 1, "systematic": 3}}
+    raw = readings(400)
+    raw["MAIN"] += np.where(np.arange(400) < 200, 3.0, -3.0)
+    campaign = open_campaign(raw, plant_with())
+    assert isolate(plant_with(**meter), campaign).sizes["episode"] == 1
+    plant = plant_with({"sensor": "MAIN", "recalibrated": str(raw.index[200])}, **meter)
+    assert isolate(plant, campaign).sizes["episode"] == 0
+    raw.loc[raw.index[60:100], "MAIN"] += 25
+    found = isolate(plant, open_campaign(raw, plant))
+    assert found["episode_target"].values.tolist() == ["MAIN"]
+    assert found["episode_event"].item().startswith('{sensor: "MAIN", exclude')
+    assert found["verdict"].sel(sensor="MAIN") == "faulty"
+    assert found["faulty"].sel(sensor="MAIN").values.nonzero()[0].tolist() == list(range(60, 100))
+
+
+@pytest.mark.parametrize("stage", [reconcile, intervals, one_row])
+def test_a_constant_is_a_column_that_holds_it(stage):
+    plant = plant_with(BYPASS={"measures": "bypass", "value": 20.5, **METER})
+    campaign = open_campaign(readings().drop(columns="BYPASS"), plant)
+    assert not campaign.attrs["notes"]
+    expected = stage(plant_with(), open_campaign(readings().assign(BYPASS=20.5), plant_with()))
+    assert_same_numbers(stage(plant, campaign), expected)
+
+
+def test_a_constant_is_not_frozen_and_its_error_does_not_average_out():
+    plant = plant_with(BYPASS={"measures": "bypass", "value": 20.5, **METER})
+    found = isolate(plant, open_campaign(readings(400).drop(columns="BYPASS"), plant))
+    assert found.sizes["episode"] == 0
+    assert not found["calculated"].any()
+    only = plant.sel(sensor=["BYPASS"])
+    day = by_day(only, open_campaign(readings(), only)).sel(variable="bypass").isel(period=0)
+    assert day["total_sd"] == pytest.approx(24 * np.hypot(1, 0.5))
 
 
 def test_an_averaged_row_is_corrected_for_the_share_that_the_event_covers():
@@ -135,6 +222,7 @@ events:"""
         ("{sensor: F, exclude: true, from: 2026-03-02, to: 2026-03-01}", "end after it starts"),
         ("{sensor: F, offset: 2, to: 01/03/2026}", "Write it as 2026-03-06"),
         ("{sensor: F, offset: 2, to: 2026-03-02}", "another offset than event 1"),
+        ("{sensor: F, recalibrated: 2026-03-02, to: 2026-03-03}", "and nothing else"),
         ("{stream: product, closed: true}", "do not allow a flow of 0"),
     ],
 )

@@ -1,0 +1,1 @@
+"""What a plant file says of the readings: events, tickets and constants."""
