@@ -83,42 +83,52 @@ def dated_calendar(
     A row lasts its `duration` in seconds. Without one it lasts since the row before if the plant
     `looks_back`, and otherwise until the next.
     """
-    time = time.astype("M8[ns]").astype(np.int64)
+    start, length, usual = _row_spans(time, duration, looks_back)
+    first, last = int(start[0]), int(start[-1] + length[-1])
+    edges = _edges(first, last, rule)
+
+    # A hole is cut at each edge in it, so that every period keeps its own length.
+    inner = edges[(edges > first) & (edges < last)]
+    holder = np.searchsorted(start, inner, "right") - 1
+    is_in_row = inner < start[holder] + length[holder]
+    notes = []
+    if (is_in_row & (start[holder] < inner)).any():
+        notes.append(
+            "Some periods end within a row. Such a row counts in the period that holds its middle."
+        )
+    before_hole = np.flatnonzero(length[:-1] < np.diff(start))
+    holes = np.union1d(start[before_hole] + length[before_hole], inner[~is_in_row])
+    places = np.searchsorted(start, holes, "right")
+    # Each array here is as long as the campaign, so none is kept longer than it is needed.
+    row = np.insert(np.arange(start.size), places, -1)
+    start = np.insert(start, places, holes)
+    length = np.diff(start, append=last)
+    start += length // 2
+    idle = int(length[0] == 0)  # a first row that only gives the opening stocks
+    slots = np.diff(np.searchsorted(start[idle:], edges), append=start.size - idle)
+    del start
+    used = np.flatnonzero(slots)
+    period = np.repeat(np.arange(-1, used.size), np.r_[idle, slots[used]])
+    starts = edges[used].astype("M8[ns]")
+    return Calendar(row, length / _HOUR, period, starts, usual / _HOUR, notes, first / 10**9)
+
+
+def _row_spans(
+    time: NDArray[Any], duration: Floats | None, looks_back: bool
+) -> tuple[Integers, Integers, int]:
+    """Each row's start and length, and the usual length, in nanoseconds."""
+    time = time.astype("M8[ns]", copy=False).view(np.int64)
     step = np.diff(time)
     if (step <= 0).any() or (duration is None and not step.size):
         cause = "an account needs two rows or more, in order of time and each at its own time"
         raise InputError(Problem(cause, "Open the readings with open_campaign, which sorts them."))
     if duration is not None:
         length = np.minimum(np.round(duration * 1e9), np.r_[step, np.inf]).astype(np.int64)
-        start, usual = time, int(np.median(length))
-    else:
-        usual = int(np.median(step))
-        step = np.where(step <= LONGEST_STEP * usual, step, usual)
-        length = np.r_[0, step] if looks_back else np.r_[step, usual]
-        start = time - length * looks_back
-    end = start + length
-    edges = _edges(int(start[0]), int(end[-1]), rule)
-
-    # A hole is cut at each edge in it, so that every period keeps its own length.
-    inner = edges[(edges > start[0]) & (edges < end[-1])]
-    holder = np.searchsorted(start, inner, "right") - 1
-    hole_starts = np.union1d(end[:-1][end[:-1] < start[1:]], inner[inner >= end[holder]])
-    order = np.argsort(np.r_[start, hole_starts], kind="stable")
-    row = np.r_[np.arange(time.size), np.full(hole_starts.size, -1)][order]
-    begins = np.r_[start, hole_starts][order]
-    lengths = np.diff(begins, append=end[-1])
-    place = np.searchsorted(edges, begins + lengths // 2, "right") - 1
-    used, period = np.unique(place[lengths > 0], return_inverse=True)
-    period = np.r_[np.full(lengths.size - period.size, -1), period]
-    notes = []
-    if ((start[holder] < inner) & (inner < end[holder])).any():
-        notes.append(
-            "Some periods end within a row. Such a row counts in the period that holds its middle."
-        )
-    starts = edges[used].astype("M8[ns]")
-    return Calendar(
-        row, lengths / _HOUR, period, starts, usual / _HOUR, notes, int(start[0]) / 10**9
-    )
+        return time, length, int(np.median(length))
+    usual = int(np.median(step))
+    step[step > LONGEST_STEP * usual] = usual
+    length = np.r_[0, step] if looks_back else np.r_[step, usual]
+    return time - length if looks_back else time, length, usual
 
 
 def _edges(first: int, last: int, rule: Rule) -> Integers:

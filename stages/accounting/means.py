@@ -79,17 +79,17 @@ def stretch_means(
 ) -> StretchMeans:
     """Go through the readings once, and sum them up by stretch."""
     measures, reading_sd = column(plant, "sensor_variable"), ReadingSd(plant)
-    stretch = np.searchsorted(cuts, np.arange(calendar.row.size), "right") - 1
     hours, at_end = np.add.reduceat(calendar.hours, cuts), roles.at_end[measures]
-    is_last = np.diff(stretch, append=cuts.size) > 0
     products = _Products(plant, roles, cuts.size)
-    is_stated = has_no_column(plant)
+    is_stated, ends = has_no_column(plant), np.r_[cuts[1:], calendar.row.size]
     sums = np.zeros((6, cuts.size, measures.size))
     for slots, block in slot_blocks(reading, calendar):
+        following = np.searchsorted(ends, np.arange(slots.start, slots.stop + 1), "right")
+        stretch, is_last = following[:-1], np.diff(following) > 0
         weight = np.repeat(calendar.hours[slots, None], measures.size, axis=1)
-        weight[:, at_end] = is_last[slots, None]
+        weight[:, at_end] = is_last[:, None]
         if products.is_needed:
-            flows = products.add(block, calendar.hours[slots], stretch[slots], is_last[slots])
+            flows = products.add(block, calendar.hours[slots], stretch, is_last)
             weight *= flows[:, measures]
         errors = reading_sd.random(block), reading_sd.lasting(block)
         # All of a constant's error lasts. Tickets have errors of their own, which are added later.
@@ -101,7 +101,7 @@ def stretch_means(
             *errors,
             weight,
             calendar.hours[slots],
-            stretch[slots],
+            stretch,
             sums,
         )
 
