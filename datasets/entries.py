@@ -22,6 +22,8 @@ _SINGULAR = {
     "candidates": "candidate",
     "correlations": "correlation",
     "events": "event",
+    "exchangers": "exchanger",
+    "fluids": "fluid",
     "tickets": "ticket",
     "stages": "stage",
     "scenarios": "scenario",

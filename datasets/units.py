@@ -106,6 +106,11 @@ def meanings_of(unit: str) -> list[str]:
     return [unit]
 
 
+def is_difference(unit: str) -> bool:
+    """Tell whether a unit that can be converted is that of a difference, such as delta_degC."""
+    return _parse(unit).zero == "difference"
+
+
 def difference_of(unit: str) -> str:
     """Spell the difference of two temperatures or pressures that are in this unit."""
     name = _parse(unit).name

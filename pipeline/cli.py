@@ -66,6 +66,7 @@ Example = Literal[
     "assay-circuit",
     "tank-farm",
     "terminal",
+    "power-cycle",
     "seven-arcs",
     "uncertain-model",
     "platform",

@@ -1,8 +1,10 @@
 """Running a row-by-row computation over a campaign: lazily if it is lazy, and always validated."""
 
+from bisect import bisect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import dask
@@ -19,6 +21,13 @@ from meterwise.stages.core.compiled import Floats, Integers
 
 _MIN_SECTION_ROWS = 128
 """However wide the plant, a section sees this many rows, so that its margins still hold some."""
+
+_MANY_SECTIONS, _SECTIONS_IN_A_BLOCK = 32, 8
+"""With fewer in all, each is a task, which suits all cores. With fewer in a block, computing one of
+them twice would cost too much.
+"""
+
+_STOP = attrgetter("stop")
 
 
 RowFunction = Callable[[Floats, NDArray[Any], int], Mapping[str, NDArray[Any]]]
@@ -132,7 +141,7 @@ def map_rows(
         tuple(dtypes),
         reading.chunks is not None,
     )
-    if sections:
+    if sections and time.size:
         return {**coords, "time": time, **_by_section(task, reading, sections, dtypes)}
     if reading.chunks is None:
         outputs = task(reading.data, time, np.arange(time.size))
@@ -160,18 +169,39 @@ def _by_section(
     task: "_Task", reading: xr.DataArray, sections: Sequence[Section], dtypes: Mapping[str, type]
 ) -> dict[str, Any]:
     """Run the task on each section, and join the results without their margins."""
-    call: Any = dask.delayed(task, name="section", traverse=False) if task.lazy else task
-    time, parts = reading["time"].to_numpy(), {name: list[Any]() for name in dtypes}
-    for first, start, stop, last in sections:
-        found = call(reading.data[first:last], time[first:last], np.array([first]))
-        for position, (name, dtype) in enumerate(dtypes.items()):
-            shape = [
-                last - first,
-                *(task.coords[dim].size for dim in task.schema.fields[name].dims[1:]),
-            ]
-            table = da.from_delayed(found[position], shape, dtype) if task.lazy else found[position]
-            parts[name].append(table[start - first : stop - first])
+    time, length = reading["time"].to_numpy(), sections[0].stop - sections[0].start
+    shapes = [
+        [task.coords[dim].size for dim in task.schema.fields[name].dims[1:]] for name in dtypes
+    ]
+    block = rows_per_block(max(int(np.prod(shape)) for shape in shapes))
+    edges = [section.start for section in sections]
+    # Thousands of short, uneven sections make a graph that is slow to build and keeps its results
+    # waiting in memory. Even blocks avoid both, though the section at each edge is computed twice.
+    if task.lazy and len(sections) > _MANY_SECTIONS and block >= _SECTIONS_IN_A_BLOCK * length:
+        edges = list(range(0, time.size, block))
+    call: Any = dask.delayed(_in_sections, traverse=False) if task.lazy else _in_sections
+    worker = dask.delayed(task, name="section", traverse=False) if task.lazy else task
+    parts = {name: list[Any]() for name in dtypes}
+    for start, stop in pairwise([*edges, time.size]):
+        held = slice(bisect(sections, start, key=_STOP), bisect(sections, stop - 1, key=_STOP) + 1)
+        seen = slice(sections[held][0].first, sections[held][-1].last)
+        found = call(worker, reading.data[seen], time[seen], np.array(sections[held]), start, stop)
+        for at, (name, dtype) in enumerate(dtypes.items()):
+            shape = [stop - start, *shapes[at]]
+            parts[name].append(da.from_delayed(found[at], shape, dtype) if task.lazy else found[at])
     return {name: np.concatenate(tables) for name, tables in parts.items()}
+
+
+def _in_sections(
+    task: "_Task", reading: Floats, time: NDArray[Any], sections: Integers, begin: int, end: int
+) -> list[NDArray[Any]]:
+    """The results from the row `begin` up to `end`, given the rows that their sections see."""
+    parts = []
+    for first, start, stop, last in sections.tolist():
+        seen = slice(first - sections[0, 0], last - sections[0, 0])
+        kept = slice(max(start, begin) - first, min(stop, end) - first)
+        parts.append([table[kept] for table in task(reading[seen], time[seen], np.array([first]))])
+    return [np.concatenate(tables) for tables in zip(*parts, strict=True)]
 
 
 @dataclass(frozen=True)

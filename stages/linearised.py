@@ -17,6 +17,7 @@ from meterwise.stages.core.compiled import Flags, Floats
 from meterwise.stages.core.linear.least_squares import LeastSquares
 from meterwise.stages.shared_physics.nonlinear_terms import VARIABLE, balance_members
 from meterwise.stages.shared_physics.operating_point import BalanceResiduals, operating_point
+from meterwise.stages.shared_physics.states import States
 
 _NONLINEAR = ("curve", "step", "tank", "knot", "stock", "carriage")
 """The dimensions that are empty in a linear plant."""
@@ -82,6 +83,11 @@ def linearised(plant: xr.Dataset, point: Floats | None = None) -> xr.Dataset:
     notes = [f"The equations are linearised at {at}, so this holds near them."]
     if arbitrary.size:
         notes.append(f"These have no nominal value, so any is taken: {listing(arbitrary, 4)}.")
+    if not arbitrary.size and (unreal := States(plant).unreal(values[None], 0 * values[None])):
+        notes.append(
+            "These states are out of range or in the wrong phase there, so the figures are not to "
+            f"be trusted: {'; '.join(unreal[:5])}."
+        )
     if plant.sizes["tank"]:
         hours = values[column(plant, "is_period")][0]
         notes.append(

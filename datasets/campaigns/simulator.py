@@ -22,6 +22,7 @@ from meterwise.stages.shared_physics.operating_point import (
     least_change,
     operating_point,
 )
+from meterwise.stages.shared_physics.states import States
 
 _Floats = NDArray[np.float64]
 _Kind = Literal["step", "drift", "frozen", "leak", "gain", "clock", "saturated", "noise", "swap"]
@@ -204,6 +205,11 @@ def _position(plant: xr.Dataset, dim: str, name: str) -> int:
     return names.index(name)
 
 
+def _constant_variables(plant: xr.Dataset) -> NDArray[np.int64]:
+    """The variables whose sensor states a constant. Their truth does not swing."""
+    return np.asarray(column(plant, "sensor_variable")[~np.isnan(column(plant, "sensor_value"))])
+
+
 def _linear_truth(
     plant: xr.Dataset, rows: int, random: np.random.Generator, variation: float, leaks: list[Fault]
 ) -> _Floats:
@@ -217,6 +223,8 @@ def _linear_truth(
     stated = np.abs(nominal[np.abs(nominal) > 0])
     typical = float(np.median(stated)) if stated.size else 100.0
     size = np.where(np.abs(nominal) > 0, np.abs(nominal), typical)
+
+    size[_constant_variables(plant)] *= 1e-4  # not 0, lest the balances cannot be met
 
     # One column for the mean, one for each slow swing, and one for each leak.
     swings = len(_SWING_PERIODS)
@@ -251,6 +259,9 @@ def _nonlinear_truth(
     closing, opening, linked = (
         column(plant, f"stock_{field}") for field in ("closing", "opening", "is_linked")
     )
+    size[_constant_variables(plant)] = 0.0
+    # Water and steam stay near their states, which may lie just beside the saturation line.
+    size[States(plant).variables] /= 10
     reach = size.copy()
     # A stock swings by no more than some hours' flow, which would otherwise have to reverse.
     flow = np.abs(point[column(plant, "is_stream")])

@@ -20,6 +20,7 @@ from meterwise.datasets.text import require_folder
 from meterwise.datasets.yaml_text import read_yaml
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import Problem, raise_problems
+from meterwise.schemas.models.plant import has_no_column
 
 _HERE = Path(__file__).parent
 
@@ -38,7 +39,7 @@ def _readings(
 def _as_file(plant: xr.Dataset, campaign: xr.Dataset) -> dict[str, str]:
     columns = texts(plant["sensor_column"])
     table = pd.DataFrame(campaign["reading"].to_numpy(), campaign.indexes["time"], columns)
-    return {"readings.csv": _csv(table)}
+    return {"readings.csv": _csv(table.loc[:, ~has_no_column(plant)])}
 
 
 def _steam(folder: Path) -> dict[str, str]:
@@ -89,6 +90,7 @@ _MADE: dict[str, Callable[[Path], dict[str, str]]] = {
     "terminal": lambda folder: {
         "readings.csv": _csv(terminal_month(open_plant(folder / "plant.yaml")), 6)
     },
+    "power-cycle": lambda folder: _readings(folder, 168, Fault("FT-101", 1.03, 48, 96, "gain")),
     "four-masses": _four_masses,
 }
 """For each example, what makes the files that are not kept in its folder."""

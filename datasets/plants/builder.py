@@ -11,11 +11,18 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from meterwise.datasets.plants.draft import Draft, Place
-from meterwise.datasets.plants.equations import parse_equation, parse_formula
+from meterwise.datasets.plants.equations import (
+    NamedFormula,
+    parse_equation,
+    parse_formula,
+    parse_function,
+)
 from meterwise.datasets.plants.events import add_events
+from meterwise.datasets.plants.fluids import Fluids
 from meterwise.datasets.plants.forms import EquationError, Form, Term
 from meterwise.datasets.plants.instruments import add_instruments
 from meterwise.datasets.plants.process import Node, Process, made_names
+from meterwise.datasets.plants.steam_units import SteamUnits
 from meterwise.datasets.plants.tickets import add_tickets
 from meterwise.datasets.units import UnitError, are_alike, conversion
 from meterwise.schemas.errors import listing
@@ -39,13 +46,16 @@ class PlantBuilder:
                 if node is not None:
                     self._ends[node].append((name, sign))
         self._unit = self._settle_units()
+        self._formulas: dict[str, NamedFormula] = {}
 
     def build(self, default_name: str) -> xr.Dataset:
         """Add the variables, then the balances, then the sensors, and return the dataset."""
         draft, parsed = self._draft, self._parsed
         nodes = {name: self._node(name) for name in self._ends}
         process = Process(draft, parsed, nodes)
-        self._add_variables(process)
+        self._add_functions()
+        fluids = Fluids(draft, parsed, nodes, self._formulas)
+        self._add_variables(process, fluids)
         for name, node in nodes.items():
             terms: dict[Term, Any] = {
                 stream: (factor, factor) for stream, factor in node.streams.items()
@@ -53,14 +63,16 @@ class PlantBuilder:
             terms |= {f"{name}.accumulation": (-1, -1)} if name in process.tanks else {}
             draft.add_balance(name, "", ("streams", self._ends[name][0][0]), terms)
         process.add_balances()
+        fluids.add_balances()
         process.add_hold_up()
         for name, text in parsed.equations.items():
             self._add_equation(("equations", name), name, text)
         for name, entry in parsed.derived.items():
             self._add_equation(("derived", name), name, entry.formula)
-        for at, required in enumerate(parsed.required):
-            if required and draft.is_variable(("required", at), '"required" lists', required):
-                draft.columns["is_required"][draft.position[required]] = True
+        for key, names in (("required", parsed.required), ("key", parsed.key_results)):
+            for at, listed in enumerate(names):
+                if listed and draft.is_variable((key, at), f'"{key}" lists', listed):
+                    draft.columns[f"is_{key}"][draft.position[listed]] = True
         add_instruments(draft, parsed)
         add_events(draft, parsed)
         add_tickets(draft, parsed)
@@ -107,7 +119,17 @@ class PlantBuilder:
                 unit[name] = "".join(options)
         return unit
 
-    def _add_variables(self, process: Process) -> None:
+    def _add_functions(self) -> None:
+        for head, text in self._parsed.functions.items():
+            try:
+                name, formula = parse_function(head, text, self._formulas)
+                self._formulas[name] = formula
+            except EquationError as error:
+                self._draft.report(
+                    ("functions", head), f"function {head} {error.args[0]}", error.args[1]
+                )
+
+    def _add_variables(self, process: Process, fluids: Fluids) -> None:
         """Add the streams, the stated variables, those of the process, and the derived ones."""
         draft, parsed, made = self._draft, self._parsed, set(made_names(self._parsed))
         for name, stream in parsed.streams.items():
@@ -116,6 +138,10 @@ class PlantBuilder:
             if name not in made:
                 draft.add_variable(name, entry, self._unit[name], ("variables", name))
         process.add_variables()
+        fluids.add_variables(process)
+        for name, entry in parsed.variables.items():
+            if name in made and name not in draft.position:  # such as the x of a stream of water
+                draft.add_variable(name, entry, self._unit[name], ("variables", name))
         for name, derived in parsed.derived.items():
             place = ("derived", name)
             draft.add_variable(name, VariableEntry(), derived.unit or "", place, "derived")
@@ -145,7 +171,7 @@ class PlantBuilder:
         draft, is_derived = self._draft, place[0] == "derived"
         subject = f"{'the formula of' if is_derived else 'equation'} {name}"
         try:
-            form = (parse_formula if is_derived else parse_equation)(text)
+            form = (parse_formula if is_derived else parse_equation)(text, self._formulas)
             known = [
                 draft.is_variable(place, f"{subject} uses", variable) for variable in form.names()
             ]
@@ -162,6 +188,12 @@ class PlantBuilder:
                 raise EquationError("ties no variable to anything", "Correct or remove it.")
             form = Form.variable(name) - form if is_derived else form
             self._check_bare_units(form)
+            stated = {
+                kind: getattr(self._parsed, f"{kind}_unit")
+                for kind in ("pressure", "temperature")
+                if f"{kind}_unit" in self._parsed.model_fields_set
+            }
+            form = SteamUnits(draft.unit, stated).converted(form)
             draft.add_balance(name, f"{name} = {text}" if is_derived else text, place, form.terms)
         except EquationError as error:
             draft.report(place, f"{subject} {error.args[0]}", error.args[1])

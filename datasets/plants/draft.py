@@ -82,7 +82,10 @@ class Draft:
             variable=name,
             unit=unit,
             is_stream=stream is not None,
-            **{f"is_{flag}": flag == role for flag in ("stock", "period", "derived", "required")},
+            **{
+                f"is_{flag}": flag == role
+                for flag in ("stock", "period", "derived", "required", "key")
+            },
             from_node=(stream and stream.source) or "",
             to_node=(stream and stream.to) or "",
             nominal=stated(entry.nominal, np.nan),

@@ -5,8 +5,9 @@ The functions are listed in `stages/shared_physics/functions.py`. Nothing is exe
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from fractions import Fraction
+from typing import NamedTuple
 
 from meterwise.datasets.plants.forms import EquationError, Form, Interval, NonlinearTerm
 from meterwise.schemas.errors import listing
@@ -22,22 +23,53 @@ MAX_LENGTH = 100_000
 _TOKEN = re.compile(
     rf"\s*(?:(?P<number>{NUMBER})|`(?P<quoted>[^`]+)`|(?P<name>[^\W\d][\w.]*)|(?P<symbol>\*\*|\S))"
 )
+_HEAD = re.compile(r"([^\W\d]\w*) *\(( *[^\W\d]\w* *(?:, *[^\W\d]\w* *)*)\)")
+_OPEN, _CLOSE, _COMMA = (("symbol", symbol) for symbol in "(),")
 _LARGEST = Fraction(10) ** 150
 """The product of two such numbers still fits in a double."""
 
 
-def parse_equation(text: str) -> Form:
+_Token = tuple[str, str]
+
+
+class NamedFormula(NamedTuple):
+    """A function of the user's: the names of its arguments, and the tokens of its formula."""
+
+    arguments: list[str]
+    tokens: list[_Token]
+
+
+Formulas = Mapping[str, NamedFormula]
+
+
+def parse_equation(text: str, formulas: Formulas | None = None) -> Form:
     """Parse `left = right` into the expression `left - right`, which is zero."""
-    parser = _Parser(text)
+    parser = _Parser(text, formulas or {})
     left = parser.sum()
     parser.expect("=")
     return parser.finished(left - parser.sum())
 
 
-def parse_formula(text: str) -> Form:
+def parse_formula(text: str, formulas: Formulas | None = None) -> Form:
     """Parse an expression that has no "=", such as the formula of a derived quantity."""
-    parser = _Parser(text)
+    parser = _Parser(text, formulas or {})
     return parser.finished(parser.sum())
+
+
+def parse_function(head: str, text: str, earlier: Formulas) -> tuple[str, NamedFormula]:
+    """Parse a head such as `hf(p)` and its formula, which may call only earlier functions."""
+    if not (parts := _HEAD.fullmatch(head.strip())):
+        raise EquationError("is no name with arguments", 'Write it as "hf(p)".')
+    name, arguments = parts[1], re.findall(r"\w+", parts[2])
+    if name in FUNCTIONS or name in earlier or len(set(arguments)) < len(arguments):
+        raise EquationError("uses a name that is taken", "Choose another.")
+    parse_formula(text, earlier)
+    return name, NamedFormula(arguments, _tokens(text))
+
+
+def _tokens(text: str) -> list[_Token]:
+    found = [(str(token.lastgroup), token) for token in _TOKEN.finditer(text.rstrip())]
+    return [(kind, token[kind]) for kind, token in found]
 
 
 def _check_sizes(form: Form, depth: int = 0) -> None:
@@ -51,7 +83,7 @@ def _check_sizes(form: Form, depth: int = 0) -> None:
             _check_sizes(Form(dict(operand)), depth + 1)
 
 
-def _applied(name: str, function: Callable[..., float], *operands: Form) -> Form:
+def applied(name: str, function: Callable[..., float], *operands: Form) -> Form:
     """An operation as a nonlinear term or, if its operands are all numbers, as its value."""
     numbers = [operand.constant for operand in operands if operand.constant]
     if len(numbers) < len(operands):
@@ -74,12 +106,11 @@ class _Parser:
     of the text is the empty symbol.
     """
 
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, formulas: Formulas) -> None:
         if len(text) > MAX_LENGTH:
             raise EquationError(f"is past the limit of {MAX_LENGTH:,} characters", "Split it.")
-        found = [(str(token.lastgroup), token) for token in _TOKEN.finditer(text.rstrip())]
-        self._tokens = [("symbol", ""), *((kind, token[kind]) for kind, token in reversed(found))]
-        self._depth = 0
+        self._tokens = [("symbol", ""), *reversed(_tokens(text))]
+        self._formulas, self._depth, self._expanded = formulas, 0, 0
 
     def finished(self, form: Form) -> Form:
         self.expect("")
@@ -129,7 +160,7 @@ class _Parser:
         else:
             form = self._atom()
             if self._take("**", "^"):
-                form = _applied("power", math.pow, form, self._signed())
+                form = applied("power", math.pow, form, self._signed())
         self._depth -= 1
         return form
 
@@ -151,14 +182,48 @@ class _Parser:
 
     def _call(self, name: str) -> Form:
         """A function's arguments and closing bracket."""
+        if name in self._formulas:
+            self._expand(name)
+            return self._bracketed()
         if name not in FUNCTIONS:
-            fix = f"The functions are {listing(FUNCTIONS, len(FUNCTIONS))}; log is the natural one."
+            known = [*self._formulas, *FUNCTIONS]
+            fix = f"The functions are {listing(known, len(known))}; log is the natural one."
             raise EquationError(f'uses "{name}" as a function', fix)
         function, operands = FUNCTIONS[name], []
         for _ in range(function.arity - 1):
             operands.append(self.sum())
             self.expect(",")
-        return _applied(name, function.value_of, *operands, self._bracketed())
+        operands.append(self._bracketed())
+        if function.takes:  # its value must wait until the units are known
+            return Form.nonlinear(name, *operands)
+        return applied(name, function.value_of, *operands)
+
+    def _expand(self, name: str) -> None:
+        """Put a named formula in place of a call's arguments, with each of those in brackets."""
+        formula, given, depth = self._formulas[name], [list[_Token]()], 0
+        while depth or self._tokens[-1] != _CLOSE:
+            if len(self._tokens) == 1:
+                raise self._unexpected('")"')
+            token = self._tokens.pop()
+            depth += {"(": 1, "[": 1, ")": -1, "]": -1}.get(token[1], 0) * (token[0] == "symbol")
+            if token == _COMMA and not depth:
+                given.append([])
+            else:
+                given[-1].append(token)
+        if len(given) != len(formula.arguments):
+            fix = f"Write {name}({', '.join(formula.arguments)})."
+            raise EquationError(f"gives {name} the wrong number of arguments", fix)
+        values = dict(zip(formula.arguments, given, strict=True))
+        for kind, text in reversed(formula.tokens):
+            is_argument = kind in ("name", "quoted") and text in values
+            tokens = [_OPEN, *values[text], _CLOSE] if is_argument else [(kind, text)]
+            self._expanded += len(tokens)
+            if self._expanded > MAX_LENGTH:
+                cause = (
+                    f"is past the limit of {MAX_LENGTH:,} symbols with its functions written out"
+                )
+                raise EquationError(cause, "Split it.")
+            self._tokens += reversed(tokens)
 
     def _bracketed(self) -> Form:
         form = self.sum()

@@ -96,6 +96,10 @@ class Form:
     def scaled(self, factor: Interval) -> "Form":
         return Form({term: ends.times(factor) for term, ends in self.terms.items()})
 
+    def without_zeros(self) -> "Form":
+        """The same without the terms that have cancelled, each of which would cost a step."""
+        return Form({term: ends for term, ends in self.terms.items() if any(ends)} or self.terms)
+
     def __neg__(self) -> "Form":
         return Form(self.scaled(Interval.exactly(-1)).terms, self.bare)
 

@@ -65,6 +65,9 @@ def _add_kind(draft: Draft, kind: str, entries: Mapping[str, SensorEntry]) -> No
         sd = stated_sd(entry) or (np.nan, np.nan)
         bound, limits = entry.bound or (np.nan, np.nan), entry.range or (-np.inf, np.inf)
         systematic = entry.systematic or (np.nan, np.nan)
+        if entry.value is not None and np.isnan(draft.columns["nominal"][variable]):
+            value = ((entry.value - entry.offset) / entry.gain - shift) / factor
+            draft.columns["nominal"][variable] = value
         draft.columns[kind].append(name)
         draft.add(
             kind + "_",

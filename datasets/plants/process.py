@@ -27,6 +27,12 @@ class Node(NamedTuple):
     unit: str
     streams: dict[str, float]
 
+    @property
+    def first_outlet(self) -> str:
+        """The first stream that leaves it or, if none does, its first stream."""
+        outlets = (name for name, factor in self.streams.items() if factor < 0)
+        return next(outlets, next(iter(self.streams)))
+
 
 class Process:
     """Adds to a draft the variables and equations that tanks and components imply.
@@ -51,7 +57,7 @@ class Process:
         parsed = self._parsed
         for owner in parsed.streams if parsed.components else ():
             for name, entry in self._fractions():
-                self._add(f"{owner}.{name}", entry, ("streams", owner))
+                self.add_variable(f"{owner}.{name}", entry, ("streams", owner))
         for name, tank in self.tanks.items():
             self._add_tank(name, tank)
         if self.tanks:
@@ -142,11 +148,13 @@ class Process:
             )
         return found
 
-    def _add(self, name: str, entry: VariableEntry, place: Place, role: str = "") -> VariableEntry:
+    def add_variable(
+        self, name: str, entry: VariableEntry, place: Place, role: str = ""
+    ) -> VariableEntry:
         """Add a variable, with any settings that the file gives it under `variables`."""
         if settings := self._parsed.variables.get(name):
             if settings.unit not in (None, entry.unit):
-                cause = f'the unit of {name} is set under "tanks" or "components"'
+                cause = f"the unit of {name} is set elsewhere in the file"
                 self._draft.report(("variables", name, "unit"), cause, "Remove it here.")
             entry = entry.model_copy(
                 update=settings.model_dump(exclude_unset=True, exclude={"unit"})
@@ -182,13 +190,15 @@ class Process:
             )
         stocks += [(part, entry, part in self._balanced) for part, entry in self._fractions()]
         for part, entry, linked in stocks:
-            entry = self._add(f"{name}.{part}", entry, place, "stock")
+            entry = self.add_variable(f"{name}.{part}", entry, place, "stock")
             # The limits already hold for this value as the closing one of the row before.
             unlimited = entry.model_copy(update={"min": None, "max": None})
             draft.add_variable(f"{name}.opening_{part}", unlimited, entry.unit or "", place)
             ends = (draft.position[f"{name}.{end}{part}"] for end in ("", "opening_"))
             draft.add("stock_", closing=next(ends), opening=next(ends), is_linked=linked)
-        self._add(f"{name}.accumulation", VariableEntry(unit=flow_unit or None, nominal=0), place)
+        self.add_variable(
+            f"{name}.accumulation", VariableEntry(unit=flow_unit or None, nominal=0), place
+        )
         for level, amount in tank.strapping:
             draft.add("knot_", tank=len(draft.columns["tank_node"]), level=level, inventory=amount)
         draft.add("tank_", node=name, accumulation=draft.position[f"{name}.accumulation"])
@@ -226,7 +236,7 @@ class Process:
             parts.append((opening - closing) / _variable(PERIOD) * _number(self._factors[name]))
         self._equation(f"{name}.{component}", f"in = out, of {component}", name, Form.total(parts))
         # A leak from this node is taken to have the composition of the carrier.
-        carrier = name if name in self.tanks else _first_outlet(node)
+        carrier = name if name in self.tanks else node.first_outlet
         self._draft.add(
             "carriage_",
             node=self._draft.balances[name],
@@ -242,15 +252,14 @@ class Process:
             self._equation(f"{name}.{outlet}.{component}", "the composition is kept", name, form)
 
 
-def _first_outlet(node: Node) -> str:
-    return next(
-        (name for name, factor in node.streams.items() if factor < 0), next(iter(node.streams))
-    )
-
-
 def made_names(parsed: PlantFile) -> Sequence[str]:
     """List the variables made here whose settings the file may change."""
     parts = ("inventory", "level", "accumulation", *parsed.components)
     names = [f"{stream}.{part}" for stream in parsed.streams for part in parsed.components]
+    names += [f"{name}.duty" for name in parsed.exchangers]
+    if any(stream.fluid for stream in parsed.streams.values()):
+        names += [
+            f"{name}.{part}" for name in parsed.streams for part in ("p", "T", "x", "h", "dp", "C")
+        ]
     names += [f"{name}.density" for name, tank in parsed.tanks.items() if tank.density]
     return names + [f"{tank}.{part}" for tank in parsed.tanks for part in parts]

@@ -29,11 +29,14 @@ COLUMNS = {
     section: names.split()
     for section, names in {
         "plant": "key value",
-        "streams": "name from to unit nominal min max",
+        "streams": "name from to unit nominal min max fluid pressure_of state_of orifice",
         "variables": "name unit nominal min max",
         "equations": "name equation",
         "tanks": "name unit area level_unit nominal min max density density_unit volume_unit",
-        "nodes": "name lag delay",
+        "nodes": "name lag delay heat work loss",
+        "exchangers": "name hot cold",
+        "fluids": "name cp",
+        "functions": "name formula",
         "strapping": "tank level inventory",
         "components": "name unit nominal",
         "derived": "name formula unit",
@@ -49,10 +52,11 @@ COLUMNS = {
 _TEXT_KEYS = "name key from to unit equation measures column totaliser first second"
 _TEXT_KEYS += " formula level_unit tank sensor stream node"
 _TEXT_KEYS += " recalibrated id tickets density_unit volume_unit"
+_TEXT_KEYS += " fluid pressure_of state_of hot cold heat work loss"
 DATED = ("events", "tickets")
 """The sections that list entries with times and no names. Each may be a table of its own."""
 _REMARKS = ("description", "comment", "comments", "note", "notes", "remark", "remarks")
-_LISTS = ("required", "splitters")
+_LISTS = ("required", "splitters", "key")
 _DIGITS = re.compile(r"\d(?:[\d.,'\u00a0\u202f ]*\d)?")
 
 _Row = tuple[int, dict[str, Any]]
@@ -278,7 +282,9 @@ def _enter(content: LinedDict, section: str, entry: dict[str, Any], line: int) -
         raise CellError(0, f'"{name}" is repeated', "Remove or rename one.")
     if "range_min" in entry or "range_max" in entry:
         entry["range"] = [entry.pop("range_min", "-inf"), entry.pop("range_max", "inf")]
-    value: Any = next(iter(entry.values()), None) if len(others) == 1 else entry
+    value: Any = (
+        next(iter(entry.values()), None) if len(others) == 1 and section != "fluids" else entry
+    )
     if section == "plant" and name in _LISTS:
         value = [word.strip() for word in re.split("[;,]", str(value or "")) if word.strip()]
     home[name], home.lines[name] = value, line

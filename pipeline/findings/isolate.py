@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from meterwise.pipeline.findings.keys import key_findings, state_findings
 from meterwise.pipeline.findings.learnt import learnt_findings
 from meterwise.pipeline.findings.wording import Finding, Line, counted, figure
 from meterwise.schemas.dataset import texts
@@ -54,6 +55,8 @@ _NO_RATES = ("reading", "%", "ppm", "g/t", "°C", "degC", "°F", "K", "bar", "kP
 
 def isolate_findings(result: xr.Dataset) -> Iterator[Line]:
     """Describe the faults, then the unchecked meters, doubts on the model, and what was learnt."""
+    yield from key_findings(result)
+    yield from state_findings(result)
     time, result = result.indexes["time"], result.drop_dims("time").compute()
     names = [str(name) for name in result if str(name).startswith("episode_")]
     table = pd.DataFrame({name.removeprefix("episode_"): result[name].to_numpy() for name in names})

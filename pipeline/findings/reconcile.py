@@ -7,6 +7,7 @@ import xarray as xr
 from numpy.typing import NDArray
 from scipy.special import bdtrc, ndtri
 
+from meterwise.pipeline.findings.keys import key_findings, standard_findings, state_findings
 from meterwise.pipeline.findings.wording import Finding, Line, counted, extent, share
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import listing
@@ -26,13 +27,17 @@ _ROW_TROUBLES = {
     'reading, exact values that disagree, or a poor "nominal")',
     "infeasible": "No result, as the exact values cannot be met within min and max",
     "unlinked": "Each period is balanced alone, as they could not be solved together",
+    "impossible_state": "No result, as a state of water or steam cannot exist",
 }
 
 
 def reconcile_findings(result: xr.Dataset) -> Iterator[Line]:
     """Describe the rows with no result, the global test, and the sensors that stand out."""
     rows = result[["status", "converged", "gaps", "unobservable", "p_value"]].compute()
+    yield from key_findings(result)
     yield extent(result, int(rows["gaps"].sum()))
+    yield from state_findings(result)
+    yield from standard_findings(result)
     status = rows["status"].to_numpy()
     for name, trouble in _ROW_TROUBLES.items():
         if (hit := np.flatnonzero(status == ROW_STATUSES.index(name))).size:

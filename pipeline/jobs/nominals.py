@@ -1,5 +1,7 @@
 """Nominal values from a job's readings, for a plant whose own give no operating point."""
 
+from contextlib import suppress
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -14,9 +16,16 @@ _ROWS = 100
 
 def lacks_operating_point(model: xr.Dataset) -> bool:
     """Whether this is a nonlinear plant that cannot be linearised at its nominal values."""
+    from meterwise.stages.linearised import linearised
+    from meterwise.stages.shared_physics.nonlinear_terms import Steps
     from meterwise.stages.shared_physics.operating_point import operating_point
 
     if model.sizes.get("curve"):
+        # Values that are made up would serve for a product, but say nothing of steam's properties.
+        if Steps.of(model).has_steam:
+            with suppress(InputError):
+                return bool(linearised(model).attrs["arbitrary"])
+            return True
         try:
             operating_point(model)
         except InputError:

@@ -9,6 +9,7 @@ import xarray as xr
 from meterwise.pipeline.report import blocks as draw
 from meterwise.pipeline.report.blocks import Block, Chart, Context, ReportTable
 from meterwise.pipeline.report.series import series_chart
+from meterwise.pipeline.report.standard import standard_blocks
 from meterwise.pipeline.report.thinning import thinned_series
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.models.campaign import describe_time
@@ -57,6 +58,8 @@ def classify_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
 
 def reconcile_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
     """Charts of the estimates and of the global test. A single row gets a table."""
+    if "vdi_test" in result:
+        yield from standard_blocks(result, sensor_units(result, context))
     # isolate draws the same chart with the faults taken out, which is the better one.
     if "isolate" not in context.stages:
         size = (result["z"] ** 2).sum("time").to_numpy()

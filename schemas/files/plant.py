@@ -55,11 +55,30 @@ class VariableEntry(Entry):
         return self
 
 
+class OrificeEntry(Entry):
+    """An orifice or a nozzle: flow = constant * C * sqrt(density in kg/m3 * dp)."""
+
+    constant: Positive = key("the factor that gives the flow in the stream's unit", ...)
+    unit: Name = key("unit of the pressure drop", "mbar")
+
+
+def _as_constant(given: object) -> object:
+    return {"constant": given} if isinstance(given, str | int | float) else given
+
+
 class StreamEntry(VariableEntry):
     """A flow between two nodes, or between a node and the outside."""
 
     source: Name | None = key("the node that it leaves; leave it out for a feed", alias="from")
     to: Name | None = key("the node that it enters; leave it out for a product")
+    fluid: Name | None = key(
+        "water, steam, wet steam, saturated water, saturated steam, or a name under fluids"
+    )
+    pressure_of: Name | None = key("a stream that has the same pressure")
+    state_of: Name | None = key("a stream that has the same fluid in the same state")
+    orifice: Annotated[OrificeEntry, BeforeValidator(_as_constant)] | None = key(
+        "a meter that reads a pressure drop; `orifice: 0.09` gives only its constant"
+    )
 
     @model_validator(mode="after")
     def _two_ends(self) -> Self:
@@ -67,6 +86,8 @@ class StreamEntry(VariableEntry):
             raise ValueError(
                 f'leaves and enters the same node, "{self.to}". Correct "from" or "to".'
             )
+        if self.pressure_of and self.state_of:
+            raise ValueError("has both pressure_of and state_of. Keep one.")
         return self
 
 
@@ -156,11 +177,30 @@ def _seconds_or_zero(duration: object) -> float:
 _Duration = Annotated[float, PlainValidator(_seconds_or_zero, json_schema_input_type=str | int)]
 
 
+_Power = Annotated[Name, BeforeValidator(lambda v: str(v) if isinstance(v, int | float) else v)]
+
+
 class NodeEntry(Entry):
-    """The hold-up of a node that has no level gauge."""
+    """The hold-up of a node that has no level gauge, and the terms of its energy balance."""
 
     lag: _Duration | None = key("time constant of its hold-up, such as 20min")
     delay: _Duration | None = key("time that the flow takes to pass through it")
+    heat: _Power | None = key("the heat that it takes up: a number, a name or a formula")
+    work: _Power | None = key("the work that it delivers, which is negative for a pump")
+    loss: _Power | None = key("the heat that it loses to its surroundings")
+
+
+class ExchangerEntry(Entry):
+    """Two nodes, of which one gives heat to the other."""
+
+    hot: Name = key("the node that gives the heat", ...)
+    cold: Name = key("the node that takes it up", ...)
+
+
+class FluidEntry(Entry):
+    """A liquid or a gas whose heat capacity is constant."""
+
+    cp: Positive = key("its heat capacity, in kJ/(kg K)", ...)
 
 
 class ComponentEntry(Entry):
@@ -202,7 +242,15 @@ class PlantFile(Entry):
         "nodes that hold an inventory", {}
     )
     nodes: Annotated[dict[Name, Annotated[NodeEntry, _NAMED]], _NAMED] = key(
-        "the lag and the delay of nodes that are not tanks", {}
+        "the lag and the delay of nodes that are not tanks, and their heat and work", {}
+    )
+    exchangers: Annotated[dict[Name, ExchangerEntry], _NAMED] = key("heat exchangers, by name", {})
+    fluids: Annotated[dict[Name, FluidEntry], _NAMED] = key("fluids other than water", {})
+    pressure_unit: Name = key("unit of the pressures of streams", "bara")
+    temperature_unit: Name = key("unit of the temperatures of streams", "°C")
+    power_unit: Name = key("unit of heat and work", "MW")
+    functions: Annotated[dict[Name, str], _NAMED] = key(
+        "formulas that equations may call, each headed as in hf(p)", {}
     )
     period: _Seconds = key(
         "time that a row covers, if the readings have no dates", "1h", validate_default=True
@@ -211,7 +259,7 @@ class PlantFile(Entry):
         "what the streams carry, each with a balance at every node", {}
     )
     splitters: Annotated[tuple[Name | None, ...], ONE_OR_MORE, _LISTED] = key(
-        "nodes whose outlets all have the composition of their inlet", ()
+        "nodes whose outlets all have the composition and the state of their inlet", ()
     )
     closure: bool = key("whether the components add up to the whole", False)
     derived: Annotated[dict[Name, Annotated[DerivedEntry, alone("formula")]], _NAMED] = key(
@@ -234,4 +282,7 @@ class PlantFile(Entry):
     )
     required: Annotated[tuple[Name | None, ...], _LISTED] = key(
         "the variables that must stay observable", ()
+    )
+    key_results: Annotated[tuple[Name | None, ...], ONE_OR_MORE, _LISTED] = key(
+        "the results that the plant is measured for", (), alias="key"
     )

@@ -177,10 +177,15 @@ PLANT = Schema(
         "minimum": Field(_VARIABLE, "float", "lowest possible value", infinite=True),
         "maximum": Field(_VARIABLE, "float", "highest possible value", infinite=True),
         "is_required": Field(_VARIABLE, "flag", "whether the variable is listed under required"),
+        "is_key": Field(
+            _VARIABLE, "flag", "whether the variable is listed under key", since=2, formerly=False
+        ),
         "variable_line": Field(_VARIABLE, "integer", _LINE),
         "balance": labels("balance", "node or equation"),
         "is_node": Field(_BALANCE, "flag", "whether the balance is a node's"),
-        "is_implied": Field(_BALANCE, "flag", "whether it follows from a tank or a component"),
+        "is_implied": Field(
+            _BALANCE, "flag", "whether it follows from a tank, a component or a fluid"
+        ),
         "balance_text": Field(_BALANCE, "text", "an equation as it was typed, empty for a node"),
         "constant_lower": Field(_BALANCE, "float", "lower end of the constant term"),
         "constant_upper": Field(_BALANCE, "float", "upper end of the constant term"),
@@ -229,7 +234,7 @@ PLANT = Schema(
         **_table(
             "carriage",
             node=("balance", "position of a node's balance"),
-            balance=("balance", "position of its balance of one component"),
+            balance=("balance", "position of its balance of one component, or of energy"),
             variable=("variable", "position of the fraction that a leak there would carry"),
         ),
         "sensor": SENSOR,

@@ -7,7 +7,7 @@ import numpy as np
 from meterwise.schemas.dataset import Field, Kind, Schema, labels
 from meterwise.schemas.lists import name_list
 from meterwise.schemas.models.plant import PLANT
-from meterwise.schemas.results.reconcile import RECONCILE
+from meterwise.schemas.results.reconcile import RECONCILE, WITH_KEYS_AND_STEAM
 
 KINDS = (
     *("spike", "step", "drift", "frozen", "standing offset", "leak", "jump"),
@@ -137,6 +137,7 @@ ISOLATE = Schema(
         "clean_p_value": _chance("time", "p-value of the global test with the faults set aside"),
         **{name: RECONCILE.fields[name] for name in ("status", "converged", "at_bound")},
         **{name: RECONCILE.fields[name] for name in ("chi2", "dof", "p_value", "z")},
+        **WITH_KEYS_AND_STEAM,
         "p_measurement": _chance(
             "time", "p-value of the row's largest z, corrected for the number of sensors"
         ),

@@ -11,7 +11,47 @@ from meterwise.schemas.models.plant import SENSOR, UNIT, VARIABLE
 _POSITIVE = (0, np.inf)
 
 ROW_STATUSES: tuple[str, ...] = ("reconciled", "no_redundancy", "no_readings", "ill_conditioned")
-ROW_STATUSES += ("not_converged", "infeasible", "unlinked")
+ROW_STATUSES += ("not_converged", "infeasible", "unlinked", "doubtful_state", "impossible_state")
+WITH_A_RESULT = ("unlinked", "doubtful_state")
+"""The troubles that leave a row its estimates."""
+
+STATE_STATUSES = ("sound", "past_the_line", "wrong_phase", "out_of_range", "idle")
+
+
+def _on_request(dims: tuple[str, ...], description: str, unit: str = "") -> Field:
+    return Field(
+        dims, "float", f"with a standard: {description}", unit, nullable=True, optional=True
+    )
+
+
+_BY_SENSOR = ("time", "sensor")
+_STANDARD = {
+    "quality": _on_request(("time",), "chi2 over its 95 % limit; it should be at most 1", "1"),
+    "vdi_test": _on_request(
+        _BY_SENSOR, "the correction over its sd; it should be at most 1.96", "1"
+    ),
+    "measured": _on_request(_BY_SENSOR, "the reading, as the events leave it"),
+    "correction": _on_request(_BY_SENSOR, "the reconciled reading less the measured one"),
+    "reconciled": _on_request(_BY_SENSOR, "what a faultless sensor would read"),
+    "measured_u95": _on_request(_BY_SENSOR, "95 % uncertainty of the reading"),
+    "reconciled_u95": _on_request(_BY_SENSOR, "95 % uncertainty of the reconciled reading"),
+    "key_share": _on_request(
+        ("time", "key", "sensor"), "share of a key result's variance that the sensor causes", "1"
+    ),
+}
+WITH_KEYS_AND_STEAM = {
+    "key": replace(labels("key", "variable that the plant lists under key"), optional=True),
+    "state": replace(
+        labels("state", "phase of water, and the variables that fix it"), optional=True
+    ),
+    "state_status": Field(
+        ("time", "state"),
+        "integer",
+        "whether the state is real at the estimates; an idle one is not, and has no flow",
+        codes=STATE_STATUSES,
+        optional=True,
+    ),
+}
 
 RECONCILE = Schema(
     "reconcile",
@@ -84,6 +124,8 @@ RECONCILE = Schema(
         "unobservable": Field(
             ("time",), "integer", "number of variables with no estimate", within=_POSITIVE
         ),
+        **WITH_KEYS_AND_STEAM,
+        **_STANDARD,
         "other_variable": replace(labels("other_variable", "stream or variable"), optional=True),
         "covariance": Field(
             ("time", "variable", "other_variable"),

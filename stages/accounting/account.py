@@ -164,6 +164,11 @@ def _account(
             "For these sensors, gaps count as the mean of the readings around them, and the sd of "
             f"the totals allow for that: {listing(column(plant, 'sensor')[partial], 5)}."
         )
+    if means.unreal:
+        notes.append(
+            "In some rows these states cannot exist, so the totals of energy are not to be "
+            f"trusted: {'; '.join(means.unreal[:5])}. Run reconcile to see when, and exclude those."
+        )
     if means.in_transit.any():
         notes.append(
             "A ticket that reaches over the end of a period is shared out by time, unless a "

@@ -19,7 +19,7 @@ from meterwise.stages.accounting.means import StretchMeans
 from meterwise.stages.accounting.roles import Roles
 from meterwise.stages.accounting.totals import formulas_of
 from meterwise.stages.core.compiled import Flags, Floats, Integers
-from meterwise.stages.reconciliation.measured import split_correlations
+from meterwise.stages.reconciliation.uncertainty import split_correlations
 from meterwise.stages.shared_physics.nonlinear_terms import balance_members
 
 _SENSORS_AT_ONCE = 8

@@ -26,7 +26,7 @@ from meterwise.stages.accounting.roles import Roles
 from meterwise.stages.core.compiled import Flags, Floats, Integers
 from meterwise.stages.core.linear.least_squares import LeastSquares
 from meterwise.stages.core.linear.system import System, scales
-from meterwise.stages.reconciliation.measured import split_correlations
+from meterwise.stages.reconciliation.uncertainty import split_correlations
 from meterwise.stages.shared_physics.nonlinear_terms import NonlinearTerms, Steps
 from meterwise.stages.shared_physics.operating_point import typical_values
 

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from meterwise.schemas.dataset import column
-from meterwise.schemas.models.plant import calibration, has_no_column
+from meterwise.schemas.models.plant import calibration, has_no_column, linear_terms
 from meterwise.stages.accounting.calendar import Calendar
 from meterwise.stages.accounting.roles import Roles
 from meterwise.stages.accounting.stretches import Gaps, slot_blocks
@@ -41,7 +41,9 @@ class StretchMeans(NamedTuple):
     carried, start
         By variable: the weight that it has in the period's mean, and a first guess, or NaN.
     excess
-        By balance: the mean of its nonlinear terms over the rows, less their value at `start`.
+        By balance: the mean of its terms over the rows, less their value at `start`.
+    unreal
+        The states of water and steam that cannot exist in some row.
     """
 
     hours: Floats
@@ -59,6 +61,7 @@ class StretchMeans(NamedTuple):
     carried: Floats
     start: Floats
     excess: Floats
+    unreal: list[str]
 
     def is_short_gap(self, longest: float) -> Flags:
         """Mark the stretches that lie in a gap of at most so many hours."""
@@ -129,6 +132,7 @@ def stretch_means(
         spread / np.abs(slope),
         np.arange(measures.size),
         *products.results(hours),
+        list(products.unreal),
     )
 
 
@@ -185,8 +189,9 @@ class _Products:
             terms.column[np.isin(terms.row, self._followed)], roles.carrier[roles.carrier >= 0]
         )
         self.is_needed = bool(self._needed.size)
-        self._sums = np.zeros((3, stretches, plant.sizes["variable"]))
+        self._sums = np.zeros((4, stretches, plant.sizes["variable"]))
         self._term_sums = np.zeros((stretches, terms.balances.size))
+        self.unreal: dict[str, None] = {}
         self._measured = MeasuredPlant(plant) if self.is_needed else None
 
     def add(self, reading: Floats, hours: Floats, stretch: Integers, is_last: Flags) -> Floats:
@@ -198,25 +203,33 @@ class _Products:
         flows = np.where(np.isnan(flows), np.where(usual > 0, usual, 1.0), flows)
         weight = np.where(self._roles.at_end, is_last[:, None], flows * hours[:, None])
         known = weight * ~np.isnan(value)
-        for table, rows in zip(
-            self._sums, (weight, known, known * np.nan_to_num(value)), strict=True
-        ):
+        by_time = np.where(hours[:, None] > 0, value * hours[:, None], 0.0)
+        parts = weight, known, known * np.nan_to_num(value), by_time
+        for table, rows in zip(self._sums, parts, strict=True):
             np.add.at(table, stretch, rows)
         terms = np.where(hours > 0, self._terms(value)[0], 0.0)
         np.add.at(self._term_sums, stretch, (terms * hours).T)
+        assert self._measured is not None
+        if self._measured.states.names:  # a flow under a hundredth of its block's largest is idle
+            sd = np.fmax.reduce(np.abs(value), axis=0) / 300
+            self.unreal |= dict.fromkeys(self._measured.states.unreal(value, sd + 0 * value))
         return flows
 
     def results(self, hours: Floats) -> tuple[Floats, Floats, Floats]:
         """Return `carried`, `start` and `excess`, as StretchMeans describes them."""
-        carried, known, total = self._sums
+        carried, known, total, by_time = self._sums
         excess = np.zeros((hours.size, self._plant.sizes["balance"]))
         with np.errstate(divide="ignore", invalid="ignore"):
             start = total / known
             difference = self._term_sums / hours[:, None] - self._terms(start)[0].T
+            shift = by_time / hours[:, None] - start
         is_followed = np.isin(self._terms.balances, self._followed)
         excess[:, self._followed] = np.where(np.isfinite(difference), difference, 0.0)[
             :, is_followed
         ]
+        # A mean by flow, such as an enthalpy's, differs from the mean by time that a balance sees.
+        shift = np.where(np.isfinite(shift) & (self._roles.carrier >= 0), shift, 0.0)
+        excess += shift @ linear_terms(self._plant)[0].T
         return np.where(self._roles.carrier >= 0, carried, hours[:, None]), start, excess
 
     def _values(self, reading: Floats) -> Floats:

@@ -43,10 +43,12 @@ class Roles:
         place = {name: at for at, name in enumerate(names)}
         first = f"{names[self.streams[0]]}." if self.streams.size else "."
         endings = (name.removeprefix(first) for name in names if name.startswith(first))
+        of_a_fluid = ("p", "T", "x", "h", "dp") if f"{first}h" in texts(plant["balance"]) else ()
         self.components = [
             ending
             for ending in (endings if plant.sizes["carriage"] else ())
-            if all(f"{names[stream]}.{ending}" in place for stream in self.streams)
+            if ending not in of_a_fluid
+            and all(f"{names[stream]}.{ending}" in place for stream in self.streams)
         ]
         self.fractions: Integers = np.array(
             [[place[f"{names[at]}.{part}"] for part in self.components] for at in self.streams], int

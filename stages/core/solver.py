@@ -6,12 +6,13 @@ from functools import cached_property
 import numpy as np
 from scipy.special import chdtrc
 
-from meterwise.stages.core.compiled import Flags, Floats
+from meterwise.stages.core.compiled import Flags, Floats, Integers
 from meterwise.stages.core.limits import LimitedLeastSquares, LimitedSolution
 from meterwise.stages.core.linear.least_squares import LeastSquares, Solution
 from meterwise.stages.core.linear.system import System
 from meterwise.stages.core.nonlinear.linearisation import Columns, Linearisation, Links
 from meterwise.stages.core.nonlinear.sqp import better_starts
+from meterwise.stages.core.nonlinear.standstill import mend_vanished_sd, with_idle_states
 from meterwise.stages.core.nonlinear.starts import first_start, other_start
 from meterwise.stages.core.nonlinear.successive import converge, iterate
 from meterwise.stages.shared_physics.nonlinear_terms import NonlinearTerms
@@ -28,6 +29,9 @@ _UNLIKELY = 0.01
 
 _GROSS = 1e-4
 """A stalled row whose first linearisation has a lower p-value is taken to hold a gross error."""
+
+_STEPS_WITH_STEAM = 10
+"""A running cycle takes four or five steps. A row that needs more may stand still."""
 
 _BETTER = 1e-6
 """Another start must lower chi-square by this much, or it has only found the same optimum."""
@@ -73,7 +77,8 @@ class Solver:
                 value, sd, coefficient, np.broadcast_to(near, value.shape), _NONE
             )
         fit, _ = self._best(self._nonlinear, value, sd, coefficient)
-        for row in np.flatnonzero(fit.stalled).tolist():
+        # With steam, SQP takes a second a row and has no better start to offer.
+        for row in np.flatnonzero(fit.stalled).tolist() if self._nonlinear.explicit is None else ():
             inputs = value[[row]], sd[[row]], coefficient[[row]]
             for start in better_starts(self._nonlinear, *(table[0] for table in inputs)):
                 retry, _ = iterate(self._nonlinear, inputs, start[None], quick=False)
@@ -108,6 +113,25 @@ class Solver:
         point = np.where(np.isnan(point), self._columns.typical, point)
         return self._nonlinear.responses(value, sd, coefficient, point)
 
+    def moves(
+        self, value: Floats, sd: Floats, coefficient: Floats, point: Floats, targets: Integers
+    ) -> Floats:
+        """How all columns follow when a target's estimate is forced up by its sd, without limits.
+
+        The result is targets by snapshots by columns. Nonlinear terms are linearised at `point`.
+        """
+        kernel = self.linear if self._terms is None else self._nonlinear.limited.kernel
+        if self._terms is not None:
+            point = np.where(np.isnan(point), self._columns.typical, point)
+            value, sd, coefficient = self._nonlinear.kernel_inputs(value, sd, coefficient, point)
+        free, moves = kernel.solve(value, sd, coefficient), []
+        for target in targets.tolist():
+            forced, forced_sd = value.copy(), sd.copy()
+            forced[:, target] = free.estimate[:, target] + free.sd[:, target]
+            forced_sd[:, target] = 0.0
+            moves.append(kernel.solve(forced, forced_sd, coefficient).estimate - free.estimate)
+        return np.array(moves)[..., : self._system.width]
+
     def _best(
         self, model: Linearisation, value: Floats, sd: Floats, coefficient: Floats
     ) -> tuple[LimitedSolution, Solution]:
@@ -116,7 +140,11 @@ class Solver:
         Only a start that was guessed, and ends in a poor fit or a reversed flow, is guessed again.
         """
         start, guessed = first_start(model, value, sd, coefficient)
-        fit, first = converge(model, (value, sd, coefficient), start)
+        if model.explicit is None:
+            fit, first = converge(model, (value, sd, coefficient), start)
+        else:
+            fit, first = self._with_steam(model, (value, sd, coefficient), start)
+            guessed &= ~model.columns.flows  # at given states, the balances are linear in the flows
         rows = np.flatnonzero(guessed.any(axis=1))
         for seed in range(_MORE_STARTS if rows.size else 0):
             chi2, solution = fit.chi_square(value, sd)[rows], fit.solution
@@ -130,6 +158,20 @@ class Solver:
             retried = retry.chi_square(value[rows], sd[rows])
             better = ~retry.stalled & ~(retried > chi2[poor] - _BETTER)
             fit.take(rows[better], retry, better)
+        return fit, first
+
+    @staticmethod
+    def _with_steam(
+        model: Linearisation, inputs: tuple[Floats, Floats, Floats], start: Floats
+    ) -> tuple[LimitedSolution, Solution]:
+        """As `converge`. Here a row that stalls most often has a stream that stands still."""
+        fit, first = iterate(model, inputs, start, steps=_STEPS_WITH_STEAM)
+        for solve in (with_idle_states, lambda *given: converge(*given)[0]):
+            if (rows := np.flatnonzero(fit.stalled)).size:
+                value, sd, coefficient = (table[rows] for table in inputs)
+                retry = solve(model, (value, sd, coefficient), start[rows])
+                fit.take(rows[~retry.stalled], retry, ~retry.stalled)
+        mend_vanished_sd(model, inputs, fit)
         return fit, first
 
     @cached_property

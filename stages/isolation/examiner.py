@@ -124,7 +124,7 @@ def _learn_and_search(
     sample.faults = [
         LastingFault(sensor, "frozen", np.arange(*windows[sensor]), None, 0.0, 0.0)
         for sensor in np.flatnonzero(2 * count > max(sample.rows, constants.MIN_ROWS)).tolist()
-        if not sample.model.reading_sd.is_exact[sensor]
+        if not (sample.model.reading_sd.is_exact[sensor] or sample.model.is_stated[sensor])
     ]
     if sample.faults:
         sample.refresh()

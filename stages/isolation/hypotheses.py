@@ -13,7 +13,7 @@ import xarray as xr
 from scipy import sparse
 
 from meterwise.schemas.dataset import column, texts
-from meterwise.schemas.models.plant import balance_matrix
+from meterwise.schemas.models.plant import balance_matrix, has_no_column
 from meterwise.stages.core.compiled import Flags, Floats, Integers
 from meterwise.stages.core.linear.least_squares import LeastSquares
 from meterwise.stages.reconciliation.measured import Losses, MeasuredPlant, SolverInputs
@@ -48,6 +48,8 @@ class Hypotheses(MeasuredPlant):
         self.names = [*texts(plant["sensor"]), *texts(plant["balance"][self.leak_balances])]
         self.count = len(self.names)
         self.measures = column(plant, "sensor_variable")
+        self.is_stated = has_no_column(plant)
+        """A constant repeats itself, and so do tickets, with no fault."""
         self.node_sensors = abs(self._node_terms)[:, self.measures]
         by_sensor = self.node_sensors.tocsc()
         self.nodes_of = np.split(by_sensor.indices, by_sensor.indptr[1:-1])

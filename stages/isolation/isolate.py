@@ -29,7 +29,12 @@ from meterwise.stages.isolation.rows import DTYPES, BlockEstimator, FaultSpans
 from meterwise.stages.isolation.stock_tests import with_stock_tests
 from meterwise.stages.options import Within, checked
 from meterwise.stages.reconciliation.hold_up import HoldUp
-from meterwise.stages.reconciliation.reconcile import assumptions, plant_problems, windows
+from meterwise.stages.reconciliation.reconcile import (
+    add_keys_and_states,
+    assumptions,
+    plant_problems,
+    windows,
+)
 
 
 @honours_events_over_time
@@ -109,6 +114,7 @@ def isolate(
     part = ISOLATE.part(tables)
     part.validate(part.assemble(tables))
     dtypes = DTYPES | ({"at_bound": np.int8} if model.has_limits else {})
+    add_keys_and_states(model, coords, dtypes)
     stated = HoldUp.stated(plant, model.leak_balances, time)
     task = BlockEstimator(
         errors, stated, FaultSpans.of(model, occurrences, episodes), coords, dtypes

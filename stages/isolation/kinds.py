@@ -188,7 +188,7 @@ class FaultFit:
         first = np.flatnonzero(np.diff(series.raw, prepend=np.nan) != 0)
         count = np.diff(first, append=series.raw.size)
         run = np.repeat(np.arange(first.size), count)
-        if count.max() < SPIKE_ROWS:
+        if count.max() < SPIKE_ROWS or self.evidence.model.is_stated[self.target]:
             return
         odds = repeat_evidence(recording.repeats[self.target], count) * (series.raw[first] != 0)
         z = series.rebased(self._base(run != count.argmax())).z

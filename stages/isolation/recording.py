@@ -66,6 +66,7 @@ class Recording(NamedTuple):
         moves = np.abs(change) > 0
         repeats = (np.sum(moves[:-1] & (change[1:] == 0), axis=0) + 1) / (moves.sum(axis=0) + 2)
         repeats[resolution > 0] = 1.0  # such a tag may repeat for as long as the flow is calm
+        repeats[model.is_stated] = 1.0
         roughness = np.fmax(robust.size(change), resolution)
         return cls(largest, cut_off * learns, resolution * learns, repeats, usual, sd, roughness)
 

@@ -180,7 +180,7 @@ class BlockEstimator:
             )
         for run in [slice(0, count)] if model.periods.has_tanks else model.runs(count):
             found = model.reconcile(*model.parted(value[run], sd[run]))
-            for name in out.keys() & {"estimate", "sd", "at_bound"}:
+            for name in out.keys() & {"estimate", "sd", "at_bound", "state_status"}:
                 out[name][run] = getattr(found, name)
             trouble[run] = found.trouble
 

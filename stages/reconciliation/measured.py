@@ -23,7 +23,7 @@ from scipy import sparse
 from meterwise.schemas.dataset import column, texts
 from meterwise.schemas.errors import Problem, listing
 from meterwise.schemas.models.campaign import describe_time
-from meterwise.schemas.models.plant import calibration, linear_terms, problem_at, sensor_groups
+from meterwise.schemas.models.plant import calibration, linear_terms, problem_at
 from meterwise.schemas.results.reconcile import ROW_STATUSES
 from meterwise.stages.balances import contradiction
 from meterwise.stages.core.compiled import Flags, Floats, Integers
@@ -35,10 +35,11 @@ from meterwise.stages.core.nonlinear.linearisation import Columns, Links
 from meterwise.stages.core.solver import Solver
 from meterwise.stages.reconciliation.idle import IdleFactors
 from meterwise.stages.reconciliation.periods import Periods
-from meterwise.stages.reconciliation.uncertainty import ReadingSd
+from meterwise.stages.reconciliation.uncertainty import ReadingSd, split_correlations
 from meterwise.stages.shared_physics.nonlinear_terms import NonlinearTerms, Steps
 from meterwise.stages.shared_physics.operating_point import typical_values
 from meterwise.stages.shared_physics.ratios import Denominators
+from meterwise.stages.shared_physics.states import States
 
 _CELLS_IN_CACHE = 2**16  # half a megabyte for each table, so that a run stays in the L2 cache
 _SPLITS = 32  # how often a run of tank rows may be halved around a bad row, to bound the time
@@ -92,6 +93,7 @@ class Reconciled(NamedTuple):
     trouble: NDArray[np.int8]
     contradictory: Flags
     point: Floats
+    state_status: NDArray[np.int8]
 
 
 class MeasuredPlant:
@@ -111,6 +113,7 @@ class MeasuredPlant:
         )
         self._slope, self._intercept = calibration(plant)
         self._denominators, self._idle = Denominators(plant), IdleFactors(plant)
+        self.states = States(plant)
         balances, constant = linear_terms(plant)
         self._balances, self._variables = balances.shape
         self.leak_balances, self._node_terms = leaks, balances.tocsr()[leaks]
@@ -211,7 +214,10 @@ class MeasuredPlant:
         z = solution.z.take(self._column, axis=1)
         z *= np.sign(self._slope)
         own = np.s_[:, : self._variables]
-        self._denominators.blank(solution.estimate[own], solution.sd[own])
+        states = self._blank(solution.estimate[own], solution.sd[own], trouble)
+        if self.states.names and (rows := np.flatnonzero(fit.stalled)).size:
+            # The readings themselves may show why there is no solution.
+            states[rows] = self.states.check(value[rows][own], sd[rows][own]).status
         return Reconciled(
             solution.estimate[own],
             solution.sd[own],
@@ -223,7 +229,17 @@ class MeasuredPlant:
             trouble.astype(np.int8),
             solution.contradictory,
             fit.point[own],
+            states,
         )
+
+    def _blank(self, estimate: Floats, sd: Floats, trouble: NDArray[Any]) -> NDArray[np.int8]:
+        """Erase the estimates that mean nothing, and return the status of each state of steam."""
+        states = self.states.check(estimate, sd)
+        trouble[states.is_doubtful] = ROW_STATUSES.index("doubtful_state")
+        trouble[states.is_impossible] = ROW_STATUSES.index("impossible_state")
+        is_void = states.is_void | states.is_impossible[:, None] if self.states.names else None
+        self._denominators.blank(estimate, sd, is_void)
+        return states.status
 
     def _link(
         self, fit: LimitedSolution, inputs: SolverInputs, follows: Flags, trouble: NDArray[Any]
@@ -302,6 +318,26 @@ class MeasuredPlant:
                 covariance += part.T @ part
             yield covariance
 
+    def variance_shares(
+        self, reading: Floats, losses: Losses | None, point: Floats, variables: Integers
+    ) -> Floats:
+        """Each sensor's share of the variance of some estimates, as rows by those by sensors.
+
+        Force an estimate away from its optimum, and the readings resist. With C their covariance
+        and r the change of the reconciled ones, chi-square rises by r' C^-1 r. Each sensor's term
+        in that sum is its share. It can be negative where errors are correlated.
+        """
+        value, sd, _ = inputs = self._columns(reading, losses)
+        self._idle.stand_in(value, sd)
+        padded = np.c_[point, np.zeros((len(point), self.width - self._variables))]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            weight = np.where(~np.isnan(value) & (sd > 0), 1 / sd**2, 0.0)
+            shares, measures = [], column(self.plant, "sensor_variable")
+            for move in np.nan_to_num(self._solver.moves(*inputs, padded, variables)):
+                terms = move[:, measures] * (move * weight)[:, self._column]
+                shares.append(terms / (move**2 * weight).sum(axis=1, keepdims=True))
+        return np.where(np.isnan(reading)[:, None], np.nan, np.stack(shares, axis=1))
+
     def runs(self, rows: int) -> Iterator[slice]:
         """Runs of rows that are solved fastest: many to a call, and few enough for the cache."""
         step = WIDTH * max(2, _CELLS_IN_CACHE // (WIDTH * self.width))
@@ -346,17 +382,3 @@ class MeasuredPlant:
         sd[:, self._first_shared : self._first_leak] = 1.0
         value[:, self._first_leak :], sd[:, self._first_leak :] = losses or (0.0, 0.0)
         return SolverInputs(value, sd, coefficient)
-
-
-def split_correlations(plant: xr.Dataset) -> tuple[Floats, sparse.csr_array]:
-    """Each sensor's own share s of its sd, and F, such that diag(s^2) + F F' is the correlation."""
-    count = plant.sizes["sensor"]
-    own_share = np.ones(count)
-    blocks = [sparse.csr_array((count, 0))]
-    for group in sensor_groups(plant):
-        own = np.linalg.eigvalsh(group.matrix)[0] / 2
-        own_share[group.sensors] = np.sqrt(own)
-        factor = np.linalg.cholesky(group.matrix - own * np.eye(group.sensors.size))
-        members = sparse.eye_array(count, format="csc")[:, group.sensors]
-        blocks.append((members @ sparse.csr_array(factor)).tocsr())
-    return own_share, sparse.hstack(blocks, format="csr") if blocks[1:] else blocks[0]

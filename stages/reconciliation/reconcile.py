@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
@@ -13,7 +13,7 @@ from meterwise.schemas.dataset import column
 from meterwise.schemas.errors import InputError, Problem, listing, raise_problems
 from meterwise.schemas.models.campaign import rows_per_block
 from meterwise.schemas.models.plant import PLANT
-from meterwise.schemas.results.reconcile import RECONCILE, ROW_STATUSES
+from meterwise.schemas.results.reconcile import RECONCILE, ROW_STATUSES, WITH_A_RESULT
 from meterwise.stages.balances import equation_problems, midpoint_notes
 from meterwise.stages.blocks import (
     Section,
@@ -28,6 +28,7 @@ from meterwise.stages.events.honouring import honours_events
 from meterwise.stages.options import checked
 from meterwise.stages.reconciliation.hold_up import HoldUp, following_rows, states_hold_up
 from meterwise.stages.reconciliation.measured import MeasuredPlant
+from meterwise.stages.reconciliation.standard import BY_SENSOR, standard_table
 from meterwise.stages.reconciliation.steadiness import NOT_STEADY, is_unsteady
 from meterwise.stages.reconciliation.uncertainty import uncertainty_problems
 from meterwise.stages.shared_physics.nonlinear_terms import NonlinearTerms, Steps
@@ -58,6 +59,7 @@ def reconcile(
     campaign: xr.Dataset,
     *,
     covariance: bool = False,
+    standard: Literal["vdi2048"] | None = None,
 ) -> xr.Dataset:
     """Estimate the true values in every row, with their sd, and test the readings.
 
@@ -77,6 +79,9 @@ def reconcile(
         Its readings, as `open_campaign` gives them.
     covariance
         Also give the full covariance of the estimates.
+    standard
+        Also give the table of VDI 2048. That is the `quality` of each row, each sensor's correction
+        and `vdi_test`, and its share of the variance of each key result.
 
     Returns
     -------
@@ -111,6 +116,10 @@ def reconcile(
     dtypes, count = dict(_DTYPES), reading.sizes["time"]
     if measured.has_limits:
         dtypes |= {"at_bound": np.int8, "bound_misfit": np.float64}
+    add_keys_and_states(measured, coords, dtypes)
+    if standard:
+        has_shares = "key" in coords and not plant.sizes["tank"]
+        dtypes |= dict.fromkeys(("quality", *BY_SENSOR, *["key_share"] * has_shares), np.float64)
     if covariance:
         _require_room_for_covariance(plant, count)
         coords["other_variable"], dtypes["covariance"] = coords["variable"], np.float64
@@ -121,6 +130,16 @@ def reconcile(
     if reading.chunks is None and is_unsteady(result):  # a lazy result's findings say the same
         result.attrs["notes"].append(NOT_STEADY)
     return measured.periods.own_part(result)
+
+
+def add_keys_and_states(
+    measured: MeasuredPlant, coords: dict[str, Any], dtypes: dict[str, type]
+) -> None:
+    """Extend a result by the key results and the states of steam, if the plant has any."""
+    if (is_key := column(measured.plant, "is_key")).any():
+        coords["key"] = column(measured.plant, "variable")[is_key]
+    if measured.states.names:
+        coords["state"], dtypes["state_status"] = np.array(measured.states.names, object), np.int8
 
 
 def plant_problems(plant: xr.Dataset) -> list[Problem]:
@@ -140,7 +159,8 @@ def row_status(trouble: NDArray[np.int8], empty: Any, dof: NDArray[Any]) -> dict
         *(ROW_STATUSES.index(status) for status in ("no_readings", "no_redundancy")),
     ]
     status = np.select([trouble > 0, empty, dof == 0], codes, ROW_STATUSES.index("reconciled"))
-    return {"status": status, "converged": np.isin(trouble, (0, ROW_STATUSES.index("unlinked")))}
+    converged = np.isin(trouble, (0, *map(ROW_STATUSES.index, WITH_A_RESULT)))
+    return {"status": status, "converged": converged}
 
 
 def windows(measured: MeasuredPlant, rows: int, hold_up: HoldUp | None = None) -> list[Section]:
@@ -165,6 +185,8 @@ def assumptions(measured: MeasuredPlant, rows: int) -> list[str]:
     guessed = np.isnan(column(plant, "nominal")) & ~column(plant, "is_derived")
     guessed &= np.isin(np.arange(guessed.size), NonlinearTerms(Steps.of(plant)).column)
     guessed[np.r_[column(plant, "sensor_variable"), column(plant, "stock_opening")]] = False
+    if measured.states.names:  # with steam, these start from the equations that give them
+        guessed[column(plant, "term_variable")] = False
     if guessed.any():
         notes.append(
             "The optimum may be a local one, as these have neither a sensor nor a nominal value to "
@@ -223,6 +245,10 @@ class _BlockReconciler:
                 )
             for name in out.keys() & found._fields:
                 out[name][rows] = getattr(found, name)
+            if "quality" in out:
+                table = standard_table(measured, reading[rows], losses and losses.at(rows), found)
+                for name, values in table.items():
+                    out[name][rows] = values
             trouble[rows] = found.trouble
 
         out["gaps"][:] = np.count_nonzero(np.isnan(reading[:, :sensors]), axis=1)

@@ -2,10 +2,11 @@
 
 import numpy as np
 import xarray as xr
+from scipy import sparse
 
 from meterwise.schemas.dataset import column, texts
 from meterwise.schemas.errors import Problem, listing
-from meterwise.schemas.models.plant import calibration, problem_at
+from meterwise.schemas.models.plant import calibration, problem_at, sensor_groups
 from meterwise.stages.core.compiled import Floats, Integers, kernel
 
 FLOOR = 1e-3
@@ -113,3 +114,17 @@ def _sd_of_rows(reading: Floats, terms: Floats) -> Floats:
             size = floor[sensor] if size < lifted_below[sensor] else size
             sd[row, sensor] = size * relative[sensor] + absolute[sensor]
     return sd
+
+
+def split_correlations(plant: xr.Dataset) -> tuple[Floats, sparse.csr_array]:
+    """Each sensor's own share s of its sd, and F, such that diag(s^2) + F F' is the correlation."""
+    count = plant.sizes["sensor"]
+    own_share = np.ones(count)
+    blocks = [sparse.csr_array((count, 0))]
+    for group in sensor_groups(plant):
+        own = np.linalg.eigvalsh(group.matrix)[0] / 2
+        own_share[group.sensors] = np.sqrt(own)
+        factor = np.linalg.cholesky(group.matrix - own * np.eye(group.sensors.size))
+        members = sparse.eye_array(count, format="csc")[:, group.sensors]
+        blocks.append((members @ sparse.csr_array(factor)).tocsr())
+    return own_share, sparse.hstack(blocks, format="csr") if blocks[1:] else blocks[0]

@@ -5,11 +5,13 @@ The parser, the stored operation code, evaluation and differentiation all follow
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from meterwise.schemas.models.plant import OPERATIONS, OPERATORS
+from meterwise.stages.shared_physics import steam
 
 
 class Function(NamedTuple):
@@ -21,12 +23,17 @@ class Function(NamedTuple):
 
     `on_numbers` is optional. It gives the value where every argument is a plain number, such as
     `exp(2)`, which is worked out once as the plant file is read.
+
+    A function of steam `takes` a "pressure" in MPa or a "temperature" in K as each argument, and
+    may be one that `gives` either. The plant's reader converts those.
     """
 
     name: str
     arity: int
     evaluate: Callable[..., tuple[Any, ...]]
     on_numbers: Callable[..., float] | None = None
+    takes: tuple[str, ...] = ()
+    gives: str = ""
 
     def value_of(self, *numbers: float) -> float:
         """The value for plain numbers. Where it is undefined, this raises or is not finite."""
@@ -69,8 +76,32 @@ def log_mean(a: Any, b: Any) -> tuple[Any, Any, Any]:
     return middle * ratio, (ratio + slope * (1 - t)) / 2, (ratio - slope * (1 + t)) / 2
 
 
+def signed_root(a: Any, blur: Any) -> tuple[Any, Any]:
+    """The root of a flow meter's equation, and its derivative. A reversed flow makes it negative.
+
+    At a standstill its slope would be infinite. So within `blur` of zero, where the readings cannot
+    tell the argument from zero, it is the cubic that joins the two branches smoothly.
+    """
+    root = np.sqrt(np.maximum(np.abs(a), blur))
+    t = a / root**2
+    return root * t * (5 - t * t) / 4, (5 - 3 * t * t) / (4 * root)
+
+
+def _of_state(name: str, phase: str) -> Function:
+    evaluate = partial(steam.property_of, name, phase)
+    return Function(f"{name}_{phase}", 2, evaluate, takes=("pressure", "temperature"))
+
+
 # Add an entry at the end, and never move or remove one: stored plants hold the codes.
 define(Function("exp", 1, lambda a: (value := np.exp(a), value), math.exp))
 define(Function("log", 1, lambda a: (np.log(a), 1 / a), math.log))
 define(Function("sqrt", 1, lambda a: (root := np.sqrt(a), 0.5 / root), math.sqrt))
 define(Function("logmean", 2, log_mean, lambda a, b: a if a == b else (a - b) / math.log(a / b)))
+define(_of_state("h", "liquid"))
+define(_of_state("h", "vapour"))
+define(_of_state("rho", "liquid"))
+define(_of_state("rho", "vapour"))
+define(_of_state("s", "liquid"))
+define(_of_state("s", "vapour"))
+define(Function("T_sat", 1, steam.saturation_temperature, None, ("pressure",), "temperature"))
+define(Function("p_sat", 1, steam.saturation_pressure, None, ("temperature",), "pressure"))

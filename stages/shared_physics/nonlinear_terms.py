@@ -15,13 +15,18 @@ from scipy import sparse
 
 from meterwise.schemas.dataset import column
 from meterwise.schemas.errors import InputError, Problem
-from meterwise.schemas.models.plant import OPERATIONS, OPERATORS
-from meterwise.stages.shared_physics.functions import FUNCTIONS
+from meterwise.schemas.models.plant import OPERATIONS, OPERATORS, calibration
+from meterwise.stages.shared_physics.functions import FUNCTIONS, signed_root
 
 _Floats = NDArray[np.float64]
 _Integers = NDArray[np.int64]
 
 CONSTANT, VARIABLE, ADD, MULTIPLY, DIVIDE, POWER, TABLE = map(OPERATIONS.index, OPERATORS)
+_SQRT = OPERATIONS.index("sqrt")
+OF_STEAM = [OPERATIONS.index(name) for name, function in FUNCTIONS.items() if function.takes]
+
+_SMALLEST_SIZE = 1e-3
+"""At a reading of zero, an sd in per cent is taken of this much, lest it be zero."""
 
 # Like a function's `evaluate`, each gives the result and its derivative by each operand.
 _ARITHMETIC: dict[int, Callable[..., tuple[Any, ...]]] = {
@@ -38,6 +43,9 @@ class Steps(NamedTuple):
     Each step has an `operation`, the operands `first` and `second`, and a `number` if it is a
     constant. Each term has its last step `root`, its `balance` and its `coefficient`. `tables`
     holds each tank's strapping table, as a row of levels over a row of inventories.
+
+    `blur` is empty unless the plant uses steam, where roots are those of flow meters. It then gives
+    each step that is a variable the sd of its reading at zero. In a formula it is NaN.
     """
 
     operation: _Integers
@@ -48,6 +56,20 @@ class Steps(NamedTuple):
     balance: _Integers
     coefficient: _Floats
     tables: dict[int, _Floats]
+    blur: _Floats = np.zeros(0)
+
+    @property
+    def has_steam(self) -> bool:
+        """Whether any step calls the steam tables."""
+        return bool(np.isin(self.operation, OF_STEAM).any())
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether the balances hold only sums, products, steam and the roots of flow meters."""
+        if not self.blur.size:
+            return False
+        smooth = [CONSTANT, VARIABLE, ADD, MULTIPLY, _SQRT, *OF_STEAM]
+        return bool(np.isin(self.operation[~np.isnan(self.blur)], smooth).all())
 
     @classmethod
     def of(cls, plant: xr.Dataset) -> "Steps":
@@ -70,7 +92,8 @@ class Steps(NamedTuple):
         tanks = whole("knot_tank")
         tables = {int(tank): knots[:, tanks == tank] for tank in np.unique(tanks)}
         terms = whole("curve_step"), whole("curve_balance"), middle("curve")
-        return cls(operation, first, second, middle("step"), *terms, tables)
+        steps = cls(operation, first, second, middle("step"), *terms, tables)
+        return steps._replace(blur=_blur(plant, steps)) if steps.has_steam else steps
 
     def subtree(self, root: int) -> "Steps":
         """The steps below one step, as the only term of balance 0."""
@@ -102,7 +125,22 @@ class Steps(NamedTuple):
             np.r_[self.balance, balance],
             np.r_[self.coefficient, coefficient],
             self.tables,
+            np.r_[self.blur, np.zeros(3 * balance.size)] if self.blur.size else self.blur,
         )
+
+
+def _blur(plant: xr.Dataset, steps: Steps) -> _Floats:
+    absolute, relative = (column(plant, f"sensor_sd_{part}") for part in ("absolute", "relative"))
+    sd = np.where(absolute > 0, absolute, relative * _SMALLEST_SIZE) / np.abs(calibration(plant)[0])
+    # With no sensor or an exact one, the blur only has to keep the slope finite.
+    by_variable = np.full(plant.sizes["variable"], 1e-12)
+    np.fmax.at(by_variable, column(plant, "sensor_variable"), sd)
+    is_leaf = steps.operation == VARIABLE
+    blur = np.where(is_leaf, by_variable[steps.first * is_leaf], 0.0)
+    # Each term's steps stand together and end with its root, and the formulas come last.
+    is_binding = steps.balance < plant.sizes["balance"] - column(plant, "is_derived").sum()
+    blur[steps.root[is_binding].max(initial=-1) + 1 :] = np.nan
+    return blur
 
 
 class NonlinearTerms:
@@ -112,7 +150,7 @@ class NonlinearTerms:
     """
 
     def __init__(self, steps: Steps) -> None:
-        self._steps, count = steps, steps.operation.size
+        self.steps, count = steps, steps.operation.size
         operation, first, second = (part.tolist() for part in steps[:3])
         depth, term = [0] * count, np.zeros(count, np.int64)
         for step in range(count):
@@ -147,29 +185,8 @@ class NonlinearTerms:
         undefined. A strapping table is followed along the segment in which the `anchor` lies, if
         one is given.
         """
-        steps = self._steps
-        value = np.empty((steps.operation.size, len(values)))
-        slopes = []
+        steps, (value, slopes) = self.steps, self.forward(values, anchor)
         with np.errstate(all="ignore"):
-            for operation, level in self._levels:
-                first, second = steps.first[level], steps.second[level]
-                if operation == CONSTANT:
-                    value[level] = steps.number[level, None]
-                elif operation == VARIABLE:
-                    value[level] = values.T[first]
-                elif operation == TABLE:
-                    held = (values if anchor is None else anchor).T[steps.first[first]]
-                    value[level], slope = np.stack(
-                        list(self._tabled(second, value[first], held)), 1
-                    )
-                    slopes.append((level, first, slope))
-                else:
-                    evaluate = (
-                        _ARITHMETIC.get(operation) or FUNCTIONS[OPERATIONS[operation]].evaluate
-                    )
-                    operands = (first, second)[: _arity(operation)]
-                    value[level], *partials = evaluate(*(value[operand] for operand in operands))
-                    slopes += [(level, *pair) for pair in zip(operands, partials, strict=True)]
             # A step's adjoint is the derivative of its balance by that step. In a tree each step
             # has one user, so the chain rule is a product with no sum.
             adjoint = np.empty_like(value)
@@ -178,9 +195,42 @@ class NonlinearTerms:
                 adjoint[operand] = adjoint[level] * slope
         return self._into_balances @ value[steps.root], self._into_entries @ adjoint[self._leaves]
 
+    def forward(self, values: _Floats, anchor: _Floats | None = None) -> tuple[_Floats, list[Any]]:
+        """The value of every step, with the rows last, and the slopes by their operands."""
+        steps, slopes = self.steps, list[Any]()
+        value = np.empty((steps.operation.size, len(values)))
+        blur = np.repeat(steps.blur[:, None], len(values), axis=1)
+        with np.errstate(all="ignore"):
+            for operation, level in self._levels:
+                first, second = steps.first[level], steps.second[level]
+                operands, partials = (first, second)[: _arity(operation)], list[Any]()
+                if operation == CONSTANT:
+                    value[level] = steps.number[level, None]
+                elif operation == VARIABLE:
+                    value[level] = values.T[first]
+                elif operation == TABLE:
+                    held = (values if anchor is None else anchor).T[steps.first[first]]
+                    value[level], *partials = np.stack(
+                        list(self._tabled(second, value[first], held)), 1
+                    )
+                else:
+                    evaluate = (
+                        _ARITHMETIC.get(operation) or FUNCTIONS[OPERATIONS[operation]].evaluate
+                    )
+                    value[level], *partials = evaluate(*(value[operand] for operand in operands))
+                if operation == _SQRT and blur.size:
+                    is_flow = ~np.isnan(steps.blur[level, None])
+                    signed = signed_root(value[first], np.fmax(blur[first], 1e-150))
+                    value[level], *partials = np.where(is_flow, signed, [value[level], *partials])
+                for operand, slope in zip(operands, partials, strict=True):
+                    slopes.append((level, operand, slope))
+                    if blur.size:
+                        blur[level] += np.nan_to_num(np.abs(slope) * blur[operand])
+        return value, slopes
+
     def products(self) -> tuple[_Integers, _Floats, _Integers, _Integers]:
         """Each term's balance and coefficient, and its two variables: -1 if it is no product."""
-        steps, root = self._steps, self._steps.root
+        steps, root = self.steps, self.steps.root
         is_product = steps.operation[root] == MULTIPLY
         operands = np.array([steps.first[root], steps.second[root]]) * is_product
         is_product &= (steps.operation[operands] == VARIABLE).all(axis=0)
@@ -189,11 +239,11 @@ class NonlinearTerms:
 
     def variables_by_term(self) -> tuple[_Integers, _Integers]:
         """The term and the variable of each use of a variable, in the order in which they stand."""
-        return self.term_of_step[self._leaves], self._steps.first[self._leaves]
+        return self.term_of_step[self._leaves], self.steps.first[self._leaves]
 
     def _tabled(self, tanks: _Integers, levels: _Floats, anchors: _Floats) -> Iterator[_Floats]:
         for tank, level, anchor in zip(tanks.tolist(), levels, anchors, strict=True):
-            yield np.array(along_table(self._steps.tables[tank], level, anchor))
+            yield np.array(along_table(self.steps.tables[tank], level, anchor))
 
 
 def balance_members(plant: xr.Dataset) -> tuple[_Integers, _Integers]:

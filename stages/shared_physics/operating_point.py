@@ -1,6 +1,7 @@
 """Values that meet all of a plant's equations, found from its nominal ones or from any guess."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -12,6 +13,7 @@ from meterwise.schemas.dataset import column
 from meterwise.schemas.errors import InputError, Problem
 from meterwise.schemas.models.plant import linear_terms
 from meterwise.stages.shared_physics.nonlinear_terms import NonlinearTerms, Steps
+from meterwise.stages.shared_physics.states import with_real_states
 
 _Floats = NDArray[np.float64]
 _MAX_STEPS, _LEAST_DAMPING = 200, 2.0**-20
@@ -21,6 +23,9 @@ _SOLVED, _GOOD_ENOUGH = 2e-15, 1e-12
 """The steps aim for a relative residual of a few roundoffs, and settle for the second figure. It
 is below the rank tolerance, so terms that cancel on the equations are seen to cancel.
 """
+
+_RETURNS = 8
+"""Each brings the free values several times nearer to their size."""
 
 _FREER = 1e3
 """A value with no nominal may move this many times further, so the stated ones hardly move."""
@@ -40,9 +45,43 @@ def typical_values(plant: xr.Dataset) -> _Floats:
             [low + share * (high - low), low + guess],
             high - guess,
         )
-    return np.where(
-        np.isnan(nominal), np.where((low < guess) & (guess < high), guess, inside), nominal
-    )
+    guess = np.where((low < guess) & (guess < high), guess, inside)
+    values: _Floats = np.where(np.isnan(nominal), guess, nominal)
+    if not (steps := Steps.of(plant)).has_steam:
+        return values
+    is_free = np.isnan(nominal)
+    values = np.clip(with_real_states(steps, values, is_free), low, high)
+    explicit = ExplicitVariables(*linear_terms(plant), NonlinearTerms(steps))
+    # Flows are left alone: one that follows from a made-up pressure drop would fit no other.
+    return np.asarray(explicit.filled(values[None], (is_free & ~streams)[None])[0])
+
+
+class ExplicitVariables:
+    """The variables that one equation gives outright, as in `h = h_liquid(p, T)`."""
+
+    def __init__(self, matrix: Any, constant: _Floats, terms: NonlinearTerms) -> None:
+        rows = sparse.csr_array(matrix)[terms.balances]
+        self._terms, self._places = terms, np.flatnonzero(np.diff(rows.indptr) == 1)
+        entries = rows.indptr[self._places]
+        self.variables, self._coefficient = rows.indices[entries], rows.data[entries]
+        self._constant = constant[terms.balances[self._places]]
+
+    def unknown(self, values: _Floats) -> NDArray[np.bool_]:
+        """Mark the explicit variables whose equation holds a value that is NaN."""
+        found = np.zeros(values.shape, np.bool_)
+        found[:, self.variables] = np.isnan(self._terms(values)[0][self._places].T)
+        return found
+
+    def filled(self, values: _Floats, is_wanted: NDArray[np.bool_]) -> _Floats:
+        """Rows of values, with the wanted ones worked out wherever their equation allows."""
+        values = values.copy()
+        is_wanted = is_wanted[:, self.variables]
+        while is_wanted.any():
+            rest = self._terms(values)[0][self._places].T + self._constant
+            row, place = np.nonzero(np.isfinite(rest) & is_wanted)
+            values[row, self.variables[place]] = -rest[row, place] / self._coefficient[place]
+            is_wanted = is_wanted & ~np.isfinite(rest) & bool(row.size)  # one may open another
+        return values
 
 
 def least_change(matrix: sparse.csc_array, size: _Floats) -> Callable[[_Floats], _Floats]:
@@ -160,7 +199,19 @@ def freedom(plant: xr.Dataset, point: _Floats) -> _Floats:
 
 def operating_point(plant: xr.Dataset) -> _Floats:
     """A steady state near the nominal values. Those that are not stated give way first."""
-    point, stated = typical_values(plant), ~np.isnan(column(plant, "nominal"))
+    nominal = column(plant, "nominal")
+    point = _steady_near(plant, typical_values(plant))
+    # With steam, a made-up heat or pressure drop is so far off that it drags the stated values
+    # along. Those are put back, and the rest starts from where it has got to.
+    for _ in range(_RETURNS if Steps.of(plant).has_steam else 0):
+        before, point = point, _steady_near(plant, np.where(np.isnan(nominal), point, nominal))
+        if np.allclose(point, before, rtol=1e-4, equal_nan=True):
+            break
+    return point
+
+
+def _steady_near(plant: xr.Dataset, point: _Floats) -> _Floats:
+    stated = ~np.isnan(column(plant, "nominal"))
     closing, opening = column(plant, "stock_closing"), column(plant, "stock_opening")
     equations, size = BalanceResiduals(plant), freedom(plant, point)
     size[~stated] = _FREER * np.maximum(size[~stated], np.abs(point[~stated]))

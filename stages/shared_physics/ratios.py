@@ -19,6 +19,7 @@ class Denominators:
     def __init__(self, plant: xr.Dataset) -> None:
         steps, is_derived = Steps.of(plant), column(plant, "is_derived")
         self._terms: list[NonlinearTerms] = []
+        self._quantity, self._uses = np.zeros(0, np.int64), list[list[int]]()
         if not is_derived.any():
             return
         # A formula's balance is named after its quantity, and may use earlier quantities.
@@ -36,11 +37,16 @@ class Denominators:
         uses = np.c_[quantity[pairs[:, 0]], pairs[:, 1]]
         self._uses = sorted(uses[(uses[:, 0] >= 0) & is_derived[uses[:, 1]]].tolist())
 
-    def blank(self, estimate: _Floats, sd: _Floats) -> None:
-        """Put NaN for each such ratio in tables of rows by variables, and for all that follow."""
-        if not self._terms:
+    def blank(
+        self, estimate: _Floats, sd: _Floats, is_void: NDArray[np.bool_] | None = None
+    ) -> None:
+        """Put NaN for each such ratio in tables of rows by variables, and for all that follow.
+
+        `is_void` marks further values that mean nothing.
+        """
+        if not self._terms and is_void is None:
             return
-        is_void = np.zeros(estimate.shape, np.bool_)
+        is_void = np.zeros(estimate.shape, np.bool_) if is_void is None else is_void
         for quantity, terms in zip(self._quantity.tolist(), self._terms, strict=True):
             value, slope = terms(estimate)
             # The variables' errors are taken as independent, which is close enough for this.

@@ -151,12 +151,12 @@ def write_tank_farm(folder, years):
             writer.write_table(pa.table({"time": time, **columns}))
 
 
-def tank_accounts(folder):
-    """Measure the peak memory of a tank plant's account, for one year and for ten."""
+def tank_farm(folder, stage="account"):
+    """Measure the peak memory of a stage on a tank plant, for one year and for ten."""
     for years in (1, 10):
         in_child(write_tank_farm, folder, years)
-        usage = run_stage("account", folder)
-        report(f"tank farm, {years * ROWS:,} rows: meterwise account", usage.seconds, "s")
+        usage = run_stage(stage, folder)
+        report(f"tank farm, {years * ROWS:,} rows: meterwise {stage}", usage.seconds, "s")
         report("peak memory", usage.gigabytes, "GB", at_most=1.5)
 
 
@@ -172,7 +172,8 @@ def ten_years(folder):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--long", action="store_true")
-    runs = [one_year, isolation, accounting, tank_accounts] + [ten_years] * parser.parse_args().long
+    runs = [one_year, isolation, accounting, tank_farm]
+    runs += [ten_years, lambda folder: tank_farm(folder, "reconcile")] * parser.parse_args().long
     heading(f"{ROWS:,} rows by {SENSORS} sensors, Parquet to zarr")
     for run in runs:
         with tempfile.TemporaryDirectory() as scratch:

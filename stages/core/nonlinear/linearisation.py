@@ -17,10 +17,16 @@ from meterwise.stages.core.linear.least_squares import Solution
 from meterwise.stages.core.linear.system import System
 from meterwise.stages.core.nonlinear.bilinear import BilinearTerms, Guess
 from meterwise.stages.shared_physics.nonlinear_terms import NonlinearTerms
+from meterwise.stages.shared_physics.operating_point import ExplicitVariables
 
 _STEADY = 1e-3
 """The Jacobian may change by this share over the last step. The sd come from it, so they are
 then right to about as much.
+"""
+
+_STILL = 1e-10
+"""With steam, a value under this share of its typical one is zero. What rounding leaves of a flow
+at a standstill would give slopes that are too small for the kernel to judge.
 """
 
 _NONE = np.zeros(0, np.int64)
@@ -101,6 +107,10 @@ class Linearisation:
         # These balances only define a derived quantity, and constrain nothing else.
         self._defining = np.isin(terms.balances, derived)
         self.sought = self.nonlinear[~columns.derived[self.nonlinear]]
+        self.explicit, self._has_no_pole = None, terms.steps.is_smooth
+        if terms.steps.has_steam:
+            matrix = self.system.matrix(np.ones(self.system.varying.size))
+            self.explicit = ExplicitVariables(matrix, self.system.constant, terms)
         products = self._as_products()
         self.is_bilinear = products is not None
         self._products = products if links.periods == 1 and not columns.has_stocks else None
@@ -112,7 +122,7 @@ class Linearisation:
 
     def is_steady(self, point: Floats, new: Floats, anchor: Floats, unit: Floats) -> Flags:
         """Whether the Jacobian is nearly the same at both points, as it is not beside a pole."""
-        if self.is_bilinear:
+        if self.is_bilinear or self._has_no_pole:
             return np.ones(len(point), np.bool_)
         terms, held = self.terms, anchor.reshape(-1, self._width)
         before, after = (terms(values.reshape(held.shape), held)[1] for values in (point, new))
@@ -126,11 +136,14 @@ class Linearisation:
         self, value: Floats, sd: Floats, coefficient: Floats, point: Floats
     ) -> Iterator[Floats]:
         """As in LeastSquares, for one period linearised at its `point`."""
-        slack = np.zeros((1, 0))
-        inputs, _ = self._inputs(
-            point[None], point[None], value[None], sd[None], coefficient[None], slack
-        )
+        inputs = self.kernel_inputs(value[None], sd[None], coefficient[None], point[None])
         return self.limited.kernel.responses(*(table[0] for table in inputs))
+
+    def kernel_inputs(
+        self, value: Floats, sd: Floats, coefficient: Floats, point: Floats
+    ) -> list[Floats]:
+        """The kernel's value, sd and coefficient, for single periods linearised at `point`."""
+        return self._inputs(point, point, value, sd, coefficient, np.zeros((len(value), 0)))[0]
 
     def _as_products(self) -> BilinearTerms | None:
         """The nonlinear terms, if all but those of formulas are products of two variables."""
@@ -186,6 +199,8 @@ class Linearisation:
         point, anchor, value, sd, coefficient, slack = (
             table.reshape(rows, table.shape[1] // self.periods) for table in (point, anchor, *given)
         )
+        if self.explicit:
+            point = np.where(np.abs(point) < _STILL * np.abs(self.columns.typical), 0.0, point)
         total, slope = self.terms(point, anchor)
         with np.errstate(all="ignore"):
             offset = total - self.terms.entry_sums @ (slope * point.T[self.terms.column])
@@ -231,10 +246,14 @@ class Linearisation:
         """The estimates from the linear balances alone."""
         if self.periods > 1:
             return np.full(value.shape, np.nan)
+        return self.linear_solution(value, sd, coefficient)[0]
+
+    def linear_solution(self, value: Floats, sd: Floats, coefficient: Floats) -> list[Floats]:
+        """Those estimates and their sd, for single periods."""
         free = np.full((len(value), self._block - self._width), np.nan)
         slopes = np.zeros((len(value), self._linear.size))
         tables = (np.hstack(pair) for pair in ((value, free), (sd, free), (coefficient, slopes)))
-        return self.limited.kernel.solve(*tables).estimate[:, : self._width]
+        return [table[:, : self._width] for table in self.limited.kernel.solve(*tables)[:2]]
 
 
 def rearranged(fit: LimitedSolution, change: Callable[[Any], Any]) -> LimitedSolution:

@@ -20,8 +20,9 @@ def first_start(
 ) -> tuple[Floats, Flags]:
     """The start, and which of its values that enter a nonlinear term had to be guessed.
 
-    It is the readings; else `nominal`; else what the linear balances give; else about the mean of
-    the like quantities in the row; else a typical value.
+    It is the readings; else `nominal`; else what the linear balances give or, with steam, what one
+    equation gives outright; else about the mean of the like quantities in the row; else a typical
+    value.
     """
     columns = model.columns
     start = np.where(np.isnan(value) & columns.stated, columns.typical, value)
@@ -30,6 +31,8 @@ def first_start(
     if rows.size:
         deduced = model.linear_estimates(value[rows], sd[rows], coefficient[rows])
         known = np.where(np.isnan(start[rows]), deduced, start[rows])
+        if model.explicit:
+            known = model.explicit.filled(known, np.isnan(known) & ~columns.derived)
         guessed[np.ix_(rows, model.sought)] = np.isnan(known[:, model.sought])
         members = sparse.csr_array(
             (np.ones(columns.kin.size), (columns.kin, np.arange(columns.kin.size)))
@@ -39,6 +42,10 @@ def first_start(
         # Equal guesses would make differences vanish, and the Jacobian singular.
         apart = np.random.default_rng(0).uniform(0.85, 1.0, columns.kin.size)
         start[rows] = np.where(np.isnan(known), mean[columns.kin].T * apart, known)
+        if model.explicit:  # the mean of water and steam is neither
+            is_state = np.isnan(known) & ~columns.flows
+            typical = np.where(is_state, columns.typical, start[rows])
+            start[rows] = model.explicit.filled(typical, is_state & ~columns.derived)
     return within(model, np.where(np.isnan(start), columns.typical, start), sd), guessed
 
 

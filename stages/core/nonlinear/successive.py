@@ -65,6 +65,7 @@ def iterate(
     linked: Flags | None = None,
     quick: bool = True,
     feasible: bool = False,
+    steps: int = MAX_STEPS,
 ) -> tuple[LimitedSolution, Solution]:
     """Linearise and solve in turn. Returns the fit, and the tests of the first linearisation.
 
@@ -89,7 +90,7 @@ def iterate(
     # `kept` is the last point that passed the test, and `step` the whole step from it.
     kept, step, anchor = point.copy(), np.zeros_like(point), point.copy()
     length, damping, going = np.full(len(point), np.inf), np.ones(len(point)), np.arange(len(point))
-    for turn in range(MAX_STEPS):
+    for turn in range(steps):
         # At the corner of a table, the steps would cross it back and forth for ever.
         anchor = point.copy() if turn < _FREE_STEPS else anchor
         here = point[going]

@@ -148,6 +148,16 @@ def test_of_two_gauges_the_one_that_moved_is_named(faulty):
     assert found.size == pytest.approx(150, rel=0.01)
 
 
+def test_many_windows_give_the_same_numbers_when_they_are_computed_in_even_blocks(monkeypatch):
+    plant = open_plant(TANK)
+    campaign = simulate_campaign(plant, 4000)
+    monkeypatch.setattr(reconciling, "WINDOW_ROWS", 128)
+    monkeypatch.setattr("meterwise.stages.blocks.rows_per_block", lambda width: 1100)
+    lazy = reconcile(plant, campaign.chunk(time=333))
+    assert lazy["estimate"].chunks[0] == (1100, 1100, 1100, 700)
+    xr.testing.assert_allclose(lazy, reconcile(plant, campaign), rtol=1e-12)
+
+
 def test_a_gauge_that_is_out_for_longer_than_a_window():
     plant = open_plant(TANK)
     campaign = simulate_campaign(plant, 20_000)

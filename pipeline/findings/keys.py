@@ -1,0 +1,98 @@
+"""The key results, the table of VDI 2048, and the states of steam that are not real."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import xarray as xr
+
+from meterwise.pipeline.findings.wording import Finding, Line, counted, figure, share
+from meterwise.schemas.dataset import texts
+from meterwise.schemas.errors import listing
+from meterwise.schemas.models.campaign import describe_time
+from meterwise.schemas.results.reconcile import STATE_STATUSES
+from meterwise.stages.reconciliation.standard import U95_PER_SD
+
+_MOST_KEYS = 8
+
+_STATE_TROUBLES = {
+    "out_of_range": ("Outside the range of the steam tables", "Check the sensors and their units."),
+    "wrong_phase": (
+        "Far on the wrong side of the saturation line",
+        "Check the sensors, and the phase that the plant file names.",
+    ),
+    "past_the_line": (
+        "A little on the wrong side of the saturation line",
+        "If it is saturated, say so in the plant file. Its numbers are those of the named phase.",
+    ),
+}
+
+
+def with_uncertainty(value: float, sd: float, unit: str) -> str:
+    """A value with its 95 % uncertainty to two digits, as in "245.9 ± 1.6 MW"."""
+    if not 1e-6 < sd < 1e9:
+        return f"{figure(value)} {unit}".strip()
+    places = 1 - int(np.floor(np.log10(U95_PER_SD * sd)))
+    middle, half = (f"{round(x, places):,.{max(places, 0)}f}" for x in (value, U95_PER_SD * sd))
+    return f"{middle} ± {half} {unit}".strip()
+
+
+def key_findings(result: xr.Dataset) -> Iterator[Line]:
+    """State each key result in the last row that has it, and the sensors that limit it."""
+    for key in texts(result["key"])[:_MOST_KEYS] if "key" in result.coords else ():
+        own = result[["estimate", "sd"]].sel(variable=key).compute()
+        estimate, unit = own["estimate"].to_numpy(), own["unit"].item()
+        if not (known := np.flatnonzero(~np.isnan(estimate))).size:
+            yield Finding(f"{key} cannot be known from these readings.", "Run classify to see why.")
+            continue
+        last = known[-1]
+        text = f"{key} is {with_uncertainty(estimate[last], own['sd'].item(last), unit)} (95 %)"
+        if estimate.size > 1:
+            when = describe_time(own["time"].to_numpy()[last], result.attrs.get("timezone"))
+            low, high = (
+                figure(end(estimate[known]), own["sd"].item(last)) for end in (np.min, np.max)
+            )
+            text += f" at {when}, and has run from {low} to {high}"
+        yield f"{text}."
+        if "key_share" in result:
+            shares = result["key_share"].sel(key=key).isel(time=last).to_series().nlargest(3)
+            if named := [f"{name} ({share(part, 1)})" for name, part in shares[shares > 0].items()]:
+                yield Finding(
+                    f"The largest shares of its variance are those of {listing(named)}.",
+                    f"To know {key} better, improve {shares.index[0]} first.",
+                )
+
+
+def standard_findings(result: xr.Dataset) -> Iterator[Line]:
+    """Give the quality figure, and name the sensors that fail their test."""
+    if "quality" not in result or not (
+        tested := int((quality := result["quality"].compute()).count())
+    ):
+        return
+    failures = (result["vdi_test"] > U95_PER_SD).sum("time").to_series()
+    failing = failures[failures > 0].sort_values(ascending=False, kind="stable")
+    if tested == 1:
+        names = f"{listing(failing.index, 5)} fail" if failing.size else "no sensor fails"
+        value = figure(float(quality.max()))
+        yield f"VDI 2048: the quality is {value} (at most 1 is good); {names} the test."
+        return
+    # A sound sensor fails in up to 5 % of the rows, so one is named at twice that.
+    often = [
+        f"{name} ({share(rows, tested)})" for name, rows in failing.items() if rows > 0.1 * tested
+    ]
+    yield (
+        f"VDI 2048: the quality is usually {figure(float(quality.median()))}, and above 1 in "
+        f"{share(int((quality > 1).sum()), tested)} of the rows."
+        + f" These sensors often fail their test: {listing(often, 5)}."
+        * bool(often)
+    )
+
+
+def state_findings(result: xr.Dataset) -> Iterator[Line]:
+    """Name the states of water and steam that are not real at the estimates."""
+    if "state_status" not in result:
+        return
+    status = result["state_status"].compute()
+    for name, (trouble, step) in _STATE_TROUBLES.items():
+        rows = (status == STATE_STATUSES.index(name)).sum("time").to_series()
+        if named := [f"{state} ({counted(n, 'row')})" for state, n in rows[rows > 0].items()]:
+            yield Finding(f"{trouble}: {'; '.join(named[:5])}.", step, name != "past_the_line")
