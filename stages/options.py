@@ -45,6 +45,7 @@ class Option(NamedTuple):
     within: Within | None
     default: bool | int | float | str | None = None
     help: str = ""
+    is_optional: bool = False
 
     @classmethod
     def annotated(cls, name: str, annotation: Any) -> "Option":
@@ -52,11 +53,12 @@ class Option(NamedTuple):
         within = None
         if get_origin(annotation) is Annotated:
             annotation, within = get_args(annotation)
+        is_optional = NoneType in get_args(annotation)
         if get_origin(annotation) in (Union, UnionType):
             annotation = [member for member in get_args(annotation) if member is not NoneType][-1]
         if container := {Mapping: dict, Sequence: list}.get(get_origin(annotation)):
             annotation = GenericAlias(container, get_args(annotation))
-        return cls(name, annotation, within)
+        return cls(name, annotation, within, is_optional=is_optional)
 
     @property
     def accepts(self) -> Any:
@@ -65,7 +67,12 @@ class Option(NamedTuple):
 
     def problems(self, value: Any) -> Iterator[Problem]:
         """What is wrong with a value that is given for this option."""
-        if get_origin(self.type) is Literal and value not in get_args(self.type):
+        is_left_out = value is None and self.is_optional
+        if (
+            get_origin(self.type) is Literal
+            and value not in get_args(self.type)
+            and not is_left_out
+        ):
             yield Problem(
                 f'{self.name} is "{value}"', f"Give one of {listing(get_args(self.type))}."
             )
