@@ -180,7 +180,7 @@ def _by_section(
     if task.lazy and len(sections) > _MANY_SECTIONS and block >= _SECTIONS_IN_A_BLOCK * length:
         edges = list(range(0, time.size, block))
     call: Any = dask.delayed(_in_sections, traverse=False) if task.lazy else _in_sections
-    worker = dask.delayed(task, name="section", traverse=False) if task.lazy else task
+    worker = dask.delayed(task, pure=False, traverse=False) if task.lazy else task
     parts = {name: list[Any]() for name in dtypes}
     for start, stop in pairwise([*edges, time.size]):
         held = slice(bisect(sections, start, key=_STOP), bisect(sections, stop - 1, key=_STOP) + 1)
