@@ -44,10 +44,14 @@ _Campaign = Annotated[
     typer.Argument(help="Readings: text, Excel, Parquet, zarr or netCDF.", metavar="CAMPAIGN..."),
 ]
 _Structure = Annotated[
-    Path, typer.Argument(help="Structure file, or healthy records.", metavar="MODEL")
+    Path,
+    typer.Argument(help="Structure file, healthy records, or their modes.zarr.", metavar="MODEL"),
 ]
 _Records = Annotated[
-    Path, typer.Argument(help="Records: text, Excel, npz, zarr or UFF.", metavar="RECORDS")
+    list[Path], typer.Argument(help="Files, folders or patterns of records.", metavar="RECORDS")
+]
+_Conditions = Annotated[
+    str | None, typer.Option(help="A table of logged conditions, or the channels that hold them.")
 ]
 _SamplingRate = Annotated[
     float | None, typer.Option(help="In Hz, for records that do not state it.")
@@ -131,14 +135,14 @@ def _settings(given: dict[str, Any]) -> Settings:
 
 
 def _readings(given: dict[str, Any]) -> tuple[Path, ...]:
-    """The files of readings on a command line: several for a campaign, or one of records."""
-    files = given.get("campaign") or ()
-    return (files,) if isinstance(files, Path) else tuple(files)
+    return tuple(given.get("campaign") or ())
 
 
 def _reading_options(given: dict[str, Any]) -> dict[str, Any]:
     """The flags for reading that were given. The reader has its own defaults for the rest."""
-    return {name: given[name] for name in (*_READING, "sampling_rate") if given.get(name)}
+    return {
+        name: given[name] for name in (*_READING, "sampling_rate", "conditions") if given.get(name)
+    }
 
 
 def _by_name(option: Option, entries: list[str] | None) -> dict[str, Any] | None:
@@ -185,6 +189,7 @@ def _add_stage(stage: Stage) -> None:
         ]
     if is_vibration:
         parameters.append(_parameter("sampling_rate", _SamplingRate, None))
+        parameters.append(_parameter("conditions", _Conditions, None))
         parameters.append(_parameter("decimal", _Decimal, None))
     for option in stage.options:
         kind: Any = list[str] | None if option in named else option.accepts

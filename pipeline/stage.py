@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from meterwise.pipeline.report.blocks import Block, Context
     from meterwise.schemas.dataset import Schema
 
-ModelKind = Literal["plant", "structure", "records"]
+ModelKind = Literal["plant", "structure", "records", "modes"]
 
 
 class StageCode(NamedTuple):

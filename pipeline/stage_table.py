@@ -104,9 +104,9 @@ def _modes() -> StageCode:
     return StageCode(modes, MODES, findings=modes_findings, report=modes_blocks)
 
 
-@STAGES.add(models=("structure", "records"), trial={})
+@STAGES.add(models=("structure", "records", "modes"), trial={})
 def _monitor() -> StageCode:
-    from meterwise.pipeline.findings.vibration import monitor_findings
+    from meterwise.pipeline.findings.monitor import monitor_findings
     from meterwise.pipeline.report.vibration import monitor_blocks
     from meterwise.schemas.results.vibration import MONITOR
     from meterwise.stages.vibration.monitor import monitor

@@ -1,8 +1,10 @@
-"""Records in zarr, npz or UFF 58 files. All but the last are read block by block."""
+"""Records that are stored as arrays: zarr, npz, npy, MATLAB and TDMS."""
 
 import tempfile
 import weakref
 import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
 from functools import partial
 from pathlib import Path
 from shutil import copyfileobj
@@ -11,14 +13,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from meterwise.datasets.structures.found import SAME_RATE, RawRecords, refusal
+from meterwise.datasets.structures.found import RawRecords, from_channels, rate_of_times, refusal
 from meterwise.datasets.tables.array_table import open_arrays
 from meterwise.datasets.tables.lazy import lazy_rows
 from meterwise.datasets.text import reading
 from meterwise.schemas.errors import InputError, listing
 from meterwise.schemas.models.campaign import rows_per_block
 
-_RATE_NAMES = ("sampling_rate", "fs")
+_RATE_NAMES = ("sampling_rate", "fs", "samplerate", "sample_rate", "samplingrate")
+_STEP_NAMES, _TIME_NAMES = ("dt", "ts"), ("t", "time")
+_FEWEST_SAMPLES = 16
+"""A shorter vector beside the samples is taken as a remark on them."""
 
 
 def zarr_records(path: Path) -> RawRecords:
@@ -49,8 +54,18 @@ def zarr_records(path: Path) -> RawRecords:
     )
 
 
-class _Unpacked:
-    """An array of an archive, unpacked into a temporary file so that any rows can be read."""
+class _Mapped:
+    """An array in an npy file, of which any rows can be read."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+
+    def mapped(self) -> NDArray[Any]:
+        return np.asarray(np.load(self._path, mmap_mode="r"))
+
+
+class _Unpacked(_Mapped):
+    """An array of an archive, unpacked into a temporary file."""
 
     def __init__(self, path: Path, name: str) -> None:
         self._origin = path, name
@@ -66,103 +81,127 @@ class _Unpacked:
     def __reduce__(self) -> tuple[Any, ...]:
         return _Unpacked, self._origin  # a worker on another machine unpacks its own
 
-    def mapped(self) -> NDArray[Any]:
-        return np.asarray(np.load(self._path, mmap_mode="r"))
 
-    def read(self, step: int, piece: int) -> NDArray[np.float64]:
-        table = self.mapped()
-        # There are more samples than channels, so the longer side is time.
-        table = table if table.shape[0] >= table.shape[1] else table.T
-        return np.array(table[piece * step : (piece + 1) * step], np.float64)
+def _values(array: _Mapped | NDArray[Any]) -> NDArray[Any]:
+    return array.mapped() if isinstance(array, _Mapped) else array
 
 
-def npz_records(path: Path) -> RawRecords:
-    """Open the one table of samples by channels in an npz archive."""
+def _rows(arrays: list[_Mapped | NDArray[Any]], step: int, piece: int) -> NDArray[np.float64]:
+    # There are more samples than channels, so the longer side is time.
+    tables = (
+        table.T if table.shape[0] < table.shape[-1] else table for table in map(_values, arrays)
+    )
+    return np.column_stack([table[piece * step : (piece + 1) * step] for table in tables]).astype(
+        float
+    )
+
+
+def _among_arrays(path: Path, arrays: Mapping[str, _Mapped | NDArray[Any]]) -> RawRecords:
+    """Find the samples, their rate and their names among some named arrays.
+
+    The samples are one table, or else all the long vectors, each of which is a channel.
+    """
+    values = {name: _values(array) for name, array in arrays.items()}
+    numbers = {name: own for name, own in values.items() if own.dtype.kind in "fiu" and own.size}
+    long = {
+        name: own for name, own in numbers.items() if own.ndim > 1 or own.size >= _FEWEST_SAMPLES
+    }
+    clocks = [name for name in long if name.lower() in _TIME_NAMES and long[name].ndim == 1]
+    vectors = [name for name in long if long[name].ndim == 1 and name not in (*clocks, "channel")]
+    chosen = [name for name in long if long[name].ndim > 1] or vectors
+    shapes = {long[name].shape for name in chosen}
+    if len(shapes) != 1 or max(map(len, shapes)) > (2 if len(chosen) == 1 else 1):
+        held = listing(f"{name} {own.shape}" for name, own in values.items()) or "none"
+        cause = f"there is not just one array of samples by channels, but {held}"
+        raise refusal(path, cause, "Save each set-up in a file of its own.")
+    rows, total = max(shapes.pop()), sum(long[name].size for name in chosen)
+    count, step = total // rows, rows_per_block(total // rows)
+    names = chosen if len(chosen) > 1 else [str(number + 1) for number in range(count)]
+    if values.get("channel", np.zeros(0)).size == count:
+        names = [str(name).strip() for name in values["channel"].astype(str).ravel()]
+    single = {name.lower(): float(own.item()) for name, own in numbers.items() if own.size == 1}
+    rates = [single[name] for name in _RATE_NAMES if name in single]
+    rates += [1 / single[name] for name in _STEP_NAMES if single.get(name)]
+    rates += [
+        rate_of_times(path, long[name]) for name in clocks if long[name].size == rows and not rates
+    ]
+    heights = [min(step, rows - at) for at in range(0, rows, step)]
+    signal = lazy_rows(partial(_rows, [arrays[name] for name in chosen], step), heights, count)
+    return RawRecords(signal, names, rates[0] if rates else None)
+
+
+def numpy_records(path: Path) -> RawRecords:
+    """Open an npy file, or an npz archive. Both are read block by block."""
     try:
-        with reading(path), zipfile.ZipFile(path) as archive:
-            arrays = {
-                name.removesuffix(".npy"): _Unpacked(path, name) for name in archive.namelist()
-            }
-        shapes = {name: array.mapped().shape for name, array in arrays.items()}
+        with reading(path):
+            if not zipfile.is_zipfile(path):
+                return _among_arrays(path, {"the array": _Mapped(path)})
+            with zipfile.ZipFile(path) as archive:
+                names = archive.namelist()
+            return _among_arrays(
+                path, {name.removesuffix(".npy"): _Unpacked(path, name) for name in names}
+            )
     except InputError:
         raise
-    except (zipfile.BadZipFile, ValueError, EOFError) as error:
-        raise refusal(
-            path,
-            f"this is not an npz archive of plain arrays: {error}",
-            "Save it with numpy.savez.",
-        ) from None
-    tables = [
-        name
-        for name, shape in shapes.items()
-        if len(shape) == 2 and min(shape) and arrays[name].mapped().dtype.kind in "fiu"
-    ]
-    if len(tables) != 1:
-        held = listing(f"{name} {shape}" for name, shape in shapes.items())
-        raise refusal(
-            path,
-            f"there is not just one array of samples by channels, but {held}",
-            "Save each set-up in a file of its own.",
-        )
-    count, rows = sorted(shapes[tables[0]])
-    names = (
-        arrays["channel"].mapped().astype(str)
-        if shapes.get("channel") == (count,)
-        else range(1, count + 1)
-    )
-    stated = (
-        float(arrays[name].mapped().item())
-        for name in _RATE_NAMES
-        if shapes.get(name) in ((), (1,)) and arrays[name].mapped().dtype.kind in "fiu"
-    )
-    step = rows_per_block(count)
-    heights = [min(step, rows - at) for at in range(0, rows, step)]
-    return RawRecords(
-        lazy_rows(partial(arrays[tables[0]].read, step), heights, count),
-        list(map(str, names)),
-        next(stated, None),
-    )
+    except (zipfile.BadZipFile, ValueError, EOFError, NotImplementedError, zlib.error) as error:
+        cause = f"this is not an npz archive of plain arrays, nor an npy file: {error}"
+        raise refusal(path, cause, "Save it with numpy.savez.") from None
 
 
-def uff_records(path: Path) -> RawRecords:
-    """Read the time responses of a Universal File: its datasets 58 of function type 1."""
-    import pyuff
+def matlab_records(path: Path) -> RawRecords:
+    """Read a MATLAB file of any version. The fields of a struct count as variables."""
+    import h5py
+    from scipy.io import loadmat
+
+    def flattened(variables: Any) -> Iterator[tuple[str, NDArray[Any]]]:
+        for name, value in variables.items():
+            if not str(name).startswith(("#", "__")):
+                if isinstance(value, Mapping):
+                    yield from flattened(value)
+                elif getattr(value, "attrs", {}).get("MATLAB_class") != b"char":
+                    yield str(name), np.squeeze(np.asarray(value))
 
     with reading(path):
         try:
-            file = pyuff.UFF(str(path))
-            sets = (getattr(file, "read_datasets", None) or file.read_sets)()  # differs by version
-        except Exception as error:  # pyuff raises nothing narrower
+            if h5py.is_hdf5(path):
+                with h5py.File(path, "r") as file:
+                    arrays = dict(flattened(file))
+            else:
+                arrays = dict(flattened(loadmat(path, appendmat=False, simplify_cells=True)))
+        except Exception as error:  # a damaged file raises nearly anything
+            cause = f"this is not a readable MATLAB file: {error}"
+            raise refusal(path, cause, "Save it again, with plain matrices.") from None
+    return _among_arrays(path, arrays)
+
+
+def tdms_records(path: Path) -> RawRecords:
+    """Read the waveforms of a National Instruments TDMS file, with their scaling applied."""
+    try:
+        from nptdms import TdmsFile
+    except ImportError:
+        fix = 'Install it with: pip install "meterwise[tdms]"'
+        raise refusal(path, "a TDMS file needs a further library", fix) from None
+    with reading(path):
+        try:
+            file = TdmsFile.read(str(path))
+            every = [own for group in file.groups() for own in group.channels() if len(own)]
+            waves = [own for own in every if "wf_increment" in own.properties] or every
+            samples, is_cut = (
+                [np.asarray(own[:]) for own in waves],
+                file.file_status.incomplete_final_segment,
+            )
+        except Exception as error:  # as above
             raise refusal(
-                path, f"this is not a readable UFF file: {error}", "Export it again."
+                path, f"this is not a readable TDMS file: {error}", "Export it again."
             ) from None
-    sets = [
-        response
-        for response in (sets if isinstance(sets, list) else [sets])
-        if response.get("type") == 58 and response["func_type"] == 1
-    ]
-    if not sets or not all(
-        response["abscissa_spacing"] == 1 and np.isrealobj(response["data"]) for response in sets
-    ):
-        raise refusal(
-            path,
-            "the file holds no evenly spaced time responses (dataset 58)",
-            "Export the time histories.",
-        )
-    rates, lengths = (
-        [1 / response["abscissa_inc"] for response in sets],
-        {len(response["data"]) for response in sets},
-    )
-    if np.ptp(rates) > SAME_RATE * rates[0] or len(lengths) > 1:
-        cause = (
-            "the channels differ in sampling rate "
-            f"({listing(f'{rate:g}' for rate in sorted(set(rates)))} Hz) or in length"
-        )
-        raise refusal(path, cause, "Resample and cut them alike.")
-    names = [str(response["id1"]).strip() for response in sets]
-    # Exporters often give every channel the same title, so node and direction stand in.
+    if is_cut or not waves or any(own.dtype.kind not in "fiu" for own in samples):
+        raise refusal(path, "the file is cut short, or holds no waveforms", "Export it again.")
+    names = [own.name for own in waves]
     if len(set(names)) < len(names):
-        names = [f"{response['rsp_node']}:{response['rsp_dir']}" for response in sets]
-    return RawRecords(
-        np.column_stack([response["data"] for response in sets]).astype(np.float64), names, rates[0]
-    )
+        names = [f"{own.group_name}/{own.name}" for own in waves]
+    steps = [own.properties.get("wf_increment") for own in waves]
+    found = from_channels(path, samples, names, [1 / step for step in steps if step])
+    start = waves[0].properties.get("wf_start_time")
+    # A waveform with no date has the epoch of 1904.
+    is_dated = isinstance(start, np.datetime64) and start > np.datetime64("1971")
+    return found._replace(date=start if is_dated else None)

@@ -19,7 +19,7 @@ from meterwise.datasets.tables.series import TimedReadings
 
 _CLOCK = re.compile(
     r"(?:(?:elapsed|rel\w*)\W*)?(?:t|time|timestamp|date ?time|seconds|zeit|temps|tiempo|x_value)"
-    r"(?:[\W_]+(?P<unit>[^\W_]+)\W*)?"
+    r"(?:[\W_]+(?P<unit>[^\W_]+))?[\W_]*"
 )
 _COUNTER = re.compile(r"(?i)(sample|index|row|no|nr|#)\W*(no|number|#)?\W*")
 _SERIALS = (32_874, 73_051)
@@ -45,6 +45,8 @@ def table_records(path: Path, decimal: str | None) -> RawRecords:
     table = open_table(path, lambda row: any(map(_clock_name, row)))
     clocks = [_clock_name(name) for name in table.header]
     timed, clock = next(((at, match) for at, match in enumerate(clocks) if match), (None, None))
+    if timed is None:  # a column of dates is the clock, whatever its heading
+        timed = next((at for at in reversed(range(len(clocks))) if table.holds_dates(at)), None)
     times: tuple[int, ...] = () if timed is None else (timed,)
     if timed is not None and not table.holds_dates(timed):  # the date may stand apart
         times = (*[at for at in range(len(table.header)) if table.holds_dates(at)][:1], timed)
@@ -59,7 +61,7 @@ def table_records(path: Path, decimal: str | None) -> RawRecords:
         raise refusal(path, "the table has no samples", "Check the export.")
     signal = da.asarray(read[0].values).map_blocks(_with_gaps, meta=np.empty((0, 0)))
     found = RawRecords(signal, [table.header[at] for at in columns], None, table.notes)
-    if timed is None or clock is None:
+    if timed is None:
         # A time column with an unknown heading would otherwise be analysed as a channel.
         start = signal[:50].compute()
         for at in np.flatnonzero((np.diff(start, axis=0) > 0).all(axis=0) & (len(start) > 5)):
@@ -68,7 +70,7 @@ def table_records(path: Path, decimal: str | None) -> RawRecords:
                 raise refusal(path, cause, 'Head it "time (s)" or "time (ms)", or remove it.')
         return found
     time = _sample_times(read[0])
-    unit = clock["unit"] or "".join(table.units[timed : timed + 1]).casefold() or None
+    unit = (clock and clock["unit"]) or "".join(table.units[timed : timed + 1]).casefold() or None
     steps = np.diff(time.values)
     steps = (
         steps / np.timedelta64(1, "s")
@@ -86,7 +88,8 @@ def table_records(path: Path, decimal: str | None) -> RawRecords:
     notes = [
         f"The time steps vary by {100 * jitter:.2g} %. Samples are taken as evenly spaced."
     ] * bool(jitter > 0.01)
-    return found._replace(rate=1 / usual, notes=[*found.notes, *notes])
+    date = time.values[0] if time.values.dtype.kind == "M" else None
+    return found._replace(rate=1 / usual, notes=[*found.notes, *notes], date=date)
 
 
 def _clock_name(name: str) -> re.Match[str] | None:

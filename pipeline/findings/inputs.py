@@ -21,10 +21,16 @@ def input_findings(dataset: xr.Dataset) -> Iterator[str]:
         yield f"{Path(dataset.attrs['source']).name}: {period(dataset)}."
     elif "sensor" in dataset.dims:
         yield from _plant(dataset)
+    elif "shape_imaginary" in dataset:
+        yield f"A stored reference: {counted(dataset.sizes['mode'], 'mode')}."
     else:
         rate, sizes = float(dataset["sampling_rate"]), dataset.sizes
-        dims = ("channel",) if "signal" in dataset else ("dof", "spring", "excitation", "candidate")
-        parts = [counted(sizes[dim], dim) for dim in dims if sizes[dim]]
+        dims = (
+            ("file", "channel", "condition")
+            if "signal" in dataset
+            else ("dof", "spring", "excitation", "candidate")
+        )
+        parts = [counted(sizes[dim], dim) for dim in dims if sizes.get(dim, 0) > (dim == "file")]
         parts += [f"{sizes['time'] / rate:,.6g} s"] if "signal" in dataset else []
         yield f"{dataset.attrs['name']}: {', '.join(parts)}, sampled at {rate:.6g} Hz."
 

@@ -1,6 +1,5 @@
-"""What the stages on a structure show."""
+"""What modes and placement show of a structure."""
 
-from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
@@ -15,66 +14,27 @@ _SHOWN = 10
 
 
 def modes_findings(result: xr.Dataset) -> Iterator[Line]:
-    """List the frequency and the damping of each mode."""
+    """List the frequency and the damping of each mode, and any tones."""
     pairs = zip(
         result["frequency"].to_numpy(), 100 * result["damping_ratio"].to_numpy(), strict=True
     )
     listed = listing((f"{frequency:.4g} Hz ({damping:.1f} %)" for frequency, damping in pairs), 20)
-    if listed:
+    if not listed:
         yield Finding(
-            f"{counted(result.sizes['mode'], 'mode')}, with damping: {listed}.",
-            "Keep these as the reference for later records.",
+            "No steady mode was found.", "Record for longer, or in stronger wind or traffic."
         )
     else:
-        yield Finding("No steady mode was found.", "Record for longer, or raise lags.")
-
-
-def monitor_findings(result: xr.Dataset) -> Iterator[Line]:
-    """Describe the alarms, the modes that changed, and the spring or mass that explains them."""
-    result = result.compute()
-    alarms = result.isel(record=result["alarm"].to_numpy())
-    # Healthy records alarm at the rate alpha, so only twice that rate is called urgent.
-    yield Finding(
-        f"{alarms.sizes['record']:,} of {counted(result.sizes['record'], 'record')} alarm, by the "
-        f"{result.attrs['criterion']} "
-        f"test at {100 * result.attrs['alpha']:g} % (threshold "
-        f"{figure(float(result['threshold'][0]))}, {result.attrs['threshold']}).",
-        "Inspect the structure if alarms come more often than that level."
-        if alarms.sizes["record"]
-        else "Keep monitoring.",
-        urgent=alarms.sizes["record"] > 2 * result.attrs["alpha"] * result.sizes["record"],
-    )
-    if not alarms.sizes["record"]:
-        return
-    worst = alarms.isel(alarms["statistic"].argmax(...))
-    yield (
-        f"The first alarm starts at {float(alarms['start'][0]):,.6g} s. The strongest, at "
-        f"{float(worst['start']):,.6g} s, reaches {figure(float(worst['statistic']))}."
-    )
-    if gross := int(result["gross"].sum()):
-        yield f"In {counted(gross, 'record')} the change is gross, so check the sensors too."
-    excess = (worst["mode_statistic"] / worst["mode_threshold"]).fillna(0).to_numpy()
-    moved = [
-        f"{float(worst['frequency'][mode]):.4g} Hz "
-        f"({100 * float(worst['frequency_change'][mode]):+.2g} %)"
-        for mode in np.argsort(-excess)
-        if excess[mode] > 1
-    ]
-    if moved:
-        yield (
-            "In it, these modes changed, with their change of frequency to first order: "
-            f"{listing(moved, 5)}."
-        )
-    for name, count in Counter(
-        filter(None, texts(alarms["located"]) if "located" in alarms else ())
-    ).most_common(3):
-        change = float(alarms["change"].sel(parameter=name)[alarms["located"] == name].mean())
+        reference = "this folder's modes.zarr" if "stability" in result else "this structure file"
         yield Finding(
-            f"{name} explains {counted(count, 'alarm')}, with a change of about "
-            f"{100 * change:+.1f} % to first order, which understates a large one.",
-            "Inspect it.",
-            urgent=True,
+            f"{counted(result.sizes['mode'], 'mode')}, with damping: {listed}.",
+            f"To test later records, run monitor with {reference} as the model.",
         )
+    if listed and "frequency_sd" in result:
+        relative = 196 * (result["frequency_sd"] / result["frequency"]).to_numpy()
+        yield f"Each frequency is known to ± {relative.max():.2g} % or better (95 %)."
+    if result.sizes.get("tone"):
+        tones = listing(f"{tone:.4g} Hz" for tone in result["tone_frequency"].to_numpy())
+        yield f"Steady tones, such as a machine's, which are not modes: {tones}."
 
 
 def structure_placement_findings(result: xr.Dataset) -> Iterator[Line]:

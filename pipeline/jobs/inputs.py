@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import dask
@@ -11,12 +12,14 @@ import xarray as xr
 
 from meterwise.datasets.campaigns.reader import open_campaign
 from meterwise.datasets.plants.reader import read_plant
+from meterwise.datasets.stored import open_stored
 from meterwise.datasets.structures.reader import open_structure
 from meterwise.datasets.structures.records import open_records
 from meterwise.pipeline.jobs.job import Job, model_kind
 from meterwise.pipeline.stage_table import STAGES
 from meterwise.schemas.errors import InputError, Problem, listing, raise_problems
 from meterwise.schemas.files.job import RecordsEntry
+from meterwise.schemas.results.vibration import MODES
 
 
 class JobInputs(NamedTuple):
@@ -65,7 +68,7 @@ def open_readings(job: Job, model: xr.Dataset) -> xr.Dataset:
     """Open the job's campaign or records. They stay lazy, so a bad cell shows only later."""
     if "sensor" in model.dims:
         return open_campaign(job.readings, model, **job.campaign_options)
-    return open_records(job.readings[0], **job.campaign_options)
+    return open_records(_one_or_many(job.readings), **job.campaign_options)
 
 
 def check_inputs(job: Job) -> tuple[JobInputs, xr.DataArray | None]:
@@ -136,15 +139,25 @@ def _open(job: Job) -> tuple[JobInputs | None, list[Problem]]:
 def _open_vibration(job: Job, kind: str) -> tuple[JobInputs | None, list[Problem]]:
     """Open a structure or healthy records, and the records to test, as `_open` does a plant."""
     problems, model, records = list(job.problems), None, None
-    if job.readings[1:] or job.campaign_options.keys() - RecordsEntry.model_fields.keys():
-        fix = "Give one file, with no option but sampling_rate and decimal."
+    if job.campaign_options.keys() - RecordsEntry.model_fields.keys():
+        fix = "Give no option but sampling_rate, decimal and conditions."
         return None, [*problems, Problem("records are not read as a campaign is", fix)]
     with _collecting(problems):
-        model = (
-            open_structure(job.model)
-            if kind == "structure"
-            else open_records(job.model, **job.campaign_options)
-        )
+        if kind == "modes":
+            model = MODES.validate(open_stored(job.model, kind).load())
+        elif kind == "structure":
+            model = open_structure(job.model)
+        else:
+            model = open_records(job.model, **job.campaign_options)
     with _collecting(problems):
-        records = open_records(job.readings[0], **job.campaign_options) if job.readings else None
+        records = (
+            open_records(_one_or_many(job.readings), **job.campaign_options)
+            if job.readings
+            else None
+        )
     return (None if model is None else JobInputs(model, records)), problems
+
+
+def _one_or_many(paths: tuple[Path, ...]) -> Path | tuple[Path, ...]:
+    """A single path stands alone, so that the files of a folder or a pattern are put in order."""
+    return paths[0] if len(paths) == 1 else paths

@@ -14,14 +14,25 @@ from meterwise.datasets.campaigns.reader import matching_files
 from meterwise.datasets.entries import parse_entries
 from meterwise.datasets.plants.tables import plant_tables
 from meterwise.datasets.stored import stored_attributes
-from meterwise.datasets.text import read_text
+from meterwise.datasets.structures.records import reader_by_content, record_files
+from meterwise.datasets.text import read_text, reading
 from meterwise.datasets.yaml_text import line_of, read_yaml
 from meterwise.pipeline.stage_table import STAGES
 from meterwise.schemas.errors import InputError, Problem, listing, suggest
 from meterwise.schemas.files.entry import ONE_OR_MORE, Entry
 from meterwise.schemas.files.job import JobFile, SweepEntry
 
-RECORD_SUFFIXES = (".csv", ".tsv", ".txt", ".npz", ".uff", ".unv", ".parquet", ".xlsx")
+RECORD_SUFFIXES: tuple[str, ...] = (
+    ".csv",
+    ".tsv",
+    ".txt",
+    ".npz",
+    ".uff",
+    ".unv",
+    ".parquet",
+    ".xlsx",
+)
+RECORD_SUFFIXES += (".npy", ".mat", ".tdms", ".uff58", ".dat", ".lvm")
 
 
 @dataclass(frozen=True)
@@ -65,13 +76,13 @@ def is_job_file(path: Path) -> bool:
 
 
 def model_kind(path: Path) -> str:
-    """Whether a path holds a "plant", a "structure" or "records"."""
+    """Whether a path holds a "plant", a "structure", "records", or the "modes" of such records."""
     if plant_tables(path):
         return "plant"
     if path.is_dir():
         kind = stored_attributes(path).get("meterwise_dataset")
-        return str(kind) if kind in ("plant", "structure") else "records"
-    if path.suffix.lower() in RECORD_SUFFIXES:
+        return str(kind) if kind in ("plant", "structure", "modes") else "records"
+    if path.suffix.lower() in RECORD_SUFFIXES or _looks_like_records(path):
         return "records"
     # A look at the text spares parsing a big plant twice.
     keys = path.is_file() and re.search(
@@ -80,10 +91,20 @@ def model_kind(path: Path) -> str:
     return "structure" if keys else "plant"
 
 
+def _looks_like_records(path: Path) -> bool:
+    """Whether this is a pattern, or a file that begins as some format of records does."""
+    if not path.is_file():
+        return bool({"*", "?"} & set(str(path)))
+    with reading(path), path.open("rb") as file:
+        return reader_by_content(file.read(128)) is not None
+
+
 def model_files(path: Path, model: xr.Dataset) -> list[Path]:
     """The files from which a model was read. A stored model counts as a single file."""
     if tables := plant_tables(path):
         return tables
+    if "signal" in model:
+        return record_files(path)
     return [path, *map(Path, () if path.is_dir() else model.attrs.get("files", ()))]
 
 
@@ -149,14 +170,19 @@ def job_of(content: Any, path: Path, found: Iterable[Problem] = ()) -> Job:
     if parsed.records and parsed.structure:
         files = (parsed.records.path,)
     named = [path.parent / Path(name).expanduser() for name in files]
+    reading_options = (
+        campaign.model_dump(exclude={"path"}, exclude_defaults=True, mode="json")
+        if campaign
+        else {}
+    )
+    if (logged := path.parent / reading_options.get("conditions", "")).is_file():
+        reading_options["conditions"] = str(logged)
     # The stages run in the order of STAGES, whatever their order in the file.
     return Job(
         model=path.parent / Path(model).expanduser(),
         stages={name: stages[name] for name in STAGES if name in stages},
         readings=tuple(matching_files(named)) if named else (),
-        campaign_options=campaign.model_dump(exclude={"path"}, exclude_defaults=True, mode="json")
-        if campaign
-        else {},
+        campaign_options=reading_options,
         file=path,
         description=(parsed.description or "").strip(),
         problems=tuple(problems),

@@ -22,6 +22,7 @@ from meterwise.datasets.results.folder import (
 )
 from meterwise.datasets.results.transaction import PRIVATE, locked, run_mark, staged
 from meterwise.datasets.stored import store, store_in_turns
+from meterwise.datasets.structures.records import record_files
 from meterwise.pipeline.findings.inputs import input_findings
 from meterwise.pipeline.findings.summary import Summary, summarise
 from meterwise.pipeline.jobs.inputs import open_model, open_readings, stage_inputs
@@ -150,7 +151,8 @@ def run(job: Job, out: Path, settings: Settings) -> Outcome:
 
 def _store_names(job: Job, model: xr.Dataset, scenarios: list[Scenario]) -> list[str]:
     """The stores that a run may write: its model, its stages and its campaign."""
-    names = [str(model.attrs["meterwise_dataset"]), *job.stages]
+    kind = str(model.attrs["meterwise_dataset"])
+    names = [*[kind] * (kind != "modes"), *job.stages]  # stored modes are an input, and stay so
     names += [name for scenario in scenarios if scenario.job for name in scenario.job.stages]
     if job.readings and "sensor" in model.dims:
         names.append("campaign")
@@ -199,6 +201,10 @@ class _Run:
             "model": model_files(job.model, model),
             "campaign": list(job.readings),
         }
+        if "sensor" not in model.dims and job.readings:
+            files["campaign"] = record_files(job.readings)
+        if (logged := Path(job.campaign_options.get("conditions", ""))).is_file():
+            files["campaign" if job.readings else "model"].append(logged)
         hashes = record.hashes_of((path for paths in files.values() for path in paths), scheduler)
         self._inputs = {
             role: record.described(paths, hashes) for role, paths in files.items() if paths
@@ -207,7 +213,9 @@ class _Run:
             self._inputs["campaign"]["options"] = dict(job.campaign_options)
         self._content = {role: content_of(self._inputs.get(role)) for role in files}
         kind = self._inputs["model"]["kind"] = model.attrs["meterwise_dataset"]
-        if kind != "records" and self._is_due(kind, record.fingerprint(self._content["model"])):
+        if kind in ("plant", "structure") and self._is_due(
+            kind, record.fingerprint(self._content["model"])
+        ):
             self._store(kind, model).compute(scheduler="synchronous")
         self.readings = self._readings() if job.readings else None
         for role, dataset in (("model", model), ("campaign", self.readings)):

@@ -77,7 +77,8 @@ class CampaignEntry(ReadingOptions):
 class RecordsEntry(Entry):
     """A job's `records`: the file of vibration records, and how to read it."""
 
-    path: Name = key("the file of records; `records: PATH` is short for it", ...)
+    path: Name = key("a file, folder or pattern of records; `records: PATH` is short for it", ...)
+    conditions: Name | None = key("a table of logged conditions, or channels between commas")
     sampling_rate: Positive | None = key("in Hz, if the file does not state it")
     decimal: Literal[".", ","] | None = _option("decimal")
 
@@ -134,7 +135,7 @@ class JobFile(Entry):
 
     description: str | None = key("shown at the top of the report")
     plant: Name | None = key("the plant; paths are relative to the job file")
-    structure: Name | None = key("a structure file, or healthy records that stand for one")
+    structure: Name | None = key("a structure file, or healthy records or their modes.zarr")
     campaign: Annotated[CampaignEntry | None, alone("path")] = key("the plant's readings")
     records: Annotated[RecordsEntry | None, alone("path")] = key("the structure's records")
     stages: dict[Name, Annotated[dict[str, Any], _NAMED]] = key(

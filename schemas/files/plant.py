@@ -76,8 +76,8 @@ class StreamEntry(VariableEntry):
     )
     pressure_of: Name | None = key("a stream that has the same pressure")
     state_of: Name | None = key("a stream that has the same fluid in the same state")
-    orifice: Annotated[OrificeEntry, BeforeValidator(_as_constant)] | None = key(
-        "a meter that reads a pressure drop; `orifice: 0.09` gives only its constant"
+    orifice: Annotated[OrificeEntry, BeforeValidator(_as_constant, OrificeEntry | float)] | None = (
+        key("a meter that reads a pressure drop; `orifice: 0.09` gives only its constant")
     )
 
     @model_validator(mode="after")
@@ -177,7 +177,9 @@ def _seconds_or_zero(duration: object) -> float:
 _Duration = Annotated[float, PlainValidator(_seconds_or_zero, json_schema_input_type=str | int)]
 
 
-_Power = Annotated[Name, BeforeValidator(lambda v: str(v) if isinstance(v, int | float) else v)]
+_Power = Annotated[
+    Name, BeforeValidator(lambda v: str(v) if isinstance(v, int | float) else v, str | float)
+]
 
 
 class NodeEntry(Entry):

@@ -1,5 +1,7 @@
 """A vibrating structure, and the records of its sensors."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from meterwise.schemas.dataset import Field, Schema, labels
@@ -56,11 +58,23 @@ STRUCTURE = Schema(
     },
 )
 
+CONDITION = replace(labels("condition", "logged condition, such as a temperature"), optional=True)
+
 RECORDS = Schema(
     "records",
     {
         "channel": labels("channel", "sensor"),
         "signal": Field(("time", "channel"), "float", "evenly spaced samples", nullable=True),
         "sampling_rate": STRUCTURE.fields["sampling_rate"],
+        "file": replace(labels("file", "file, in the order of the samples"), optional=True),
+        "file_samples": Field(("file",), "integer", "how many samples it holds", optional=True),
+        "file_date": Field(("file",), "time", "date of its first sample", optional=True),
+        "condition": CONDITION,
+        "condition_time": Field(
+            ("logged",), "time", "a date, or the seconds since the first sample", optional=True
+        ),
+        "condition_value": Field(
+            ("logged", "condition"), "float", "what was logged", nullable=True, optional=True
+        ),
     },
 )

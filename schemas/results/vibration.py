@@ -4,6 +4,10 @@ from dataclasses import replace
 
 from meterwise.schemas.dataset import Field, Schema, labels
 from meterwise.schemas.fields import amount, flag, fraction, number, only
+from meterwise.schemas.models.structure import CONDITION
+
+CAUSES = ("", "structure", "sensor", "excitation", "conditions", "unknown")
+CHANNEL_STATES = ("sound", "dead", "gap", "clipped", "loose", "changed_gain")
 
 _MODE = Field(("mode",), "integer", "number, from 1 at the lowest", coordinate=True)
 _FREQUENCY = amount("mode", "undamped natural frequency", "Hz")
@@ -23,6 +27,34 @@ MODES = Schema(
             stability=fraction(
                 "mode", "share of the fitted models, one of each order, that show the mode"
             ),
+            frequency_sd=amount("mode", "standard deviation of the frequency", "Hz"),
+            damping_sd=amount("mode", "standard deviation of the damping ratio", "1"),
+            tone_frequency=amount("tone", "frequency of a steady sine, such as a machine's", "Hz"),
+            line_frequency=amount("line", "frequency of a line of the spectrum", "Hz"),
+            line_power=amount("line", "power of all channels there, on an arbitrary scale"),
+            pole_frequency=amount("pole", "frequency of a pole of some fitted model", "Hz"),
+            pole_order=amount("pole", "order of that model"),
+        ),
+        "condition": CONDITION,
+        **only(
+            "for monitor",
+            healthy_scale=amount("point", "usual change of the channel from sample to sample"),
+            healthy_height=amount("mode", "power at the mode's peak, with channels so scaled"),
+            healthy_seconds=amount("piece", "length of a healthy record", "s"),
+            healthy_shift=number("piece mode", "logarithm of its frequency over the mode's"),
+            healthy_variance=amount("piece mode", "variance of that, in theory"),
+            healthy_level=number("piece mode", "logarithm of the mode's power in it"),
+            healthy_slope=number("piece mode", "slope of the excitation's spectrum at the mode"),
+            healthy_slope_variance=amount("piece mode", "variance of that slope"),
+            healthy_coupling=number(
+                "piece mode", "error of the shift for an error of 1 in the slope"
+            ),
+            healthy_condition_values=number("piece condition", "mean of a condition in it"),
+            healthy_shape=number("mode point", "real part of the shape that the records show"),
+            healthy_shape_imaginary=number("mode point", "imaginary part of that shape"),
+            healthy_gain_sd=amount("mode point", "scatter of the channel's gain, by this mode"),
+            healthy_contrast=amount("mode point", "peak over the channel's usual power"),
+            healthy_tones=amount("healthy_tone", "frequency of a tone in some piece", "Hz"),
         ),
     },
 )
@@ -36,8 +68,41 @@ MONITOR = Schema(
         "statistic": amount("record", "chi-square test for any change from the healthy reference"),
         "threshold": amount("record", "value of the statistic above which there is an alarm"),
         "alarm": flag(
-            "record", "whether the statistic is above the threshold, or the change is gross"
+            "record", "whether a test is above its threshold, a change is gross, or a channel bad"
         ),
+        "condition": CONDITION,
+        **{
+            name: replace(field, optional=True)
+            for name, field in {
+                "cause": Field(
+                    ("record",), "text", f"why it alarms: {', '.join(CAUSES[1:])}", choices=CAUSES
+                ),
+                "date": Field(("record",), "time", "date of its first sample, if that is known"),
+                "file": Field(("record",), "text", "the file that holds it, if there are several"),
+                "sensor": Field(("record",), "text", "its bad channels, between semicolons"),
+                "channel": labels("channel", "sensor"),
+                "channel_state": Field(
+                    ("record", "channel"),
+                    "integer",
+                    "what is wrong with the channel, which is then left out",
+                    codes=CHANNEL_STATES,
+                ),
+                "channel_gain": number(
+                    "record channel", "a changed gain, over the healthy one", "1"
+                ),
+                "tone": amount("record", "frequency of a tone that is new, if any", "Hz"),
+                "tracked_frequency": amount(
+                    "record mode", "fitted frequency; NaN if the mode is not found", "Hz"
+                ),
+                "frequency_change_sd": amount(
+                    "record mode", "sd of frequency_change in a healthy record", "1"
+                ),
+                "frequency_statistic": amount("record", "test of the fitted frequencies"),
+                "frequency_threshold": amount("record", "threshold of frequency_statistic"),
+                "condition_value": number("record condition", "mean of the condition"),
+                "outside_range": flag("record", "whether a condition is outside the healthy range"),
+            }.items()
+        },
         "misfit": amount(
             "record",
             "error of the reference model's prediction, scaled to be about 1 if healthy",
@@ -50,7 +115,7 @@ MONITOR = Schema(
         "mode_statistic": amount("record mode", "test on the mode's frequency and shape"),
         "mode_threshold": amount("mode", "threshold of mode_statistic"),
         "frequency_change": number(
-            "record mode", "relative change of the frequency, to first order", "1"
+            "record mode", "relative change of the frequency, less what the conditions explain", "1"
         ),
         **only(
             "with springs",
@@ -66,9 +131,14 @@ MONITOR = Schema(
                 "parameter", "threshold of both tests, corrected for the number of parameters"
             ),
             change=number(
-                "record parameter", "relative change if it alone changed, to first order", "1"
+                "record parameter",
+                "relative change if it alone changed, to first order; NaN if large",
+                "1",
             ),
             located=Field(("record",), "text", "the spring or mass that best explains an alarm"),
+            located_change=number(
+                "record", "its relative change, refitted to the frequencies; NaN if none fits", "1"
+            ),
         ),
     },
 )
@@ -91,6 +161,9 @@ STRUCTURE_PLACEMENT = Schema(
             f"{_EACH} parameter",
             "sensitivity of the test to the parameter: the diagonal of its information matrix "
             "Gamma, per sample and summed within a mode",
+        ),
+        "information_is_bound": replace(
+            flag(_EACH, "whether information and score are only lower bounds"), optional=True
         ),
         "dof": amount(_EACH, "degrees of freedom of the test"),
         "score": amount(

@@ -7,7 +7,7 @@ criterion (21), and the divisor lets designs of different sizes be compared.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
 from math import comb
@@ -22,8 +22,8 @@ from threadpoolctl import threadpool_limits
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import raise_problems
 from meterwise.schemas.results.vibration import STRUCTURE_PLACEMENT
-from meterwise.stages.core.compiled import Floats, Integers
-from meterwise.stages.options import Within, range_problems
+from meterwise.stages.core.compiled import Flags, Floats, Integers
+from meterwise.stages.options import Within, positions, range_problems
 from meterwise.stages.vibration.reference import StructureModel
 from meterwise.stages.vibration.scores import basis_of
 
@@ -34,6 +34,9 @@ Past it, the search goes by exchanges and its best design is unproven."""
 MAX_LISTED = 200_000
 """The most combinations to list. Listing is cheap, and the limits per group may leave few of
 them."""
+
+MAX_SENSORS = 100
+"""The most that a budget is spent on, as it is the most that `sensors` may ask for."""
 
 ALPHA = 0.05
 """The chance of a false alarm at which the power is given. It is the default of `monitor`."""
@@ -50,6 +53,7 @@ class Merit(NamedTuple):
 
     `information` is for an endless record, as in the paper. `typical` is the mean of Gamma's
     diagonal and `springs` the diagonal for the springs, both for a record of the length asked for.
+    `is_bound` is 1 where directions were too faint to compute, and so add nothing to `information`.
     """
 
     information: Floats
@@ -57,6 +61,7 @@ class Merit(NamedTuple):
     typical: Floats
     springs: Floats
     spring_dof: Floats
+    is_bound: Floats
 
     @property
     def score(self) -> Floats:
@@ -68,7 +73,9 @@ class Merit(NamedTuple):
 class StructureRequest:
     """The options of `placement` that apply to a structure."""
 
-    sensors: int | Sequence[int]
+    sensors: int | Sequence[int] | None
+    budget: float | None
+    forbidden: Sequence[str]
     criterion: str
     order: int | None
     instruments: int | None
@@ -81,7 +88,9 @@ class StructureRequest:
     @cached_property
     def sizes(self) -> list[int]:
         """The numbers of sensors that a design may have, smallest first."""
-        return sorted({int(size) for size in np.atleast_1d(self.sensors)})
+        return sorted(
+            {int(size) for size in np.atleast_1d(2 if self.sensors is None else self.sensors)}
+        )
 
 
 def place_on_structure(structure: xr.Dataset, request: StructureRequest) -> xr.Dataset:
@@ -91,14 +100,20 @@ def place_on_structure(structure: xr.Dataset, request: StructureRequest) -> xr.D
         + range_problems("designs", request.designs, Within(1, np.inf))
     )
     model, count = StructureModel(structure), structure.sizes["candidate"]
-    _refuse_the_impossible(model, request, count)
-    search = _LayoutSearch(model, request)
+    is_allowed = _allowed_candidates(structure, request.forbidden)
+    if request.sensors is None and request.budget is not None:
+        # The dearest sensors give the smallest design that the money could be spent on.
+        costs = np.sort(structure["candidate_cost"].to_numpy()[is_allowed])
+        ends = [max(1, int((own.cumsum() <= request.budget).sum())) for own in (costs[::-1], costs)]
+        request = replace(request, sensors=range(ends[0], min(ends[1], MAX_SENSORS) + 1))
+    _refuse_the_impossible(model, request, np.flatnonzero(is_allowed))
+    search = _LayoutSearch(model, request, is_allowed)
     with threadpool_limits(1):  # the designs are what runs in parallel
         exhaustive = search.run()
     if not (tried := [design for design in search.merits if search.allowed(design)]):
         cause = (
             f"no choice of {' or '.join(map(str, request.sizes))} among the {count} candidates "
-            "meets the limits per group"
+            "meets the limits per group" + " and the budget" * (request.budget is not None)
         )
         raise model.dynamics.refusal(cause, "Change the number of sensors, or the limits.")
 
@@ -119,6 +134,7 @@ def place_on_structure(structure: xr.Dataset, request: StructureRequest) -> xr.D
         "gap": 0.0 if exhaustive else np.nan,
         "tried": len(tried),
         "information": merit.information,
+        "information_is_bound": merit.is_bound > 0,
         "dof": merit.dof,
         "score": score[best],
         "power": _power(request, merit),
@@ -128,16 +144,33 @@ def place_on_structure(structure: xr.Dataset, request: StructureRequest) -> xr.D
         **_classical(model, designs),
         **_detectable_damage(model.dynamics.springs, request.samples, merit),
     }
+    notes = list(model.notes)
+    if bounds := sum(bool(search.merits[design].is_bound.any()) for design in tried):
+        notes.append(
+            f"For {bounds:,} of the designs tried, the information and the score are lower bounds. "
+            "What is left out could be seen only by sensors with almost no noise: state theirs."
+        )
     method = "exhaustive" if exhaustive else "greedy with exchanges"
     attrs = {"criterion": request.criterion, "samples": request.samples, "method": method}
-    return STRUCTURE_PLACEMENT.validate(
-        STRUCTURE_PLACEMENT.assemble(values, **attrs, notes=model.notes)
+    return STRUCTURE_PLACEMENT.validate(STRUCTURE_PLACEMENT.assemble(values, **attrs, notes=notes))
+
+
+def _allowed_candidates(structure: xr.Dataset, forbidden: Sequence[str]) -> Flags:
+    """Mark the candidates that are not forbidden, by their own name or by that of their mass."""
+    names, dofs = texts(structure["candidate"]), texts(structure["dof"])
+    positions("forbidden", forbidden, [*names, *dofs], "a candidate or a mass")
+    places = (dofs[at] for at in structure["candidate_dof"].to_numpy())
+    return np.array([{*own}.isdisjoint(forbidden) for own in zip(names, places, strict=True)])
+
+
+def _refuse_the_impossible(
+    model: StructureModel, request: StructureRequest, allowed: Integers
+) -> None:
+    """Raise an error if no choice among the `allowed` candidates could meet the request."""
+    count = allowed.size
+    model.require_sight(
+        allowed, "all the candidates" + " that are allowed" * bool(request.forbidden)
     )
-
-
-def _refuse_the_impossible(model: StructureModel, request: StructureRequest, count: int) -> None:
-    """Raise an error if no choice among the `count` candidates could meet the request."""
-    model.require_sight(np.arange(count), "all the candidates")
     if request.criterion == "stiffness" and not model.dynamics.springs:
         raise model.dynamics.refusal(
             "the criterion stiffness needs springs", "Use modal or transition."
@@ -194,9 +227,13 @@ def _non_centrality(dof: float) -> float:
 class _LayoutSearch:
     """A search among the designs of a structure. `merits` holds all those it has evaluated."""
 
-    def __init__(self, model: StructureModel, request: StructureRequest) -> None:
+    def __init__(self, model: StructureModel, request: StructureRequest, is_allowed: Flags) -> None:
         self._model, self._request, structure = model, request, model.dynamics.structure
-        self._count, self._excitations = structure.sizes["candidate"], structure.sizes["excitation"]
+        self._allowed, self._excitations = (
+            np.flatnonzero(is_allowed).tolist(),
+            structure.sizes["excitation"],
+        )
+        self._count, self._cost = len(self._allowed), structure["candidate_cost"].to_numpy()
         groups = structure["candidate_group"].to_numpy()
         self._members = groups == np.unique(groups[groups != ""])[:, None]
         self.merits: dict[Design, Merit] = {}
@@ -212,7 +249,7 @@ class _LayoutSearch:
             every = [
                 design
                 for size in sizes
-                for design in combinations(range(self._count), size)
+                for design in combinations(self._allowed, size)
                 if self.allowed(design)
             ]
             if len(every) * self._excitations <= MAX_EVALUATIONS:
@@ -234,10 +271,16 @@ class _LayoutSearch:
             design = best
 
     def _can_grow(self, design: Design, size: int) -> bool:
-        """Say whether a design could keep the limits per group once it has `size` sensors."""
+        """Say whether a design could keep the limits and the budget once it has `size` sensors."""
         request, held = self._request, self._members[:, list(design)].sum(axis=1)
         most = request.sizes[-1] if request.max_per_group is None else request.max_per_group
         lacking = (request.min_per_group - held).clip(0).sum()
+        if request.budget is not None:
+            rest = np.sort(self._cost[[own for own in self._allowed if own not in design]])
+            if self._cost[list(design)].sum() + rest[
+                : size - len(design)
+            ].sum() > request.budget * (1 + 1e-12):
+                return False
         return bool((held <= most).all() and lacking <= size - len(design))
 
     def _start(self, size: int) -> Design | None:
@@ -246,7 +289,7 @@ class _LayoutSearch:
         for _ in range(size):
             free = [
                 candidate
-                for candidate in range(self._count)
+                for candidate in self._allowed
                 if candidate not in design and self._can_grow((*design, candidate), size)
             ]
             if not free:
@@ -264,7 +307,7 @@ class _LayoutSearch:
     def _exchanges(self, design: Design) -> Iterator[Design]:
         """Yield every design that differs from this one by a single sensor."""
         for old in design:
-            for new in sorted(set(range(self._count)) - set(design)):
+            for new in sorted(set(self._allowed) - set(design)):
                 yield tuple(sorted({*design, new} - {old}))
 
     def _evaluate(self, designs: list[Design]) -> None:
@@ -309,6 +352,7 @@ class _LayoutSearch:
                     (every**2).sum() / len(every),
                     (springs**2).sum(axis=1),
                     ranks[1],
+                    len(endless) < endless.shape[1],
                 )
             )
         return Merit(*(np.array(field, float) for field in zip(*rows, strict=True)))

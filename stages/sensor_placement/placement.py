@@ -66,7 +66,7 @@ def placement(
     isolate
         Existing sensors, and nodes, whose faults must be told apart.
     forbidden
-        Variables that cannot be measured.
+        Variables that cannot be measured. For a structure, candidates or masses.
     designs
         How many designs to rank; 0 only ranks the next sensor of a plant.
     per_place
@@ -78,7 +78,8 @@ def placement(
     time_limit
         The seconds after which the search stops.
     sensors
-        Structure: how many sensors to fit, or several such numbers; else 2.
+        Structure: how many sensors to fit, or several such numbers; else 2, or all that the
+        budget buys.
     criterion
         Structure: the changes to detect.
     order
@@ -123,20 +124,20 @@ def placement(
     [8.0]
     """
     is_structure = "force_variance" in plant
-    has_plant_options = objective != "cost" or any(
-        (budget, redundancy, max_sd, min_mttf, detect, isolate, forbidden)
-    )
+    has_plant_options = objective != "cost" or any((redundancy, max_sd, min_mttf, detect, isolate))
     has_structure_options = criterion != "modal" or any(
         (sensors, order, instruments, min_per_group, max_per_group)
     )
     if (is_structure and has_plant_options) or (not is_structure and has_structure_options):
         cause = f"some of these options are not for a {'structure' if is_structure else 'plant'}"
-        fix = 'Those from "sensors" on are for a structure, and the others for a plant.'
+        fix = 'Those from "sensors" on are for a structure, and so are budget and forbidden.'
         raise InputError(Problem(cause, fix))
 
     if is_structure:
         structure_request = StructureRequest(
-            sensors=2 if sensors is None else sensors,
+            sensors=sensors,
+            budget=budget,
+            forbidden=forbidden or (),
             criterion=criterion,
             order=order,
             instruments=instruments,

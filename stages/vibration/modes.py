@@ -1,19 +1,33 @@
 """The modes stage: frequencies, damping and shapes, from a model or from healthy records."""
 
+from collections.abc import Sequence
 from inspect import signature
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 import xarray as xr
 
 from meterwise.schemas.dataset import texts
+from meterwise.schemas.errors import InputError, Problem
 from meterwise.schemas.models.structure import STRUCTURE
 from meterwise.schemas.results.vibration import MODES
-from meterwise.stages.options import Within, checked
+from meterwise.stages.core.compiled import Floats
+from meterwise.stages.options import Within, checked, positions
 from meterwise.stages.shared_physics.dynamics import Dynamics
-from meterwise.stages.vibration.identification import Poles, identify
+from meterwise.stages.vibration.baseline import learn
+from meterwise.stages.vibration.identification import Complexes, Poles
+from meterwise.stages.vibration.pieces import files_in, split, without_dead_channels
 from meterwise.stages.vibration.residual import eigenmodes
 from meterwise.stages.vibration.signals import Stretch
+from meterwise.stages.vibration.survey import Survey, survey
+
+_FEWEST_SAMPLES = 160
+"""The fewest lags need so many."""
+
+_CYCLES_IN_A_PIECE, _PIECES = 200, (4, 12)
+"""To show how healthy frequencies scatter, one long file is cut into so many pieces, if each then
+holds so many cycles of the lowest mode.
+"""
 
 
 @checked
@@ -22,25 +36,41 @@ def modes(
     *,
     lags: Annotated[int, Within(4, 2000)] = 60,
     max_order: Annotated[int, Within(4, 400)] = 80,
+    lowest: Annotated[float | None, Within(0, 1e9)] = None,
+    highest: Annotated[float | None, Within(1e-9, 1e9)] = None,
+    channels: Sequence[str] | None = None,
+    start: Annotated[float, Within(0, 1e12)] = 0.0,
+    stop: Annotated[float | None, Within(1e-9, 1e12)] = None,
 ) -> xr.Dataset:
     """Give a structure's frequencies, damping and shapes, from its model or its records.
 
-    Records are fitted at many model orders, and the modes are those that show steadily at most of
-    them.
+    Records need no options. They are decimated to suit the peaks of their spectrum, and fitted at
+    many model orders. The modes are those that show steadily, and a machine's tones are set apart.
+    The result for healthy records is also a reference for `monitor`.
 
     Parameters
     ----------
     source
         A structure from `open_structure`, or healthy records from `open_records`.
     lags
-        Records: a number of samples that spans a few periods of the lowest mode.
+        Records: the samples, after decimating, over which correlations are taken.
     max_order
         Records: the highest model order.
+    lowest
+        Records: the lowest frequency to search, in Hz.
+    highest
+        Records: the highest frequency to search, in Hz.
+    channels
+        Records: the channels to use; else all.
+    start
+        Records: the seconds to leave out at the start.
+    stop
+        Records: the second at which to stop; else the end.
 
     Returns
     -------
     xarray.Dataset
-        The `frequency`, the damping and the shape of each mode.
+        The `frequency`, the damping and the shape of each mode. From records, also their sd.
 
     Examples
     --------
@@ -61,32 +91,60 @@ def modes(
     >>> round(modes(simulate_records(structure, 50_000))["frequency"].item(), 1)
     3.2
     """
-    notes, extra = [], {}
-    if "signal" in source:
-        stretch = Stretch.of(source, differenced=True)
-        poles, rate, points = identify(stretch, lags, max_order), stretch.rate, stretch.channels
-        extra["stability"] = poles.stability
-        if not poles.value.size or poles.frequency[0] * lags < 1:
-            notes.append(
-                f"{lags} lags span {lags / rate:.3g} s. Slower modes may be missed: raise lags, "
-                "or decimate."
-            )
-    else:
+    if "signal" not in source:
         dynamics = Dynamics(STRUCTURE.validate(source))
-        poles, rate, points = _model_poles(source, dynamics), dynamics.rate, texts(source["dof"])
+        poles = _model_poles(source, dynamics)
+        values = _table(poles.frequency * dynamics.rate, poles.damping, poles.shape)
+        return MODES.validate(MODES.assemble(values | {"point": texts(source["dof"])}, notes=[]))
+    band = lowest or 0.0, highest or np.inf
+    if band[0] >= band[1] or start >= (stop or np.inf):
+        raise InputError(Problem("the band or the time ends before it starts", "Swap its ends."))
+    if channels:
+        places = positions(
+            "channels", list(dict.fromkeys(channels)), texts(source["channel"]), "a channel"
+        )
+        source = source.isel(channel=places)
+    whole = Stretch.of(source)
+    whole = whole.part(round(start * whole.rate), round(stop * whole.rate) if stop else len(whole))
+    if len(whole) < _FEWEST_SAMPLES:
+        raise whole.refusal(
+            f"the records are too short: {len(whole)} samples", "Record for longer."
+        )
+    files, notes = without_dead_channels(files_in(whole))
+    found = survey(files, lags, max_order, *band)
+    values = _table(*found.modes[:3]) | _as_identified(found) | {"point": files[0].channels}
+    if found.modes.frequency.size:
+        cycles = sum(map(len, files)) / whole.rate * found.modes.frequency[0]
+        count = int(np.clip(cycles / _CYCLES_IN_A_PIECE, *_PIECES))
+        pieces = files if len(files) >= _PIECES[0] else split(files, count)
+        values |= learn(found.modes, pieces, found.spectrum.tones).stored()
+    return MODES.validate(MODES.assemble(values, notes=notes + found.notes))
+
+
+def _table(frequency: Floats, damping: Floats, shape: Complexes) -> dict[str, Any]:
     # A shape has no scale or phase of its own, so its largest entry is made 1.
-    peak = np.abs(poles.shape).argmax(axis=1)
-    shape = poles.shape / poles.shape[np.arange(len(peak)), peak, None]
-    values = {
+    shape = shape / shape[np.arange(len(shape)), np.abs(shape).argmax(axis=1), None]
+    return {
         "mode": np.arange(1, len(shape) + 1),
-        "point": points,
-        "frequency": poles.frequency * rate,
-        "damping_ratio": poles.damping,
+        "frequency": frequency,
+        "damping_ratio": damping,
         "shape": shape.real,
         "shape_imaginary": shape.imag,
-        **extra,
     }
-    return MODES.validate(MODES.assemble(values, notes=notes))
+
+
+def _as_identified(found: Survey) -> dict[str, Any]:
+    """How sure the modes are, and the evidence for them."""
+    return {
+        **{
+            name: getattr(found.modes, name) for name in ("stability", "frequency_sd", "damping_sd")
+        },
+        "tone_frequency": found.spectrum.tones,
+        "line_frequency": found.spectrum.frequency,
+        "line_power": found.spectrum.power,
+        "pole_frequency": found.poles[:, 0],
+        "pole_order": found.poles[:, 1],
+    }
 
 
 LAGS, MAX_ORDER = (signature(modes).parameters[name].default for name in ("lags", "max_order"))

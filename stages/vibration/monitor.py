@@ -1,37 +1,28 @@
-"""The monitor stage: whether a structure has changed, by section II.A of the paper.
+"""The monitor stage: whether a structure has changed, and if not, why a record alarms."""
 
-Each record is reduced to a few scores whose mean is zero while the structure is healthy. Their
-chi-square is tested along all the watched directions, and then along those of each mode, spring and
-mass. The paper is that of Basseville, Benveniste, Moustakides and Rougee.
-"""
-
-from collections.abc import Callable
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Annotated, Any, Literal
 
 import numpy as np
 import xarray as xr
 
-from meterwise.schemas.dataset import texts
-from meterwise.schemas.errors import InputError, Problem, listing
+from meterwise.schemas.dataset import column
+from meterwise.schemas.errors import InputError, Problem
 from meterwise.schemas.results.vibration import MONITOR
-from meterwise.stages.core.compiled import Flags, Floats
-from meterwise.stages.options import Within, checked, positions
-from meterwise.stages.vibration import scores as scoring
-from meterwise.stages.vibration.modes import LAGS, MAX_ORDER
-from meterwise.stages.vibration.reference import Reference, StructureModel, identified
-from meterwise.stages.vibration.scores import Scores
+from meterwise.stages.options import Within, checked
+from meterwise.stages.vibration import channels
+from meterwise.stages.vibration.baseline import decimation_for
+from meterwise.stages.vibration.causes import Examined, Examiner
+from meterwise.stages.vibration.healthy_state import HealthyState, healthy_state
+from meterwise.stages.vibration.paper_test import Settings, TooShortError, paper_test
+from meterwise.stages.vibration.pieces import conditions_of, dates_of, file_of
+from meterwise.stages.vibration.reference import identified
 from meterwise.stages.vibration.signals import Stretch
+from meterwise.stages.vibration.sizes import refitted_change
 
-MIN_HEALTHY_RECORDS = 4
-"""The fewest healthy records to calibrate on. Their statistics must give a variance as well as a
-mean."""
-
-GROSS_RATIO = 2.0
-"""A record whose residual is this many times that of the worst healthy one is an alarm in itself.
-The margin is wide, as a change of excitation moves that ratio too."""
-
-_Limit = Callable[[Callable[[Scores], Any], int, float], Any]
-"""Gives the alarm level of a test, from the test, its degrees of freedom and its alpha."""
+FIRST_ORDER = 0.25
+"""A change that comes out larger than this, to first order, says nothing of its true size."""
 
 
 @checked
@@ -51,12 +42,14 @@ def monitor(
 ) -> xr.Dataset:
     """Say whether a structure has changed, in which modes, and at which spring or mass.
 
-    Each record is tested against the reference, without identifying its modes.
+    Each record gets two tests: the paper's, and one of its modes' fitted frequencies. An alarm
+    comes with its `cause`, which may also be a sensor or the excitation. A bad channel is left out.
 
     Parameters
     ----------
     reference
-        The healthy state: a structure from `open_structure`, or records from `open_records`.
+        The healthy state: a structure from `open_structure`, records from `open_records`, or what
+        `modes` has made of such records.
     records
         The records to test. Without them, `reference` holds the records, and `healthy` says how
         much of them is the reference.
@@ -64,11 +57,11 @@ def monitor(
         The seconds at the start of the records that are known to be sound. With a structure they
         calibrate it; alone, they are the reference.
     record_length
-        The seconds in each record that is tested; else there is one.
+        The seconds in each record that is tested; else each file is one.
     criterion
         The changes that the global test seeks.
     alpha
-        The chance of an alarm in a healthy record.
+        The chance that either test, on its own, alarms in a healthy record.
     threshold
         Where the alarm level comes from; auto calibrates it if there are 4 healthy records.
     covariance
@@ -105,269 +98,154 @@ def monitor(
     >>> round(result["change"].sel(parameter="k2").item(), 1)
     -0.1
     """
-    model = None if "signal" in reference else StructureModel(reference)
-    sound, later = _stretches(reference, records, healthy, model)
+    state = healthy_state(reference, records, healthy, record_length, threshold)
+    model, later = state.model, state.later
     springs = len(model.dynamics.springs) if model else 0
     if (criterion == "stiffness" and not springs) or (covariance == "model" and not model):
-        raise InputError(
-            Problem(
-                "that criterion or covariance needs a model, and stiffness needs its springs",
-                "Give a structure file, or leave the option out.",
-            )
-        )
-    if model:
-        healthy_state = _model_reference(model, later.channels, excitation, order, instruments)
-    else:
-        healthy_state = identified(sound, order, instruments, LAGS, MAX_ORDER)
+        cause = "that criterion or covariance needs a model, and stiffness needs its springs"
+        raise InputError(Problem(cause, "Give a structure file, or leave the option out."))
     if criterion == "auto":
         criterion = "stiffness" if springs else "modal" if model else "frequency"
-    length = round(record_length * later.rate) if record_length else len(later)
-    if length > len(later):
-        cause = (
-            f"record_length is {record_length:g} s, and there are {len(later) / later.rate:.6g} s"
-        )
-        raise later.refusal(cause, "Shorten it.")
-    estimated = covariance == "records"
-    weights, modes, parameters = _directions(healthy_state, max(1, length))
-    frequencies = np.array([mode[0] for mode in modes])
-    sought = {
-        "modal": np.vstack(modes),
-        "frequency": frequencies,
-        "stiffness": parameters[:springs],
-    }
-    watched = scoring.basis_of(sought[criterion])
 
-    batch, batches = scoring.batch_of(healthy_state.residual, length, len(watched))
-    if batches < (needed := scoring.batches_needed(len(watched)) if estimated else 1):
-        cause = (
-            "the records are too short: this test needs "
-            f"{(needed + 1) * batch / later.rate:.4g} s, and each has "
-            f"{length / later.rate:.4g} s"
-        )
-        raise later.refusal(cause, "Use longer records, or the criterion frequency.")
-    batches *= estimated  # no batches stands for a covariance that is known from the model
-
-    def scored(stretch: Stretch, length: int) -> list[Scores]:
-        """Cut a stretch into whole records, and score each."""
-        starts = range(0, len(stretch) - length + 1, length)
-        return [
-            scoring.scores_of(
-                stretch.part(start, start + length),
-                healthy_state.residual,
-                weights,
-                len(watched),
-                estimated,
-            )
-            for start in starts
+    examiner, (names, logged) = Examiner(state.baseline, alpha), conditions_of(later)
+    known = state.baseline.conditions
+    shared = (
+        logged[:, [names.index(name) for name in known]]
+        if set(known) <= set(names)
+        else logged[:, :0]
+    )
+    found = [examiner.examine(*pair) for pair in zip(later, shared, strict=True)]
+    settings = Settings(criterion, alpha, state.calibrates, covariance == "records")
+    values = _labels(state) | _by_paper(state, found, settings, excitation, order, instruments)
+    values |= _by_frequencies(found, values) | _causes(state, found, values, criterion)
+    values |= {"condition": names, "condition_value": logged} if names else {}
+    if model and "located" in values:
+        values["change"][np.abs(values["change"]) > FIRST_ORDER] = np.nan
+        values["located"] = np.where(values["cause"] == "structure", values["located"], "")
+        values["located_change"] = [
+            refitted_change(model, part, own) if part else np.nan
+            for part, own in zip(values["located"], found, strict=True)
         ]
-
-    calibrate = threshold == "calibrated" or (
-        threshold == "auto" and len(sound) >= MIN_HEALTHY_RECORDS * length
-    )
-    if calibrate and len(sound) < MIN_HEALTHY_RECORDS * length:
-        cause = (
-            f"calibrating needs {MIN_HEALTHY_RECORDS} healthy records, and there are "
-            f"{len(sound) // length}"
+    if (names or known) and not (examiner.scatter(True).uses_conditions and shared.size):
+        state.notes.append(
+            "The conditions are not regressed out. That takes the same ones with the healthy "
+            "records and with these, and four healthy records more than there are conditions."
         )
-        raise sound.refusal(cause, "Give more healthy time, or shorter records.")
-    if 0 < len(sound) < min(length, needed * batch + length - batches * batch) + batch:
-        raise sound.refusal(
-            "the healthy stretch is too short", "Give at least the length of a record."
+    elif unlogged := np.isnan(shared).any(axis=1).sum():
+        state.notes.append(
+            f"{unlogged:,} records have no logged conditions, and are tested without."
         )
-    # Calibration needs the scatter between healthy records. Without it, only their mean is used.
-    found, baseline = _less_the_healthy_mean(
-        scored(later, length),
-        scored(sound, length if calibrate else len(sound)) if len(sound) else [],
-    )
+    attrs: dict[str, Any] = {"criterion": criterion, "alpha": alpha, "notes": state.notes}
+    attrs["threshold"] = "calibrated" if state.calibrates else "theory"
+    return MONITOR.validate(MONITOR.assemble(values, **attrs))
 
-    def limit_of(test: Callable[[Scores], Any], dof: int, level: float) -> Any:
-        """Give a test's alarm level: from theory, or calibrated on the healthy records."""
-        theory = scoring.limit(dof, batches, level)
-        return (
-            scoring.calibrated(theory, np.array([test(scores) for scores in baseline]), level)
-            if calibrate
-            else theory
-        )
 
-    def chi2(basis: Floats) -> tuple[Floats, float]:
-        """Give each record's chi-square along some directions, and its alarm level."""
-        limit = limit_of(lambda scores: scoring.statistic(scores, basis), len(basis), alpha)
-        return np.array([scoring.statistic(scores, basis) for scores in found]), limit
-
-    statistic, limit = chi2(watched)
-    by_mode = [chi2(scoring.basis_of(mode)) for mode in modes]
-    residual_ratio = np.array([scores.residual_ratio for scores in found])
-    # A gross change swells the estimated covariance as much as the statistic, and so can hide.
-    worst_healthy = max((scores.residual_ratio for scores in baseline), default=np.inf)
-    gross = residual_ratio > GROSS_RATIO * worst_healthy
-    values: dict[str, Any] = {
-        "record": np.arange(1, len(found) + 1),
-        "mode": np.arange(1, len(modes) + 1),
-        "start": (later.start + length * np.arange(len(found))) / later.rate,
-        "statistic": statistic,
-        "threshold": np.full(len(found), limit),
-        "alarm": (statistic > limit) | gross,
-        "misfit": residual_ratio,
-        "gross": gross,
-        "dof": len(watched),
-        "frequency": healthy_state.frequency,
-        "mode_statistic": np.transpose([tested for tested, _ in by_mode]),
-        "mode_threshold": [level for _, level in by_mode],
-        "frequency_change": np.array(
-            [scoring.one_by_one(scores, frequencies)[3] for scores in found]
-        ),
+def _labels(state: HealthyState) -> dict[str, Any]:
+    later, frequency = state.later, state.baseline.modes.frequency
+    values = {
+        "record": np.arange(1, len(later) + 1),
+        "mode": np.arange(1, frequency.size + 1),
+        "channel": later[0].channels,
+        "start": [own.seconds[0] for own in later],
+        "frequency": frequency,
     }
-    if model and springs:
-        values |= _by_parameter(model, parameters, found, limit_of, alpha, values["alarm"])
-    notes = []
-    if (left_over := len(later) % length) > batch:
-        notes.append(
-            f"The last {left_over / later.rate:.4g} s make no whole record, and are left out."
-        )
-    if not len(sound):
-        notes.append(
-            "No records are known to be healthy, so an error in the model alarms too: unstated "
-            "noise, a wrong gain, coloured forces, or modes left out."
-        )
-    attrs = {
-        "criterion": criterion,
-        "alpha": alpha,
-        "threshold": "calibrated" if calibrate else "theory",
-    }
-    return MONITOR.validate(
-        MONITOR.assemble(values, **attrs, notes=notes + (model.notes if model else []))
-    )
+    if (dates := dates_of(later)) is not None:
+        values["date"] = dates
+    if later[0].records.sizes.get("file", 0) > 1:
+        values["file"] = column(later[0].records, "file")[[file_of(own) for own in later]]
+    return values
 
 
-def _model_reference(
-    model: StructureModel,
-    channels: list[str],
+def _by_paper(
+    state: HealthyState,
+    found: Sequence[Examined],
+    settings: Settings,
     excitation: str | None,
     order: int | None,
     instruments: int | None,
-) -> Reference:
-    """Build the healthy state that a model gives for the records' channels."""
-    structure = model.dynamics.structure
-    candidates, excitations = texts(structure["candidate"]), texts(structure["excitation"])
-    sensors = np.array(
-        positions("the records", channels, candidates, "a candidate of the structure")
-    )
-    model.require_sight(sensors, f"the sensors {listing(channels)}")
-    at = positions("excitation", [excitation], excitations, "an excitation")[0] if excitation else 0
-    return model.reference(sensors, at, order, instruments)
-
-
-def _stretches(
-    reference: xr.Dataset,
-    records: xr.Dataset | None,
-    healthy: float | None,
-    model: StructureModel | None,
-) -> tuple[Stretch, Stretch]:
-    """Split the samples into those known to be sound, which may be none, and those to test."""
-    if records is None and (model or not healthy):
-        raise InputError(
-            Problem(
-                "there are no records to test",
-                'Give them, or split the healthy ones with "healthy".',
-            )
-        )
-    later = Stretch.of(reference if records is None else records, differenced=model is None)
-    cut = min(round((healthy or 0) * later.rate), len(later))
-    sound, later = later.part(0, cut), later.part(cut, len(later))
-    if records is not None and not model:
-        if healthy:
-            raise InputError(Problem("there are two healthy references", 'Leave out "healthy".'))
-        sound = Stretch.of(reference, differenced=True)
-        if set(sound.channels) - set(later.channels):
-            raise later.refusal(
-                f"the channels are {listing(later.channels)}, and the reference's "
-                f"{listing(sound.channels)}",
-                "Name them alike.",
-            )
-        later = Stretch.of(records.sel(channel=sound.channels), differenced=True)
-    rate = model.dynamics.rate if model else sound.rate
-    if abs(later.rate / rate - 1) > 1e-4:
-        raise later.refusal(
-            f"the records are sampled at {later.rate:.6g} Hz, and the reference at {rate:.6g} Hz",
-            "Resample them, or correct sampling_rate.",
-        )
-    if not len(later):
-        raise later.refusal('no samples are left after the "healthy" ones', "Give a shorter time.")
-    return sound, later
-
-
-def _directions(healthy_state: Reference, samples: int) -> tuple[Floats, list[Floats], Floats]:
-    """Find the weights that turn W Z' into scores, and the directions in which those move.
-
-    The directions are the scores' means for a change of each mode, and of each spring or mass.
-    """
-    means = [
-        mean.reshape(len(mean), healthy_state.modes[0][0].size)
-        for mean in (*healthy_state.modes, healthy_state.parameters)
-    ]
-    if (
-        whiten := healthy_state.spread.whitener(samples) if healthy_state.spread else None
-    ) is not None:
-        means = [mean @ whiten.T for mean in means]
-    # Only what some change could move is kept, so the covariance to estimate stays small.
-    basis = scoring.basis_of(np.vstack(means))
-    *modes, parameters = (mean @ basis.T for mean in means)
-    return basis if whiten is None else basis @ whiten, modes, parameters
-
-
-def _less_the_healthy_mean(
-    found: list[Scores], healthy: list[Scores]
-) -> tuple[list[Scores], list[Scores]]:
-    """Subtract the healthy records' mean score from every record's.
-
-    A reference is never quite right, so that mean is not zero. Each healthy record is held against
-    the others alone, so that it scatters as a new record would.
-    """
-
-    def against(scores: Scores, others: list[Scores]) -> Scores:
-        if not others:
-            return scores
-        mean = np.mean([other.mean for other in others], axis=0)
-        doubt = np.sum([other.covariance for other in others], axis=0) / len(others) ** 2
-        return scores._replace(mean=scores.mean - mean, covariance=scores.covariance + doubt)
-
-    baseline = [
-        against(scores, healthy[:at] + healthy[at + 1 :]) for at, scores in enumerate(healthy)
-    ]
-    return [against(scores, healthy) for scores in found], baseline
-
-
-def _by_parameter(
-    model: StructureModel,
-    directions: Floats,
-    found: list[Scores],
-    limit_of: _Limit,
-    alpha: float,
-    alarm: Flags,
 ) -> dict[str, Any]:
-    """Test each spring and mass, and name the one that best explains each alarm.
-
-    The min-max test allows for any change in the others of its kind.
-    """
-    kinds = np.split(directions, [len(model.dynamics.springs)])
-
-    def tests_of(scores: Scores) -> Floats:
-        return np.hstack([scoring.one_by_one(scores, kind) for kind in kinds])
-
-    alone, size, minmax, _ = np.array([tests_of(scores) for scores in found]).swapaxes(0, 1)
-    shared_alpha = alpha / len(directions)  # so that alpha covers all the parameters together
-    limits = limit_of(lambda scores: tests_of(scores)[0], 1, shared_alpha) * np.ones(
-        len(directions)
+    """The variables of the paper's test, which are NaN where it cannot be made."""
+    model, modes, shape = (
+        state.model,
+        state.baseline.modes,
+        (len(found), len(state.baseline.height)),
     )
-    blamed = np.where(np.isnan(minmax), alone, minmax) > limits
-    # A change swells each estimated variance differently, so rivals are compared in the model's.
-    explained = np.nan_to_num(size**2 * (directions**2).sum(axis=1)) * blamed
-    best = np.array(model.parameters)[explained.argmax(axis=1)]
+    values = {name: np.full(shape[0], np.nan) for name in ("statistic", "threshold", "misfit")}
+    values |= {name: np.full(shape, np.nan) for name in ("mode_statistic", "frequency_change")}
+    values |= {name: np.zeros(shape[0], np.bool_) for name in ("alarm", "gross")}
+    values |= {"dof": np.array(0), "mode_threshold": np.full(shape[1], np.nan)}
+    is_readable = np.array(
+        [not np.isin(own.states, (channels.DEAD, channels.GAP)).any() for own in found]
+    )
+    if model:
+        reference = model.reference_for(state.later[0].channels, excitation, order, instruments)
+        return values | paper_test(
+            reference, model, state.sound, state.later, is_readable, settings
+        )
+    if not state.sound:
+        state.notes.append(
+            "The paper's test needs the healthy records themselves, so it is left out."
+        )
+        return values
+    # Records that are sampled at up to ten times their highest mode are taken as they are.
+    factor = decimation_for(modes, state.later[0].rate)
+    factor = factor if state.later[0].rate > 10 * modes.frequency[-1] else 1
+
+    def prepared(pieces: Sequence[Stretch]) -> list[Stretch]:
+        return [replace(own, differenced=True, decimation=factor) for own in pieces]
+
+    try:
+        reference = identified(prepared(state.healthy), modes, order, instruments)
+        return values | paper_test(
+            reference, None, prepared(state.sound), prepared(state.later), is_readable, settings
+        )
+    except TooShortError as error:
+        if all(np.isnan(own.verdict.statistic) for own in found):
+            raise
+        state.notes.append(f"The paper's test is left out, as {error.problems[0].cause}.")
+        return values
+
+
+def _by_frequencies(found: Sequence[Examined], paper: dict[str, Any]) -> dict[str, Any]:
+    """The variables of the fitted frequencies, of the channels and of the excitation."""
+    shift, first_order = np.array([own.shift for own in found]), paper["frequency_change"]
+    residual = np.array([own.verdict.residual for own in found])
+    # The paper's estimate stands in for a mode that cannot be fitted, as long as all is small.
+    is_small = (np.abs(first_order) < FIRST_ORDER / 5) & ~np.array(
+        [[own.lost > 0] for own in found]
+    )
     return {
-        "parameter": model.parameters,
-        "parameter_statistic": alone,
-        "minmax_statistic": minmax,
-        "parameter_threshold": limits,
-        "change": np.where(np.isfinite(size), size, np.nan),
-        "located": np.where(alarm & blamed.any(axis=1), best, ""),
+        "tracked_frequency": paper["frequency"] * np.exp(shift),
+        "frequency_change": np.where(np.isnan(shift) & is_small, first_order, np.expm1(residual)),
+        "frequency_change_sd": np.array([own.verdict.sd for own in found]),
+        "frequency_statistic": [own.verdict.statistic for own in found],
+        "frequency_threshold": [own.verdict.threshold for own in found],
+        "channel_state": np.array([own.states for own in found], np.int8),
+        "channel_gain": np.array([own.gain for own in found]),
+        "tone": [own.new_tone for own in found],
+        "outside_range": [own.is_outside for own in found],
     }
+
+
+def _causes(
+    state: HealthyState, found: Sequence[Examined], paper: dict[str, Any], criterion: str
+) -> dict[str, Any]:
+    """Each record's alarm, with its cause and the sensors that it names."""
+    causes, sensors, names = [], [], np.array(paper["channel"], object)
+    for own, alarms, is_gross in zip(found, paper["alarm"], paper["gross"], strict=True):
+        is_bad = own.states != channels.SOUND
+        has_other_forces = own.has_other_spectrum or not np.isnan(own.new_tone)
+        # A model's own test is the sharper one, and decides unless something has upset it.
+        has_moved = own.has_moved and (not state.model or alarms or is_bad.any())
+        verdicts = {
+            "structure": has_moved,
+            "sensor": is_bad.any(),
+            "excitation": alarms and has_other_forces,
+            "conditions": alarms and own.verdict.is_explained,
+            "unknown": alarms and not (state.model or criterion == "modal" or is_gross),
+        }
+        causes.append(
+            next((name for name, holds in verdicts.items() if holds), "structure" * bool(alarms))
+        )
+        sensors.append("; ".join(names[is_bad]))
+    return {"alarm": np.array(causes) != "", "cause": np.array(causes, object), "sensor": sensors}

@@ -1,5 +1,6 @@
 """The healthy state that records are held against: a model, or modes identified from records."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -7,10 +8,12 @@ import numpy as np
 import xarray as xr
 from scipy import linalg
 
+from meterwise.schemas.dataset import texts
+from meterwise.schemas.errors import listing
 from meterwise.schemas.models.structure import STRUCTURE
 from meterwise.stages.core.compiled import Floats, Integers
+from meterwise.stages.options import positions
 from meterwise.stages.shared_physics.dynamics import Dynamics
-from meterwise.stages.vibration.identification import identify
 from meterwise.stages.vibration.residual import (
     InstrumentalStatistic,
     Spread,
@@ -20,7 +23,8 @@ from meterwise.stages.vibration.residual import (
     theoretical,
     whitener,
 )
-from meterwise.stages.vibration.signals import Stretch, covariances, stacked
+from meterwise.stages.vibration.signals import Stretch, covariance_parts, stacked
+from meterwise.stages.vibration.survey import Modes
 
 MAX_RESIDUAL = 3000
 """The most terms in W Z'. Their covariance is dense, and the work on it grows as the cube of
@@ -134,6 +138,33 @@ class StructureModel:
             raise self.dynamics.refusal(cause, 'Lower order or instruments, or keep fewer "modes".')
         return order, instruments
 
+    def _sensors(self, channels: list[str]) -> Integers:
+        candidates = texts(self.dynamics.structure["candidate"])
+        sensors = np.array(
+            positions("the records", channels, candidates, "a candidate of the structure")
+        )
+        self.require_sight(sensors, f"the sensors {listing(channels)}")
+        return sensors
+
+    def modes_at(self, channels: list[str]) -> Modes:
+        """The modes, with their shapes as some channels read them."""
+        value = eigenmodes(self.nominal.F)[0]
+        damping = (-np.log(value).real / np.abs(np.log(value))).clip(1e-6, 1 - 1e-9)
+        shape = (self.seen * self._unit)[self._sensors(channels)].T
+        return Modes(self.frequency, damping, shape, *np.zeros((3, value.size)))
+
+    def reference_for(
+        self,
+        channels: list[str],
+        excitation: str | None,
+        order: int | None,
+        instruments: int | None,
+    ) -> Reference:
+        """Build the healthy state for some channels, under a named excitation or else the first."""
+        names = texts(self.dynamics.structure["excitation"])
+        at = positions("excitation", [excitation], names, "an excitation")[0] if excitation else 0
+        return self.reference(self._sensors(channels), at, order, instruments)
+
     def reference(
         self, sensors: Integers, excitation: int, order: int | None, instruments: int | None
     ) -> Reference:
@@ -153,32 +184,25 @@ class StructureModel:
 
 
 def identified(
-    stretch: Stretch, order: int | None, instruments: int | None, lags: int, max_order: int
+    stretches: Sequence[Stretch], modes: Modes, order: int | None, instruments: int | None
 ) -> Reference:
-    """Build the healthy state from healthy records alone.
+    """Build the healthy state from healthy records and their modes.
 
-    Whatever the identified modes leave out gives the statistic a mean, which `monitor` subtracts.
+    Whatever those modes leave out gives the statistic a mean, which `monitor` subtracts.
     """
-    poles, count = identify(stretch, lags, max_order), len(stretch.channels)
-    if not poles.value.size:
-        raise stretch.refusal(
-            "the healthy records show no steady mode", "Record for longer, or decimate them."
-        )
-    least = 2 * poles.value.size // count + 1
+    poles, count = modes.poles(stretches[0].rate), len(stretches[0].channels)
+    least = 2 * poles.size // count + 1
     order = max(order or max(2 * least, _IDENTIFIED_ORDER), least)
     # Sensor noise reaches one lag back, and differencing the records adds another.
     instruments, delay = instruments or order, 2
-    covariance = covariances(stretch, order + instruments + delay)
+    covariance = covariance_parts(stretches, order + instruments + delay, 1)[0]
     sd = np.sqrt(np.diag(covariance[0]))
     covariance /= np.outer(sd, sd)
     # In the modal basis, each pair of poles is a 2 by 2 block of the real matrix F.
     transition = linalg.block_diag(
-        *(
-            np.array([[pole.real, pole.imag], [-pole.imag, pole.real]], np.float64)
-            for pole in poles.value
-        )
+        *(np.array([[pole.real, pole.imag], [-pole.imag, pole.real]], np.float64) for pole in poles)
     )
-    shape = poles.shape / sd / np.linalg.norm(poles.shape / sd, axis=1, keepdims=True)
+    shape = modes.shape / sd / np.linalg.norm(modes.shape / sd, axis=1, keepdims=True)
     output = np.dstack([shape.real.T, shape.imag.T]).reshape(count, -1)
     blocks = observability(transition, output, order + 1)
     future, past = np.arange(order + 1), -delay - np.arange(instruments)
@@ -198,5 +222,5 @@ def identified(
         @ instrument.T
     )
     residual = InstrumentalStatistic(transition, output, sd, delay, cancel, instrument, reach)
-    modes = list(residual.mode_means())
-    return Reference(residual, None, poles.frequency * stretch.rate, modes, modes[0][:0])
+    means = list(residual.mode_means())
+    return Reference(residual, None, modes.frequency, means, means[0][:0])

@@ -68,7 +68,7 @@ def test_a_job_stores_what_the_stages_return(meterwise, job):
 
     record = json.loads(Path("out/run.json").read_text())
     assert record["inputs"]["campaign"]["sha256"] == hashlib.sha256(READINGS.encode()).hexdigest()
-    assert record["stages"]["reconcile"]["options"] == {"covariance": False}
+    assert record["stages"]["reconcile"]["options"] == {"covariance": False, "standard": None}
     assert record["versions"]["numpy"] == np.__version__
 
 

@@ -26,7 +26,9 @@ def test_derivatives_match_finite_differences(function):
         for derivative, direction in zip(derivatives, np.eye(function.arity), strict=True):
             step = 1e-6 * points * direction[:, None]
             rise = function.evaluate(*(points + step))[0] - function.evaluate(*(points - step))[0]
-            np.testing.assert_allclose(derivative, rise / (2 * step.sum(axis=0)), rtol=1e-6)
+            # The difference itself holds the rounding of the two values.
+            allowed = 1e-6 * np.abs(rise) + 1e-12 * np.abs(value)
+            assert (np.abs(2 * step.sum(axis=0) * derivative - rise) <= allowed).all()
     np.testing.assert_allclose([function.value_of(*point) for point in points.T], value, rtol=1e-12)
 
 

@@ -176,6 +176,21 @@ def test_exchanges_find_the_best_design_and_say_that_it_is_unproven(monkeypatch)
     assert float(every["effective_independence"].sum()) == pytest.approx(4)
 
 
+def test_a_design_keeps_off_forbidden_places_and_within_the_budget():
+    prices = {
+        f"D{at}": {"measures": f"m{at}", "cost": cost} for at, cost in enumerate((1, 2, 2, 4), 1)
+    }
+    structure = four(candidates=prices)
+    every = placement(structure, sensors=[1, 2, 3], designs=20)
+    allowed = [
+        design
+        for design, cost in zip(fitted(every), every["cost"].values, strict=True)
+        if cost <= 5 and "D2" not in design
+    ]
+    for name in ("D2", "m2"):
+        assert fitted(placement(structure, budget=5, forbidden=[name])) == allowed
+
+
 def test_modes_are_identified_from_noisy_drifting_records():
     structure = four()
     records, truth = simulate_records(structure, 100_000), modes(structure)
@@ -268,9 +283,11 @@ SYMMETRIC = {
         (lambda: four(candidates={"D": {"measures": "m5"}}), '"m5" is not a mass'),
         (lambda: placement(four(**SYMMETRIC), sensors=1), r"blind to mode 2 \(2.251 Hz\)"),
         (lambda: placement(four(), sensors=2, order=3), "Use at least 4"),
-        (lambda: placement(four(), budget=3), "not for a structure"),
+        (lambda: placement(four(), min_mttf=3), "not for a structure"),
         (lambda: monitor(four(), simulate_records(four(), 300)), "too short: this test needs"),
-        (lambda: monitor(four(), spoiled(lambda y: y[:, 1].fill(2))), "channel D4 is dead"),
+        (lambda: placement(four(), sensors=2, budget=1.5), "and the budget"),
+        (lambda: placement(four(), forbidden=["m9"]), "a candidate or a mass"),
+        (lambda: modes(spoiled(lambda y: y.fill(2))), "every channel is dead"),
         (lambda: modes(spoiled(lambda y: y[400:402, 0].fill(np.nan))), "D1 has a gap at 20 s"),
         (
             lambda: monitor(four(), simulate_records(four(sampling_rate=25), 3000)),
