@@ -4,7 +4,9 @@ import hashlib
 import json
 import math
 import re
+from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -20,7 +22,22 @@ _BLOSC_HEADER = 16
 _THREADS = 4
 
 
-def checksum(path: Path) -> str:
+class KnownSums(dict[str, str]):
+    """The sums of files that have been read before, by their identity, size and time of change."""
+
+    def __init__(self, earlier: Mapping[str, str]) -> None:
+        super().__init__()
+        self._earlier = earlier
+
+    def of(self, path: Path, compute: Callable[[Path], str]) -> str:
+        """The sum of a file, computed only if the file may have changed."""
+        status = path.stat()
+        key = f"{path.name} {status.st_ino} {status.st_size} {status.st_mtime_ns}"
+        self[key] = found = self.get(key) or self._earlier.get(key) or compute(path)
+        return found
+
+
+def checksum(path: Path, known: KnownSums | None = None) -> str:
     """Sum up a file, or the names and contents of a store's files.
 
     It guards against accidents, and not against forgery, so it can be as fast as reading.
@@ -33,7 +50,8 @@ def checksum(path: Path) -> str:
         if _OWN_FILE.fullmatch(file.name) and file.is_file()
     )
     with ThreadPoolExecutor(_THREADS) as pool:
-        sums = pool.map(_file_sum, (file for _, file in files))
+        summed = _file_sum if known is None else partial(known.of, compute=_file_sum)
+        sums = pool.map(summed, (file for _, file in files))
         lines = [f"{name} {total}" for (name, _), total in zip(files, sums, strict=True)]
     return hashlib.sha256("\n".join(lines).encode()).hexdigest()[:32]
 

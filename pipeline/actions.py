@@ -3,6 +3,7 @@
 import json
 from dataclasses import replace
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any, Literal
 
 from meterwise.datasets.campaigns.reader import matching_files
@@ -12,7 +13,7 @@ from meterwise.pipeline import terminal
 from meterwise.pipeline.findings.inputs import campaign_findings, input_findings
 from meterwise.pipeline.findings.summary import stale_notes
 from meterwise.pipeline.findings.wording import counted
-from meterwise.pipeline.jobs.inputs import check_inputs
+from meterwise.pipeline.jobs.inputs import check_inputs, open_model, with_fetched
 from meterwise.pipeline.jobs.job import Job, is_job_file, model_kind, read_job
 from meterwise.pipeline.jobs.json_schema import json_schema
 from meterwise.pipeline.jobs.scenarios import scenario_problems
@@ -28,6 +29,11 @@ from meterwise.schemas.errors import InputError, Problem, listing, raise_problem
 def run_file(path: Path, out: Path, settings: Settings) -> None:
     """Run a job file into the folder `out`, and print its findings."""
     _run(read_job(path), out, settings)
+
+
+def update(path: Path, out: Path, settings: Settings) -> bool:
+    """Bring a folder up to date, print what is new first, and tell whether anything is."""
+    return bool(_run(read_job(path), out, settings, updates=True).summary.record["news"]["alarm"])
 
 
 def run_stage(
@@ -47,12 +53,14 @@ def _files(readings: tuple[Path, ...]) -> tuple[Path, ...]:
     return tuple(matching_files(readings)) if readings else ()
 
 
-def _run(job: Job, out: Path, settings: Settings) -> None:
+def _run(job: Job, out: Path, settings: Settings, updates: bool = False) -> Outcome:
     """Run a job with a progress bar. Then print its inputs, its findings and where it is stored."""
     reuse_freed_memory()
     with terminal.working() as progress:
-        outcome = run(job, out, replace(settings, progress=progress))
+        outcome = run(job, out, replace(settings, progress=progress), updates)
     summary = outcome.summary
+    if updates:
+        terminal.section("news", summary.lines["news"])
     terminal.section(
         "inputs",
         [*filter(None, [job.description]), *summary.lines["inputs"]],
@@ -76,6 +84,7 @@ def _run(job: Job, out: Path, settings: Settings) -> None:
         ],
         summary.stale,
     )
+    return outcome
 
 
 def _skipped_work(outcome: Outcome) -> list[str]:
@@ -103,7 +112,9 @@ def check(path: Path, readings: tuple[Path, ...], reading_options: dict[str, Any
         raise InputError(Problem(cause, "Give the job file alone, or a plant file.", str(path)))
     else:
         job = read_job(path)
-    with terminal.working():
+    with terminal.working(), TemporaryDirectory() as scratch:
+        if job.historian:  # its first window shows whether the address and the query work
+            job = with_fetched(job, open_model(job), Path(scratch), afresh=True, most=1)
         inputs, gaps = check_inputs(job)
         count, problems = scenario_problems(job, inputs.model) if job.has_scenarios else (0, [])
     raise_problems(problems)

@@ -298,6 +298,31 @@ _register(
     ],
 )
 
+
+def _update(**given: Any) -> None:
+    with _exit_on_error():
+        from meterwise.pipeline import actions
+
+        has_news = actions.update(given["job"], given["out"], _settings(given))
+    if has_news and given["alarm"]:
+        raise typer.Exit(3)
+
+
+_Alarm = Annotated[
+    bool, typer.Option("--alarm", help="Exit with 3 if a fault or a silent tag is new.")
+]
+_register(
+    "update",
+    "Fetch a job's new readings, bring its results up to date, and say what is new.",
+    _update,
+    [
+        _parameter("job", Annotated[Path, typer.Argument(help="Job file.")]),
+        _parameter("out", _Out),
+        _parameter("alarm", _Alarm, False),
+        *_running_parameters(),
+    ],
+)
+
 for _stage in STAGES.values():
     _add_stage(_stage)
 

@@ -180,8 +180,19 @@ def open_campaign(
         "source": str(files[0].table.path) + f" and {len(sources) - 1} more" * (len(sources) > 1),
         "notes": list(dict.fromkeys(notes)),
         "understood": [line for file in files for line in _account(file, spellings, sensors)],
+        "spans": _spans(files),
     } | ({"timezone": timing.zone} if timing.zone else {})
     return CAMPAIGN.validate(CAMPAIGN.assemble(values, **attrs))
+
+
+def _spans(files: Sequence[FileReading]) -> list[list[str]]:
+    """The first and the last time in each table, which tell an update what it must read again."""
+    times = ([timed.time for timed in file.series if timed.time.size] for file in files)
+    ends = (
+        np.concatenate([[own.min(), own.max()] for own in found]) if found else ()
+        for found in times
+    )
+    return [[str(min(own)), str(max(own))] if len(own) else ["", ""] for own in ends]
 
 
 def _sources(given: Any) -> list[Any]:

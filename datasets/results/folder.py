@@ -8,7 +8,7 @@ from typing import Any
 
 import xarray as xr
 
-from meterwise.datasets.integrity import checksum, lacks_parts
+from meterwise.datasets.integrity import KnownSums, checksum, lacks_parts
 from meterwise.datasets.stored import DAMAGED, open_stored, require_known_format
 from meterwise.datasets.text import reading, require_folder
 from meterwise.schemas.errors import InputError, Problem, raise_problems
@@ -71,18 +71,20 @@ def mark_stale(record: Mapping[str, Any]) -> None:
         )
 
 
-def damaged_stores(folder: Path, record: Mapping[str, Any], names: Iterable[str]) -> list[str]:
+def damaged_stores(
+    folder: Path, record: Mapping[str, Any], names: Iterable[str], known: KnownSums | None = None
+) -> list[str]:
     """List those of the stores that are no longer as they were written."""
     return [
         name
         for name in names
-        if store_path(folder, name).exists() and not _is_whole(folder, record, name)
+        if store_path(folder, name).exists() and not _is_whole(folder, record, name, known)
     ]
 
 
-def _is_whole(folder: Path, record: Mapping[str, Any], name: str) -> bool:
+def _is_whole(folder: Path, record: Mapping[str, Any], name: str, known: KnownSums | None) -> bool:
     if written := record.get("checksums", {}).get(name):
-        return bool(checksum(store_path(folder, name)) == written)
+        return bool(checksum(store_path(folder, name), known) == written)
     return not lacks_parts(store_path(folder, name))  # format 1 kept no checksums
 
 
@@ -96,9 +98,11 @@ def require_whole(folder: Path, record: Mapping[str, Any]) -> None:
     )
 
 
-def set_damaged_aside(folder: Path, record: dict[str, Any]) -> list[str]:
+def set_damaged_aside(
+    folder: Path, record: dict[str, Any], known: KnownSums | None = None
+) -> list[str]:
     """Take the fingerprint from each damaged store, so that it is computed again or left out."""
-    damaged = damaged_stores(folder, record, record["stores"])
+    damaged = damaged_stores(folder, record, record["stores"], known)
     for name in damaged:
         record["stores"][name] = ""
         if name in record["stages"]:

@@ -29,7 +29,7 @@ class FrameTable(ArrowTable):
         names, units = _headings(frame)
         levels = _index_columns(frame.index, names)
         columns = [*levels.values(), *(frame.iloc[:, at] for at in range(frame.shape[1]))]
-        self._table = pa.table(list(map(_as_arrow, columns)), names=[*levels, *names])
+        self._table = pa.table(list(map(as_arrow, columns)), names=[*levels, *names])
         self._take_schema(self._table.schema)
         self.units, self._step = [""] * len(levels) + units, 1
         self._take_sample(self._table.select(self._sampled()).slice(0, SAMPLE_ROWS))
@@ -85,7 +85,7 @@ def _index_columns(index: "pd.Index[Any]", taken: Sequence[str]) -> dict[str, An
     return found
 
 
-def _as_arrow(column: "pd.Series[Any]") -> Any:
+def as_arrow(column: "pd.Series[Any]") -> Any:
     """Convert a column. One that mixes numbers and words becomes text, as in a file."""
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.start_time

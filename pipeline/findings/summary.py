@@ -10,6 +10,7 @@ import xarray as xr
 
 from meterwise.datasets.results.folder import open_result, store_path
 from meterwise.pipeline.findings.inputs import input_findings
+from meterwise.pipeline.findings.news import news_findings
 from meterwise.pipeline.findings.scenarios import comparison, scenario_findings
 from meterwise.pipeline.findings.wording import Line
 from meterwise.pipeline.stage_table import STAGES
@@ -18,6 +19,9 @@ from meterwise.schemas.results.scenarios import done, one_scenario
 
 _BYTES_HELD = 2**25
 """A store under 32 MiB is loaded at once: the findings and the report read it many times over."""
+
+RECENT_ROWS = 10_080
+"""A week of minutes, or over a year of hours."""
 
 
 @dataclass(frozen=True)
@@ -55,18 +59,26 @@ def stale_notes(record: Mapping[str, Any]) -> list[str]:
     ]
 
 
-def summarise(record: Mapping[str, Any], folders: Sequence[Path]) -> Summary:
+def summarise(
+    record: Mapping[str, Any], folders: Sequence[Path], only_recent: bool = False
+) -> Summary:
     """Open the stores that a record lists, and word their findings.
 
     Each store is taken from the first of the folders that has it. A run gives its scratch folder
-    first, and then the folder that holds what it skipped.
+    first, and then the folder that holds what it skipped. With `only_recent`, a long campaign
+    is shown by its last rows, so that the time taken does not grow with it.
     """
+
+    shortened: list[str] = []
 
     def opened(name: str) -> xr.Dataset | None:
         folder = next((folder for folder in folders if store_path(folder, name).exists()), None)
         if not record["stores"].get(name) or folder is None:
             return None
         dataset = open_result(folder, name)
+        if only_recent and dataset.sizes.get("time", 0) > RECENT_ROWS:
+            dataset = dataset.isel(time=slice(-RECENT_ROWS, None))
+            shortened.append(name)
         return dataset.load(scheduler="synchronous") if dataset.nbytes < _BYTES_HELD else dataset
 
     current = [
@@ -87,6 +99,13 @@ def summarise(record: Mapping[str, Any], folders: Sequence[Path]) -> Summary:
         line for described in record["inputs"].values() for line in described.get("summary", ())
     ]
     notes = {"inputs": list(notes_of(*inputs))}
+
+    if shortened:
+        notes["inputs"].append(
+            f"Charts and counts cover the last {RECENT_ROWS:,} rows. For all, run meterwise report."
+        )
+    if "news" in record:
+        lines["news"], notes["news"] = list(news_findings(record["news"])), []
 
     swept = {name: result for name, result in stored.items() if "scenario" in result.dims}
     table = comparison(swept) if swept else None

@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from meterwise.datasets.campaigns.reader import open_campaign
+from meterwise.datasets.live.fetching import MAX_WINDOWS, fetch
 from meterwise.datasets.plants.reader import read_plant
 from meterwise.datasets.stored import open_stored
 from meterwise.datasets.structures.reader import open_structure
@@ -69,6 +70,16 @@ def open_readings(job: Job, model: xr.Dataset) -> xr.Dataset:
     if "sensor" in model.dims:
         return open_campaign(job.readings, model, **job.campaign_options)
     return open_records(_one_or_many(job.readings), **job.campaign_options)
+
+
+def with_fetched(
+    job: Job, plant: xr.Dataset, home: Path, afresh: bool, most: int = MAX_WINDOWS
+) -> Job:
+    """The job with its historian's readings as files, and with no address that could travel on."""
+    if job.historian is None:
+        return job
+    files = fetch(job.historian, plant, home, afresh, most)
+    return replace(job, readings=tuple(files), historian=None, content={})
 
 
 def check_inputs(job: Job) -> tuple[JobInputs, xr.DataArray | None]:

@@ -20,7 +20,7 @@ from meterwise.datasets.yaml_text import line_of, read_yaml
 from meterwise.pipeline.stage_table import STAGES
 from meterwise.schemas.errors import InputError, Problem, listing, suggest
 from meterwise.schemas.files.entry import ONE_OR_MORE, Entry
-from meterwise.schemas.files.job import JobFile, SweepEntry
+from meterwise.schemas.files.job import CampaignEntry, JobFile, SweepEntry
 
 RECORD_SUFFIXES: tuple[str, ...] = (
     ".csv",
@@ -33,6 +33,7 @@ RECORD_SUFFIXES: tuple[str, ...] = (
     ".xlsx",
 )
 RECORD_SUFFIXES += (".npy", ".mat", ".tdms", ".uff58", ".dat", ".lvm")
+_SOURCE_KEYS = {"path", "sql", "opcua", "start", "to", "overlap"}
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,8 @@ class Job:
     `content` is that file's, and `sweep` its parsed entry. A scenario is a job too: `overlay`
     changes its model file, `without` names the sensors that are out of service, and `trial` is the
     number of the simulated campaign that it reads.
+
+    A job with a `historian` has no `readings` until they are fetched.
     """
 
     model: Path
@@ -53,11 +56,12 @@ class Job:
     file: Path | None = None
     description: str = ""
     problems: tuple[Problem, ...] = ()
-    content: Mapping[str, Any] = field(default_factory=dict)
+    content: Mapping[str, Any] = field(default_factory=dict, repr=False)
     sweep: SweepEntry = field(default_factory=SweepEntry)
     overlay: Mapping[str, Any] = field(default_factory=dict)
     without: tuple[str, ...] = ()
     trial: int | None = None
+    historian: CampaignEntry | None = field(default=None, repr=False)
 
     @property
     def has_scenarios(self) -> bool:
@@ -171,12 +175,16 @@ def job_of(content: Any, path: Path, found: Iterable[Problem] = ()) -> Job:
         files = (parsed.records.path,)
     named = [path.parent / Path(name).expanduser() for name in files]
     reading_options = (
-        campaign.model_dump(exclude={"path"}, exclude_defaults=True, mode="json")
+        campaign.model_dump(exclude=_SOURCE_KEYS, exclude_defaults=True, mode="json")
         if campaign
         else {}
     )
     if (logged := path.parent / reading_options.get("conditions", "")).is_file():
         reading_options["conditions"] = str(logged)
+    historian = parsed.campaign if parsed.campaign and not parsed.campaign.path else None
+    if historian and (content.get("scenarios") or content.get("sweep")):
+        fix = "Run the job without them, and give the stored campaign.zarr to a second job."
+        report("scenarios cannot be run on a historian's readings", fix, "campaign")
     # The stages run in the order of STAGES, whatever their order in the file.
     return Job(
         model=path.parent / Path(model).expanduser(),
@@ -188,6 +196,7 @@ def job_of(content: Any, path: Path, found: Iterable[Problem] = ()) -> Job:
         problems=tuple(problems),
         content=content,
         sweep=parsed.sweep,
+        historian=historian,
     )
 
 

@@ -22,7 +22,7 @@ _LONGEST_CELL = 400
 """In characters. A longer text, such as an equation of a large plant, would swamp its table."""
 
 # What is wrong today comes before what could be improved.
-_FIRST = ("scenarios", "account", "isolate", "monitor", "intervals")
+_FIRST = ("news", "scenarios", "account", "isolate", "monitor", "intervals")
 
 
 class Cell(NamedTuple):
@@ -73,6 +73,8 @@ def page_of(summary: Summary) -> str:
 
 def _blocks_of(summary: Summary) -> Iterator[tuple[str, Iterator[Block]]]:
     """The charts and tables of each section, by its topic."""
+    if "news" in summary.lines:
+        yield "news", iter(())
     if summary.comparison is not None:
         yield "scenarios", scenario_blocks(summary.comparison)
     for name, result in summary.results.items():

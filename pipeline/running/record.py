@@ -3,14 +3,15 @@
 import hashlib
 import json
 from collections.abc import Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
+from meterwise.datasets.integrity import KnownSums
 from meterwise.datasets.results.folder import mark_stale
 from meterwise.datasets.text import reading
 from meterwise.pipeline.jobs.job import Job
-from meterwise.pipeline.running.scheduler import Scheduler, task
 from meterwise.pipeline.running.versions import versions
 from meterwise.pipeline.stage_table import STAGES
 from meterwise.schemas.dataset import FORMAT_VERSION
@@ -32,12 +33,15 @@ def sha256(path: Path) -> str:
             return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def hashes_of(paths: Iterable[Path], scheduler: Scheduler) -> dict[Path, str]:
-    """Hash files on the workers. A missing file is left out, and its reader reports it later."""
+def hashes_of(paths: Iterable[Path], known: KnownSums | None = None) -> dict[Path, str]:
+    """Hash files in a few threads. A missing file is left out, and its reader reports it later."""
+
+    def hashed(path: Path) -> str:
+        return sha256(path) if known is None or path.is_dir() else known.of(path, sha256)
+
     found = [path for path in dict.fromkeys(paths) if path.exists()]
-    return dict(
-        zip(found, scheduler.compute([task(sha256, path)() for path in found]), strict=True)
-    )
+    with ThreadPoolExecutor(4) as pool:
+        return dict(zip(found, pool.map(hashed, found), strict=True))
 
 
 def described(paths: Iterable[Path], hashes: Mapping[Path, str]) -> dict[str, Any]:

@@ -52,7 +52,7 @@ class Sweep:
         jobs = {scenario.name: scenario.job for scenario in scenarios if scenario.job}
         files = {name: self._model_files(job) for name, job in jobs.items()}
         paths = [path for name, job in jobs.items() for path in (*files[name], *job.readings)]
-        self._hashes = hashes_of([*paths, *job.readings], scheduler)
+        self._hashes = hashes_of([*paths, *job.readings])
         self._model_keys = {
             name: fingerprint([self._hash(path) for path in files[name]], job.overlay)
             for name, job in jobs.items()

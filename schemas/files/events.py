@@ -40,7 +40,7 @@ def _checked(given: object) -> str:
     return text
 
 
-_Moment = Annotated[str, PlainValidator(_checked, json_schema_input_type=str | float)]
+Moment = Annotated[str, PlainValidator(_checked, json_schema_input_type=str | float)]
 
 
 class EventEntry(Entry):
@@ -49,13 +49,13 @@ class EventEntry(Entry):
     sensor: Name | None = key("the sensor that it concerns")
     stream: Name | None = key("the stream that was closed")
     node: Name | None = key("the node whose loss or gain is known")
-    start: _Moment | None = key("its first moment; else the campaign's start", alias="from")
-    to: _Moment | None = key("the first moment after it; else the campaign's end")
+    start: Moment | None = key("its first moment; else the campaign's start", alias="from")
+    to: Moment | None = key("the first moment after it; else the campaign's end")
     exclude: bool = key("whether the sensor's readings count as gaps", False)
     offset: Number | None = key("the sensor's offset in that time, in place of its usual one")
     gain: Gain | None = key("the sensor's gain in that time, in place of its usual one")
     sd: Spread | None = key("the sensor's sd in that time, in place of its usual one")
-    recalibrated: _Moment | None = key("the moment from which the sensor has a new lasting error")
+    recalibrated: Moment | None = key("the moment from which the sensor has a new lasting error")
     closed: bool = key("whether the stream's flow was exactly 0", False)
     known: bool = key('whether an episode within it has the status "known"', False)
     note: str | None = key("a remark for whoever reads the file")
@@ -93,8 +93,8 @@ class TicketEntry(Entry):
     """A batch that was measured as a whole, such as the load of a truck or a ship."""
 
     sensor: Name = key('the sensor that issued it, which has the key "tickets"', ...)
-    start: _Moment = key("when the batch began to move", ..., alias="from")
-    to: _Moment = key("when it had all moved", ...)
+    start: Moment = key("when the batch began to move", ..., alias="from")
+    to: Moment = key("when it had all moved", ...)
     quantity: Number = key("its amount, in the unit of the sensor's tickets", ...)
     sd: Spread | None = key("standard deviation of its random error; else the sensor's")
     u95: Spread | None = key("95 % uncertainty, which is 1.96 sd; give this or sd")

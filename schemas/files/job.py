@@ -1,8 +1,9 @@
 """The keys of a job file, which names the inputs and the stages to run on them."""
 
-from typing import Annotated, Any, Literal
+from datetime import datetime
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from meterwise.schemas.files.entry import (
     ONE_OR_MORE,
@@ -14,9 +15,10 @@ from meterwise.schemas.files.entry import (
     alone,
     blank_as,
     key,
-    seconds_in,
 )
+from meterwise.schemas.files.events import Moment, is_before, moment
 from meterwise.schemas.files.reading import READING_OPTIONS
+from meterwise.schemas.files.sources import Duration, OpcUaEntry, SqlEntry
 
 _Count = Annotated[int, Field(ge=1)]
 _NAMED = blank_as({})
@@ -27,11 +29,6 @@ def _separator(given: str) -> str:
     if len(mark) != 1 or not mark.isascii() or mark.isalnum() or mark in '"\r\n\0':
         raise ValueError(f'is "{given}". Give one ASCII sign, or tab or space.')
     return mark
-
-
-def _duration(given: str) -> str:
-    seconds_in(given)
-    return given
 
 
 def _span(given: object) -> object:
@@ -59,19 +56,35 @@ class ReadingOptions(Entry):
     good_quality: Annotated[tuple[str, ...], ONE_OR_MORE] = _option("good_quality", ())
     file_units: Literal["check", "ignore"] | None = _option("file_units")
     duplicates: Literal["first", "last", "mean"] | None = _option("duplicates")
-    period: Annotated[str, AfterValidator(_duration)] | None = _option("period")
-    max_gap: Annotated[str, AfterValidator(_duration)] | None = _option("max_gap")
+    period: Duration | None = _option("period")
+    max_gap: Duration | None = _option("max_gap")
     interpolation: Literal["hold", "linear", "back"] | None = _option("interpolation")
 
 
 class CampaignEntry(ReadingOptions):
-    """A job's `campaign`: the files of readings, and how to read them."""
+    """A job's `campaign`: the files of readings or their historian, and how to read them."""
 
     path: Annotated[tuple[Name, ...], ONE_OR_MORE] = key(
-        "a file, a pattern such as 2026-*.csv, or a list; `campaign: PATH` is short for it",
-        ...,
-        min_length=1,
+        "a file, a pattern such as 2026-*.csv, or a list; `campaign: PATH` is short for it", ()
     )
+    sql: SqlEntry | None = key("a database to fetch the readings from")
+    opcua: OpcUaEntry | None = key("an OPC UA server to fetch them from")
+    start: Moment | None = key("for those two, the first moment to fetch", alias="from")
+    to: Moment | None = key("the first moment not to fetch; else there is no end")
+    overlap: Duration = key("how far before the last reading an update fetches again", "1d")
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if sum(map(bool, (self.path, self.sql, self.opcua))) != 1:
+            raise ValueError('needs one source. Give "path", "sql" or "opcua".')
+        if self.path and (self.start or self.to):
+            raise ValueError('has "from" or "to", which are for a historian. Remove them.')
+        ends = [moment(end) for end in (self.start, self.to) if end]
+        if not self.path and not (self.start and all(isinstance(end, datetime) for end in ends)):
+            raise ValueError('needs a first date to fetch. Write "from: 2026-01-01".')
+        if not is_before(self.start, self.to):
+            raise ValueError('ends before it starts. Correct "from" or "to".')
+        return self
 
 
 class RecordsEntry(Entry):

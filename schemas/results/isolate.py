@@ -43,7 +43,10 @@ def _new(field: Field, formerly: float | str = np.nan) -> Field:
 _EPISODE = {
     "target": _episode("text", "the sensor, or the node that leaks"),
     "kind": replace(_episode("text", ", ".join(KINDS)), choices=KINDS),
-    "status": _new(_episode("text", '"known" if an event says so, and otherwise "new"'), "new"),
+    "id": _new(_episode("integer", "its number, which stays the same from update to update"), 0),
+    "status": _new(
+        _episode("text", "new, continuing or ended; or known, if an event says so"), "new"
+    ),
     "event": _new(_episode("text", "the entry under events that accepts this finding"), ""),
     "start": _episode("time", "time of the first row"),
     "end": _episode("time", "time of the last row"),

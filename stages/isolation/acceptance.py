@@ -16,7 +16,7 @@ from meterwise.stages.events.times import on_axis, spans_of
 def acceptance_table(
     plant: xr.Dataset, table: Mapping[str, Any], time: NDArray[Any], zone: str | None
 ) -> dict[str, Any]:
-    """The result's `episode_status` and `episode_event`, from its other variables."""
+    """The result's `episode_id`, `episode_status` and `episode_event`, from its other variables."""
     prefix, ordered = "episode_", np.unique(time)
     episodes = pd.DataFrame(
         {name.removeprefix(prefix): table[name] for name in table if name.startswith(prefix)}
@@ -37,7 +37,11 @@ def acceptance_table(
         keys |= {"from": _written(ordered[start], zone)} if start else {}
         keys |= {"to": _written(ordered[stop], zone)} if stop < ordered.size else {}
         events.append("{" + ", ".join(f"{key}: {value}" for key, value in keys.items()) + "}")
-    return {"episode_status": status, "episode_event": events}
+    return {
+        "episode_id": np.arange(1, len(status) + 1),
+        "episode_status": status,
+        "episode_event": events,
+    }
 
 
 def _remedy(plant: xr.Dataset, episode: Any, span: int) -> dict[str, str]:

@@ -1,0 +1,1 @@
+"""Fetching readings from a historian into files, which are then read as any others are."""

@@ -1,0 +1,169 @@
+"""The work of one run: computing and storing what is due."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from meterwise.datasets.campaigns.reader import reading_settings
+from meterwise.datasets.integrity import KnownSums, checksum
+from meterwise.datasets.results.folder import (
+    content_of,
+    open_result,
+    store_path,
+)
+from meterwise.datasets.results.transaction import PRIVATE, run_mark
+from meterwise.datasets.stored import store, store_in_turns
+from meterwise.datasets.structures.records import record_files
+from meterwise.pipeline.findings.inputs import input_findings
+from meterwise.pipeline.jobs.inputs import open_readings, stage_inputs
+from meterwise.pipeline.jobs.job import Job, model_files
+from meterwise.pipeline.jobs.nominals import lacks_operating_point, with_nominals_from
+from meterwise.pipeline.running import record
+from meterwise.pipeline.running.scheduler import Scheduler, task
+from meterwise.pipeline.running.sweep import Sweep
+from meterwise.pipeline.stage_table import STAGES
+from meterwise.schemas.dataset import notes_of
+
+
+class Work:
+    """Fills the scratch folder with the stores that the folder lacks, or holds for other inputs."""
+
+    def __init__(
+        self,
+        job: Job,
+        model: xr.Dataset,
+        out: Path,
+        scratch: Path,
+        scheduler: Scheduler,
+        earlier: Mapping[str, Any],
+        force: bool,
+        known: KnownSums,
+    ) -> None:
+        self._known = known
+        self._job, self._model, self._out, self._scratch = job, model, out, scratch
+        self._scheduler, self._earlier, self._force = scheduler, earlier, force
+        self._mark = run_mark(scratch)
+        self._stores: dict[str, str] = {}
+        self._stages: dict[str, Any] = {}
+        files = {
+            "job": [job.file] if job.file else [],
+            "model": model_files(job.model, model),
+            "campaign": list(job.readings),
+        }
+        if "sensor" not in model.dims and job.readings:
+            files["campaign"] = record_files(job.readings)
+        if (logged := Path(job.campaign_options.get("conditions", ""))).is_file():
+            files["campaign" if job.readings else "model"].append(logged)
+        hashes = record.hashes_of((path for paths in files.values() for path in paths), known)
+        self._inputs = {
+            role: record.described(paths, hashes) for role, paths in files.items() if paths
+        }
+        if job.readings:
+            self._inputs["campaign"]["options"] = dict(job.campaign_options)
+        self._content = {role: content_of(self._inputs.get(role)) for role in files}
+        kind = self._inputs["model"]["kind"] = model.attrs["meterwise_dataset"]
+        if kind in ("plant", "structure") and self._is_due(
+            kind, record.fingerprint(self._content["model"])
+        ):
+            self._store(kind, model).compute(scheduler="synchronous")
+        self.readings = self._readings() if job.readings else None
+        for role, dataset in (("model", model), ("campaign", self.readings)):
+            if dataset is not None and "signal" in dataset:  # records are not stored
+                self._inputs[role]["summary"] = [
+                    *map(str, input_findings(dataset)),
+                    *notes_of(dataset),
+                ]
+
+    def stages(self) -> dict[str, int]:
+        """Compute and store the stages that are due. Each stage counts 1 if computed, else 0."""
+        job, tasks, computed = self._job, [], {}
+        for name, options in job.stages.items():
+            is_design = STAGES[name].campaign == "unused"
+            borrows = is_design and bool(job.readings) and lacks_operating_point(self._model)
+            readings = None if is_design and not borrows else self._content["campaign"]
+            key = record.fingerprint(name, self._content["model"], readings, options)
+            computed[name] = int(self._is_due(name, key))
+            self._note(name, computed[name], borrows)
+            if not computed[name]:
+                continue
+            given = stage_inputs(name, self._model, self.readings)
+            if borrows and self.readings is not None:
+                given = (with_nominals_from(self._model, self.readings),)
+            tasks.append(self._task(name, given, options))
+        self._scheduler.compute([own for own in tasks if own is not None])
+        return computed
+
+    def _task(self, name: str, given: tuple[Any, ...], options: Mapping[str, Any]) -> Any:
+        """The task that computes a stage and stores it, or None if that is already done."""
+        # A stage that spreads gives a lazy result, whose blocks join the run's graph.
+        if STAGES[name].spreads:
+            return self._store(name, STAGES[name].code.function(*given, **options))
+        path = store_path(self._scratch, name)
+        return task(_compute_and_store, name, given, options, path, self._mark)()
+
+    def sweep(self, sweep: Sweep) -> dict[str, int]:
+        """Compute and store the stages that are due in every scenario, and count the work done."""
+        # A failed scenario is always tried again: its cause may lie outside the inputs.
+        failed = [name for name, stage in self._earlier["stages"].items() if stage.get("failed")]
+        due = [
+            name for name, key in sweep.stages.items() if self._is_due(name, key) or name in failed
+        ]
+        stored = self.readings if self.readings is not None and "reading" in self.readings else None
+        results = (
+            sweep.results(due, stored, self._out / PRIVATE / "pieces", self._force) if due else {}
+        )
+        self._scheduler.compute([self._store(name, result) for name, result in results.items()])
+        for name in sweep.stages:
+            self._note(name, name in due)
+        for name, result in results.items():
+            causes = zip(result["scenario"].values, result["scenario_error"].values, strict=True)
+            self._stages[name] |= {
+                "scenarios": result.sizes["scenario"],
+                "failed": {scenario: cause for scenario, cause in causes if cause},
+                "other_readings": sweep.with_other_readings(),
+            }
+        return sweep.computed
+
+    def record(self) -> dict[str, Any]:
+        """The content of `run.json` for the folder, once this run is in it."""
+        sums = {store.stem: checksum(store, self._known) for store in self._scratch.glob("*.zarr")}
+        written = record.new_record(self._earlier, self._inputs, self._stages, self._stores, sums)
+        return written | {"description": self._job.description}
+
+    def _readings(self) -> xr.Dataset:
+        """A campaign is read once, into the folder, where the stages and the report find it."""
+        if "sensor" not in self._model.dims:
+            return open_readings(self._job, self._model)
+        key = record.fingerprint(self._content["campaign"], reading_settings(self._model))
+        if not self._is_due("campaign", key):
+            return open_result(self._out, "campaign")
+        path = store_path(self._scratch, "campaign")
+        self._scheduler.call(_read_and_store, self._job, self._model, path, self._mark)
+        return open_result(self._scratch, "campaign")
+
+    def _is_due(self, name: str, key: str) -> bool:
+        """Record a store's fingerprint, and say whether the store must be computed."""
+        self._stores[name] = key
+        return self._force or self._earlier["stores"].get(name) != key
+
+    def _note(self, stage: str, computed: int, borrows: bool = False) -> None:
+        """Record a stage. One that was skipped keeps its earlier entry."""
+        entry = record.stage_entry(self._job, stage, self._inputs, borrows)
+        self._stages[stage] = entry if computed else self._earlier["stages"][stage]
+
+    def _store(self, name: str, dataset: xr.Dataset) -> Any:
+        """A delayed task that writes a dataset into the scratch folder."""
+        return store(dataset.assign_attrs(run=self._mark), store_path(self._scratch, name))
+
+
+def _read_and_store(job: Job, plant: xr.Dataset, path: Path, mark: str) -> None:
+    store_in_turns(open_readings(job, plant).assign_attrs(run=mark), "reading", path)
+
+
+def _compute_and_store(
+    stage: str, given: tuple[Any, ...], options: Mapping[str, Any], path: Path, mark: str
+) -> None:
+    result = STAGES[stage].code.function(*given, **options)
+    store(result.assign_attrs(run=mark), path).compute()

@@ -1,0 +1,209 @@
+"""The work of an update, which builds on the results that the folder holds."""
+
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from meterwise.datasets.campaigns.reader import reading_settings
+from meterwise.datasets.results.folder import content_of, open_result, store_path
+from meterwise.datasets.results.splicing import store_spliced
+from meterwise.pipeline.running import record
+from meterwise.pipeline.running.versions import versions
+from meterwise.pipeline.running.work import Work
+from meterwise.pipeline.stage_table import STAGES
+from meterwise.pipeline.updating import episodes, news
+from meterwise.pipeline.updating.readings import first_change, latest_rows
+from meterwise.schemas.dataset import column, notes_of
+from meterwise.schemas.models.campaign import CELLS_PER_BLOCK, describe_time
+from meterwise.stages.reconciliation.hold_up import states_hold_up
+
+WHOLE_CELLS = CELLS_PER_BLOCK
+"""A campaign of up to so many readings is read and searched whole, which takes a few seconds."""
+
+_MOST_CELLS = 8 * CELLS_PER_BLOCK
+"""New rows are held in memory, so with more readings than this a stage is run whole."""
+
+CONTEXT_ROWS = 6144
+"""Where rows depend on each other, so many before the first change are taken along. isolate learns
+from as many. The results of the last quarter of them are replaced.
+"""
+
+
+class Update(Work):
+    """Like a run, but it keeps the rows that the new readings cannot change."""
+
+    _old: xr.Dataset | None = None
+    _unchanged = _last_id = 0
+    _episode_news: Mapping[str, Any] = MappingProxyType({})
+
+    def _readings(self) -> xr.Dataset:
+        was, settings = (
+            self._earlier.get("inputs", {}).get("campaign"),
+            reading_settings(self._model),
+        )
+        self._was = content_of(was)
+        is_same_reading = self._was[:1] == self._content["campaign"][:1]
+        if is_same_reading and self._holds("campaign", record.fingerprint(self._was, settings)):
+            self._old = open_result(self._out, "campaign")
+        if (old := self._old) is None:
+            return super()._readings()
+        tail = None
+        if self._was == self._content["campaign"]:
+            self._unchanged = old.sizes["time"]
+        elif old["reading"].size > WHOLE_CELLS:
+            tail = latest_rows(self._job, self._model, old, was, self._inputs["campaign"])
+        if tail is None or tail.rows["reading"].size > _MOST_CELLS:
+            campaign = super()._readings()
+        else:
+            self._is_due("campaign", record.fingerprint(self._content["campaign"], settings))
+            self._splice("campaign", old, *tail)
+            campaign = open_result(self._scratch, "campaign")
+        self._unchanged = first_change(old, campaign, tail.kept if tail else self._unchanged)
+        return campaign
+
+    def _holds(self, name: str, key: str) -> bool:
+        return not self._force and self._earlier["stores"].get(name) == key
+
+    def _builds_on(self, name: str) -> bool:
+        """Whether a stage's stored result is that of this model and these options."""
+        key = record.fingerprint(name, self._content["model"], self._was, self._job.stages[name])
+        return self._old is not None and self._holds(name, key)
+
+    def _is_due(self, name: str, key: str) -> bool:
+        # Even with no new reading, what was new the last time is no longer so.
+        return super()._is_due(name, key) or name == "isolate"
+
+    def _splice(self, name: str, old: xr.Dataset, kept: int, tail: xr.Dataset) -> None:
+        paths = store_path(self._out, name), store_path(self._scratch, name)
+        store_spliced(old, paths[0], kept, tail.assign_attrs(run=self._mark), paths[1])
+
+    def _task(self, name: str, given: tuple[Any, ...], options: Mapping[str, Any]) -> Any:
+        if name == "isolate":
+            return self._isolate(options)
+        if name not in ("reconcile", "intervals") or not self._builds_on(name):
+            return super()._task(name, given, options)
+        plant, campaign = given
+        is_linked = plant.sizes["tank"] or plant.sizes["ticket"] or states_hold_up(plant).any()
+        context = CONTEXT_ROWS if is_linked else 0
+        kept = min(self._unchanged - context // 4, campaign.sizes["time"] - 1)
+        first = kept - (context - context // 4)
+        if first <= context or campaign["reading"][first:].size > _MOST_CELLS:
+            return super()._task(name, given, options)
+        old = open_result(self._out, name)
+        tail = STAGES[name].code.function(plant, campaign.isel(time=slice(first, None)), **options)
+        if any(size != old.sizes[dim] for dim, size in tail.sizes.items() if dim != "time"):
+            return super()._task(name, given, options)
+        tail.attrs["notes"] = list(dict.fromkeys(notes_of(old, tail)))
+        self._splice(name, old, kept, tail.isel(time=slice(kept - first, None)))
+        return None
+
+    def _isolate(self, options: Mapping[str, Any]) -> Any:
+        """Search the latest rows, or all if they are few, and carry the episodes over."""
+        assert self.readings is not None
+        time, isolate = self.readings["time"].to_numpy(), STAGES["isolate"].code.function
+        old = self._earlier_episodes()
+        first = settled = 0
+        if (
+            old is not None
+            and self._builds_on("isolate")
+            and self.readings["reading"].size > WHOLE_CELLS
+        ):
+            settled = max(0, min(self._unchanged, time.size - 1) - CONTEXT_ROWS // 4)
+            # An episode that may go on is searched from its start, unless that is very long ago.
+            is_open = (column(old, "episode_end") >= time[settled]) & (
+                column(old, "episode_occurrences") == 1
+            )
+            starts = (
+                np.searchsorted(time, column(old, "episode_start")[is_open]) - CONTEXT_ROWS // 2
+            )
+            first = int(
+                starts[starts > settled - 4 * CONTEXT_ROWS].min(
+                    initial=self._unchanged - CONTEXT_ROWS
+                )
+            )
+        if first <= 0 or self.readings["reading"][first:].size > _MOST_CELLS:
+            result = isolate(self._model, self.readings, **options)
+            return self._store("isolate", self._followed(old, result, time))
+        assert old is not None
+        tail = isolate(self._model, self.readings.isel(time=slice(first, None)), **options)
+        result = self._followed(old, episodes.joined(old, tail, time[settled]), time)
+        is_fresh = (column(result, "episode_end") >= time[settled]) | (
+            column(result, "episode_status") == "new"
+        )
+        kept = max(
+            first,
+            int(
+                np.searchsorted(time, column(result, "episode_start")[is_fresh]).min(
+                    initial=settled
+                )
+            ),
+        )
+        since = describe_time(time[first], tail.attrs.get("timezone"))
+        result.attrs["notes"] = [
+            *tail.attrs["notes"],
+            f"This update searched the rows from {since}, and learnt from those. "
+            "With --force it searches all.",
+        ]
+        self._splice("isolate", old, kept, result.isel(time=slice(kept - first, None)))
+        return None
+
+    def _earlier_episodes(self) -> xr.Dataset | None:
+        """The stored result of isolate, whatever its model was, if its times can be compared."""
+        if not self._earlier["stores"].get("isolate") or self.readings is None:
+            return None
+        old = open_result(self._out, "isolate")
+        if "scenario" in old.dims or old["time"].dtype.kind != self.readings["time"].dtype.kind:
+            return None
+        old = old.assign(old.drop_dims("time").compute().data_vars)
+        if not column(old, "episode_id").all():  # format 1 had no ids
+            old["episode_id"] = old["episode_id"].copy(data=column(old, "episode"))
+        return old
+
+    def _followed(self, old: xr.Dataset | None, result: xr.Dataset, time: Any) -> xr.Dataset:
+        last_id = self._earlier.get("last_episode_id", 0)
+        if old is not None:
+            last_id = max(last_id, int(column(old, "episode_id").max(initial=0)))
+            result = episodes.with_history(old, result, time, last_id)
+        self._last_id = max(last_id, int(column(result, "episode_id").max(initial=0)))
+        self._episode_news = news.episode_news(old, result)
+        return result
+
+    def record(self) -> dict[str, Any]:
+        """The record, with what is new."""
+        assert self.readings is not None
+        time, held = (
+            self.readings["time"].to_numpy(),
+            0 if self._old is None else self._old.sizes["time"],
+        )
+        found: dict[str, Any] = {
+            "last_reading": describe_time(time[-1], self.readings.attrs.get("timezone")),
+            "new_rows": time.size - held,
+            "corrected_from": describe_time(
+                time[self._unchanged], self.readings.attrs.get("timezone")
+            )
+            if self._unchanged < min(held, time.size)
+            else None,
+            "full_run": self._why_in_full(),
+            "silent": news.silent_tags(self.readings, self._earlier.get("news", {})),
+            **self._episode_news,
+        }
+        found["alarm"] = bool(found.get("new")) or any(own["is_new"] for own in found["silent"])
+        return super().record() | {"news": found, "last_episode_id": self._last_id}
+
+    def _why_in_full(self) -> str | None:
+        reading = [name for name in self._job.stages if STAGES[name].campaign != "unused"]
+        if all(map(self._builds_on, reading)):
+            return None
+        reasons = {
+            "there were no earlier results": not self._earlier["stages"],
+            "--force was given": self._force,
+            "the earlier results come from other versions": self._earlier.get("versions")
+            != versions(),
+            "the model has changed": content_of(self._earlier.get("inputs", {}).get("model"))
+            != self._content["model"],
+            "the options have changed, or a stored result was missing or damaged": True,
+        }
+        return next(reason for reason, holds in reasons.items() if holds)
