@@ -7,7 +7,7 @@ from tempfile import TemporaryDirectory
 from typing import Any, Literal
 
 from meterwise.datasets.campaigns.reader import matching_files
-from meterwise.datasets.examples import example_files, template_files, write_files
+from meterwise.datasets.examples import EXAMPLES, example_files, template_files, write_files
 from meterwise.datasets.results.folder import REPORT, claim, require_record, store_path
 from meterwise.pipeline import terminal
 from meterwise.pipeline.findings.inputs import campaign_findings, input_findings
@@ -152,6 +152,9 @@ def demo(name: str, out: Path, settings: Settings) -> None:
     write_files(example_files(name), folder := out / "inputs" / name)
     terminal.section("demo", [f"The job is {folder / 'job.yaml'}."])
     run_file(folder / "job.yaml", out, settings)
+    if name == "steam":
+        others = (f"{other}: {shows}" for other, shows in EXAMPLES.items() if other != name)
+        terminal.section("other examples, by: meterwise demo NAME -o NAME", others)
 
 
 def report(results: Path) -> None:

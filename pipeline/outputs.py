@@ -103,7 +103,8 @@ def export_results(
         that ends in .xlsx.
     format
         "csv" and "parquet" give a file for each table of each stage, named `STAGE_TABLE`. "netcdf"
-        gives a file for each stage. "xlsx" gives a single workbook, which holds the findings too.
+        gives a file for each stage. "xlsx" gives a workbook of a few sheets for the reader, in
+        which those tables are hidden sheets.
 
     Returns
     -------
@@ -159,6 +160,7 @@ def _write_workbook(
     results: Mapping[str, xr.Dataset], record: Any, folder: Path, shown: Path, path: Path
 ) -> None:
     from meterwise.datasets.results.workbook import export_workbook
+    from meterwise.pipeline.report.sheets import sheets_of
 
     summary = summarise(record, [folder])
     findings = [
@@ -166,7 +168,7 @@ def _write_workbook(
         for topic, lines in {**summary.lines, "results": summary.stale}.items()
         for line in lines
     ]
-    export_workbook(results, findings, path, shown)
+    export_workbook(sheets_of(summary), results, findings, path, shown)
 
 
 def _words_of(stage: str) -> set[str]:

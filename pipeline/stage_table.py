@@ -32,7 +32,7 @@ def _reconcile() -> StageCode:
 @STAGES.add(spreads=True)
 def _isolate() -> StageCode:
     from meterwise.pipeline.findings.isolate import isolate_findings
-    from meterwise.pipeline.report.campaign import isolate_blocks
+    from meterwise.pipeline.report.episodes import isolate_blocks
     from meterwise.schemas.results.isolate import ISOLATE
     from meterwise.stages.isolation.isolate import isolate
     from meterwise.stages.reconciliation.reconcile import plant_problems
@@ -107,7 +107,7 @@ def _modes() -> StageCode:
 @STAGES.add(models=("structure", "records", "modes"), trial={})
 def _monitor() -> StageCode:
     from meterwise.pipeline.findings.monitor import monitor_findings
-    from meterwise.pipeline.report.vibration import monitor_blocks
+    from meterwise.pipeline.report.monitor import monitor_blocks
     from meterwise.schemas.results.vibration import MONITOR
     from meterwise.stages.vibration.monitor import monitor
 

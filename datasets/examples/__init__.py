@@ -24,6 +24,20 @@ from meterwise.schemas.models.plant import has_no_column
 
 _HERE = Path(__file__).parent
 
+EXAMPLES = {
+    "steam": "a steam network with four faulty meters",
+    "terminal": "a fuel terminal's month, with a small real loss",
+    "power-cycle": "a heat and power plant, with steam tables (needs the extra steam)",
+    "tank-farm": "tanks with a leak and a bad gauge",
+    "assay-circuit": "a mineral circuit with assays",
+    "outages": "a sweep over meters that are out of service",
+    "seven-arcs": "where to put meters on a small network",
+    "uncertain-model": "bounded errors, and coefficients that are intervals",
+    "four-masses": "a vibrating structure in which a spring weakens",
+    "platform": "where to put sensors on a structure",
+}
+"""What each example shows."""
+
 
 def _csv(table: pd.DataFrame, digits: int = 5) -> str:
     return table.to_csv(float_format=f"%.{digits}g", lineterminator="\n")

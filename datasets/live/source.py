@@ -48,7 +48,8 @@ def patiently(source: Source, start: datetime, end: datetime, timeout: float) ->
         _within(source.close, min(timeout, 2.0))
         time.sleep(wait)
     why = f"no answer in {timeout:g} s" if outcome is None else type(outcome).__name__
-    cause = f"the historian failed {len(WAITS) + 1} times for the rows from {start:%Y-%m-%d %H:%M} ({why})"
+    rows = f"the rows from {start:%Y-%m-%d %H:%M}"
+    cause = f"the historian failed {len(WAITS) + 1} times for {rows} ({why})"
     raise InputError(Problem(cause, "The last results are kept. Run again when it answers."))
 
 

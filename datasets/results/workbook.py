@@ -1,10 +1,12 @@
 """Writing results as one formatted Excel workbook."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime
-from math import isinf
+from functools import cache
+from itertools import chain, islice
+from math import floor, isinf, isnan, log10
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import xarray as xr
 import xlsxwriter
@@ -23,18 +25,46 @@ _LONGEST_NAME = 31
 _FORMATS = {
     "head": {"bold": True, "bg_color": "#EEF1F4", "bottom": 1},
     "unit": {"italic": True, "font_color": "#555555"},
-    "time": {"num_format": "yyyy-mm-dd hh:mm:ss", "align": "left"},
+    "time": {"num_format": "yyyy-mm-dd hh:mm:ss", "align": "left", "valign": "top"},
     "wrapped": {"text_wrap": True, "valign": "top"},
 }
+_MARKED = {False: {}, True: {"font_color": "#B34700", "italic": True}}
+
+
+_WIDEST, _ROWS_MEASURED = 80, 300
+"""A column is as wide as the texts in its first rows, in characters. Longer ones wrap."""
+
+
+class Number(NamedTuple):
+    """A number that keeps every digit, and shows so many decimal places, or else four digits."""
+
+    value: float
+    places: int | None
+    is_marked: bool = False
+
+
+class ReadersSheet(NamedTuple):
+    """A sheet for people to read. Its cells are texts, times, integers, `Number`s or None."""
+
+    name: str
+    header: Sequence[str]
+    rows: Iterable[Sequence[Any]]
+    units: Sequence[str] = ()
+    about: str = ""
 
 
 def export_workbook(
-    results: Mapping[str, xr.Dataset], findings: Sequence[Sequence[str]], path: Path, shown: Path
+    sheets: Sequence[ReadersSheet],
+    results: Mapping[str, xr.Dataset],
+    findings: Sequence[Sequence[str]],
+    path: Path,
+    shown: Path,
 ) -> None:
-    """Write the findings, a list of contents, and a sheet for each table of the results.
+    """Write the sheets for the reader. After them, hidden, come those that programs read by name.
 
-    `findings` are rows of a stage, a sentence and a next step. No text is ever written as a
-    formula. An error names the file `shown`, which `path` is to become.
+    Those are the findings, a list of contents, and each table of the results. `findings` are rows
+    of a stage, a sentence and a next step. No text is ever written as a formula. An error names the
+    file `shown`, which `path` is to become.
     """
     tables = {
         f"{stage}_{table.name}"[:_LONGEST_NAME]: (table, result.attrs.get("timezone", ""))
@@ -46,6 +76,8 @@ def export_workbook(
     try:
         with xlsxwriter.Workbook(path, {"constant_memory": True, "remove_timezone": True}) as book:
             styles = {name: book.add_format(style) for name, style in _FORMATS.items()}
+            for sheet in sheets:
+                _lay_out(book, sheet, styles)
             rows = [("stage", "finding", "next step"), *findings]
             _list(book.add_worksheet("findings"), rows, (12, 110, 50), styles)
             rows = [("sheet", "holds")]
@@ -56,6 +88,8 @@ def export_workbook(
             _list(book.add_worksheet("contents"), rows, (32, 120), styles)
             for name, (table, zone) in tables.items():
                 _fill(book.add_worksheet(name), table, zone, styles)
+            for worksheet in book.worksheets()[len(sheets) :]:
+                worksheet.hide()
     except FileCreateError as error:
         raise error.args[0] from None
 
@@ -73,6 +107,55 @@ def _require_room(tables: Mapping[str, FlatTable], path: Path) -> None:
         cause = f"{large[0]} has more rows or columns than a sheet holds" if large else cause
         fix = "Export them as Parquet or CSV, or average the readings to a longer period."
         raise InputError(Problem(cause, fix, str(path)))
+
+
+def _lay_out(book: Any, sheet: ReadersSheet, styles: Any) -> None:
+    """Fill a sheet for the reader, with columns that fit and a header that stays in view."""
+    page, rest = book.add_worksheet(sheet.name), iter(sheet.rows)
+    first = list(islice(rest, _ROWS_MEASURED))
+    for column, heading in enumerate(sheet.header):
+        cells = [row[column] for row in first if column < len(row)]
+        widths = (
+            19 if isinstance(cell, datetime) else len(cell) if isinstance(cell, str) else 10
+            for cell in cells
+        )
+        page.set_column(column, column, min(_WIDEST, 2 + max([len(heading) + 2, *widths])))
+        _text(page, 0, column, heading, styles["head"])
+    for column, unit in enumerate(sheet.units):
+        _text(page, 1, column, unit, styles["unit"])
+    top = row = 1 + any(sheet.units)
+    page.freeze_panes(top, 2 if sheet.header[0] == "period" else 1)
+
+    @cache
+    def digits(places: int, is_marked: bool) -> Any:
+        pattern = "0.000E+00" if places > 9 else "#,##0" + "." * (places > 0) + "0" * places
+        return book.add_format({"num_format": pattern, "valign": "top"} | _MARKED[is_marked])
+
+    for cells in chain(first, rest):  # type: ignore[assignment]
+        for column, cell in enumerate(cells):
+            if isinstance(cell, Number):
+                if isinf(cell.value):
+                    _text(page, row, column, str(cell.value))
+                elif not isnan(cell.value):
+                    page.write_number(
+                        row, column, cell.value, digits(_places(cell), cell.is_marked)
+                    )
+            elif isinstance(cell, str):
+                _text(page, row, column, cell, styles["wrapped"])
+            elif isinstance(cell, datetime):
+                page.write_datetime(row, column, cell, styles["time"])
+            elif cell is not None:
+                page.write(row, column, cell, styles["wrapped"])
+        row += 1
+    if sheet.name != "summary":
+        page.autofilter(top - 1, 0, row - 1, len(sheet.header) - 1)
+
+
+def _places(number: Number) -> int:
+    if number.places is not None:
+        return max(0, number.places)
+    is_whole = number.value == round(number.value)
+    return 0 if is_whole else max(0, 3 - floor(log10(abs(number.value))))
 
 
 def _list(sheet: Any, rows: Sequence[Sequence[str]], widths: Sequence[int], styles: Any) -> None:

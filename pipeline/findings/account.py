@@ -1,11 +1,12 @@
 """The findings of account: whether the loss is real, where it lies, and what is not known."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
-from meterwise.pipeline.findings.wording import Finding, Line, counted, figure
+from meterwise.pipeline.findings.wording import Finding, Line, counted, figure, with_uncertainty
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import listing
 from meterwise.schemas.models.campaign import describe_time
@@ -33,8 +34,14 @@ def account_findings(result: xr.Dataset) -> Iterator[Line]:
     names = period_names(result)
     yield f"{counted(len(names), 'period')}, of {figure(float(result['hours'].sum()))} h in all."
     if result.sizes["node"]:
-        yield from _loss(result, names)
-        yield from _nodes(result, names)
+        nodes = list(_nodes(result, names))
+        for line in _loss(result, names):
+            # A real loss of the plant is the sum of its nodes', so it has the same causes.
+            if isinstance(line, Finding) and line.urgent and nodes:
+                yield replace(line, causes=tuple(node.causes[0] for node in nodes))
+            else:
+                yield line
+        yield from nodes
     rates = result.isel(variable=result["is_total"].to_numpy())
     if unknown := texts(rates["variable"][rates["total"].isnull().any("period")]):
         yield Finding(
@@ -88,7 +95,7 @@ def _loss(result: xr.Dataset, names: list[str]) -> Iterator[Line]:
 
 def _amount(loss: float, sd: float, unit: str) -> str:
     kind = "loss" if loss >= 0 else "gain"
-    return f"{kind} is {figure(abs(loss), sd)} ± {figure(sd)} {unit}".strip()
+    return f"{kind} is {with_uncertainty(abs(loss), sd, unit)} (95 %)"
 
 
 def _verdict(lead: str, is_real: bool, shares: xr.DataArray) -> Finding:
@@ -102,14 +109,17 @@ def _verdict(lead: str, is_real: bool, shares: xr.DataArray) -> Finding:
     return Finding(f"{lead}. The meters' errors can explain it.", step)
 
 
-def _nodes(result: xr.Dataset, names: list[str]) -> Iterator[Line]:
-    """Name the nodes whose imbalance stands out among all those that were tested."""
+def unbalanced_nodes(result: xr.Dataset) -> list[int]:
+    """The nodes whose imbalance stands out among all that were tested, the worst first."""
     p_value = result["imbalance_p_value"].to_numpy()
     limit = result.attrs["alpha"] / max(1, np.count_nonzero(~np.isnan(p_value)))
     least = np.where(np.isnan(p_value), 1.0, p_value).min(axis=0)
-    for node in np.argsort(least, kind="stable")[
-        : min(5, np.count_nonzero(least < limit))
-    ].tolist():
+    return list(np.argsort(least, kind="stable")[: np.count_nonzero(least < limit)].tolist())
+
+
+def _nodes(result: xr.Dataset, names: list[str]) -> Iterator[Finding]:
+    p_value = result["imbalance_p_value"].to_numpy()
+    for node in unbalanced_nodes(result)[:5]:
         at = int(np.nanargmin(p_value[:, node]))
         found = result.isel(period=at, node=node)
         amount = _amount(
@@ -119,4 +129,6 @@ def _nodes(result: xr.Dataset, names: list[str]) -> Iterator[Line]:
             f"At {found['node'].item()}, the {amount} in {names[at]}.",
             "Check that node and its meters. The totals share this out as if it were meter error.",
             urgent=True,
+            causes=(f"leak at {found['node'].item()}",),
+            anchor="nodes",
         )

@@ -27,11 +27,13 @@ def classify_findings(result: xr.Dataset) -> Iterator[Line]:
         yield Finding(
             f"Unknown without another sensor: {listing(unobservable)}. {first} is {witness}.",
             "Run placement to find the cheapest meters that would show them.",
+            causes=("unobservable variables",),
         )
     if unchecked := names["nonredundant"]:
         yield Finding(
             f"Measured, but a fault there would go unseen: {listing(unchecked)}.",
             "Calibrate those meters on a schedule, or add a second one.",
+            causes=("unchecked meters",),
         )
     if not (unobservable or unchecked):
         yield Finding(

@@ -38,12 +38,15 @@ def precision_findings(result: xr.Dataset) -> Iterator[Line]:
         yield f"The sd of the estimates, largest first: {_with_figures(sd, with_units=True)}."
     if hidden := texts(result["variable"][sd.isnull()]):
         yield Finding(
-            f"Unobservable: {listing(hidden)}.", "Run placement to find the meters they need."
+            f"Unobservable: {listing(hidden)}.",
+            "Run placement to find the meters they need.",
+            causes=("unobservable variables",),
         )
     if vital := texts(sensors[(result["sd_without"].isnull() & sd.notnull()).any("variable")]):
         yield Finding(
             f"Losing any one of these makes a variable unobservable: {listing(vital)}.",
             "Keep spares for them.",
+            causes=("unchecked meters",),
         )
     growth = (result["sd_without"] / sd.where(sd > 0)).fillna(1)
     # A loss that adds under 1 % to every sd is not worth a finding.
@@ -100,7 +103,8 @@ def reliability_findings(result: xr.Dataset) -> Iterator[Line]:
     doubt = "" if result["is_exact"] else f" (± {figure(margin)}, simulated)"
     yield Finding(
         f"The MTTF of the {subject} is {figure(mttf)} years{doubt}, against "
-        f"{figure(without_redundancy)} with no redundancy.",
+        f"{figure(without_redundancy)} with no redundancy. That is the mean time until, with no "
+        "repairs, one of them can no longer be known.",
         "Repair failed meters well within that time."
         if mttf
         else "Run placement: a required variable is unobservable already.",
@@ -160,6 +164,7 @@ def placement_findings(result: xr.Dataset) -> Iterator[Line]:
             f"Buy {bought}, for {float(result['cost'][0]):,.10g}."
             if bought
             else "Nothing need be bought.",
+            causes=("purchases",),
         )
     for rank in result["design"].to_numpy()[:_DESIGNS_SHOWN]:
         design = result.sel(design=rank)
@@ -193,4 +198,5 @@ def placement_findings(result: xr.Dataset) -> Iterator[Line]:
                 f"Alone, {best['candidate'].item()} does most for its cost: "
                 f"it {' and '.join(effects)}.",
                 "With one sensor only, buy that.",
+                causes=("purchases",),
             )

@@ -45,7 +45,9 @@ def intervals_findings(result: xr.Dataset) -> Iterator[Line]:
         )
     if rows["explained"].size:
         if faulty := _ranked(counts["faulty"]):
-            yield Finding(f"Outside their bounds: {faulty}.", "Check these meters.", urgent=True)
+            worst = str(counts["faulty"].to_series().idxmax())
+            text = f"Outside their bounds: {faulty}."
+            yield Finding(text, "Check these meters.", urgent=True, causes=(worst,))
         if suspect := _ranked(counts["suspect"] - counts["faulty"]):
             yield Finding(
                 f"Suspect, with others that would explain the row as well: {suspect}.",

@@ -14,6 +14,8 @@ from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import listing
 from meterwise.schemas.lists import lists_in
 from meterwise.schemas.models.campaign import describe_time
+from meterwise.stages.isolation.witnesses import LEAK
+from meterwise.stages.reconciliation.standard import U95_PER_SD
 
 _MOST_EVENTS, _MOST_OFFSETS = 10, 5
 """How many faults are described in full, which is about a screen. The rest are only counted."""
@@ -53,10 +55,8 @@ _MOST_SETS_APART = 3
 _NO_RATES = ("reading", "%", "ppm", "g/t", "°C", "degC", "°F", "K", "bar", "kPa", "m", "cm", "mm")
 
 
-def isolate_findings(result: xr.Dataset) -> Iterator[Line]:
-    """Describe the faults, then the unchecked meters, doubts on the model, and what was learnt."""
-    yield from key_findings(result)
-    yield from state_findings(result)
+def episodes_of(result: xr.Dataset) -> pd.DataFrame:
+    """A row for each episode. `accused` names its sensor or leak as its `alternatives` do."""
     time, result = result.indexes["time"], result.drop_dims("time").compute()
     names = [str(name) for name in result if str(name).startswith("episode_")]
     table = pd.DataFrame({name.removeprefix("episode_"): result[name].to_numpy() for name in names})
@@ -71,6 +71,42 @@ def isolate_findings(result: xr.Dataset) -> Iterator[Line]:
     table["span"] = np.searchsorted(ordered := np.sort(time), table["end"], "right")
     table["span"] -= np.searchsorted(ordered, table["start"])
     table["whole"] = table["span"] >= 0.99 * ordered.size
+    table["number"] = result["episode"].to_numpy()
+    table["accused"] = [
+        LEAK * (kind == "leak") + target
+        for target, kind in zip(table["target"], table["kind"], strict=True)
+    ]
+    # The edges of an episode are not sharp, so one that nearly reaches the last row may still hold.
+    after = ordered.size - np.searchsorted(ordered, table["end"], "right")
+    table["goes_on"] = (after <= 0.02 * table["span"]) & (table["kind"] != "spike")
+    return table
+
+
+def anchor_of(number: int) -> str:
+    """The place of an episode's evidence in the report."""
+    return f"episode-{number}"
+
+
+def episode_finding(episodes: pd.DataFrame, zone: str | None) -> Finding:
+    """Some episodes of one kind that share their explanations, as one thing to do."""
+    first = episodes.iloc[0]
+    accept = f'To accept it, add under "events": {first["event"]}'
+    return Finding(
+        "Standing: " * bool(first["throughout"]) + " ".join(describe(episodes, zone)),
+        "Check each of these on site." if first["ambiguous"] else _STEPS[first["kind"]],
+        urgent=not first["throughout"],
+        is_past=not episodes["goes_on"].any(),
+        causes=(first["accused"], *filter(None, [first["partner"]])),
+        anchor=anchor_of(first["number"]),
+        footnote=accept if first["event"] and not first["ambiguous"] else "",
+    )
+
+
+def isolate_findings(result: xr.Dataset) -> Iterator[Line]:
+    """Describe the faults, then the unchecked meters, doubts on the model, and what was learnt."""
+    yield from key_findings(result)
+    yield from state_findings(result)
+    table, result = episodes_of(result), result.drop_dims("time").compute()
     zone, chance = result.attrs.get("timezone"), f"{100 * result.attrs['alpha']:.2g} %"
     scope = "campaign" if result.attrs["pool"] else "row"
     if not result["checked_rows"].any():
@@ -91,9 +127,7 @@ def isolate_findings(result: xr.Dataset) -> Iterator[Line]:
         # A meter that fails again and again is still one thing to fix.
         groups = [group for _, group in part.groupby(["culprits", "kind"], sort=False)]
         for group in groups[:most]:
-            yield Finding(
-                title + " ".join(describe(group, zone)), _next_step(group.iloc[0]), urgent=not title
-            )
+            yield episode_finding(group, zone)
         if rest := groups[most:]:
             targets = listing(dict.fromkeys(group["target"].iloc[0] for group in rest), 5)
             yield f"{title}{counted(sum(map(len, rest)), 'lesser episode')}, on {targets}."
@@ -146,13 +180,6 @@ def describe(episodes: pd.DataFrame, zone: str | None) -> Iterator[str]:
         yield "Its readings were corrected, and kept."
 
 
-def _next_step(episode: Any) -> str:
-    if episode["ambiguous"]:
-        return "Check each of these on site."
-    accept = f' To accept it, add under "events": {episode["event"]}' if episode["event"] else ""
-    return _STEPS[episode["kind"]] + accept
-
-
 def _what(episode: Any) -> str:
     """The start of an episode's sentence: which sensor or node did what, and by how much."""
 
@@ -173,7 +200,7 @@ def _what(episode: Any) -> str:
         )
     if np.isnan(episode.size):
         return f"{episode.target} was off by an amount that other faults hide"
-    doubt = f"(± {float(f'{episode.size_sd:.2g}'):,g})"
+    doubt = f"(± {float(f'{U95_PER_SD * episode.size_sd:.2g}'):,g})"
     way = "high" if episode.size > 0 else "low"
     if episode.kind == "noise":
         return f"{episode.target} scattered by {amount(episode.size)} (rms)"
@@ -210,6 +237,7 @@ def _unchecked(result: xr.Dataset) -> Iterator[Line]:
         yield Finding(
             f"Unchecked, so a fault there would go unseen: {listing(unchecked)}.",
             "Test them by other means.",
+            causes=("unchecked meters",),
         )
     if weak := texts(sensors[result["detectable_bias"] > _WEAKLY_CHECKED * result["stated_sd"]]):
         yield f"Barely checked (a row shows no bias under {_WEAKLY_CHECKED} sd): {listing(weak)}."

@@ -5,7 +5,14 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
-from meterwise.pipeline.findings.wording import Finding, Line, counted, figure, share
+from meterwise.pipeline.findings.wording import (
+    Finding,
+    Line,
+    counted,
+    figure,
+    share,
+    with_uncertainty,
+)
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import listing
 from meterwise.schemas.models.campaign import describe_time
@@ -25,15 +32,6 @@ _STATE_TROUBLES = {
         "If it is saturated, say so in the plant file. Its numbers are those of the named phase.",
     ),
 }
-
-
-def with_uncertainty(value: float, sd: float, unit: str) -> str:
-    """A value with its 95 % uncertainty to two digits, as in "245.9 ± 1.6 MW"."""
-    if not 1e-6 < sd < 1e9:
-        return f"{figure(value)} {unit}".strip()
-    places = 1 - int(np.floor(np.log10(U95_PER_SD * sd)))
-    middle, half = (f"{round(x, places):,.{max(places, 0)}f}" for x in (value, U95_PER_SD * sd))
-    return f"{middle} ± {half} {unit}".strip()
 
 
 def key_findings(result: xr.Dataset) -> Iterator[Line]:
@@ -57,8 +55,9 @@ def key_findings(result: xr.Dataset) -> Iterator[Line]:
             shares = result["key_share"].sel(key=key).isel(time=last).to_series().nlargest(3)
             if named := [f"{name} ({share(part, 1)})" for name, part in shares[shares > 0].items()]:
                 yield Finding(
-                    f"The largest shares of its variance are those of {listing(named)}.",
+                    f"The uncertainty of {key} comes most from {listing(named)}.",
                     f"To know {key} better, improve {shares.index[0]} first.",
+                    causes=(f"uncertainty of {shares.index[0]}",),
                 )
 
 

@@ -69,7 +69,12 @@ def monitor_findings(result: xr.Dataset) -> Iterator[Line]:
             f"No change of the structure shows in {counted(count, 'record')}.", "Keep monitoring."
         )
     elif bdtrc(alarms - 1, count, alpha) < 0.01 or (strength(blamed).fillna(np.inf) > _CLEAR).any():
-        yield Finding(f"The structure has changed: {tally}.", "Inspect it.", urgent=True)
+        yield Finding(
+            f"The structure has changed: {tally}.",
+            "Inspect it.",
+            urgent=True,
+            causes=("the structure",),
+        )
         yield from _the_change(blamed)
     else:
         yield Finding(
@@ -111,8 +116,9 @@ def _the_change(alarms: xr.Dataset) -> Iterator[Line]:
             size = f"by {100 * float(own['change'].sel(parameter=name).median()):+.2g} % or more"
         yield Finding(
             f"{name} explains {counted(count, 'alarm')}, if it has changed {size}.",
-            "Inspect it.",
-            True,
+            f"Inspect {name} first.",
+            urgent=True,
+            causes=("the structure",),
         )
 
 
@@ -132,6 +138,7 @@ def _sensors(result: xr.Dataset) -> Iterator[Line]:
                     f"Sensor {channel} {fault}{gain} in {counted(hit.sizes['record'], 'record')}, "
                     f"first at {when(hit.isel(record=0))}. It is left out there.",
                     step,
+                    causes=(channel,),
                 )
 
 

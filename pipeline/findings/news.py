@@ -21,14 +21,14 @@ def news_findings(news: Mapping[str, Any]) -> Iterator[Line]:
         )
 
     if news.get("new"):
-        yield Finding(
-            f"New: {named(news['new'], 'start')}.", "See what isolate says of them.", True
-        )
+        yield f"New: {named(news['new'], 'start')}."
     for own in news["silent"]:
         text = (
             f"{'New: ' * own['is_new']}{own['sensor']} has given no reading since {own['since']}."
         )
-        yield Finding(text, "Check the tag in the historian.", own["is_new"])
+        yield Finding(
+            text, "Check the tag in the historian.", own["is_new"], causes=(own["sensor"],)
+        )
     if not news["alarm"]:
         yield "Nothing is new."
     for key, lead, when in (

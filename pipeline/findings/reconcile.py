@@ -8,15 +8,12 @@ from numpy.typing import NDArray
 from scipy.special import bdtrc, ndtri
 
 from meterwise.pipeline.findings.keys import key_findings, standard_findings, state_findings
-from meterwise.pipeline.findings.wording import Finding, Line, counted, extent, share
+from meterwise.pipeline.findings.wording import LEVEL, Finding, Line, counted, extent, share
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import listing
 from meterwise.schemas.models.campaign import describe_time
 from meterwise.schemas.results.reconcile import ROW_STATUSES
 from meterwise.stages.reconciliation.steadiness import NOT_STEADY, is_unsteady
-
-_LEVEL = 0.05
-"""The customary level of the tests that are summed up here. The stored p-values allow any other."""
 
 _ROW_TROUBLES = {
     "no_readings": "No readings at all",
@@ -57,12 +54,13 @@ def reconcile_findings(result: xr.Dataset) -> Iterator[Line]:
             f"In {counted(int(np.count_nonzero(unobservable)), 'row')} the readings leave up to "
             f"{counted(unobservable.max(), 'variable')} unobservable, with NaN as the estimate.",
             "Close the gaps in the readings, or add a meter.",
+            causes=("unobservable variables",),
         )
     if tested := int(rows["p_value"].count()):
-        failed = int((rows["p_value"] < _LEVEL).sum())
+        failed = int((rows["p_value"] < LEVEL).sum())
         yield (
             f"The global test fails in {failed:,} of {counted(tested, 'row')} "
-            f"({share(failed, tested)}); chance alone gives {100 * _LEVEL:g} %."
+            f"({share(failed, tested)}); chance alone gives {100 * LEVEL:g} %."
         )
         if NOT_STEADY not in result.attrs.get("notes", ()) and is_unsteady(result):
             yield NOT_STEADY
@@ -75,7 +73,7 @@ def _outstanding_sensors(z: xr.DataArray, rows: int) -> Iterator[Line]:
     Each of n sensors is tested at the level p = 0.05 / n (Bonferroni's correction). A sensor that
     tops k rows is named if P(X >= k) <= p, where X is binomial over the rows with chance p.
     """
-    chance = _LEVEL / z.sizes["sensor"]
+    chance = LEVEL / z.sizes["sensor"]
     threshold = -ndtri(chance / 2)
     blocks = z.chunk(sensor=-1).data
     one_row_each = ((1,) * blocks.numblocks[0], blocks.chunks[1])

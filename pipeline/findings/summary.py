@@ -47,6 +47,16 @@ class Summary:
     def stale(self) -> list[str]:
         return stale_notes(self.record)
 
+    @property
+    def estimating(self) -> str | None:
+        """The stage with the best estimates of each row. isolate's are without the faults."""
+        return next((name for name in ("isolate", "reconcile") if name in self.results), None)
+
+    def has_own_inputs(self, stage: str) -> bool:
+        """Whether a stage's result came from the stored inputs, which a scenario may not."""
+        own = self.record["stages"][stage].get("own_inputs", ())
+        return stage not in self.shown or self.shown[stage] in own
+
 
 def stale_notes(record: Mapping[str, Any]) -> list[str]:
     """Say which stored results are left out of the report and of exports, and why."""

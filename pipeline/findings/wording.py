@@ -6,21 +6,38 @@ import numpy as np
 import xarray as xr
 
 from meterwise.schemas.models.campaign import describe_time
+from meterwise.stages.reconciliation.standard import U95_PER_SD
+
+LEVEL = 0.05
+"""The customary level of the tests that are summed up. The stored p-values allow any other."""
 
 
 @dataclass(frozen=True)
 class Finding:
     """Something to act on, and the next step. A plain string, by contrast, only gives context.
 
-    An `urgent` finding is listed first in the report.
+    Attributes
+    ----------
+    urgent, is_past
+        An urgent finding is listed first in the report, and after it one whose trouble has ended.
+    causes
+        What it is about, such as a sensor's name. The report joins findings that share a cause.
+    anchor
+        The place in the report that holds its evidence, if that is not its stage's section.
+    footnote
+        What only someone at the keyboard needs, and so is left off the report's first screen.
     """
 
     text: str
     step: str
     urgent: bool = False
+    is_past: bool = False
+    causes: tuple[str, ...] = ()
+    anchor: str = ""
+    footnote: str = ""
 
     def __str__(self) -> str:
-        return f"{self.text} {self.step}"
+        return " ".join(filter(None, (self.text, self.step, self.footnote)))
 
 
 Line = Finding | str
@@ -63,3 +80,20 @@ def figure(value: float, sd: float = np.nan) -> str:
     if sd > 0:
         places = max(places, min(places + 3, -int(np.floor(np.log10(sd)))))
     return f"{round(value, places):,.{max(places, 0)}f}"
+
+
+def places_for(sd: float) -> int | None:
+    """The decimal places that give a 95 % uncertainty two digits, if there is one to go by."""
+    return 1 - int(np.floor(np.log10(U95_PER_SD * sd))) if 1e-6 < sd < 1e9 else None
+
+
+def rounded(value: float, places: int) -> str:
+    # Adding 0 turns -0.0 into 0.0.
+    return f"{round(value, places) + 0:,.{max(places, 0)}f}"
+
+
+def with_uncertainty(value: float, sd: float, unit: str) -> str:
+    """A value with its 95 % uncertainty to two digits, as in "245.9 ± 1.6 MW"."""
+    if (places := places_for(sd)) is None:
+        return f"{figure(value)} {unit}".strip()
+    return f"{rounded(value, places)} ± {rounded(U95_PER_SD * sd, places)} {unit}".strip()

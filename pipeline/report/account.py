@@ -1,4 +1,4 @@
-"""The report's section on account: the statement, the loss and the nodes' imbalances."""
+"""The report's section on account: the statement, the flows and the loss."""
 
 from collections.abc import Iterator
 
@@ -8,39 +8,69 @@ import xarray as xr
 from meterwise.pipeline.findings.account import period_names
 from meterwise.pipeline.findings.wording import figure
 from meterwise.pipeline.report import blocks as draw
-from meterwise.pipeline.report.blocks import Block, Chart, Context, ReportTable
+from meterwise.pipeline.report.blocks import Block, Chart, Context, Figure, ReportTable, TableViews
+from meterwise.pipeline.report.stretches import latest_periods
 from meterwise.schemas.dataset import column, texts
+from meterwise.schemas.errors import InputError
+from meterwise.stages.accounting.account import account
+from meterwise.stages.reconciliation.standard import U95_PER_SD
 
-_STATEMENTS = 3
-"""The latest so many periods get a statement. An export has them all."""
+End = tuple[str, bool]
+"""An end of a flow: a name, and whether it is that of a node."""
+
+_MOST_FLOWS = 60
+"""A Sankey diagram of more streams than this is a tangle."""
+
+_FEW_PERIODS, _MOST_ROWS_BY_DAY = 4, 50_000
+"""With fewer periods than this, the loss is also summed day by day, unless that takes long."""
 
 
 def account_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
-    """The statements of the latest periods, the running loss, and who its variance comes from."""
+    """The latest periods' statements and flows, the running loss, and what limits its test."""
     result = result.compute()
     names = period_names(result)
-    for at in range(len(names))[::-1][:_STATEMENTS]:
-        yield _statement(result.isel(period=at), names[at], context.model)
+    periods = {names[at]: result.isel(period=at) for at in latest_periods(result)}
+    yield TableViews("Statement", statements(result, context.model, latest_periods(result)))
+    if (inputs := context.inputs_of(result)) is not None:
+        views = {name: view for name, own in periods.items() if (view := _sankey(own, inputs[0]))}
+        caption = "The widths are the reconciled totals, among which any loss is shared out."
+        yield Chart("sankey", "Where the material went", caption, views, is_wide=True)
     if result["loss"].notnull().any():
-        if len(names) > 1:
-            yield _running_loss(result)
+        if (running := _by_day(result, context)).sizes["period"] > 1:
+            yield _running_loss(running)
         shares = 100 * result["loss_variance_share"].mean("period")
         caption = "To see a smaller loss, improve the first of these meters."
         view = draw.bars(shares[shares > 0.05], "share of the variance of the loss (%)")
         yield Chart("loss_variance", "What limits the test of the loss", caption, {"": view})
-    tested = result[["imbalance", "imbalance_sd", "imbalance_p_value", "node_unit"]].to_dataframe()
-    if len(tested := tested.dropna().sort_values("imbalance_p_value", kind="stable").reset_index()):
-        name_of = dict(zip(result.indexes["period"], names, strict=True))
-        columns = {
-            "node": tested["node"].tolist(),
-            "period": [name_of[start] for start in tested["period"]],
-            "imbalance": tested["imbalance"].to_numpy(),
-            "sd": tested["imbalance_sd"].to_numpy(),
-            "unit": tested["node_unit"].tolist(),
-            "p-value": tested["imbalance_p_value"].to_numpy(),
-        }
-        caption = "Measured in, less measured out and gain of stock. The least likely come first."
-        yield ReportTable("Imbalances", columns, caption, most_rows=30)
+    if len(names) > 1:
+        yield loss_table(result)
+
+
+def loss_table(result: xr.Dataset) -> ReportTable:
+    """Each period's loss with its uncertainty and its verdict, the latest first."""
+    result, names = result.isel(period=slice(None, None, -1)), period_names(result)[::-1]
+    sd, p_value = result["loss_sd"].to_numpy(), result["loss_p_value"].to_numpy()
+    is_real = p_value < result.attrs["alpha"]
+    columns = {
+        "period": names,
+        "hours": result["hours"].to_numpy(),
+        "loss": result["loss"].to_numpy(),
+        "±": U95_PER_SD * sd,
+        "unit": [result["loss_unit"].item()] * len(names),
+        "% of what came in": result["loss_percent"].to_numpy(),
+        "verdict": np.select([is_real, p_value >= 0], ["real", "may be meter error"], "not tested"),
+    }
+    digits = {"loss": sd, "±": sd, "% of what came in": result["loss_percent_sd"].to_numpy()}
+    return ReportTable(
+        "Losses", columns, "A gain is negative.", sd=digits, is_marked=is_real.tolist()
+    )
+
+
+def statements(
+    result: xr.Dataset, plant: xr.Dataset | None, periods: list[int]
+) -> list[ReportTable]:
+    names = period_names(result)
+    return [_statement(result.isel(period=at), names[at], plant) for at in periods]
 
 
 def _statement(period: xr.Dataset, name: str, plant: xr.Dataset | None) -> ReportTable:
@@ -67,24 +97,94 @@ def _statement(period: xr.Dataset, name: str, plant: xr.Dataset | None) -> Repor
     lines = period.sel(variable=sorted(kinds, key=lambda variable: order.index(kinds[variable])))
     pairs = zip(texts(period["sensor_measures"]), period["measured_total"].values, strict=True)
     measured = dict(reversed(list(pairs)))
-    sd = lines["total_sd"].to_numpy()
-
-    def shown(values: object) -> list[str]:
-        figures = zip(np.asarray(values, float).tolist(), sd.tolist(), strict=True)
-        return ["" if np.isnan(value) else figure(value, spread) for value, spread in figures]
-
-    names = texts(lines["variable"])
+    names, sd = texts(lines["variable"]), lines["total_sd"].to_numpy()
+    # The loss is that of the measured totals, so it stands in their column.
+    loss, loss_sd = float(period["loss"]), float(period["loss_sd"])
     columns = {
-        "item": [kinds[variable] for variable in names],
-        "name": names,
-        "its meter says": shown([measured.get(variable, np.nan) for variable in names]),
-        "reconciled": shown(lines["total"]),
-        "sd": sd,
-        "unit": texts(lines["unit"]),
-        "time measured (%)": 100 * lines["measured_share"].where(lines["is_total"]).to_numpy(),
+        "item": [*(kinds[variable] for variable in names), "loss"],
+        "name": [*names, "of the whole plant"],
+        "its meter says": np.array([*(measured.get(variable, np.nan) for variable in names), loss]),
+        "reconciled": np.r_[lines["total"], np.nan],
+        "±": U95_PER_SD * np.r_[sd, loss_sd],
+        "unit": [*texts(lines["unit"]), period["loss_unit"].item()],
+        "time measured (%)": 100
+        * np.r_[lines["measured_share"].where(lines["is_total"]), period["loss_share"]],
     }
+    digits = dict.fromkeys(("its meter says", "reconciled", "±"), np.r_[sd, loss_sd])
+    digits["time measured (%)"] = np.full(sd.size + 1, 10.0)
     caption = "The reconciled opening stocks and receipts equal the deliveries and closing stocks."
-    return ReportTable(f"Statement for {name}", columns, caption)
+    return ReportTable(name, columns, caption, sd=digits)
+
+
+def _sankey(period: xr.Dataset, plant: xr.Dataset) -> Figure | None:
+    """The flows of a period in its main unit. A stock that falls is a source, and else a sink."""
+    unit, flows = period["loss_unit"].item(), list[tuple[str, End, End, float]]()
+    ends = zip(
+        texts(plant["variable"]), texts(plant["from_node"]), texts(plant["to_node"]), strict=True
+    )
+    for (name, source, target), total, own in zip(
+        ends, period["total"].values, texts(period["unit"]), strict=True
+    ):
+        if (source or target) and own == unit:
+            flows.append((name, *((node or name, bool(node)) for node in (source, target)), total))  # type: ignore[arg-type]
+    for tank, gain, own in zip(
+        texts(period["tank"]),
+        (period["closing"] - period["opening"]).values,
+        texts(period["tank_unit"]),
+        strict=True,
+    ):
+        if own == unit:
+            stock = f"{'into' if gain > 0 else 'from'} the stock of {tank}"
+            flows.append((stock, (tank, True), (stock, False), gain))
+    flows = [
+        (name, source, target, total) if total > 0 else (name, target, source, -total)
+        for name, source, target, total in flows
+        if abs(total) > 0
+    ]
+    if not 0 < len(flows) <= _MOST_FLOWS:
+        return None
+    places = list(dict.fromkeys(end for _, source, target, _ in flows for end in (source, target)))
+    amounts = {name: f"{figure(total)} {unit}".strip() for name, _, _, total in flows}
+    node = {
+        "label": [
+            draw.plain(name if is_node else f"{name}: {amounts[name]}") for name, is_node in places
+        ],
+        "color": [draw.BLUE if is_node else draw.GREY for _, is_node in places],
+        "pad": 22,
+        "thickness": 14,
+    }
+    link = {
+        "source": [places.index(source) for _, source, _, _ in flows],
+        "target": [places.index(target) for _, _, target, _ in flows],
+        "value": draw.numbers([total for *_, total in flows]),
+        "label": [draw.plain(name) for name, *_ in flows],
+        "color": draw.BAND,
+    }
+    diagram = {"type": "sankey", "node": node, "link": link, "valueformat": ",.4~r"}
+    return draw.figure(
+        [diagram | {"valuesuffix": draw.plain(f" {unit}")}], {}, {}, min(700, 260 + 14 * len(flows))
+    )
+
+
+def _by_day(result: xr.Dataset, context: Context) -> xr.Dataset:
+    """The account by day, if it has few periods and the days add up to them. Else it is itself."""
+    inputs, every = context.inputs_of(result), result.attrs["every"]
+    if (
+        inputs is None
+        or result.sizes["period"] >= _FEW_PERIODS
+        or every not in ("month", "week", "all")
+    ):
+        return result
+    time = inputs[1]["time"]
+    if time.dtype.kind != "M" or time.size > _MOST_ROWS_BY_DAY or "loss_change" in result:
+        return result
+    start = result.attrs.get("day_start", "00:00")
+    try:
+        days = account(*inputs, every="day", day_start=start, alpha=result.attrs["alpha"])
+    except InputError:  # too many days for so large a plant
+        return result
+    apart = abs(float(days["running_loss"][-1] - result["running_loss"][-1]))
+    return days if apart <= 0.1 * float(result["running_loss_sd"][-1]) else result
 
 
 def _running_loss(result: xr.Dataset) -> Chart:
@@ -99,7 +199,7 @@ def _running_loss(result: xr.Dataset) -> Chart:
     ]
     across = draw.axis(draw.with_unit("start of the period", zone or ""), type="date")
     view = draw.figure(
-        traces, across, draw.axis(draw.with_unit("loss", result["loss_unit"].item()))
+        traces, across, draw.axis(draw.with_unit("loss", result["loss_unit"].item())), 280
     )
     caption = "Meter errors alone seldom take the sum of the losses beyond the limits."
     return Chart("running_loss", "Running loss", caption, {"": view})

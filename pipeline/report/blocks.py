@@ -1,9 +1,9 @@
 """What a section of the report is made of: charts, as plotly's plain JSON, and tables."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from html import escape
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -26,35 +26,85 @@ Figure = dict[str, Any]
 class Chart:
     """A chart of the report. `name` is its key in the result of `plots`.
 
-    With several `views`, the reader picks one by its label.
+    With several `views`, the reader picks one by its label. A chart with an `anchor` is folded
+    under its title, and links open it. A wide one scrolls on a small screen.
     """
 
     name: str
     title: str
     caption: str
     views: Mapping[str, Figure]
+    anchor: str = ""
+    is_wide: bool = False
+
+
+class Link(NamedTuple):
+    """A text that leads to a place in the page, and there picks the rows and chart of `about`."""
+
+    text: str
+    anchor: str
+    about: str = ""
+
+    def __str__(self) -> str:
+        return self.text
 
 
 @dataclass(frozen=True)
 class ReportTable:
-    """A table of the report, as columns by heading. Only the first `most_rows` are shown."""
+    """A table of the report, as columns by heading. Only the first `most_rows` are shown.
+
+    Attributes
+    ----------
+    sd
+        For some of the columns, the sd of each number, which decides its digits.
+    about, is_marked
+        For each row, the name by which a link picks it, and whether it calls for attention.
+    """
 
     title: str
     columns: Mapping[str, Any]
     caption: str = ""
     most_rows: int = MOST_ROWS
+    sd: Mapping[str, Any] = field(default_factory=dict)
+    about: Sequence[str] = ()
+    is_marked: Sequence[bool] = ()
+
+    @property
+    def length(self) -> int:
+        return max(map(len, self.columns.values()))
 
 
-Block = Chart | ReportTable
+@dataclass(frozen=True)
+class TableViews:
+    """Tables of the same kind, of which the reader picks one by its title."""
+
+    title: str
+    tables: Sequence[ReportTable]
+
+
+Block = Chart | ReportTable | TableViews
 
 
 @dataclass(frozen=True)
 class Context:
-    """The inputs behind a result, where they are at hand, and the stages shown beside it."""
+    """The inputs behind a result, where they are at hand, and the results shown beside it.
+
+    If a scenario has changed the model, nothing may be computed from the one that is here.
+    """
 
     model: xr.Dataset | None = None
     campaign: xr.Dataset | None = None
-    stages: Collection[str] = field(default=())
+    stages: Mapping[str, xr.Dataset] = field(default_factory=dict)
+    is_changed: bool = False
+
+    def inputs_of(self, result: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset] | None:
+        """The plant and the campaign, if both are at hand and are those of the result."""
+        plant, campaign = self.model, self.campaign
+        if plant is None or campaign is None or self.is_changed:
+            return None
+        same_rows = "time" not in result.dims or np.array_equal(campaign["time"], result["time"])
+        same_sensors = np.array_equal(plant["sensor"], result["sensor"])
+        return (plant, campaign) if same_rows and same_sensors else None
 
 
 def plain(text: object) -> str:
@@ -80,8 +130,17 @@ def numbers(values: ArrayLike) -> list[Any]:
         # Halving them keeps the difference of two huge values from overflowing.
         spread = np.ptp(np.percentile(kept / 2, [10, 90]))
         digits = 5 + (int(np.log10(np.median(np.abs(kept)) / spread + 1)) if spread > 0 else 2)
-        data[finite] = [float(f"{value:.{min(digits, 15)}g}") for value in kept.tolist()]
+        data[finite] = _to_digits(kept, min(digits, 15))
     return list(np.where(finite, data, None).tolist())  # type: ignore[call-overload]
+
+
+def _to_digits(values: NDArray[Any], digits: int) -> NDArray[Any]:
+    """Round to significant digits. Powers of ten are exact up to 1e22, so the texts are short."""
+    places = digits - 1 - np.floor(np.log10(np.where(values == 0, 1, np.abs(values))))
+    scale = 10.0 ** np.abs(places).clip(max=300)
+    with np.errstate(over="ignore"):
+        ends = np.round(values * scale) / scale, np.round(values / scale) * scale
+    return np.asarray(np.where(places >= 0, *ends))
 
 
 def clock(times: NDArray[Any], zone: str | None) -> NDArray[Any]:
@@ -97,6 +156,29 @@ def instants(times: NDArray[Any], zone: str | None) -> list[Any]:
     return list(
         (times.astype("M8[ms]").astype(np.int64) if times.dtype.kind == "M" else times).tolist()
     )
+
+
+def segments(starts: Sequence[Any], ends: Sequence[Any]) -> list[Any]:
+    """One coordinate of separate line segments in a single trace. None lifts plotly's pen."""
+    return [point for start, end in zip(starts, ends, strict=True) for point in (start, end, None)]
+
+
+def band(
+    name: str, x: Sequence[Any], lower: Sequence[Any], upper: Sequence[Any], **more: Any
+) -> Figure:
+    """A band between two lines. Each unbroken stretch is a shape, so that a gap stays a gap.
+
+    `x` has the places of the lower line, and then those of the upper one.
+    """
+    across: list[Any] = []
+    up: list[Any] = []
+    known = np.array([None not in ends for ends in zip(lower, upper, strict=True)], np.bool_)
+    edges = np.flatnonzero(np.diff(known, prepend=False, append=False)).tolist()
+    for start, stop in zip(edges[::2], edges[1::2], strict=True):
+        for line, low, high in ((across, x[: len(lower)], x[len(lower) :]), (up, lower, upper)):
+            line += [*low[start:stop], *high[start:stop][::-1], low[start], None]
+    shape = {"fill": "toself", "fillcolor": BAND, "hoverinfo": "skip", "line": {"width": 0.5}}
+    return trace(name, across, up, BAND, "lines", **shape | more)
 
 
 def time_axis(result: xr.Dataset) -> dict[str, Any]:

@@ -12,7 +12,9 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from meterwise.pipeline.findings.account import unbalanced_nodes
 from meterwise.pipeline.report import blocks as draw
+from meterwise.pipeline.report.flows import Flows
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.lists import lists_in
 from meterwise.stages.shared_physics.nonlinear_terms import balance_members
@@ -31,6 +33,17 @@ STYLES = {  # colour, dashes and width, so that colour is never the only sign
     "unmeasured": (draw.GREY, "6 4", 1.5),
 }
 
+MEANINGS = {
+    "faulty": "at fault",
+    "suspect": "suspect",
+    "redundant": "measured and checked",
+    "measured": "measured",
+    "nonredundant": "measured, not checked",
+    "deducible": "computed",
+    "unobservable": "cannot be known",
+    "unmeasured": "not measured",
+}
+
 _POINTS_PER_INCH, _LONGEST_LABEL = 72, 28
 
 
@@ -40,9 +53,10 @@ class Box(NamedTuple):
     kind: str
     name: str
     state: str = ""
+    is_cut: bool = False
 
 
-class Link(NamedTuple):
+class Edge(NamedTuple):
     """A line of the flowsheet: a stream, or an undirected tie of a variable to an equation."""
 
     tail: Box
@@ -63,12 +77,15 @@ class Flowsheet:
     width: float
     height: float
     boxes: list[tuple[Box, str, float, float, float, float]]
-    links: list[tuple[Link, str, str, float, float]]
+    links: list[tuple[Edge, str, str, float, float]]
     states: list[str]
     caption: str
+    flows: Flows
 
 
-def flowsheet(plant: xr.Dataset, results: Mapping[str, xr.Dataset]) -> Flowsheet | None:
+def flowsheet(
+    plant: xr.Dataset, results: Mapping[str, xr.Dataset], flows: Flows
+) -> Flowsheet | None:
     """Lay out a plant, coloured by the results at hand. It is None if there is nothing to draw."""
     states, leaks = _states(plant, results)
     links = _links(plant, states, leaks)
@@ -79,7 +96,7 @@ def flowsheet(plant: xr.Dataset, results: Mapping[str, xr.Dataset]) -> Flowsheet
         links = _neighbourhoods(links, [*states, *leaks], leaks)
         caption += " The plant is large, so only the surroundings of the first findings are drawn."
         caption += " A name that ends in … has more links."
-    return _laid_out(links, caption) if links else None
+    return _laid_out(links, f"{flows.caption} {caption}".strip(), flows) if links else None
 
 
 def _states(
@@ -113,6 +130,9 @@ def _states(
         for state in ("faulty", "suspect"):
             sensors = texts(found["sensor"][found[state].any("time").to_numpy()])
             blamed += [(measures[sensor], state) for sensor in sensors if sensor in measures]
+    if (found := results.get("account")) is not None:
+        for at in unbalanced_nodes(found):
+            leaks.setdefault(found["node"].to_numpy()[at], "suspect")
     owners = {*names, *texts(plant["tank_node"])}
     for name, state in list(blamed):  # an assay marks its stream, and a gauge its tank
         if (owner := name.rpartition(".")[0]) in owners:
@@ -132,7 +152,7 @@ def _states(
     return states, leaks
 
 
-def _links(plant: xr.Dataset, states: Mapping[str, str], leaks: Mapping[str, str]) -> list[Link]:
+def _links(plant: xr.Dataset, states: Mapping[str, str], leaks: Mapping[str, str]) -> list[Edge]:
     """A link for each stream, and for each variable of each equation in the plant file."""
 
     def end(node: str, stream: str) -> Box:
@@ -141,7 +161,7 @@ def _links(plant: xr.Dataset, states: Mapping[str, str], leaks: Mapping[str, str
     names, balances = texts(plant["variable"]), texts(plant["balance"])
     ends = zip(names, texts(plant["from_node"]), texts(plant["to_node"]), strict=True)
     links = [
-        Link(end(tail, name), end(head, name), name, states[name])
+        Edge(end(tail, name), end(head, name), name, states[name])
         for name, tail, head in ends
         if tail or head
     ]
@@ -151,7 +171,7 @@ def _links(plant: xr.Dataset, states: Mapping[str, str], leaks: Mapping[str, str
     for balance, variable in terms[typed[terms[:, 0]]].tolist():
         name = names[variable]
         links.append(
-            Link(
+            Edge(
                 Box("variable", name, states[name]),
                 Box("equation", balances[balance]),
                 "",
@@ -162,7 +182,7 @@ def _links(plant: xr.Dataset, states: Mapping[str, str], leaks: Mapping[str, str
     return links
 
 
-def _neighbourhoods(links: list[Link], notable: list[str], leaks: Mapping[str, str]) -> list[Link]:
+def _neighbourhoods(links: list[Edge], notable: list[str], leaks: Mapping[str, str]) -> list[Edge]:
     """The links around the first few notable variables and nodes, by a breadth-first search."""
     touching, named = defaultdict(list), defaultdict(list)
     for at, link in enumerate(links):
@@ -180,7 +200,7 @@ def _neighbourhoods(links: list[Link], notable: list[str], leaks: Mapping[str, s
             chosen.update(dict.fromkeys(fresh))
             waiting += fresh
     cut = {
-        box: Box(box.kind, f"{box.name} …", box.state)
+        box: box._replace(is_cut=True)
         for box, incident in touching.items()
         if not chosen.keys() >= set(incident)
     }
@@ -197,22 +217,28 @@ def _short(name: str) -> str:
     return name if len(name) <= _LONGEST_LABEL else name[: _LONGEST_LABEL - 1] + "…"
 
 
-def _laid_out(links: list[Link], caption: str) -> Flowsheet:
+def _label(box: Box) -> str:
+    return _short(box.name) + " …" * box.is_cut
+
+
+def _laid_out(links: list[Edge], caption: str, flows: Flows) -> Flowsheet:
     """Place the boxes and route the links with Graphviz's dot."""
     import pygraphviz
 
     boxes = list(dict.fromkeys(box for link in links for box in (link.tail, link.head)))
     place = {box: at for at, box in enumerate(boxes)}
-    flows = any(link.directed for link in links)
-    spacing = "rankdir=LR; ranksep=0.3" if flows else "ranksep=0.9"
+    has_streams = any(link.directed for link in links)
+    spacing = "rankdir=LR; ranksep=0.3" if has_streams else "ranksep=0.9"
     lines = [f"digraph {{{spacing}; nodesep=0.2; node [fixedsize=true shape=box]"]
     for at, box in enumerate(boxes):
-        size = (0.1, 0.1) if box.kind == "outside" else (0.3 + 0.11 * len(_short(box.name)), 0.4)
+        size = (0.1, 0.1) if box.kind == "outside" else (0.3 + 0.11 * len(_label(box)), 0.4)
         lines.append(f'{at} [width={size[0]:.2f} height={size[1]} label=""]')
     for at, link in enumerate(links):
-        across: float = 7 * len(_short(link.name)) + 8
+        flow = flows.amounts.get(link.name, "")
+        across: float = 7 * max(len(_short(link.name)), len(flow)) + 8
+        down: float = 30 if flow else 16
         # A table of a fixed size holds the label's room whatever fonts there are.
-        fixed = f'fixedsize="true" width="{across}" height="16" border="0" cellspacing="0"'
+        fixed = f'fixedsize="true" width="{across}" height="{down}" border="0" cellspacing="0"'
         room = f'<<table {fixed} cellpadding="0"><tr><td></td></tr></table>>'
         # The colour carries the link's number, since Graphviz gives the edges in its own order.
         lines.append(
@@ -231,7 +257,7 @@ def _laid_out(links: list[Link], caption: str) -> Flowsheet:
     for at, box in enumerate(boxes):
         attr = graph.get_node(str(at)).attr
         across, down = (_POINTS_PER_INCH * float(attr[side]) for side in ("width", "height"))
-        placed.append((box, _short(box.name), *point(attr["pos"]), across, down))
+        placed.append((box, _label(box), *point(attr["pos"]), across, down))
     drawn = []
     for edge in graph.edges_iter():
         link = links[int(edge.attr["color"][1:], 16)]
@@ -241,5 +267,5 @@ def _laid_out(links: list[Link], caption: str) -> Flowsheet:
         )
     used = {link.state for link in links} | {box.state for box in boxes}
     return Flowsheet(
-        width, height, placed, drawn, [state for state in STYLES if state in used], caption
+        width, height, placed, drawn, [state for state in STYLES if state in used], caption, flows
     )

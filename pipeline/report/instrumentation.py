@@ -8,9 +8,11 @@ import xarray as xr
 from meterwise.pipeline.report import blocks as draw
 from meterwise.pipeline.report.blocks import Block, Chart, Context, ReportTable
 from meterwise.pipeline.report.campaign import sensor_units
+from meterwise.pipeline.report.purchases import purchase_tables
 from meterwise.pipeline.report.vibration import structure_placement_blocks
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import listing
+from meterwise.schemas.results.instrumentation import RELATIVE
 
 
 def precision_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
@@ -32,7 +34,9 @@ def precision_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
         "rests most on": sensors[main_sensor],
         "its share of the variance (%)": 100 * share.max(axis=0, initial=0),
     }
-    yield ReportTable("Estimates", columns)
+    yield ReportTable(
+        "Estimates", columns, "To know a value better, improve the meter that it rests on."
+    )
     columns = {
         "sensor": texts(result["sensor"]),
         "sd of the reading": result["reading_sd"].to_numpy(),
@@ -41,7 +45,11 @@ def precision_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
         "unit": sensor_units(result, context),
         "adjustability (%)": 100 * result["adjustability"].to_numpy(),
     }
-    yield ReportTable("Sensors", columns)
+    caption = (
+        "The detectable bias is the least error of a meter that the balances would show. The "
+        "adjustability is how much the other meters narrow its sd."
+    )
+    yield ReportTable("Meters", columns, caption)
 
 
 def reliability_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
@@ -80,7 +88,9 @@ def reliability_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
         "required": result["required"].to_numpy(),
         "MTTF (years)": result["variable_mttf"].to_numpy(),
     }
-    yield ReportTable("Variables", columns)
+    yield ReportTable(
+        "Variables", columns, "The mean time until each can no longer be known (MTTF)."
+    )
 
 
 def placement_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
@@ -89,6 +99,8 @@ def placement_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
         yield from structure_placement_blocks(result)
         return
     result = result.compute()
+    if result.sizes["design"]:
+        yield from purchase_tables(result, context)
     # The variables of the cost front are named as those of the designs, after "front_".
     bought = {
         prefix: [
@@ -97,7 +109,10 @@ def placement_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
         ]
         for prefix in ("", "front_")
     }
-    sd = f"rms sd ({result.attrs['rms_unit']})" if result.attrs.get("rms_unit") else "rms sd"
+    unit = result.attrs.get("rms_unit", "")
+    factor, unit = (100, "%") if unit == RELATIVE else (1, unit)
+    sd = draw.with_unit("typical sd", unit)
+    result = result.assign({name: factor * result[name] for name in ("rms_sd", "front_rms_sd")})
     columns = {
         "rank": result["design"].to_numpy(),
         "cost": result["cost"].to_numpy(),
@@ -105,7 +120,11 @@ def placement_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
         "MTTF (years)": result["mttf"].to_numpy(),
         "buy": bought[""],
     }
-    yield ReportTable("Ranked designs", columns)
+    caption = (
+        "The typical sd is the root mean square (rms) over the required values. The MTTF is the "
+        "mean time until, with no repairs, one of them can no longer be known."
+    )
+    yield ReportTable("Other choices", columns, caption)
     views = {}
     for label, name, title in (("precision", "rms_sd", sd), ("MTTF", "mttf", "MTTF (years)")):
         styles = (
@@ -141,7 +160,9 @@ def placement_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
         "candidate": texts(result["candidate"]),
         "measures": texts(result["measures"]),
         "cost": result["candidate_cost"].to_numpy(),
-        "variables made observable": result["next_observable"].to_numpy(),
-        "fall of the rms sd (%)": 100 * result["next_gain"].to_numpy(),
+        "values that become known": result["next_observable"].to_numpy(),
+        "fall of the typical sd (%)": 100 * result["next_gain"].to_numpy(),
     }
-    yield ReportTable("Which one sensor next", columns)
+    yield ReportTable(
+        "Which one sensor next", columns, "What each would add if it alone were bought."
+    )

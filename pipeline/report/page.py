@@ -1,42 +1,29 @@
 """One offline HTML page from a summary of stored results."""
 
 import re
-from collections.abc import Iterator
-from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any, NamedTuple
 
 import jinja2
-import numpy as np
 
+from meterwise.pipeline.findings.overview import key_results, main_answer, news
+from meterwise.pipeline.findings.priorities import priorities, why_first
 from meterwise.pipeline.findings.summary import Summary
-from meterwise.pipeline.findings.wording import Finding, figure
-from meterwise.pipeline.report.blocks import Block, Chart, Context, ReportTable
-from meterwise.pipeline.report.flowsheet import STYLES, flowsheet
-from meterwise.pipeline.report.scenarios import scenario_blocks
-from meterwise.pipeline.stage_table import STAGES
+from meterwise.pipeline.findings.wording import with_uncertainty
+from meterwise.pipeline.report.blocks import Chart, TableViews
+from meterwise.pipeline.report.cells import grid_of
+from meterwise.pipeline.report.flows import flows_of
+from meterwise.pipeline.report.flowsheet import MEANINGS, STYLES, flowsheet
+from meterwise.pipeline.report.sections import Contents
 from meterwise.schemas.errors import printable
 
-_LONGEST_CELL = 400
-"""In characters. A longer text, such as an equation of a large plant, would swamp its table."""
-
-# What is wrong today comes before what could be improved.
-_FIRST = ("news", "scenarios", "account", "isolate", "monitor", "intervals")
-
-
-class Cell(NamedTuple):
-    """A cell of a table. A number also has an `order`, by which the browser sorts its column."""
-
-    text: str
-    order: float | None = None
+_PLACE_OF_PLOTLY = "<!-- plotly -->"
 
 
 def page_of(summary: Summary) -> str:
     """Render the report as HTML that holds all its scripts, styles and data."""
-    folder = Path(__file__).parent
     templates = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(folder),
+        loader=jinja2.FileSystemLoader(Path(__file__).parent),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
@@ -45,111 +32,37 @@ def page_of(summary: Summary) -> str:
     )
     templates.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     templates.tests["chart"] = lambda block: isinstance(block, Chart)
-    templates.tests["finding"] = lambda line: isinstance(line, Finding)
-    templates.filters["rows"] = _rows
-    templates.filters["length_of"] = _length
-    sections = {
-        topic: [_trimmed(block) for block in found if _has_content(block)]
-        for topic, found in _blocks_of(summary)
-    }
-    model, record = summary.model, summary.record
-    plant = model if model is not None and "sensor" in model.dims else None
-    # plotly's script takes megabytes, so a page with no chart goes without it.
-    drawn = any(isinstance(block, Chart) for found in sections.values() for block in found)
-    return templates.get_template("page.html").render(
+    templates.tests["views"] = lambda block: isinstance(block, TableViews)
+    templates.filters["grid"] = grid_of
+    contents, record = Contents(summary), summary.record
+    (sections, leading), listed = contents.sections(), priorities(summary)
+    blocks = [block for section in sections for block in section.blocks]
+    charts = [block for block in (leading, *blocks) if isinstance(block, Chart)]
+    model, plant = summary.model, contents.plant
+    is_simulated = summary.comparison is not None and "trial" in summary.comparison
+    page = templates.get_template("page.html").render(
         title=Path(record["inputs"]["model"]["path"]).stem
         if model is None
         else model.attrs["name"],
         finished=max((stage["finished"] for stage in record["stages"].values()), default=""),
         summary=summary,
-        findings=_findings(summary),
+        answer=None if is_simulated else main_answer(summary),
+        leading=leading,
+        key_results=[] if is_simulated else key_results(summary),
+        with_uncertainty=with_uncertainty,
+        news=[] if is_simulated else news(summary),
+        priorities=listed,
+        why_first=why_first(listed) if listed else "",
         sections=sections,
-        purposes={name: stage.help for name, stage in STAGES.items()},
-        sheet=None if plant is None else flowsheet(plant, summary.results),
+        anchors={section.topic for section in sections}
+        | {chart.anchor for chart in charts if chart.anchor},
+        sheet=None if plant is None else flowsheet(plant, summary.results, flows_of(contents)),
         styles=STYLES,
-        plotly=_plotly() if drawn else "",
+        meanings=MEANINGS,
     )
-
-
-def _blocks_of(summary: Summary) -> Iterator[tuple[str, Iterator[Block]]]:
-    """The charts and tables of each section, by its topic."""
-    if "news" in summary.lines:
-        yield "news", iter(())
-    if summary.comparison is not None:
-        yield "scenarios", scenario_blocks(summary.comparison)
-    for name, result in summary.results.items():
-        # The stored campaign must not be drawn under a scenario that read another one.
-        other = summary.shown.get(name) in summary.record["stages"][name].get("other_readings", ())
-        context = Context(
-            summary.model, None if other else summary.campaign, summary.results.keys()
-        )
-        yield name, STAGES[name].report(result, context)
-
-
-def _findings(summary: Summary) -> list[tuple[str, Finding]]:
-    """The findings for the top of the page, each with its topic, the most pressing first.
-
-    isolate's verdicts take the place of reconcile's, and one simulated trial stands for none.
-    """
-    topics = [topic for topic in dict.fromkeys([*_FIRST, *summary.lines]) if topic in summary.lines]
-    if summary.comparison is not None and "trial" in summary.comparison:
-        topics = [
-            topic for topic in topics if topic not in STAGES or STAGES[topic].campaign == "unused"
-        ]
-    if "isolate" in topics and "reconcile" in topics:
-        topics.remove("reconcile")
-    found = [
-        (topic, line)
-        for topic in topics
-        for line in summary.lines[topic]
-        if isinstance(line, Finding)
-    ]
-
-    def priority(listed: tuple[str, Finding]) -> tuple[bool, bool]:
-        topic, finding = listed
-        return topic != "scenarios", not finding.urgent
-
-    return sorted(found, key=priority)
-
-
-def _has_content(block: Block) -> bool:
-    return bool(block.views if isinstance(block, Chart) else _length(block))
-
-
-def _trimmed(block: Block) -> Block:
-    """A table without its blank columns."""
-    if isinstance(block, Chart):
-        return block
-    columns = {name: column for name, column in block.columns.items() if any(map(str, column))}
-    return replace(block, columns=columns)
-
-
-def _length(table: ReportTable) -> int:
-    return max(map(len, table.columns.values()))
-
-
-def _rows(table: ReportTable) -> Iterator[tuple[Cell, ...]]:
-    """The cells of a table, row by row, up to its limit."""
-    columns = (
-        np.asarray(column[: table.most_rows], getattr(column, "dtype", object)).tolist()
-        for column in table.columns.values()
-    )
-    return zip(*(map(_cell, column) for column in columns), strict=True)
-
-
-def _cell(value: Any) -> Cell:
-    """Format a value for a table. NaN sorts below every number."""
-    if isinstance(value, bool):
-        return Cell("yes" if value else "no")
-    if not isinstance(value, int | float):
-        text = str(value)
-        return Cell(text if len(text) <= _LONGEST_CELL else text[:_LONGEST_CELL] + "…")
-    if np.isnan(value):
-        return Cell("\N{EN DASH}", -1e308)
-    if np.isinf(value):
-        return Cell("∞" if value > 0 else "-∞", float(np.sign(value)) * 1e307)
-    whole = value == round(value) and abs(value) < 1e12
-    return Cell(f"{value:,.0f}" if whole else figure(value, abs(value) / 1000), value)
+    # plotly's script takes megabytes, so a page with no chart goes without it. No user's text can
+    # imitate the place, since its "<" would have been escaped.
+    return page.replace(_PLACE_OF_PLOTLY, f"<script>{_plotly()}</script>" * bool(charts))
 
 
 def _plotly() -> str:
@@ -158,4 +71,4 @@ def _plotly() -> str:
     assert spec is not None
     script = (Path(str(spec.origin)).parent / "package_data" / "plotly.min.js").read_text("utf-8")
     # A "</script" inside the script would end its element in the page.
-    return re.sub("(?i)</(?=script)", r"<\\/", script)
+    return re.sub("</(?=(?i:script))", r"<\\/", script)

@@ -7,12 +7,12 @@ import numpy as np
 import xarray as xr
 
 from meterwise.pipeline.report import blocks as draw
-from meterwise.pipeline.report.blocks import Chart, Context, Figure
+from meterwise.pipeline.report.blocks import Chart, Context
 from meterwise.pipeline.report.thinning import RUNS, PlotPoints, thinned
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.models.plant import calibration
 
-_MOST_VARIABLES = 40
+_MOST_VARIABLES = 60
 """Each variable's view carries its own points, so their number sets the size of the page."""
 
 _LONG, _MOST_OF_A_LONG_CAMPAIGN = 50_000, 16
@@ -59,7 +59,8 @@ def series_chart(
     views, few = {}, time.size <= _FEW_ROWS
     band = "enclosure" if "lower" in result else "95 % band"
     for at, variable in enumerate(chosen):
-        traces = _band(band, points("lower", at), points("upper", at), few)
+        (left, lower), (right, upper) = points("lower", at), points("upper", at)
+        traces = [draw.band(band, left + right, lower, upper, line={"width": 8 if few else 0.5})]
         for colour, meter in zip(_READINGS, sensors.get(variable, []), strict=False):
             sensor, *scale = meter
             dots = {"size": 7 if few else 3.5}
@@ -116,16 +117,3 @@ def _tables(
             faulty = result["faulty"].sel(sensor=sensors).variable
             tables["aside"] = reading.where(faulty)
     return tables
-
-
-def _band(name: str, lower: tuple[Any, Any], upper: tuple[Any, Any], few: bool) -> list[Figure]:
-    """Draw a band between two lines. Each unbroken stretch is a shape, so a gap stays a gap."""
-    x: list[Any] = []
-    y: list[Any] = []
-    known = np.array([None not in ends for ends in zip(lower[1], upper[1], strict=True)], np.bool_)
-    edges = np.flatnonzero(np.diff(known, prepend=False, append=False)).tolist()
-    for start, stop in zip(edges[::2], edges[1::2], strict=True):
-        for line, at in ((x, 0), (y, 1)):
-            line += [*lower[at][start:stop], *upper[at][start:stop][::-1], lower[at][start], None]
-    shape = {"fill": "toself", "fillcolor": draw.BAND, "hoverinfo": "skip"}
-    return [draw.trace(name, x, y, draw.BAND, line={"width": 8 if few else 0.5}, **shape)]

@@ -1,4 +1,4 @@
-"""The report's sections on a structure: modes, monitor and placement."""
+"""The report's sections on a structure: its modes, and where to put its sensors."""
 
 from collections.abc import Iterator
 
@@ -10,13 +10,37 @@ from meterwise.pipeline.report.blocks import Block, Chart, Context, ReportTable
 from meterwise.pipeline.report.thinning import thinned_series
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import listing
+from meterwise.stages.reconciliation.standard import U95_PER_SD
 
 # These keep the charts legible and the page small. The stored result holds everything.
 _MOST_MODES, _MOST_DESIGNS, _MOST_PARAMETERS, _MOST_EXCITATIONS = 30, 40, 100, 8
+_MOST_POINTS = 6000
+
+
+def mode_table(result: xr.Dataset) -> ReportTable:
+    """Each mode's frequency and damping, with their uncertainties if they come from records."""
+    columns = {"mode": result["mode"].to_numpy()}
+    sd = {}
+    for heading, name, factor in (
+        ("frequency (Hz)", "frequency", 1),
+        ("damping (%)", "damping_ratio", 100),
+    ):
+        columns[heading] = factor * result[name].to_numpy()
+        if (spread := result.get(f"{name.removesuffix('_ratio')}_sd")) is not None:
+            sd[heading] = sd[f"± {heading}"] = factor * spread.to_numpy()
+            columns[f"± {heading}"] = U95_PER_SD * sd[heading]
+    if "stability" in result:
+        columns["models that show it (%)"] = 100 * result["stability"].to_numpy().round(2)
+    return ReportTable("Modes", columns, sd=sd)
 
 
 def modes_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
-    """A chart of each mode's shape, and a table of frequencies and damping."""
+    """A table of the modes, the evidence for them in the records, and each one's shape."""
+    yield mode_table(result := result.compute())
+    if result.sizes.get("line"):
+        yield _spectrum(result)
+    if result.sizes.get("pole"):
+        yield _stabilisation(result)
     views = {}
     for number in result["mode"].to_numpy()[:_MOST_MODES]:
         mode = result.sel(mode=number)
@@ -24,66 +48,72 @@ def modes_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
         up = draw.axis("amplitude, 1 at its largest", range=[-1.05, 1.05])
         view = draw.figure([shape | {"marker": {"color": draw.BLUE}}], draw.names_axis(), up, 300)
         views[f"mode {number}, {float(mode['frequency']):.4g} Hz"] = view
-    yield Chart("mode_shapes", "Mode shapes", "The real part of each shape.", views)
-    columns = {
-        "mode": result["mode"].to_numpy(),
-        "frequency (Hz)": result["frequency"].to_numpy(),
-        "damping (%)": 100 * result["damping_ratio"].to_numpy(),
-    }
-    if "stability" in result:
-        columns["orders that show it (%)"] = 100 * result["stability"].to_numpy()
-    yield ReportTable("Modes", columns)
+    caption = "How far each point moves in the mode. Bars of opposite sign move against each other."
+    yield Chart("mode_shapes", "Mode shapes", caption, views)
 
 
-def monitor_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
-    """The control chart, and the tests of each parameter and mode in the worst record."""
-    result = result.compute()
-    rows = np.unique(thinned_series(result["statistic"]).rows)
-    start, statistic, limit, alarm = (
-        result[name].to_numpy()[rows] for name in ("start", "statistic", "threshold", "alarm")
-    )
-    x, single = draw.numbers(start), rows.size == 1
-    crosses = {"symbol": "x", "size": 9}
+def _frequency_axis(result: xr.Dataset) -> draw.Figure:
+    """An axis that takes in the modes with a margin. It is logarithmic if they span decades."""
+    frequency = result["frequency"].to_numpy()
+    if not frequency.size:
+        return draw.axis("frequency (Hz)", type="log")
+    low, high = frequency.min() / 2, frequency.max() * 1.3
+    if high > 30 * low:
+        return draw.axis("frequency (Hz)", type="log", range=np.log10([low, high]).tolist())
+    return draw.axis("frequency (Hz)", range=[0, float(high)])
+
+
+def _spectrum(result: xr.Dataset) -> Chart:
+    lines = result[["line_frequency", "line_power"]].sortby("line_frequency")
+    frequency, power = lines["line_frequency"].to_numpy(), lines["line_power"].to_numpy()
+    rows, values = thinned_series(lines["line_power"])
+    is_few = frequency.size <= _MOST_POINTS
+    x, y = (frequency, power) if is_few else (frequency[rows], values)
+    traces = [draw.trace("spectrum", draw.numbers(x), draw.numbers(y), draw.GREY)]
+    for name, picked, colour, symbol in (
+        ("mode", result["frequency"].to_numpy(), draw.BLUE, "triangle-down"),
+        ("machine tone", np.asarray(result.get("tone_frequency", ())), draw.ORANGE, "x"),
+    ):
+        if picked.size:
+            height = draw.numbers(1.6 * np.interp(picked, frequency, power))
+            label = {"text": [f"{own:.3g}" for own in picked], "textposition": "top center"}
+            marker = {"symbol": symbol, "size": 10}
+            traces.append(
+                draw.trace(
+                    name,
+                    draw.numbers(picked),
+                    height,
+                    colour,
+                    "markers+text",
+                    marker=marker,
+                    **label,
+                )
+            )
+    up = draw.axis("power of all channels", type="log", showticklabels=False, dtick=1)
+    view = draw.figure(traces, _frequency_axis(result), up, 360)
+    caption = "A mode shows as a peak. Each line of the grid is ten times the power of the last."
+    return Chart("spectrum", "Spectrum", caption, {"": view})
+
+
+def _stabilisation(result: xr.Dataset) -> Chart:
+    poles = result[["pole_frequency", "pole_order"]]
+    poles = poles.isel(pole=slice(None, None, -(-poles.sizes["pole"] // _MOST_POINTS)))
+    x, y = draw.numbers(poles["pole_frequency"]), draw.numbers(poles["pole_order"])
+    picked = draw.numbers(result["frequency"])
+    heights = [0] * len(picked), [max(y) + 2] * len(picked)
     traces = [
-        draw.trace("test", x, draw.numbers(statistic), draw.BLUE, "lines+markers"),
         draw.trace(
-            "threshold",
-            x,
-            draw.numbers(limit),
-            draw.BLACK,
-            "markers" if single else "lines",
-            line={"dash": "dash"},
+            "mode",
+            draw.segments(picked, picked),
+            draw.segments(*heights),
+            draw.SKY,
+            line={"width": 3},
         ),
-        draw.trace(
-            "alarm",
-            draw.numbers(start[alarm]),
-            draw.numbers(statistic[alarm]),
-            draw.RED,
-            "markers",
-            marker=crosses,
-        ),
+        draw.trace("pole of a fitted model", x, y, draw.BLACK, "markers", marker={"size": 3}),
     ]
-    view = draw.figure(
-        traces, draw.axis("start of the record (s)"), draw.axis("chi-square test", type="log")
-    )
-    caption = f"A healthy record alarms {100 * result.attrs['alpha']:g} times in 100."
-    yield Chart("control_chart", "Control chart", caption, {"": view})
-    worst = result.isel(result["statistic"].fillna(0).argmax(...))
-    where = f"the record at {float(worst['start']):,.6g} s"
-    if "parameter" in result.dims:
-        view = draw.bars(
-            worst["parameter_statistic"] / worst["parameter_threshold"], "test over its threshold"
-        )
-        caption = f"In {where}, the strongest. A change shows in its neighbours' tests too."
-        yield Chart("parameters", "Which spring or mass", caption, {"": view})
-    columns = {
-        "mode": worst["mode"].to_numpy(),
-        "frequency (Hz)": worst["frequency"].to_numpy(),
-        "change of frequency (%)": 100 * worst["frequency_change"].to_numpy(),
-        "test": worst["mode_statistic"].to_numpy(),
-        "threshold": worst["mode_threshold"].to_numpy(),
-    }
-    yield ReportTable(f"Modes in {where}", columns)
+    view = draw.figure(traces, _frequency_axis(result), draw.axis("order of the model"), 360)
+    caption = "Ever larger models are fitted. A real mode stays put, and so forms a column."
+    return Chart("stabilisation", "Stabilisation diagram", caption, {"": view})
 
 
 def structure_placement_blocks(result: xr.Dataset) -> Iterator[Block]:

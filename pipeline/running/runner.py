@@ -197,8 +197,9 @@ def run(job: Job, out: Path, settings: Settings, updates: bool = False) -> Outco
             except Exception as error:  # a fault in the report must not cost the results
                 failure, page = error, "<!doctype html><p>The report could not be made.</p>"
             (scratch / REPORT).write_text(page, "utf-8")
-        with suppress(OSError):  # it only saves time
-            (out / PRIVATE / _SUMS).write_text(json.dumps(known), "utf-8")
+        if updates:
+            with suppress(OSError):  # it only saves time
+                (out / PRIVATE / _SUMS).write_text(json.dumps(known), "utf-8")
         if not updates and "news" in earlier:
             (out / NEWS).unlink(missing_ok=True)
         if sweep:

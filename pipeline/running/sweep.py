@@ -125,6 +125,16 @@ class Sweep:
         jobs = [(scenario.name, scenario.job) for scenario in self._scenarios if scenario.job]
         return [name for name, job in jobs if (job.readings, job.campaign_options) != as_in_job]
 
+    def with_own_inputs(self) -> list[str]:
+        """The scenarios whose model and readings are the job's own, and so the stored ones."""
+        other = set(self.with_other_readings())
+        return [
+            name
+            for name, _, job, _ in self._scenarios
+            if job and name not in other and job.model == self._base.model
+            if not job.overlay and not job.without and job.trial is None
+        ]
+
     def tidy(self, folder: Path) -> None:
         """Delete the pieces of these stages that no scenario has any use for."""
         wanted = {key for keys in self._keys.values() for key in keys.values()}

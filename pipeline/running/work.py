@@ -123,6 +123,7 @@ class Work:
                 "scenarios": result.sizes["scenario"],
                 "failed": {scenario: cause for scenario, cause in causes if cause},
                 "other_readings": sweep.with_other_readings(),
+                "own_inputs": sweep.with_own_inputs(),
             }
         return sweep.computed
 

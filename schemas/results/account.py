@@ -27,6 +27,10 @@ ACCOUNT = Schema(
         "measured_total": number(
             "period sensor", "what the meter alone says, over the rows in which it has a reading"
         ),
+        "filled_total": number(
+            "period sensor", "the same over the whole period; NaN if it has a long gap"
+        ),
+        "filled_total_sd": amount("period sensor", "standard deviation of that"),
         "sensor_measures": Field(("sensor",), "text", "the variable whose unit that is in"),
         "opening": number("period tank", "reconciled stock at the start"),
         "opening_sd": amount("period tank", "standard deviation of the opening stock"),

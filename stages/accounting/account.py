@@ -117,7 +117,7 @@ def account(
         values |= {f"{name}_change": values[name] - whole[name] for name in ("total", "loss")}
         notes.append(f"{int(faulty.sum()):,} readings that isolate set aside are left out.")
     notes = [*edited.notes, *_assumptions(plant), *calendar.notes, *notes]
-    attrs = {"notes": notes, "every": every, "alpha": alpha, **zone}
+    attrs = {"notes": notes, "every": every, "day_start": day_start, "alpha": alpha, **zone}
     return ACCOUNT.validate(ACCOUNT.assemble(values, **attrs))
 
 
@@ -149,6 +149,7 @@ def _account(
         "hours": hours[:, 0],
         **_totals(plant, roles, found, hours),
         **_measured(edited, roles, means, hours),
+        **_filled(edited, roles, means, hours),
         **_losses(edited, imbalances(plant, roles, means), hours, alpha),
     }
     notes = []
@@ -233,6 +234,35 @@ def _measured(edited: Edited, roles: Roles, means: StretchMeans, hours: Floats) 
         "sensor_measures": column(plant, "variable")[measures],
         "measured_total": np.where(roles.at_end[measures], at_end, total),
         "measured_share": np.minimum(_by_period(means, read_hours.T) / hours, 1.0),
+    }
+
+
+def _filled(edited: Edited, roles: Roles, means: StretchMeans, hours: Floats) -> dict[str, Any]:
+    """Each meter's figure for the whole period, which can be set against the reconciled one."""
+    measures, own = column(edited.plant, "sensor_variable"), slice(edited.own)
+    is_last = np.diff(means.period, append=means.period[-1] + 1) > 0
+    weight = np.where(roles.at_end[measures], is_last[:, None], means.carried[:, measures])
+    whole = _by_period(means, weight)
+    has_value = ~np.isnan(means.value)
+    readers = _by_sensor(edited, has_value * 1.0)
+    has_gap = _by_period(means, weight[:, own] * (readers == 0)) > 0
+    # Two epochs of a sensor that both read within a stretch count for half of it each.
+    sharing = readers[:, edited.origin.clip(max=edited.own - 1)]
+    weight = weight * has_value / np.maximum(sharing, 1)
+
+    def summed(table: Floats, power: int = 1) -> Floats:
+        return _by_period(means, (np.nan_to_num(table) * weight) ** power)
+
+    lasting = np.zeros(whole.shape)
+    np.add.at(lasting.T, means.calibration, summed(means.lasting).T)
+    in_transit = _by_period(means, means.in_transit**2 * is_last[:, None])
+    in_transit[1:] += in_transit[:-1].copy()  # a batch may reach over either end of a period
+    variance = _by_sensor(edited, summed(means.random, 2) + lasting**2 + in_transit)
+    factor = np.where(roles.is_rate[measures], roles.per_hour[measures] * hours, 1.0)[:, own]
+    factor = factor / np.where(has_gap | (whole[:, own] == 0), np.nan, whole[:, own])
+    return {
+        "filled_total": _by_sensor(edited, summed(means.value)) * factor,
+        "filled_total_sd": np.sqrt(variance) * np.abs(factor),
     }
 
 

@@ -19,6 +19,7 @@ from meterwise.stages.accounting.means import StretchMeans
 from meterwise.stages.accounting.roles import Roles
 from meterwise.stages.accounting.totals import formulas_of
 from meterwise.stages.core.compiled import Flags, Floats, Integers
+from meterwise.stages.reconciliation.comparison import NodeTerms
 from meterwise.stages.reconciliation.uncertainty import split_correlations
 from meterwise.stages.shared_physics.nonlinear_terms import balance_members
 
@@ -195,14 +196,8 @@ def _envelope_terms(
     matrix = linear_terms(plant)[0].tocsr()
     balances, names = texts(plant["balance"]), texts(plant["variable"])
     nodes = np.flatnonzero(column(plant, "is_node"))
-    terms = matrix[nodes] @ sparse.diags_array(column(plant, "is_stream").astype(float))
-    terms = sparse.csr_array(terms)
-    terms.eliminate_zeros()
-    # A node's balance is in the unit of the streams that have a coefficient of 1 in it.
-    typical = [
-        terms.indices[start + np.abs(np.log(np.abs(terms.data[start:stop]))).argmin()]
-        for start, stop in zip(terms.indptr[:-1], terms.indptr[1:], strict=True)
-    ]
+    sides = NodeTerms(plant)
+    terms, typical = sides.entering - sides.leaving, sides.typical
     per_hour, units = roles.per_hour[typical], [roles.unit[at] for at in typical]
     held = sparse.lil_array(terms.shape)
     for tank in texts(plant["tank_node"]):

@@ -41,6 +41,14 @@ class Edited(NamedTuple):
     origin: Integers
     calibration: Integers
 
+    def by_own_sensor(self, table: Floats) -> Floats:
+        """A table of rows by sensors, with each epoch's numbers in its own sensor's column."""
+        joined = table[:, : self.own].copy()
+        for epoch in np.flatnonzero(self.origin[self.own :] < self.own) + self.own:
+            own = joined[:, self.origin[epoch]]
+            np.copyto(own, table[:, epoch], where=np.isnan(own))
+        return joined
+
     def folded(self, result: xr.Dataset) -> xr.Dataset:
         """A stage's result for the user's own sensors, with the notes on what was edited."""
         result.attrs["notes"] = [*self.notes, *result.attrs.get("notes", ())]

@@ -108,11 +108,11 @@ class Evidence:
         order = np.argsort(size_sd)[: max(1, np.count_nonzero(~np.isnan(size_sd)))]
         return int(rows[:: 1 + rows.size // 64][order[order.size // 3]])
 
-    def correlations(self, target: int, rows: Integers) -> Floats:
+    def correlations(self, target: int, rows: Integers, with_aside: bool = False) -> Floats:
         """How one test correlates with all, in a typical one of some rows."""
         row = [self.typical_row(target, rows)]
         tables = self.value[row], self.sd[row], self.aside[row]
-        return np.asarray(self.model.correlations(*tables, np.array([target]))[0])
+        return np.asarray(self.model.correlations(*tables, np.array([target]), with_aside)[0])
 
 
 def runs_of(rows: Integers) -> Integers:

@@ -94,10 +94,13 @@ class Hypotheses(MeasuredPlant):
             z, size_sd, solution.estimate[variables], solution.sd[variables], *solution[4:]
         )
 
-    def correlations(self, value: Floats, sd: Floats, aside: Flags, targets: Integers) -> Floats:
+    def correlations(
+        self, value: Floats, sd: Floats, aside: Flags, targets: Integers, with_aside: bool = False
+    ) -> Floats:
         """How the test of each row's target correlates with all the tests of that row.
 
-        This is their response to a fault of one sd in the target.
+        This is their response to a fault of one sd in the target. It is 0 for those that are set
+        aside, unless they are asked for.
         """
         own = np.arange(targets.size), targets
         value, aside = value.copy(), aside.copy()
@@ -109,7 +112,9 @@ class Hypotheses(MeasuredPlant):
         moved[own] += np.nan_to_num(before.size_sd[own])
         z = self.test(np.vstack([value, moved]), np.vstack([sd, sd]), np.vstack([aside, aside])).z
         response = z[targets.size :] - z[: targets.size]
-        return np.asarray(np.clip(np.nan_to_num(response), -1.0, 1.0) * (self.can_fail & ~aside))
+        return np.asarray(
+            np.clip(np.nan_to_num(response), -1.0, 1.0) * (self.can_fail & (with_aside | ~aside))
+        )
 
     def stated(self, reading: Floats, losses: Losses | None = None) -> tuple[Floats, Floats]:
         """The values and the sd of all hypotheses, for readings that err as stated."""

@@ -10,12 +10,12 @@ from meterwise.schemas.dataset import column, texts
 from meterwise.schemas.lists import joined, padded
 from meterwise.schemas.models.plant import balance_matrix
 from meterwise.stages.core.compiled import Flags, Floats
-from meterwise.stages.isolation.balance_tests import BalanceTests
 from meterwise.stages.isolation.constants import FAR, FLAT, MIN_ROWS
 from meterwise.stages.isolation.evidence import Evidence
 from meterwise.stages.isolation.hypotheses import Hypotheses
 from meterwise.stages.isolation.learning import sd_factors
 from meterwise.stages.isolation.robust import median, scatter
+from meterwise.stages.reconciliation.balance_tests import BalanceTests
 from meterwise.stages.reconciliation.hold_up import row_seconds
 
 _ROWS = 1024
@@ -92,7 +92,7 @@ def _calculated(
     sd = model.reading_sd(reading)
     # Readings that stand still agree for a plainer reason.
     moves = (scatter(reading) > 4 * FLAT * median(sd)) & (median(sd) > 0)
-    closes, still = flat(BalanceTests(model)(reading)), flat(z)
+    closes, still = flat(BalanceTests(model.plant)(reading)), flat(z)
     # A tank has no node test, but the test for a leak from it does as well.
     tanks = np.isin(model.names[model.sensors :], texts(model.plant["tank_node"]))
     closes[model.leak_balances[tanks]] = still[model.sensors :][tanks]

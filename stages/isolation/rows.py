@@ -14,11 +14,11 @@ from meterwise.schemas.results.isolate import ISOLATE
 from meterwise.schemas.results.reconcile import ROW_STATUSES
 from meterwise.stages.blocks import empty_rows
 from meterwise.stages.core.compiled import Flags, Floats, Integers
-from meterwise.stages.isolation.balance_tests import BalanceTests
 from meterwise.stages.isolation.constants import SHOULDER
 from meterwise.stages.isolation.error_model import ErrorModel
 from meterwise.stages.isolation.evidence import rows_of
 from meterwise.stages.isolation.hypotheses import Hypotheses, Tests
+from meterwise.stages.reconciliation.balance_tests import BalanceTests
 from meterwise.stages.reconciliation.hold_up import HoldUp, following_rows
 from meterwise.stages.reconciliation.reconcile import global_test, row_status
 
@@ -110,7 +110,7 @@ class BlockEstimator:
 
     @cached_property
     def _balance_tests(self) -> BalanceTests:
-        return BalanceTests(self.errors.model)
+        return BalanceTests(self.errors.model.plant)
 
     def _test_as_read(self, out: _Block, reading: Floats, follows: Flags) -> NDArray[np.int8]:
         """The tests and the estimates that reconcile gives. It returns each row's trouble."""

@@ -295,7 +295,9 @@ class FaultSearch:
         """Add faults to the evidence, and say how far they move the other tests."""
         evidence, changes = self._evidence, []
         for fault in faults:
-            reach = _reach(evidence.correlations(fault.target, fault.rows), fault.target, drop)
+            # A reading may have been set aside in these rows for what is really this fault.
+            correlation = evidence.correlations(fault.target, fault.rows, with_aside=True)
+            reach = _reach(correlation, fault.target, drop)
             changes.append(Change(fault.rows[0], fault.rows[-1] + 1, reach))
         evidence.faults += faults
         return changes

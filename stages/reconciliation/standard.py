@@ -21,19 +21,24 @@ hardly checked does not fail for a correction that is far within its own uncerta
 """
 
 
-def standard_table(
-    measured: MeasuredPlant, reading: Floats, losses: Losses | None, found: Reconciled
-) -> dict[str, Floats]:
-    """The quality figure, each sensor's row of the table, and the shares of the key results.
+def correction_test(reading: Floats, before: Floats, reconciled: Floats, after: Floats) -> Floats:
+    """Test a reading against its reconciled value. `before` and `after` are their sd.
 
     For a reading x with the correction v, the test is |v| / sqrt(max(var v, var x / 10)), where
     var v is the variance of the reading less that of the reconciled value.
     """
+    correction_sd = np.sqrt(np.maximum(before**2 - after**2, _LEAST_SHARE * before**2))
+    return np.asarray(np.abs(reconciled - reading) / np.where(before > 0, correction_sd, np.nan))
+
+
+def standard_table(
+    measured: MeasuredPlant, reading: Floats, losses: Losses | None, found: Reconciled
+) -> dict[str, Floats]:
+    """The quality figure, each sensor's row of the table, and the shares of the key results."""
     plant = measured.plant
     measures, (slope, intercept) = column(plant, "sensor_variable"), calibration(plant)
     reconciled = found.estimate[:, measures] * slope + intercept
     before, after = measured.reading_sd(reading), found.sd[:, measures] * np.abs(slope)
-    correction_sd = np.sqrt(np.maximum(before**2 - after**2, _LEAST_SHARE * before**2))
     table = {
         "quality": found.chi2 / np.where(found.dof > 0, chdtri(found.dof, 0.05), np.nan),
         "measured": reading,
@@ -41,7 +46,7 @@ def standard_table(
         "reconciled": reconciled,
         "measured_u95": U95_PER_SD * before,
         "reconciled_u95": U95_PER_SD * after,
-        "vdi_test": np.abs(reconciled - reading) / np.where(before > 0, correction_sd, np.nan),
+        "vdi_test": correction_test(reading, before, reconciled, after),
     }
     if (keys := np.flatnonzero(column(plant, "is_key"))).size and not plant.sizes["tank"]:
         shares = measured.variance_shares(reading, losses, found.point, keys)

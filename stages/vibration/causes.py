@@ -8,7 +8,7 @@ from scipy.special import chdtri
 from meterwise.stages.core.compiled import Floats, Integers
 from meterwise.stages.vibration import channels
 from meterwise.stages.vibration.baseline import Baseline, decimation_for
-from meterwise.stages.vibration.scatter import Scatter, Verdict
+from meterwise.stages.vibration.scatter import Scatter, ShiftTest
 from meterwise.stages.vibration.signals import Stretch
 from meterwise.stages.vibration.tracking import Tracked, Tracker
 
@@ -39,7 +39,7 @@ class Examined(NamedTuple):
     gain: Floats
     shift: Floats
     lost: int
-    verdict: Verdict
+    verdict: ShiftTest
     new_tone: float
     has_other_spectrum: bool
     is_outside: bool
@@ -51,7 +51,7 @@ class Examined(NamedTuple):
         return self.verdict.statistic > self.verdict.threshold or self.lost >= max(1, seen)
 
 
-class Examiner:
+class RecordExaminer:
     """Holds records against a baseline."""
 
     def __init__(self, baseline: Baseline, alpha: float) -> None:

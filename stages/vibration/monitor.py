@@ -13,9 +13,9 @@ from meterwise.schemas.results.vibration import MONITOR
 from meterwise.stages.options import Within, checked
 from meterwise.stages.vibration import channels
 from meterwise.stages.vibration.baseline import decimation_for
-from meterwise.stages.vibration.causes import Examined, Examiner
+from meterwise.stages.vibration.causes import Examined, RecordExaminer
 from meterwise.stages.vibration.healthy_state import HealthyState, healthy_state
-from meterwise.stages.vibration.paper_test import Settings, TooShortError, paper_test
+from meterwise.stages.vibration.paper_test import PaperOptions, TooShortError, paper_test
 from meterwise.stages.vibration.pieces import conditions_of, dates_of, file_of
 from meterwise.stages.vibration.reference import identified
 from meterwise.stages.vibration.signals import Stretch
@@ -107,7 +107,7 @@ def monitor(
     if criterion == "auto":
         criterion = "stiffness" if springs else "modal" if model else "frequency"
 
-    examiner, (names, logged) = Examiner(state.baseline, alpha), conditions_of(later)
+    examiner, (names, logged) = RecordExaminer(state.baseline, alpha), conditions_of(later)
     known = state.baseline.conditions
     shared = (
         logged[:, [names.index(name) for name in known]]
@@ -115,7 +115,7 @@ def monitor(
         else logged[:, :0]
     )
     found = [examiner.examine(*pair) for pair in zip(later, shared, strict=True)]
-    settings = Settings(criterion, alpha, state.calibrates, covariance == "records")
+    settings = PaperOptions(criterion, alpha, state.calibrates, covariance == "records")
     values = _labels(state) | _by_paper(state, found, settings, excitation, order, instruments)
     values |= _by_frequencies(found, values) | _causes(state, found, values, criterion)
     values |= {"condition": names, "condition_value": logged} if names else {}
@@ -159,7 +159,7 @@ def _labels(state: HealthyState) -> dict[str, Any]:
 def _by_paper(
     state: HealthyState,
     found: Sequence[Examined],
-    settings: Settings,
+    settings: PaperOptions,
     excitation: str | None,
     order: int | None,
     instruments: int | None,

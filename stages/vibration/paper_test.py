@@ -33,7 +33,7 @@ class TooShortError(InputError):
     """The records are too short for this test."""
 
 
-class Settings(NamedTuple):
+class PaperOptions(NamedTuple):
     """The options of `monitor` for this test, with nothing left to choose."""
 
     criterion: str
@@ -48,7 +48,7 @@ def paper_test(
     sound: Sequence[Stretch],
     later: Sequence[Stretch],
     is_readable: Flags,
-    settings: Settings,
+    settings: PaperOptions,
 ) -> dict[str, Any]:
     """Test each of the `later` records. One that is not readable, or far too short, gets NaN."""
     criterion, alpha, calibrates, estimated = settings

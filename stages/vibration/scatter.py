@@ -5,18 +5,22 @@ that all modes share, plus each mode's own error. A factor, such as unlogged wea
 only as far as the healthy records scatter along it. So a uniform loss of stiffness still shows.
 """
 
+from functools import cache
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.special import bdtrc, chdtri, fdtri
+from scipy.optimize import brentq, nnls
+from scipy.special import bdtrc, binom, chdtrc, chdtri, fdtri
 
 from meterwise.stages.core.compiled import Floats
 
 LEAST_SHIFT = 3e-4
 """No frequency is taken as steadier than this share, which allows for a logger's clock."""
 
-_MOSTLY = 0.75
-"""A mode is followed only if this share of the healthy records shows it."""
+_MOSTLY = 0.9
+"""A mode is followed only if this share of the healthy records shows it. One that is often too
+faint to be found has errors far beyond theory when it is found.
+"""
 
 _MOST_LEFT_OUT = 24
 """So many healthy records are each tested against the others, which is enough to see a misfit."""
@@ -31,7 +35,7 @@ _OUTSIDE = 0.1
 """A condition is flagged if it lies beyond the healthy range by this share of that range."""
 
 
-class Verdict(NamedTuple):
+class ShiftTest(NamedTuple):
     """One record's test. `residual` is each shift less what the logged conditions explain."""
 
     statistic: float
@@ -142,7 +146,7 @@ class Scatter:
 
     def test(
         self, shift: Floats, variance: Floats, seconds: float, conditions: Floats, alpha: float
-    ) -> Verdict:
+    ) -> ShiftTest:
         """Hold one record's shifts against the healthy ones. NaN if it shows no mode."""
         row = self._design(conditions[None])[0]
         residual = np.where(self.is_followed, shift - row @ self._effects, np.nan)
@@ -154,7 +158,7 @@ class Scatter:
         leverage = float(row @ self._inverse @ row)
         own = theory + LEAST_SHIFT**2 + extra + leverage * healthy
         if not (seen := np.flatnonzero(~np.isnan(residual + own))).size:
-            return Verdict(np.nan, np.nan, residual, np.full(shift.size, np.nan), False)
+            return ShiftTest(np.nan, np.nan, residual, np.full(shift.size, np.nan), False)
         factors, error = self._factors[:, seen], residual[seen]
         shared = (1 + leverage) * factors.T @ factors
         if not self._is_direction_known:  # its error matters the further a record lies along it
@@ -165,6 +169,8 @@ class Scatter:
         variances, axes = np.linalg.eigh(np.diag(own[seen]) + shared)
         weight = np.maximum(1 / (1 + variances / (2 * np.median(variances))), _LEAST_WEIGHT)
         statistic = float(weight @ ((error @ axes) ** 2 / variances))
+        whitening = np.sqrt(weight / variances)[:, None] * axes.T
+        statistic = min(statistic, _of_one_sign(whitening, error, alpha))
         dof = (self._dof + _TRUST_IN_THEORY) * seen.size if self._extra.any() else 1e6
         threshold = float(
             weight.sum() * fdtri(weight.sum() ** 2 / (weight @ weight), dof, 1 - alpha)
@@ -172,4 +178,25 @@ class Scatter:
         threshold *= self._widening
         plain = (shift - self._effects[0])[seen] ** 2 @ (weight.mean() / own[seen])
         sd = np.sqrt(own + (1 + leverage) * (self._factors**2).sum(axis=0))
-        return Verdict(statistic, threshold, residual, sd, bool(plain > threshold >= statistic))
+        return ShiftTest(statistic, threshold, residual, sd, bool(plain > threshold >= statistic))
+
+
+def _of_one_sign(whitening: Floats, error: Floats, alpha: float) -> float:
+    """The part of the test that shifts of a single sign explain, on the scale of the whole test.
+
+    A loss of stiffness or a gain of mass raises no frequency, and the reverse lowers none
+    (Rayleigh). Faint modes that stray in opposite ways are therefore not yet a change.
+    """
+    white = whitening @ error
+    unexplained = min(nnls(whitening, sign * white, maxiter=50 * error.size)[1] for sign in (1, -1))
+    return float(white @ white - unexplained**2) / _one_signed_limit(error.size, alpha)
+
+
+@cache
+def _one_signed_limit(modes: int, alpha: float) -> float:
+    """That part's threshold over the whole test's. Its law is a binomial mix of chi-squares."""
+    dof, whole = np.arange(1, modes + 1), float(chdtri(modes, alpha))
+    chance = np.exp(np.log(binom(modes, dof)) - modes * np.log(2))
+    return (
+        float(brentq(lambda limit: 2 * chance @ chdtrc(dof, limit) - alpha, 0, 2 * whole)) / whole
+    )

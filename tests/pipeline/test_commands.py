@@ -17,7 +17,7 @@ import xarray as xr
 from meterwise import schemas
 from meterwise.datasets import open_campaign, open_plant
 from meterwise.pipeline import run_job
-from meterwise.pipeline.running import runner
+from meterwise.pipeline.running import work
 from meterwise.schemas import FORMAT_VERSION
 from meterwise.stages import classify, reconcile
 from support.plants import ROOT, SPLITTER
@@ -207,14 +207,14 @@ def test_what_is_not_ours_is_never_replaced(meterwise, job, write, name, text):
 
 def test_a_failing_disk_exits_with_1_and_keeps_the_earlier_results(meterwise, job, monkeypatch):
     meterwise("run", job, "-o", "out")
-    before, store = contents("out"), runner.store
+    before, store = contents("out"), work.store
 
     def store_until_full(dataset, path):
         if "estimate" in dataset:
             raise OSError(28, "No space left on device")
         return store(dataset, path)
 
-    monkeypatch.setattr(runner, "store", store_until_full)
+    monkeypatch.setattr(work, "store", store_until_full)
     assert "No space left" in meterwise("run", job, "-o", "out", "--force", status=1)
     assert contents("out") == before
 

@@ -111,3 +111,17 @@ def test_a_constant_that_the_flow_agrees_with_is_not_frozen():
     campaign = simulate_campaign(plant, 500, variation=0)
     campaign["reading"][:, 1] = 64.0
     assert isolate(plant, campaign, alpha=0.001).sizes["episode"] == 0
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_neighbours_later_fault_is_no_second_occurrence(seed):
+    streams = {"a": {"to": "1"}, "b": {"from": "1", "to": "2"}, "c": {"from": "2", "to": "3"}}
+    streams["d"] = {"from": "3"}
+    sensors = {name.upper(): {"measures": name, "sd": 1, "systematic": 0.2} for name in streams}
+    plant = open_plant({"streams": streams, "sensors": sensors})
+    rows = 100 + np.random.default_rng(seed).normal(size=(721, 4))
+    rows[197:276, 1] += 9
+    rows[639:, 2] -= 8
+    result = isolate(plant, campaign_of(plant, rows), alpha=0.001).sortby("episode_start")
+    assert result["episode_target"].values.tolist() == ["B", "C"]
+    assert result["episode_rows"].values.tolist() == [79, 82]

@@ -1,0 +1,217 @@
+"""The answers on the report's first screen: whether to trust the data, and the key results."""
+
+from collections.abc import Iterator
+from typing import Literal, NamedTuple
+
+import numpy as np
+import xarray as xr
+from scipy.special import bdtrc
+
+from meterwise.pipeline.findings.account import period_names, unbalanced_nodes
+from meterwise.pipeline.findings.isolate import episodes_of
+from meterwise.pipeline.findings.summary import Summary
+from meterwise.pipeline.findings.wording import LEVEL, Finding, counted, share
+from meterwise.schemas.dataset import column, texts
+from meterwise.schemas.errors import listing
+from meterwise.schemas.models.campaign import describe_time
+from meterwise.stages.reconciliation.comparison import key_shares
+
+_MOST_RESULTS, _MOST_CHOSEN = 8, 4
+"""How many key results fit on the first screen, and how many are shown if the plant names none."""
+
+_LAST_ROWS = 500
+"""A key result is the latest that is known among so many rows."""
+
+
+class Answer(NamedTuple):
+    """A question, its answer in a word or two, and the reason for it."""
+
+    question: str
+    word: str
+    reason: str
+    tone: Literal["good", "bad", "open"]
+
+
+class KeyResult(NamedTuple):
+    """`limited_by` names the instrument that causes most of its uncertainty, if that is known."""
+
+    name: str
+    value: float
+    sd: float
+    unit: str
+    when: str
+    limited_by: str = ""
+
+
+def is_often(failed: np.ndarray | int, tested: np.ndarray | int) -> np.ndarray:
+    """Whether a test fails too often. Noise is never quite as stated, so 5 % has some slack."""
+    beyond_chance = bdtrc(np.maximum(failed - 1, 0), tested, LEVEL) < 0.01
+    return np.asarray((failed > 2 * LEVEL * tested) & beyond_chance)
+
+
+def main_answer(summary: Summary) -> Answer | None:
+    """Whether a plant's data can be trusted, or whether a structure has changed."""
+    if "monitor" in summary.results:
+        first = next(line for line in summary.lines["monitor"] if isinstance(line, Finding))
+        question = "Has the structure changed?"
+        return Answer(
+            question,
+            "Yes." if first.urgent else "No.",
+            first.text,
+            "bad" if first.urgent else "good",
+        )
+    question = "Can the data be trusted?"
+    if stage := summary.estimating:
+        return Answer(question, *_by_the_global_test(summary.results[stage]))
+    if (account := summary.results.get("account")) is not None:
+        if not account["imbalance"].count():
+            return Answer(question, "Unknown.", "No node has a meter on every stream.", "open")
+        if nodes := [texts(account["node"])[at] for at in unbalanced_nodes(account)]:
+            reason = f"The meters' errors do not explain the imbalance at {listing(nodes, 4)}."
+            return Answer(question, "Not all.", reason, "bad")
+        return Answer(question, "Yes.", "Every node closes within its meters' errors.", "good")
+    if (bounds := summary.results.get("intervals")) is not None:
+        broken, rows = int((~bounds["consistent"]).sum()), counted(bounds.sizes["time"], "row")
+        reason = f"The readings are proved to break their bounds in {broken:,} of {rows}."
+        return Answer(
+            question, "Not all." if broken else "Yes.", reason, "bad" if broken else "good"
+        )
+    return None
+
+
+def _by_the_global_test(result: xr.Dataset) -> tuple[str, str, Literal["good", "bad", "open"]]:
+    p_value = result["p_value"].to_numpy()
+    tested, failed = int((~np.isnan(p_value)).sum()), int((p_value < LEVEL).sum())
+    if not tested:
+        return "Unknown.", "No balance checks any reading.", "open"
+    fails = bool(is_often(failed, tested)) or failed == tested
+    test = f"The readings fail the test of the balances in {share(failed, tested)} of the rows"
+    if tested == 1:
+        test = f"The readings {'fail' if failed else 'pass'} the test of the balances"
+    chance = "." if tested == 1 else ". Sound meters fail in 5 %."
+    if "clean_p_value" not in result:
+        return ("No.", test + chance, "bad") if fails else ("Yes.", test + chance, "good")
+    clean = int((result["clean_p_value"] < LEVEL).sum())
+    episodes = episodes_of(result)
+    if not (named := list(dict.fromkeys(episodes["accused"][episodes["status"] != "known"]))):
+        if fails:
+            reason = (
+                f"No new fault is found, but the stated uncertainties are too small. {test}{chance}"
+            )
+            return "Mostly.", reason, "open"
+        return "Yes.", f"No new fault is found. {test}{chance}", "good"
+    if tested > 1:
+        test += f", and in {share(clean, tested)} once they are corrected"
+    return "Not all.", f"At fault: {listing(named, 4)}. {test}{chance}", "bad"
+
+
+def key_results(summary: Summary) -> list[KeyResult]:
+    """The loss, and the results that the plant names; or else its largest feeds and products."""
+    found, plant = list[KeyResult](), summary.model
+    if (account := summary.results.get("account")) is not None:
+        found += _losses(account)
+    if plant is not None and "sensor" in plant.dims:
+        if stage := summary.estimating:
+            found += _estimates(plant, summary, stage)
+        elif account is not None:
+            period, when = account.isel(period=-1), period_names(account)[-1]
+            for name in _chosen(plant, period["total"]):
+                own = period.sel(variable=name)
+                total, sd = float(own["total"]), float(own["total_sd"])
+                found.append(KeyResult(name, total, sd, own["unit"].item(), when))
+    if (modes := summary.results.get("modes")) is not None:
+        spread = modes.get("frequency_sd", np.nan * modes["frequency"]).to_numpy()
+        found += [
+            KeyResult(f"mode {at + 1}", frequency, spread[at], "Hz", "")
+            for at, frequency in enumerate(modes["frequency"].to_numpy()[:6])
+        ]
+    return found[:_MOST_RESULTS]
+
+
+def _losses(account: xr.Dataset) -> Iterator[KeyResult]:
+    """The last two periods' losses, since the very last may have only just begun."""
+    names, hours = period_names(account), account["hours"].to_numpy()
+    for at in np.flatnonzero(account["loss"].notnull())[::-1][:2].tolist():
+        period = account.isel(period=at)
+        loss, is_real = float(period["loss"]), period["loss_p_value"] < account.attrs["alpha"]
+        yield KeyResult(
+            ("loss" if loss >= 0 else "gain") + (", real" if is_real else ", may be meter error"),
+            abs(loss),
+            float(period["loss_sd"]),
+            account["loss_unit"].item(),
+            names[at] + f" ({hours[at]:.0f} h)" * bool(hours[at] < 0.9 * hours.max()),
+            _largest_share(period["loss_variance_share"]),
+        )
+
+
+def _largest_share(shares: xr.DataArray) -> str:
+    if not (shares > 0).any():
+        return ""
+    by_sensor = shares.to_series()
+    return f"{by_sensor.idxmax()} ({100 * by_sensor.max():.0f} %)"
+
+
+def _chosen(plant: xr.Dataset, values: xr.DataArray) -> list[str]:
+    """A plant's key results. If it names none: what it derives, and its largest outer flows."""
+    size = np.abs(values.to_series().reindex(names := column(plant, "variable")).to_numpy())
+    if (is_key := column(plant, "is_key")).any():
+        return [name for name in names[is_key].tolist() if name in values["variable"].values]
+    is_outer = (column(plant, "from_node") == "") != (column(plant, "to_node") == "")
+    order = np.lexsort((-size, ~is_outer, ~column(plant, "is_derived")))
+    return list(names[order[~np.isnan(size[order])]][:_MOST_CHOSEN].tolist())
+
+
+def _estimates(plant: xr.Dataset, summary: Summary, stage: str) -> Iterator[KeyResult]:
+    result = summary.results[stage]
+    first = max(0, result.sizes["time"] - _LAST_ROWS)
+    latest = result[["estimate", "sd"]].isel(time=slice(first, None)).compute()
+    shares: dict[int, xr.DataArray | None] = {}
+    for name in _chosen(plant, latest["estimate"].max("time"))[:_MOST_RESULTS]:
+        own = latest.sel(variable=name)
+        row = int(np.flatnonzero(own["estimate"].notnull()).max(initial=-1))
+        limited_by = ""
+        if row >= 0 and "key" in result.coords:
+            if row not in shares:
+                shares[row] = _shares(plant, summary, stage, first + row)
+            if (found := shares[row]) is not None and name in found["key"].values:
+                limited_by = _largest_share(found.sel(key=name))
+        when = describe_time(own["time"].to_numpy()[row], result.attrs.get("timezone"))
+        value, sd = own["estimate"].item(row), own["sd"].item(row)
+        yield KeyResult(name, value, sd, own["unit"].item(), when, limited_by)
+
+
+def _shares(plant: xr.Dataset, summary: Summary, stage: str, row: int) -> xr.DataArray | None:
+    """Each sensor's share of each key result's variance: as stored, or else computed for a row."""
+    for result in summary.results.values():
+        if "key_share" in result and result.sizes["time"] == summary.results[stage].sizes["time"]:
+            return result["key_share"].isel(time=row).compute()
+    if summary.campaign is None or not summary.has_own_inputs(stage) or plant.sizes["tank"]:
+        return None
+    return key_shares(plant, summary.campaign, summary.results[stage], row)
+
+
+def news(summary: Summary) -> list[str]:
+    """What an update found new. Without one: which faults still go on, and which have ended."""
+    if "news" in summary.lines:
+        lines = summary.lines["news"]
+        return [line.text if isinstance(line, Finding) else line for line in lines]
+    if (result := summary.results.get("isolate")) is None or not result.sizes["episode"]:
+        return []
+    episodes, zone = episodes_of(result), result.attrs.get("timezone")
+    episodes = episodes.assign(
+        ends=[describe_time(end, zone) for end in episodes["end"].to_numpy()]
+    )
+    going = episodes[episodes["goes_on"]].drop_duplicates("accused")
+    ended = episodes[~episodes["accused"].isin(going["accused"])]
+    ended = ended.sort_values("end", ascending=False).drop_duplicates("accused")
+    still = listing((f"{own.accused} ({own.kind})" for own in going.itertuples()), 5)
+    lines = [
+        f"Still going on in the last row: {still}."
+        if still
+        else "No fault is going on in the last row."
+    ]
+    if over := listing(
+        (f"{own.accused} ({own.kind}, until {own.ends})" for own in ended.itertuples()), 3
+    ):
+        lines.append(f"The latest to end: {over}.")
+    return lines

@@ -1,0 +1,68 @@
+"""What to do first: the findings of all stages in one order, with one entry for each cause."""
+
+from dataclasses import dataclass, field
+
+from meterwise.pipeline.findings.summary import Summary
+from meterwise.pipeline.findings.wording import Finding
+from meterwise.pipeline.stage_table import STAGES
+
+# What is wrong today comes before what could be improved.
+_FIRST = ("news", "scenarios", "account", "isolate", "monitor", "intervals")
+
+
+@dataclass
+class Priority:
+    """A finding with its topic, and the others that share its cause."""
+
+    topic: str
+    finding: Finding
+    also: list["Priority"] = field(default_factory=list)
+
+    @property
+    def anchor(self) -> str:
+        return self.finding.anchor or self.topic
+
+
+def priorities(summary: Summary) -> list[Priority]:
+    """The findings, the most pressing first.
+
+    isolate's verdicts take the place of reconcile's, and one simulated trial stands for none.
+    """
+    topics = [topic for topic in dict.fromkeys([*_FIRST, *summary.lines]) if topic in summary.lines]
+    if summary.comparison is not None and "trial" in summary.comparison:
+        topics = [
+            topic for topic in topics if topic not in STAGES or STAGES[topic].campaign == "unused"
+        ]
+    found = [
+        Priority(topic, line)
+        for topic in topics
+        for line in summary.lines[topic]
+        if isinstance(line, Finding)
+        # What names its cause is about the plant, and not a verdict on the readings.
+        if topic != "reconcile" or "isolate" not in topics or line.causes
+    ]
+    found.sort(
+        key=lambda own: (own.topic != "scenarios", not own.finding.urgent, own.finding.is_past)
+    )
+    joined: list[Priority] = []
+    first_on: dict[str, Priority] = {}
+    for own in found:
+        causes = own.finding.causes
+        leader = next((first_on[cause] for cause in causes if cause in first_on), own)
+        (joined if leader is own else leader.also).append(own)
+        first_on = dict.fromkeys(causes, leader) | first_on
+    return joined
+
+
+def why_first(listed: list[Priority]) -> str:
+    """Say why a fault heads the list, if other faults follow it."""
+    first, faults = listed[0], [own for own in listed if own.finding.anchor.startswith("episode")]
+    if len(faults) < 2 or faults[0] is not first:
+        return ""
+    if not first.finding.urgent:
+        return "Of the lasting errors, it distorts the readings most."
+    if first.finding.is_past:
+        return "It has ended, but of the faults that came and went it distorted the readings most."
+    return (
+        "Of the faults that began in this campaign and still go on, it distorts the readings most."
+    )

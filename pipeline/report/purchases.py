@@ -1,0 +1,89 @@
+"""The best design in plain words: what to buy, why there, and what it gains."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import xarray as xr
+
+from meterwise.pipeline.report.blocks import Context, ReportTable
+from meterwise.schemas.dataset import texts
+from meterwise.schemas.errors import InputError
+from meterwise.stages.observability.classify import classify
+from meterwise.stages.reconciliation.standard import U95_PER_SD
+from meterwise.stages.sensitivity.precision import precision
+
+_MOST_VARIABLES = 1000
+"""Today's precision is computed for the comparison, which takes too long on a larger plant."""
+
+_TODAY = {
+    "unobservable": "cannot be known today",
+    "deducible": "has no meter today, and is only computed from the others",
+    "nonredundant": "has a meter that nothing checks today",
+    "redundant": "is measured and checked today",
+}
+
+
+def purchase_tables(result: xr.Dataset, context: Context) -> Iterator[ReportTable]:
+    """The sensors of the first design, and the values whose uncertainty it narrows most."""
+    bought = result.isel(candidate=result["selected"].to_numpy()[0])
+    category, before = _today(result, context)
+    after, names = result["sd"].to_numpy()[0], texts(result["variable"])
+    reasons = []
+    for place, known, gain in zip(
+        texts(bought["measures"]),
+        bought["next_observable"].values,
+        bought["next_gain"].values,
+        strict=True,
+    ):
+        parts = [f"{place} {_TODAY[category[place]]}."] if place in category else []
+        if known > 0:
+            parts.append(f"This sensor alone makes {known:.0f} of the required values known.")
+        if gain >= 5e-4:
+            parts.append(f"Alone, it takes {100 * gain:.2g} % off the typical uncertainty.")
+        elif not known > 0:
+            parts.append("It is needed together with the others, or as a check or a spare.")
+        reasons.append(" ".join(parts))
+    columns = {
+        "buy": texts(bought["candidate"]),
+        "to measure": texts(bought["measures"]),
+        "cost": bought["candidate_cost"].to_numpy(),
+        "why there": reasons,
+    }
+    aims = {"cost": "the cheapest set that meets the requirements"}
+    aims["precision"] = "the set that gives the most precise values for the money"
+    aims["mttf"] = "the set that keeps the values known longest for the money"
+    proof = "" if result["gap"] == 0 else ", of those that were tried"
+    cost, aim = float(result["cost"][0]), aims[result.attrs["objective"]]
+    caption = f"Together these cost {cost:,.10g}. They are {aim}{proof}."
+    yield ReportTable("What to buy", columns, caption)
+    if before is None:
+        return
+    ratio = np.where(np.isnan(before), 0.0 * after, after / np.where(before > 0, before, np.nan))
+    order = [at for at in np.argsort(ratio, kind="stable").tolist() if ratio[at] < 0.99]
+    columns = {
+        "value": [names[at] for at in order],
+        "± today": U95_PER_SD * before[order],
+        "± with them": U95_PER_SD * after[order],
+        "unit": result["unit"].to_numpy()[order],
+        "gain": [
+            f"{100 * (1 - ratio[at]):.0f} % narrower" if before[at] > 0 else "becomes known"
+            for at in order
+        ],
+    }
+    digits = dict.fromkeys(("± today", "± with them"), after[order])
+    yield ReportTable("What it gains", columns, "At the nominal flows.", sd=digits)
+
+
+def _today(result: xr.Dataset, context: Context) -> tuple[dict[str, str], np.ndarray | None]:
+    """Each variable's category and sd before anything is bought, as far as they can be had."""
+    plant = context.model
+    if plant is None or context.is_changed or plant.sizes["variable"] > _MOST_VARIABLES:
+        return {}, None
+    try:
+        classes = context.stages["classify"] if "classify" in context.stages else classify(plant)
+        category = dict(zip(texts(classes["variable"]), texts(classes["category"]), strict=True))
+        if not plant.sizes["sensor"]:
+            return category, np.full(result.sizes["variable"], np.nan)
+        return category, precision(plant)["sd"].reindex(variable=result["variable"]).to_numpy()
+    except InputError:  # placement by cost needs no uncertainties, and precision does
+        return {}, None
