@@ -199,7 +199,7 @@ class _JoinedScenarios:
         given = [(at, piece.header.labels) for at, piece in self._pieces.items()]
         given = [(at, labels) for at, labels in given if name in labels]
         for at, labels in given:
-            table[at, *_index(layout.dims, self._places[at])] = labels[name]
+            table[at, *_index(layout.dims, self._places[at])] = labels[name][()]
         if stored_as != name or not any(name in header.coords for header in self.headers):
             self.variables[stored_as] = self._variable(name, table)
             return

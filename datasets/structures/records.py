@@ -109,7 +109,12 @@ def open_records(
     source = str(paths[0]) + f" and {len(paths) - 1} more" * (len(paths) > 1)
     notes = list(dict.fromkeys(notes))
     return RECORDS.validate(
-        RECORDS.assemble(values, name=paths[0].stem, source=source, notes=notes)
+        RECORDS.assemble(
+            values,
+            name=paths[0].absolute().parent.name if paths[1:] else paths[0].stem,
+            source=source,
+            notes=notes,
+        )
     )
 
 

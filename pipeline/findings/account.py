@@ -10,6 +10,7 @@ from meterwise.pipeline.findings.wording import Finding, Line, counted, figure, 
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import listing
 from meterwise.schemas.models.campaign import describe_time
+from meterwise.stages.core.compiled import Flags
 
 _PERIODS_WORDED = 3
 """Up to so many periods get a sentence each. More are summed up, and the report has them all."""
@@ -28,6 +29,12 @@ def period_names(result: xr.Dataset) -> list[str]:
     return [f"the {unit} from {start[:16].removesuffix(' 00:00')}" for start in starts]
 
 
+def unfinished(result: xr.Dataset) -> Flags:
+    """Mark the periods of which the rows cover only a part. February is not one of them."""
+    hours = result["hours"].to_numpy()
+    return np.asarray(hours < 0.85 * hours.max())
+
+
 def account_findings(result: xr.Dataset) -> Iterator[Line]:
     """Say whether anything is lost and where, and which totals are unknown or partly bridged."""
     result = result.compute()
@@ -38,7 +45,9 @@ def account_findings(result: xr.Dataset) -> Iterator[Line]:
         for line in _loss(result, names):
             # A real loss of the plant is the sum of its nodes', so it has the same causes.
             if isinstance(line, Finding) and line.urgent and nodes:
-                yield replace(line, causes=tuple(node.causes[0] for node in nodes))
+                places = listing((texts(result["node"])[at] for at in unbalanced_nodes(result)), 3)
+                step = f"Look for a leak or an unmetered stream at {places}, and prove its meters."
+                yield replace(line, step=step, causes=tuple(node.causes[0] for node in nodes))
             else:
                 yield line
         yield from nodes

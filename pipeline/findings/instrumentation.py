@@ -15,6 +15,8 @@ from meterwise.schemas.results.instrumentation import RELATIVE
 # How many names fit in a sentence, and how many designs on a screen. The result holds them all.
 _SHOWN, _DESIGNS_SHOWN = 5, 10
 
+_AIMS = {"cost": "cost", "precision": "precision", "mttf": "mean time to failure"}
+
 
 def _with_figures(
     values: xr.DataArray,
@@ -53,8 +55,8 @@ def precision_findings(result: xr.Dataset) -> Iterator[Line]:
     if float(growth.max()) > 1.01:
         worst = growth.isel(growth.argmax(...))
         yield Finding(
-            f"Of the losses that are survived, that of {worst['sensor'].item()} costs most: the sd "
-            f"of {worst['variable'].item()} grows {figure(float(worst))} times.",
+            f"Of the failures that leave every value known, that of {worst['sensor'].item()} costs "
+            f"most: the sd of {worst['variable'].item()} grows {figure(float(worst))} times.",
             "Repair that meter first if it fails.",
         )
     detectable = result["detectable_bias"].where(np.isfinite(result["detectable_bias"]))
@@ -124,7 +126,7 @@ def reliability_findings(result: xr.Dataset) -> Iterator[Line]:
             f"{listing(fatal, _SHOWN)}."
         )
     yield Finding(
-        "The chance, in per cent, of being the failure that hides a required variable: "
+        "The meters whose failure is likeliest to cost a required value, with the chance in %: "
         f"{_with_figures(100 * result['importance'])}.",
         "Back these up first.",
     )
@@ -160,7 +162,8 @@ def placement_findings(result: xr.Dataset) -> Iterator[Line]:
             proof += ", and the others are only the best that were found"
         bought = listing(texts(names[result["selected"][0]]))
         yield Finding(
-            f"{counted(count, 'design')}, by {result.attrs['objective']}. {proof}.",
+            f"{counted(count, 'design')} for new sensors, ranked by "
+            f"{_AIMS[result.attrs['objective']]}. {proof}.",
             f"Buy {bought}, for {float(result['cost'][0]):,.10g}."
             if bought
             else "Nothing need be bought.",
@@ -192,7 +195,7 @@ def placement_findings(result: xr.Dataset) -> Iterator[Line]:
             gained = counted(int(best["next_observable"]), "required variable")
             effects.append(f"makes {gained} observable")
         if best["next_gain"] > 1e-9:  # less than this is rounding
-            effects.append(f"takes {100 * float(best['next_gain']):.2g} % off the rms sd")
+            effects.append(f"takes {100 * float(best['next_gain']):.2g} % off the typical (rms) sd")
         if effects:
             yield Finding(
                 f"Alone, {best['candidate'].item()} does most for its cost: "

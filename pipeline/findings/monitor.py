@@ -89,7 +89,10 @@ def monitor_findings(result: xr.Dataset) -> Iterator[Line]:
 def _the_change(alarms: xr.Dataset) -> Iterator[Line]:
     worst = alarms.isel(strength(alarms).fillna(0).argmax(...))
     first = when(alarms.isel(record=0))
-    yield f"The first such alarm is at {first}, and the strongest at {when(worst)}."
+    times = float(strength(worst))
+    size = f", where the test is {times:,.1f} times its limit" * (times > 1)
+    strongest = f"the strongest at {when(worst)}{size}"
+    yield f"The first alarm for the structure is at {first}, and {strongest}."
     change = worst["frequency_change"].to_numpy()
     sd = (
         worst["frequency_change_sd"].to_numpy()
@@ -159,7 +162,8 @@ def _other_causes(result: xr.Dataset) -> Iterator[Line]:
     if (outside := result.isel(record=result["outside_range"])).sizes["record"]:
         yield Finding(
             f"In {counted(outside.sizes['record'], 'record')}, first at "
-            f"{when(outside.isel(record=0))}, a condition is outside the range of the healthy "
-            "records, so its effect is extrapolated.",
+            f"{when(outside.isel(record=0))}, {' or '.join(texts(result['condition']))} is outside "
+            "the range of the healthy records, so its effect is extrapolated.",
             "Once such records are known to be sound, add them to the healthy ones.",
+            causes=("range",),
         )

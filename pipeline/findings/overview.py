@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import bdtrc
 
-from meterwise.pipeline.findings.account import period_names, unbalanced_nodes
+from meterwise.pipeline.findings.account import period_names, unbalanced_nodes, unfinished
 from meterwise.pipeline.findings.isolate import episodes_of
 from meterwise.pipeline.findings.summary import Summary
 from meterwise.pipeline.findings.wording import LEVEL, Finding, counted, share
@@ -52,14 +52,16 @@ def is_often(failed: np.ndarray | int, tested: np.ndarray | int) -> np.ndarray:
 def main_answer(summary: Summary) -> Answer | None:
     """Whether a plant's data can be trusted, or whether a structure has changed."""
     if "monitor" in summary.results:
-        first = next(line for line in summary.lines["monitor"] if isinstance(line, Finding))
+        first, *rest = summary.lines["monitor"]
+        assert isinstance(first, Finding)
         question = "Has the structure changed?"
-        return Answer(
-            question,
-            "Yes." if first.urgent else "No.",
-            first.text,
-            "bad" if first.urgent else "good",
-        )
+        if not first.urgent:
+            return Answer(question, "No sign of it.", first.text, "good")
+        signs = [line for line in rest[:2] if isinstance(line, str)]
+        signs += [
+            line.text for line in rest if isinstance(line, Finding) and "range" in line.causes
+        ]
+        return Answer(question, "Yes.", " ".join(signs), "bad")
     question = "Can the data be trusted?"
     if stage := summary.estimating:
         return Answer(question, *_by_the_global_test(summary.results[stage]))
@@ -68,13 +70,13 @@ def main_answer(summary: Summary) -> Answer | None:
             return Answer(question, "Unknown.", "No node has a meter on every stream.", "open")
         if nodes := [texts(account["node"])[at] for at in unbalanced_nodes(account)]:
             reason = f"The meters' errors do not explain the imbalance at {listing(nodes, 4)}."
-            return Answer(question, "Not all.", reason, "bad")
+            return Answer(question, "Only in part.", reason, "bad")
         return Answer(question, "Yes.", "Every node closes within its meters' errors.", "good")
     if (bounds := summary.results.get("intervals")) is not None:
         broken, rows = int((~bounds["consistent"]).sum()), counted(bounds.sizes["time"], "row")
         reason = f"The readings are proved to break their bounds in {broken:,} of {rows}."
         return Answer(
-            question, "Not all." if broken else "Yes.", reason, "bad" if broken else "good"
+            question, "Only in part." if broken else "Yes.", reason, "bad" if broken else "good"
         )
     return None
 
@@ -102,7 +104,7 @@ def _by_the_global_test(result: xr.Dataset) -> tuple[str, str, Literal["good", "
         return "Yes.", f"No new fault is found. {test}{chance}", "good"
     if tested > 1:
         test += f", and in {share(clean, tested)} once they are corrected"
-    return "Not all.", f"At fault: {listing(named, 4)}. {test}{chance}", "bad"
+    return "Only in part.", f"At fault, or suspect: {listing(named, 4)}. {test}{chance}", "bad"
 
 
 def key_results(summary: Summary) -> list[KeyResult]:
@@ -114,7 +116,8 @@ def key_results(summary: Summary) -> list[KeyResult]:
         if stage := summary.estimating:
             found += _estimates(plant, summary, stage)
         elif account is not None:
-            period, when = account.isel(period=-1), period_names(account)[-1]
+            last = -2 if unfinished(account)[-1] else -1
+            period, when = account.isel(period=last), period_names(account)[last]
             for name in _chosen(plant, period["total"]):
                 own = period.sel(variable=name)
                 total, sd = float(own["total"]), float(own["total_sd"])
@@ -122,24 +125,31 @@ def key_results(summary: Summary) -> list[KeyResult]:
     if (modes := summary.results.get("modes")) is not None:
         spread = modes.get("frequency_sd", np.nan * modes["frequency"]).to_numpy()
         found += [
-            KeyResult(f"mode {at + 1}", frequency, spread[at], "Hz", "")
+            KeyResult(
+                f"mode {at + 1}" + ", when healthy" * ("monitor" in summary.results),
+                frequency,
+                spread[at],
+                "Hz",
+                "",
+            )
             for at, frequency in enumerate(modes["frequency"].to_numpy()[:6])
         ]
     return found[:_MOST_RESULTS]
 
 
 def _losses(account: xr.Dataset) -> Iterator[KeyResult]:
-    """The last two periods' losses, since the very last may have only just begun."""
+    """The last period's loss. If that period is not over, the loss of the one before leads."""
     names, hours = period_names(account), account["hours"].to_numpy()
-    for at in np.flatnonzero(account["loss"].notnull())[::-1][:2].tolist():
+    known, is_short = np.flatnonzero(account["loss"].notnull()), unfinished(account)
+    for at in known[-2 if known.size and is_short[known[-1]] else -1 :].tolist():
         period = account.isel(period=at)
         loss, is_real = float(period["loss"]), period["loss_p_value"] < account.attrs["alpha"]
         yield KeyResult(
-            ("loss" if loss >= 0 else "gain") + (", real" if is_real else ", may be meter error"),
+            ("loss" if loss >= 0 else "gain") + (" (real)" if is_real else " (may be meter error)"),
             abs(loss),
             float(period["loss_sd"]),
             account["loss_unit"].item(),
-            names[at] + f" ({hours[at]:.0f} h)" * bool(hours[at] < 0.9 * hours.max()),
+            names[at] + f" ({hours[at]:.0f} h)" * bool(is_short[at]),
             _largest_share(period["loss_variance_share"]),
         )
 
@@ -204,14 +214,14 @@ def news(summary: Summary) -> list[str]:
     going = episodes[episodes["goes_on"]].drop_duplicates("accused")
     ended = episodes[~episodes["accused"].isin(going["accused"])]
     ended = ended.sort_values("end", ascending=False).drop_duplicates("accused")
-    still = listing((f"{own.accused} ({own.kind})" for own in going.itertuples()), 5)
+    still = listing((f"{own.target} ({own.kind})" for own in going.itertuples()), 4)
     lines = [
         f"Still going on in the last row: {still}."
         if still
         else "No fault is going on in the last row."
     ]
     if over := listing(
-        (f"{own.accused} ({own.kind}, until {own.ends})" for own in ended.itertuples()), 3
+        (f"{own.target} ({own.kind}, until {own.ends})" for own in ended.itertuples()), 2
     ):
         lines.append(f"The latest to end: {over}.")
     return lines

@@ -83,13 +83,13 @@ def figure(value: float, sd: float = np.nan) -> str:
 
 
 def places_for(sd: float) -> int | None:
-    """The decimal places that give a 95 % uncertainty two digits, if there is one to go by."""
-    return 1 - int(np.floor(np.log10(U95_PER_SD * sd))) if 1e-6 < sd < 1e9 else None
+    """The decimal places that give a 95 % uncertainty at least two digits, if there is one."""
+    return max(0, 1 - int(np.floor(np.log10(U95_PER_SD * sd)))) if 1e-6 < sd < 1e9 else None
 
 
 def rounded(value: float, places: int) -> str:
     # Adding 0 turns -0.0 into 0.0.
-    return f"{round(value, places) + 0:,.{max(places, 0)}f}"
+    return f"{round(value, places) + 0:,.{places}f}"
 
 
 def with_uncertainty(value: float, sd: float, unit: str) -> str:

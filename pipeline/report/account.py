@@ -9,6 +9,7 @@ from meterwise.pipeline.findings.account import period_names
 from meterwise.pipeline.findings.wording import figure
 from meterwise.pipeline.report import blocks as draw
 from meterwise.pipeline.report.blocks import Block, Chart, Context, Figure, ReportTable, TableViews
+from meterwise.pipeline.report.nodes import metered_totals
 from meterwise.pipeline.report.stretches import latest_periods
 from meterwise.schemas.dataset import column, texts
 from meterwise.schemas.errors import InputError
@@ -33,7 +34,7 @@ def account_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
     yield TableViews("Statement", statements(result, context.model, latest_periods(result)))
     if (inputs := context.inputs_of(result)) is not None:
         views = {name: view for name, own in periods.items() if (view := _sankey(own, inputs[0]))}
-        caption = "The widths are the reconciled totals, among which any loss is shared out."
+        caption = "The widths are the totals as metered. A loss that is beyond meter error is red."
         yield Chart("sankey", "Where the material went", caption, views, is_wide=True)
     if result["loss"].notnull().any():
         if (running := _by_day(result, context)).sizes["period"] > 1:
@@ -123,7 +124,7 @@ def _sankey(period: xr.Dataset, plant: xr.Dataset) -> Figure | None:
         texts(plant["variable"]), texts(plant["from_node"]), texts(plant["to_node"]), strict=True
     )
     for (name, source, target), total, own in zip(
-        ends, period["total"].values, texts(period["unit"]), strict=True
+        ends, metered_totals(plant, period), texts(period["unit"]), strict=True
     ):
         if (source or target) and own == unit:
             flows.append((name, *((node or name, bool(node)) for node in (source, target)), total))  # type: ignore[arg-type]
@@ -136,6 +137,11 @@ def _sankey(period: xr.Dataset, plant: xr.Dataset) -> Figure | None:
         if own == unit:
             stock = f"{'into' if gain > 0 else 'from'} the stock of {tank}"
             flows.append((stock, (tank, True), (stock, False), gain))
+    losses = []
+    is_real = (period["imbalance_p_value"] < period.attrs["alpha"]) & (period["node_unit"] == unit)
+    for place, loss in period["imbalance"][is_real].to_series().items():
+        losses.append(f"{'loss' if loss > 0 else 'gain'} at {place}")
+        flows.append((losses[-1], (str(place), True), (losses[-1], False), loss))
     flows = [
         (name, source, target, total) if total > 0 else (name, target, source, -total)
         for name, source, target, total in flows
@@ -158,7 +164,7 @@ def _sankey(period: xr.Dataset, plant: xr.Dataset) -> Figure | None:
         "target": [places.index(target) for _, _, target, _ in flows],
         "value": draw.numbers([total for *_, total in flows]),
         "label": [draw.plain(name) for name, *_ in flows],
-        "color": draw.BAND,
+        "color": [draw.RED if name in losses else draw.BAND for name, *_ in flows],
     }
     diagram = {"type": "sankey", "node": node, "link": link, "valueformat": ",.4~r"}
     return draw.figure(

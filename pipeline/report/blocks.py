@@ -181,6 +181,17 @@ def band(
     return trace(name, across, up, BAND, "lines", **shape | more)
 
 
+def sound_range(x: Sequence[Any], limit: NDArray[Any]) -> Figure:
+    """The band about zero in which sound meters keep a difference. It runs on across gaps."""
+    known = np.flatnonzero(~np.isnan(limit))
+    places, lower, upper = (
+        [x[at] for at in known.tolist()],
+        numbers(-limit[known]),
+        numbers(limit[known]),
+    )
+    return band("range of sound meters (95 %)", places + places, lower, upper)
+
+
 def time_axis(result: xr.Dataset) -> dict[str, Any]:
     """The axis of a result's times, or of its rows if it has no times."""
     if result["time"].dtype.kind != "M":

@@ -68,5 +68,5 @@ def _cell(value: Any, places: int | None) -> Cell:
     if np.isinf(value):
         return Cell("∞" if value > 0 else "-∞", float(np.sign(value)) * 1e307)
     if abs(value) < 1e12 and (places is not None or value == round(value)):
-        return Cell(rounded(value, max(places or 0, 0)), value)
+        return Cell(rounded(value, places or 0), value)
     return Cell(figure(value, abs(value) / 1000), value)

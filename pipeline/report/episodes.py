@@ -63,8 +63,9 @@ def isolate_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
         "bias that one row shows": tables["detectable_bias"].to_numpy(),
         "unit": sensor_units(tables, context),
     }
+    digits = dict.fromkeys(list(columns)[2:6], tables["stated_sd"].to_numpy() / U95_PER_SD)
     caption = "The calibration errors are too small to be faults, unless an episode says otherwise."
-    yield ReportTable("What was learnt of each meter", columns, caption)
+    yield ReportTable("What was learnt of each meter", columns, caption, sd=digits)
     if (holding := tables["hold_up_rows"].to_numpy() > 0).any():
         nodes = tables.isel(node=holding)
         columns = {

@@ -9,10 +9,11 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from meterwise.pipeline.findings.isolate import episode_finding
+from meterwise.pipeline.findings.isolate import describe, episode_finding
 from meterwise.pipeline.findings.wording import figure
 from meterwise.pipeline.report import blocks as draw
 from meterwise.pipeline.report.blocks import Chart, Context, Figure
+from meterwise.schemas.errors import listing
 from meterwise.stages.isolation.witnesses import LEAK, Testimony, Witnesses
 from meterwise.stages.reconciliation.standard import U95_PER_SD
 
@@ -92,37 +93,43 @@ def _chart(
     heard = [witnesses.on(name, accused, window.rows, window.part == 0) for name in shown]
 
     x = draw.instants(result["time"].to_numpy()[window.rows], zone)
-    title = textwrap.wrap(f"{finding.text} {finding.step}", _TITLE_WIDTH, max_lines=4)
+    rivals = listing(episode["alternatives"], 2)
+    words = [
+        next(describe(episodes, zone)),
+        f"These fit as well: {rivals}." * bool(rivals),
+        finding.step,
+    ]
+    title = textwrap.wrap(" ".join(filter(None, words)), _TITLE_WIDTH, max_lines=4)
     view = draw.figure([], {}, {}, 470 + 18 * len(title), annotations=[], shapes=[])
     view["layout"] |= {
         "title": {"text": "<br>".join(map(draw.plain, title)), "font": {"size": 14}}
         | {"x": 0.01, "y": 1, "yanchor": "top", "pad": {"t": 18}},
-        "margin": {"l": 60, "r": 20, "t": 52 + 18 * len(title), "b": 90},
+        "margin": {"l": 60, "r": 20, "t": 66 + 18 * len(title), "b": 90},
         "legend": {"orientation": "h", "x": 0, "y": -0.17, "yanchor": "top"},
     }
     for at, (name, testimony) in enumerate(zip(shown, heard, strict=True)):
         panel = _Panel(view, at, len(shown), draw.time_axis(result))
-        panel.head(f"{name}: {headings[name]}" if len(shown) > 1 else name)
+        panel.head(name, headings[name] * (len(shown) > 1))
         panel.shade(x, window.part)
         panel.fill(x, testimony, name.startswith(LEAK) and name not in result["sensor"].values)
     caption = [_before_and_after(heard[0], window.part), _on_rivals(episode, len(shown))]
     caption += ["Each row is balanced alone, so hold-up shows as scatter."] * bool(
         (result["hold_up_rows"] > 0).any()
     )
-    heading = f"{episode['number']}. {accused}: {episode['kind']}"
-    words = " ".join(filter(None, [*caption, finding.footnote]))
-    return Chart(f"episode_{episode['number']}", heading, words, {"": view}, finding.anchor, True)
+    heading = f"{episode['number']}. {episode['target']}: {episode['kind']}"
+    below = " ".join(filter(None, [*caption, finding.footnote]))
+    return Chart(f"episode_{episode['number']}", heading, below, {"": view}, finding.anchor, True)
 
 
 def _before_and_after(testimony: Testimony, part: NDArray[np.int64]) -> str:
-    medians = [
-        f"{figure(float(np.median(known)))} {when}"
+    means = [
+        f"{figure(float(known.mean()))} {when}"
         for code, when in enumerate(("before", "during", "after"), -1)
         if (known := testimony.excess[(part == code) & ~np.isnan(testimony.excess)]).size
     ]
-    if not medians:
+    if not means:
         return "No other meter checks it in these rows, so the evidence is in its own readings."
-    return f"The usual {draw.with_unit('difference', testimony.unit)} is {', '.join(medians)}."
+    return f"The mean {draw.with_unit('difference', testimony.unit)} is {', '.join(means)}."
 
 
 def _on_rivals(episode: Any, panels: int) -> str:
@@ -147,12 +154,13 @@ class _Panel:
         place = {"domain": self._domain, "anchor": f"y{self._lower}"}
         view["layout"][f"xaxis{self._x}"] = across | place | {"automargin": False, "title": None}
 
-    def head(self, text: str) -> None:
+    def head(self, name: str, role: str) -> None:
+        room = int(90 * (self._domain[1] - self._domain[0]))
+        name = name if len(name) <= room else name[: room - 1] + "…"
+        text = f"<b>{draw.plain(name)}</b>" + f"<br>{role}" * bool(role)
         place = {"xref": "paper", "yref": "paper", "x": self._domain[0], "y": 1}
         look = {"xanchor": "left", "yanchor": "bottom", "showarrow": False}
-        self._view["layout"]["annotations"].append(
-            {"text": f"<b>{draw.plain(text)}</b>"} | place | look
-        )
+        self._view["layout"]["annotations"].append({"text": text, "align": "left"} | place | look)
 
     def shade(self, x: list[Any], part: NDArray[np.int64]) -> None:
         inside = np.flatnonzero(part == 0)
@@ -169,7 +177,6 @@ class _Panel:
         names = ("flow in", "flow out") if is_leak else ("reading", "what the other meters imply")
         known = {trace["name"] for trace in self._view["data"]}
         dots = {"size": 4 if len(x) > 60 else 7}
-        limit = draw.numbers(-U95_PER_SD * sd), draw.numbers(U95_PER_SD * sd)
         lone = "lines" if len(x) > 60 else "lines+markers"
         for axis, trace in (
             (self._upper, draw.trace(names[1], x, draw.numbers(claimed - excess), draw.BLUE, lone)),
@@ -177,7 +184,7 @@ class _Panel:
                 self._upper,
                 draw.trace(names[0], x, draw.numbers(claimed), draw.RED, "markers", marker=dots),
             ),
-            (self._lower, draw.band("range of sound meters (95 %)", x + x, *limit)),
+            (self._lower, draw.sound_range(x, U95_PER_SD * sd)),
             (
                 self._lower,
                 draw.trace(

@@ -7,14 +7,14 @@ import numpy as np
 from meterwise.pipeline.findings.account import period_names
 from meterwise.pipeline.findings.wording import figure
 from meterwise.pipeline.report.sections import Contents
-from meterwise.pipeline.report.stretches import mean_of
+from meterwise.pipeline.report.stretches import latest_periods, mean_of
 from meterwise.schemas.dataset import column, texts
 
 
 class Flows(NamedTuple):
-    """Each variable's figure with its unit, the names of its meters, and what the figures are."""
+    """For each variable, its lines of figures and the names of its meters; and what they are."""
 
-    amounts: dict[str, str]
+    figures: dict[str, list[str]]
     meters: dict[str, list[str]]
     caption: str
 
@@ -30,8 +30,8 @@ def flows_of(contents: Contents) -> Flows:
         result, (title, rows) = stretches.result, next(iter(stretches.chosen.items()))
         values = mean_of(stretches.estimate[rows])
     elif contents.account is not None:
-        result, title = contents.account, f"totals of {period_names(contents.account)[-1]}"
-        values = result["total"].to_numpy()[-1]
+        result, last = contents.account, latest_periods(contents.account)[0]
+        title, values = f"totals of {period_names(result)[last]}", result["total"].to_numpy()[last]
     else:
         return Flows({}, meters, "")
     named = zip(texts(result["variable"]), values.tolist(), texts(result["unit"]), strict=True)
@@ -40,4 +40,8 @@ def flows_of(contents: Contents) -> Flows:
         for name, value, unit in named
         if not np.isnan(value)
     }
-    return Flows(amounts, meters, f"The flows are reconciled: {title}.")
+    figures = {name: [amount] for name, amount in amounts.items()}
+    for name, lines in figures.items():  # a fluid's pressure and temperature go under its flow
+        if state := [amounts[own] for own in (f"{name}.p", f"{name}.T") if own in amounts]:
+            lines.append(", ".join(state))
+    return Flows(figures, meters, f"The flows are reconciled: {title}.")

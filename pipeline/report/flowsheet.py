@@ -168,6 +168,11 @@ def _links(plant: xr.Dataset, states: Mapping[str, str], leaks: Mapping[str, str
     terms = np.column_stack(balance_members(plant))
     # Those that follow from tanks and components would bury the streams.
     typed = ~plant["is_node"].to_numpy() & ~plant["is_implied"].to_numpy()
+    if links:  # beside streams, an equation is drawn only if no stream can show its fault
+        is_blamed = np.array([states[name] in ("faulty", "suspect") for name in names])
+        is_blamed &= [name.rpartition(".")[0] not in states for name in names]
+        is_blamed &= ~plant["is_stream"].to_numpy()
+        typed &= np.isin(np.arange(typed.size), terms[is_blamed[terms[:, 1]], 0])
     for balance, variable in terms[typed[terms[:, 0]]].tolist():
         name = names[variable]
         links.append(
@@ -234,9 +239,9 @@ def _laid_out(links: list[Edge], caption: str, flows: Flows) -> Flowsheet:
         size = (0.1, 0.1) if box.kind == "outside" else (0.3 + 0.11 * len(_label(box)), 0.4)
         lines.append(f'{at} [width={size[0]:.2f} height={size[1]} label=""]')
     for at, link in enumerate(links):
-        flow = flows.amounts.get(link.name, "")
-        across: float = 7 * max(len(_short(link.name)), len(flow)) + 8
-        down: float = 30 if flow else 16
+        figures = flows.figures.get(link.name, [])
+        across: float = 7 * max(map(len, [_short(link.name), *figures])) + 8
+        down: float = 16 + 14 * len(figures)
         # A table of a fixed size holds the label's room whatever fonts there are.
         fixed = f'fixedsize="true" width="{across}" height="{down}" border="0" cellspacing="0"'
         room = f'<<table {fixed} cellpadding="0"><tr><td></td></tr></table>>'

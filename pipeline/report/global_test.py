@@ -17,7 +17,7 @@ _MOST_DOTS, _RUNS = 1500, 250
 
 
 def over_limit(result: xr.Dataset) -> NDArray[np.float64]:
-    """Each row's global test over its limit at 95 %, or NaN where nothing is tested."""
+    """Each row's global test ÷ its limit at 95 %, or NaN where nothing is tested."""
     dof = result["dof"].to_numpy()
     limits = np.r_[np.nan, chdtri(np.arange(1, dof.max(initial=0) + 1), LEVEL)]
     return np.asarray(result["chi2"].to_numpy() / limits[dof])
@@ -54,7 +54,7 @@ def global_test_chart(result: xr.Dataset) -> Iterator[Chart]:
         for name, (values, colour) in series.items()
     ]
     traces.append(draw.trace("limit", [min(x), max(x)], [1, 1], draw.BLACK, line={"dash": "dash"}))
-    up = draw.axis("test over its limit", type="log")
+    up = draw.axis("test ÷ its limit", type="log")
     caption = "With sound meters, 1 row in 20 lies above the limit."
     if is_long:
         caption = "One row in 20 lies above the line. With sound meters, it stays near the limit."

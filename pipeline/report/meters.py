@@ -17,7 +17,14 @@ from meterwise.stages.reconciliation.standard import U95_PER_SD, correction_test
 
 FAILING = "rows that fail the test (%)"
 
-_SOUND = ("passes", "not checked", "no reading", "has a long gap", "raised by another's fault")
+_SOUND = (
+    "passes",
+    "no fault found",
+    "not checked",
+    "no reading",
+    "has a long gap",
+    "raised by another's fault",
+)
 
 
 def meter_tables(plant: xr.Dataset, stretches: Stretches) -> Iterator[ReportTable]:
@@ -46,6 +53,7 @@ def meter_tables(plant: xr.Dataset, stretches: Stretches) -> Iterator[ReportTabl
         if "verdict" in result:
             verdicts = _isolate_verdicts(result)
             caption += " One bad meter raises its neighbours' tests too, so go by the verdict."
+            caption += " The reconciled ± takes in the lasting errors of calibration too."
         yield _table(title, labels, means, {FAILING: failing}, verdicts, caption)
 
 
@@ -111,7 +119,7 @@ def _isolate_verdicts(result: xr.Dataset) -> list[Any]:
     for episode in episodes:
         for other in episode.alternatives:
             links.setdefault(other, Link("suspect", anchor_of(episode.number)))
-    words = {"no fault found": "passes", "unchecked": "not checked"}
+    words = {"unchecked": "not checked"}
     return [
         links.get(sensor, words.get(verdict, verdict))
         for sensor, verdict in zip(texts(result["sensor"]), texts(result["verdict"]), strict=True)

@@ -44,7 +44,7 @@ def monitor_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
             line={"dash": "dash"},
         )
     )
-    view = draw.figure(traces, across, draw.axis("test over its limit", type="log"), 260)
+    view = draw.figure(traces, across, draw.axis("test ÷ its limit", type="log"), 260)
     caption = (
         f"Each mark is a record. A sound one alarms {100 * result.attrs['alpha']:g} times in 100."
     )
@@ -60,7 +60,7 @@ def monitor_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
     where = f"the record at {when(worst)}"
     if "parameter" in result.dims:
         view = draw.bars(
-            worst["parameter_statistic"] / worst["parameter_threshold"], "test over its limit"
+            worst["parameter_statistic"] / worst["parameter_threshold"], "test ÷ its limit"
         )
         caption = f"In {where}, the strongest. A change shows in its neighbours' tests too."
         yield Chart("parameters", "Which spring or mass", caption, {"": view})
@@ -70,8 +70,9 @@ def monitor_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
         "healthy frequency (Hz)": worst["frequency"].to_numpy(),
         "change (%)": 100 * worst["frequency_change"].to_numpy(),
         "± (%)": U95_PER_SD * sd,
-        "test over its limit": (worst["mode_statistic"] / worst["mode_threshold"]).to_numpy(),
     }
+    if np.isnan(sd).all():
+        columns["test ÷ its limit"] = (worst["mode_statistic"] / worst["mode_threshold"]).values
     caption = "This record has the strongest test."
     yield ReportTable(f"Modes in {where}", columns, caption, sd={"change (%)": sd, "± (%)": sd})
 
@@ -84,14 +85,14 @@ def alarm_table(result: xr.Dataset) -> ReportTable:
     columns = {
         "record": [when(record) for record in records],
         "cause": [_CAUSES[record["cause"].item()][0] for record in records],
-        "test over its limit": [float(record["strength"]) for record in records],
+        "test ÷ its limit": [float(record["strength"]) for record in records],
         "what shows it": [_signs(record) for record in records],
     }
     caption = f"The latest {len(records):,} of {alarms.sizes['record']:,}." * (
         len(records) < alarms.sizes["record"]
     )
     is_marked = [record["cause"].item() == "structure" for record in records]
-    digits = {"test over its limit": np.ones(len(records))}
+    digits = {"test ÷ its limit": np.ones(len(records))}
     return ReportTable("Alarms", columns, caption, sd=digits, is_marked=is_marked)
 
 

@@ -20,7 +20,7 @@ _MOST_CHARTS, _MOST_DOTS = 40, 720
 
 _CAPTION = (
     "The imbalance is in, less out and gain of stock, by the meters alone. Where a stream has no "
-    "reading, its reconciled value is counted, and the node is not tested."
+    "reading, its reconciled value is counted, but the imbalance leaves that time out."
 )
 
 
@@ -50,16 +50,10 @@ def account_node_tables(plant: xr.Dataset, account: xr.Dataset) -> Iterator[Repo
     terms, names = NodeTerms(plant), period_names(account)
     # A total is a rate times hours times this. Only its ratios within a node matter here.
     per_hour = Roles(plant, 1.0).per_hour
-    measures = column(plant, "sensor_variable")
     is_tank = np.isin(terms.names, texts(plant["tank_node"]))
     for at in latest_periods(account) if terms.names else ():
         period = account.isel(period=at)
-        weight = np.nan_to_num(np.maximum(period["filled_total_sd"].to_numpy(), 1e-100) ** -2.0)
-        summed, whole = (
-            np.bincount(measures, weight * np.nan_to_num(part), per_hour.size)
-            for part in (period["filled_total"], 1.0)
-        )
-        totals = np.where(whole > 0, summed / np.where(whole > 0, whole, 1), period["total"])
+        totals = metered_totals(plant, period)
         inflow, outflow = (
             side @ (totals / per_hour) * per_hour[terms.typical]
             for side in (terms.entering, terms.leaving)
@@ -74,12 +68,21 @@ def account_node_tables(plant: xr.Dataset, account: xr.Dataset) -> Iterator[Repo
         test = np.abs(imbalance) / sd
         verdicts = _verdicts(period["imbalance_p_value"].to_numpy() < account.attrs["alpha"], test)
         for node in np.flatnonzero(~is_whole & ~np.isnan(test)):
-            verdicts[node] += (
-                f", over {100 * period['imbalance_share'].item(node):.0f} % of the time"
-            )
+            share = 100 * period["imbalance_share"].item(node)
+            verdicts[node] += f" (the imbalance covers only {share:.0f} % of the time)"
         rows = NodeRows(inflow, outflow, change, imbalance, sd)
         units = texts(period["node_unit"])
         yield _table(f"totals of {names[at]}", terms.names, units, rows, {"test": test}, verdicts)
+
+
+def metered_totals(plant: xr.Dataset, period: xr.Dataset) -> Any:
+    """Each variable's total by its own meters, or its reconciled total where those have gaps."""
+    weight = np.nan_to_num(np.maximum(period["filled_total_sd"].to_numpy(), 1e-100) ** -2.0)
+    summed, whole = (
+        np.bincount(column(plant, "sensor_variable"), weight * part, plant.sizes["variable"])
+        for part in (np.nan_to_num(period["filled_total"]), 1.0)
+    )
+    return np.where(whole > 0, summed / np.where(whole > 0, whole, 1), period["total"])
 
 
 def _verdicts(fails: Any, test: Any) -> Any:
@@ -154,10 +157,9 @@ def account_imbalance_chart(account: xr.Dataset) -> Chart:
 def _imbalances(
     x: list[Any], imbalance: Any, sd: Any, name: str, unit: str, across: draw.Figure
 ) -> draw.Figure:
-    limits = (draw.numbers(sign * U95_PER_SD * sd) for sign in (-1, 1))
     dots = {"size": 3.5 if len(x) > 60 else 7}
     traces = [
-        draw.band("range of sound meters (95 %)", x + x, *limits),
+        draw.sound_range(x, U95_PER_SD * sd),
         draw.trace("imbalance", x, draw.numbers(imbalance), draw.BLACK, "markers", marker=dots),
     ]
     return draw.figure(traces, across, draw.axis(draw.with_unit(name, unit)), 300)

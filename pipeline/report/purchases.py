@@ -19,7 +19,7 @@ _TODAY = {
     "unobservable": "cannot be known today",
     "deducible": "has no meter today, and is only computed from the others",
     "nonredundant": "has a meter that nothing checks today",
-    "redundant": "is measured and checked today",
+    "redundant": "has a meter already, but gains from a second",
 }
 
 
@@ -55,6 +55,7 @@ def purchase_tables(result: xr.Dataset, context: Context) -> Iterator[ReportTabl
     proof = "" if result["gap"] == 0 else ", of those that were tried"
     cost, aim = float(result["cost"][0]), aims[result.attrs["objective"]]
     caption = f"Together these cost {cost:,.10g}. They are {aim}{proof}."
+    caption += _nearly_as_good(result)
     yield ReportTable("What to buy", columns, caption)
     if before is None:
         return
@@ -71,7 +72,28 @@ def purchase_tables(result: xr.Dataset, context: Context) -> Iterator[ReportTabl
         ],
     }
     digits = dict.fromkeys(("± today", "± with them"), after[order])
-    yield ReportTable("What it gains", columns, "At the nominal flows.", sd=digits)
+    yield ReportTable("What it gains", columns, _overall_gain(result), sd=digits)
+
+
+def _nearly_as_good(result: xr.Dataset) -> str:
+    """Point out a cheaper design that comes within 1 % of the first."""
+    merit = result["mttf" if result.attrs["objective"] == "mttf" else "rms_sd"].to_numpy()
+    cost = np.where(np.isclose(merit, merit[0], rtol=0.01, atol=0), result["cost"], np.inf)
+    if not cost.min() < cost[0] < np.inf:
+        return ""
+    saving = cost[0] - cost.min()
+    return f" Choice {cost.argmin() + 1} below is within 1 % of it, for {saving:,.10g} less."
+
+
+def _overall_gain(result: xr.Dataset) -> str:
+    today = result["front_rms_sd"].to_numpy()[result["front_cost"].to_numpy() == 0]
+    fall = 100 * (1 - float(result["rms_sd"][0]) / today[today > 0])
+    overall = (
+        f" Over all required values, the uncertainty falls by {fall[0]:.2g} %."
+        if fall.size and fall[0] > 0
+        else ""
+    )
+    return f"These are at the nominal flows.{overall}"
 
 
 def _today(result: xr.Dataset, context: Context) -> tuple[dict[str, str], np.ndarray | None]:

@@ -6,8 +6,8 @@ from functools import cached_property
 
 import xarray as xr
 
+from meterwise.pipeline.findings.keys import key_findings
 from meterwise.pipeline.findings.summary import Summary
-from meterwise.pipeline.findings.wording import Finding
 from meterwise.pipeline.report.blocks import Block, Chart, Context, ReportTable, TableViews
 from meterwise.pipeline.report.meters import account_meter_tables, meter_tables
 from meterwise.pipeline.report.nodes import (
@@ -19,6 +19,7 @@ from meterwise.pipeline.report.nodes import (
 from meterwise.pipeline.report.scenarios import scenario_blocks
 from meterwise.pipeline.report.stretches import Stretches
 from meterwise.pipeline.stage_table import STAGES
+from meterwise.stages.reconciliation.steadiness import NOT_STEADY
 
 _HEADINGS = {
     "scenarios": ("scenarios", "How do the scenarios compare?"),
@@ -28,7 +29,7 @@ _HEADINGS = {
     "isolate": ("faults", "Which meters are wrong, and what is the evidence?"),
     "monitor": ("alarms", "Why does each record alarm?"),
     "modes": ("modes", "How does the structure vibrate?"),
-    "reconcile": ("reconciliation", "How did the reconciliation go?"),
+    "reconcile": ("reconciliation", "How well do the readings agree, as they were read?"),
     "intervals": ("bounds", "Between which values must the truth lie?"),
     "placement": ("what to buy", "Which sensors should be bought?"),
     "precision": ("precision", "How good are the estimates?"),
@@ -36,6 +37,11 @@ _HEADINGS = {
     "classify": ("what is known", "Which values can be known, and which meters are checked?"),
 }
 """For each topic, its name in the menu and its heading. Any other stage follows, under its own."""
+
+_AS_READ = (
+    "Here every reading counts, with its stated uncertainty. The key results and the meter table "
+    "leave the faults out, and use the noise that the readings show."
+)
 
 
 @dataclass
@@ -131,13 +137,20 @@ class Contents:
 
     def _section(self, topic: str, blocks: Iterable[Block]) -> ReportSection:
         summary = self.summary
-        # The findings stand at the top of the page, but for those that isolate's have replaced.
-        is_replaced = topic == "reconcile" and "isolate" in summary.results
+        is_tabulated = topic == "placement" and "next_rank" in summary.results[topic]
+        # The findings stand at the top of the page, and placement's other lines are in its tables.
         lines = [
-            str(line)
-            for line in summary.lines[topic]
-            if is_replaced or not isinstance(line, Finding)
+            line for line in summary.lines[topic] if isinstance(line, str) and not is_tabulated
         ]
+        if topic == "reconcile" and "isolate" in summary.results:
+            repeated = (
+                NOT_STEADY,
+                *summary.lines["isolate"],
+                *key_findings(summary.results[topic]),
+            )
+            lines = [_AS_READ, *(line for line in lines if line not in repeated)]
+        if topic not in _HEADINGS:
+            lines.insert(0, STAGES[topic].help)
         filled, notes = list(filter(_has_content, blocks)), list(summary.notes[topic])
         return ReportSection(topic, filled, lines, notes, summary.shown.get(topic, ""))
 

@@ -6,12 +6,13 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from meterwise.pipeline.findings.account import unfinished
 from meterwise.pipeline.findings.summary import RECENT_ROWS
 from meterwise.pipeline.report.global_test import over_limit
 from meterwise.schemas.models.campaign import describe_time, rows_per_block
 from meterwise.stages.reconciliation.comparison import compared
 
-_MOST_PERIODS, _MOST_LINES = 12, 3000
+_MOST_PERIODS, _MOST_LINES = 12, 1500
 """So many periods get a table, if they have no more lines than this together."""
 
 
@@ -58,6 +59,9 @@ def mean_of(table: NDArray[Any]) -> NDArray[np.float64]:
 
 
 def latest_periods(account: xr.Dataset) -> list[int]:
-    """The positions of an account's latest periods, the last first."""
+    """The positions of an account's latest periods. The last whole one leads."""
     most = min(_MOST_PERIODS, max(1, _MOST_LINES // account.sizes["variable"]))
-    return list(range(account.sizes["period"]))[::-1][:most]
+    latest = list(range(account.sizes["period"]))[::-1]
+    if unfinished(account)[-1]:
+        latest[:2] = latest[:2][::-1]
+    return latest[:most]

@@ -76,7 +76,10 @@ def _spectrum(result: xr.Dataset) -> Chart:
     ):
         if picked.size:
             height = draw.numbers(1.6 * np.interp(picked, frequency, power))
-            label = {"text": [f"{own:.3g}" for own in picked], "textposition": "top center"}
+            label = {
+                "text": [str(at + 1) * (name == "mode") for at in range(picked.size)],
+                "textposition": "top center",
+            }
             marker = {"symbol": symbol, "size": 10}
             traces.append(
                 draw.trace(

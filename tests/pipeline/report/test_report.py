@@ -20,12 +20,13 @@ from meterwise.stages import reconcile
 BROWSER = os.environ.get("CHROMIUM") or shutil.which("chromium")
 QUIET = "gpu quic background-networking component-update sync"
 NAMES = ["<script>alert(1)</script>", "=SUM(A1)", "[red]", '<img src="x"> &amp; %{y}']
+DRAWN = ".trace path, .hm image, .sankey-link"
 
 needs_browser = pytest.mark.skipif(not BROWSER, reason="there is no Chromium")
 
 
 @contextmanager
-def opened(report):
+def opened(report, draws_all=True, width=1366):
     """The page with every view of every chart drawn. Any error, dialog or request fails."""
     from playwright.sync_api import sync_playwright
 
@@ -33,30 +34,39 @@ def opened(report):
     with sync_playwright() as playwright:
         flags = ["--no-first-run", *(f"--disable-{feature}" for feature in QUIET.split())]
         browser = playwright.chromium.launch(executable_path=BROWSER, args=flags)
-        page = browser.new_page()
+        page = browser.new_page(viewport={"width": width, "height": 768})
         page.on("console", lambda message: message.type == "error" and trouble.append(message.text))
         page.on("pageerror", lambda error: trouble.append(str(error)))
         page.on("dialog", lambda dialog: (trouble.append(dialog.message), dialog.dismiss()))
-        page.on("request", lambda request: request.url == address or trouble.append(request.url))
+        page.on(
+            "request",
+            lambda request: (
+                request.url.startswith((address, "blob:")) or trouble.append(request.url)
+            ),
+        )
         page.goto(address)
-        for figure in page.locator("figure").all():
+        for figure in page.locator("figure").all() if draws_all else ():
+            figure.evaluate("own => own.closest('details')?.setAttribute('open', '')")
+            figure.scroll_into_view_if_needed()
             for view in reversed(range(min(3, figure.locator("option").count()))):
                 figure.locator("select").select_option(index=view)
-            figure.locator(".trace path, .hm image").first.wait_for(state="attached")
+            figure.locator(DRAWN).first.wait_for(state="attached")
         yield page
         browser.close()
     assert not trouble
 
 
 @needs_browser
-@pytest.mark.parametrize(("example", "charts"), [("steam", 7), ("four-masses", 4), ("outages", 4)])
+@pytest.mark.parametrize(
+    ("example", "charts"), [("steam", 12), ("terminal", 4), ("four-masses", 5), ("outages", 4)]
+)
 def test_the_charts_are_drawn_offline_and_tables_sort(meterwise, example, charts):
     meterwise("demo", example, "-o", "out")
     with opened("out/report.html") as page:
         assert page.locator("figure").count() == charts
         findings = page.locator("#findings li")
         assert findings.count() == findings.locator(".step").count() > 0
-        table = page.locator("table:has(th.n)").first
+        table = page.locator("#nodes table" if example == "terminal" else "table:has(th.n)").first
         column = table.locator("th.n").last
         at = column.evaluate("heading => heading.cellIndex") + 1
         for sign in (1, -1):
@@ -66,6 +76,51 @@ def test_the_charts_are_drawn_offline_and_tables_sort(meterwise, example, charts
             assert steps.min() >= 0 < steps.max()
 
 
+def in_view(locator):
+    box = locator.bounding_box()
+    return box["y"] >= -1 and box["y"] + min(box["height"], 300) <= 768
+
+
+@needs_browser
+def test_a_reader_gets_from_the_first_screen_to_the_evidence(meterwise):
+    assert "terminal: a fuel terminal" in meterwise("demo", "-o", "out")
+    with opened("out/report.html", draws_all=False) as page:
+        for card in ("answer", "first", "key-results", "news"):
+            box = page.locator(f"#{card}").bounding_box()
+            assert box["y"] + box["height"] <= 768
+        assert "F_S12" in page.locator("#first").inner_text()
+        for number, sensor in enumerate(["F_S12", "F_S21", "F_S6", "F_S14"], 1):
+            page.locator("#findings li", has_text=sensor).first.locator("a").press("Enter")
+            evidence = page.locator(f"#episode-{number}")
+            evidence.locator(DRAWN).first.wait_for()
+            assert in_view(evidence)
+            assert sensor in evidence.locator(".gtitle").text_content()
+        assert "leak at N7" in page.locator("#episode-2 .annotation").last.text_content()
+        with page.expect_download() as saving:
+            page.locator("#episode-1 .save").click()
+        assert Path(saving.value.path()).read_bytes().startswith(b"\x89PNG")
+
+        for section, name, first_cell in (("meters", "S17", "F_S17"), ("nodes", "N8", "N8")):
+            page.locator(f"#flowsheet a[data-pick={name}]:has(text)").click()
+            row = page.locator(f"#{section} .view:not([hidden]) .picked")
+            assert row.locator("td").first.inner_text() == first_cell
+            assert in_view(row)
+            assert page.locator(f"#{section} .ytitle").text_content() == f"{name} (t/h)"
+        page.locator("#meters .views select").select_option(index=2)
+        assert "set aside" in page.locator("#meters .view:not([hidden])").inner_text()
+
+
+@needs_browser
+def test_the_page_fits_a_phone_and_prints_every_chart(meterwise):
+    meterwise("demo", "tank-farm", "-o", "out")
+    with opened("out/report.html", draws_all=False, width=390) as page:
+        assert page.evaluate("document.documentElement.scrollWidth") == 390
+        assert page.locator("figure:has(svg)").count() < page.locator("figure").count()
+        page.evaluate("dispatchEvent(new Event('beforeprint'))")
+        assert page.locator("details:not([open])").count() == 0
+        assert page.locator("figure:has(svg)").count() == page.locator("figure").count()
+
+
 @pytest.fixture
 def odd_names(meterwise, write):
     """Results of a plant whose streams, sensors, node, unit and scenario have hostile names."""
@@ -73,12 +128,16 @@ def odd_names(meterwise, write):
     streams = {feed: {"to": node}, top: {"from": node}, bottom: {"from": node}}
     sensors = {name: {"measures": name, "sd": 1} for name in streams}
     sensors[node] = {"measures": feed, "sd": 1}
-    write("plant.yaml", yaml.safe_dump({"name": feed, "streams": streams, "sensors": sensors}))
+    write(
+        "plant.yaml",
+        yaml.safe_dump({"name": feed, "key": [top], "streams": streams, "sensors": sensors}),
+    )
     rows = np.random.default_rng(0).normal([100, 60, 40, 100], 1, (40, 4))
     rows[20:, 0] += 20
     with open("readings.csv", "w", newline="") as file:
         csv.writer(file).writerows([NAMES, *rows.tolist()])
     stages = dict.fromkeys(("classify", "reconcile", "isolate", "intervals", "reliability"))
+    stages["account"] = {"every": "all"}
     job = {"plant": "plant.yaml", "campaign": "readings.csv", "stages": stages, "description": node}
     write("job.yaml", yaml.safe_dump(job | {"scenarios": {feed: {}}}))
     return meterwise("run", "job.yaml", "-o", "out")
@@ -88,9 +147,14 @@ def odd_names(meterwise, write):
 def test_names_stay_text_in_the_page_and_the_flowsheet(odd_names):
     with opened("out/report.html") as page:
         assert page.locator("h1").inner_text() == NAMES[0]
-        assert set(NAMES) == set(page.locator("#flowsheet svg text").all_text_contents())
+        assert set(NAMES) == set(page.locator("#flowsheet text:not(.flow)").all_text_contents())
         assert set(NAMES) <= set(page.locator("#reliability .ytick text").all_text_contents())
         assert set(NAMES) <= set(page.locator("td").all_text_contents())
+        assert NAMES[1] in page.locator("#key-results").inner_text()
+        assert NAMES[0] in page.locator("#episode-1 .annotation").first.text_content()
+        assert NAMES[3] in page.locator(".sankey .node-label").all_text_contents()
+        page.locator("#flowsheet a:has(rect)").click()
+        assert page.locator("#nodes .picked td").first.inner_text() == NAMES[3]
         assert page.locator("img").count() == 0
 
 

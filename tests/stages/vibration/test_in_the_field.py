@@ -153,7 +153,7 @@ def test_dated_files_are_tested_against_a_stored_reference(meterwise, tmp_path):
     )
     said = meterwise("monitor", "reference/modes.zarr", "later/*.npz", *logged, "-o", "out")
     assert "The structure has changed" in said
-    assert "first such alarm is at 2026-03-13 06:00" in said
+    assert "first alarm for the structure is at 2026-03-13 06:00" in said
     meterwise("monitor", "healthy", "later", *logged, "-o", "direct")
     stored, direct = (xr.open_zarr(f"{out}/monitor.zarr") for out in ("out", "direct"))
     np.testing.assert_allclose(
