@@ -4,7 +4,7 @@ A sensor's readings are first drawn as line segments in time, which are then int
 period. All times are whole nanoseconds since 1970, in UTC.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -41,6 +41,13 @@ class LineSegments(NamedTuple):
 
 def nanoseconds(duration: str) -> int:
     return round(seconds_in(duration) * SECOND)
+
+
+def distinct_times(time: NDArray[Any]) -> NDArray[Any]:
+    """The different times, in order. A stable sort is quick on runs that are in order already."""
+    whole = time.view(np.int64) if time.dtype.kind == "M" else time
+    time = np.sort(whole, kind="stable").view(time.dtype)
+    return np.asarray(time[np.r_[True, time[1:] != time[:-1]][: time.size]])
 
 
 def usual_step(time: _Times) -> int:
@@ -139,7 +146,7 @@ def means(segments: LineSegments, edges: _Times) -> _Floats:
     if not segments.start.size:
         return np.full(count, np.nan)
     # Each slice between cuts lies in one segment and one period, so its mean is its mid-point.
-    cuts = np.unique(np.concatenate([segments.start, segments.stop, edges]))
+    cuts = distinct_times(np.concatenate([segments.start, segments.stop, edges]))
     start, stop = cuts[:-1], cuts[1:]
     segment = np.searchsorted(segments.start, start, "right") - 1
     period = np.searchsorted(edges, start, "right") - 1

@@ -126,14 +126,14 @@ class FileReader:
                 f"{listing(counts)}."
             )
             read = reader.read(unwanted)
-        found.series, found.tally = list(read.series.values()), read.tally
+        found.series, found.tally = [timed for _, timed in read.series], read.tally
         found.has_quality = bool(layout.quality)
         found.unused = [tag for tag, owner in read.tags.items() if owner < 0]
         if read.tags and not read.series:
             raise self._no_match(table, "tag", found.unused)
         self._check_names(found, {tag: owner for tag, owner in read.tags.items() if owner >= 0})
         self._check_units(found, sorted(read.units.keys() - unwanted))
-        for at, timed in read.series.items():
+        for at, timed in read.series:
             stated = (split_unit(table.header[at])[1], *table.units[at : at + 1])
             self._check_units(found, [(owner, unit) for owner in timed.owners for unit in stated])
         roles: dict[str, Sequence[int]] = {

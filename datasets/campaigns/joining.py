@@ -1,9 +1,9 @@
 """Joining the series of a campaign's files into one table of rows by sensors.
 
-Wide tables that follow each other in time are stacked lazily. Anything else is merged in memory.
+Wide tables that follow each other in time are stacked lazily. Anything else is merged a sensor at
+a time, so that only one sensor's readings are in memory.
 """
 
-from collections import defaultdict
 from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -14,6 +14,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from meterwise.datasets.campaigns import averaging
+from meterwise.datasets.campaigns.by_sensor import SensorColumns, runs_by_sensor
 from meterwise.datasets.campaigns.strays import stray_times
 from meterwise.datasets.tables.cells import UNUSABLE, CellError, give
 from meterwise.datasets.tables.screening import OUT_OF_RANGE, Tally
@@ -24,9 +25,11 @@ from meterwise.schemas.files.job import ReadingOptions
 from meterwise.schemas.models.campaign import describe_time, rows_per_block
 from meterwise.stages.shared_physics.stocks import read_at_the_end
 
-MAX_CELLS_IN_MEMORY = 2 * 10**8
-"""So many floats take 1.6 GB, and merging needs a few copies of them."""
+MAX_CELLS = 2 * 10**8
+"""The most readings that are rearranged. So many take about 20 GB of temporary files."""
 
+_LATEST_TIMES = 2**20
+"""The usual step, for which the last reading holds, is that of so many of the latest times."""
 
 _HOLD_STEPS = 3.0
 """A reading holds for so many of its usual steps, which bridges a lost scan but no outage."""
@@ -87,8 +90,8 @@ def join(
 
 
 def _require_room(cells: int, what: str, fix: str) -> None:
-    if cells > MAX_CELLS_IN_MEMORY:
-        cause = f"rearranging {cells:,} {what} is past the limit of {MAX_CELLS_IN_MEMORY:,}"
+    if cells > MAX_CELLS:
+        cause = f"rearranging {cells:,} {what} is past the limit of {MAX_CELLS:,}"
         raise InputError(Problem(cause, fix))
 
 
@@ -138,22 +141,8 @@ def _spread(block: _Floats, owners: Sequence[int], width: int) -> _Floats:
     return wide.T
 
 
-class _SensorSource(NamedTuple):
-    """The readings of one sensor within one series, and the rows that they come from."""
-
-    series: TimedReadings
-    rows: Any
-    values: _Floats
-
-    def times(self, at_end: bool) -> NDArray[Any]:
-        time, duration = self.series.time[self.rows], self.series.duration
-        if at_end and duration is not None:
-            return np.asarray(time + (duration[self.rows] * 1e3).round().astype("m8[ms]"))
-        return np.asarray(time)
-
-
 class _Merger:
-    """Brings series onto common times in memory, sensor by sensor."""
+    """Brings series onto common times, sensor by sensor."""
 
     def __init__(
         self,
@@ -167,32 +156,23 @@ class _Merger:
         self._series, self._plant, self._options = series, plant, options
         self._zone, self._tally, self._counted = zone, tally, counted
         self._longest = options.max_gap and averaging.nanoseconds(options.max_gap)
-        self._sources: dict[int, list[_SensorSource]] = defaultdict(list)
-        self._merged = 0
-        for timed in series:
-            values = np.asarray(timed.values)
-            if timed.owner_of_row is None:
-                for owner, readings in zip(timed.owners, values.T, strict=True):
-                    self._sources[owner].append(_SensorSource(timed, slice(None), readings))
-                continue
-            order = np.argsort(timed.owner_of_row, kind="stable")
-            starts = np.searchsorted(timed.owner_of_row[order], timed.owners[1:])
-            for owner, rows in zip(timed.owners, np.split(order, starts), strict=True):
-                self._sources[owner].append(_SensorSource(timed, rows, values[rows, 0]))
+        self._sources, self._merged = runs_by_sensor(series), 0
 
     def aligned(self) -> JoinedReadings:
         """Give a row to every time that occurs. A totaliser gets its rate since the row before."""
-        time = np.unique(np.concatenate([timed.time for timed in self._series]))
-        table = self._table(time.size, f"Average them: {give('period')}")
-        taken = 0
+        time, fix = self._series[0].time[:0], f"Average them: {give('period')}"
+        for timed in self._series:
+            time = averaging.distinct_times(np.concatenate([time, timed.time]))
+            _require_room(time.size * self._plant.sizes["sensor"], "cells", fix)
+        table, taken = SensorColumns(time.size, self._plant.sizes["sensor"]), 0
         for owner in self._sources:
             stamps, value = self._readings(owner)
-            taken += stamps.size
+            taken, filled = taken + stamps.size, np.full(time.size, np.nan)
             if owner in self._counted:
-                table[owner, 1:] = self._rates(owner, stamps, value, time.astype(np.int64), 0)
+                filled[1:] = self._rates(owner, stamps, value, time.astype(np.int64), 0)
             else:
-                rows = np.searchsorted(time, stamps)
-                table[owner, rows] = np.where(np.isinf(value), np.nan, value)
+                filled[np.searchsorted(time, stamps)] = np.where(np.isinf(value), np.nan, value)
+            table.fill(owner, filled)
         notes = self._notes()
         if any(
             timed.owner_of_row is None and np.any(timed.time[1:] < timed.time[:-1])
@@ -204,17 +184,24 @@ class _Merger:
                 "The sensors are read at different times, so most rows are mostly gaps. To average "
                 f"them: {give('period')}"
             )
-        return JoinedReadings(time, table.T, notes)
+        return JoinedReadings(time, table.table(time.size), notes)
 
     def averaged(self) -> JoinedReadings:
         """Give a row to every period, with the time-weighted mean of each sensor."""
         period = averaging.nanoseconds(self._options.period or "")
-        times = np.unique(np.concatenate([timed.time for timed in self._series])).astype(np.int64)
-        first, last = int(times[0]), int(times[-1])
+        times, firsts = np.zeros(0, np.int64), []
+        for timed in self._series:
+            times = averaging.distinct_times(np.r_[times, timed.time.astype(np.int64)])
+            firsts.append(int(times[0]))
+            times = times[-_LATEST_TIMES:]
+        first, last = min(firsts), int(times[-1])
         fix = "Choose a longer period."
         _require_room((last - first) // period * self._plant.sizes["sensor"], "means", fix)
         edges = averaging.period_edges(first, last, period, self._zone)
-        table = self._table(edges.size - 1, fix)
+        table, ends_empty = (
+            SensorColumns(edges.size - 1, self._plant.sizes["sensor"]),
+            edges.size > 2,
+        )
         end = last + (averaging.usual_step(times) or period)
         # A tank's balance needs the level at the end of the period, and not its mean.
         stocks = read_at_the_end(self._plant)[column(self._plant, "sensor_variable")]
@@ -222,22 +209,18 @@ class _Merger:
         for owner in self._sources:
             stamps, value = self._readings(owner, bool(stocks[owner]) or owner in self._counted)
             if owner in self._counted:
-                table[owner] = self._rates(owner, stamps, value, edges, period)
-                continue
-            time = stamps.astype(np.int64)
-            longest = self._longest or max(period, int(_HOLD_STEPS * averaging.usual_step(time)))
-            # With tanks, a regular reading is the mean since the row before, as it is unaveraged.
-            looks_back = self._plant.sizes["tank"] and averaging.is_regular(time)
-            usual = "back" if looks_back and not are_periods else "hold"
-            rule = self._options.interpolation or usual
-            if rule == "back" and not stocks[owner]:
-                segments = averaging.backward_segments(time, value, longest)
+                filled = self._rates(owner, stamps, value, edges, period)
             else:
-                segments = averaging.forward_segments(time, value, end, longest, rule == "linear")
-            summarise = averaging.closing_values if stocks[owner] else averaging.means
-            table[owner] = summarise(segments, edges)
-        # The readings often end just inside a last period, which would be a row of gaps.
-        ends_empty = edges.size > 2 and bool(np.isnan(table[~stocks, -1]).all())
+                time = stamps.astype(np.int64)
+                segments = self._segments(
+                    time, value, end, period, bool(stocks[owner]), are_periods
+                )
+                filled = (averaging.closing_values if stocks[owner] else averaging.means)(
+                    segments, edges
+                )
+            table.fill(owner, filled)
+            # The readings often end just inside a last period, which would be a row of gaps.
+            ends_empty &= bool(stocks[owner] or np.isnan(filled[-1]))
         rows = edges.size - 1 - ends_empty
         notes = [
             f"Each row is the mean, weighted by time, over the {self._options.period} that start "
@@ -245,12 +228,26 @@ class _Merger:
         ]
         duration = np.diff(edges)[:rows] / averaging.SECOND
         return JoinedReadings(
-            edges[:rows].astype("M8[ns]"), table.T[:rows], notes + self._notes(), duration
+            edges[:rows].astype("M8[ns]"), table.table(rows), notes + self._notes(), duration
         )
 
-    def _table(self, rows: int, fix: str) -> _Floats:
-        _require_room(rows * self._plant.sizes["sensor"], "cells", fix)
-        return np.full((self._plant.sizes["sensor"], rows), np.nan)
+    def _segments(
+        self,
+        time: NDArray[np.int64],
+        value: _Floats,
+        end: int,
+        period: int,
+        is_stock: bool,
+        are_periods: bool,
+    ) -> averaging.LineSegments:
+        """Fill the time between a sensor's readings, by the rule that is given or that is usual."""
+        longest = self._longest or max(period, int(_HOLD_STEPS * averaging.usual_step(time)))
+        # With tanks, a regular reading is the mean since the row before, as it is unaveraged.
+        looks_back = self._plant.sizes["tank"] and averaging.is_regular(time)
+        rule = self._options.interpolation or ("back" if looks_back and not are_periods else "hold")
+        if rule == "back" and not is_stock:
+            return averaging.backward_segments(time, value, longest)
+        return averaging.forward_segments(time, value, end, longest, rule == "linear")
 
     def _notes(self) -> list[str]:
         if not self._merged:
@@ -262,7 +259,7 @@ class _Merger:
 
         A level or a count that is given for a period was read `at_end` of it.
         """
-        sources = self._sources[owner]
+        sources = [run.get() for _, run in self._sources[owner]]
         time = np.concatenate([source.times(at_end) for source in sources])
         value = np.concatenate([source.values for source in sources])
         order = np.flatnonzero(~np.isnan(value))
@@ -288,7 +285,8 @@ class _Merger:
 
     def _clash(self, owner: int, place: int, values: _Floats) -> InputError:
         """Word the error for two readings at one time. `place` counts through all the sources."""
-        for series, rows, readings in self._sources[owner]:
+        for series, shelved in self._sources[owner]:
+            rows, _, _, readings = shelved.get()
             if place < readings.size:
                 row = int(np.arange(series.time.size)[rows][place])
                 break

@@ -10,23 +10,27 @@ from numpy.typing import NDArray
 from meterwise.datasets.campaigns.layout import LongLayout
 from meterwise.datasets.campaigns.stated_units import OwnerUnit
 from meterwise.datasets.campaigns.tags import Tags
+from meterwise.datasets.shelf import Shelf, Shelved
 from meterwise.datasets.tables.cells import CellError, distinct, matching, to_numbers, trimmed
 from meterwise.datasets.tables.clocks import stamps_of
 from meterwise.datasets.tables.head import words_of
 from meterwise.datasets.tables.other_rows import SECOND_TABLE_FIX
 from meterwise.datasets.tables.screening import Screen, Tally, quality_of
-from meterwise.datasets.tables.series import Part, TimedReadings
+from meterwise.datasets.tables.series import Part, ShelvedReadings, TimedReadings
 from meterwise.datasets.tables.table import FileTable, each_piece
+
+ROWS_IN_A_SERIES = 2**20
+"""A longer table is taken as several, each of which fits in memory, as if they were files."""
 
 
 class LongReading(NamedTuple):
     """What was read from a long table.
 
-    `series` is by the column of values. `tags` maps each tag in the file to its owner, or -1.
+    `series` has each with its column of values. `tags` maps each tag to its owner, or to -1.
     `units` counts the rows of each owner by the unit that they state.
     """
 
-    series: dict[int, TimedReadings]
+    series: list[tuple[int, TimedReadings]]
     tally: Tally
     tags: dict[str, int]
     units: Counter[OwnerUnit]
@@ -35,7 +39,8 @@ class LongReading(NamedTuple):
 class _PieceRead(NamedTuple):
     """One piece: for each column of values, its part and the owner of each of its rows."""
 
-    parts: list[tuple[Part, NDArray[np.int64]]]
+    parts: list[Shelved[tuple[Part, NDArray[np.int64]]]]
+    heights: list[int]
     tally: Tally
     units: Counter[OwnerUnit]
 
@@ -52,6 +57,7 @@ class LongReader:
         roles = (*layout.clock, layout.tag, *layout.quality, layout.unit)
         self._texts = [at for at in roles if at is not None]
         self._seen: dict[str, int] = {}
+        self._shelf = Shelf()
 
     def owner(self, tag: str, column: int) -> int:
         """Return the owner of a tag's readings in one column of values, or -1."""
@@ -65,24 +71,37 @@ class LongReader:
         """Read the table, without the rows in which an owner states an `unwanted` unit."""
         table, layout = self._table, self._layout
         pieces = each_piece(table, self._pieces, lambda piece: self._piece(piece, unwanted))
-        tally, series = Tally(), {}
+        tally, series = Tally(), []
         for piece in pieces:
             tally.add(piece.tally)
         for at, column in enumerate(layout.values):
-            parts = [piece.parts[at][0] for piece in pieces]
-            if any(part.height for part in parts):
-                owners = np.concatenate([piece.parts[at][1] for piece in pieces])
-                values = np.concatenate([part.block for part in parts if part.block is not None])
-                bare = [part._replace(block=None) for part in parts]
-                present = np.unique(owners).tolist()
-                series[column] = TimedReadings(table, layout.clock, present, bare, values, owners)
+            first, rows = 0, 0
+            for stop, piece in enumerate(pieces, 1):
+                rows += piece.heights[at]
+                if rows >= ROWS_IN_A_SERIES or (rows and stop == len(pieces)):
+                    series.append(
+                        (column, self._series([own.parts[at] for own in pieces[first:stop]], first))
+                    )
+                    first, rows = stop, 0
         units = sum((piece.units for piece in pieces), Counter[OwnerUnit]())
         return LongReading(series, tally, dict(sorted(self._seen.items())), units)
+
+    def _series(
+        self, shelved: list[Shelved[tuple[Part, NDArray[np.int64]]]], first: int
+    ) -> TimedReadings:
+        """Join some pieces that follow each other, of which the first has the number `first`."""
+        parts, by_part = zip(*(own.get() for own in shelved), strict=True)
+        owners = np.concatenate(by_part)
+        values = np.concatenate([part.block for part in parts])
+        bare = [part._replace(block=None) for part in parts]
+        present = np.flatnonzero(np.bincount(owners)).tolist()
+        fields = self._table, self._layout.clock, present, bare, values, owners
+        return ShelvedReadings(self._shelf, *fields, first_piece=first)
 
     def _piece(self, piece: int, unwanted: Collection[OwnerUnit]) -> _PieceRead:
         table, layout = self._table, self._layout
         cells = table.cells(piece, self._texts, layout.values)
-        found = _PieceRead([], Tally(), Counter())
+        found = _PieceRead([], [], Tally(), Counter())
         # Each different tag is looked up once, and not once for every row.
         names, which = distinct(trimmed(cells[layout.tag]))
         self._require_one_table(cells, names, which)
@@ -102,9 +121,9 @@ class LongReader:
                     if (owner, unit) in unwanted:
                         owners[pairs == pair] = -1
             rows = np.flatnonzero(owners >= 0)
-            found.parts.append(
-                (self._part(cells, column, rows, owners[rows], found.tally), owners[rows])
-            )
+            part = self._part(cells, column, rows, owners[rows], found.tally)
+            found.parts.append(self._shelf.put((part, owners[rows])))
+            found.heights.append(rows.size)
         return found
 
     def _part(

@@ -109,9 +109,9 @@ def open_campaign(
     Returns
     -------
     xarray.Dataset
-        The campaign. `reading(time, sensor)` is NaN for a gap, and lazy where the files are wide
-        and in order. The attribute `understood` says how each file was read, and `notes` what was
-        assumed.
+        The campaign. `reading(time, sensor)` is NaN for a gap, and lazy where the files are large,
+        or wide and in order. The attribute `understood` says how each file was read, and `notes`
+        what was assumed.
 
     Examples
     --------
@@ -187,11 +187,8 @@ def open_campaign(
 
 def _spans(files: Sequence[FileReading]) -> list[list[str]]:
     """The first and the last time in each table, which tell an update what it must read again."""
-    times = ([timed.time for timed in file.series if timed.time.size] for file in files)
-    ends = (
-        np.concatenate([[own.min(), own.max()] for own in found]) if found else ()
-        for found in times
-    )
+    times = ((timed.time for timed in file.series) for file in files)
+    ends = ([end for own in found if own.size for end in (own.min(), own.max())] for found in times)
     return [[str(min(own)), str(max(own))] if len(own) else ["", ""] for own in ends]
 
 

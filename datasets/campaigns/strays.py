@@ -1,10 +1,12 @@
 """Times that lie far from all the others, as a mistyped year or a logger's reset leaves them."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from meterwise.datasets.campaigns.averaging import nanoseconds
+from meterwise.datasets.campaigns.averaging import distinct_times, nanoseconds
 from meterwise.datasets.tables.cells import CellError
 from meterwise.datasets.tables.series import TimedReadings
 from meterwise.schemas.models.campaign import describe_time
@@ -22,14 +24,27 @@ _LARGEST_SHARE = 0.05
 _MOST_EMPTY_ROWS = 10**6
 """Averaging makes a row for each period. So many empty ones would stall every stage."""
 
+_MOST_TIMES = 2**22
+"""Of more different times than this, an even sample is looked at."""
+
+
+def _sample(time: NDArray[Any], most: int) -> NDArray[Any]:
+    """About so many of the different times, with those on either side of each day of silence."""
+    if time.size <= most:
+        return time
+    time = distinct_times(time)
+    is_silent = np.diff(time) > np.timedelta64(1, "D")
+    is_kept = np.r_[True, is_silent] | np.r_[is_silent, True]
+    is_kept[:: 1 + time.size // max(most, 1)] = True
+    return np.asarray(time[is_kept])
+
 
 def stray_times(series: Sequence[TimedReadings], zone: str | None, period: str | None) -> list[str]:
     """Return a note on each stray time, and refuse one that averaging would fill rows up to."""
-    time = np.concatenate([timed.time for timed in series])
+    time = np.concatenate([_sample(timed.time, _MOST_TIMES // len(series)) for timed in series])
     if float(time.max().astype(np.int64)) - float(time.min().astype(np.int64)) < _LEAST_SILENCE:
         return []
-    time = np.sort(time)
-    time = time[np.r_[True, time[1:] != time[:-1]]]
+    time = distinct_times(time)
     steps = np.diff(time.astype(np.int64).astype(np.float64))
     if steps.size < 2:
         return []

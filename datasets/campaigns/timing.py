@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from meterwise.datasets.shelf import Shelf, Shelved
 from meterwise.datasets.tables import zones
 from meterwise.datasets.tables.cells import CellError, give
 from meterwise.datasets.tables.clocks import counts_time, order_in, zone_column
@@ -39,10 +40,12 @@ def set_times(series: Sequence[TimedReadings], options: ReadingOptions) -> Timin
         fix = "Use a name such as Europe/Paris or UTC."
         raise InputError(Problem(f'"{options.timezone}" is not a time zone', fix))
     parsed = _parsed(series, options)
+    spellings = [""] * len(series)
     setter = _Setter(options.timezone)
     shown: dict[int, str | None] = {}
     for at in _in_order(parsed):
-        timed, times = series[at], parsed[at]
+        timed, times = series[at], parsed[at].get()
+        spellings[at] = times.spelling
         if isinstance(times.index, pd.DatetimeIndex):
             shown[at] = setter.set_dates(timed, times)
         else:
@@ -64,14 +67,15 @@ def set_times(series: Sequence[TimedReadings], options: ReadingOptions) -> Timin
             "They are taken as the first of the two."
         )
     zone = (options.timezone or shown[0]) if any(shown.values()) else None
-    return Timing(zone, [times.spelling for times in parsed], list(dict.fromkeys(setter.notes)))
+    return Timing(zone, spellings, list(dict.fromkeys(setter.notes)))
 
 
-def _in_order(parsed: Sequence[Times]) -> list[int]:
+def _in_order(parsed: Sequence[Shelved[Times]]) -> list[int]:
     """Order the series by time. Those that start in one hour keep the order of their files."""
-    if len(parsed) == 1 or not all(isinstance(times.index, pd.DatetimeIndex) for times in parsed):
+    indices = (own.get().index for own in parsed) if len(parsed) > 1 else ()
+    spans = [(index.min(), index.max()) for index in indices if isinstance(index, pd.DatetimeIndex)]
+    if len(spans) < len(parsed):
         return list(range(len(parsed)))
-    spans = [(times.index.min(), times.index.max()) for times in parsed]
     hours = [tuple(end.tz_localize(None).floor("h") for end in span) for span in spans]
     return sorted(range(len(parsed)), key=hours.__getitem__)
 
@@ -194,21 +198,24 @@ def _durations(timed: TimedReadings, written: NDArray[Any], length: NDArray[Any]
     return np.asarray(length / np.timedelta64(1, "s"))
 
 
-def _parsed(series: Sequence[TimedReadings], options: ReadingOptions) -> list[Times]:
+def _parsed(series: Sequence[TimedReadings], options: ReadingOptions) -> list[Shelved[Times]]:
     """Parse each series' times. If one cannot show whether the day is first, the others may."""
-    first: list[Times | InputError] = []
+    first: list[Shelved[Times] | InputError] = []
+    shelf, shown = Shelf(), set[str]()
     for timed in series:
         try:
-            first.append(_times(timed, options.date_format, options.timezone))
+            first.append(shelf.put(times := _times(timed, options.date_format, options.timezone)))
+            shown.update(filter(None, [times.order]))
         except UnclearOrderError as error:
             first.append(timed.located(error))
-    shown = {outcome.order for outcome in first if isinstance(outcome, Times) and outcome.order}
     if len(shown) != 1 and (
         errors := [outcome for outcome in first if isinstance(outcome, InputError)]
     ):
         raise errors[0]
     return [
-        outcome if isinstance(outcome, Times) else _times(timed, min(shown), options.timezone)
+        outcome
+        if isinstance(outcome, Shelved)
+        else shelf.put(_times(timed, min(shown), options.timezone))
         for timed, outcome in zip(series, first, strict=True)
     ]
 

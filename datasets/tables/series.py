@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from meterwise.datasets.shelf import Shelf
 from meterwise.datasets.tables.cells import CellError
 from meterwise.datasets.tables.table import FileTable
 from meterwise.schemas.errors import InputError
@@ -31,6 +32,7 @@ class TimedReadings:
 
     If `owner_of_row` is given, `values` has one column, whose owner changes from row to row. If the
     rows are periods that start at their `time`, `duration` is the length of each in seconds.
+    `parts` has one entry for each piece of the table, from `first_piece` on.
     """
 
     table: FileTable
@@ -41,6 +43,7 @@ class TimedReadings:
     owner_of_row: NDArray[np.int64] | None = None
     time: NDArray[Any] = field(default_factory=lambda: np.zeros(0))
     duration: NDArray[np.float64] | None = None
+    first_piece: int = 0
 
     def stamps(self) -> Any:
         """Return the time cells of all rows, as they were written."""
@@ -51,11 +54,12 @@ class TimedReadings:
 
     def located(self, error: CellError) -> InputError:
         """Place the error of one of these rows in the file, allowing for the rows left out."""
-        ends = np.cumsum([part.height for part in self.parts])
+        parts = self.parts
+        ends = np.cumsum([part.height for part in parts])
         piece = int(np.searchsorted(ends, error.row, side="right"))
-        row, kept = error.row - int(ends[piece]) + self.parts[piece].height, self.parts[piece].kept
+        row, kept = error.row - int(ends[piece]) + parts[piece].height, parts[piece].kept
         row = row if kept is None else int(kept[row])
-        return self.table.located(CellError(row, error.cause, error.fix), piece)
+        return self.table.located(CellError(row, error.cause, error.fix), self.first_piece + piece)
 
     def without_readings(self, rows: NDArray[np.int64]) -> NDArray[np.int64]:
         """Return those of the rows that hold no usable reading."""
@@ -77,3 +81,31 @@ class TimedReadings:
         if self.owner_of_row is not None:
             self.owner_of_row = self.owner_of_row[stays]
             self.owners = np.unique(self.owner_of_row).tolist()
+
+
+class _OnTheShelf:
+    """An attribute whose value lies on its owner's shelf between uses."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, readings: "ShelvedReadings", owner: type) -> Any:
+        return readings.__dict__[self._name].get()
+
+    def __set__(self, readings: "ShelvedReadings", value: Any) -> None:
+        readings.__dict__[self._name] = readings.shelf.put(value)
+
+
+class ShelvedReadings(TimedReadings):
+    """Readings of which nothing that has an entry for each row stays in memory."""
+
+    parts: Any = _OnTheShelf()
+    values: Any = _OnTheShelf()
+    owner_of_row: Any = _OnTheShelf()
+    time: Any = _OnTheShelf()
+    duration: Any = _OnTheShelf()
+
+    def __init__(self, shelf: Shelf, *fields: Any, first_piece: int) -> None:
+        self.shelf = shelf
+        super().__init__(*fields)
+        self.first_piece = first_piece

@@ -8,6 +8,8 @@ import time
 from typing import NamedTuple
 
 METERWISE = (sys.executable, "-m", "meterwise.pipeline")
+IMPORTS = "import xarray, dask.array, scipy.sparse, pandera, numba, zarr, pyarrow, typer"
+"""The libraries that any such tool would load, which is the floor for start-up."""
 
 
 class Usage(NamedTuple):

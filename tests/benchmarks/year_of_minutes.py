@@ -9,7 +9,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks.harness import METERWISE, heading, measure, report
+from benchmarks.harness import IMPORTS, METERWISE, heading, measure, report
 
 ROWS, SENSORS = 525_600, 100
 
@@ -53,7 +53,8 @@ def write_inputs(folder, years, faults=""):
 
 
 def only_read_and_write(folder):
-    """Read the file, and write three arrays of its size with the codec that results use."""
+    """Import the stack, read the file, and write four arrays of its size with our codec."""
+    exec(IMPORTS)
     import numpy as np
     import zarr
     from numcodecs import Blosc
@@ -61,7 +62,7 @@ def only_read_and_write(folder):
 
     table = parquet.read_table(folder / "readings.parquet").drop_columns("time")
     values = np.ascontiguousarray(np.array([column.to_numpy() for column in table.columns]).T)
-    for name in ("estimate", "sd", "z"):
+    for name in ("reading", "estimate", "sd", "z"):
         zarr.create_array(
             folder / "baseline" / name,
             data=values,
@@ -100,8 +101,8 @@ def one_year(folder):
         shutil.rmtree(folder / "baseline")
     seconds, floor = min(ours).seconds, min(baseline).seconds
     report("meterwise reconcile, start to exit", seconds, "s")
-    report("only reading the file and writing three such arrays", floor, "s")
-    report("ratio", seconds / floor, "x", at_most=3)
+    report("only importing, reading the file and writing four such arrays", floor, "s")
+    report("ratio", seconds / floor, "x", at_most=1.5)
     report("peak memory", max(usage.gigabytes for usage in ours), "GB", at_most=1.5)
 
 
