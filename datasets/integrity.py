@@ -3,8 +3,9 @@
 import hashlib
 import json
 import math
+import os
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from itertools import product
@@ -19,7 +20,10 @@ _OWN_FILE = re.compile(r"\.z(array|attrs|group|metadata)|\d+(\.\d+)*")
 _BLOSC_HEADER = 16
 """A compressed chunk starts with so many bytes, of which the last four give its length."""
 
-_THREADS = 4
+_THREADS, _BYTES_AT_ONCE = 4, 2**20
+
+_MANY_BYTES = 2**24
+"""Fewer are summed sooner than threads could share them out."""
 
 
 class KnownSums(dict[str, str]):
@@ -31,10 +35,15 @@ class KnownSums(dict[str, str]):
 
     def of(self, path: Path, compute: Callable[[Path], str]) -> str:
         """The sum of a file, computed only if the file may have changed."""
-        status = path.stat()
-        key = f"{path.name} {status.st_ino} {status.st_size} {status.st_mtime_ns}"
+        key = identity(path)
         self[key] = found = self.get(key) or self._earlier.get(key) or compute(path)
         return found
+
+
+def identity(path: Path) -> str:
+    """A text that changes when a file is replaced or written to."""
+    status = path.stat()
+    return f"{path.name} {status.st_ino} {status.st_size} {status.st_mtime_ns}"
 
 
 def checksum(path: Path, known: KnownSums | None = None) -> str:
@@ -44,26 +53,42 @@ def checksum(path: Path, known: KnownSums | None = None) -> str:
     """
     if not path.is_dir():
         return _file_sum(path)
-    files = sorted(
-        (file.relative_to(path).as_posix(), file)
-        for file in path.rglob("*")
-        if _OWN_FILE.fullmatch(file.name) and file.is_file()
+    found = (
+        Path(folder, name)
+        for folder, _, names in os.walk(path)
+        for name in names
+        if _OWN_FILE.fullmatch(name)
     )
+    files = sorted(
+        ("/".join(file.parts[len(path.parts) :]), file) for file in found if file.is_file()
+    )
+    summed = _file_sum if known is None else partial(known.of, compute=_file_sum)
     with ThreadPoolExecutor(_THREADS) as pool:
-        summed = _file_sum if known is None else partial(known.of, compute=_file_sum)
-        sums = pool.map(summed, (file for _, file in files))
+        is_large = sum(file.stat().st_size for _, file in files) > _MANY_BYTES
+        sums = (pool.map if is_large else map)(summed, (file for _, file in files))
         lines = [f"{name} {total}" for (name, _), total in zip(files, sums, strict=True)]
     return hashlib.sha256("\n".join(lines).encode()).hexdigest()[:32]
 
 
 def _file_sum(path: Path) -> str:
-    digest = hashlib.sha256()
     with path.open("rb") as file:
-        while block := file.read(2**20):
-            if path.name.startswith(".z"):  # git may change the line ends of text on Windows
-                block = block.replace(b"\r", b"")
-            words = np.frombuffer(block, "<u8", len(block) // 512 * 64).reshape(-1, 64)
-            digest.update(words.sum(axis=1, dtype="<u8").tobytes() + block[words.nbytes :])
+        blocks: Iterable[bytes] = iter(partial(file.read, _BYTES_AT_ONCE), b"")
+        if path.name.startswith(".z"):  # git may change the line ends of text on Windows
+            blocks = (block.replace(b"\r", b"") for block in blocks)
+        return _sum_of(map(memoryview, blocks))
+
+
+def content_sum(content: bytes) -> str:
+    """The sum of a chunk's file that has this content."""
+    whole = memoryview(content)
+    return _sum_of(whole[at : at + _BYTES_AT_ONCE] for at in range(0, len(whole), _BYTES_AT_ONCE))
+
+
+def _sum_of(blocks: Iterable[memoryview]) -> str:
+    digest = hashlib.sha256()
+    for block in blocks:
+        words = np.frombuffer(block, "<u8", len(block) // 512 * 64).reshape(-1, 64)
+        digest.update(words.sum(axis=1, dtype="<u8").tobytes() + bytes(block[words.nbytes :]))
     return digest.hexdigest()[:32]
 
 

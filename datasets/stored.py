@@ -2,15 +2,19 @@
 
 import json
 from contextlib import suppress
+from functools import partial
 from numbers import Integral
 from pathlib import Path
 from typing import Any
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 
-from meterwise.datasets.integrity import lacks_parts
+from meterwise.datasets.block_tasks import BlockCall, on_blocks
+from meterwise.datasets.integrity import content_sum, identity, lacks_parts
 from meterwise.datasets.text import reading
+from meterwise.datasets.zarr_files import ArrayFiles, describe, read_dataset
 from meterwise.schemas.dataset import FORMAT_VERSION
 from meterwise.schemas.errors import InputError, Problem
 
@@ -21,87 +25,84 @@ _BLOCKS_IN_A_TURN = 24
 
 
 def store(dataset: xr.Dataset, path: Path) -> Any:
-    """Write a dataset's metadata and in-memory variables, and return the task that writes the rest.
+    """Write what is in memory of a dataset, and return the task that writes the rest.
 
     The store has zarr's format 2, in which text and consolidated metadata are standard, so that
-    xarray opens it with no warning.
+    xarray opens it with no warning. The task gives the sums of its files, for `KnownSums`.
     """
-    from numcodecs import Blosc
-
-    from meterwise.datasets.zarr_folder import ZarrFolder
-
-    dataset = dataset.drop_encoding()
-    for name, variable in dict(dataset.variables).items():
-        sizes = variable.chunksizes
-        if any(
-            len(set(lengths[:-1])) > 1 or lengths[-1] > lengths[0] for lengths in sizes.values()
-        ):
-            # zarr's chunks are all of one size, and the pieces of a text file are not.
-            dataset[name] = variable.chunk({dim: max(lengths) for dim, lengths in sizes.items()})
-    # Noisy floats hardly compress, so the fastest setting loses little.
-    codec = Blosc(cname="lz4", clevel=1, shuffle=Blosc.SHUFFLE)
-    encoding: dict[Any, dict[str, Any]] = {}
-    for name, variable in dataset.variables.items():
-        encoding[name] = {"compressors": (codec,)}
-        if variable.dtype.kind == "f":
-            # Skips zarr's comparison of every chunk with the fill value.
-            encoding[name]["write_empty_chunks"] = True
-    # xarray stores an empty array of objects as floats.
-    empty = [
-        name
-        for name, variable in dataset.variables.items()
-        if variable.dtype == object and not variable.size
-    ]
-    dataset = dataset.assign({name: dataset.variables[name].astype("U1") for name in empty})
-    return dataset.to_zarr(
-        ZarrFolder(path),
-        mode="w",
-        zarr_format=2,
-        consolidated=True,
-        encoding=encoding,
-        compute=False,
-    )
+    calls: list[BlockCall] = []
+    for name, files in start_store(dataset, path).items():
+        even = dataset[name].data.rechunk(tuple(files.lengths))
+        calls += [(partial(_written, files, at), [even], at) for at in files.positions()]
+    return on_blocks(calls)
 
 
-def store_in_turns(dataset: xr.Dataset, name: str, path: Path) -> None:
-    """Write a dataset and, if it alone is lazy, the named table of floats a few blocks at a time.
+def start_store(dataset: xr.Dataset, path: Path) -> dict[str, ArrayFiles]:
+    """Write all of a dataset but its lazy variables, and return the places for those."""
+    lazy = {}
+    for name, files in describe(dataset, path).items():
+        if (variable := dataset.variables[name]).chunks is not None and variable.size:
+            lazy[name] = files
+            continue
+        values = variable.to_numpy()
+        for position in files.positions():
+            files.write(position, values[files.region(position)])
+    return lazy
+
+
+def _written(files: ArrayFiles, position: tuple[int, ...], block: Any) -> tuple[str, str]:
+    """Write a chunk, and sum it up while it is still in memory."""
+    content = files.write(position, block)
+    return identity(files.path(position)), content_sum(content)
+
+
+def store_in_turns(dataset: xr.Dataset, name: str, path: Path) -> list[tuple[str, str]]:
+    """As `store`, at once. If the named table alone is lazy, it goes a few blocks at a time.
 
     Blocks of uneven height share zarr's chunks with their neighbours. dask takes them in no order,
     so in one graph a quarter of them would wait in memory.
     """
-    import zarr
-
-    from meterwise.datasets.zarr_folder import ZarrFolder
-
-    whole = store(dataset, path)
     if [key for key, variable in dataset.variables.items() if variable.chunks] != [name]:
-        whole.compute()
-        return
-    data, start = dataset[name].data, 0
-    array = zarr.open_array(ZarrFolder(path), path=name, mode="r+", zarr_format=2)
-    array = array.with_config({"write_empty_chunks": True})
+        return list(store(dataset, path).compute())
+    data = dataset[name].data.rechunk({1: -1})
+    files = start_store(dataset.assign({name: dataset[name].copy(data=data)}), path)[name]
+    step, done, left_over = files.layout["chunks"][0], 0, np.empty((0, data.shape[1]))
+    sums: list[tuple[str, str]] = []
     for first in range(0, data.numblocks[0], _BLOCKS_IN_A_TURN):
-        part, step = data.blocks[first : first + _BLOCKS_IN_A_TURN], array.chunks[0]
-        stop = start + len(part)
-        # Cutting at zarr's own boundaries keeps two tasks from writing to one chunk.
-        edges = [start, *range(start + step - start % step, stop, step), stop]
-        part = part.rechunk((tuple(np.diff(edges).tolist()), -1))
-        part.store(array, regions=(slice(start, stop),), lock=False)
-        start = stop
+        part = data.blocks[first : first + _BLOCKS_IN_A_TURN]
+        part = da.concatenate([left_over, part]) if len(left_over) else part
+        part = part.rechunk((step, -1))
+        # Rows that do not fill a chunk wait for the next turn, unless they are the last.
+        is_last = first + _BLOCKS_IN_A_TURN >= data.numblocks[0]
+        whole = part.numblocks[0] if is_last else len(part) // step
+        calls: list[BlockCall] = [
+            (
+                partial(_written, files, (done + at, 0)) if at < whole else np.asarray,
+                [part],
+                (at, 0),
+            )
+            for at in range(part.numblocks[0])
+        ]
+        results = on_blocks(calls).compute()
+        left_over = results[whole] if results[whole:] else left_over[:0]
+        sums, done = sums + results[:whole], done + whole
+    return sums
 
 
-def open_stored(path: Path, kind: str) -> xr.Dataset:
-    """Open a stored dataset of the given kind lazily, if this version can read it."""
-    from meterwise.datasets.zarr_folder import ZarrFolder
+def open_stored(path: Path, kind: str, loaded_below: float = 0) -> xr.Dataset:
+    """Open a stored dataset of the given kind, if this version can read it.
 
+    It is lazy, but for the variables of fewer bytes than `loaded_below`.
+    """
     with reading(path):
         require_no_loss(path)
         dataset: xr.Dataset = xr.Dataset()
         if (path / ".zmetadata").is_file():
             require_no_pickle(path)
+            require_known_format(stored_attributes(path).get("format_version", 1), path)
             try:
-                dataset = xr.open_zarr(ZarrFolder(path, read_only=True), consolidated=True)
-            except (ValueError, KeyError) as error:
+                dataset = read_dataset(path, loaded_below)
+            except (ValueError, KeyError, TypeError, AttributeError, RuntimeError) as error:
                 cause = f"the stored dataset is damaged: {error}"
                 raise InputError(Problem(cause, "Run the job again.", str(path))) from None
     if dataset.attrs.get("meterwise_dataset") != kind:

@@ -23,7 +23,8 @@ class StageCode(NamedTuple):
     """A stage's function and the schema of its result, and whatever else it has of its own.
 
     `problems` lists what keeps a plant from this stage, so that all of it is told before a run.
-    `findings` words a stored result, and `report` draws it.
+    `findings` words a stored result, and `report` draws it. `gathering` takes a lazy result and its
+    campaign, and gives tasks whose outcome those two can use in place of reading it again.
     """
 
     function: "Callable[..., xr.Dataset]"
@@ -31,6 +32,7 @@ class StageCode(NamedTuple):
     problems: "Callable[[xr.Dataset], Iterable[Problem]] | None" = None
     findings: "Callable[[xr.Dataset], Iterable[Line]] | None" = None
     report: "Callable[[xr.Dataset, Context], Iterable[Block]] | None" = None
+    gathering: "Callable[[xr.Dataset, xr.Dataset], Mapping[str, Any]] | None" = None
 
 
 @dataclass(frozen=True)

@@ -22,11 +22,18 @@ def _classify() -> StageCode:
 @STAGES.add(spreads=True)
 def _reconcile() -> StageCode:
     from meterwise.pipeline.findings.reconcile import reconcile_findings
-    from meterwise.pipeline.report.campaign import reconcile_blocks
+    from meterwise.pipeline.report.campaign import reconcile_blocks, reconcile_gathering
     from meterwise.schemas.results.reconcile import RECONCILE
     from meterwise.stages.reconciliation.reconcile import plant_problems, reconcile
 
-    return StageCode(reconcile, RECONCILE, plant_problems, reconcile_findings, reconcile_blocks)
+    return StageCode(
+        reconcile,
+        RECONCILE,
+        plant_problems,
+        reconcile_findings,
+        reconcile_blocks,
+        reconcile_gathering,
+    )
 
 
 @STAGES.add(spreads=True)

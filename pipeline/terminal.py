@@ -1,5 +1,6 @@
 """Everything the commands print. Users' text is never read as markup or control codes."""
 
+import os
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any
@@ -60,21 +61,24 @@ def working() -> Iterator[Callable[[int, int], None]]:
         progress.update(bar, completed=done, total=total + 1, description="Computing")
 
     class Compiling(event.Listener):  # type: ignore[misc]
-        """Explains the wait, once, when numba starts to compile."""
+        """Explains the wait when numba starts to compile, and then counts the functions done."""
 
-        said = False
+        done, has_said, process = 0, False, os.getpid()
 
         def on_start(self, event: Any) -> None:
-            if not self.said:
-                self.said = True
+            # A forked worker must keep off the terminal, whose lock it may have inherited.
+            if not self.has_said and os.getpid() == self.process:
+                self.has_said = True
                 console.print(
-                    "Compiling kernels. This happens once, and takes up to half a minute."
+                    "Compiling kernels for this job. This happens once, and takes 5 to 30 s."
                     if can_cache()
                     else "Compiling kernels. To keep them, name a folder in NUMBA_CACHE_DIR."
                 )
 
         def on_end(self, event: Any) -> None:
-            """Do nothing. numba requires the method."""
+            if os.getpid() == self.process:
+                self.done += 1
+                progress.update(bar, description=f"Compiling kernels: {self.done} functions done")
 
     # Some versions of rich print an empty line even for a bar that is switched off.
     shown = progress if console.is_terminal else nullcontext()

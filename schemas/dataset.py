@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from pandas.api.types import infer_dtype
 from pandera.errors import SchemaError, SchemaErrors
 
+from meterwise.schemas.construction import quick_dataset
 from meterwise.schemas.errors import InputError, Problem, listing
 
 FORMAT_VERSION = 2
@@ -21,6 +22,7 @@ FORMAT_VERSION = 2
 
 Kind = Literal["float", "integer", "flag", "text", "time"]
 _Test = Callable[[NDArray[Any]], Any]
+_CELLS_IN_A_RUN = 2**17
 _DTYPE_KINDS = {"float": "f", "integer": "iu", "flag": "b", "time": "Miuf"}
 _DTYPES = {"float": np.float64, "integer": np.int64, "flag": np.bool_, "text": object}
 
@@ -103,7 +105,10 @@ def _between(low: float, high: float) -> _Test:
         if not data.size or data.dtype.kind not in "fiu":
             return True
         # Nearly all data pass, so the mask of failures is only built when there are some.
-        if not ((low > -np.inf and (data < low).any()) or (high < np.inf and (data > high).any())):
+        if not (
+            (low > -np.inf and _any(np.less, data, low))
+            or (high < np.inf and _any(np.greater, data, high))
+        ):
             return True
         return ~((data < low) | (data > high))
 
@@ -111,7 +116,15 @@ def _between(low: float, high: float) -> _Test:
 
 
 def _finite(data: NDArray[Any]) -> Any:
-    return data.dtype.kind != "f" or not np.isinf(data).any() or ~np.isinf(data)
+    return data.dtype.kind != "f" or not _any(np.isinf, data) or ~np.isinf(data)
+
+
+def _any(test: np.ufunc, data: NDArray[Any], *limit: float) -> bool:
+    """Whether a test holds anywhere. It goes by runs, so that its flags stay in the cache."""
+    if data.size <= _CELLS_IN_A_RUN:
+        return bool(test(data, *limit).any())
+    step = max(1, _CELLS_IN_A_RUN * len(data) // data.size)
+    return any(test(data[at : at + step], *limit).any() for at in range(0, len(data), step))
 
 
 def _first_occurrences(names: NDArray[Any]) -> NDArray[np.bool_]:
@@ -192,11 +205,12 @@ class Schema:
                 described["flag_values"] = list(range(len(field.codes)))
                 described["flag_meanings"] = " ".join(field.codes)
             # xarray's checks of the data are slow, and only times and scalars need converting.
-            plain = type(data) is np.ndarray and data.dtype.kind != "M" and data.ndim > 0
+            plain = type(data) is np.ndarray and data.ndim > 0
+            plain = plain and (data.dtype.kind != "M" or data.dtype == "M8[ns]")
             variables[name] = xr.Variable(field.dims, data, described, fastpath=plain)
         coords = {name: variables.pop(name) for name in values if self.fields[name].coordinate}
         attrs = {"meterwise_dataset": self.name, "format_version": FORMAT_VERSION, **attrs}
-        return xr.Dataset(variables, coords, attrs)
+        return quick_dataset(variables, coords, attrs)
 
     def upgraded(self, dataset: xr.Dataset) -> xr.Dataset:
         """Add to a dataset of an earlier format the fields that it did not yet have."""

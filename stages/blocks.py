@@ -14,7 +14,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from meterwise.schemas.dataset import Schema, texts
+from meterwise.schemas.dataset import Schema, column
 from meterwise.schemas.errors import InputError, Problem, listing
 from meterwise.schemas.models.campaign import CAMPAIGN, rows_per_block
 from meterwise.stages.core.compiled import Floats, Integers
@@ -65,14 +65,16 @@ def aligned_readings(plant: xr.Dataset, campaign: xr.Dataset) -> xr.DataArray:
             time=pd.DatetimeIndex(campaign.indexes["time"]).tz_convert(None)
         )
     if isinstance(campaign, xr.Dataset) and "reading" in campaign and not _is_plain(campaign):
+        campaign = campaign[["reading"]]
+    if isinstance(campaign, xr.Dataset) and "reading" in campaign and not _is_plain(campaign):
         reading = campaign["reading"].transpose("time", ..., missing_dims="ignore")
         if reading.dtype.kind in "iuf":
             reading = reading.astype(np.float64, copy=False)
-        campaign = campaign[["reading"]].assign(reading=reading)
+        campaign = campaign.assign(reading=reading)
         if "time" in campaign.dims and "time" not in campaign.coords:
             campaign = campaign.assign_coords(time=np.arange(campaign.sizes["time"]))
     reading = CAMPAIGN.validate(campaign)["reading"]
-    wanted, present = texts(plant["sensor"]), texts(reading["sensor"])
+    wanted, present = (column(own, "sensor").tolist() for own in (plant, campaign))
     if wanted == present:
         return reading
     if set(wanted).isdisjoint(present):

@@ -218,7 +218,9 @@ def reading_settings(plant: xr.Dataset) -> dict[str, tuple[object, ...]]:
     names = "column range_min range_max unit gain offset unit_factor variable count_factor rollover"
     columns = [map(str, column(plant, f"sensor_{name}").tolist()) for name in names.split()]
     stocks = read_at_the_end(plant)[column(plant, "sensor_variable")].tolist()
-    return dict(zip(texts(plant["sensor"]), zip(*columns, stocks, strict=True), strict=True))
+    return dict(
+        zip(column(plant, "sensor").tolist(), zip(*columns, stocks, strict=True), strict=True)
+    )
 
 
 def _causes(tally: Tally) -> dict[tuple[int, str], int]:

@@ -26,9 +26,9 @@ def store_path(folder: Path, name: str) -> Path:
     return folder / f"{name}.zarr"
 
 
-def open_result(folder: Path, name: str) -> xr.Dataset:
-    """Open a stage's stored result, or a stored input, lazily."""
-    dataset = open_stored(store_path(folder, name), name)
+def open_result(folder: Path, name: str, loaded_below: float = 0) -> xr.Dataset:
+    """Open a stage's stored result or a stored input: lazily, but for variables of few bytes."""
+    dataset = open_stored(store_path(folder, name), name, loaded_below)
     return _GROWN[name].upgraded(dataset) if name in _GROWN else dataset
 
 

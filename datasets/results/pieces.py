@@ -1,13 +1,14 @@
 """One scenario's result, kept until it is gathered and for as long as a later run may reuse it.
 
-A result in memory is one npz file, as a zarr store takes longer to write than a small scenario
-takes to compute. A lazy one is a zarr store. Either appears whole, under its final name.
+A result in memory is one packed file, as a zarr store or an npz file takes longer to write than a
+small scenario takes to compute. A lazy one is a zarr store. Either appears whole, by a rename.
 """
 
 import json
 import shutil
-import zipfile
+import zlib
 from collections.abc import Iterable
+from itertools import accumulate
 from pathlib import Path
 from typing import Any, NamedTuple
 from uuid import uuid4
@@ -61,12 +62,8 @@ def save_piece(result: xr.Dataset, path: Path) -> Header:
             (partial / ".header").write_text(header)
             (partial / ".checksum").write_text(checksum(partial))
         else:
-            arrays: dict[str, Any] = {
-                name: variable.values for name, variable in variables.items() if name not in texts
-            }
-            arrays[".header"] = np.frombuffer(header.encode(), np.uint8)
-            with partial.open("wb") as file:
-                np.savez(file, **arrays)
+            arrays = {name: own.values for name, own in variables.items() if name not in texts}
+            _pack(partial, arrays | {".header": np.frombuffer(header.encode(), np.uint8)})
         discard([path])
         move(partial, path)
     finally:
@@ -74,6 +71,25 @@ def save_piece(result: xr.Dataset, path: Path) -> Header:
     labelling = _labelling(described["variables"], described["coords"])
     labels = {name: variables[name].values for name in labelling}
     return _header(header, labels)
+
+
+def _pack(path: Path, arrays: dict[str, NDArray[Any]]) -> None:
+    """Write a line that says where each array lies, the arrays, and a check of all that."""
+    offsets = accumulate((array.nbytes for array in arrays.values()), initial=0)
+    places = {
+        name: (array.dtype.str, array.shape, offset)
+        for (name, array), offset in zip(arrays.items(), offsets, strict=False)
+    }
+    check = 0
+    with path.open("wb") as file:
+        for content in (json.dumps(places).encode() + b"\n", *map(_bytes_of, arrays.values())):
+            file.write(content)
+            check = zlib.crc32(content, check)
+        file.write(check.to_bytes(4, "little"))
+
+
+def _bytes_of(array: NDArray[Any]) -> Any:
+    return array.ravel().view(np.uint8).data
 
 
 def read_header(path: Path) -> Header | None:
@@ -84,13 +100,13 @@ def read_header(path: Path) -> Header | None:
                 return None
             text = (path / ".header").read_text()
         else:
-            with zipfile.ZipFile(path) as archive:
-                if archive.testzip():
-                    return None
+            content = memoryview(path.read_bytes())
+            if zlib.crc32(content[:-4]).to_bytes(4, "little") != content[-4:]:
+                return None
             text = read_arrays(path, [".header"])[".header"].tobytes().decode()
         header = _header(text, {})
         header.labels.update(read_arrays(path, _labelling(header.variables, header.coords)))
-    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+    except (OSError, ValueError, KeyError):
         return None
     return header
 
@@ -124,8 +140,14 @@ def read_arrays(
         with xr.open_zarr(path, consolidated=True, chunks=None) as stored:
             part = stored[names].isel(time=rows, missing_dims="ignore")
             return {name: part[name].to_numpy() for name in names}
-    with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
-        arrays = {name: archive[name] for name in names}
+    with path.open("rb") as file:
+        places, arrays = json.loads(file.readline()), {}
+        start = file.tell()
+        for name in names:
+            dtype, shape, offset = places[name]
+            arrays[name] = np.empty(shape, dtype)
+            file.seek(start + offset)
+            file.readinto(_bytes_of(arrays[name]))
     return {name: array[rows] if array.ndim else array for name, array in arrays.items()}
 
 

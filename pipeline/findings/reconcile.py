@@ -1,12 +1,17 @@
 """What a reconciled campaign shows."""
 
 from collections.abc import Iterator
+from functools import partial
+from typing import Any
 
+import dask
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 from scipy.special import bdtrc, ndtri
 
+from meterwise.datasets.block_tasks import on_blocks
+from meterwise.pipeline.findings.gathered import gathered_of
 from meterwise.pipeline.findings.keys import key_findings, standard_findings, state_findings
 from meterwise.pipeline.findings.wording import LEVEL, Finding, Line, counted, extent, share
 from meterwise.schemas.dataset import texts
@@ -64,23 +69,18 @@ def reconcile_findings(result: xr.Dataset) -> Iterator[Line]:
         )
         if NOT_STEADY not in result.attrs.get("notes", ()) and is_unsteady(result):
             yield NOT_STEADY
-        yield from _outstanding_sensors(result["z"], tested)
+        yield from _outstanding_sensors(result, tested)
 
 
-def _outstanding_sensors(z: xr.DataArray, rows: int) -> Iterator[Line]:
+def _outstanding_sensors(result: xr.Dataset, rows: int) -> Iterator[Line]:
     """Name the sensors whose test is the row's largest, and fails, more often than by chance.
 
     Each of n sensors is tested at the level p = 0.05 / n (Bonferroni's correction). A sensor that
     tops k rows is named if P(X >= k) <= p, where X is binomial over the rows with chance p.
     """
-    chance = LEVEL / z.sizes["sensor"]
-    threshold = -ndtri(chance / 2)
-    blocks = z.chunk(sensor=-1).data
-    one_row_each = ((1,) * blocks.numblocks[0], blocks.chunks[1])
-    tops = blocks.map_blocks(
-        _count_tops, threshold, chunks=one_row_each, meta=np.empty((0, 0), int)
-    )
-    counts = tops.compute().sum(axis=0)
+    z, tops = result["z"], gathered_of(result).get("tops")
+    chance, threshold = LEVEL / z.sizes["sensor"], _threshold(z)
+    counts = np.sum(dask.compute(counting_tops(z))[0] if tops is None else tops, axis=0)
     tail = bdtrc(np.maximum(counts - 1, 0), rows, chance)
     # With a single row the tail equals `chance`, and rounding must not decide the test.
     notable = (counts > 0) & (tail <= chance * (1 + 1e-9))
@@ -101,10 +101,23 @@ def _outstanding_sensors(z: xr.DataArray, rows: int) -> Iterator[Line]:
     )
 
 
+def _threshold(z: xr.DataArray) -> float:
+    return float(-ndtri(LEVEL / z.sizes["sensor"] / 2))
+
+
+def counting_tops(z: xr.DataArray) -> Any:
+    """A list of each block's counts by `_count_tops`, which is delayed if the tests are lazy."""
+    count = partial(_count_tops, threshold=_threshold(z))
+    if z.chunks is None:
+        return [count(z.to_numpy())]
+    blocks = z.data.rechunk({1: -1})
+    return on_blocks((count, [blocks], (at, 0)) for at in range(blocks.numblocks[0]))
+
+
 def _count_tops(z: NDArray[np.float64], threshold: float) -> NDArray[np.int64]:
     """Count, for each sensor, the rows of a block where its |z| is the largest and fails."""
     size = np.abs(z)
     top = np.fmax.reduce(size, axis=1)
     failing = top > threshold
     # Sensors that the balances cannot tell apart share the top.
-    return np.atleast_2d(np.count_nonzero(size[failing] >= top[failing, None] * (1 - 1e-9), axis=0))
+    return np.asarray(np.count_nonzero(size[failing] >= top[failing, None] * (1 - 1e-9), axis=0))

@@ -3,12 +3,14 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any
 
 import pandas as pd
 import xarray as xr
 
 from meterwise.datasets.results.folder import open_result, store_path
+from meterwise.pipeline.findings.gathered import with_gathered
 from meterwise.pipeline.findings.inputs import input_findings
 from meterwise.pipeline.findings.news import news_findings
 from meterwise.pipeline.findings.scenarios import comparison, scenario_findings
@@ -17,8 +19,11 @@ from meterwise.pipeline.stage_table import STAGES
 from meterwise.schemas.dataset import notes_of
 from meterwise.schemas.results.scenarios import done, one_scenario
 
-_BYTES_HELD = 2**25
+BYTES_HELD = 2**25
 """A store under 32 MiB is loaded at once: the findings and the report read it many times over."""
+
+_BYTES_OF_A_VARIABLE = 2**23
+"""Of a larger store, the variables under 8 MiB are loaded."""
 
 RECENT_ROWS = 10_080
 """A week of minutes, or over a year of hours."""
@@ -70,13 +75,17 @@ def stale_notes(record: Mapping[str, Any]) -> list[str]:
 
 
 def summarise(
-    record: Mapping[str, Any], folders: Sequence[Path], only_recent: bool = False
+    record: Mapping[str, Any],
+    folders: Sequence[Path],
+    only_recent: bool = False,
+    gathered: Mapping[str, Mapping[str, Any]] = MappingProxyType({}),
 ) -> Summary:
     """Open the stores that a record lists, and word their findings.
 
     Each store is taken from the first of the folders that has it. A run gives its scratch folder
     first, and then the folder that holds what it skipped. With `only_recent`, a long campaign
-    is shown by its last rows, so that the time taken does not grow with it.
+    is shown by its last rows, so that the time taken does not grow with it. `gathered` is what
+    the run has gathered of each stage's rows.
     """
 
     shortened: list[str] = []
@@ -85,11 +94,13 @@ def summarise(
         folder = next((folder for folder in folders if store_path(folder, name).exists()), None)
         if not record["stores"].get(name) or folder is None:
             return None
-        dataset = open_result(folder, name)
+        dataset = open_result(folder, name, _BYTES_OF_A_VARIABLE)
         if only_recent and dataset.sizes.get("time", 0) > RECENT_ROWS:
             dataset = dataset.isel(time=slice(-RECENT_ROWS, None))
             shortened.append(name)
-        return dataset.load(scheduler="synchronous") if dataset.nbytes < _BYTES_HELD else dataset
+        elif name in gathered:
+            dataset = with_gathered(dataset, gathered[name])
+        return dataset.load(scheduler="synchronous") if dataset.nbytes < BYTES_HELD else dataset
 
     current = [
         name for name, stage in record["stages"].items() if name in STAGES and not stage["stale"]

@@ -4,13 +4,16 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
+from meterwise.pipeline.findings.gathered import gathered_of
 from meterwise.pipeline.report import blocks as draw
 from meterwise.pipeline.report.blocks import Chart, Context
-from meterwise.pipeline.report.thinning import RUNS, PlotPoints, thinned
+from meterwise.pipeline.report.thinning import RUNS, Curves, PlotPoints, thinned
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.models.plant import calibration
+from meterwise.stages.reconciliation.standard import U95_PER_SD
 
 _MOST_VARIABLES = 60
 """Each variable's view carries its own points, so their number sets the size of the page."""
@@ -41,7 +44,7 @@ def series_chart(
     chosen = [name for name in order if name in place][:most]
     shown = [sensor for variable in chosen for sensor in sensors.get(variable, [])[:_MOST_SENSORS]]
     columns = np.array([place[variable] for variable in chosen], np.int64)
-    found = thinned(_tables(result, context, columns, [sensor[0] for sensor in shown]))
+    found = _points(result, context, columns, [sensor[0] for sensor in shown])
 
     def points(table: str, column: int, slope: float = 1, shift: float = 0) -> tuple[Any, Any]:
         """The times and values of a column. Slope and shift undo a sensor's calibration."""
@@ -101,19 +104,38 @@ def _sensors(result: xr.Dataset, context: Context) -> dict[str, list[tuple[str, 
     return found
 
 
-def _tables(
+def _points(
     result: xr.Dataset, context: Context, columns: Any, sensors: list[str]
-) -> dict[str, Any]:
+) -> dict[str, PlotPoints]:
+    """The points of the band's ends, the estimates and the readings, for some of their columns."""
+    if (gathered := gathered_of(result).get("points")) is None:
+        return thinned(curves_of(result.isel(variable=columns), context.campaign, sensors))
+    places = result.indexes["sensor"].get_indexer(pd.Index(sensors))
+    return {
+        name: PlotPoints(*(part[:, places if name == "reading" else columns] for part in points))
+        for name, points in gathered.items()
+    }
+
+
+def curves_of(
+    result: xr.Dataset, campaign: xr.Dataset | None, sensors: list[str]
+) -> dict[str, Curves]:
     """The tables of time by column to draw: the band's ends, estimates, and readings."""
-    names = ["lower", "upper"] if "lower" in result else ["estimate", "sd"]
-    tables = {name: result[name].isel(variable=columns) for name in names}
-    if "sd" in tables:
-        # A normal error lies within 1.96 sd 95 times in 100.
-        margin = 1.96 * tables.pop("sd")
-        tables |= {"lower": tables["estimate"] - margin, "upper": tables["estimate"] + margin}
-    if context.campaign is not None and sensors:
-        tables["reading"] = reading = context.campaign["reading"].sel(sensor=sensors)
+    if "lower" in result:
+        tables = {name: Curves(result[name].data) for name in ("lower", "upper")}
+    else:
+        factors = {"estimate": 0.0, "lower": -U95_PER_SD, "upper": U95_PER_SD}
+        estimate, sd = result["estimate"].data, result["sd"].data
+        tables = {
+            name: Curves(estimate, sd if factor else None, factor)
+            for name, factor in factors.items()
+        }
+    if campaign is not None and sensors:
+        reading = campaign["reading"]
+        reading = reading if sensors == texts(campaign["sensor"]) else reading.sel(sensor=sensors)
+        tables["reading"] = Curves(reading.data)
         if "faulty" in result:
-            faulty = result["faulty"].sel(sensor=sensors).variable
-            tables["aside"] = reading.where(faulty)
+            tables["aside"] = Curves(
+                reading.where(result["faulty"].sel(sensor=sensors).variable).data
+            )
     return tables

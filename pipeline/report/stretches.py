@@ -9,11 +9,14 @@ from numpy.typing import NDArray
 from meterwise.pipeline.findings.account import unfinished
 from meterwise.pipeline.findings.summary import RECENT_ROWS
 from meterwise.pipeline.report.global_test import over_limit
-from meterwise.schemas.models.campaign import describe_time, rows_per_block
+from meterwise.schemas.models.campaign import describe_time
 from meterwise.stages.reconciliation.comparison import compared
 
 _MOST_PERIODS, _MOST_LINES = 12, 1500
 """So many periods get a table, if they have no more lines than this together."""
+
+_MOST_CELLS = 300_000
+"""The means of a large plant are over fewer rows, so that they take a tenth of a second."""
 
 
 class Stretches:
@@ -25,7 +28,7 @@ class Stretches:
 
     def __init__(self, plant: xr.Dataset, campaign: xr.Dataset, result: xr.Dataset) -> None:
         time, zone = result["time"].to_numpy(), result.attrs.get("timezone")
-        count = min(time.size, RECENT_ROWS, rows_per_block(plant.sizes["variable"]))
+        count = min(time.size, RECENT_ROWS, max(1, _MOST_CELLS // plant.sizes["variable"]))
         title = f"means of {'all' if count == time.size else 'the last'} {count:,} rows"
         chosen = {title: np.arange(time.size - count, time.size)} if count > 1 else {}
         last, ratio = last_solved(result), np.nan_to_num(over_limit(result))

@@ -1,7 +1,7 @@
 """Long series cut to what a chart can show. Each run of rows keeps its least and greatest value."""
 
-from collections import defaultdict
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import dask
@@ -9,11 +9,11 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from meterwise.datasets.block_tasks import on_blocks
+from meterwise.stages.core.compiled import Floats, Integers, kernel
+
 RUNS = 500
 """Each run gives two points, which makes about one for each pixel across a chart."""
-
-_ROWS_IN_A_TURN = 2**18
-"""How many rows dask is given at a time. More would take more memory, and fewer more calls."""
 
 
 class PlotPoints(NamedTuple):
@@ -23,53 +23,99 @@ class PlotPoints(NamedTuple):
     values: NDArray[Any]
 
 
-def thinned(tables: Mapping[str, xr.DataArray]) -> dict[str, PlotPoints]:
+class Curves(NamedTuple):
+    """The columns of `values + factor * spread`, which are tables that may be lazy."""
+
+    values: Any
+    spread: Any = None
+    factor: float = 0.0
+
+
+def thinned(tables: Mapping[str, Curves]) -> dict[str, PlotPoints]:
     """Thin each column of some tables of rows by columns, in one pass over those that are lazy."""
-    parts: dict[str, list[PlotPoints]] = {name: [] for name in tables}
-    turns = defaultdict(list)
-    for name, table in tables.items():
-        length = max(1, -(-len(table) // RUNS))
-        if table.chunks is None:
-            parts[name] = [_block(table.to_numpy(), 0, length)]
-            continue
-        data = table.data.rechunk({1: -1})
-        starts = np.cumsum([0, *data.chunks[0][:-1]]).tolist()
-        for block, at in zip(data.to_delayed(optimize_graph=False).ravel(), starts, strict=True):
-            turns[at // _ROWS_IN_A_TURN].append((name, dask.delayed(_block)(block, at, length)))
-    # Given them all at once, dask would keep many blocks waiting for their partners.
-    for turn in sorted(turns):
-        for name, part in dask.compute(*turns[turn]):
-            parts[name].append(part)
-    series = {}
-    for name, found in parts.items():
-        whole = PlotPoints(*map(np.concatenate, zip(*found, strict=True)))
-        # Each block ends a run early, so many small blocks leave too many points.
-        series[name] = (
-            _extremes(whole, -(-len(whole.rows) // RUNS)) if len(whole.rows) > 3 * RUNS else whole
-        )
-    return series
+    return dict(dask.compute({name: thinning(curves) for name, curves in tables.items()})[0])
 
 
 def thinned_series(series: xr.DataArray) -> PlotPoints:
     """Thin a single series. The rows and the values that it gives have one dimension."""
-    rows, values = thinned({"series": series.expand_dims("column", 1)})["series"]
+    rows, values = thinning(Curves(series.to_numpy()[:, None]))
     return PlotPoints(rows[:, 0], values[:, 0])
 
 
-def _block(block: NDArray[Any], first: int, length: int) -> PlotPoints:
-    """Thin a block that starts at row `first`, in runs of `length` rows."""
-    values = np.asarray(block, np.float64)
-    rows = np.broadcast_to(first + np.arange(len(values))[:, None], values.shape)
-    return PlotPoints(rows, values) if length <= 2 else _extremes(PlotPoints(rows, values), length)
+def thinning(curves: Curves) -> Any:
+    """The points of a table, which are delayed if it is lazy. Its blocks make no difference."""
+    tables = [table for table in curves[:2] if table is not None]
+    length = max(1, -(-len(curves.values) // RUNS))
+    if length <= 2 or not all(map(dask.is_dask_collection, tables)):
+        values, *spread = (np.asarray(table, np.float64) for table in tables)
+        if length > 2:
+            return _joined([_extremes(0, length, curves.factor, values, *spread)])
+        values = values + curves.factor * spread[0] if spread else values
+        return PlotPoints(np.broadcast_to(np.arange(len(values))[:, None], values.shape), values)
+    tables = [table.rechunk((tables[0].chunks[0], -1)) for table in tables]
+    starts = np.cumsum([0, *tables[0].chunks[0][:-1]]).tolist()
+    parts = on_blocks(
+        (partial(_extremes, start, length, curves.factor), tables, (at, 0))
+        for at, start in enumerate(starts)
+    )
+    return dask.delayed(_joined)(parts)
 
 
-def _extremes(series: PlotPoints, length: int) -> PlotPoints:
-    """Keep the least and the greatest point of each run of `length` points, in order of time."""
-    count, width = series.values.shape
-    places = np.empty((-(-count // length), 2, width), np.int64)
-    for at, start in enumerate(range(0, count, length)):
-        run = series.values[start : start + length]
-        for end, extreme in enumerate((np.fmin, np.fmax)):
-            places[at, end] = start + (run == extreme.reduce(run, axis=0)).argmax(axis=0)
-    places = np.sort(places, axis=1).reshape(-1, width)
-    return PlotPoints(*(np.take_along_axis(part, places, axis=0) for part in series))
+def _extremes(first: int, length: int, factor: float, *tables: Any) -> tuple[int, Integers, Floats]:
+    """Thin a block that starts at the row `first`. Its first run's number leads the result.
+
+    The rest is runs by two by columns: the rows and the values of the least, and of the greatest.
+    """
+    values, *_, spread = (np.require(table, np.float64, ["C", "W"]) for table in tables * 2)
+    runs = range(first // length, (first + len(values) - 1) // length + 1)
+    found = np.full((len(runs), 2, values.shape[1]), np.nan)
+    rows = np.maximum(first, length * np.array(runs))[:, None, None] + np.zeros(
+        found.shape, np.int64
+    )
+    _scan(values, spread, factor, first, length, rows, found)
+    return runs.start, rows, found
+
+
+@kernel
+def _scan(
+    values: Floats,
+    spread: Floats,
+    factor: float,
+    first: int,
+    length: int,
+    rows: Integers,
+    found: Floats,
+) -> None:
+    for row in range(len(values)):
+        run = (first + row) // length - first // length
+        least, greatest, least_at, greatest_at = (
+            found[run, 0],
+            found[run, 1],
+            rows[run, 0],
+            rows[run, 1],
+        )
+        for column in range(values.shape[1]):
+            value = values[row, column] + (factor * spread[row, column] if factor else 0.0)
+            # Written with "not", so that the first number replaces the NaN that a run starts with.
+            is_less = (value == value) & (not value >= least[column])
+            is_more = (value == value) & (not value <= greatest[column])
+            least[column] = value if is_less else least[column]
+            least_at[column] = first + row if is_less else least_at[column]
+            greatest[column] = value if is_more else greatest[column]
+            greatest_at[column] = first + row if is_more else greatest_at[column]
+
+
+def _joined(parts: list[tuple[int, Integers, Floats]]) -> PlotPoints:
+    """Join the blocks' runs, of which two blocks may share one, and order the points by time."""
+    rows, found = list[Integers](), list[Floats]()
+    for start, own_rows, own in parts:
+        if shared := len(found) - start:
+            is_beyond = np.array([own[0, 0] < found[-1][0], own[0, 1] > found[-1][1]])
+            is_beyond |= np.isnan(found[-1]) & ~np.isnan(own[0])
+            rows[-1] = np.where(is_beyond, own_rows[0], rows[-1])
+            found[-1] = np.where(is_beyond, own[0], found[-1])
+        rows.extend(own_rows[shared:])
+        found.extend(own[shared:])
+    order = np.argsort(rows, axis=1, kind="stable")
+    by_time = (np.take_along_axis(np.array(part), order, axis=1) for part in (rows, found))
+    return PlotPoints(*(part.reshape(2 * len(rows), -1) for part in by_time))

@@ -1,6 +1,7 @@
 """Running a job: from the input files to a folder of results with its report."""
 
 import json
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
 from os import PathLike
@@ -8,6 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import xarray as xr
+from dask.system import CPU_COUNT
 
 from meterwise.datasets.integrity import KnownSums
 from meterwise.datasets.results.folder import (
@@ -24,6 +26,8 @@ from meterwise.pipeline.jobs.inputs import open_model, with_fetched
 from meterwise.pipeline.jobs.job import Job, read_job
 from meterwise.pipeline.jobs.scenarios import Scenario, scenarios_of
 from meterwise.pipeline.report.page import page_of
+from meterwise.pipeline.running.forks import is_worth_forking
+from meterwise.pipeline.running.record import hashes_of
 from meterwise.pipeline.running.scheduler import LOCAL, scheduled
 from meterwise.pipeline.running.settings import Settings
 from meterwise.pipeline.running.sweep import Sweep
@@ -157,13 +161,21 @@ def run(job: Job, out: Path, settings: Settings, updates: bool = False) -> Outco
     """
     if settings.scheduler not in LOCAL:  # a cluster's workers have working folders of their own
         job, out = _absolute(job), out.absolute()
-    model = open_model(job)
+    # A large campaign takes as long to hash as the model takes to read, and needs no interpreter.
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(hashes_of, () if updates else job.readings, known := KnownSums({}))
+        model = open_model(job)
     if updates and (
         job.has_scenarios or not (job.readings or job.historian) or "sensor" not in model.dims
     ):
         cause = "update needs a plant with a campaign, and no scenarios"
         raise InputError(Problem(cause, 'Use "meterwise run" for this job.', str(job.file or "")))
     scenarios = scenarios_of(job, model) if job.has_scenarios else []
+    # Forks are processes too, and start in a hundredth of the time that a local cluster takes.
+    if settings.scheduler in LOCAL and is_worth_forking(
+        len(scenarios), settings.workers or CPU_COUNT
+    ):
+        settings = replace(settings, scheduler="threads")
     names = _store_names(job, model, scenarios)
     _require_inputs_elsewhere(job, out, names)
     # Locking writes in the folder, so a folder that is not ours is refused first. It is claimed
@@ -179,7 +191,7 @@ def run(job: Job, out: Path, settings: Settings, updates: bool = False) -> Outco
             staged(out) as scratch,
             scheduled(settings.scheduler, settings.workers, settings.progress) as scheduler,
         ):
-            earlier, known = claim(out, names), _known_sums(out) if updates else KnownSums({})
+            earlier, known = claim(out, names), _known_sums(out) if updates else known
             damaged = set_damaged_aside(out, earlier, known)
             kind = Update if updates else Work
             work = kind(job, model, out, scratch, scheduler, earlier, settings.force, known)
@@ -190,7 +202,7 @@ def run(job: Job, out: Path, settings: Settings, updates: bool = False) -> Outco
             if updates:
                 (scratch / NEWS).write_text(json.dumps(written["news"], indent=2) + "\n", "utf-8")
             try:
-                summary = summarise(written, [scratch, out], only_recent=updates)
+                summary = summarise(written, [scratch, out], updates, work.gathered)
                 page = page_of(summary)
             except OSError:
                 raise

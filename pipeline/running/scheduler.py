@@ -42,10 +42,11 @@ _CLUSTER_SETTINGS = {
 
 @dataclass(frozen=True)
 class Scheduler:
-    """Runs delayed tasks. `client` is a dask.distributed client, or None for threads."""
+    """Runs delayed tasks. `client` is a dask.distributed client, or None for so many `threads`."""
 
     client: Any = None
     progress: Progress = lambda done, total: None
+    threads: int = 1
 
     def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """Call a function where the workers are."""
@@ -182,7 +183,7 @@ def scheduled(choice: str, workers: int | None, progress: Progress | None) -> It
             # After a failure this waits for running tasks, so that none still writes, or restores
             # dask's settings after they have been reset.
             stack.callback(pool.shutdown, cancel_futures=True)
-            yield Scheduler()
+            yield Scheduler(None, report_progress, count)
             return
         client = stack.enter_context(_connected(choice, count, stack))
         stack.enter_context(dask.config.set(scheduler=client))

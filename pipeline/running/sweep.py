@@ -6,6 +6,7 @@ there is not computed again, which is what resumes an interrupted sweep.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,7 @@ from meterwise.pipeline.jobs.job import Job, model_files, model_kind
 from meterwise.pipeline.jobs.scenarios import Scenario, varied_values
 from meterwise.pipeline.jobs.trials import draw_faults, simulated
 from meterwise.pipeline.jobs.variants import changed_model, in_service, model_content, named_files
+from meterwise.pipeline.running.forks import in_forks, is_worth_forking
 from meterwise.pipeline.running.record import fingerprint, hashes_of
 from meterwise.pipeline.running.scheduler import Scheduler
 from meterwise.pipeline.running.steps import Step, as_tasks
@@ -48,6 +50,7 @@ class Sweep:
     ) -> None:
         self._base, self._model, self._scenarios, self._scheduler = job, model, scenarios, scheduler
         self._contents: dict[Path, Any] = {}
+        self._kind = cache(partial(_guarded, model_kind))
         self._steps: dict[tuple[str, str], Step] = {}
         jobs = {scenario.name: scenario.job for scenario in scenarios if scenario.job}
         files = {name: self._model_files(job) for name, job in jobs.items()}
@@ -91,7 +94,11 @@ class Sweep:
                 else:
                     tasks[key] = self._stage_step(scenario, stage, stored, folder / key)
                     self.computed[stage] += 1
-        outcomes = self._scheduler.compute(as_tasks(list(tasks.values())), Failure)
+        scheduler, steps = self._scheduler, list(tasks.values())
+        if is_worth_forking(len(steps), scheduler.threads):
+            outcomes = in_forks(steps, scheduler.threads, scheduler.progress)
+        else:
+            outcomes = scheduler.compute(as_tasks(steps), Failure)
         for key, outcome in zip(tasks, outcomes, strict=True):
             pieces[key] = (
                 outcome.cause
@@ -198,7 +205,7 @@ class Sweep:
         def model() -> Step:
             if job.overlay:
                 content = self._given(f"content of {job.model}", self._content(job.model))
-                return Step(_guarded, _changed, job, content)
+                return Step(_guarded, _changed, job, content, self._kind(job.model))
             return base if job.model == self._base.model else Step(_guarded, open_model, job)
 
         def readings() -> Step:
@@ -242,12 +249,13 @@ def _itself(value: Any) -> Any:
     return value
 
 
-def _changed(job: Job, content: Any) -> xr.Dataset:
-    return changed_model(content, job.overlay, job.model, model_kind(job.model))
+def _changed(job: Job, content: Any, kind: str) -> xr.Dataset:
+    return changed_model(content, job.overlay, job.model, kind)
 
 
 def _loaded_if_small(readings: xr.Dataset) -> xr.Dataset:
     """A campaign of one block is held in memory. A longer one is read by each task as it goes."""
+    readings = readings.drop_dims("unusable", errors="ignore")  # no stage reads these counts
     small = sum(variable.size for variable in readings.data_vars.values()) <= CELLS_PER_BLOCK
     return readings.compute() if small else readings
 

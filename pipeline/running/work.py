@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import dask
 import xarray as xr
 
 from meterwise.datasets.campaigns.reader import reading_settings
@@ -14,9 +15,10 @@ from meterwise.datasets.results.folder import (
     store_path,
 )
 from meterwise.datasets.results.transaction import PRIVATE, run_mark
-from meterwise.datasets.stored import store, store_in_turns
+from meterwise.datasets.stored import start_store, store, store_in_turns
 from meterwise.datasets.structures.records import record_files
 from meterwise.pipeline.findings.inputs import input_findings
+from meterwise.pipeline.findings.summary import BYTES_HELD
 from meterwise.pipeline.jobs.inputs import open_readings, stage_inputs
 from meterwise.pipeline.jobs.job import Job, model_files
 from meterwise.pipeline.jobs.nominals import lacks_operating_point, with_nominals_from
@@ -47,6 +49,8 @@ class Work:
         self._mark = run_mark(scratch)
         self._stores: dict[str, str] = {}
         self._stages: dict[str, Any] = {}
+        self._gathering: dict[str, Any] = {}
+        self.gathered: dict[str, Mapping[str, Any]] = {}
         files = {
             "job": [job.file] if job.file else [],
             "model": model_files(job.model, model),
@@ -67,7 +71,7 @@ class Work:
         if kind in ("plant", "structure") and self._is_due(
             kind, record.fingerprint(self._content["model"])
         ):
-            self._store(kind, model).compute(scheduler="synchronous")
+            start_store(model.assign_attrs(run=self._mark), store_path(scratch, kind))
         self.readings = self._readings() if job.readings else None
         for role, dataset in (("model", model), ("campaign", self.readings)):
             if dataset is not None and "signal" in dataset:  # records are not stored
@@ -92,14 +96,24 @@ class Work:
             if borrows and self.readings is not None:
                 given = (with_nominals_from(self._model, self.readings),)
             tasks.append(self._task(name, given, options))
-        self._scheduler.compute([own for own in tasks if own is not None])
+        self._write([own for own in tasks if own is not None])
         return computed
+
+    def _write(self, tasks: list[Any]) -> None:
+        """Run the tasks that store results, and keep their files' sums and what was gathered."""
+        gathering = [dask.delayed(dict)(self._gathering)] if self._gathering else []
+        outcomes = self._scheduler.compute(tasks + gathering)
+        self.gathered = outcomes.pop() if gathering else {}
+        self._known.update(pair for sums in outcomes for pair in sums or ())
 
     def _task(self, name: str, given: tuple[Any, ...], options: Mapping[str, Any]) -> Any:
         """The task that computes a stage and stores it, or None if that is already done."""
         # A stage that spreads gives a lazy result, whose blocks join the run's graph.
         if STAGES[name].spreads:
-            return self._store(name, STAGES[name].code.function(*given, **options))
+            result = (code := STAGES[name].code).function(*given, **options)
+            if code.gathering and result.nbytes >= BYTES_HELD:
+                self._gathering[name] = code.gathering(result, given[1])
+            return self._store(name, result)
         path = store_path(self._scratch, name)
         return task(_compute_and_store, name, given, options, path, self._mark)()
 
@@ -114,7 +128,7 @@ class Work:
         results = (
             sweep.results(due, stored, self._out / PRIVATE / "pieces", self._force) if due else {}
         )
-        self._scheduler.compute([self._store(name, result) for name, result in results.items()])
+        self._write([self._store(name, result) for name, result in results.items()])
         for name in sweep.stages:
             self._note(name, name in due)
         for name, result in results.items():
@@ -141,7 +155,9 @@ class Work:
         if not self._is_due("campaign", key):
             return open_result(self._out, "campaign")
         path = store_path(self._scratch, "campaign")
-        self._scheduler.call(_read_and_store, self._job, self._model, path, self._mark)
+        self._known.update(
+            self._scheduler.call(_read_and_store, self._job, self._model, path, self._mark)
+        )
         return open_result(self._scratch, "campaign")
 
     def _is_due(self, name: str, key: str) -> bool:
@@ -159,8 +175,8 @@ class Work:
         return store(dataset.assign_attrs(run=self._mark), store_path(self._scratch, name))
 
 
-def _read_and_store(job: Job, plant: xr.Dataset, path: Path, mark: str) -> None:
-    store_in_turns(open_readings(job, plant).assign_attrs(run=mark), "reading", path)
+def _read_and_store(job: Job, plant: xr.Dataset, path: Path, mark: str) -> list[tuple[str, str]]:
+    return store_in_turns(open_readings(job, plant).assign_attrs(run=mark), "reading", path)
 
 
 def _compute_and_store(

@@ -20,7 +20,8 @@ from meterwise.stages.isolation.evidence import rows_of
 from meterwise.stages.isolation.hypotheses import Hypotheses, Tests
 from meterwise.stages.reconciliation.balance_tests import BalanceTests
 from meterwise.stages.reconciliation.hold_up import HoldUp, following_rows
-from meterwise.stages.reconciliation.reconcile import global_test, row_status
+from meterwise.stages.reconciliation.reconcile import row_status
+from meterwise.stages.reconciliation.row_kernels import global_test
 
 _ILL_CONDITIONED = ROW_STATUSES.index("ill_conditioned")
 _Block = dict[str, NDArray[Any]]

@@ -35,6 +35,7 @@ from meterwise.stages.core.nonlinear.linearisation import Columns, Links
 from meterwise.stages.core.solver import Solver
 from meterwise.stages.reconciliation.idle import IdleFactors
 from meterwise.stages.reconciliation.periods import Periods
+from meterwise.stages.reconciliation.row_kernels import by_column
 from meterwise.stages.reconciliation.uncertainty import ReadingSd, split_correlations
 from meterwise.stages.shared_physics.nonlinear_terms import NonlinearTerms, Steps
 from meterwise.stages.shared_physics.operating_point import typical_values
@@ -152,7 +153,13 @@ class MeasuredPlant:
         # Taking columns is much quicker than assigning them. Sensor 0 stands in for "none".
         self._source = np.zeros(self.width, np.int64)
         self._source[self._column] = np.arange(measures.size)
-        self._unmeasured = np.setdiff1d(np.arange(self._variables), self._column)
+        self._conversion = np.array([self._intercept, self._slope, self._own_sd])[
+            :, self._source
+        ].copy()
+        self._conversion[0, np.setdiff1d(np.arange(self._variables), self._column)] = np.nan
+        self._is_in_order = np.array_equal(self._column, np.arange(measures.size)) and bool(
+            (self._slope > 0).all()
+        )
 
     @property
     def width(self) -> int:
@@ -211,8 +218,9 @@ class MeasuredPlant:
                 fit, SolverInputs(value, sd, coefficient), ~np.isnan(reading[:, -1]), trouble
             )
         solution.estimate[idle] = solution.sd[idle] = solution.z[idle] = np.nan
-        z = solution.z.take(self._column, axis=1)
-        z *= np.sign(self._slope)
+        z = solution.z[:, : self._column.size]
+        if not self._is_in_order:
+            z = solution.z.take(self._column, axis=1) * np.sign(self._slope)
         own = np.s_[:, : self._variables]
         states = self._blank(solution.estimate[own], solution.sd[own], trouble)
         if self.states.names and (rows := np.flatnonzero(fit.stalled)).size:
@@ -294,9 +302,11 @@ class MeasuredPlant:
 
         typical = padded(typical_values(plant), 0.0)
         typical[self._column[tied]] = typical[column(plant, "sensor_variable")[tied]]
-        parts = (name.rpartition(".")[2] * ("." in name) for name in texts(plant["variable"]))
+        parts = (name.rpartition(".")[2] * ("." in name) for name in column(plant, "variable"))
         # Variables of one unit and one role can lend each other a starting value.
-        kinds = zip(texts(plant["unit"]), parts, column(plant, "is_stream").tolist(), strict=True)
+        kinds = zip(
+            column(plant, "unit").tolist(), parts, column(plant, "is_stream").tolist(), strict=True
+        )
         kin = 1 + np.unique(list(map(repr, kinds)), return_inverse=True)[1]
         return Columns(
             padded(column(plant, "minimum"), -np.inf),
@@ -367,14 +377,10 @@ class MeasuredPlant:
         self, reading: Floats, losses: Losses | None = None, reading_sd: Floats | None = None
     ) -> SolverInputs:
         """The system's inputs. `reading_sd` takes the place of the stated sd."""
-        reading = np.ascontiguousarray(reading)
+        reading = np.require(reading, np.float64, ["C", "W"])
         sd = self.reading_sd(reading) if reading_sd is None else reading_sd
         coefficient = np.nan_to_num(sd[:, self._varying_sensor]) * self._varying_factor
-        value = reading - self._intercept
-        value /= self._slope
-        value, sd = value.take(self._source, axis=1), sd.take(self._source, axis=1)
-        sd *= self._own_sd[self._source]
-        value[:, self._unmeasured] = np.nan
+        value, sd = by_column(reading, sd, self._source, self._conversion)
         if self.periods.has_tanks:  # with no row before, any length will do
             first = np.isnan(reading[:, -1])
             value[first, self._column[-1]], sd[first, self._column[-1]] = self.periods.hours, 0.0

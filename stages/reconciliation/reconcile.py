@@ -7,7 +7,6 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
-from scipy.special import chdtrc
 
 from meterwise.schemas.dataset import column
 from meterwise.schemas.errors import InputError, Problem, listing, raise_problems
@@ -23,11 +22,12 @@ from meterwise.stages.blocks import (
     sections_of,
     zone_of,
 )
-from meterwise.stages.core.compiled import Floats
+from meterwise.stages.core.compiled import Flags, Floats
 from meterwise.stages.events.honouring import honours_events
 from meterwise.stages.options import checked
 from meterwise.stages.reconciliation.hold_up import HoldUp, following_rows, states_hold_up
 from meterwise.stages.reconciliation.measured import MeasuredPlant
+from meterwise.stages.reconciliation.row_kernels import global_test
 from meterwise.stages.reconciliation.standard import BY_SENSOR, standard_table
 from meterwise.stages.reconciliation.steadiness import NOT_STEADY, is_unsteady
 from meterwise.stages.reconciliation.uncertainty import uncertainty_problems
@@ -147,11 +147,6 @@ def plant_problems(plant: xr.Dataset) -> list[Problem]:
     return [*equation_problems(plant), *uncertainty_problems(plant)]
 
 
-def global_test(chi2: Floats, dof: NDArray[Any]) -> Floats:
-    """The chance of a chi-square this large if all is sound, or NaN where nothing is tested."""
-    return np.where(dof == 0, np.nan, chdtrc(dof, chi2))
-
-
 def row_status(trouble: NDArray[np.int8], empty: Any, dof: NDArray[Any]) -> dict[str, Any]:
     """Each row's `status` code, and whether it `converged`."""
     codes: list[Any] = [
@@ -183,7 +178,8 @@ def assumptions(measured: MeasuredPlant, rows: int) -> list[str]:
         )
     plant = measured.plant
     guessed = np.isnan(column(plant, "nominal")) & ~column(plant, "is_derived")
-    guessed &= np.isin(np.arange(guessed.size), NonlinearTerms(Steps.of(plant)).column)
+    curved = NonlinearTerms(Steps.of(plant)).column if plant.sizes["curve"] else []
+    guessed &= np.isin(np.arange(guessed.size), curved)
     guessed[np.r_[column(plant, "sensor_variable"), column(plant, "stock_opening")]] = False
     if measured.states.names:  # with steam, these start from the equations that give them
         guessed[column(plant, "term_variable")] = False
@@ -219,6 +215,11 @@ def _require_room_for_covariance(plant: xr.Dataset, rows: int) -> None:
         raise InputError(Problem(cause, "Ask for it on fewer rows, or use sd."))
 
 
+def _count_by_row(flags: Flags) -> NDArray[Any]:
+    """Count flags of which few are set. That is several times quicker than adding them all."""
+    return np.bincount(np.flatnonzero(flags) // max(1, flags.shape[1]), minlength=len(flags))
+
+
 @dataclass(frozen=True)
 class _BlockReconciler:
     """Reconciles one block."""
@@ -233,6 +234,8 @@ class _BlockReconciler:
         measured, count, sensors = self.measured, len(reading), self.measured.periods.own
         out = empty_rows(RECONCILE, count, self.coords, self.dtypes)
         trouble = np.empty(count, np.int8)
+        counts = ~column(measured.plant, "is_period")
+        counts[column(measured.plant, "stock_opening")] = False  # the row before counts these
         losses = None
         if self.hold_up.nodes.size and count:
             losses = self.hold_up.losses(measured.node_flows(reading), following_rows(time))
@@ -250,17 +253,15 @@ class _BlockReconciler:
                 for name, values in table.items():
                     out[name][rows] = values
             trouble[rows] = found.trouble
+            out["gaps"][rows] = _count_by_row(np.isnan(reading[rows, :sensors]))
+            out["unobservable"][rows] = _count_by_row(np.isnan(found.estimate) & counts)
 
-        out["gaps"][:] = np.count_nonzero(np.isnan(reading[:, :sensors]), axis=1)
-        hidden = np.isnan(out["estimate"])
-        counts = ~column(measured.plant, "is_period")
-        counts[column(measured.plant, "stock_opening")] = False  # the row before counts these
-        out["unobservable"][:] = np.count_nonzero(hidden & counts, axis=1)
         out["p_value"][:] = global_test(out["chi2"], out["dof"])
         for name, values in row_status(trouble, out["gaps"] == sensors, out["dof"]).items():
             out[name][:] = values
         if "covariance" in out:
             for row, covariance in enumerate(self.measured.covariances(reading, losses)):
-                covariance[hidden[row]] = covariance[:, hidden[row]] = np.nan
+                hidden = np.isnan(out["estimate"][row])
+                covariance[hidden] = covariance[:, hidden] = np.nan
                 out["covariance"][row] = covariance
         return out

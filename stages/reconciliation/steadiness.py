@@ -4,6 +4,9 @@ import numpy as np
 import xarray as xr
 
 _ROWS, _FEWEST_ROWS = 4096, 32
+_CELLS, _ROWS_OF_A_LARGE_PLANT = 2**16, 128
+"""A large plant is judged on fewer rows, so that this takes less time than reconciling them."""
+
 _PLAIN_CORRELATION, _PLAIN_SIGNIFICANCE = 0.3, 5.0
 _LARGEST_Z = 10.0
 
@@ -21,15 +24,16 @@ def is_unsteady(result: xr.Dataset) -> bool:
     With hold-up, a feed reads high for as long as the load rises. A meter's bias, gain or noise is
     the same whichever way the load moves, so none of those can pass for it.
     """
-    rows = result[["z", "estimate"]].isel(time=slice(_ROWS)).compute()
-    if rows.sizes["time"] < _FEWEST_ROWS:
+    count = np.clip(_CELLS // result.sizes["variable"], _ROWS_OF_A_LARGE_PLANT, _ROWS)
+    if result.sizes["time"] < _FEWEST_ROWS:
         return False
-    estimate = np.nan_to_num(np.abs(rows["estimate"].to_numpy()), nan=-1.0)
+    z, estimate = (np.asarray(result.variables[name].data[:count]) for name in ("z", "estimate"))
+    estimate = np.nan_to_num(np.abs(estimate), nan=-1.0)
     known = (estimate[2:] >= 0) & (estimate[:-2] >= 0)
     usual = np.maximum(np.quantile(estimate, 0.9, axis=0), 1e-300)
     change = np.clip(estimate[2:] - estimate[:-2], -usual, usual) / usual
     rise = (change * known).sum(axis=1, keepdims=True)
-    z = np.nan_to_num(np.clip(rows["z"].to_numpy()[1:-1], -_LARGEST_Z, _LARGEST_Z))
+    z = np.nan_to_num(np.clip(z[1:-1], -_LARGEST_Z, _LARGEST_Z))
     z, rise = z - z.mean(axis=0), rise - rise.mean()
     with np.errstate(divide="ignore", invalid="ignore"):
         z_spread = z.std(axis=0)

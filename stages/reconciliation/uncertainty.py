@@ -22,7 +22,7 @@ def uncertainty_problems(plant: xr.Dataset) -> list[Problem]:
         file = str(plant.attrs.get("source", ""))
         return [Problem("the plant has no sensors", 'Add them under "sensors".', file)]
     bare = np.isnan([column(plant, f"sensor_{kind}_absolute") for kind in ("sd", "bound")]).all(0)
-    names = texts(plant["sensor"])
+    names = column(plant, "sensor")
     fix = 'Give it "sd", "u95" or "bound"; "sd: 0" is an exact value.'
     return [
         problem_at(plant, "sensor", sensor, f"sensor {names[sensor]} has no uncertainty", fix)

@@ -47,7 +47,7 @@ def typical_values(plant: xr.Dataset) -> _Floats:
         )
     guess = np.where((low < guess) & (guess < high), guess, inside)
     values: _Floats = np.where(np.isnan(nominal), guess, nominal)
-    if not (steps := Steps.of(plant)).has_steam:
+    if not plant.sizes["curve"] or not (steps := Steps.of(plant)).has_steam:
         return values
     is_free = np.isnan(nominal)
     values = np.clip(with_real_states(steps, values, is_free), low, high)

@@ -1,10 +1,12 @@
 """What the benchmarks share: timing rivals in turns, measuring a child process, and the table."""
 
+import compileall
 import os
 import platform
 import subprocess
 import sys
 import time
+from pathlib import Path
 from typing import NamedTuple
 
 METERWISE = (sys.executable, "-m", "meterwise.pipeline")
@@ -51,6 +53,9 @@ def measure(*command, **environment):
 
 
 def heading(title):
+    # An installed package has its bytecode, as the rivals' libraries have. A checkout may not.
+    for package in ("datasets", "pipeline", "schemas", "stages"):
+        compileall.compile_dir(Path(__file__).parents[2] / package, quiet=2)
     print(f"\n{title} (Python {platform.python_version()}, {os.cpu_count()} cores)")
 
 

@@ -1,9 +1,10 @@
 """How long the commands take to answer, with and without compiled kernels in the cache."""
 
+import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks.harness import METERWISE, heading, measure, report
+from benchmarks.harness import IMPORTS, METERWISE, heading, measure, report
 
 if __name__ == "__main__":
     heading("Start-up")
@@ -19,7 +20,13 @@ if __name__ == "__main__":
         assert not any("Compiling" in usage.output for usage in later)
         inputs = (folder / "out/inputs/steam" / name for name in ("plant.yaml", "readings.csv"))
         command = *METERWISE, "reconcile", *inputs, "-o", folder / "small", "--force"
-        small = min(measure(*command, **cache) for _ in range(3))
-        report("meterwise reconcile, 720 rows by 28 sensors", small.seconds, "s", at_most=5)
+        rivals = command, (sys.executable, "-c", IMPORTS)
+        runs = [[measure(*rival, **cache).seconds for rival in rivals] for _ in range(7)]
+        small, floor = map(min, zip(*runs, strict=True))
+        report("meterwise reconcile, 720 rows by 28 sensors", small, "s")
+        report("only importing the libraries", floor, "s")
+        report("ratio", small / floor, "x", at_most=1.5)
+        cold = measure(*command, NUMBA_CACHE_DIR=str(folder / "empty"))
+        report("compiling, on a first reconcile", cold.seconds - small, "s")
         report("meterwise demo: simulating, six stages and the report", min(later).seconds, "s")
-        report("compiling, on the first run", first.seconds - min(later).seconds, "s", at_most=30)
+        report("compiling, on a first demo", first.seconds - min(later).seconds, "s", at_most=30)

@@ -1,17 +1,22 @@
 """Sweeps from the command line: the gain from a second core, and the cost of a small scenario."""
 
+import compileall
+import io
 import os
 import shutil
+import subprocess
+import tarfile
 import tempfile
 from pathlib import Path
 
 from benchmarks.harness import METERWISE, heading, measure, report
 from meterwise.datasets.examples import example_files, write_files
 
+RELEASED = "dfee033"
 HEAVY = """
 plant: plant.yaml
-stages: {intervals: {}}
-sweep: {monte_carlo: {trials: 200, rows: 200, gaps: 0.02}}
+stages: {isolate: {}}
+sweep: {monte_carlo: {trials: 400, rows: 500, gaps: 0.02}}
 """
 SMALL = f"""
 plant: plant.yaml
@@ -24,11 +29,13 @@ sweep:
 """
 
 
-def seconds(job, cores, *flags):
+def seconds(job, cores, **environment):
     """Time a job from start to exit. The run and its children may use only so many cores."""
     allowed = os.sched_getaffinity(0)
     os.sched_setaffinity(0, sorted(allowed)[:cores])
-    usage = measure(*METERWISE, "run", job, "-o", job.parent / "out", "--workers", cores, *flags)
+    usage = measure(
+        *METERWISE, "run", job, "-o", job.parent / "out", "--workers", cores, **environment
+    )
     os.sched_setaffinity(0, allowed)
     assert "of which none failed" in usage.output
     shutil.rmtree(job.parent / "out")
@@ -41,14 +48,30 @@ def job_in(folder, example, text):
     return folder / "job.yaml"
 
 
+def released(folder):
+    """Unpack the first release from git, so that it is imported in place of this one."""
+    command = "git", "archive", "--prefix=meterwise/", RELEASED
+    archive = subprocess.run(
+        command, cwd=Path(__file__).parents[2], capture_output=True, check=True
+    )
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extractall(folder, filter="data")
+    compileall.compile_dir(folder, quiet=2)
+    return folder
+
+
 if __name__ == "__main__":
     heading("Sweeps, start to exit")
     with tempfile.TemporaryDirectory() as scratch:
         small = job_in(Path(scratch, "small"), "cooling", SMALL)
-        report("1,000 small scenarios, threads", seconds(small, 2), "s", at_most=30)
-        both = seconds(small, 2, "--scheduler", "processes")
-        report("1,000 small scenarios, processes", both, "s", at_most=30)
+        first = {"PYTHONPATH": str(released(Path(scratch, "released")))}
+        runs = [(seconds(small, 2), seconds(small, 2, **first)) for _ in range(3)]
+        ours, theirs = map(min, zip(*runs, strict=True))
+        report("1,000 small scenarios", ours, "s")
+        report("the same, with the first release", theirs, "s")
+        report("ratio", ours / theirs, "x", at_most=1 / 3)
         heavy = job_in(Path(scratch, "heavy"), "steam", HEAVY)
-        one_core, two_cores = seconds(heavy, 1), seconds(heavy, 2, "--scheduler", "processes")
-        report("200 trials of intervals, on one core", one_core, "s")
-        report("gain from two cores, with processes", one_core / two_cores, "x", at_least=1.6)
+        runs = [(seconds(heavy, 1), seconds(heavy, 2)) for _ in range(2)]
+        one_core, two_cores = map(min, zip(*runs, strict=True))
+        report("400 trials of isolate, on one core", one_core, "s")
+        report("gain from two cores", one_core / two_cores, "x", at_least=1.7)

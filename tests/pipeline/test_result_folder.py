@@ -105,7 +105,7 @@ def test_a_sweep_computes_a_damaged_piece_again(meterwise, run, write):
     meterwise("run", write("job.yaml", text), "-o", "out")
     expected = xr.open_zarr("out/reconcile.zarr")["estimate"].values
     piece = next(Path("out/.meterwise/pieces").iterdir())
-    piece.write_bytes(piece.read_bytes().replace(b"'<f8'", b"'<i8'"))
+    piece.write_bytes(piece.read_bytes().replace(b'"<f8"', b'"<i8"', 1))
     shutil.rmtree("out/reconcile.zarr/estimate")
     assert "computed 1 time for" in meterwise("run", "job.yaml", "-o", "out")
     np.testing.assert_array_equal(xr.open_zarr("out/reconcile.zarr")["estimate"], expected)

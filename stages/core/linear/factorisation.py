@@ -93,16 +93,22 @@ def solve_rows(
 
 
 @subroutine
-def _column(
-    model: ScaledSystem, tables: Tables, batch: Integers, column: int
-) -> tuple[Mask, Lanes, Lanes]:
+def _load(model: ScaledSystem, tables: Tables, batch: Integers, scratch: Scratch) -> None:
+    """Gather the batch's scaled values and variances, since they are used twice."""
+    values, variances = cells(scratch.value), cells(scratch.variance)
+    for column in range(model.column_scale.size):
+        scale = 1.0 / model.column_scale[column]
+        sd = gather(tables.value_sd, batch, column) * scale
+        values[column], variances[column] = gather(tables.value, batch, column) * scale, sd * sd
+
+
+@subroutine
+def _column(scratch: Scratch, column: int) -> tuple[Mask, Lanes, Lanes]:
     """Whether a column has a value, and its scaled value and variance, both zero if it has none."""
-    scale = 1.0 / model.column_scale[column]
-    value = gather(tables.value, batch, column) * scale
-    sd = gather(tables.value_sd, batch, column) * scale
+    value = cells(scratch.value)[column]
     # Only NaN differs from itself.
     known = value == value
-    return known, where(known, value, 0.0), where(known, sd * sd, 0.0)
+    return known, where(known, value, 0.0), where(known, cells(scratch.variance)[column], 0.0)
 
 
 @subroutine
@@ -117,6 +123,7 @@ def assemble(
     q, p, coefficient = cells(scratch.first), cells(scratch.second), cells(scratch.coefficient)
     imbalance, hidden = cells(scratch.imbalance), cells(scratch.hidden)
     size_q, size_p, size_r = cells(scratch.size_q), cells(scratch.size_p), cells(scratch.size_r)
+    _load(model, tables, batch, scratch)
     for slot in range(pattern.factor_row.size):
         q[slot] = p[slot] = 0.0
     for row in range(model.constant.size):
@@ -126,7 +133,7 @@ def assemble(
     smallest = spread(np.inf)
     pair = 0
     for column in range(model.column_scale.size):
-        known, value, variance = _column(model, tables, batch, column)
+        known, value, variance = _column(scratch, column)
         stop = pattern.column_start[column + 1]
         for entry in range(pattern.column_start[column], stop):
             row = pattern.entry_row[entry]
@@ -304,7 +311,7 @@ def _write_results(
     sound = settled = loss > 0.0
     pair = 0
     for column in range(model.column_scale.size):
-        known, value, variance = _column(model, tables, batch, column)
+        known, value, variance = _column(scratch, column)
         # Each sum takes Z0 in the lanes with a value, and Z1 or Z2 in the others.
         pull, form, size = spread(0.0), spread(0.0), spread(0.0)
         null, null_size = spread(model.probe[column]), spread(1.0)

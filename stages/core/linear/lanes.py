@@ -29,9 +29,9 @@ Cells: TypeAlias = Any
 
 
 def allocate(count: int, parts: int) -> Floats:
-    """Scratch memory for `count` numbers, aligned to a cache line."""
+    """Scratch memory for `count` numbers, aligned to a cache line. It is not cleared."""
     size = count * parts * WIDTH
-    memory = np.zeros(size + 8)
+    memory = np.empty(size + 8)
     start = -memory.ctypes.data % 64 // 8
     return memory[start : start + size].reshape((count, WIDTH) if parts == 1 else (count, 2, WIDTH))
 

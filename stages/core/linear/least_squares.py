@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from copy import copy
 from functools import lru_cache
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -156,6 +157,7 @@ class LeastSquares:
         tables, lanes = self._tables(value, sd, coefficient), np.zeros(WIDTH, np.int64)
         batch_tables = self._tables(value[lanes], sd[lanes], coefficient[lanes])
         room = allocate(5 * value.shape[1] + coefficient.shape[1], 1)
+        room.fill(0.0)
         inputs = self._pattern, self._model, tables, batch_tables, self._scratch(1)
         approach.run(1, np.arange(len(value)), *inputs, _DOUBLE, products, guess, room)
 
@@ -181,13 +183,10 @@ class LeastSquares:
 
     def _scratch(self, parts: int) -> Scratch:
         """Allocate the kernel's working memory, for doubles (1 part) or double-doubles (2)."""
-        height = self._model.constant.size
-        return Scratch._make(
-            [allocate(self._pattern.factor_row.size, parts) for _ in range(3)]
-            + [allocate(height, parts) for _ in range(7)]
-            + [allocate(height, 1) for _ in range(4)]
-            + [allocate(self._model.coefficient.size, 1)]
-        )
+        height, width = self._model.constant.size, self._model.column_scale.size
+        counts = [self._pattern.factor_row.size] * 3 + [height] * 7
+        plain = [height] * 4 + [self._model.coefficient.size, width, width]
+        return Scratch._make([*_carved(counts, parts), *_carved(plain, 1)])
 
     def _run(self, tables: Tables, doubt: float = factorisation.UNSETTLED) -> Scratch:
         """Solve every row in doubles, then those in doubt in double-doubles."""
@@ -227,6 +226,12 @@ class LeastSquares:
             self._model.coefficient[repeated[self._pattern.entry_row]] = 0.0
             self._model.constant[repeated] = 0.0
             self._model.fixed[:] = tables.estimate[0] / self._model.column_scale
+
+
+def _carved(counts: list[int], parts: int) -> list[Floats]:
+    """Scratch memory for several arrays, from one allocation."""
+    memory = allocate(sum(counts), parts)
+    return [memory[start:stop] for start, stop in pairwise(accumulate(counts, initial=0))]
 
 
 def _solution(tables: Tables) -> Solution:

@@ -70,3 +70,6 @@ class Scratch(NamedTuple):
     deduces: Floats
     # For each entry of A, in plain doubles.
     coefficient: Floats
+    # For each column, in plain doubles.
+    value: Floats
+    variance: Floats
