@@ -5,6 +5,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 import jinja2
+import numpy as np
 
 from meterwise.pipeline.findings.overview import key_results, main_answer, news
 from meterwise.pipeline.findings.priorities import priorities, why_first
@@ -20,6 +21,8 @@ from meterwise.schemas.errors import printable
 _PLACE_OF_PLOTLY = "<!-- plotly -->"
 
 
+# A wild reading can overflow, and the page shows what is not finite as a gap.
+@np.errstate(all="ignore")
 def page_of(summary: Summary) -> str:
     """Render the report as HTML that holds all its scripts, styles and data."""
     templates = jinja2.Environment(

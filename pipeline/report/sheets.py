@@ -34,6 +34,7 @@ _MOST_READINGS = 2_000_000
 """The cells of the sheet of readings. Of a longer campaign, it has the latest rows."""
 
 
+@np.errstate(all="ignore")  # a wild reading can overflow
 def sheets_of(summary: Summary) -> list[ReadersSheet]:
     """The summary, and then those of the other sheets that have anything to hold."""
     contents, results = Contents(summary), summary.results

@@ -11,7 +11,8 @@ import numpy as np
 import xarray as xr
 
 from meterwise.schemas.dataset import column
-from meterwise.schemas.models.plant import calibration, has_no_column, linear_terms
+from meterwise.schemas.errors import InputError
+from meterwise.schemas.models.plant import calibration, has_no_column, linear_terms, problem_at
 from meterwise.stages.accounting.calendar import Calendar
 from meterwise.stages.accounting.roles import Roles
 from meterwise.stages.accounting.stretches import Gaps, slot_blocks
@@ -109,6 +110,10 @@ def stretch_means(
         )
 
     weight, total, square, random, lasting, read_hours = sums
+    if (wild := np.flatnonzero(np.isinf(square).any(axis=0))).size:
+        cause = f"{column(plant, 'sensor')[wild[0]]} has a reading that is too large to be totalled"
+        fix = 'State its "range", which sets wild readings aside.'
+        raise InputError(problem_at(plant, "sensor", wild[0], cause, fix))
     slope, intercept = calibration(plant)
     with np.errstate(divide="ignore", invalid="ignore"):
         level = total.sum(axis=0) / weight.sum(axis=0)

@@ -34,8 +34,10 @@ class BalanceTests:
     def imbalances(self, reading: Floats) -> tuple[Floats, Floats]:
         """Rows by balances: what enters less what leaves, and its sd."""
         value, sd = self._weighted(reading)
-        variance = self._squares @ sd**2 + self._cross @ (sd[self._pair[0]] * sd[self._pair[1]])
-        variance[~(variance > 0) | self._unread[:, None]] = np.nan
+        with np.errstate(over="ignore", invalid="ignore"):  # a wild reading has a wild sd
+            shared = self._cross @ (sd[self._pair[0]] * sd[self._pair[1]])
+            variance = self._squares @ sd**2 + shared
+        variance[~(variance > 0) | np.isinf(variance) | self._unread[:, None]] = np.nan
         imbalance = self._by_sensor @ value + self._constant[:, None]
         imbalance[self._unread] = np.nan
         return imbalance.T, np.sqrt(variance).T
@@ -52,7 +54,7 @@ class BalanceTests:
         sd = np.ascontiguousarray((self._reading_sd(reading) / self._slope).T)
         if not self._shared:
             return value, sd
-        with np.errstate(divide="ignore", invalid="ignore"):
+        with np.errstate(all="ignore"):
             weight = np.where(np.isnan(value), 0.0, 1 / np.maximum(sd**2, 1e-200))
             weight /= (self._reads @ weight)[self._measures]
         return weight * np.nan_to_num(value), weight * np.nan_to_num(sd)

@@ -16,6 +16,7 @@ from meterwise.pipeline import export_results, plots, run_job
 from meterwise.pipeline.findings.overview import key_results, main_answer
 from meterwise.pipeline.findings.priorities import priorities
 from meterwise.pipeline.findings.summary import summarise
+from meterwise.schemas import InputError
 
 STREAMS = {
     "feed": {"to": "pump"},
@@ -171,3 +172,16 @@ def test_the_workbook_has_few_sheets_and_keeps_the_tables_by_name():
     with zipfile.ZipFile("out/xlsx/results.xlsx") as archive:
         pages = [archive.read(f"xl/worksheets/sheet{number}.xml") for number in range(1, 7)]
     assert all(b'state="frozen"' in page for page in pages)
+
+
+@pytest.mark.parametrize("stage", ["reconcile", "isolate", "account"])
+@pytest.mark.parametrize("wild", [1e300, np.nan])
+def test_wild_or_missing_readings_cost_neither_the_report_nor_the_workbook(stage, wild):
+    sensors = {**SENSORS, "B": {"measures": "line", "sd": "1%", "unit": "kg/h"}}
+    if stage == "account" and wild > 0:
+        with pytest.raises(InputError, match="B has a reading that is too large"):
+            run({stage: {}}, wild, sensors=sensors)
+        sensors["B"]["range"] = [0, 1e6]
+    run({stage: {}}, wild, sensors=sensors)
+    assert sorted(set(sheet("meters")["meter"])) == list(SENSORS)
+    assert 'id="nodes"' in Path("out/report.html").read_text("utf-8")
