@@ -189,10 +189,10 @@ def _durations(timed: TimedReadings, written: NDArray[Any], length: NDArray[Any]
     starts, first = np.unique(timed.time, return_index=True)
     following = np.minimum(np.searchsorted(starts, timed.time, "right"), starts.size - 1)
     until_next = starts[following] - timed.time
-    has_next = until_next > np.timedelta64(0)
+    has_next = until_next > np.timedelta64(0, "s")
     meets = has_next & (written + length == written[first[following]])
     length = np.where(meets | (has_next & (until_next < length)), until_next, length)
-    if (backwards := length <= np.timedelta64(0)).any():
+    if (backwards := length <= np.timedelta64(0, "s")).any():
         cause = "this range of times does not end after it starts"
         raise timed.located(CellError(int(backwards.argmax()), cause, "Correct it."))
     return np.asarray(length / np.timedelta64(1, "s"))

@@ -66,10 +66,10 @@ def lengths(
     """Return the time from each start to its stop, as the clock shows it."""
     length = (stop.tz_localize(None) - start.tz_localize(None)).to_numpy()
     if ends.omits_day:  # as in 22:00 - 06:00
-        length = np.where(length > np.timedelta64(0), length, length + _DAY)
+        length = np.where(length > np.timedelta64(0, "s"), length, length + _DAY)
     elif not matching(ends.stop, ":").any() and not stop[stop > start].isin(start).any():
         length = length + _DAY  # as in 1 March - 31 March, which includes its last day
     # 00:00 - 00:59 and 00:00:00 - 00:59:59 both mean an hour.
     for last, whole in ((_SECOND, _MINUTE), (_MINUTE, 15 * _MINUTE)):
-        length = np.where((length + last) % whole == np.timedelta64(0), length + last, length)
+        length = np.where((length + last) % whole == np.timedelta64(0, "s"), length + last, length)
     return length
