@@ -8,7 +8,7 @@ from meterwise.pipeline.jobs.job import options_model
 from meterwise.pipeline.stage_table import STAGES
 from meterwise.schemas.files.entry import Entry
 from meterwise.schemas.files.job import JobFile
-from meterwise.schemas.files.plant import PlantFile
+from meterwise.schemas.files.plant import OrificeEntry, PlantFile
 from meterwise.schemas.files.structure import StructureFile
 
 _TEXT = {"type": ["string", "number", "boolean"]}
@@ -45,6 +45,8 @@ def _as_yaml_has_it(schema: Any, key: str = "") -> Any:
         # These may be cut short, as "campaign: FILE" stands for "campaign: {path: FILE}".
         has_short_form = key in ("components", "tanks") or properties & {"path", "formula"}
         short_forms = ["string", "array"] if has_short_form else []
+        if schema.get("title") == OrificeEntry.__name__:  # which may be only its constant
+            short_forms = ["number"]
         return loose | {"type": ["object", "null", *short_forms]}
     if kind == "array":
         return {"anyOf": [loose, loose.get("items", {"type": "number"}), {"type": "null"}]}

@@ -76,8 +76,8 @@ class StreamEntry(VariableEntry):
     )
     pressure_of: Name | None = key("a stream that has the same pressure")
     state_of: Name | None = key("a stream that has the same fluid in the same state")
-    orifice: Annotated[OrificeEntry, BeforeValidator(_as_constant, OrificeEntry | float)] | None = (
-        key("a meter that reads a pressure drop; `orifice: 0.09` gives only its constant")
+    orifice: Annotated[OrificeEntry, BeforeValidator(_as_constant)] | None = key(
+        "a meter that reads a pressure drop; `orifice: 0.09` gives only its constant"
     )
 
     @model_validator(mode="after")

@@ -46,7 +46,8 @@ class NodeTerms:
         is_node, is_stream = column(plant, "is_node"), column(plant, "is_stream")
         terms = linear_terms(plant)[0].tocsr()[np.flatnonzero(is_node)]
         streams = sparse.csr_array(terms.multiply(is_stream))
-        self.entering, self.leaving = streams.maximum(0), (-streams).maximum(0)
+        # In SciPy 1.15, `maximum` shares its indices with the matrix, and they are changed below.
+        self.entering, self.leaving = streams.maximum(0).copy(), (-streams).maximum(0)
         self.stored = sparse.csr_array(streams - terms)
         for side in (self.entering, self.leaving, self.stored):
             side.eliminate_zeros()  # a stored zero would spread the NaN of an unknown variable

@@ -146,6 +146,8 @@ class MeasuredPlant:
         varying = np.arange(*self._matrix.indptr[[self._first_shared, self._first_leak]])
         self._varying_sensor = tied[self._matrix.indices[varying] - self._balances]
         self._varying_factor = self._matrix.data[varying] / self._slope[self._varying_sensor]
+        # Along a chain of correlations, scaling by these factors would compound without end.
+        self._matrix.data[varying] = 1.0
         tested = np.arange(self._first_leak, self.width)
         system = System.of(self._matrix, self._constant, varying, tested)
         self._solver = Solver(system, self._nonlinear_terms(leaks), self._column_facts(tied))

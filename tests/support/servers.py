@@ -56,8 +56,8 @@ def postgresql():
 def opcua_history(rows, page, password):
     """Yield the address of a server that holds some (time, tag, value, status) in pages."""
     from asyncua import Server, ua
-    from asyncua.crypto.permission_rules import User, UserRole
     from asyncua.server.history import HistoryDict
+    from asyncua.server.user_managers import User, UserRole
 
     class Users:
         def get_user(self, iserver, username=None, password=None, certificate=None):

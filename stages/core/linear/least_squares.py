@@ -198,7 +198,33 @@ class LeastSquares:
             )
             rows = np.flatnonzero(tables.totals[:, 2] >= doubt)
             if not rows.size:
-                break
+                return scratch
+        if (rows := np.flatnonzero(tables.totals[:, 2] == factorisation.DOUBTFUL)).size:
+            return self._compare_precisions(tables, rows)
+        return scratch
+
+    def _compare_precisions(self, tables: Tables, rows: Integers) -> Scratch:
+        """Measure the rounding error of rows whose estimate of it has grown along a long chain.
+
+        The rows are solved in both precisions, with no inherited sizes. Where doubles get six
+        digits of the finer answer, that answer has many more, and it is kept.
+        """
+        rough, fine = (self._tables(*(table[rows] for table in tables[:3])) for _ in range(2))
+        for parts, found, precision in ((1, rough, _DOUBLE), (2, fine, _DOUBLE_DOUBLE)):
+            scratch = self._scratch(parts)
+            inputs = self._pattern, self._model, found, scratch, precision._replace(inherited=0.0)
+            factorisation.solve_rows.run(parts, np.arange(rows.size), *inputs)
+        agree = rough.totals[:, 1] == fine.totals[:, 1]
+        for one, other, slack in (
+            (rough.estimate, fine.estimate, np.abs(fine.sd)),
+            (rough.z, fine.z, 1.0),
+            (rough.bias_sd, fine.bias_sd, 0.0),
+        ):
+            with np.errstate(invalid="ignore", over="ignore"):
+                is_close = np.abs(one - other) <= 1e-6 * (np.abs(other) + slack)
+            agree &= (is_close | np.isnan(one) & np.isnan(other)).all(axis=1)
+        for table, result in zip(tables[3:], fine[3:], strict=True):
+            table[rows[agree]] = result[agree]
         return scratch
 
     def _settle(self, tables: Tables, row: int) -> None:

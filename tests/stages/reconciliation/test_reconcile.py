@@ -7,6 +7,7 @@ import pytest
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.linalg import toeplitz
 
 from meterwise.datasets import open_plant, simulate_campaign, simulate_plant
 from meterwise.schemas import InputError
@@ -254,3 +255,26 @@ def test_times_may_come_with_a_zone_from_pandas():
     result = reconcile(plant, campaign_of(plant, [100, 60, 40]).assign_coords(time=time))
     assert result["time"] == np.datetime64("2026-03-13T00:00")
     assert result.attrs["timezone"] == "Europe/Paris"
+
+
+@pytest.mark.parametrize("by_distance", [[1, 0.3] + [0] * 198, 0.97 ** np.arange(200)])
+def test_the_largest_group_of_correlated_sensors_gives_the_generalised_mean(by_distance):
+    count = len(by_distance)
+    errors = toeplitz(by_distance)
+    ends = [None, *(f"N{number}" for number in range(1, count)), None]
+    links = np.argwhere(np.triu(errors, 1)).tolist()
+    plant = open_plant(
+        {
+            "streams": {f"S{at}": {"from": ends[at], "to": ends[at + 1]} for at in range(count)},
+            "sensors": {f"F{at}": {"measures": f"S{at}", "sd": 1} for at in range(count)},
+            "correlations": [[f"F{i}", f"F{j}", float(errors[i, j])] for i, j in links],
+        }
+    )
+    reading = np.random.default_rng(0).normal(100, 1, (2, count))
+    reading[1, ::7] = nan
+    result = reconcile(plant, campaign_of(plant, reading)).compute()
+    for row, is_read in enumerate(~np.isnan(reading)):
+        weight = np.linalg.inv(errors[np.ix_(is_read, is_read)]).sum(axis=0)
+        mean = weight @ reading[row, is_read] / weight.sum()
+        np.testing.assert_allclose(result["estimate"][row], mean, rtol=1e-9)
+        np.testing.assert_allclose(result["sd"][row], weight.sum() ** -0.5, rtol=1e-9)

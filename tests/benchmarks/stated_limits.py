@@ -1,0 +1,187 @@
+"""Each limit of size that the manual states, run at that size and checked against a known answer.
+
+Give the names of some cases to run only those. The limit on readings is in `long_tables`.
+"""
+
+import sys
+import tempfile
+
+import numpy as np
+import pandas as pd
+import yaml
+from numpy.testing import assert_allclose
+from scipy import io, sparse
+
+from benchmarks.harness import heading, measure, report
+from meterwise import datasets, stages
+from meterwise.pipeline import run_job
+
+
+def pipe(meters, **sensor):
+    """The keys of a plant in which so many equal meters read one flow, one after another."""
+    ends = [None, *(f"N{number}" for number in range(1, meters)), None]
+    return {
+        "unit": "t/h",
+        "streams": {f"S{at}": {"from": ends[at], "to": ends[at + 1]} for at in range(meters)},
+        "sensors": {f"F{at}": {"measures": f"S{at}", "sd": 1, **sensor} for at in range(meters)},
+    }
+
+
+def with_readings(keys, rows, step="h"):
+    """The plant, and a campaign in which every sensor reads 100 with uniform noise."""
+    plant = datasets.open_plant(keys)
+    noise = np.random.default_rng(0).uniform(-1, 1, (rows, plant.sizes["sensor"]))
+    times = pd.date_range("2000-01-01", periods=rows, freq=step)
+    frame = pd.DataFrame(100 + noise, times, plant["sensor"].values)
+    return plant, datasets.open_campaign(frame, plant)
+
+
+def periods(folder):
+    """account: 10,000 days of 20 variables and sensors."""
+    plant, campaign = with_readings(pipe(10), 10_000 * 24)
+    result = stages.account(plant, campaign, every="day").compute()
+    assert result.sizes["period"] == 10_000
+    assert_allclose(result["total"], 2400, rtol=0.005)
+
+
+def covariance(folder):
+    """reconcile: the covariance of 5,000 variables in 42 rows."""
+    result = stages.reconcile(*with_readings(pipe(5000), 42), covariance=True)
+    assert_allclose(float(result["covariance"].mean()), 1 / 5000, rtol=1e-6)
+
+
+def correlations(folder):
+    """reconcile: 200 sensors with linked errors."""
+    pairs = [[f"F{at}", f"F{at + 1}", 0.3] for at in range(199)]
+    result = stages.reconcile(*with_readings(pipe(200) | {"correlations": pairs}, 720))
+    errors = np.eye(200) + 0.3 * (np.eye(200, k=1) + np.eye(200, k=-1))
+    assert_allclose(result["sd"], np.linalg.inv(errors).sum() ** -0.5)
+
+
+def events(folder):
+    """reconcile: 1,000 changes of a sensor's sd."""
+    hours = pd.date_range("2000-01-01 01:00", periods=1000, freq="h")
+    sd = 1 + np.arange(1001) / 1000
+    changes = [
+        {"sensor": "F0", "sd": float(size), "from": str(hour), "to": str(hour + hours.freq)}
+        for hour, size in zip(hours, sd[1:], strict=True)
+    ]
+    result = stages.reconcile(*with_readings(pipe(10) | {"events": changes}, 1001))
+    assert_allclose(result["sd"][:, 0], (9 + sd**-2) ** -0.5)
+
+
+def hold_up(folder):
+    """reconcile: a delay of 16,000 rows."""
+    keys = pipe(2) | {"nodes": {"N1": {"delay": "16000min"}}}
+    result = stages.reconcile(*with_readings(keys, 100_000, "min"))
+    assert_allclose(result["estimate"], 100, atol=2)
+
+
+def long_equation(folder):
+    """reconcile: an equation of 100,000 characters."""
+    parts = [f"part{number:05}" for number in range(8332)]
+    keys = {
+        "variables": {name: {} for name in ("total", *parts)},
+        "equations": {"sum": "total = " + " + ".join(parts)},
+        "sensors": {f"F-{name}": {"measures": name, "sd": 1} for name in parts},
+    }
+    result = stages.reconcile(*with_readings(keys, 1))
+    assert_allclose(result["sd"].sel(variable="total"), len(parts) ** 0.5)
+
+
+def plant_file(folder):
+    """classify: a plant file of 64 MB."""
+    meters = 750_000
+    with (folder / "plant.yaml").open("w") as file:
+        file.write("streams:\n  S0: {to: N1}\n")
+        file.writelines(f"  S{at}: {{from: N{at}, to: N{at + 1}}}\n" for at in range(1, meters))
+        file.write(f"  S{meters}: {{from: N{meters}}}\nsensors:\n")
+        file.writelines(f"  F{at}: {{measures: S{at}, sd: 1.125}}\n" for at in range(meters))
+    assert (folder / "plant.yaml").stat().st_size > 60e6
+    assert stages.classify(datasets.open_plant(folder / "plant.yaml"))["observable"].all()
+
+
+def bounds(folder):
+    """intervals: one row of 5,000 variables."""
+    plant, campaign = with_readings(pipe(5000, bound=2), 1)
+    result = stages.intervals(plant, campaign)
+    assert_allclose(result["lower"], float(campaign["reading"].max()) - 2)
+
+
+def sensitivities(folder):
+    """precision: 10 million sensors times variables."""
+    result = stages.precision(datasets.open_plant(pipe(3162))).compute()
+    assert_allclose(result["sd"], 3162**-0.5)
+
+
+def fractions(folder):
+    """reliability: 500 variables in 499 equations that are no network."""
+    keys = {
+        "variables": {f"x{at}": {} for at in range(500)},
+        "equations": {f"e{at}": f"x{at} = {1 + at / 10**5} * x0" for at in range(1, 500)},
+        "sensors": {f"F{at}": {"measures": f"x{at}", "sd": 1} for at in range(500)},
+    }
+    result = stages.reliability(datasets.open_plant(keys))
+    # Any one sensor fixes every variable, so the plant lasts as long as the last of them.
+    assert_allclose(result["mttf"], (1 / np.arange(1, 501)).sum(), rtol=0.04)
+
+
+def chain_of_masses(folder, masses, **keys):
+    """A structure of equal masses and springs, fixed at one end, given as matrices."""
+    stiffness = sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (masses, masses)).tolil()
+    stiffness[-1, -1] = 1
+    io.mmwrite(folder / "k.mtx", 1000 * stiffness)
+    io.mmwrite(folder / "m.mtx", sparse.identity(masses))
+    files = {"mass": str(folder / "m.mtx"), "stiffness": str(folder / "k.mtx")}
+    structure = datasets.open_structure({"matrices": files, "damping_ratio": 0.02, **keys})
+    angles = (2 * np.arange(masses) + 1) * np.pi / (4 * masses + 2)
+    return structure, np.sqrt(1000) * np.sin(angles) / np.pi
+
+
+def matrices(folder):
+    """modes: matrices of 3,000 rows."""
+    structure, frequencies = chain_of_masses(folder, 3000, sampling_rate=25, modes=10)
+    assert_allclose(stages.modes(structure)["frequency"], frequencies[:10], rtol=1e-6)
+
+
+def lags(folder):
+    """modes: 8 channels by 500 lags."""
+    structure, frequencies = chain_of_masses(folder, 8, sampling_rate=25)
+    result = stages.modes(datasets.simulate_records(structure, 10**6), lags=500)
+    assert_allclose(result["frequency"], frequencies, rtol=0.005)
+
+
+def residual(folder):
+    """monitor: a test statistic of 3,000 terms."""
+    structure, _ = chain_of_masses(folder, 5, sampling_rate=25)
+    records = datasets.simulate_records(structure, 10**5)
+    stages.monitor(structure, records, order=7, instruments=20, covariance="model").compute()
+
+
+def scenarios(folder):
+    """run: 100,000 scenarios of precision."""
+    sizes = {"F0": np.linspace(1, 2, 1000), "F1": np.linspace(1, 2, 100)}
+    grid = {f"plant.sensors.{name}.sd": sd.tolist() for name, sd in sizes.items()}
+    job = {"plant": "plant.yaml", "stages": {"precision": {}}, "sweep": {"grid": grid}}
+    (folder / "plant.yaml").write_text(yaml.safe_dump(pipe(2)))
+    (folder / "job.yaml").write_text(yaml.safe_dump(job))
+    result = run_job(folder / "job.yaml", folder / "out")["precision"]
+    expected = np.add.outer(sizes["F0"] ** -2, sizes["F1"] ** -2).ravel() ** -0.5
+    assert_allclose(result["sd"][:, 0], expected)
+
+
+CASES = (
+    *(periods, covariance, correlations, events, hold_up, long_equation, plant_file, bounds),
+    *(sensitivities, fractions, matrices, lags, residual, scenarios),
+)
+
+if __name__ == "__main__":
+    heading("The stated limits, from start to exit")
+    for case in CASES:
+        if sys.argv[1:] and case.__name__ not in sys.argv:
+            continue
+        with tempfile.TemporaryDirectory() as scratch:
+            call = f"from benchmarks.stated_limits import *; {case.__name__}(Path({scratch!r}))"
+            usage = measure(sys.executable, "-c", call)
+        report(case.__doc__.rstrip("."), usage.seconds, "s")
+        report("peak memory", usage.gigabytes, "GB")
