@@ -6,7 +6,9 @@ from typing import Any, Literal, NamedTuple, ParamSpec
 
 import dask.array as da
 import numpy as np
+import pandas as pd
 import xarray as xr
+from numpy.typing import NDArray
 
 from meterwise.schemas.dataset import column, texts
 from meterwise.schemas.errors import InputError, listing
@@ -55,31 +57,48 @@ class Edited(NamedTuple):
         if self.origin.size == self.own or "sensor" not in result.dims:
             return result
         further = np.flatnonzero(self.origin != np.arange(self.origin.size))
+        epochs = dict(zip(further.tolist(), self.origin[further].tolist(), strict=True))
         folded = result.isel(sensor=slice(self.own))
         for name, array in result.data_vars.items():
-            for epoch in further.tolist() if "sensor" in array.dims else ():
-                is_origin = folded["sensor"] == folded["sensor"].values[self.origin[epoch]]
-                joined = _joined(folded[name], array.isel(sensor=epoch, drop=True))
-                folded[name] = folded[name].where(~is_origin, joined)
+            if "sensor" in array.dims:
+                folded[name] = xr.apply_ufunc(
+                    _joined,
+                    array.variable,
+                    kwargs={"name": name, "has_time": "time" in array.dims, "epochs": epochs},
+                    input_core_dims=[["sensor"]],
+                    output_core_dims=[["sensor"]],
+                    dask="parallelized",
+                    output_dtypes=[array.dtype],
+                    dask_gufunc_kwargs={"allow_rechunk": True},
+                    keep_attrs=True,
+                )[..., : self.own].transpose(*array.dims)
         if "gaps" in folded:
             reading = self.campaign["reading"][:, self.origin < self.own]
             folded["gaps"] = folded["gaps"].copy(
                 data=(self.own - (~np.isnan(reading.data)).sum(axis=1)).astype(np.int32)
             )
         names = texts(result["sensor"])
-        return _renamed(folded, {names[epoch]: names[self.origin[epoch]] for epoch in further})
+        return _renamed(folded, {names[epoch]: names[own] for epoch, own in epochs.items()})
 
 
-def _joined(own: xr.DataArray, other: xr.DataArray) -> xr.DataArray:
-    """Join a result of two epochs. What describes the instrument is that of the present one."""
-    if own.dtype.kind == "b":
-        return own | other
-    if "time" in own.dims:
-        return own.fillna(other)
-    if own.name == "verdict":  # the worse of the two
-        rank = np.vectorize(VERDICTS.index, [int])
-        return own.where(rank(own) <= rank(other), other)
-    return own + other if own.name == "checked_rows" else own
+def _joined(table: NDArray[Any], name: str, has_time: bool, epochs: dict[int, int]) -> NDArray[Any]:
+    """Join each epoch's results into those of its sensor, along the last axis.
+
+    What describes the instrument stays that of the present epoch.
+    """
+    table = table.copy()
+    rank = np.vectorize(VERDICTS.index, [int])
+    for epoch, sensor in epochs.items():
+        own, other = table[..., sensor], table[..., epoch]
+        if table.dtype.kind == "b":
+            own |= other
+        elif has_time:
+            np.copyto(own, other, where=pd.isna(own))
+        elif name == "verdict":  # the worse of the two
+            np.copyto(own, other, where=rank(other) < rank(own))
+        elif name == "checked_rows":
+            own += other
+    return table
 
 
 def _renamed(result: xr.Dataset, names: dict[str, str]) -> xr.Dataset:

@@ -36,6 +36,7 @@ from meterwise.stages.core.solver import Solver
 from meterwise.stages.reconciliation.idle import IdleFactors
 from meterwise.stages.reconciliation.periods import Periods
 from meterwise.stages.reconciliation.row_kernels import by_column
+from meterwise.stages.reconciliation.ties import tie_sensors
 from meterwise.stages.reconciliation.uncertainty import ReadingSd, split_correlations
 from meterwise.stages.shared_physics.nonlinear_terms import NonlinearTerms, Steps
 from meterwise.stages.shared_physics.operating_point import typical_values
@@ -122,23 +123,17 @@ class MeasuredPlant:
         own_share, shared = split_correlations(plant)
         self._own_sd = own_share / np.abs(self._slope)
 
-        # The first uncorrelated sensor of a variable reads it directly, and all others are tied.
-        independent = np.flatnonzero(own_share == 1)
-        direct = independent[np.unique(measures[independent], return_index=True)[1]]
-        tied = np.setdiff1d(np.arange(measures.size), direct)
-        self._column = measures.astype(np.int64)
-        self._column[tied] = self._variables + np.arange(tied.size)
+        self._column, tied, ties = tie_sensors(measures, self._variables, own_share == 1)
         self._first_shared = self._variables + tied.size
         self._first_leak = self._first_shared + shared.shape[1]
 
         self._matrix = balances
         if tied.size or leaks.size:
             losses = -sparse.eye_array(self._balances, format="csc")[:, leaks]
-            reads = sparse.eye_array(self._variables, format="csr")[measures[tied]]
             self._matrix = sparse.block_array(
                 [
                     [balances, None, None, losses],
-                    [reads, -sparse.eye_array(tied.size), shared[tied], None],
+                    [ties[:, : self._variables], ties[:, self._variables :], shared[tied], None],
                 ],
                 format="csc",
             )
@@ -324,11 +319,9 @@ class MeasuredPlant:
     def covariances(self, reading: Floats, losses: Losses | None = None) -> Iterator[Floats]:
         """The covariance of the estimates, row by row."""
         for snapshot in zip(*self._columns(reading, losses), strict=True):
-            covariance = np.zeros((self._variables, self._variables))
-            for response in self._solver.responses(*snapshot):
-                part = np.ascontiguousarray(response[:, : self._variables])
-                covariance += part.T @ part
-            yield covariance
+            parts = [part[:, : self._variables] for part in self._solver.responses(*snapshot)]
+            responses = np.vstack([np.zeros((0, self._variables)), *parts])
+            yield responses.T @ responses
 
     def variance_shares(
         self, reading: Floats, losses: Losses | None, point: Floats, variables: Integers

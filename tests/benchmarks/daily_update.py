@@ -4,8 +4,8 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from benchmarks.harness import METERWISE, heading, measure, report
-from benchmarks.year_of_minutes import ROWS, in_child, write_inputs
+from benchmarks.harness import METERWISE, heading, in_child, measure, report
+from benchmarks.year_of_minutes import ROWS, write_inputs
 
 DAY, DAYS = 1440, 3
 
@@ -30,8 +30,7 @@ def split_off_days(folder):
 def adding_a_day(folder, years):
     """Time the first update, which is a full run, and then three that each add a day."""
     in_child(write_inputs, folder, years, "episodes")
-    measure_split = f"from benchmarks.daily_update import *; split_off_days(Path({str(folder)!r}))"
-    measure(METERWISE[0], "-c", measure_split)
+    in_child(split_off_days, folder)
     job = "{plant: plant.yaml, campaign: rows-*.parquet, stages: {reconcile: {}, isolate: {}}}"
     (folder / "job.yaml").write_text(job)
     command = *METERWISE, "update", folder / "job.yaml", "-o", folder / "out"

@@ -1,6 +1,7 @@
 """What the benchmarks share: timing rivals in turns, measuring a child process, and the table."""
 
 import compileall
+import inspect
 import os
 import platform
 import subprocess
@@ -50,6 +51,16 @@ def measure(*command, **environment):
     # ru_maxrss is in bytes on macOS, and in KiB on Linux.
     unit = 1 if sys.platform == "darwin" else 1024
     return Usage(time.perf_counter() - start, usage.ru_maxrss * unit / 1e9, output)
+
+
+def in_child(function, folder, *arguments):
+    """Call a benchmark's function on a folder in a new process, and measure it.
+
+    A child inherits its parent's peak memory, so the parent should never hold the data.
+    """
+    module, name = Path(inspect.getfile(function)).stem, function.__name__
+    imports = f"from pathlib import Path; from benchmarks.{module} import {name}"
+    return measure(sys.executable, "-c", f"{imports}; {name}(Path({str(folder)!r}), *{arguments})")
 
 
 def heading(title):

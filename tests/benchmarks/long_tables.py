@@ -5,11 +5,10 @@ With --long it also runs the stated limit of 200 million readings, which needs 3
 
 import argparse
 import shutil
-import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks.harness import METERWISE, heading, measure, report
+from benchmarks.harness import METERWISE, heading, in_child, measure, report
 
 TAGS, ROWS_AT_ONCE = 100, 10_000
 
@@ -49,9 +48,7 @@ def run(millions, form, *flags):
     """Reconcile such a file with the command, which reads it and stores the campaign."""
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
-        # A child inherits its parent's peak memory, so this process never holds the data.
-        call = f"write(Path({scratch!r}), {millions}, {form!r})"
-        measure(sys.executable, "-c", f"from benchmarks.long_tables import *; {call}")
+        in_child(write, folder, millions, form)
         for extra in flags:
             inputs = folder / "plant.yaml", folder / "readings.csv"
             usage = measure(*METERWISE, "reconcile", *inputs, *extra, "-o", folder / "out")

@@ -5,6 +5,7 @@ Give the names of some cases to run only those. The limit on readings is in `lon
 
 import sys
 import tempfile
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ import yaml
 from numpy.testing import assert_allclose
 from scipy import io, sparse
 
-from benchmarks.harness import heading, measure, report
+from benchmarks.harness import heading, in_child, report
 from meterwise import datasets, stages
 from meterwise.pipeline import run_job
 
@@ -155,7 +156,8 @@ def residual(folder):
     """monitor: a test statistic of 3,000 terms."""
     structure, _ = chain_of_masses(folder, 5, sampling_rate=25)
     records = datasets.simulate_records(structure, 10**5)
-    stages.monitor(structure, records, order=7, instruments=20, covariance="model").compute()
+    result = stages.monitor(structure, records, order=7, instruments=20, covariance="model")
+    assert_allclose(result["statistic"], int(result["dof"]), rtol=0.5)  # the mean of chi-square
 
 
 def scenarios(folder):
@@ -181,7 +183,6 @@ if __name__ == "__main__":
         if sys.argv[1:] and case.__name__ not in sys.argv:
             continue
         with tempfile.TemporaryDirectory() as scratch:
-            call = f"from benchmarks.stated_limits import *; {case.__name__}(Path({scratch!r}))"
-            usage = measure(sys.executable, "-c", call)
+            usage = in_child(case, Path(scratch))
         report(case.__doc__.rstrip("."), usage.seconds, "s")
         report("peak memory", usage.gigabytes, "GB")

@@ -5,11 +5,10 @@ With --long it also runs ten years, which needs about 20 GB of free disk.
 
 import argparse
 import shutil
-import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks.harness import IMPORTS, METERWISE, heading, measure, report
+from benchmarks.harness import IMPORTS, METERWISE, heading, in_child, measure, report
 
 ROWS, SENSORS = 525_600, 100
 
@@ -71,15 +70,6 @@ def only_read_and_write(folder):
             compressors=Blosc(cname="lz4", clevel=1, shuffle=Blosc.SHUFFLE),
             config={"write_empty_chunks": True},
         )
-
-
-def in_child(function, folder, *arguments):
-    """Call a function of this module in a new process, and measure it.
-
-    A child inherits its parent's peak memory, so this process never holds the data.
-    """
-    call = f"{function.__name__}(Path({str(folder)!r}), *{arguments})"
-    return measure(sys.executable, "-c", f"from benchmarks.year_of_minutes import *; {call}")
 
 
 def run_stage(stage, folder):

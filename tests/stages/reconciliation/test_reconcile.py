@@ -13,7 +13,9 @@ from meterwise.datasets import open_plant, simulate_campaign, simulate_plant
 from meterwise.schemas import InputError
 from meterwise.schemas.models.plant import balance_matrix
 from meterwise.stages import classify, reconcile
+from meterwise.stages.core.linear.pattern import analyse
 from meterwise.stages.linearised import linearised
+from meterwise.stages.reconciliation.ties import tie_sensors
 from meterwise.stages.shared_physics.operating_point import operating_point
 from support.circuit import example
 from support.dense import assert_row_agrees, reconcile_row
@@ -278,3 +280,18 @@ def test_the_largest_group_of_correlated_sensors_gives_the_generalised_mean(by_d
         mean = weight @ reading[row, is_read] / weight.sum()
         np.testing.assert_allclose(result["estimate"][row], mean, rtol=1e-9)
         np.testing.assert_allclose(result["sd"][row], weight.sum() ** -0.5, rtol=1e-9)
+
+
+def test_many_sensors_of_one_variable_give_their_weighted_mean_from_a_sparse_factor():
+    sd = np.linspace(1, 3, 300)
+    sensors = {f"F{at}": {"measures": "feed", "sd": float(size)} for at, size in enumerate(sd)}
+    plant = open_plant({"variables": {"feed": {}}, "sensors": sensors})
+    reading = np.random.default_rng(0).normal(100, sd, (3, sd.size))
+    reading[1, ::2] = reading[2, :-1] = nan
+    weight = ~np.isnan(reading) / sd**2
+    result = reconcile(plant, campaign_of(plant, reading))
+    mean = np.nansum(weight * reading, axis=1) / weight.sum(axis=1)
+    np.testing.assert_allclose(result["estimate"][:, 0], mean, rtol=1e-9)
+    np.testing.assert_allclose(result["sd"][:, 0], weight.sum(axis=1) ** -0.5, rtol=1e-9)
+    ties = tie_sensors(np.zeros(sd.size, int), 1, np.ones(sd.size, bool))
+    assert analyse(ties.matrix.tocsc())[0].factor_row.size < 3 * sd.size
