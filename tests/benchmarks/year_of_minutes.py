@@ -96,6 +96,17 @@ def one_year(folder):
     report("peak memory", max(usage.gigabytes for usage in ours), "GB", at_most=1.5)
 
 
+def seconds_to_open(page_file):
+    """The time from the request until a browser has drawn the report's first chart."""
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright:
+        page = playwright.chromium.launch(executable_path=shutil.which("chromium")).new_page()
+        page.goto(page_file.as_uri())
+        page.locator("figure .trace path").first.wait_for(state="attached")
+        return page.evaluate("performance.now()") / 1000
+
+
 def isolation(folder):
     """A fault of 20 sd in 5 % of the rows: each on its own, or in episodes of twelve hours."""
     for faults in ("spikes", "episodes"):
@@ -106,6 +117,9 @@ def isolation(folder):
         report(f"{faults}: ratio to reconcile", ours.seconds / plain.seconds, "x", at_most=3)
         size = (folder / "isolate.html").stat().st_size / 1e6
         report(f"{faults}: size of the report", size, "MB", at_most=15)
+        if shutil.which("chromium"):
+            opening = min(seconds_to_open(folder / "isolate.html") for _ in range(3))
+            report(f"{faults}: opening the report", opening, "s", at_most=3)
         report(
             f"{faults}: peak memory", max(usage.gigabytes for usage, _ in runs), "GB", at_most=1.5
         )
