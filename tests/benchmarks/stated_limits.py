@@ -5,17 +5,19 @@ Give the names of some cases to run only those. The limit on readings is in `lon
 
 import sys
 import tempfile
+import zipfile
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import xlsxwriter
 import yaml
 from numpy.testing import assert_allclose
 from scipy import io, sparse
 
 from benchmarks.harness import heading, in_child, report
 from meterwise import datasets, stages
-from meterwise.pipeline import run_job
+from meterwise.pipeline import export_results, run_job
 
 
 def pipe(meters, **sensor):
@@ -35,6 +37,13 @@ def with_readings(keys, rows, step="h"):
     times = pd.date_range("2000-01-01", periods=rows, freq=step)
     frame = pd.DataFrame(100 + noise, times, plant["sensor"].values)
     return plant, datasets.open_campaign(frame, plant)
+
+
+def run_on_pipe(folder, meters, **job):
+    """Run a job with these keys on a `pipe`, and return its results."""
+    (folder / "plant.yaml").write_text(yaml.safe_dump(pipe(meters)))
+    (folder / "job.yaml").write_text(yaml.safe_dump({"plant": "plant.yaml", **job}))
+    return run_job(folder / "job.yaml", folder / "out")
 
 
 def periods(folder):
@@ -99,7 +108,64 @@ def plant_file(folder):
         file.write(f"  S{meters}: {{from: N{meters}}}\nsensors:\n")
         file.writelines(f"  F{at}: {{measures: S{at}, sd: 1.125}}\n" for at in range(meters))
     assert (folder / "plant.yaml").stat().st_size > 60e6
-    assert stages.classify(datasets.open_plant(folder / "plant.yaml"))["observable"].all()
+    result = stages.classify(datasets.open_plant(folder / "plant.yaml"))
+    assert int((result["category"] == "redundant").sum()) == meters
+
+
+def factorisation(folder):
+    """reconcile: a factorisation of 10 million entries."""
+    side = 540  # a square mesh of so many nodes a side fills 96 % of the limit
+    streams = {"feed": {"to": "N0-0"}}
+    for row, column in np.ndindex(side, side):
+        for way, (down, across) in {"D": (row + 1, column), "A": (row, column + 1)}.items():
+            end = f"N{down}-{across}" if max(down, across) < side else None
+            streams[f"{way}{row}-{column}"] = {"from": f"N{row}-{column}", "to": end}
+    sensors = {f"F{name}": {"measures": name, "sd": 1} for name in streams}
+    result = stages.reconcile(*with_readings({"streams": streams, "sensors": sensors}, 1))
+    # Each balance takes one reading's variance off the sum of them all.
+    assert_allclose(float((result["sd"] ** 2).sum()), len(streams) - side**2)
+
+
+def shared_variable(folder):
+    """reconcile: 1,000 equations that share one variable."""
+    keys = {
+        "variables": {f"x{at}": {} for at in range(1001)},
+        "equations": {f"e{at}": f"x{at} = x1000" for at in range(1000)},
+        "sensors": {f"F{at}": {"measures": f"x{at}", "sd": 1} for at in range(1001)},
+    }
+    assert_allclose(stages.reconcile(*with_readings(keys, 1))["sd"], 1001**-0.5)
+
+
+def workbook_read(folder):
+    """open_campaign: a workbook that unpacks to 512 MB."""
+    plant, campaign = with_readings(pipe(100), 120_000, "min")
+    path, readings = folder / "readings.xlsx", campaign["reading"].to_pandas()
+    with xlsxwriter.Workbook(path, {"constant_memory": True}) as book:
+        sheet = book.add_worksheet()
+        sheet.write_row(0, 0, ["time", *readings])
+        for row, (time, *values) in enumerate(readings.itertuples(), 1):
+            sheet.write_row(row, 0, [str(time), *values])
+    with zipfile.ZipFile(path) as archive:
+        assert sum(member.file_size for member in archive.infolist()) > 512e6
+    assert_allclose(datasets.open_campaign(path, plant)["reading"], readings)
+
+
+def workbook_written(folder):
+    """export: a workbook of 20 million cells."""
+    _, campaign = with_readings(pipe(100), 37_000, "min")
+    readings = campaign["reading"].to_pandas()
+    readings.to_parquet(folder / "readings.parquet")
+    run_on_pipe(folder, 100, campaign="readings.parquet", stages={"reconcile": {}})
+    (book,) = export_results(folder / "out", format="xlsx")
+    table = pd.read_excel(book, "reconcile_estimate", skiprows=[1], engine="calamine")
+    assert_allclose(table["S0"], readings.mean(axis=1))
+
+
+def trial(folder):
+    """run: a Monte Carlo trial of 100 million readings."""
+    sweep = {"monte_carlo": {"trials": 1, "rows": 10**6, "faults": 0}}
+    result = run_on_pipe(folder, 100, stages={"reconcile": {}}, sweep=sweep)["reconcile"]
+    assert_allclose(float(result["z"].std()), 1, rtol=0.001)
 
 
 def bounds(folder):
@@ -164,17 +230,15 @@ def scenarios(folder):
     """run: 100,000 scenarios of precision."""
     sizes = {"F0": np.linspace(1, 2, 1000), "F1": np.linspace(1, 2, 100)}
     grid = {f"plant.sensors.{name}.sd": sd.tolist() for name, sd in sizes.items()}
-    job = {"plant": "plant.yaml", "stages": {"precision": {}}, "sweep": {"grid": grid}}
-    (folder / "plant.yaml").write_text(yaml.safe_dump(pipe(2)))
-    (folder / "job.yaml").write_text(yaml.safe_dump(job))
-    result = run_job(folder / "job.yaml", folder / "out")["precision"]
+    result = run_on_pipe(folder, 2, stages={"precision": {}}, sweep={"grid": grid})["precision"]
     expected = np.add.outer(sizes["F0"] ** -2, sizes["F1"] ** -2).ravel() ** -0.5
     assert_allclose(result["sd"][:, 0], expected)
 
 
 CASES = (
-    *(periods, covariance, correlations, events, hold_up, long_equation, plant_file, bounds),
-    *(sensitivities, fractions, matrices, lags, residual, scenarios),
+    *(periods, covariance, correlations, events, hold_up, long_equation, plant_file, factorisation),
+    *(shared_variable, workbook_read, workbook_written, trial, bounds, sensitivities, fractions),
+    *(matrices, lags, residual, scenarios),
 )
 
 if __name__ == "__main__":
