@@ -205,9 +205,10 @@ class MeasuredPlant:
             added_chi2 = fit.chi_square(value, sd) - solution.chi2
             # A difference this small is rounding, and no limit is at work.
             added_chi2[added_chi2 < 1e-7 * (1 + solution.chi2)] = 0.0
-        troubles = {"infeasible": fit.infeasible, "not_converged": fit.stalled}
-        troubles["ill_conditioned"] = solution.imprecise
-        trouble = np.select(list(troubles.values()), list(map(ROW_STATUSES.index, troubles)), 0)
+        trouble = np.zeros(len(value), np.int8)
+        trouble[solution.imprecise] = ROW_STATUSES.index("ill_conditioned")
+        trouble[fit.stalled] = ROW_STATUSES.index("not_converged")
+        trouble[fit.infeasible] = ROW_STATUSES.index("infeasible")
         for table in (solution.estimate, solution.sd, added_chi2):
             table[trouble > 0] = np.nan
         if self.periods.has_tanks:
@@ -231,7 +232,7 @@ class MeasuredPlant:
             solution.dof,
             fit.side[own],
             added_chi2,
-            trouble.astype(np.int8),
+            trouble,
             solution.contradictory,
             fit.point[own],
             states,
@@ -374,7 +375,7 @@ class MeasuredPlant:
         """The system's inputs. `reading_sd` takes the place of the stated sd."""
         reading = np.require(reading, np.float64, ["C", "W"])
         sd = self.reading_sd(reading) if reading_sd is None else reading_sd
-        coefficient = np.nan_to_num(sd[:, self._varying_sensor]) * self._varying_factor
+        coefficient = np.fmax(sd[:, self._varying_sensor], 0.0) * self._varying_factor
         value, sd = by_column(reading, sd, self._source, self._conversion)
         if self.periods.has_tanks:  # with no row before, any length will do
             first = np.isnan(reading[:, -1])

@@ -22,12 +22,12 @@ from meterwise.stages.blocks import (
     sections_of,
     zone_of,
 )
-from meterwise.stages.core.compiled import Flags, Floats
+from meterwise.stages.core.compiled import Floats
 from meterwise.stages.events.honouring import honours_events
 from meterwise.stages.options import checked
 from meterwise.stages.reconciliation.hold_up import HoldUp, following_rows, states_hold_up
 from meterwise.stages.reconciliation.measured import MeasuredPlant
-from meterwise.stages.reconciliation.row_kernels import global_test
+from meterwise.stages.reconciliation.row_kernels import count_missing, global_test
 from meterwise.stages.reconciliation.standard import BY_SENSOR, standard_table
 from meterwise.stages.reconciliation.steadiness import NOT_STEADY, is_unsteady
 from meterwise.stages.reconciliation.uncertainty import uncertainty_problems
@@ -215,11 +215,6 @@ def _require_room_for_covariance(plant: xr.Dataset, rows: int) -> None:
         raise InputError(Problem(cause, "Ask for it on fewer rows, or use sd."))
 
 
-def _count_by_row(flags: Flags) -> NDArray[Any]:
-    """Count flags of which few are set. That is several times quicker than adding them all."""
-    return np.bincount(np.flatnonzero(flags) // max(1, flags.shape[1]), minlength=len(flags))
-
-
 @dataclass(frozen=True)
 class _BlockReconciler:
     """Reconciles one block."""
@@ -236,7 +231,7 @@ class _BlockReconciler:
         trouble = np.empty(count, np.int8)
         counts = ~column(measured.plant, "is_period")
         counts[column(measured.plant, "stock_opening")] = False  # the row before counts these
-        losses = None
+        is_sensor, losses = np.arange(reading.shape[1]) < sensors, None
         if self.hold_up.nodes.size and count:
             losses = self.hold_up.losses(measured.node_flows(reading), following_rows(time))
         for rows in [slice(0, count)] if measured.periods.has_tanks else measured.runs(count):
@@ -253,8 +248,8 @@ class _BlockReconciler:
                 for name, values in table.items():
                     out[name][rows] = values
             trouble[rows] = found.trouble
-            out["gaps"][rows] = _count_by_row(np.isnan(reading[rows, :sensors]))
-            out["unobservable"][rows] = _count_by_row(np.isnan(found.estimate) & counts)
+            out["gaps"][rows] = count_missing(reading[rows], is_sensor)
+            out["unobservable"][rows] = count_missing(found.estimate, counts)
 
         out["p_value"][:] = global_test(out["chi2"], out["dof"])
         for name, values in row_status(trouble, out["gaps"] == sensors, out["dof"]).items():

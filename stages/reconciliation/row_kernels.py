@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import chdtrc, erfc
 
-from meterwise.stages.core.compiled import Floats, Integers, kernel
+from meterwise.stages.core.compiled import Flags, Floats, Integers, kernel
 
 _MOST_TERMS, _LARGEST_CHI2 = 100, 1400.0
 """Beyond these, SciPy's series is the quicker one, or exp(-chi2 / 2) underflows."""
@@ -38,13 +38,37 @@ def _convert(
     reading: Floats, sd: Floats, source: Any, conversion: Floats, value: Floats, value_sd: Floats
 ) -> None:
     intercept, slope, factor = conversion[0], conversion[1], conversion[2]
+    # These two are the usual case, for which the compiler makes a quicker copy of the loop.
+    in_order = unscaled = True
+    for column in range(source.size):
+        in_order &= source[column] == column
+        unscaled &= slope[column] == 1.0
     for row in range(len(reading)):
         for column in range(source.size):
-            value[row, column] = reading[row, source[column]] - intercept[column]
-            value_sd[row, column] = sd[row, source[column]] * factor[column]
-        for column in range(source.size):
+            sensor = np.uint64(column) if in_order else source[column]
+            value[row, column] = reading[row, sensor] - intercept[column]
+            value_sd[row, column] = sd[row, sensor] * factor[column]
+        for column in range(0 if unscaled else source.size):
             if slope[column] != 1.0:
                 value[row, column] /= slope[column]
+
+
+def count_missing(table: Floats, counted: Flags) -> Integers:
+    """The number of NaN in each row, among the `counted` columns."""
+    if table.shape[1] != counted.size:
+        raise ValueError("there must be a flag for each column")
+    counts = np.empty(len(table), np.int64)
+    _count_missing(np.require(table, np.float64, ["C", "W"]), counted, counts)
+    return counts
+
+
+@kernel
+def _count_missing(table: Floats, counted: Flags, counts: Integers) -> None:
+    for row in range(len(table)):
+        count = 0
+        for column in range(counted.size):
+            count += np.isnan(table[row, column]) & counted[column]
+        counts[row] = count
 
 
 def global_test(chi2: Floats, dof: NDArray[Any]) -> Floats:

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import spilu
 
@@ -18,14 +19,15 @@ class Pattern(NamedTuple):
 
     Both are stored by column. A column of L starts with its diagonal, and its rows ascend.
     `pair_slot` lists, for each column of A and each pair of its entries (a, b >= a), the place in L
-    to which their product belongs.
+    to which their product belongs. The numbers are unsigned, which spares the kernel numba's test
+    for a negative index.
     """
 
-    column_start: Integers
-    entry_row: Integers
-    pair_slot: Integers
-    factor_start: Integers
-    factor_row: Integers
+    column_start: NDArray[np.uint32]
+    entry_row: NDArray[np.uint32]
+    pair_slot: NDArray[np.uint32]
+    factor_start: NDArray[np.uint32]
+    factor_row: NDArray[np.uint32]
 
 
 def analyse(matrix: sparse.csc_array) -> tuple[Pattern, Integers]:
@@ -58,7 +60,8 @@ def analyse(matrix: sparse.csc_array) -> tuple[Pattern, Integers]:
     slot = np.searchsorted(
         keys, np.minimum(first_row, second_row) * height + np.maximum(first_row, second_row)
     )
-    return Pattern(column_start, entry_row, slot.astype(np.int64), factor_start, factor_row), place
+    places = column_start, entry_row, slot, factor_start, factor_row
+    return Pattern._make(part.astype(np.uint32) for part in places), place
 
 
 def _minimum_degree(linked: sparse.csc_array) -> Integers:

@@ -232,6 +232,9 @@ def _table_addresses(builder: Any, table: Any, rows: Any, column: Any) -> list[A
     """The address of `table[row, column]` for the row of each lane."""
     width = builder.extract_value(table.shape, 1)
     indices = [builder.load(builder.gep(rows.data, [_INDEX(lane)])) for lane in range(WIDTH)]
+    # No kernel writes its list of rows. Told so, LLVM does not read it again after every store.
+    for index in indices:
+        index.set_metadata("invariant.load", builder.module.add_metadata([]))
     offsets = [builder.add(builder.mul(row, width), column) for row in indices]
     return [builder.gep(table.data, [offset]) for offset in offsets]
 
