@@ -53,7 +53,7 @@ def midpoint_notes(plant: xr.Dataset) -> list[str]:
     """Notes on how the plant was linearised, and on uncertain coefficients taken at midpoints."""
     uncertain = column(plant, "constant_lower") != column(plant, "constant_upper")
     terms = column(plant, "term_lower") != column(plant, "term_upper")
-    uncertain[plant["term_balance"].to_numpy()[terms]] = True
+    uncertain[column(plant, "term_balance")[terms]] = True
     nonlinear = column(plant, "curve_lower") != column(plant, "curve_upper")
     steps = np.flatnonzero(column(plant, "step_lower") != column(plant, "step_upper"))
     # A term's steps are stored together and end in its root, so a step belongs to the next root.

@@ -30,7 +30,7 @@ def is_unsteady(result: xr.Dataset) -> bool:
     z, estimate = (np.asarray(result.variables[name].data[:count]) for name in ("z", "estimate"))
     estimate = np.nan_to_num(np.abs(estimate), nan=-1.0)
     known = (estimate[2:] >= 0) & (estimate[:-2] >= 0)
-    usual = np.maximum(np.quantile(estimate, 0.9, axis=0), 1e-300)
+    usual = np.maximum(np.sort(estimate, axis=0)[9 * len(estimate) // 10], 1e-300)
     change = np.clip(estimate[2:] - estimate[:-2], -usual, usual) / usual
     rise = (change * known).sum(axis=1, keepdims=True)
     z = np.nan_to_num(np.clip(z[1:-1], -_LARGEST_Z, _LARGEST_Z))

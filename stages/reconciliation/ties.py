@@ -32,5 +32,7 @@ def tie_sensors(measures: Integers, variables: int, is_independent: Flags) -> Ti
     column, source = measures.astype(np.int64), measures.astype(np.int64)
     column[tied] = variables + np.arange(tied.size)
     source[order[follows + 1]] = column[order[follows]]
-    own = sparse.eye_array(variables + tied.size, format="csr")
-    return Ties(column, tied, own[source[tied]] - own[column[tied]])
+    # Each row holds 1 for the source and -1 for the tied sensor.
+    entries = np.tile([1.0, -1.0], tied.size), np.c_[source[tied], column[tied]].ravel()
+    shape = tied.size, variables + tied.size
+    return Ties(column, tied, sparse.csr_array((*entries, 2 * np.arange(tied.size + 1)), shape))
