@@ -16,6 +16,7 @@ from typing import Any
 
 import pyarrow as pa
 
+from meterwise.datasets.plants.entry_times import respell_times
 from meterwise.datasets.tables.cells import CellError, DecimalMarks, to_numbers
 from meterwise.datasets.tables.csv_table import CsvTable
 from meterwise.datasets.tables.head import SAMPLE_ROWS, find_head
@@ -127,9 +128,11 @@ def _enter_tables(content: LinedDict, sheets: list[_Sheet]) -> list[Problem]:
     marks.see([pa.array(numbers, pa.string())])
     for section, place, separator, rows in sheets:
         content.tables.append(place)
+        if section in DATED:
+            respell_times(rows, place)
         for line, row in rows:
             try:
-                entry = _plain(_dates_as_text(row) if section in DATED else row, marks, separator)
+                entry = _plain(row, marks, separator)
                 # One number holds both the table and the line. `in_its_table` splits it again.
                 _enter(content, section, entry, len(content.tables) * LINES_IN_A_TABLE + line)
             except CellError as error:
@@ -220,13 +223,6 @@ def _is_typed_number(key: str, row: Mapping[str, Any]) -> bool:
 def _numbers_in(row: Mapping[str, Any]) -> Iterator[str]:
     for key, cell in row.items():
         yield from _DIGITS.findall(cell) if _is_typed_number(key, row) else ()
-
-
-def _dates_as_text(row: Mapping[str, Any]) -> dict[str, Any]:
-    """Only the times of an entry may be dates, which a spreadsheet holds as such."""
-    times = ("from", "to", "recalibrated")
-    ends = {key: str(row[key]) for key in times if isinstance(row.get(key), date)}
-    return {**row, **ends}
 
 
 def _plain(row: Mapping[str, Any], marks: DecimalMarks, separator: str) -> dict[str, Any]:

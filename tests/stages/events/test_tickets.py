@@ -117,6 +117,7 @@ tickets: loads.csv
         ("W;2026-03-01 09:00;2026-03-01 10:00;20;007", "007 is listed twice"),
         ("W;2026-03-01 09:00;2026-03-01 10:00;;8", "quantity"),
         ("W;3;4;20;8", "no date"),
+        ("W;13.03.2026 09:00;13.03.2026 10:00;20;8", "not a date with the year first"),
     ],
 )
 def test_a_wrong_ticket_is_refused_with_its_line(write, row, message):
@@ -129,3 +130,29 @@ def test_a_wrong_ticket_is_refused_with_its_line(write, row, message):
     assert [(problem.file[-9:], problem.line) for problem in refusal.value.problems] == [
         ("loads.csv", 3)
     ]
+
+
+def with_times(write, start, stop):
+    write("loads.csv", f"Sensor;From;To;Quantity\nW;{start};{stop};24\n")
+    return open_plant(write("plant.yaml", PLANT_FILE))
+
+
+@pytest.mark.parametrize(
+    ("start", "stop"),
+    [
+        ("12.03.2026 23:40", "13.03.2026 00:25"),
+        ("3/12/2026 11:40 PM", "3/13/2026 12:25 AM"),
+        ("2026/03/12 23:40", "2026/03/13 00:25"),
+        ("12 Mar 2026 23:40", "13 Mar 2026 00:25"),
+    ],
+)
+def test_times_may_be_spelt_as_a_weighbridge_prints_them(write, start, stop):
+    plant = with_times(write, start, stop)
+    ends = [pd.Timestamp(plant[name].item()) for name in ("ticket_start", "ticket_stop")]
+    assert ends == [pd.Timestamp(2026, 3, 12, 23, 40), pd.Timestamp(2026, 3, 13, 0, 25)]
+
+
+@pytest.mark.parametrize("day", ["03/04/2026", "14.03.26"])
+def test_a_date_that_can_be_read_in_two_ways_is_refused(write, day):
+    with pytest.raises(InputError, match=r"loads.csv:2: .*2026-03-06 10:00"):
+        with_times(write, f"{day} 06:00", f"{day} 07:00")
