@@ -115,12 +115,19 @@ def _reconciled(evidence: Evidence, row: MeanRow, standing: Flags) -> Calibratio
     free = known = model.with_copies(standing)[None]
     # What is far beyond a calibration error is not spread over the other meters. It stays in the
     # tests, for the search to explain.
+    tests = model.test(row.value[None], row.sd[None], free)
     while True:
-        tests = model.test(row.value[None], row.sd[None], free)
         excess = np.nan_to_num(np.abs(tests.z[0])) * (model.can_fail & ~free[0])
         if excess.max() < 2 * CLIP:
             break
         worst = _peaks(model, excess)
+        tests = model.test(row.value[None], row.sd[None], free | model.with_copies(worst))
+        # A free stream makes one balance of its two nodes, so peaks at both can be the same
+        # imbalance. Freed together, neither would have a size, and the fault would go unseen.
+        if (unsized := worst & np.isnan(tests.z[0])).sum() > 1:
+            worst[unsized] = False
+            worst[np.argmax(np.round(excess / excess.max(), 9) * unsized)] = True
+            tests = model.test(row.value[None], row.sd[None], free | model.with_copies(worst))
         free = free | model.with_copies(worst)
     size = np.nan_to_num(tests.z[0] * tests.size_sd[0])
     adjustment = np.zeros(model.count)

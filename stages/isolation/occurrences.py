@@ -9,7 +9,7 @@ import pandas as pd
 from meterwise.schemas.models.campaign import rows_per_block
 from meterwise.stages.core.compiled import Flags, Floats, Integers
 from meterwise.stages.isolation.clues import fault_clues, run_clues
-from meterwise.stages.isolation.constants import SHAPE_PENALTY, SPIKE_ROWS
+from meterwise.stages.isolation.constants import RELATED, SHAPE_PENALTY, SPIKE_ROWS
 from meterwise.stages.isolation.evidence import Evidence, LastingFault, runs_of
 from meterwise.stages.isolation.kinds import FORMLESS
 from meterwise.stages.isolation.learning import mean_row, usual_size_sd
@@ -88,6 +88,8 @@ class Recorder:
         )
         drop = np.nan_to_num(model.test(value, sd, aside).z ** 2) * (model.can_fail & ~aside)
         drop[:, model.sole_gauge] = 0.0
+        # A test that is high for some other reason is no rival, however high it is.
+        drop *= np.abs(model.correlations(value, sd, aside, targets)) > RELATED
         prior = thresholds.priors.penalty(slice(None), 1)
         equal = equals(model, drop, prior, targets, lasting=True)
         verdicts = self._judge.verdicts(targets, drop, prior, equal, {}, (value, sd, aside))

@@ -125,3 +125,29 @@ def test_a_neighbours_later_fault_is_no_second_occurrence(seed):
     result = isolate(plant, campaign_of(plant, rows), alpha=0.001).sortby("episode_start")
     assert result["episode_target"].values.tolist() == ["B", "C"]
     assert result["episode_rows"].values.tolist() == [79, 82]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_two_standing_offsets_in_a_line_are_both_found(seed):
+    # Once the middle meter is set free, the feed and the product show one and the same imbalance.
+    plant = open_plant(
+        {
+            "streams": {
+                "feed": {"to": "A"},
+                "middle": {"from": "A", "to": "B"},
+                "product": {"from": "B"},
+                "water": {"to": "C"},
+                "drain": {"from": "C"},
+            },
+            "sensors": {
+                name.upper(): {"measures": name, "sd": 1}
+                for name in ("feed", "middle", "product", "water", "drain")
+            },
+        }
+    )
+    readings = 100 + np.random.default_rng(seed).normal(size=(300, 5)) + [15, -30, 0, 0, 8]
+    found = episodes(isolate(plant, campaign_of(plant, readings), alpha=0.001))
+    groups = [{own.target, *own.alternatives.split("; ")} for own in found]
+    assert [own.throughout for own in found] == [True] * 3
+    assert groups[2] == {"WATER", "DRAIN"} | {"leak at C"}
+    assert not groups[2] & (groups[0] | groups[1])
