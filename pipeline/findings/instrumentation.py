@@ -114,12 +114,15 @@ def reliability_findings(result: xr.Dataset) -> Iterator[Line]:
     if not mttf:
         return
     if result["is_exact"]:
+        tolerated = result["tolerated"].to_numpy()
         counts = (
-            f"{count:{',.0f' if count < 1e12 else '.3g'}} with {counted(failures, 'failure')}"
-            for failures, count in enumerate(result["tolerated"].to_numpy()[1:], 1)
+            f"{count:,.0f} {name}{'' if count == 1 else 's'}"
+            for name, count in zip(
+                ("single failure", "pair", "triple"), tolerated[1:], strict=False
+            )
         )
-        survived = listing(counts) or "none"
-        yield f"Of the ways in which sensors can fail, these are survived: {survived}."
+        survived = listing(counts) or "no failure"
+        yield f"Every required value stays known through {survived}."
     if fatal := list(map(" with ".join, lists_in(result, "fatal_sensor", "fatal_sensors"))):
         yield (
             f"{'The' if result['fatal_sets_are_all'] else 'Some of the'} smallest fatal sets: "

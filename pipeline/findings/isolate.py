@@ -9,7 +9,7 @@ import xarray as xr
 
 from meterwise.pipeline.findings.keys import key_findings, state_findings
 from meterwise.pipeline.findings.learnt import learnt_findings
-from meterwise.pipeline.findings.wording import Finding, Line, counted, figure
+from meterwise.pipeline.findings.wording import Finding, Line, counted, figure, places_for, rounded
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import listing
 from meterwise.schemas.lists import lists_in
@@ -71,6 +71,10 @@ def episodes_of(result: xr.Dataset) -> pd.DataFrame:
     table["span"] = np.searchsorted(ordered := np.sort(time), table["end"], "right")
     table["span"] -= np.searchsorted(ordered, table["start"])
     table["whole"] = table["span"] >= 0.99 * ordered.size
+    is_rate = [unit.partition(" x ")[0] not in _NO_RATES for unit in table["accumulated_unit"]]
+    table["total"] = table["accumulated"].where(
+        ~table["kind"].isin(["noise", "clock"]) & np.array(is_rate, np.bool_)
+    )
     table["number"] = result["episode"].to_numpy()
     table["accused"] = [
         LEAK * (kind == "leak") + target
@@ -152,16 +156,11 @@ def describe(episodes: pd.DataFrame, zone: str | None) -> Iterator[str]:
     if first.rows < 0.9 * first.span:
         when += f", in {first.rows:,} of {first.span:,} rows"
     total = ""
-    if (
-        first.rows > 1
-        and first.kind not in ("noise", "clock")
-        and np.isfinite(first.accumulated)
-        and first.accumulated_unit.partition(" x ")[0] not in _NO_RATES
-    ):
-        total = f", {figure(abs(first.accumulated))} {first.accumulated_unit} in all"
+    if first.rows > 1 and np.isfinite(first.total):
+        total = f", {figure(abs(first.total))} {first.accumulated_unit} in all"
     yield f"{_what(first)}{when}{total}."
     if len(episodes) > 1:
-        starts = (describe_time(time, zone) for time in episodes["start"].to_numpy()[1:])
+        starts = (describe_time(time, zone) for time in np.sort(episodes["start"].iloc[1:]))
         more = counted(len(episodes) - 1, "more spike" if first.kind == "spike" else "more episode")
         yield f"It has {more}" + ("." if first.kind == "spike" else f", from {listing(starts, 4)}.")
     if first.ambiguous:
@@ -219,9 +218,10 @@ def _what(episode: Any) -> str:
         return f'Node "{episode.target}" {verb} {amount(episode.size)} {doubt}{end}'
     if episode.kind == "drift":
         # The size is the mean of a straight ramp, which gives its start from its end.
-        start, end = (
-            figure(error) for error in (2 * episode.size - episode.final_size, episode.final_size)
-        )
+        ends = 2 * episode.size - episode.final_size, episode.final_size
+        # Both ends get the digits of the larger, since they are known equally well.
+        places = places_for(max(map(abs, ends)) / 20)
+        start, end = (figure(own) if places is None else rounded(own, places) for own in ends)
         return (
             f"The error of {episode.target} drifted from {start} to {end} {episode.unit}".rstrip()
         )

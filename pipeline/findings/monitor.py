@@ -12,6 +12,7 @@ from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import listing
 from meterwise.schemas.models.campaign import describe_time
 from meterwise.schemas.results.vibration import CHANNEL_STATES
+from meterwise.stages.reconciliation.standard import U95_PER_SD
 from meterwise.stages.vibration.tracking import REACH
 
 _FAULTS = {
@@ -68,6 +69,17 @@ def monitor_findings(result: xr.Dataset) -> Iterator[Line]:
         yield Finding(
             f"No change of the structure shows in {counted(count, 'record')}.", "Keep monitoring."
         )
+        if "frequency_change_sd" in result and result["frequency_change_sd"].count():
+            by_mode = (
+                100
+                * U95_PER_SD
+                * result["frequency_change_sd"].to_series().groupby("mode").median()
+            )
+            ends = dict.fromkeys(f"{end:.2g}" for end in (by_mode.min(), by_mode.max()))
+            yield (
+                f"A record shows a change of frequency to ± {' to '.join(ends)} % (95 %), "
+                "so a smaller one could hide."
+            )
     elif bdtrc(alarms - 1, count, alpha) < 0.01 or (strength(blamed).fillna(np.inf) > _CLEAR).any():
         yield Finding(
             f"The structure has changed: {tally}.",

@@ -5,12 +5,12 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 import xarray as xr
-from scipy.special import bdtrc
+from scipy.special import bdtrc, chdtri
 
 from meterwise.pipeline.findings.account import period_names, unbalanced_nodes, unfinished
 from meterwise.pipeline.findings.isolate import episodes_of
 from meterwise.pipeline.findings.summary import Summary
-from meterwise.pipeline.findings.wording import LEVEL, Finding, counted, share
+from meterwise.pipeline.findings.wording import LEVEL, Finding, counted, figure, share
 from meterwise.schemas.dataset import column, texts
 from meterwise.schemas.errors import listing
 from meterwise.schemas.models.campaign import describe_time
@@ -55,9 +55,9 @@ def main_answer(summary: Summary) -> Answer | None:
         first, *rest = summary.lines["monitor"]
         assert isinstance(first, Finding)
         question = "Has the structure changed?"
-        if not first.urgent:
-            return Answer(question, "No sign of it.", first.text, "good")
         signs = [line for line in rest[:2] if isinstance(line, str)]
+        if not first.urgent:
+            return Answer(question, "No sign of it.", " ".join([first.text, *signs]), "good")
         signs += [
             line.text for line in rest if isinstance(line, Finding) and "range" in line.causes
         ]
@@ -89,7 +89,12 @@ def _by_the_global_test(result: xr.Dataset) -> tuple[str, str, Literal["good", "
     fails = bool(is_often(failed, tested)) or failed == tested
     test = f"The readings fail the test of the balances in {share(failed, tested)} of the rows"
     if tested == 1:
-        test = f"The readings {'fail' if failed else 'pass'} the test of the balances"
+        row = result[["chi2", "dof"]].isel(time=int(np.nanargmax(p_value))).compute()
+        test = (
+            f"The readings {'fail' if failed else 'pass'} the test of the balances: it is "
+            f"{figure(float(row['chi2']))}, and its limit is "
+            f"{figure(chdtri(int(row['dof']), LEVEL))}"
+        )
     chance = "." if tested == 1 else ". Sound meters fail in 5 %."
     if "clean_p_value" not in result:
         return ("No.", test + chance, "bad") if fails else ("Yes.", test + chance, "good")
@@ -185,6 +190,8 @@ def _estimates(plant: xr.Dataset, summary: Summary, stage: str) -> Iterator[KeyR
                 shares[row] = _shares(plant, summary, stage, first + row)
             if (found := shares[row]) is not None and name in found["key"].values:
                 limited_by = _largest_share(found.sel(key=name))
+        elif (precision := summary.results.get("precision")) and name in precision["variable"]:
+            limited_by = _largest_share(precision["share"].sel(variable=name).compute())
         when = describe_time(own["time"].to_numpy()[row], result.attrs.get("timezone"))
         value, sd = own["estimate"].item(row), own["sd"].item(row)
         yield KeyResult(name, value, sd, own["unit"].item(), when, limited_by)

@@ -114,7 +114,13 @@ def why_first(listed: list[Priority]) -> str:
     if not first.finding.urgent:
         return "Of the lasting errors, it distorts the readings most."
     if first.finding.is_past:
-        return "It has ended, but it may come back, and it distorted the readings most."
+        lasting = next((own.finding for own in faults if not own.finding.urgent), None)
+        if lasting is None:
+            return "It has ended, but it may come back, and it distorted the readings most."
+        return (
+            "It has ended, but it may come back. Of the faults with a date, it distorted the "
+            f"readings most. Of the errors that hold throughout, {lasting.causes[0]} does."
+        )
     return (
         "Of the faults that began in this campaign and still go on, it distorts the readings most."
     )

@@ -87,7 +87,9 @@ def _outstanding_sensors(result: xr.Dataset, rows: int) -> Iterator[Line]:
     if not notable.any():
         yield Finding(
             "No sensor's measurement test stands out.",
-            "Run isolate to pool the rows and find smaller biases.",
+            "Run isolate to pool the rows and find smaller biases."
+            if z.sizes["time"] > 1
+            else "With more rows, isolate would find smaller biases.",
         )
         return
     names = texts(z["sensor"])

@@ -12,6 +12,8 @@ from meterwise.schemas.errors import listing
 _SHOWN = 10
 """How many designs get a line, so that they fit on a screen. The report's table has the rest."""
 
+_CHANGES = {"modal": "the modes", "stiffness": "the springs", "transition": "the state matrix"}
+
 
 def modes_findings(result: xr.Dataset) -> Iterator[Line]:
     """List the frequency and the damping of each mode, and any tones."""
@@ -49,9 +51,11 @@ def structure_placement_findings(result: xr.Dataset) -> Iterator[Line]:
         else ""
     )
     yield Finding(
-        f"{counted(int(result['tried']), 'design')} tried, {proof}. Ranked by the "
-        f"{result.attrs['criterion']} criterion, under the worst excitation.",
-        f"Fit {first}." if first else "Ask for some designs.",
+        f"{counted(int(result['tried']), 'design')} tried, {proof}. The best shows a change of "
+        f"{_CHANGES[result.attrs['criterion']]} most clearly, even under its worst excitation.",
+        f"Fit {first}, at a cost of {float(result['cost'][0]):,.10g}."
+        if first
+        else "Ask for some designs.",
     )
     for rank in result["design"].to_numpy()[:_SHOWN]:
         design = result.sel(design=rank)

@@ -19,6 +19,8 @@ BAND = "rgba(0,114,178,0.22)"
 MOST_BARS, MOST_ROWS = 30, 500
 """So many bars fit on a screen, and so many rows keep the page small. An export has every row."""
 
+_MOST_TICKS = 12
+
 Figure = dict[str, Any]
 
 
@@ -195,7 +197,7 @@ def sound_range(x: Sequence[Any], limit: NDArray[Any]) -> Figure:
 def time_axis(result: xr.Dataset) -> dict[str, Any]:
     """The axis of a result's times, or of its rows if it has no times."""
     if result["time"].dtype.kind != "M":
-        return axis("row")
+        return counting_axis("row", result["time"].to_numpy())
     return axis(with_unit("time", result.attrs.get("timezone", "")), type="date")
 
 
@@ -212,6 +214,16 @@ def axis(title: str, **settings: Any) -> dict[str, Any]:
         **look,
         **settings,
     }
+
+
+def counting_axis(title: str, places: NDArray[Any]) -> dict[str, Any]:
+    """An axis of rows or records. If they are few, plotly would put ticks between them."""
+    return axis(title, tickvals=places.tolist()) if places.size <= _MOST_TICKS else axis(title)
+
+
+def ratio_axis() -> dict[str, Any]:
+    """The axis of a test over its limit."""
+    return axis("test ÷ its limit", type="log", exponentformat="none")
 
 
 def names_axis(title: str = "", **settings: Any) -> dict[str, Any]:

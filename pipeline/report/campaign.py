@@ -17,6 +17,7 @@ from meterwise.pipeline.report.thinning import RUNS, thinning
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.models.campaign import describe_time
 from meterwise.schemas.results.classify import CATEGORIES
+from meterwise.stages.reconciliation.standard import U95_PER_SD
 from meterwise.stages.shared_physics.nonlinear_terms import balance_members
 
 _MOST_SIGNATURE = 60
@@ -55,8 +56,10 @@ def reconcile_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
         yield from global_test_chart(result)
     if result.sizes["time"] == 1:
         row = result.isel(time=0)
-        columns = {name: row[name].to_numpy() for name in ("variable", "estimate", "sd", "unit")}
-        yield ReportTable("Estimates", columns)
+        sd = row["sd"].to_numpy()
+        columns = {name: row[name].to_numpy() for name in ("variable", "estimate")}
+        columns |= {"±": U95_PER_SD * sd, "unit": row["unit"].to_numpy()}
+        yield ReportTable("Estimates", columns, sd={"estimate": sd, "±": sd})
 
 
 def reconcile_gathering(result: xr.Dataset, campaign: xr.Dataset) -> dict[str, Any]:

@@ -93,11 +93,16 @@ def episode_table(episodes: pd.DataFrame, zone: str | None) -> ReportTable:
         "size": episodes["size"].to_numpy(),
         "±": U95_PER_SD * sd,
         "unit": episodes["unit"].to_numpy(),
-        "in all": episodes["accumulated"].to_numpy(),
-        "its unit": episodes["accumulated_unit"].to_numpy(),
+        "in all": episodes["total"].to_numpy(),
+        "its unit": np.where(episodes["total"].isna(), "", episodes["accumulated_unit"]),
         "looks the same": ["; ".join(others) for others in episodes["alternatives"]],
     }
     caption = "The first has distorted the readings most, for its size and its length together."
+    if episodes["throughout"].any() and not episodes["throughout"].all():
+        caption = (
+            "Those with a date come first, and then those that hold throughout. Each kind is "
+            "ranked by how much it has distorted the readings, for its size and its length."
+        )
     return ReportTable("Episodes", columns, caption, sd={"size": sd, "±": sd})
 
 

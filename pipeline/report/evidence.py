@@ -14,6 +14,7 @@ from meterwise.pipeline.findings.wording import figure
 from meterwise.pipeline.report import blocks as draw
 from meterwise.pipeline.report.blocks import Chart, Context, Figure
 from meterwise.schemas.errors import listing
+from meterwise.schemas.models.campaign import describe_time
 from meterwise.stages.isolation.witnesses import LEAK, Testimony, Witnesses
 from meterwise.stages.reconciliation.standard import U95_PER_SD
 
@@ -24,6 +25,9 @@ _ROWS_A_PART, _LEAST_MARGIN = 160, 24
 """The most rows drawn before, during and after an episode, and the least on either side."""
 
 _MOST_RIVALS, _TITLE_WIDTH = 2, 105
+
+_MOST_HEARD = 6
+"""The rivals to draw are chosen from so many explanations, each of which takes a solution."""
 
 
 class _Window(NamedTuple):
@@ -89,11 +93,23 @@ def _chart(
     headings |= dict.fromkeys(filter(None, [episode["partner"]]), "the other of the two")
     headings |= dict.fromkeys(episode["alternatives"], "fits as well")
     headings.setdefault(episode["runner_up"], "fits less well")
-    shown = [name for name in headings if witnesses.knows(name)][: 1 + _MOST_RIVALS]
-    heard = [witnesses.on(name, accused, window.rows, window.part == 0) for name in shown]
+    during = window.part == 0
+    testimonies = {
+        name: witnesses.on(name, accused, window.rows, during)
+        for name in [name for name in headings if witnesses.knows(name)][:_MOST_HEARD]
+    }
+    # To the balances a small stream may be wrong by many times its flow. A reader doubts that.
+    reversing = [
+        name
+        for name in testimonies
+        if name in episode["alternatives"] and _is_reversed(testimonies[name], during)
+    ]
+    headings |= dict.fromkeys(reversing, "fits only with a flow reversed")
+    shown = sorted(testimonies, key=reversing.__contains__)[: 1 + _MOST_RIVALS]
+    heard = [testimonies[name] for name in shown]
 
     x = draw.instants(result["time"].to_numpy()[window.rows], zone)
-    rivals = listing(episode["alternatives"], 2)
+    rivals = listing(sorted(episode["alternatives"], key=reversing.__contains__), 2)
     words = [
         next(describe(episodes, zone)),
         f"These fit as well: {rivals}." * bool(rivals),
@@ -117,8 +133,16 @@ def _chart(
         (result["hold_up_rows"] > 0).any()
     )
     heading = f"{episode['number']}. {episode['target']}: {episode['kind']}"
+    if not episode["throughout"]:
+        heading += f", {describe_time(episodes['start'].to_numpy()[0], zone)}"
     below = " ".join(filter(None, [*caption, finding.footnote]))
     return Chart(f"episode_{episode['number']}", heading, below, {"": view}, finding.anchor, True)
+
+
+def _is_reversed(testimony: Testimony, during: NDArray[np.bool_]) -> bool:
+    """Whether an explanation mostly needs a true value of the other sign than the reading's."""
+    claimed, excess = testimony.claimed[during], testimony.excess[during]
+    return bool(np.mean(claimed * (claimed - excess) < 0) > 0.5)
 
 
 def _before_and_after(testimony: Testimony, part: NDArray[np.int64]) -> str:

@@ -15,6 +15,12 @@ from meterwise.pipeline.report.blocks import Chart
 _MOST_DOTS, _RUNS = 1500, 250
 """More rows than this are drawn in runs. Their extremes would all fail, so a quantile is drawn."""
 
+_LEAST_RATIO = 0.01
+"""A row that closes exactly would stretch the axis over many decades."""
+
+_LARGEST_P = 1 - 1e-15
+"""A p-value is rounded to 1 well before its test reaches 0, so such a row is drawn as this."""
+
 
 def over_limit(result: xr.Dataset) -> NDArray[np.float64]:
     """Each row's global test ÷ its limit at 95 %, or NaN where nothing is tested."""
@@ -41,7 +47,7 @@ def global_test_chart(result: xr.Dataset) -> Iterator[Chart]:
     if "clean_p_value" in result:
         # Only a p-value is stored for these. It is drawn as the test that would have that p-value.
         dof = reduced(np.where(tested, result["dof"], np.nan), 0.5)
-        p_value = reduced(result["clean_p_value"].to_numpy(), LEVEL).clip(1e-300)
+        p_value = reduced(result["clean_p_value"].to_numpy(), LEVEL).clip(1e-300, _LARGEST_P)
         series["as read"] = series["as read"][0], draw.ORANGE
         series["without the faults"] = chdtri(dof, p_value) / chdtri(dof, LEVEL), draw.BLUE
     x = draw.instants(
@@ -49,14 +55,12 @@ def global_test_chart(result: xr.Dataset) -> Iterator[Chart]:
     )
     mode, dots = "lines" if is_long else "markers", {"size": 3.5 if time.size > 50 else 7}
     traces = [
-        # A row that closes exactly would stretch the axis over many decades.
-        draw.trace(name, x, draw.numbers(values.clip(0.01)), colour, mode, marker=dots)
+        draw.trace(name, x, draw.numbers(values.clip(_LEAST_RATIO)), colour, mode, marker=dots)
         for name, (values, colour) in series.items()
     ]
     traces.append(draw.trace("limit", [min(x), max(x)], [1, 1], draw.BLACK, line={"dash": "dash"}))
-    up = draw.axis("test ÷ its limit", type="log")
     caption = "With sound meters, 1 row in 20 lies above the limit."
     if is_long:
         caption = "One row in 20 lies above the line. With sound meters, it stays near the limit."
-    view = draw.figure(traces, draw.time_axis(result), up, 240)
+    view = draw.figure(traces, draw.time_axis(result), draw.ratio_axis(), 240)
     yield Chart("global_test", "Global test", caption, {"": view})

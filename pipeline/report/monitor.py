@@ -44,7 +44,7 @@ def monitor_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
             line={"dash": "dash"},
         )
     )
-    view = draw.figure(traces, across, draw.axis("test ÷ its limit", type="log"), 260)
+    view = draw.figure(traces, across, draw.ratio_axis(), 260)
     caption = (
         f"Each mark is a record. A sound one alarms {100 * result.attrs['alpha']:g} times in 100."
     )
@@ -57,7 +57,8 @@ def monitor_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
 
     is_blamed = result["cause"] == "structure"
     worst = result.isel((result["strength"].fillna(0) * (is_blamed | ~is_blamed.any())).argmax(...))
-    where = f"the record at {when(worst)}"
+    is_named = "file" in result and "date" not in result
+    where = when(worst) if is_named else f"the record at {when(worst)}"
     if "parameter" in result.dims:
         view = draw.bars(
             worst["parameter_statistic"] / worst["parameter_threshold"], "test ÷ its limit"
@@ -123,7 +124,8 @@ def _places(records: xr.Dataset) -> tuple[list[Any], Figure]:
     if "date" in records:
         return draw.instants(records["date"].to_numpy(), None), draw.axis("date", type="date")
     if "file" in records:
-        return records["record"].to_numpy().tolist(), draw.axis("record", tickformat="d")
+        numbers = records["record"].to_numpy()
+        return numbers.tolist(), draw.counting_axis("record", numbers)
     return draw.numbers(records["start"]), draw.axis("start of the record (s)")
 
 

@@ -1,11 +1,14 @@
 """One offline HTML page from a summary of stored results."""
 
 import re
+from collections.abc import Mapping
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 import jinja2
 import numpy as np
+from markupsafe import Markup, escape
 
 from meterwise.pipeline.findings.overview import key_results, main_answer, news
 from meterwise.pipeline.findings.priorities import priorities, why_first
@@ -19,6 +22,9 @@ from meterwise.pipeline.report.sections import Contents
 from meterwise.schemas.errors import printable
 
 _PLACE_OF_PLOTLY = "<!-- plotly -->"
+
+_UNBROKEN = re.compile(r"\d{4}-\d\d-\d\d(?: \d\d:\d\d)?|\d[\d.,]* %|± \d[\d.,]*(?: %)?")
+"""Dates, shares and uncertainties, which are misread if a line ends in their middle."""
 
 
 # A wild reading can overflow, and the page shows what is not finite as a gap.
@@ -37,6 +43,7 @@ def page_of(summary: Summary) -> str:
     templates.tests["chart"] = lambda block: isinstance(block, Chart)
     templates.tests["views"] = lambda block: isinstance(block, TableViews)
     templates.filters["grid"] = grid_of
+    templates.filters["prose"] = _prose
     contents, record = Contents(summary), summary.record
     (sections, leading), listed = contents.sections(), priorities(summary)
     blocks = [block for section in sections for block in section.blocks]
@@ -44,9 +51,7 @@ def page_of(summary: Summary) -> str:
     model, plant = summary.model, contents.plant
     is_simulated = summary.comparison is not None and "trial" in summary.comparison
     page = templates.get_template("page.html").render(
-        title=Path(record["inputs"]["model"]["path"]).stem
-        if model is None
-        else model.attrs["name"],
+        title=_name_of(record["inputs"]["model"]) if model is None else model.attrs["name"],
         finished=max((stage["finished"] for stage in record["stages"].values()), default=""),
         summary=summary,
         answer=None if is_simulated else main_answer(summary),
@@ -66,6 +71,16 @@ def page_of(summary: Summary) -> str:
     # plotly's script takes megabytes, so a page with no chart goes without it. No user's text can
     # imitate the place, since its "<" would have been escaped.
     return page.replace(_PLACE_OF_PLOTLY, f"<script>{_plotly()}</script>" * bool(charts))
+
+
+def _prose(text: str) -> Markup:
+    return Markup(_UNBROKEN.sub(r'<span class="whole">\g<0></span>', str(escape(printable(text)))))
+
+
+def _name_of(files: Mapping[str, Any]) -> str:
+    """A model that is not stored is named after its file, or after the folder of its files."""
+    path = Path(files["path"])
+    return path.parent.name if files.get("with") and path.parent.name else path.stem
 
 
 def _plotly() -> str:

@@ -27,7 +27,7 @@ _HEADINGS = {
     "nodes": ("nodes", "Does each node balance?"),
     "account": ("account", "What came in, what went out, and what was lost?"),
     "isolate": ("faults", "Which meters are wrong, and what is the evidence?"),
-    "monitor": ("alarms", "Why does each record alarm?"),
+    "monitor": ("alarms", "Does any record alarm, and why?"),
     "modes": ("modes", "How does the structure vibrate?"),
     "reconcile": ("reconciliation", "How well do the readings agree, as they were read?"),
     "intervals": ("bounds", "Between which values must the truth lie?"),

@@ -34,9 +34,12 @@ def standard_blocks(result: xr.Dataset, units: list[str]) -> Iterator[Block]:
         "reconciled": row["reconciled"].to_numpy(),
         "± after": row["reconciled_u95"].to_numpy(),
         "unit": np.array(units, object),
-        "test": test.round(2),
+        "test": test,
         "verdict": np.select([test > U95_PER_SD, test >= 0], ["fails", "passes"], "not tested"),
     }
     order = np.argsort(-test, kind="stable")
     caption = f"At {when}. Uncertainties are at 95 %, and a test passes up to 1.96."
-    yield ReportTable("VDI 2048", {name: own[order] for name, own in columns.items()}, caption)
+    columns = {name: own[order] for name, own in columns.items()}
+    sd = np.fmin(columns["± before"], columns["± after"]) / U95_PER_SD
+    digits = dict.fromkeys(list(columns)[1:6], sd) | {"test": np.full(sd.size, 0.1)}
+    yield ReportTable("VDI 2048", columns, caption, sd=digits)

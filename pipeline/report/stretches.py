@@ -32,9 +32,8 @@ class Stretches:
         title = f"means of {'all' if count == time.size else 'the last'} {count:,} rows"
         chosen = {title: np.arange(time.size - count, time.size)} if count > 1 else {}
         last, ratio = last_solved(result), np.nan_to_num(over_limit(result))
-        chosen[f"{'last' if count > 1 else 'one'} row: {describe_time(time[last], zone)}"] = (
-            np.array([last])
-        )
+        title = f"last row: {describe_time(time[last], zone)}" if time.size > 1 else "the one row"
+        chosen[title] = np.array([last])
         if (worst := int(ratio.argmax())) != last and ratio[worst] > 0:
             chosen[f"worst row: {describe_time(time[worst], zone)}"] = np.array([worst])
         self.result, self.rows = result, np.unique(np.concatenate(list(chosen.values())))
