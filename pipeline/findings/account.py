@@ -77,7 +77,7 @@ def _loss(result: xr.Dataset, names: list[str]) -> Iterator[Line]:
     if len(names) > _PERIODS_WORDED:
         real = np.flatnonzero(result["loss_p_value"] < alpha)
         yield (
-            f"The loss is beyond the meters' errors in {real.size:,} of "
+            f"The loss is beyond the meters' uncertainty in {real.size:,} of "
             f"{counted(known.size, 'period')}{': ' * bool(real.size)}"
             f"{listing((names[at] for at in real), 3)}."
         )
@@ -113,9 +113,9 @@ def _verdict(lead: str, is_real: bool, shares: xr.DataArray) -> Finding:
     meter, share = shares["sensor"][int(shares.argmax("sensor"))].item(), 100 * float(shares.max())
     if is_real:
         step = f"Look for a leak or an unmetered stream, and prove {meter}."
-        return Finding(f"{lead}. The meters' errors do not explain it.", step, urgent=True)
+        return Finding(f"{lead}. The meters' uncertainty does not explain it.", step, urgent=True)
     step = f"To see a smaller loss, improve {meter}, which gives {share:.0f} % of the variance."
-    return Finding(f"{lead}. The meters' errors can explain it.", step)
+    return Finding(f"{lead}. The meters' uncertainty can explain it.", step)
 
 
 def unbalanced_nodes(result: xr.Dataset) -> list[int]:

@@ -63,7 +63,7 @@ def precision_findings(result: xr.Dataset) -> Iterator[Line]:
     if detectable.notnull().any():
         order = detectable / result["reading_sd"]
         yield (
-            "The least bias that is detected, least checked first: "
+            "The least bias that is detected, in each meter's unit, with the most sd first: "
             f"{_with_figures(detectable, order)}."
         )
     if "target_sd" not in result:

@@ -20,13 +20,16 @@ from meterwise.stages.reconciliation.standard import U95_PER_SD
 _MOST_EVENTS, _MOST_OFFSETS = 10, 5
 """How many faults are described in full, which is about a screen. The rest are only counted."""
 
+STANDING = "Standing: "
+"""What leads a finding on an error that holds throughout."""
+
 _WEAKLY_CHECKED = 30
 """A meter is barely checked if a row hides a bias of this many sd: 60 % for an sd of 2 %."""
 
 _STEPS = {
     "jump": "Dip the tank, and look for a transfer that no meter saw.",
     "spike": "Check its wiring and its link to the historian.",
-    "step": "Recalibrate it, and look for work done on it when this began.",
+    "step": "Recalibrate it, and look for work done on it at those times.",
     "drift": "Look for fouling or wear, and recalibrate it.",
     "frozen": "Check its transmitter and its link to the historian.",
     "gain": "Check its span or its meter factor.",
@@ -96,7 +99,7 @@ def episode_finding(episodes: pd.DataFrame, zone: str | None) -> Finding:
     first = episodes.iloc[0]
     accept = f'To accept it, add under "events": {first["event"]}'
     return Finding(
-        "Standing: " * bool(first["throughout"]) + " ".join(describe(episodes, zone)),
+        STANDING * bool(first["throughout"]) + " ".join(describe(episodes, zone)),
         "Check each of these on site." if first["ambiguous"] else _STEPS[first["kind"]],
         urgent=not first["throughout"],
         is_past=not episodes["goes_on"].any(),
@@ -127,7 +130,7 @@ def isolate_findings(result: xr.Dataset) -> Iterator[Line]:
         yield f"{found}. A {scope} with no fault has a {chance} chance of any."
     known, table = table[table["status"] == "known"], table[table["status"] != "known"]
     events, offsets = table[~table["throughout"]], table[table["throughout"]]
-    for title, part, most in (("", events, _MOST_EVENTS), ("Standing: ", offsets, _MOST_OFFSETS)):
+    for title, part, most in (("", events, _MOST_EVENTS), (STANDING, offsets, _MOST_OFFSETS)):
         # A meter that fails again and again is still one thing to fix.
         groups = [group for _, group in part.groupby(["culprits", "kind"], sort=False)]
         for group in groups[:most]:

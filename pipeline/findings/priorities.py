@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from meterwise.pipeline.findings.account import unbalanced_nodes
-from meterwise.pipeline.findings.isolate import episodes_of
+from meterwise.pipeline.findings.isolate import STANDING, anchor_of, episodes_of
 from meterwise.pipeline.findings.summary import Summary
 from meterwise.pipeline.findings.wording import Finding
 from meterwise.pipeline.stage_table import STAGES
@@ -60,6 +60,10 @@ def priorities(summary: Summary) -> list[Priority]:
         for own in found:
             if own.topic == "account" and own.finding.urgent:
                 own.finding = _put_down_to(own.finding, behind)
+    if "isolate" in topics and (heaviest := _outweighing(summary.results["isolate"])):
+        for own in found:
+            if own.topic == "isolate" and own.finding.anchor == heaviest:
+                own.finding = replace(own.finding, urgent=True)
     found.sort(
         key=lambda own: (own.topic != "scenarios", not own.finding.urgent, own.finding.is_past)
     )
@@ -71,6 +75,16 @@ def priorities(summary: Summary) -> list[Priority]:
         (joined if leader is own else leader.also).append(own)
         first_on = dict.fromkeys(causes, leader) | first_on
     return joined
+
+
+def _outweighing(faults: xr.Dataset) -> str:
+    """The anchor of a lasting error that distorts the readings more than any fault with a date."""
+    episodes = episodes_of(faults)
+    episodes = episodes[episodes["status"] != "known"]
+    if episodes["throughout"].all():
+        return ""
+    heaviest = episodes.iloc[episodes["importance"].argmax()]
+    return anchor_of(heaviest["number"]) if heaviest["throughout"] else ""
 
 
 def _faults_behind(plant: xr.Dataset, account: xr.Dataset, faults: xr.Dataset) -> dict[str, str]:
@@ -100,7 +114,10 @@ def _put_down_to(finding: Finding, behind: dict[str, str]) -> Finding:
     """A finding on a loss, with the faulty meters that may be all there is to it."""
     if not (meters := tuple(dict.fromkeys(behind[own] for own in finding.causes if own in behind))):
         return finding
-    step = f'The error of {listing(meters)} is counted in it: "set_aside: true" leaves that out.'
+    step = (
+        f"Much of this may be the fault of {listing(meters)}, and no real loss. Before it is "
+        'booked, ask for the account without the faulty readings ("set_aside: true").'
+    )
     return replace(finding, step=step, urgent=False, causes=meters + finding.causes)
 
 
@@ -114,13 +131,9 @@ def why_first(listed: list[Priority]) -> str:
     if not first.finding.urgent:
         return "Of the lasting errors, it distorts the readings most."
     if first.finding.is_past:
-        lasting = next((own.finding for own in faults if not own.finding.urgent), None)
-        if lasting is None:
-            return "It has ended, but it may come back, and it distorted the readings most."
-        return (
-            "It has ended, but it may come back. Of the faults with a date, it distorted the "
-            f"readings most. Of the errors that hold throughout, {lasting.causes[0]} does."
-        )
+        return "It has ended, but it may come back, and it distorted the readings most."
+    if first.finding.text.startswith(STANDING):
+        return "It holds throughout, and distorts the readings more than any other fault."
     return (
         "Of the faults that began in this campaign and still go on, it distorts the readings most."
     )

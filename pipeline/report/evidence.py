@@ -109,13 +109,13 @@ def _chart(
     heard = [testimonies[name] for name in shown]
 
     x = draw.instants(result["time"].to_numpy()[window.rows], zone)
-    rivals = listing(sorted(episode["alternatives"], key=reversing.__contains__), 2)
+    rivals = listing(sorted(episode["alternatives"], key=reversing.__contains__), 5)
     words = [
         next(describe(episodes, zone)),
         f"These fit as well: {rivals}." * bool(rivals),
         finding.step,
     ]
-    title = textwrap.wrap(" ".join(filter(None, words)), _TITLE_WIDTH, max_lines=4)
+    title = textwrap.wrap(" ".join(filter(None, words)), _TITLE_WIDTH, max_lines=6)
     view = draw.figure([], {}, {}, 470 + 18 * len(title), annotations=[], shapes=[])
     view["layout"] |= {
         "title": {"text": "<br>".join(map(draw.plain, title)), "font": {"size": 14}}

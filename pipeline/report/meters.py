@@ -20,6 +20,7 @@ FAILING = "rows that fail the test (%)"
 _SOUND = (
     "passes",
     "no fault found",
+    "no fault of its own found",
     "not checked",
     "no reading",
     "has a long gap",
@@ -51,7 +52,7 @@ def meter_tables(plant: xr.Dataset, stretches: Stretches) -> Iterator[ReportTabl
             "These are means, and each ± is that of one row. A sound meter fails in 5 % of rows."
         )
         if "verdict" in result:
-            verdicts = _isolate_verdicts(result)
+            verdicts = _isolate_verdicts(result, verdicts == "fails often")
             caption += " One bad meter raises its neighbours' tests too, so go by the verdict."
             caption += " The reconciled ± takes in the lasting errors of calibration too."
         yield _table(title, labels, means, {FAILING: failing}, verdicts, caption)
@@ -107,7 +108,7 @@ def _row_verdicts(stretches: Stretches, row: int, test: Any) -> Any:
     return verdicts
 
 
-def _isolate_verdicts(result: xr.Dataset) -> list[Any]:
+def _isolate_verdicts(result: xr.Dataset, fails_often: Any) -> list[Any]:
     """isolate's verdict on each sensor. That of a faulty one leads to its first episode."""
     links: dict[str, Link] = {}
     episodes: list[Any] = list(episodes_of(result).itertuples())
@@ -119,11 +120,11 @@ def _isolate_verdicts(result: xr.Dataset) -> list[Any]:
     for episode in episodes:
         for other in episode.alternatives:
             links.setdefault(other, Link("suspect", anchor_of(episode.number)))
-    words = {"unchecked": "not checked"}
-    return [
-        links.get(sensor, words.get(verdict, verdict))
-        for sensor, verdict in zip(texts(result["sensor"]), texts(result["verdict"]), strict=True)
-    ]
+    verdicts = np.array(texts(result["verdict"]), object)
+    verdicts[verdicts == "unchecked"] = "not checked"
+    if episodes:
+        verdicts[fails_often & (verdicts == "no fault found")] = "no fault of its own found"
+    return list(map(links.get, texts(result["sensor"]), verdicts))
 
 
 def _table(

@@ -69,7 +69,7 @@ def account_node_tables(plant: xr.Dataset, account: xr.Dataset) -> Iterator[Repo
         verdicts = _verdicts(period["imbalance_p_value"].to_numpy() < account.attrs["alpha"], test)
         for node in np.flatnonzero(~is_whole & ~np.isnan(test)):
             share = 100 * period["imbalance_share"].item(node)
-            verdicts[node] += f" (the imbalance covers only {share:.0f} % of the time)"
+            verdicts[node] += f" (tested on {share:.0f} % of the time, so the row does not add up)"
         rows = NodeRows(inflow, outflow, change, imbalance, sd)
         units = texts(period["node_unit"])
         yield _table(f"totals of {names[at]}", terms.names, units, rows, {"test": test}, verdicts)

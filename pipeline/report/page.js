@@ -24,7 +24,8 @@ for (const figure of document.querySelectorAll("figure")) {
   figure.querySelector("select")?.addEventListener("change", () => draw(figure));
   figure.querySelector(".save")?.addEventListener("click", () => {
     const chart = figure.querySelector(".chart");
-    Plotly.downloadImage(chart, { filename: figure.dataset.name, width: 1100, height: chart.offsetHeight, scale: 2 });
+    const name = chart.getAttribute("aria-label").replace(/[^\p{L}\p{N}_-]+/gu, "_").slice(0, 100);
+    Plotly.downloadImage(chart, { filename: name, width: 1100, height: chart.offsetHeight, scale: 2 });
   });
 }
 

@@ -75,8 +75,9 @@ def _summary(summary: Summary, sheets: Sequence[ReadersSheet]) -> ReadersSheet:
         )
     rows += [["What is new?", line] for line in news(summary)]
     for rank, first in enumerate(priorities(summary), 1):
-        for own_finding in (first.finding, *(other.finding for other in first.also)):
-            rows.append([f"Finding {rank}", own_finding.text, None, None, None, own_finding.step])
+        for entry in (first, *first.also):
+            label = f"Finding {rank}" + ", same cause" * (entry is not first)
+            rows.append([label, entry.finding.text, None, None, None, entry.finding.step])
     rows += [[f"The sheet {sheet.name}", sheet.about] for sheet in sheets if sheet.about]
     rows.append(
         [

@@ -1,6 +1,7 @@
 """The meter table, the node table, the evidence and the workbook, against sums done by hand."""
 
 import json
+import re
 import zipfile
 from datetime import datetime
 from pathlib import Path
@@ -17,6 +18,7 @@ from meterwise.pipeline.findings.overview import key_results, main_answer
 from meterwise.pipeline.findings.priorities import priorities
 from meterwise.pipeline.findings.summary import summarise
 from meterwise.schemas import InputError
+from meterwise.stages import isolate
 
 STREAMS = {
     "feed": {"to": "pump"},
@@ -185,3 +187,39 @@ def test_wild_or_missing_readings_cost_neither_the_report_nor_the_workbook(stage
     run({stage: {}}, wild, sensors=sensors)
     assert sorted(set(sheet("meters")["meter"])) == list(SENSORS)
     assert 'id="nodes"' in Path("out/report.html").read_text("utf-8")
+
+
+def test_the_answer_for_one_row_gives_the_test_and_its_limit():
+    rows, _ = run({"reconcile": {}})
+    pd.read_csv("readings.csv")[:1].to_csv("readings.csv", index=False)
+    run_job("job.yaml", "out")
+    chi2 = (((least_squares(rows[0], SD)[0] - rows[0]) / SD) ** 2).sum()
+    test, limit = re.findall(r"is (\d+\.\d+)", main_answer(summary()).reason)
+    assert float(test) == pytest.approx(chi2, rel=5e-3)
+    assert float(limit) == 5.99
+
+
+def test_a_rival_that_needs_a_reversed_flow_comes_last():
+    plant = open_plant(
+        {
+            "streams": {"feed": {"to": "drum"}, "main": {"from": "drum"}, "vent": {"from": "drum"}},
+            "sensors": {name: {"measures": name, "sd": 1} for name in ("feed", "main", "vent")},
+        }
+    )
+    rows = np.random.default_rng(0).normal([100, 95, 5], 1, (240, 3))
+    rows[72:144, 1] += 20
+    pd.DataFrame(rows, columns=["feed", "main", "vent"]).to_csv("readings.csv", index=False)
+    campaign = open_campaign("readings.csv", plant)
+    picture = plots(isolate(plant, campaign), plant, campaign)["episode_1"]
+    drawn = [re.match("<b>(.*)</b>", note.text)[1] for note in picture.layout.annotations]
+    assert drawn == ["main", "feed", "leak at drum"]
+    assert "feed, leak at drum, vent." in picture.layout.title.text
+
+
+@pytest.mark.parametrize(("offset", "first"), [(4, "B read"), (30, "Standing: A read")])
+def test_a_lasting_error_comes_before_a_past_fault_only_if_it_distorts_more(offset, first):
+    run({"isolate": {}}, bias=12)
+    readings = pd.read_csv("readings.csv")
+    readings.assign(A=readings["A"] + offset).to_csv("readings.csv", index=False)
+    assert run_job("job.yaml", "out")["isolate"]["episode_throughout"].sum() == 1
+    assert priorities(summary())[0].finding.text.startswith(first)

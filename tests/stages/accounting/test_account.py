@@ -332,7 +332,7 @@ def test_a_wrong_option_is_refused(options, message):
 
 def test_the_terminal_s_loss_is_found_at_its_gantry(meterwise):
     said = meterwise("demo", "terminal", "-o", "out")
-    assert "The meters' errors do not explain it" in said
+    assert "The meters' uncertainty does not explain it" in said
     assert "At gantry, the loss is" in said
     result = xr.open_zarr("out/account.zarr").squeeze("period")
     loaded = float(result["total"].sel(variable="rack"))
