@@ -86,7 +86,7 @@ class LimitedLeastSquares:
         guess at the result's `side`.
         """
         solution, limited = self.kernel.solve(value, sd, coefficient), self._limited
-        wanted = np.union1d(wanted, limited)
+        wanted = np.union1d(wanted, limited) if wanted.size else limited
         point = solution.estimate
         if wanted.size:
             point = completed(self.kernel, solution, near, coefficient, wanted)

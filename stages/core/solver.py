@@ -56,6 +56,11 @@ class Solver:
         """The prepared system, for balances that have no nonlinear terms."""
         return self._limited.kernel
 
+    @cached_property
+    def _stated(self) -> Floats:
+        """Each column's nominal value, or else zero, within its limits."""
+        return np.clip(self._columns.typical * self._columns.stated, *self._columns[:2])
+
     def tests(self, value: Floats, sd: Floats, coefficient: Floats) -> Solution:
         """Solve without the limits, which is what the statistical tests need.
 
@@ -72,10 +77,8 @@ class Solver:
     def fit(self, value: Floats, sd: Floats, coefficient: Floats) -> LimitedSolution:
         """Solve within the limits. A nonlinear row that stalls is tried again from SQP's optima."""
         if self._terms is None:
-            near = np.clip(self._columns.typical * self._columns.stated, *self._columns[:2])
-            return self._limited.solve(
-                value, sd, coefficient, np.broadcast_to(near, value.shape), _NONE
-            )
+            near = np.broadcast_to(self._stated, value.shape)
+            return self._limited.solve(value, sd, coefficient, near, _NONE)
         fit, _ = self._best(self._nonlinear, value, sd, coefficient)
         # With steam, SQP takes a second a row and has no better start to offer.
         for row in np.flatnonzero(fit.stalled).tolist() if self._nonlinear.explicit is None else ():

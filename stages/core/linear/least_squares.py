@@ -265,9 +265,10 @@ def _solution(tables: Tables) -> Solution:
     chi2, dof, status = tables.totals.T
     results = (tables.estimate, tables.sd, tables.z, tables.bias_sd, chi2)
     failed = np.flatnonzero(status != factorisation.SOLVED)
-    for result in results:
-        result[failed] = np.nan
-    dof[failed] = 0
+    if failed.size:
+        for result in results:
+            result[failed] = np.nan
+        dof[failed] = 0
     return Solution(
         *results,
         dof=dof.astype(np.int64),
