@@ -23,6 +23,7 @@ FORMAT_VERSION = 2
 Kind = Literal["float", "integer", "flag", "text", "time"]
 _Test = Callable[[NDArray[Any]], Any]
 _CELLS_IN_A_RUN = 2**17
+_VARIABLES_IN_A_PART = 4
 _DTYPE_KINDS = {"float": "f", "integer": "iu", "flag": "b", "time": "Miuf"}
 _DTYPES = {"float": np.float64, "integer": np.int64, "flag": np.bool_, "text": object}
 
@@ -289,13 +290,9 @@ class Schema:
         )
         if form in self._forms and self._values_pass(arrays, sample.sizes):
             return dataset
-        try:
-            self.model.validate(sample, lazy=True)
-        except SchemaErrors as failure:
+        if errors := _failures(self.model, sample):
             file = str(dataset.attrs.get("source", ""))
-            raise InputError(
-                *(self._problem(error, file) for error in failure.schema_errors)
-            ) from None
+            raise InputError(*(self._problem(error, file) for error in errors))
         self._forms.add(form)
         return dataset
 
@@ -354,6 +351,27 @@ class Schema:
             how_often = "once," if len(places) == 1 else f"{len(places):,} times, first"
             cause += f". This fails {how_often} at {listing(named)}"
         return Problem(cause, file=file)
+
+
+def _failures(model: pa.DatasetSchema, dataset: xr.Dataset) -> list[SchemaError]:
+    """Have pandera check a dataset: its coordinates first, then a few variables at a time.
+
+    pandera merges each variable back into the dataset that it checks. Given all of them at once,
+    it would take a time that grows with the square of their number.
+    """
+    parts = [(pa.DatasetSchema(coords=model.coords, checks=model.checks, name=model.name), dataset)]
+    variables = list((model.data_vars or {}).items())
+    for at in range(0, len(variables), _VARIABLES_IN_A_PART):
+        some = dict(variables[at : at + _VARIABLES_IN_A_PART])
+        present = [name for name in some if name in dataset.data_vars]
+        parts.append((pa.DatasetSchema(some, name=model.name), dataset[present]))
+    errors: list[SchemaError] = []
+    for part, data in parts:
+        try:
+            part.validate(data, lazy=True)
+        except SchemaErrors as failure:
+            errors += failure.schema_errors
+    return errors
 
 
 def _are_positions(data: NDArray[Any], size: int) -> bool:
