@@ -123,7 +123,8 @@ def _finite(data: NDArray[Any]) -> Any:
 def _any(test: np.ufunc, data: NDArray[Any], *limit: float) -> bool:
     """Whether a test holds anywhere. It goes by runs, so that its flags stay in the cache."""
     if data.size <= _CELLS_IN_A_RUN:
-        return bool(test(data, *limit).any())
+        # On a small array, counting takes a third of the time of `any`.
+        return bool(np.count_nonzero(test(data, *limit)))
     step = max(1, _CELLS_IN_A_RUN * len(data) // data.size)
     return any(test(data[at : at + step], *limit).any() for at in range(0, len(data), step))
 
@@ -281,7 +282,7 @@ class Schema:
                 empty = sample.variables[name]
                 sample[name] = (empty.dims, np.empty(empty.shape, empty.dtype))
             arrays = {name: variable.data for name, variable in sample.variables.items()}
-        # pandera takes 2 ms a variable, which is most of a small scenario. So once it has passed a
+        # pandera takes 1 ms a variable, which is most of a small scenario. So once it has passed a
         # dataset, another of the same form meets the model's value tests directly.
         coords = set(sample.coords)
         form = frozenset(
@@ -322,7 +323,7 @@ class Schema:
             field, data = self.fields[name], np.asarray(arrays[name])
             if not data.size:
                 continue
-            if not field.nullable and data.dtype.kind in "fM" and np.isnan(data).any():
+            if not field.nullable and data.dtype.kind in "fM" and _any(np.isnan, data):
                 return False
             for test in self._tests[name].values():
                 if (passed := test(data)) is not True and not np.all(passed):

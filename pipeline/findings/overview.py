@@ -69,9 +69,7 @@ def main_answer(summary: Summary) -> Answer | None:
         if not account["imbalance"].count():
             return Answer(question, "Unknown.", "No node has a meter on every stream.", "open")
         if nodes := [texts(account["node"])[at] for at in unbalanced_nodes(account)]:
-            reason = (
-                f"The imbalance at {listing(nodes, 4)} is beyond the meters' uncertainty."
-            )
+            reason = f"The imbalance at {listing(nodes, 4)} is beyond the meters' uncertainty."
             return Answer(question, "Only in part.", reason, "bad")
         return Answer(question, "Yes.", "Every node closes within its meters' uncertainty.", "good")
     if (bounds := summary.results.get("intervals")) is not None:

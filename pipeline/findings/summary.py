@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 import xarray as xr
+from dask.local import get_sync
 
 from meterwise.datasets.results.folder import open_result, store_path
 from meterwise.pipeline.findings.gathered import with_gathered
@@ -100,7 +101,7 @@ def summarise(
             shortened.append(name)
         elif name in gathered:
             dataset = with_gathered(dataset, gathered[name])
-        return dataset.load(scheduler="synchronous") if dataset.nbytes < BYTES_HELD else dataset
+        return dataset.load(scheduler=get_sync) if dataset.nbytes < BYTES_HELD else dataset
 
     current = [
         name for name, stage in record["stages"].items() if name in STAGES and not stage["stale"]

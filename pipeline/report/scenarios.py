@@ -66,7 +66,7 @@ def _side_by_side(table: pd.DataFrame, title: str) -> Figure:
             showlegend=True,
         )
     others = [name for name in table.attrs["varied"] if name != across]
-    labels = table[others].astype(str).agg(", ".join, axis=1) if others else np.full(len(table), "")
+    labels = np.array([", ".join(map(str, row)) for row in table[others].to_numpy(object)])
     groups, mode = list(table.groupby(labels, sort=False)), "lines+markers"
     if len(groups) > _MOST_LINES:
         groups, mode = [("", table[:: -(-len(table) // _MOST_POINTS)])], "markers"

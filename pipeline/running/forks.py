@@ -15,8 +15,7 @@ from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from typing import Any
 
-import dask
-
+from meterwise.pipeline.running.scheduler import in_calling_thread
 from meterwise.pipeline.running.settings import Progress
 from meterwise.pipeline.running.steps import Performer, Step
 
@@ -41,7 +40,7 @@ def is_worth_forking(steps: int, workers: int) -> bool:
 def in_forks(steps: Sequence[Step], workers: int, progress: Progress) -> list[Any]:
     """Do some steps, and return their results in order."""
     performer = Performer(steps)
-    with dask.config.set(scheduler="synchronous"):
+    with in_calling_thread():
         results = [performer.result(0)]
         size = max(1, len(steps) // (workers * _BATCHES_A_WORKER))
         batches = [range(at, min(at + size, len(steps))) for at in range(1, len(steps), size)]

@@ -14,6 +14,7 @@ from typing import Any
 
 import dask
 from dask.callbacks import Callback
+from dask.local import get_sync
 from dask.system import CPU_COUNT
 from threadpoolctl import threadpool_limits
 
@@ -112,6 +113,12 @@ class _ProcessState:
     blas_is_limited = False
 
 
+def in_calling_thread() -> Any:
+    """Have dask compute in the thread that asks. It is a context manager."""
+    # Given the name "synchronous" instead, dask would first import all of dask.distributed.
+    return dask.config.set(scheduler=get_sync)
+
+
 def _on_own_thread(function: Callable[..., Any], *arguments: Any) -> Any:
     """Call a function with dask set to compute in the calling thread.
 
@@ -124,7 +131,7 @@ def _on_own_thread(function: Callable[..., Any], *arguments: Any) -> Any:
             reuse_freed_memory()
             _ProcessState.blas_is_limited = True
         if not _ProcessState.tasks:
-            _ProcessState.settings.enter_context(dask.config.set(scheduler="synchronous"))
+            _ProcessState.settings.enter_context(in_calling_thread())
         _ProcessState.tasks += 1
     try:
         return function(*arguments)
