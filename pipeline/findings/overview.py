@@ -93,7 +93,7 @@ def _by_the_global_test(result: xr.Dataset) -> tuple[str, str, Literal["good", "
         test = (
             f"The readings {'fail' if failed else 'pass'} the test of the balances: it is "
             f"{figure(float(row['chi2']))}, and its limit is "
-            f"{figure(chdtri(int(row['dof']), LEVEL))}"
+            f"{figure(float(chdtri(int(row['dof']), LEVEL)))}"
         )
     chance = "." if tested == 1 else ". Sound meters fail in 5 %."
     if "clean_p_value" not in result:

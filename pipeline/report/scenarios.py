@@ -67,7 +67,8 @@ def _side_by_side(table: pd.DataFrame, title: str) -> Figure:
         )
     others = [name for name in table.attrs["varied"] if name != across]
     labels = np.array([", ".join(map(str, row)) for row in table[others].to_numpy(object)])
-    groups, mode = list(table.groupby(labels, sort=False)), "lines+markers"
+    groups = [(str(name), group) for name, group in table.groupby(labels, sort=False)]
+    mode = "lines+markers"
     if len(groups) > _MOST_LINES:
         groups, mode = [("", table[:: -(-len(table) // _MOST_POINTS)])], "markers"
     traces = []
@@ -75,5 +76,5 @@ def _side_by_side(table: pd.DataFrame, title: str) -> Figure:
         group = group.sort_values(across)
         x, y = draw.numbers(group[across]), draw.numbers(group[title])
         style = {"line": {"dash": draw.DASHES[at % 4]}, "hovertext": draw.labels(group.index)}
-        traces.append(draw.trace(str(name), x, y, draw.COLOURS[at], mode, **style))
+        traces.append(draw.trace(name, x, y, draw.COLOURS[at], mode, **style))
     return draw.figure(traces, draw.axis(across), draw.axis(title))
