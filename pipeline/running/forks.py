@@ -66,7 +66,9 @@ def _start(performer: Performer, parent: int) -> None:
     ctypes.CDLL(None).prctl(_KILL_WITH_PARENT, signal.SIGKILL)
     if os.getppid() != parent:
         os._exit(1)
-    signal.signal(signal.SIGINT, signal.SIG_DFL)  # Ctrl-C ends it in silence
+    # Ctrl-C ends it in silence, unless the job ignores that, as one in the background does.
+    if signal.getsignal(signal.SIGINT) != signal.SIG_IGN:
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
     _inherited.append(performer)
 
 

@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import time
+from contextlib import contextmanager
 from pathlib import Path
 
 import psutil
@@ -30,16 +31,36 @@ def test_forks_give_the_numbers_and_the_failures_of_one_thread(meterwise):
     assert (forked["scenario_status"] == "failed").sum() == 1
 
 
-@pytest.mark.parametrize("victim", ["parent", "worker", "all"])
-def test_a_kill_leaves_no_worker_and_the_sweep_resumes(meterwise, victim):
-    job(meterwise, 600)
-    command = [sys.executable, "-m", "meterwise.pipeline", "run", "job.yaml", "-o", "out"]
+@contextmanager
+def sweep_under_way(on_interrupt):
+    """Start the job with this handler of SIGINT, and wait until its workers have done some."""
+    main = (
+        f"import signal; signal.signal(signal.SIGINT, signal.{on_interrupt}); "
+        "from meterwise.pipeline.cli import main; main()"
+    )
+    command = [sys.executable, "-c", main, "run", "job.yaml", "-o", "out", "--workers", "2"]
     with subprocess.Popen(
-        [*command, "--workers", "2"], stderr=subprocess.PIPE, text=True, start_new_session=True
+        command, stderr=subprocess.PIPE, text=True, start_new_session=True
     ) as run:
         while len(list(Path("out/.meterwise/pieces").glob("reconcile-*"))) < 30:
             assert run.poll() is None
             time.sleep(0.01)
+        yield run
+
+
+def test_a_sweep_in_the_background_outlasts_ctrl_c(meterwise):
+    job(meterwise, 150)
+    with sweep_under_way("SIG_IGN") as run:
+        os.killpg(run.pid, signal.SIGINT)
+        said = run.communicate(timeout=120)[1]
+    assert "A worker died" not in said
+    assert (xr.open_zarr("out/reconcile.zarr")["scenario_status"] != "failed").sum() == 149
+
+
+@pytest.mark.parametrize("victim", ["parent", "worker", "all"])
+def test_a_kill_leaves_no_worker_and_the_sweep_resumes(meterwise, victim):
+    job(meterwise, 600)
+    with sweep_under_way("default_int_handler") as run:
         workers = psutil.Process(run.pid).children()
         assert len(workers) == 2
         if victim == "all":  # as Ctrl-C does
