@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import xarray as xr
 
+from meterwise.datasets.hdf5 import require_hdf5
 from meterwise.datasets.results.export import write_netcdf, write_table
 from meterwise.datasets.results.export_folder import ExportFolder
 from meterwise.datasets.results.folder import REPORT, open_result, require_record, require_whole
@@ -140,6 +141,7 @@ def export_results(
         if format == "xlsx":
             writers = {book.name: partial(_write_workbook, datasets, record, folder, book)}
         elif format == "netcdf":
+            require_hdf5("netCDF-4", target)
             writers = {f"{name}.nc": partial(write_netcdf, datasets[name]) for name in datasets}
         else:
             writers = {

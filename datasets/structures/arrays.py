@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from meterwise.datasets.hdf5 import is_hdf5, require_hdf5
 from meterwise.datasets.structures.found import RawRecords, from_channels, rate_of_times, refusal
 from meterwise.datasets.tables.array_table import open_arrays
 from meterwise.datasets.tables.lazy import lazy_rows
@@ -150,7 +151,6 @@ def numpy_records(path: Path) -> RawRecords:
 
 def matlab_records(path: Path) -> RawRecords:
     """Read a MATLAB file of any version. The fields of a struct count as variables."""
-    import h5py
     from scipy.io import loadmat
 
     def flattened(variables: Any) -> Iterator[tuple[str, NDArray[Any]]]:
@@ -162,8 +162,12 @@ def matlab_records(path: Path) -> RawRecords:
                     yield str(name), np.squeeze(np.asarray(value))
 
     with reading(path):
+        if is_version_7_3 := is_hdf5(path):
+            require_hdf5("MATLAB 7.3", path)
         try:
-            if h5py.is_hdf5(path):
+            if is_version_7_3:
+                import h5py
+
                 with h5py.File(path, "r") as file:
                     arrays = dict(flattened(file))
             else:

@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 import xarray as xr
 
+from meterwise.datasets.hdf5 import require_hdf5
 from meterwise.datasets.stored import require_known_format, require_no_loss, require_no_pickle
 from meterwise.datasets.tables import conventions
 from meterwise.datasets.tables.cells import CellError
@@ -196,6 +197,8 @@ def open_arrays(path: Path) -> xr.Dataset:
             return xr.open_dataset(path, engine="zarr", cache=False, **options)
         with path.open("rb") as file:
             engine = "scipy" if file.read(3) == b"CDF" else "h5netcdf"
+        if engine == "h5netcdf":
+            require_hdf5("netCDF-4", path)
         stored = xr.open_dataset(path, engine=engine, cache=False, decode_cf=False)
         return decoded(conventions.with_default_fills(stored), path)
 

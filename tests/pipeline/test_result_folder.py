@@ -18,6 +18,7 @@ import xarray as xr
 from meterwise.datasets import open_campaign, open_plant
 from meterwise.datasets.results import moving, transaction
 from meterwise.pipeline.findings.scenarios import NAMED, comparison
+from support.optional import needs_hdf5, with_hdf5
 from support.plants import ROOT, SPLITTER
 
 JANUARY = "time,A,B,C\n2026-01-01 00:00,100,60,40\n2026-01-01 01:00,120,60,40\n"
@@ -116,7 +117,7 @@ def test_a_sweep_computes_a_damaged_piece_again(meterwise, run, write):
     [
         ("csv", "reconcile_sd.csv"),
         ("parquet", "reconcile_sd.parquet"),
-        ("netcdf", "reconcile.nc"),
+        with_hdf5("netcdf", "reconcile.nc"),
         ("xlsx", "results.xlsx"),
     ],
 )
@@ -152,6 +153,7 @@ def test_an_export_that_was_edited_or_is_an_input_is_kept(meterwise, run):
     assert "reconcile_estimate.csv: this is an input" in meterwise("export", "out", status=2)
 
 
+@needs_hdf5
 def test_one_folder_holds_several_formats_of_one_run_and_any_workbooks(meterwise, run):
     run("reconcile", "jan.csv")
     for more in (["tables/jan.xlsx"], ["tables"], ["tables", "-f", "netcdf"]):
@@ -203,7 +205,7 @@ def test_a_file_that_is_open_in_excel_gets_one_line_and_the_old_export_stays_who
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="sets a limit on files")
-@pytest.mark.parametrize("format", ["csv", "parquet", "netcdf", "xlsx"])
+@pytest.mark.parametrize("format", ["csv", "parquet", with_hdf5("netcdf"), "xlsx"])
 def test_a_failed_write_gives_one_line_and_leaves_no_file(run, write, format):
     run("reconcile", write("long.csv", "A,B,C\n" + "100.123,60.5,40.7\n" * 500))
     command = f"ulimit -f 4; exec {sys.executable} -m meterwise.pipeline export out -f {format}"

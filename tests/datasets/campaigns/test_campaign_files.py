@@ -11,6 +11,7 @@ from meterwise.datasets import open_campaign, simulate_campaign, simulate_plant
 from meterwise.datasets.tables import columns, csv_table, parquet_table
 from meterwise.schemas import InputError
 from meterwise.schemas.models import campaign
+from support.optional import with_hdf5
 from support.plants import splitter
 
 nan = np.nan
@@ -53,7 +54,9 @@ WRITERS = {
 }
 
 
-@pytest.mark.parametrize("name", WRITERS)
+@pytest.mark.parametrize(
+    "name", [with_hdf5(name) if name == "matrix.nc" else name for name in WRITERS]
+)
 def test_every_format_reads_back_in_blocks(name, tmp_path, small_blocks):
     plant = simulate_plant(10)
     written = simulate_campaign(plant, 100, gaps=0.1).drop_attrs()
@@ -136,7 +139,7 @@ def test_ordinary_csv_files(write, plant, text, options, monkeypatch):
         ("time,A,B,C\n", "r.csv:", "no rows"),
         ("", "r.csv:", "empty"),
         (b"PAR1 and no more", "r.csv:", "Parquet"),
-        (b"\x89HDF and no more", "r.csv:", "cannot be read"),
+        with_hdf5(b"\x89HDF and no more", "r.csv:", "cannot be read"),
         (b"PK\x03\x04", "r.csv:", "workbook"),
     ],
 )

@@ -15,6 +15,7 @@ from meterwise.datasets import open_campaign, open_plant, open_records
 from meterwise.datasets.campaigns import averaging
 from meterwise.schemas import InputError
 from support.campaigns import holds, set_aside, workbook
+from support.optional import with_hdf5
 from support.plants import splitter
 
 nan = np.nan
@@ -307,7 +308,7 @@ def test_records_share_the_reading_layer(write):
     [
         "csv/reconcile_estimate.csv",
         "parquet/reconcile_estimate.parquet",
-        "netcdf/reconcile.nc",
+        with_hdf5("netcdf/reconcile.nc"),
         "xlsx/results.xlsx",
     ],
 )

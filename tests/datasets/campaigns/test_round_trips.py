@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from meterwise.datasets import open_campaign, open_plant
 from meterwise.stages import reconcile
+from support.optional import HAS_HDF5
 
 PER_TONNE_AN_HOUR = {
     "t/h": 1,
@@ -19,7 +20,16 @@ PER_TONNE_AN_HOUR = {
 ZONES = ["UTC", "Europe/Paris", "America/Chicago", "Australia/Lord_Howe", "Asia/Kolkata"]
 # Each of these days has a change of the clocks in one of the zones.
 STARTS = ["2026-03-28 20:00", "2026-10-24 20:00", "2026-11-01 02:00", "2026-04-04 11:00"]
-FORMATS = ["csv", "semicolons", "xlsx", "parquet", "folder", "frame", "netcdf", "zarr"]
+FORMATS = [
+    "csv",
+    "semicolons",
+    "xlsx",
+    "parquet",
+    "folder",
+    "frame",
+    *["netcdf"] * HAS_HDF5,
+    "zarr",
+]
 SENSORS = ["FI-1", "FI-2"]
 
 

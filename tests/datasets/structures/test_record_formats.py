@@ -1,6 +1,5 @@
 """Records as loggers write them: each format gives back the samples that went in."""
 
-import h5py
 import numpy as np
 import pandas as pd
 import pytest
@@ -15,7 +14,7 @@ TIME = np.arange(101) / 50
 
 
 def matlab_73(path):
-    with h5py.File(path, "w", userblock_size=512) as file:
+    with pytest.importorskip("h5py").File(path, "w", userblock_size=512) as file:
         file["data"], file["Fs"] = SIGNAL.T, [[50.0]]
     with open(path, "r+b") as file:
         file.write(b"MATLAB 7.3 MAT-file")

@@ -18,6 +18,7 @@ from pyarrow import parquet
 from meterwise.datasets import open_campaign, open_plant
 from meterwise.schemas import InputError
 from support.campaigns import holds, notes, set_aside, workbook
+from support.optional import HAS_HDF5, with_hdf5
 from support.plants import splitter
 
 nan = np.nan
@@ -164,7 +165,10 @@ def test_a_column_that_only_later_files_of_a_folder_have_is_read():
     holds(open_campaign("log", PLANT), HOURS, [[1, nan], [2, nan], [3.5, 7]])
 
 
-def from_netcdf(values, attrs=(), epoch="2026-03-13", more=(), engine="h5netcdf", **options):
+ENGINE = "h5netcdf" if HAS_HDF5 else "scipy"
+
+
+def from_netcdf(values, attrs=(), epoch="2026-03-13", more=(), engine=ENGINE, **options):
     """Write a variable exactly as given, with no fill value added, and read it as A."""
     time = ("time", [0.0, 1.0, 2.0], {"units": f"hours since {epoch}"})
     dataset = xr.Dataset({"A": ("time", values, dict(attrs)), **dict(more)}, {"time": time})
@@ -172,7 +176,7 @@ def from_netcdf(values, attrs=(), epoch="2026-03-13", more=(), engine="h5netcdf"
     return open_campaign("r.nc", PLANT, **options)
 
 
-@pytest.mark.parametrize("engine", ["h5netcdf", "scipy"])
+@pytest.mark.parametrize("engine", [with_hdf5("h5netcdf"), "scipy"])
 @pytest.mark.parametrize(
     ("values", "attrs"),
     [

@@ -12,6 +12,7 @@ from meterwise.datasets import open_campaign, open_plant
 from meterwise.pipeline import export_results, plots, run_job
 from meterwise.pipeline.running import record, sweep
 from meterwise.schemas import one_scenario
+from support.optional import HAS_HDF5
 from support.plants import ROOT, SPLITTER
 
 EXAMPLES = ROOT / "datasets" / "examples"
@@ -69,7 +70,7 @@ def test_a_grid_gives_coordinates_and_does_shared_work_once(meterwise, write):
     assert result["plant.sensors.all.sd"].values.tolist() == [1, 1, 1, 2, 2, 2]
     np.testing.assert_allclose(result["sd"][3], 2 * result["sd"][0])
     assert "scenarios/episodes" in plots(xr.open_zarr("out/isolate.zarr"))
-    for kind in ("csv", "parquet", "netcdf", "xlsx"):
+    for kind in ("csv", "parquet", *["netcdf"] * HAS_HDF5, "xlsx"):
         assert all(file.stat().st_size for file in export_results("out", format=kind))
 
 
