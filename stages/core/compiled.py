@@ -15,6 +15,9 @@ Flags = NDArray[np.bool_]
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
 
+_NEWEST_TRIED = (0, 68)
+"""The quick way to load kernels relies on numba's internals, so later releases go without it."""
+
 
 def kernel(function: Callable[_P, _R]) -> Callable[_P, _R]:
     """Compile an entry point: cached on disk, and free of the GIL so that dask can thread it."""
@@ -26,7 +29,26 @@ def cached(compiled: Any) -> Any:
     # numba tries NUMBA_CACHE_DIR, the installation and the user's home, and raises if all fail.
     with suppress(RuntimeError, AttributeError):
         compiled.enable_caching()
+        if numba.version_info.short <= _NEWEST_TRIED:
+            _load_without_compiler(compiled._cache)
     return compiled
+
+
+def _load_without_compiler(cache: Any) -> None:
+    """Have a cache load machine code with only numba's runtime.
+
+    Left to itself, numba first imports its whole compiler, which is a tenth of a small job. The
+    compiler still loads itself if there is anything to compile. It also supplies the secret for
+    hashing text, so no kernel may hash text.
+    """
+    from numba.core.runtime import rtsys
+
+    def load(signature: Any, context: Any) -> Any:
+        rtsys.initialize(context)
+        with cache._guard_against_spurious_io_errors():
+            return cache._load_overload(signature, context)
+
+    cache.load_overload = load
 
 
 def can_cache() -> bool:
