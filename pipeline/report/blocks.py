@@ -130,8 +130,9 @@ def numbers(values: ArrayLike) -> list[Any]:
         kept = data[finite]
         # Values that vary little about a large mean need more digits to show their variation.
         # Halving them keeps the difference of two huge values from overflowing.
-        spread = np.ptp(np.percentile(kept / 2, [10, 90]))
-        digits = 5 + (int(np.log10(np.median(np.abs(kept)) / spread + 1)) if spread > 0 else 2)
+        halves, tenth = np.sort(kept / 2), kept.size // 10
+        spread, typical = halves[-1 - tenth] - halves[tenth], 2 * abs(halves[kept.size // 2])
+        digits = 5 + (int(np.log10(typical / spread + 1)) if spread > 0 else 2)
         data[finite] = _to_digits(kept, min(digits, 15))
     return list(np.where(finite, data, None).tolist())  # type: ignore[call-overload]
 

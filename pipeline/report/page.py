@@ -1,5 +1,6 @@
 """One offline HTML page from a summary of stored results."""
 
+import json
 import re
 from collections.abc import Mapping
 from importlib.util import find_spec
@@ -9,6 +10,7 @@ from typing import Any
 import jinja2
 import numpy as np
 from markupsafe import Markup, escape
+from pydantic_core import to_json
 
 from meterwise.pipeline.findings.overview import key_results, main_answer, news
 from meterwise.pipeline.findings.priorities import priorities, why_first
@@ -39,7 +41,7 @@ def page_of(summary: Summary) -> str:
         lstrip_blocks=True,
         finalize=lambda value: printable(value) if type(value) is str else value,
     )
-    templates.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
+    templates.policies |= {"json.dumps_function": _json, "json.dumps_kwargs": {}}
     templates.tests["chart"] = lambda block: isinstance(block, Chart)
     templates.tests["views"] = lambda block: isinstance(block, TableViews)
     templates.filters["grid"] = grid_of
@@ -71,6 +73,14 @@ def page_of(summary: Summary) -> str:
     # plotly's script takes megabytes, so a page with no chart goes without it. No user's text can
     # imitate the place, since its "<" would have been escaped.
     return page.replace(_PLACE_OF_PLOTLY, f"<script>{_plotly()}</script>" * bool(charts))
+
+
+def _json(content: Any) -> str:
+    """pydantic writes the charts' numbers several times faster than the standard library does."""
+    try:
+        return to_json(content, inf_nan_mode="null").decode()
+    except ValueError:  # such as a name from a file system, which need not be valid Unicode
+        return json.dumps(content, separators=(",", ":"), allow_nan=False)
 
 
 def _prose(text: str) -> Markup:
