@@ -51,6 +51,10 @@ class ArrayTable(FileTable):
             for name, variable in dataset.variables.items()
             if variable.dims == (dim,)
         }
+        if path.is_dir():  # zarr lists its arrays in an order that changes from run to run
+            series = dict(
+                sorted(series.items(), key=lambda own: (own[1].dtype.kind == "f", own[0]))
+            )
         arrays = [self._wide] if self.matrix else [series[name] for name in series if name != dim]
         self._stored_rows = arrays[0].encoding.get("preferred_chunks", {}).get(dim, 1)
         flags = self._flags(dataset, series)

@@ -201,8 +201,10 @@ def _numbered(table: FileTable, free: Sequence[int], parts: Sequence[str]) -> Cl
 
     found: list[int] = []
     for part in parts:
-        # "Min" and "mm" mean minutes only just after the hour.
-        places = {found[-1] + 1} & set(free) if part in ("minute", "second") else free
+        places = free
+        if part in ("minute", "second"):  # "Min" and "mm" mean minutes only just after the hour
+            spelt_out = [at for at in free if words_of(table.header[at]) == part]
+            places = [*({found[-1] + 1} & set(free)), *spelt_out]
         fitting = (at for at in places if _is_headed(table, at, part) and is_numbered(at))
         if (column := next(fitting, None)) is None:
             break

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 import xarray as xr
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
@@ -120,3 +121,27 @@ def test_a_campaign_reads_back_the_same(
     campaign = open_campaign(source, plant, **options)
     np.testing.assert_array_equal(campaign["time"], utc.tz_localize(None))
     np.testing.assert_allclose(reconcile(plant, campaign)["estimate"], flows, rtol=1e-12)
+
+
+@pytest.mark.parametrize("format", ["csv", "zarr"])
+@pytest.mark.parametrize(
+    "order",
+    [
+        ["Hour", "FI-1", "Minute", "Date", "FI-2"],
+        ["Minute", "Hour", "Date", "FI-1", "FI-2"],
+        ["Date", "Hour", "FI-1", "FI-2", "Minute"],
+    ],
+)
+def test_the_parts_of_a_time_may_stand_in_any_order(tmp_path, format, order):
+    # No two rows share an hour, so minutes that were lost would not show as duplicates.
+    utc = pd.date_range("2026-03-13 06:10", periods=5, freq="70min", tz="UTC")
+    clock, options = clock_columns(utc, "UTC", "apart")
+    table = pd.DataFrame(clock | dict.fromkeys(SENSORS, np.arange(5) + 0.5))[order]
+    plant = open_plant(
+        {
+            "streams": {"feed": {"to": "pump"}, "product": {"from": "pump"}},
+            "sensors": {name: {"measures": "feed", "sd": 1} for name in SENSORS},
+        }
+    )
+    campaign = open_campaign(written(table, tmp_path, format), plant, **options)
+    np.testing.assert_array_equal(campaign["time"], utc.tz_localize(None))
