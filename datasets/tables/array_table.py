@@ -14,6 +14,7 @@ from meterwise.datasets.hdf5 import require_hdf5
 from meterwise.datasets.stored import require_known_format, require_no_loss, require_no_pickle
 from meterwise.datasets.tables import conventions
 from meterwise.datasets.tables.cells import CellError
+from meterwise.datasets.tables.head import words_of
 from meterwise.datasets.tables.screening import Validity
 from meterwise.datasets.tables.table import FileTable
 from meterwise.datasets.tables.zones import zone_named
@@ -52,9 +53,7 @@ class ArrayTable(FileTable):
             if variable.dims == (dim,)
         }
         if path.is_dir():  # zarr lists its arrays in an order that changes from run to run
-            series = dict(
-                sorted(series.items(), key=lambda own: (own[1].dtype.kind == "f", own[0]))
-            )
+            series = _in_table_order(series)
         arrays = [self._wide] if self.matrix else [series[name] for name in series if name != dim]
         self._stored_rows = arrays[0].encoding.get("preferred_chunks", {}).get(dim, 1)
         flags = self._flags(dataset, series)
@@ -169,6 +168,24 @@ class ArrayTable(FileTable):
             self.notes = [
                 f"The times in {self.path.name} are taken to be in UTC, and shown in {stated}."
             ]
+
+
+def _in_table_order(series: dict[str, xr.Variable]) -> dict[str, xr.Variable]:
+    """Order variables as a table's columns, since a reading is dated by the times before it.
+
+    What all readings share comes first. Each series of floats then follows the variables that are
+    named after it, as "FI-1" follows "FI-1 time".
+    """
+    words = {name: f" {words_of(name)} " for name in series}
+    floats = [name for name in sorted(series) if series[name].dtype.kind == "f"]
+
+    def place(name: str) -> tuple[str, bool, str]:
+        if series[name].dtype.kind == "f":
+            return name, True, name
+        owners = (owner for owner in floats if words[owner] in words[name])
+        return max(owners, key=len, default=""), False, name
+
+    return {name: series[name] for name in sorted(series, key=place)}
 
 
 def _texts(values: Any) -> list[str]:

@@ -111,7 +111,7 @@ def own_clocks(table: FileTable, taken: set[int]) -> dict[int, Clock]:
         return {}
     if min(taken) < runs[0][0]:  # each time stands after its values
         nearest = {at: next((run for run in runs if run[0] > at), runs[-1]) for at in taken}
-    elif any(any(table.seen(at)) for at in range(runs[1][-1] + 1, len(table.header))):
+    elif any(_is_filled(table, at) for at in range(runs[1][-1] + 1, len(table.header))):
         nearest = {at: next(run for run in reversed(runs) if run[0] < at) for at in taken}
     else:
         return {}
@@ -137,6 +137,11 @@ def zone_column(table: FileTable) -> int | None:
         ),
         None,
     )
+
+
+def _is_filled(table: FileTable, column: int) -> bool:
+    """Tell whether a column holds anything. One that is stored as floats has no sample."""
+    return bool(table.seen(column)) or not table.holds_text([column])
 
 
 def _is_headed(table: FileTable, column: int, part: str) -> bool:
@@ -202,7 +207,8 @@ def _numbered(table: FileTable, free: Sequence[int], parts: Sequence[str]) -> Cl
     found: list[int] = []
     for part in parts:
         places = free
-        if part in ("minute", "second"):  # "Min" and "mm" mean minutes only just after the hour
+        # "Minute" may stand anywhere, but "Min" and "mm" mean minutes only just after the hour.
+        if part in ("minute", "second"):
             spelt_out = [at for at in free if words_of(table.header[at]) == part]
             places = [*({found[-1] + 1} & set(free)), *spelt_out]
         fitting = (at for at in places if _is_headed(table, at, part) and is_numbered(at))

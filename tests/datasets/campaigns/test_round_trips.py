@@ -145,3 +145,23 @@ def test_the_parts_of_a_time_may_stand_in_any_order(tmp_path, format, order):
     )
     campaign = open_campaign(written(table, tmp_path, format), plant, **options)
     np.testing.assert_array_equal(campaign["time"], utc.tz_localize(None))
+
+
+@pytest.mark.parametrize("format", FORMATS)
+@pytest.mark.parametrize("heading", ["{} time", "time_{}"])
+def test_each_tag_keeps_its_own_times(tmp_path, format, heading):
+    hours = pd.date_range("2026-03-13 06:00", periods=5, freq="h")
+    # One name begins the other, and must not take the other's times.
+    columns = {heading.format("FI-1"): hours[:3], "FI-1": [1.5, 2.5, 3.5]}
+    columns |= {heading.format("FI-10"): hours[2:], "FI-10": [4.5, 5.5, 6.5]}
+    plant = open_plant(
+        {
+            "streams": {"feed": {"to": "pump"}, "product": {"from": "pump"}},
+            "sensors": {name: {"measures": "feed", "sd": 1} for name in ("FI-1", "FI-10")},
+        }
+    )
+    campaign = open_campaign(written(pd.DataFrame(columns), tmp_path, format), plant)
+    np.testing.assert_array_equal(campaign["time"], hours)
+    np.testing.assert_array_equal(
+        campaign["reading"].T, [[1.5, 2.5, 3.5, np.nan, np.nan], [np.nan, np.nan, 4.5, 5.5, 6.5]]
+    )
