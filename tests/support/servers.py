@@ -71,7 +71,9 @@ def opcua_history(rows, page, password):
         history = HistoryDict(page)
         server.iserver.history_manager.set_storage(history)
         for tag in dict.fromkeys(row[1] for row in rows):
-            await server.nodes.objects.add_variable(ua.NodeId(tag, 1), tag, 0.0)
+            node = await server.nodes.objects.add_variable(ua.NodeId(tag, 1), tag, 0.0)
+            # As the specification asks, the server gives history only for nodes that say so.
+            await node.write_attribute(ua.AttributeIds.Historizing, ua.DataValue(True))
             await history.new_historized_node(ua.NodeId(tag, 1), None)
         for time, tag, value, status in rows:
             code = ua.StatusCode(getattr(ua.StatusCodes, status))
