@@ -13,8 +13,8 @@ def _classify() -> StageCode:
     from meterwise.pipeline.findings.classify import classify_findings
     from meterwise.pipeline.report.campaign import classify_blocks
     from meterwise.schemas.results.classify import CLASSIFY
-    from meterwise.stages.balances import equation_problems
-    from meterwise.stages.observability.classify import classify
+    from meterwise.stages.design.classify.classify import classify
+    from meterwise.stages.model.balances import equation_problems
 
     return StageCode(classify, CLASSIFY, equation_problems, classify_findings, classify_blocks)
 
@@ -24,7 +24,8 @@ def _reconcile() -> StageCode:
     from meterwise.pipeline.findings.reconcile import reconcile_findings
     from meterwise.pipeline.report.campaign import reconcile_blocks, reconcile_gathering
     from meterwise.schemas.results.reconcile import RECONCILE
-    from meterwise.stages.reconciliation.reconcile import plant_problems, reconcile
+    from meterwise.stages.model.rows import plant_problems
+    from meterwise.stages.reconciliation.reconcile import reconcile
 
     return StageCode(
         reconcile,
@@ -42,7 +43,7 @@ def _isolate() -> StageCode:
     from meterwise.pipeline.report.episodes import isolate_blocks
     from meterwise.schemas.results.isolate import ISOLATE
     from meterwise.stages.isolation.isolate import isolate
-    from meterwise.stages.reconciliation.reconcile import plant_problems
+    from meterwise.stages.model.rows import plant_problems
 
     return StageCode(isolate, ISOLATE, plant_problems, isolate_findings, isolate_blocks)
 
@@ -62,8 +63,8 @@ def _account() -> StageCode:
     from meterwise.pipeline.findings.account import account_findings
     from meterwise.pipeline.report.account import account_blocks
     from meterwise.schemas.results.account import ACCOUNT
-    from meterwise.stages.accounting.account import account
-    from meterwise.stages.reconciliation.reconcile import plant_problems
+    from meterwise.stages.model.rows import plant_problems
+    from meterwise.stages.reconciliation.account import account
 
     return StageCode(account, ACCOUNT, plant_problems, account_findings, account_blocks)
 
@@ -73,7 +74,7 @@ def _precision() -> StageCode:
     from meterwise.pipeline.findings.instrumentation import precision_findings
     from meterwise.pipeline.report.instrumentation import precision_blocks
     from meterwise.schemas.results.instrumentation import PRECISION
-    from meterwise.stages.sensitivity.precision import plant_problems, precision
+    from meterwise.stages.design.precision.precision import plant_problems, precision
 
     return StageCode(precision, PRECISION, plant_problems, precision_findings, precision_blocks)
 
@@ -83,7 +84,7 @@ def _reliability() -> StageCode:
     from meterwise.pipeline.findings.instrumentation import reliability_findings
     from meterwise.pipeline.report.instrumentation import reliability_blocks
     from meterwise.schemas.results.instrumentation import RELIABILITY
-    from meterwise.stages.lifetime.reliability import plant_problems, reliability
+    from meterwise.stages.design.reliability.reliability import plant_problems, reliability
 
     return StageCode(
         reliability, RELIABILITY, plant_problems, reliability_findings, reliability_blocks
@@ -95,8 +96,8 @@ def _placement() -> StageCode:
     from meterwise.pipeline.findings.instrumentation import placement_findings
     from meterwise.pipeline.report.instrumentation import placement_blocks
     from meterwise.schemas.results.instrumentation import PLACEMENT
-    from meterwise.stages.balances import equation_problems
-    from meterwise.stages.sensor_placement.placement import placement
+    from meterwise.stages.design.placement.placement import placement
+    from meterwise.stages.model.balances import equation_problems
 
     return StageCode(placement, PLACEMENT, equation_problems, placement_findings, placement_blocks)
 

@@ -44,7 +44,7 @@ def working() -> Iterator[Callable[[int, int], None]]:
     """Show a progress bar for dask's tasks on a terminal, and say when kernels are compiled."""
     from numba.core import event
 
-    from meterwise.stages.core.compiled import can_cache
+    from meterwise.stages.solvers.compiled import can_cache
 
     console = Console(stderr=True)
     columns = (

@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING
 from meterwise.schemas.lazy_names import lazily
 
 if TYPE_CHECKING:
-    from meterwise.stages.accounting.account import account
     from meterwise.stages.bounded_errors.intervals import intervals
+    from meterwise.stages.design.classify.classify import classify
+    from meterwise.stages.design.placement.placement import placement
+    from meterwise.stages.design.precision.precision import precision
+    from meterwise.stages.design.reliability.reliability import reliability
     from meterwise.stages.isolation.isolate import isolate
-    from meterwise.stages.lifetime.reliability import reliability
-    from meterwise.stages.observability.classify import classify
+    from meterwise.stages.reconciliation.account import account
     from meterwise.stages.reconciliation.reconcile import reconcile
-    from meterwise.stages.sensitivity.precision import precision
-    from meterwise.stages.sensor_placement.placement import placement
     from meterwise.stages.vibration.modes import modes
     from meterwise.stages.vibration.monitor import monitor
 

@@ -23,7 +23,7 @@ from meterwise.schemas.dataset import column, texts
 from meterwise.schemas.errors import InputError, Problem
 from meterwise.schemas.files.job import ReadingOptions
 from meterwise.schemas.models.campaign import describe_time, rows_per_block
-from meterwise.stages.shared_physics.stocks import read_at_the_end
+from meterwise.stages.physics.stocks import read_at_the_end
 
 MAX_CELLS = 2 * 10**8
 """The most readings that are rearranged. So many take about 20 GB of temporary files."""

@@ -23,7 +23,7 @@ from meterwise.schemas.errors import InputError, Problem, listing, raise_problem
 from meterwise.schemas.files.job import ReadingOptions
 from meterwise.schemas.models.campaign import CAMPAIGN
 from meterwise.schemas.models.plant import PLANT, has_no_column
-from meterwise.stages.shared_physics.stocks import read_at_the_end
+from meterwise.stages.physics.stocks import read_at_the_end
 
 _Path = str | PathLike[str]
 _Source = _Path | pd.DataFrame | xr.Dataset

@@ -16,13 +16,13 @@ from meterwise.schemas.dataset import column, texts
 from meterwise.schemas.errors import InputError, Problem, suggest
 from meterwise.schemas.models.campaign import CAMPAIGN
 from meterwise.schemas.models.plant import PLANT, balance_matrix, calibration, sensor_groups
-from meterwise.stages.shared_physics.operating_point import (
+from meterwise.stages.physics.operating_point import (
     BalanceResiduals,
     freedom,
     least_change,
     operating_point,
 )
-from meterwise.stages.shared_physics.states import States
+from meterwise.stages.physics.states import States
 
 _Floats = NDArray[np.float64]
 _Kind = Literal["step", "drift", "frozen", "leak", "gain", "clock", "saturated", "noise", "swap"]

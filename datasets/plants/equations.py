@@ -1,6 +1,6 @@
 """Parsing an equation: numbers, names, intervals, arithmetic and calls of known functions.
 
-The functions are listed in `stages/shared_physics/functions.py`. Nothing is executed as Python.
+The functions are listed in `stages/physics/functions.py`. Nothing is executed as Python.
 """
 
 import math
@@ -12,7 +12,7 @@ from typing import NamedTuple
 from meterwise.datasets.plants.forms import EquationError, Form, Interval, NonlinearTerm
 from meterwise.schemas.errors import listing
 from meterwise.schemas.files.entry import NUMBER
-from meterwise.stages.shared_physics.functions import FUNCTIONS
+from meterwise.stages.physics.functions import FUNCTIONS
 
 MAX_NESTING = 50
 """Each level takes several Python frames, and this keeps clear of the recursion limit."""

@@ -14,7 +14,7 @@ from meterwise.datasets.plants.forms import Form
 from meterwise.datasets.units import UnitError, conversion, rate_of
 from meterwise.schemas.errors import suggest
 from meterwise.schemas.files.plant import PlantFile, TankEntry, VariableEntry
-from meterwise.stages.shared_physics.nonlinear_terms import along_table
+from meterwise.stages.physics.nonlinear_terms import along_table
 
 PERIOD = "period"
 

@@ -13,8 +13,8 @@ import numpy as np
 from meterwise.datasets.plants.equations import applied
 from meterwise.datasets.plants.forms import EquationError, Form, NonlinearTerm, Term
 from meterwise.datasets.units import UnitError, conversion, is_difference
-from meterwise.stages.shared_physics import steam
-from meterwise.stages.shared_physics.functions import FUNCTIONS
+from meterwise.stages.physics import steam
+from meterwise.stages.physics.functions import FUNCTIONS
 
 _TABLE_UNITS = {"pressure": "MPa(a)", "temperature": "K"}
 _BY_HAND = "Leave that out: meterwise converts from the variable's unit."

@@ -16,7 +16,7 @@ from meterwise.datasets.yaml_text import line_of, read_yaml
 from meterwise.schemas.errors import InputError, Problem, raise_problems, suggest
 from meterwise.schemas.files.structure import PickupEntry, StructureFile
 from meterwise.schemas.models.structure import GROUND, STRUCTURE
-from meterwise.stages.shared_physics.dynamics import Dynamics
+from meterwise.stages.physics.dynamics import Dynamics
 
 MAX_DOF = 3000
 """The matrices are dense, so memory grows with the square of this and time with its cube."""

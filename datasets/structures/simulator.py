@@ -10,7 +10,7 @@ from scipy import linalg
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import suggest
 from meterwise.schemas.models.structure import RECORDS, STRUCTURE
-from meterwise.stages.shared_physics.dynamics import Dynamics
+from meterwise.stages.physics.dynamics import Dynamics
 
 
 def simulate_records(

@@ -13,10 +13,10 @@ from meterwise.pipeline.stage_table import STAGES
 from meterwise.schemas.dataset import column, texts
 from meterwise.schemas.errors import listing
 from meterwise.schemas.models.plant import calibration
-from meterwise.stages.accounting.roles import Roles
 from meterwise.stages.isolation.witnesses import LEAK
-from meterwise.stages.reconciliation.comparison import NodeTerms
-from meterwise.stages.reconciliation.hold_up import row_seconds
+from meterwise.stages.model.hold_up import row_seconds
+from meterwise.stages.model.nodes import NodeTerms
+from meterwise.stages.model.roles import Roles
 
 # What is wrong today comes before what could be improved.
 _FIRST = ("news", "scenarios", "isolate", "account", "monitor", "intervals")

@@ -16,9 +16,9 @@ _ROWS = 100
 
 def lacks_operating_point(model: xr.Dataset) -> bool:
     """Whether this is a nonlinear plant that cannot be linearised at its nominal values."""
-    from meterwise.stages.linearised import linearised
-    from meterwise.stages.shared_physics.nonlinear_terms import Steps
-    from meterwise.stages.shared_physics.operating_point import operating_point
+    from meterwise.stages.model.linearised import linearised
+    from meterwise.stages.physics.nonlinear_terms import Steps
+    from meterwise.stages.physics.operating_point import operating_point
 
     if model.sizes.get("curve"):
         # Values that are made up would serve for a product, but say nothing of steam's properties.

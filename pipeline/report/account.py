@@ -13,7 +13,7 @@ from meterwise.pipeline.report.nodes import metered_totals
 from meterwise.pipeline.report.stretches import latest_periods
 from meterwise.schemas.dataset import column, texts
 from meterwise.schemas.errors import InputError
-from meterwise.stages.accounting.account import account
+from meterwise.stages.reconciliation.account import account
 from meterwise.stages.reconciliation.standard import U95_PER_SD
 
 End = tuple[str, bool]

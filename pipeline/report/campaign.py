@@ -17,8 +17,8 @@ from meterwise.pipeline.report.thinning import RUNS, thinning
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.models.campaign import describe_time
 from meterwise.schemas.results.classify import CATEGORIES
+from meterwise.stages.physics.nonlinear_terms import balance_members
 from meterwise.stages.reconciliation.standard import U95_PER_SD
-from meterwise.stages.shared_physics.nonlinear_terms import balance_members
 
 _MOST_SIGNATURE = 60
 """The most rows and columns of a signature table. A large plant's would have millions of cells."""

@@ -17,7 +17,7 @@ from meterwise.pipeline.report import blocks as draw
 from meterwise.pipeline.report.flows import Flows
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.lists import lists_in
-from meterwise.stages.shared_physics.nonlinear_terms import balance_members
+from meterwise.stages.physics.nonlinear_terms import balance_members
 
 MOST_LINKS = 60
 """With more links than this, the labels are too small to read at the width of a page."""

@@ -12,8 +12,9 @@ from meterwise.pipeline.report.blocks import Chart, Link, ReportTable
 from meterwise.pipeline.report.meters import FAILING, digits_of_tests, share_failing
 from meterwise.pipeline.report.stretches import Stretches, latest_periods, mean_of
 from meterwise.schemas.dataset import column, texts
-from meterwise.stages.accounting.roles import Roles
-from meterwise.stages.reconciliation.comparison import NodeRows, NodeTerms
+from meterwise.stages.model.nodes import NodeTerms
+from meterwise.stages.model.roles import Roles
+from meterwise.stages.reconciliation.comparison import NodeRows
 from meterwise.stages.reconciliation.standard import U95_PER_SD
 
 _MOST_CHARTS, _MOST_DOTS = 40, 720

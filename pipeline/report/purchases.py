@@ -8,9 +8,9 @@ import xarray as xr
 from meterwise.pipeline.report.blocks import Context, ReportTable
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import InputError
-from meterwise.stages.observability.classify import classify
+from meterwise.stages.design.classify.classify import classify
+from meterwise.stages.design.precision.precision import precision
 from meterwise.stages.reconciliation.standard import U95_PER_SD
-from meterwise.stages.sensitivity.precision import precision
 
 _MOST_VARIABLES = 1000
 """Today's precision is computed for the comparison, which takes too long on a larger plant."""

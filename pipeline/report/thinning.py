@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from meterwise.datasets.block_tasks import on_blocks
-from meterwise.stages.core.compiled import Floats, Integers, kernel
+from meterwise.stages.solvers.compiled import Floats, Integers, kernel
 
 RUNS = 500
 """Each run gives two points, which makes about one for each pixel across a chart."""

@@ -18,7 +18,7 @@ from meterwise.pipeline.updating import episodes, news
 from meterwise.pipeline.updating.readings import first_change, latest_rows
 from meterwise.schemas.dataset import column, notes_of
 from meterwise.schemas.models.campaign import CELLS_PER_BLOCK, describe_time
-from meterwise.stages.reconciliation.hold_up import states_hold_up
+from meterwise.stages.model.hold_up import states_hold_up
 
 WHOLE_CELLS = CELLS_PER_BLOCK
 """A campaign of up to so many readings is read and searched whole, which takes a few seconds."""

@@ -25,7 +25,7 @@ OPERATIONS = [
 ]
 """Every operation, at the position of its stored code. The stored format fixes those listed here.
 
-`stages/shared_physics/functions.py` appends the name of any further function that it defines.
+`stages/physics/functions.py` appends the name of any further function that it defines.
 """
 
 EXACT_SENSOR = {

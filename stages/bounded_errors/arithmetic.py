@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from meterwise.stages.core.compiled import Flags, Floats, Integers, kernel, subroutine
+from meterwise.stages.solvers.compiled import Flags, Floats, Integers, kernel, subroutine
 
 # Four units in the last place: one operation, and a coefficient that was typed as a decimal.
 _OUTWARD = 2.0**-50

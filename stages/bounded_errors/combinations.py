@@ -17,8 +17,8 @@ import xarray as xr
 
 from meterwise.schemas.dataset import texts
 from meterwise.stages.bounded_errors.arithmetic import Forms
-from meterwise.stages.core.compiled import Integers
-from meterwise.stages.core.linear.elimination import CONSTANT
+from meterwise.stages.solvers.compiled import Integers
+from meterwise.stages.solvers.linear.elimination import CONSTANT
 
 _MAX_PAIRS = 10
 """The most sums that clear any one variable: all the pairs of five residuals. A variable that is in

@@ -19,9 +19,9 @@ import numpy as np
 from scipy import sparse
 
 from meterwise.stages.bounded_errors.arithmetic import Forms
-from meterwise.stages.core.compiled import Flags, Floats, Integers, kernel
-from meterwise.stages.core.linear.highs import new_model
-from meterwise.stages.core.linear.scaling import RANK_TOLERANCE, equilibrate
+from meterwise.stages.solvers.compiled import Flags, Floats, Integers, kernel
+from meterwise.stages.solvers.linear.highs import new_model
+from meterwise.stages.solvers.linear.scaling import RANK_TOLERANCE, equilibrate
 
 MAX_BRANCHES = 256
 """The most programmes for one bound, as each unknown sign can double them. Past it the bound still

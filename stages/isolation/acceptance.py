@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from meterwise.schemas.dataset import column, texts
-from meterwise.stages.events.times import on_axis, spans_of
+from meterwise.stages.model.times import on_axis, spans_of
 
 
 def acceptance_table(

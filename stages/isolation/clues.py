@@ -3,10 +3,11 @@
 import numpy as np
 
 from meterwise.schemas.dataset import column
-from meterwise.stages.core.compiled import Flags, Floats, Integers
-from meterwise.stages.isolation import robust
-from meterwise.stages.isolation.constants import SPIKE_ROWS, UNUSUAL
-from meterwise.stages.isolation.evidence import Evidence, LastingFault, runs_of
+from meterwise.stages.estimation import robust
+from meterwise.stages.estimation.constants import UNUSUAL
+from meterwise.stages.estimation.evidence import Evidence, LastingFault, runs_of
+from meterwise.stages.isolation.constants import SPIKE_ROWS
+from meterwise.stages.solvers.compiled import Flags, Floats, Integers
 
 HINTS = ("jump",)
 """Such a clue picks the one to name, and rules no other out: a leak makes a meter jump too."""

@@ -9,10 +9,11 @@ from scipy.special import log_ndtr
 
 from meterwise.schemas.dataset import column, texts
 from meterwise.schemas.lists import joined, padded
-from meterwise.stages.core.compiled import Floats
-from meterwise.stages.isolation.constants import CLIP, FAR, RECURRENT, SPIKE_ROWS, THROUGHOUT
-from meterwise.stages.isolation.hypotheses import Hypotheses
-from meterwise.stages.reconciliation.hold_up import row_seconds
+from meterwise.stages.estimation.constants import CLIP, FAR
+from meterwise.stages.estimation.hypotheses import Hypotheses
+from meterwise.stages.isolation.constants import RECURRENT, SPIKE_ROWS, THROUGHOUT
+from meterwise.stages.model.hold_up import row_seconds
+from meterwise.stages.solvers.compiled import Floats
 
 _HOURS = {"s": 1 / 3600, "min": 1 / 60, "h": 1.0, "hr": 1.0, "d": 24.0, "day": 24.0}
 _RATIOS = ("gain", "scale")

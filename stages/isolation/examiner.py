@@ -12,23 +12,25 @@ from numpy.typing import NDArray
 
 from meterwise.schemas.dataset import column
 from meterwise.schemas.errors import InputError
-from meterwise.stages.blocks import Section, sections_of, validate_block
-from meterwise.stages.core.compiled import Flags, Floats, Integers
-from meterwise.stages.isolation import constants, robust
+from meterwise.stages.estimation import robust
+from meterwise.stages.estimation.constants import FAR, MIN_ROWS
+from meterwise.stages.estimation.error_model import Calibration, ErrorModel
+from meterwise.stages.estimation.evidence import Evidence, LastingFault, rows_of
+from meterwise.stages.estimation.hypotheses import Hypotheses
+from meterwise.stages.estimation.learning import calibrate, learn
+from meterwise.stages.estimation.noise import Noise
+from meterwise.stages.estimation.recording import Recording
+from meterwise.stages.isolation import constants
 from meterwise.stages.isolation.episodes import durations
-from meterwise.stages.isolation.error_model import Calibration, ErrorModel
-from meterwise.stages.isolation.evidence import Evidence, LastingFault, rows_of
-from meterwise.stages.isolation.hypotheses import Hypotheses
 from meterwise.stages.isolation.kinds import FORMLESS
-from meterwise.stages.isolation.learning import calibrate, learn
-from meterwise.stages.isolation.noise import Noise
 from meterwise.stages.isolation.occurrences import Recorder, joined
-from meterwise.stages.isolation.recording import Recording
 from meterwise.stages.isolation.scan import longest_repeats
 from meterwise.stages.isolation.search import FaultSearch
 from meterwise.stages.isolation.snapshots import find_spikes
 from meterwise.stages.isolation.thresholds import Priors, Thresholds
-from meterwise.stages.reconciliation.hold_up import HoldUp, following_rows
+from meterwise.stages.model.blocks import Section, sections_of, validate_block
+from meterwise.stages.model.hold_up import HoldUp, following_rows
+from meterwise.stages.solvers.compiled import Flags, Floats, Integers
 
 
 class Report(NamedTuple):
@@ -123,7 +125,7 @@ def _learn_and_search(
     windows, count = longest_repeats(sample.reading)
     sample.faults = [
         LastingFault(sensor, "frozen", np.arange(*windows[sensor]), None, 0.0, 0.0)
-        for sensor in np.flatnonzero(2 * count > max(sample.rows, constants.MIN_ROWS)).tolist()
+        for sensor in np.flatnonzero(2 * count > max(sample.rows, MIN_ROWS)).tolist()
         if not (sample.model.reading_sd.is_exact[sensor] or sample.model.is_stated[sensor])
     ]
     if sample.faults:
@@ -179,9 +181,9 @@ def _keep_unusual_faults(sample: Evidence) -> None:
 
     def is_usual(fault: LastingFault) -> bool:
         size = np.sqrt(fault.drop / fault.rows.size)
-        is_brief = fault.rows.size < sample.rows / constants.MIN_ROWS and size < constants.NOISY
+        is_brief = fault.rows.size < sample.rows / MIN_ROWS and size < constants.NOISY
         fills = fault.is_irregular and irregular_rows[fault.target] > sample.rows / 2
-        return bool(fills or is_brief or size < constants.FAR)
+        return bool(fills or is_brief or size < FAR)
 
     if usual := [fault for fault in formless if is_usual(fault)]:
         sample.faults = [fault for fault in sample.faults if fault not in usual]

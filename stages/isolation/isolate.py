@@ -11,10 +11,11 @@ from meterwise.schemas.dataset import column
 from meterwise.schemas.errors import InputError, Problem, listing, raise_problems
 from meterwise.schemas.models.plant import PLANT
 from meterwise.schemas.results.isolate import ISOLATE
-from meterwise.stages.blocks import aligned_readings, map_rows, zone_of
-from meterwise.stages.events.honouring import honours_events_over_time
+from meterwise.stages.estimation.constants import MIN_ROWS
+from meterwise.stages.estimation.hypotheses import Hypotheses
+from meterwise.stages.estimation.learning import for_estimates
+from meterwise.stages.estimation.model_check import check_model, what_was_learnt
 from meterwise.stages.isolation.acceptance import acceptance_table
-from meterwise.stages.isolation.constants import MIN_ROWS
 from meterwise.stages.isolation.episodes import (
     episode_table,
     episodes_of,
@@ -22,19 +23,13 @@ from meterwise.stages.isolation.episodes import (
     with_episodes,
 )
 from meterwise.stages.isolation.examiner import Examination, examine
-from meterwise.stages.isolation.hypotheses import Hypotheses
-from meterwise.stages.isolation.learning import for_estimates
-from meterwise.stages.isolation.model_check import check_model, what_was_learnt
 from meterwise.stages.isolation.rows import DTYPES, BlockEstimator, FaultSpans
 from meterwise.stages.isolation.stock_tests import with_stock_tests
+from meterwise.stages.model.blocks import aligned_readings, map_rows, zone_of
+from meterwise.stages.model.hold_up import HoldUp
+from meterwise.stages.model.honouring import honours_events_over_time
+from meterwise.stages.model.rows import add_keys_and_states, assumptions, plant_problems, windows
 from meterwise.stages.options import Within, checked
-from meterwise.stages.reconciliation.hold_up import HoldUp
-from meterwise.stages.reconciliation.reconcile import (
-    add_keys_and_states,
-    assumptions,
-    plant_problems,
-    windows,
-)
 
 
 @honours_events_over_time

@@ -7,25 +7,23 @@ from typing import Any
 
 import numpy as np
 
-from meterwise.stages.core.compiled import Flags, Floats, Integers
-from meterwise.stages.isolation import robust, shapes
+from meterwise.stages.estimation import robust
+from meterwise.stages.estimation.constants import CLIP, FAR, FLAT, FROZEN_ROWS
+from meterwise.stages.estimation.evidence import Evidence, LastingFault, rows_of, runs_of
+from meterwise.stages.estimation.noise import surprise
+from meterwise.stages.isolation import shapes
 from meterwise.stages.isolation.constants import (
-    CLIP,
-    FAR,
     FIT_PASSES,
-    FLAT,
-    FROZEN_ROWS,
     NOISY,
     RATIO_TOLERANCE,
     SHAPE_PENALTY,
     SPIKE_ROWS,
     THROUGHOUT,
 )
-from meterwise.stages.isolation.evidence import Evidence, LastingFault, rows_of, runs_of
-from meterwise.stages.isolation.noise import surprise
 from meterwise.stages.isolation.scan import faulty_runs
 from meterwise.stages.isolation.shapes import Shape, TestedRows
 from meterwise.stages.isolation.thresholds import Thresholds
+from meterwise.stages.solvers.compiled import Flags, Floats, Integers
 
 FORMLESS = ("step", "drift", "noise", "gain")
 """An irregular fault of these kinds says no more than that the meter was off."""

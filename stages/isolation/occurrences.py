@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 
 from meterwise.schemas.models.campaign import rows_per_block
-from meterwise.stages.core.compiled import Flags, Floats, Integers
+from meterwise.stages.estimation.evidence import Evidence, LastingFault, runs_of
+from meterwise.stages.estimation.learning import mean_row, usual_size_sd
 from meterwise.stages.isolation.clues import fault_clues, run_clues
 from meterwise.stages.isolation.constants import RELATED, SHAPE_PENALTY, SPIKE_ROWS
-from meterwise.stages.isolation.evidence import Evidence, LastingFault, runs_of
 from meterwise.stages.isolation.kinds import FORMLESS
-from meterwise.stages.isolation.learning import mean_row, usual_size_sd
 from meterwise.stages.isolation.rivals import Judge, Verdict, equals, rivalry
 from meterwise.stages.isolation.search import OWN_KINDS
 from meterwise.stages.isolation.thresholds import Thresholds
+from meterwise.stages.solvers.compiled import Flags, Floats, Integers
 
 COLUMNS: dict[str, Any] = {
     "target": np.int64,

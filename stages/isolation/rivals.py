@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from meterwise.schemas.dataset import column
-from meterwise.stages.core.compiled import Flags, Floats, Integers
+from meterwise.stages.estimation.evidence import Evidence, LastingFault
+from meterwise.stages.estimation.hypotheses import Hypotheses
 from meterwise.stages.isolation.clues import HINTS, singled_out
 from meterwise.stages.isolation.constants import EQUAL_FIT, RELATED, THROUGHOUT
-from meterwise.stages.isolation.evidence import Evidence, LastingFault
-from meterwise.stages.isolation.hypotheses import Hypotheses
-from meterwise.stages.reconciliation.hold_up import steadied
+from meterwise.stages.model.hold_up import steadied
+from meterwise.stages.solvers.compiled import Flags, Floats, Integers
 
 _ROUNDING = 1e-7
 _MOST_COMPARED, _MOST_NEW_METERS = 16, 4

@@ -12,16 +12,16 @@ from scipy.special import ndtr
 
 from meterwise.schemas.results.isolate import ISOLATE
 from meterwise.schemas.results.reconcile import ROW_STATUSES
-from meterwise.stages.blocks import empty_rows
-from meterwise.stages.core.compiled import Flags, Floats, Integers
-from meterwise.stages.isolation.constants import SHOULDER
-from meterwise.stages.isolation.error_model import ErrorModel
-from meterwise.stages.isolation.evidence import rows_of
-from meterwise.stages.isolation.hypotheses import Hypotheses, Tests
-from meterwise.stages.reconciliation.balance_tests import BalanceTests
-from meterwise.stages.reconciliation.hold_up import HoldUp, following_rows
-from meterwise.stages.reconciliation.reconcile import row_status
-from meterwise.stages.reconciliation.row_kernels import global_test
+from meterwise.stages.estimation.constants import SHOULDER
+from meterwise.stages.estimation.error_model import ErrorModel
+from meterwise.stages.estimation.evidence import rows_of
+from meterwise.stages.estimation.hypotheses import Hypotheses, Tests
+from meterwise.stages.model.balance_tests import BalanceTests
+from meterwise.stages.model.blocks import empty_rows
+from meterwise.stages.model.hold_up import HoldUp, following_rows
+from meterwise.stages.model.row_kernels import global_test
+from meterwise.stages.model.rows import row_status
+from meterwise.stages.solvers.compiled import Flags, Floats, Integers
 
 _ILL_CONDITIONED = ROW_STATUSES.index("ill_conditioned")
 _Block = dict[str, NDArray[Any]]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from meterwise.stages.core.compiled import Floats, Integers, kernel
+from meterwise.stages.solvers.compiled import Floats, Integers, kernel
 
 _STRETCH = 128
 

@@ -11,11 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from meterwise.stages.core.compiled import Flags, Floats, Integers
-from meterwise.stages.isolation import robust, scan
+from meterwise.stages.estimation import robust
+from meterwise.stages.estimation.constants import CLIP
+from meterwise.stages.estimation.evidence import Evidence, LastingFault
+from meterwise.stages.estimation.learning import calibrate, usual_size_sd
+from meterwise.stages.isolation import scan
 from meterwise.stages.isolation.clues import fault_clues, singled_out
 from meterwise.stages.isolation.constants import (
-    CLIP,
     EQUAL_FIT,
     MOST_EQUALS_FITTED,
     MOST_FAILURES,
@@ -23,13 +25,12 @@ from meterwise.stages.isolation.constants import (
     SEARCH_ROUNDS,
     SHAPE_PENALTY,
 )
-from meterwise.stages.isolation.evidence import Evidence, LastingFault
 from meterwise.stages.isolation.kinds import FaultFit, repeat_evidence
-from meterwise.stages.isolation.learning import calibrate, usual_size_sd
 from meterwise.stages.isolation.rivals import Rivalry, equals, rivalry
 from meterwise.stages.isolation.shapes import TestedRows
 from meterwise.stages.isolation.swaps import as_swap
 from meterwise.stages.isolation.thresholds import Thresholds
+from meterwise.stages.solvers.compiled import Flags, Floats, Integers
 
 STUCK_KINDS = ("frozen", "saturated")
 """These show in a sensor's own readings, whatever the balances say."""

@@ -6,10 +6,11 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import fft
 
-from meterwise.stages.core.compiled import Flags, Floats, Integers
-from meterwise.stages.isolation import robust
-from meterwise.stages.isolation.constants import CLIP, COARSEST, RATIO_TOLERANCE, UNIT_RATIOS
-from meterwise.stages.isolation.evidence import Evidence, LastingFault
+from meterwise.stages.estimation import robust
+from meterwise.stages.estimation.constants import CLIP, COARSEST
+from meterwise.stages.estimation.evidence import Evidence, LastingFault
+from meterwise.stages.isolation.constants import RATIO_TOLERANCE, UNIT_RATIOS
+from meterwise.stages.solvers.compiled import Flags, Floats, Integers
 
 _NAMED_RATIOS = np.array([-1.0, *UNIT_RATIOS, *(1 / ratio for ratio in UNIT_RATIOS)])
 

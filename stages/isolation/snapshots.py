@@ -8,18 +8,13 @@ removes, less a penalty for each member.
 import numpy as np
 
 from meterwise.schemas.models.campaign import rows_per_block
-from meterwise.stages.core.compiled import Flags, Floats, Integers
+from meterwise.stages.estimation.constants import CLIP, TAIL_POWER
+from meterwise.stages.estimation.evidence import Evidence
+from meterwise.stages.estimation.hypotheses import Hypotheses
 from meterwise.stages.isolation.clues import run_clues
-from meterwise.stages.isolation.constants import (
-    BEAM_WIDTH,
-    CLIP,
-    FAULTY_SHARE,
-    SHAPE_PENALTY,
-    TAIL_POWER,
-)
-from meterwise.stages.isolation.evidence import Evidence
-from meterwise.stages.isolation.hypotheses import Hypotheses
+from meterwise.stages.isolation.constants import BEAM_WIDTH, FAULTY_SHARE, SHAPE_PENALTY
 from meterwise.stages.isolation.thresholds import Thresholds
+from meterwise.stages.solvers.compiled import Flags, Floats, Integers
 
 _SAME = 1e-9
 

@@ -16,12 +16,16 @@ from scipy.special import ndtr
 from meterwise.schemas.dataset import column, texts
 from meterwise.schemas.lists import joined, padded
 from meterwise.schemas.results.isolate import ISOLATE
-from meterwise.stages.accounting.calendar import Calendar, Rule, calendar_of
-from meterwise.stages.accounting.imbalance import Imbalances, imbalances
-from meterwise.stages.accounting.means import stretch_means
-from meterwise.stages.accounting.roles import Roles
-from meterwise.stages.accounting.stretches import cut_at_stock_readings, cut_stretches, find_gaps
-from meterwise.stages.core.compiled import Flags, Floats, Integers
+from meterwise.stages.estimation.totals.imbalance import Imbalances, imbalances
+from meterwise.stages.estimation.totals.means import stretch_means
+from meterwise.stages.estimation.totals.stretches import (
+    cut_at_stock_readings,
+    cut_stretches,
+    find_gaps,
+)
+from meterwise.stages.model.calendar import Calendar, Rule, calendar_of
+from meterwise.stages.model.roles import Roles
+from meterwise.stages.solvers.compiled import Flags, Floats, Integers
 
 _SHARE_OF_ALPHA = 0.1
 """These tests together add so much of alpha to the chance of a false alarm."""

@@ -2,17 +2,12 @@
 
 import numpy as np
 
-from meterwise.stages.core.compiled import Floats, Integers
-from meterwise.stages.isolation import robust
-from meterwise.stages.isolation.constants import (
-    CLIP,
-    FROZEN_ROWS,
-    SWAP_CANDIDATES,
-    SWAP_PAIRS,
-    SWAP_ROWS,
-)
-from meterwise.stages.isolation.evidence import Evidence, LastingFault, rows_of
+from meterwise.stages.estimation import robust
+from meterwise.stages.estimation.constants import CLIP, FROZEN_ROWS
+from meterwise.stages.estimation.evidence import Evidence, LastingFault, rows_of
+from meterwise.stages.isolation.constants import SWAP_CANDIDATES, SWAP_PAIRS, SWAP_ROWS
 from meterwise.stages.isolation.scan import faulty_runs
+from meterwise.stages.solvers.compiled import Floats, Integers
 
 
 def as_swap(

@@ -11,11 +11,11 @@ import numpy as np
 import xarray as xr
 
 from meterwise.schemas.dataset import texts
-from meterwise.stages.blocks import aligned_readings
-from meterwise.stages.core.compiled import Flags, Floats, Integers
-from meterwise.stages.events.honouring import with_events
-from meterwise.stages.isolation.hypotheses import Hypotheses
-from meterwise.stages.reconciliation.comparison import NodeTerms
+from meterwise.stages.estimation.hypotheses import Hypotheses
+from meterwise.stages.model.blocks import aligned_readings
+from meterwise.stages.model.honouring import with_events
+from meterwise.stages.model.nodes import NodeTerms
+from meterwise.stages.solvers.compiled import Flags, Floats, Integers
 
 LEAK = "leak at "
 

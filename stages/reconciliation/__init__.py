@@ -1,1 +1,1 @@
-"""Best estimates of the true values from a campaign of readings."""
+"""The stages reconcile and account, as thin fronts to the one error model."""

@@ -11,9 +11,9 @@ from scipy import linalg
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import listing
 from meterwise.schemas.models.structure import STRUCTURE
-from meterwise.stages.core.compiled import Floats, Integers
 from meterwise.stages.options import positions
-from meterwise.stages.shared_physics.dynamics import Dynamics
+from meterwise.stages.physics.dynamics import Dynamics
+from meterwise.stages.solvers.compiled import Floats, Integers
 from meterwise.stages.vibration.residual import (
     InstrumentalStatistic,
     Spread,

@@ -4,7 +4,7 @@ import pytest
 
 from meterwise.datasets import open_plant
 from meterwise.schemas import InputError
-from meterwise.stages.shared_physics import steam
+from meterwise.stages.physics import steam
 
 VARIABLES = {"p": {"unit": "bar"}, "q": {"unit": "MPa"}, "T": {"unit": "°C"}, "h": {}, "bare": {}}
 DOUBLING = {"f0(x)": "x * x"} | {f"f{n + 1}(x)": f"f{n}(f{n}(x))" for n in range(30)}

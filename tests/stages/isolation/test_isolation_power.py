@@ -9,8 +9,8 @@ import xarray as xr
 from meterwise.datasets import open_campaign, open_plant
 from meterwise.schemas.models.plant import balance_matrix
 from meterwise.stages import isolate
+from meterwise.stages.estimation.hypotheses import Hypotheses
 from meterwise.stages.isolation.constants import BEAM_WIDTH
-from meterwise.stages.isolation.hypotheses import Hypotheses
 from meterwise.stages.isolation.snapshots import best_sets
 from support import fault_trials as trials
 from support.plants import SHARED, episodes, needs_shared

@@ -13,10 +13,10 @@ from meterwise.datasets import open_plant, simulate_campaign, simulate_plant
 from meterwise.schemas import InputError
 from meterwise.schemas.models.plant import balance_matrix
 from meterwise.stages import classify, reconcile
-from meterwise.stages.core.linear.pattern import analyse
-from meterwise.stages.linearised import linearised
-from meterwise.stages.reconciliation.ties import tie_sensors
-from meterwise.stages.shared_physics.operating_point import operating_point
+from meterwise.stages.model.linearised import linearised
+from meterwise.stages.model.ties import tie_sensors
+from meterwise.stages.physics.operating_point import operating_point
+from meterwise.stages.solvers.linear.pattern import analyse
 from support.circuit import example
 from support.dense import assert_row_agrees, reconcile_row
 from support.plants import campaign_of, random_equations, random_network, splitter

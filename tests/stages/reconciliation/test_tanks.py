@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from meterwise.datasets import Fault, open_campaign, open_plant, simulate_campaign
 from meterwise.schemas import InputError
 from meterwise.stages import classify, intervals, isolate, precision, reconcile, reliability
-from meterwise.stages.reconciliation import reconcile as reconciling
+from meterwise.stages.model import rows as reconciling
 from support.circuit import example
 from support.plants import SHARED, campaign_of, episodes, needs_shared
 
@@ -152,7 +152,7 @@ def test_many_windows_give_the_same_numbers_when_they_are_computed_in_even_block
     plant = open_plant(TANK)
     campaign = simulate_campaign(plant, 4000)
     monkeypatch.setattr(reconciling, "WINDOW_ROWS", 128)
-    monkeypatch.setattr("meterwise.stages.blocks.rows_per_block", lambda width: 1100)
+    monkeypatch.setattr("meterwise.stages.model.blocks.rows_per_block", lambda width: 1100)
     lazy = reconcile(plant, campaign.chunk(time=333))
     assert lazy["estimate"].chunks[0] == (1100, 1100, 1100, 700)
     xr.testing.assert_allclose(lazy, reconcile(plant, campaign), rtol=1e-12)

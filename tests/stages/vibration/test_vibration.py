@@ -10,7 +10,7 @@ from scipy.signal import resample_poly
 from meterwise.datasets import open_records, open_structure, simulate_records
 from meterwise.schemas import InputError
 from meterwise.stages import modes, monitor, placement
-from meterwise.stages.sensor_placement import for_structure
+from meterwise.stages.design.placement import for_structure
 from meterwise.stages.vibration import signals
 from meterwise.stages.vibration.reference import StructureModel
 from meterwise.stages.vibration.signals import Stretch, covariances

@@ -1,1 +1,0 @@
-"""The account stage: period totals that close, and the loss that the meters show."""

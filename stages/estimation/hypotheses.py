@@ -1,0 +1,165 @@
+"""The faults that can be supposed, and their tests in each row.
+
+A hypothesis is an error in one sensor or a leak at one node. They are numbered, sensors first. A
+node is treated as a sensor that reads what it gives back from its hold-up: if the node leaks, that
+reading is too high by the loss. So one table, of rows by hypotheses, holds all the values.
+"""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+from scipy import sparse
+
+from meterwise.schemas.dataset import column, texts
+from meterwise.schemas.models.plant import balance_matrix, has_no_column
+from meterwise.stages.model.measured import Losses, MeasuredPlant, SolverInputs
+from meterwise.stages.solvers.compiled import Flags, Floats, Integers
+from meterwise.stages.solvers.linear.least_squares import LeastSquares
+
+
+class Tests(NamedTuple):
+    """The measurement tests of some rows, and their estimates.
+
+    `z` tests each hypothesis given the others that are set aside, so it also tests those.
+
+    The fault's size is `z * size_sd`: in the reading's unit and positive for a high reading, or in
+    the node's unit and positive for a loss. The rest is as in a Solution, by variable.
+    """
+
+    z: Floats
+    size_sd: Floats
+    estimate: Floats
+    sd: Floats
+    chi2: Floats
+    dof: Integers
+    imprecise: Flags
+    contradictory: Flags
+
+
+class Hypotheses(MeasuredPlant):
+    """A measured plant in which faults can be tested and set aside, row by row."""
+
+    def __init__(self, plant: xr.Dataset, leaks: bool) -> None:
+        super().__init__(plant, np.flatnonzero(column(plant, "is_node")))
+        plant, gauges = self.plant, self.periods.lagged
+        self.sensors = plant.sizes["sensor"]
+        self.names = [*texts(plant["sensor"]), *texts(plant["balance"][self.leak_balances])]
+        self.count = len(self.names)
+        self.measures = column(plant, "sensor_variable")
+        self.is_stated = has_no_column(plant)
+        """A constant repeats itself, and so do tickets, with no fault."""
+        self.node_sensors = abs(self._node_terms)[:, self.measures]
+        by_sensor = self.node_sensors.tocsc()
+        self.nodes_of = np.split(by_sensor.indices, by_sensor.indptr[1:-1])
+        """For each hypothesis, the nodes whose balance it enters."""
+        self.nodes_of += list(np.arange(self.leak_balances.size)[:, None])
+        can_leak = self._can_leak()
+        self.can_fail = np.r_[np.arange(self.sensors) < self.periods.own, leaks & can_leak]
+        self._closed = self.sensors + np.flatnonzero(~can_leak)
+
+        read = column(plant, "variable")[self.measures[gauges]]
+        stocks = [re.sub(r"\.level$", ".inventory", name) for name in read]
+        _, first, stock, readers = np.unique(stocks, True, True, True)
+        self.stock = np.full(self.count, -1)
+        """The same number for the gauges of one stock, and -1 for any other hypothesis."""
+        self.stock[gauges] = stock
+        self.sole_gauge = np.isin(np.arange(self.count), gauges[readers[stock] == 1])
+        """A lasting error of a stock's only gauge shows in no balance but as it comes and goes."""
+        self.is_datum = np.isin(self.periods.source, gauges[first])
+        """One gauge of each stock. The others' calibration errors are reckoned from it."""
+        self._tested = np.r_[self._column, np.arange(self._first_leak, self.width)]
+        self._factor = np.r_[self._slope, np.full(self.leak_balances.size, -1.0)]
+
+    def test(self, value: Floats, sd: Floats, aside: Flags | None = None) -> Tests:
+        """Solve some rows. All three tables are rows by hypotheses, and a gap is NaN."""
+        columns, column_sd, coefficient = self._inputs(value, sd)
+        places = np.zeros(0, np.int64) if aside is None else np.flatnonzero(aside)
+        rows, hypotheses = np.divmod(places, self.count)
+        cells = rows, self._tested[hypotheses]
+        given, columns[cells] = columns[cells], np.nan
+        solution = self._solver.tests(columns, column_sd, coefficient)
+        solution.bias_sd[cells] = np.hypot(column_sd[cells], solution.sd[cells])
+        with np.errstate(divide="ignore", invalid="ignore"):
+            z = (given - solution.estimate[cells]) / solution.bias_sd[cells]
+        solution.z[cells] = np.where(np.isfinite(z), z, np.nan)
+
+        z, size_sd = (table.take(self._tested, axis=1) for table in (solution.z, solution.bias_sd))
+        z *= np.sign(self._factor)
+        size_sd *= np.abs(self._factor)
+        size_sd[:, self._closed] = np.nan
+        variables = np.s_[:, : self._variables]
+        return Tests(
+            z, size_sd, solution.estimate[variables], solution.sd[variables], *solution[4:]
+        )
+
+    def correlations(
+        self, value: Floats, sd: Floats, aside: Flags, targets: Integers, with_aside: bool = False
+    ) -> Floats:
+        """How the test of each row's target correlates with all the tests of that row.
+
+        This is their response to a fault of one sd in the target. It is 0 for those that are set
+        aside, unless they are asked for.
+        """
+        own = np.arange(targets.size), targets
+        value, aside = value.copy(), aside.copy()
+        aside[own] = False
+        # The fault itself is taken out first, lest it drown the response in rounding errors.
+        before = self.test(value, sd, aside)
+        value[own] -= np.nan_to_num(before.z[own] * before.size_sd[own])
+        moved = value.copy()
+        moved[own] += np.nan_to_num(before.size_sd[own])
+        z = self.test(np.vstack([value, moved]), np.vstack([sd, sd]), np.vstack([aside, aside])).z
+        response = z[targets.size :] - z[: targets.size]
+        return np.asarray(
+            np.clip(np.nan_to_num(response), -1.0, 1.0) * (self.can_fail & (with_aside | ~aside))
+        )
+
+    def stated(self, reading: Floats, losses: Losses | None = None) -> tuple[Floats, Floats]:
+        """The values and the sd of all hypotheses, for readings that err as stated."""
+        return self.joined(reading, self.reading_sd(reading), losses)
+
+    def joined(self, reading: Floats, sd: Floats, losses: Losses | None) -> tuple[Floats, Floats]:
+        """The values and the sd of all hypotheses, from those of the sensors and of the nodes."""
+        none = np.zeros((len(reading), self.leak_balances.size))
+        loss, loss_sd = losses or (none, none)
+        return np.hstack([reading, -loss]), np.hstack([sd, loss_sd])
+
+    def parted(self, value: Floats, sd: Floats) -> tuple[Floats, Losses, Floats]:
+        """The readings, the losses and the readings' sd, as `reconcile` takes them."""
+        sensors, nodes = np.s_[:, : self.sensors], np.s_[:, self.sensors :]
+        return value[sensors], Losses(-value[nodes], sd[nodes]), sd[sensors]
+
+    def with_echoes(self, aside: Flags) -> Flags:
+        """A level that is set aside gives the next row no opening stock."""
+        if self.periods.has_tanks:
+            aside = aside.copy()
+            aside[1:, self.periods.copies] = aside[:-1, self.periods.lagged]
+        return aside
+
+    def with_copies(self, standing: Flags) -> Flags:
+        """A gauge that is off throughout is also off in its reading of the row before."""
+        return standing[..., np.r_[self.periods.source, self.sensors : self.count]]
+
+    def values(self, reading: Floats) -> Floats:
+        """What the readings say of their variables."""
+        return (reading - self._intercept) / self._slope
+
+    def readings(self, estimate: Floats) -> Floats:
+        """What faultless sensors would read."""
+        return estimate[..., self.measures] * self._slope + self._intercept
+
+    def _inputs(self, value: Floats, sd: Floats) -> SolverInputs:
+        return self._columns(*self.parted(value, sd))
+
+    def _can_leak(self) -> Flags:
+        """Not where the other balances and the exact values forbid it, as in a closed loop."""
+        matrix, nodes = balance_matrix(self.plant)[0], self.leak_balances
+        height, width = matrix.shape
+        value = np.r_[np.full(width, np.nan), np.zeros(nodes.size)]
+        value[self.measures[self.reading_sd.is_exact]] = 0.0
+        sd = np.r_[np.zeros(width), np.ones(nodes.size)]
+        leaks = sparse.eye_array(height, format="csc")[:, nodes]
+        system = LeastSquares(sparse.hstack([matrix, leaks], format="csc"), np.zeros(height))
+        return np.isnan(system.solve(value[None], sd[None]).z[0, width:])

@@ -1,0 +1,287 @@
+"""Fitting the error model to the rows, with the faults that are known so far taken out."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtri, ndtr
+
+from meterwise.schemas.dataset import column
+from meterwise.stages.estimation import robust
+from meterwise.stages.estimation.constants import (
+    CALIBRATION_STEPS,
+    CLIP,
+    FAR,
+    LEAST_WANDER,
+    MIN_ROWS,
+    NOISE_PAIRS,
+    NOISIEST,
+    QUIETEST,
+    SETTLED,
+    SURE,
+    VARIANCE_STEPS,
+    WANDER,
+)
+from meterwise.stages.estimation.error_model import Calibration, ErrorModel
+from meterwise.stages.estimation.evidence import Evidence
+from meterwise.stages.estimation.hypotheses import Hypotheses
+from meterwise.stages.estimation.node_fit import learn_hold_up
+from meterwise.stages.estimation.noise import Noise
+from meterwise.stages.model.hold_up import HoldUp
+from meterwise.stages.solvers.compiled import Flags, Floats
+
+
+class MeanRow(NamedTuple):
+    """The campaign's mean as one row of hypotheses, in which each error is the lasting one.
+
+    `sound` is a typical row that meets the balances, and `value` is that plus the mean errors.
+    `systematic` is the sd of the calibration errors, and `sd` adds the noise left in a mean.
+    """
+
+    sound: Floats
+    value: Floats
+    systematic: Floats
+    sd: Floats
+
+
+def learn(evidence: Evidence, stated: HoldUp, lag: int) -> None:
+    """Fit the hold-up, the calibration errors and the noise, each given those before it."""
+    calibrate(evidence)
+    hold_up = _hold_up(evidence, stated)
+    if hold_up.nodes.size or evidence.errors.hold_up.nodes.size:
+        evidence.errors = replace(evidence.errors, hold_up=hold_up)
+        evidence.refresh()
+    evidence.errors = replace(evidence.errors, sd_factor=sd_factors(evidence, lag))
+    evidence.refresh()
+    calibrate(evidence)
+    lasting = evidence.errors.calibration.size_sd / usual_size_sd(evidence)
+    wander = np.fmax(WANDER * np.minimum(lasting, 1.0), LEAST_WANDER)
+    z = np.where(evidence.aside, np.nan, evidence.z)
+    evidence.errors = replace(evidence.errors, noise=Noise.of(z, wander))
+
+
+def for_estimates(evidence: Evidence) -> ErrorModel:
+    """The error model without what chance alone would have shown.
+
+    So on textbook data the estimates are those of reconcile, with the faults left out.
+    """
+    model, errors = evidence.model, evidence.errors
+    if not errors.pooled:
+        return errors
+    is_near = np.abs(np.log(errors.sd_factor)) < np.log(FAR) / 2
+    errors = replace(errors, sd_factor=np.where(is_near, 1.0, errors.sd_factor))
+    row, calibration = mean_row(evidence), errors.calibration
+    sd = np.zeros(model.count)
+    sd[: model.sensors] = errors.sd(row.sound[: model.sensors], testing=False)
+    free = model.with_copies(calibration.standing)[None]
+    tests = model.test(row.value[None], sd[None] / np.sqrt(evidence.rows), free)
+    is_shown = tests.chi2[0] > FAR * chdtri(max(tests.dof[0], 1), 2 * ndtr(-CLIP))
+    is_stated = (model.reading_sd.states_systematic & (calibration.usual_sd > 0)).any()
+    if is_shown or is_stated or calibration.standing.any() or (errors.sd_factor < 1).any():
+        return errors
+    return replace(errors, calibration=Calibration.none(model))
+
+
+def usual_size_sd(evidence: Evidence) -> Floats:
+    """The sd with which one row usually measures each hypothesis's error."""
+    usual = robust.usual(evidence.size_sd)
+    return np.where(usual > 0, usual, np.nan)
+
+
+def calibrate(evidence: Evidence, standing: Flags | None = None) -> None:
+    """Reconcile the mean row, and correct all rows by its adjustments.
+
+    Where readings are missing, part of an error stays out of the residuals. So this is repeated
+    until the mean residuals are gone.
+    """
+    standing = evidence.errors.calibration.standing if standing is None else standing
+    usual_sd = usual_size_sd(evidence)
+    for _ in range(CALIBRATION_STEPS):
+        old, row = evidence.errors.calibration, mean_row(evidence)
+        new = _reconciled(evidence, row, standing)
+        change = (new.relative - old.relative) * row.systematic + new.fixed - old.fixed
+        is_settled = not (np.abs(change) > SETTLED * usual_sd).any()
+        if is_settled:
+            new = new._replace(relative=old.relative, fixed=old.fixed)
+        evidence.errors = replace(evidence.errors, calibration=new)
+        if is_settled:
+            return
+        evidence.refresh()
+
+
+def _reconciled(evidence: Evidence, row: MeanRow, standing: Flags) -> Calibration:
+    """The calibration errors that the mean row shows, with the `standing` offsets free."""
+    model = evidence.model
+    free = known = model.with_copies(standing)[None]
+    # What is far beyond a calibration error is not spread over the other meters. It stays in the
+    # tests, for the search to explain.
+    tests = model.test(row.value[None], row.sd[None], free)
+    while True:
+        excess = np.nan_to_num(np.abs(tests.z[0])) * (model.can_fail & ~free[0])
+        if excess.max() < 2 * CLIP:
+            break
+        worst = _peaks(model, excess)
+        tests = model.test(row.value[None], row.sd[None], free | model.with_copies(worst))
+        # A free stream makes one balance of its two nodes, so peaks at both can be the same
+        # imbalance. Freed together, neither would have a size, and the fault would go unseen.
+        if (unsized := worst & np.isnan(tests.z[0])).sum() > 1:
+            worst[unsized] = False
+            worst[np.argmax(np.round(excess / excess.max(), 9) * unsized)] = True
+            tests = model.test(row.value[None], row.sd[None], free | model.with_copies(worst))
+        free = free | model.with_copies(worst)
+    size = np.nan_to_num(tests.z[0] * tests.size_sd[0])
+    adjustment = np.zeros(model.count)
+    adjustment[: model.sensors] = row.value[: model.sensors] - model.readings(tests.estimate[0])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        relative = np.nan_to_num(adjustment * row.systematic / row.sd**2, posinf=0, neginf=0)
+    relative, fixed = relative * ~free[0], size * known[0]
+    shown = model.test((row.sound + relative * row.systematic + fixed)[None], row.sd[None], known)
+    shift = np.nan_to_num(shown.z[0] * shown.size_sd[0])
+    lasting = _lasting_sd(evidence, row, known, tests.chi2[0] / max(tests.dof[0], 1))
+    usual = row.systematic[: model.sensors]
+    size_sd = np.where(np.isnan(tests.size_sd[0]), shown.size_sd[0], tests.size_sd[0])
+    return Calibration(relative, fixed, standing, size, size_sd, shift, *lasting, usual)
+
+
+def _peaks(model: Hypotheses, excess: Floats) -> Flags:
+    """The largest tests, one to a node, so that a large plant needs few steps."""
+    peaks, busy = np.zeros(model.count, np.bool_), np.zeros(model.leak_balances.size, np.bool_)
+    high = np.flatnonzero(excess >= max(2 * CLIP, excess.max() / FAR))
+    for target in high[
+        np.argsort(-np.round(excess[high] / excess.max(), 9), kind="stable")
+    ].tolist():
+        nodes = model.nodes_of[target]
+        peaks[target] = not peaks.any() or (nodes.size and not busy[nodes].any())
+        busy[nodes] = True
+    return peaks
+
+
+def mean_row(evidence: Evidence) -> MeanRow:
+    """The mean of all rows, for the fit of the lasting errors.
+
+    The flows change from row to row, so it is the residuals that are averaged.
+    """
+    model, errors, sensors = evidence.model, evidence.errors, slice(evidence.model.sensors)
+    residual = evidence.value[:, sensors] - model.readings(evidence.estimate)
+    residual[evidence.aside[:, sensors] | evidence.lone[:, sensors]] = np.nan
+    residual[_echoing(evidence)] = np.nan
+    rows = np.count_nonzero(~np.isnan(residual), axis=0)
+    # A few rows of a gross fault that is not yet found would outweigh all the others.
+    middle = robust.usual(residual)
+    reach = SURE * np.fmax(evidence.sd[:, sensors], robust.size(robust.thinned(residual) - middle))
+    residual = np.where(
+        np.isnan(middle), residual, np.clip(residual, middle - reach, middle + reach)
+    )
+
+    sample = model.readings(robust.thinned(evidence.estimate))
+    typical = np.where(rows > 0, robust.median(_running(sample)), np.nan)
+    sound = model.readings(model.test(*model.stated(typical[None])).estimate[0])
+    sound = np.where(np.isnan(sound) | (rows == 0), typical, sound)
+
+    systematic = model.reading_sd.lasting(sound) * ~model.is_datum
+    noise = replace(errors, sd_factor=np.minimum(errors.sd_factor, NOISIEST)).sd(sound, True) ** 2
+    noise *= np.maximum(errors.noise.averaged(np.maximum(rows, 1), sensors), 1.0)
+    # An sd with no stated systematic is the whole error of one row, however that is split.
+    noise -= systematic**2 * ~model.reading_sd.states_systematic
+    sd = np.sqrt(systematic**2 + np.maximum(noise, 0.0) / np.maximum(rows, 1))
+
+    sound, residual, systematic, sd = (
+        np.pad(vector, (0, model.count - model.sensors))
+        for vector in (sound, robust.mean(residual), np.nan_to_num(systematic), sd)
+    )
+    corrected = errors.calibration.relative * systematic + errors.calibration.fixed
+    return MeanRow(sound, sound + corrected + residual, systematic, sd)
+
+
+def _running(sample: Floats) -> Floats:
+    """Without the readings of a standstill, which may fill most of the rows."""
+    high = robust.quantile(np.abs(sample), 0.9)
+    return np.where(np.abs(sample) < 0.1 * high, np.nan, sample)
+
+
+def _echoing(evidence: Evidence) -> Flags:
+    """The rows that hold a spike of a level gauge, which upsets two rows and so is not lone."""
+    z = np.nan_to_num(evidence.open_z[:, evidence.model.periods.lagged])
+    return np.asarray((np.abs(z - robust.median(z)) > 2 * CLIP).any(axis=1))
+
+
+def _lasting_sd(
+    evidence: Evidence, row: MeanRow, free: Flags, chi2_per_dof: float
+) -> tuple[Floats, Floats]:
+    """The lasting sd of each standing offset, and of each variable's estimate.
+
+    Where no systematic is stated, it is the part of the sd that is not seen as noise, or as much
+    as the balances show. So meters that agree throughout get the sd that reconcile gives them.
+    """
+    model, errors, sensors = evidence.model, evidence.errors, slice(evidence.model.sensors)
+    share = np.clip(np.fmax(1 - errors.sd_factor**2, chi2_per_dof), 0.0, 1.0)
+    share[model.reading_sd.states_systematic] = 1.0
+    sd = np.zeros(model.count)
+    sd[sensors] = model.reading_sd.lasting(row.sound[sensors]) * np.sqrt(share)
+    sd = np.maximum(sd, row.sd / np.sqrt(evidence.rows))
+    tests = model.test(row.sound[None], sd[None], free)
+    others = np.maximum(tests.size_sd[0] ** 2 - sd**2, 0.0)
+    return np.sqrt(others + row.sd**2 / evidence.rows), np.nan_to_num(tests.sd[0])
+
+
+def _hold_up(evidence: Evidence, stated: HoldUp) -> HoldUp:
+    """The stated hold-up, and that which the other nodes show in their imbalances."""
+    model, sensors = evidence.model, slice(evidence.model.sensors)
+    plant, nodes = model.plant, model.leak_balances
+    unknown = np.isnan(column(plant, "balance_lag")[nodes])
+    unknown &= ~np.isin(column(plant, "balance")[nodes], column(plant, "tank_node"))
+    if evidence.rows < MIN_ROWS or not unknown.any():
+        return stated
+    reading = np.where(evidence.aside[:, sensors], np.nan, evidence.value[:, sensors])
+    flows = model.node_flows(reading)
+    # A node's imbalance is not its own while a meter that it usually has is out.
+    out = np.isnan(reading) & (np.isnan(reading).mean(axis=0) < 0.9)
+    flows.imbalance[out @ model.node_sensors.T > 0] = np.nan
+    flows.imbalance[evidence.aside[:, model.sensors :] | ~evidence.follows[:, None]] = np.nan
+    usual = robust.usual(reading)
+    sd = np.nan_to_num(model.values(usual + model.reading_sd.random(usual)) - model.values(usual))
+    return learn_hold_up(
+        flows, np.sqrt(model.node_sensors.power(2) @ sd**2), evidence.follows, unknown, stated
+    )
+
+
+def sd_factors(evidence: Evidence, lag: int) -> Floats:
+    """Each sensor's noise over its stated sd, by Foerstner's iteration of variance components.
+
+    A sensor's variance is multiplied by that of its test, until each test varies by 1. The tests
+    are differenced over `lag` rows, so that no offset or lasting fault counts as noise. All
+    sensors share one factor, and that is 1, except as far as the rows show otherwise.
+    """
+    model, errors, sensors = evidence.model, evidence.errors, slice(evidence.model.sensors)
+    factor, lag = errors.sd_factor, min(lag, evidence.rows // 16)
+    if evidence.rows < MIN_ROWS:
+        return factor
+    first = np.unique(np.linspace(0, evidence.rows - lag - 1, NOISE_PAIRS).astype(np.int64))
+    rows, place = np.unique([first, first + lag], return_inverse=True)
+    earlier, later = place.reshape(2, -1)
+    value, sd, aside = evidence.value[rows], evidence.sd[rows], evidence.aside[rows]
+    for _ in range(VARIANCE_STEPS):
+        sd[:, sensors] = replace(errors, pooled=True, sd_factor=factor).sd(
+            value[:, sensors], testing=False
+        )
+        tests = model.test(value, sd, aside)
+        z = np.where(aside, np.nan, tests.z)[:, sensors]
+        change = (z[later] - z[earlier]) / np.sqrt(2)
+        pairs = np.count_nonzero(~np.isnan(change), axis=0)
+        log_sd = np.log(np.maximum(robust.size(change), QUIETEST))
+        judged, chance = pairs >= MIN_ROWS / 2, 2 / np.sqrt(np.maximum(pairs, 1))
+        if not judged.any():
+            break
+        wanted = np.log(factor) + log_sd
+        common = robust.shrunk(np.median(wanted[judged]), np.median(chance[judged]) / 2)
+        # A sensor that makes little of its own test would need a large factor to explain a chance
+        # excess in it. So it must show up to twice as much before it is given any.
+        own_share = np.nan_to_num(robust.usual(sd / tests.size_sd)[sensors] ** 2)
+        own = robust.shrunk(wanted - common, chance * (2 - np.minimum(own_share, 1.0)))
+        wanted = np.exp(np.where(judged, common + own, 0.0))
+        wanted = np.maximum(wanted, QUIETEST)[model.periods.source]
+        # In a large plant a few factors always creep on, and they must not hold up the rest.
+        moving, factor = np.abs(np.log(wanted / factor)) > SETTLED / 2, wanted
+        if moving.mean() < SETTLED:
+            break
+    return factor

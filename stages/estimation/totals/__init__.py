@@ -1,0 +1,1 @@
+"""Period totals that close, and the imbalances that the meters show."""

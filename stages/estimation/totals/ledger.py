@@ -1,0 +1,284 @@
+"""The balances of all stretches as one least-squares problem.
+
+Each stretch has a copy of the plant's variables and equations. A mean reading y of a variable x is
+
+    y = x + lasting * u + e,
+
+where e is the random error, and u has an sd of 1 and is the same in all stretches of a period. A
+tank's gauge has one u throughout, so that its lasting error cancels in a change of stock.
+Nonlinear terms are linearised, and the problem is solved again until the solution stands still.
+
+Whatever has no reading gets a loose guess. The kernel could leave it unknown, but its decisions on
+rank are not reliable along the long chains of unknowns that the stretches make.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+from scipy import sparse
+
+from meterwise.schemas.dataset import column
+from meterwise.schemas.errors import InputError, Problem
+from meterwise.schemas.models.plant import linear_terms
+from meterwise.stages.estimation.totals.means import StretchMeans
+from meterwise.stages.model.roles import Roles
+from meterwise.stages.model.uncertainty import split_correlations
+from meterwise.stages.physics.nonlinear_terms import NonlinearTerms, Steps
+from meterwise.stages.physics.operating_point import typical_values
+from meterwise.stages.solvers.compiled import Flags, Floats, Integers
+from meterwise.stages.solvers.linear.least_squares import LeastSquares
+from meterwise.stages.solvers.linear.system import System, scales
+
+_MOST_STEPS = 30
+"""Totals start within a few sd of their solution, so three steps are usual."""
+
+_SETTLED = 1e-11
+"""The steps end when every equation holds to this share of the size of its terms."""
+
+_LOOSE = 1e3
+"""A guess has an sd of so many times its size. It then moves a known value by a millionth of the
+guess's own error, and the next step removes that.
+"""
+
+_STEADY_SD, _NO_SD = 1e-3, 1e-7
+"""A value is known if doubling the guesses' sd changes its own by less than the first share of
+that, or the second of its size.
+"""
+
+
+class Estimates(NamedTuple):
+    """Tables of copies by variables. What the readings do not determine is NaN."""
+
+    value: Floats
+    sd: Floats
+
+
+class Ledger:
+    """Copies of a plant's variables, as `x[copy, variable]`, and the equations between them.
+
+    The first copies are the stretches. `active` says for each copy which balances hold in it. After
+    the plant's variables come the `loads`: for each stream and component, flow times fraction.
+    """
+
+    def __init__(self, plant: xr.Dataset, roles: Roles, means: StretchMeans, active: Flags) -> None:
+        self._plant, self._roles, self._means = plant, roles, means
+        own, loads = plant.sizes["variable"], roles.fractions.size
+        self.loads = own + np.arange(loads).reshape(roles.fractions.shape)
+        self.x = np.arange(len(active) * (own + loads)).reshape(len(active), -1)
+        self.value, self.sd = np.full(self.x.size, np.nan), np.ones(self.x.size)
+        self._entries: list[tuple[Integers, Integers, Floats]] = []
+        self._rows = 0
+        self._kernel: LeastSquares | None = None
+        self.point, self._read_sd = np.zeros(self.x.shape), np.zeros(own + loads)
+        self.point[:, :own] = typical_values(plant)
+        self._add_balances(active)
+        self._add_known_values()
+
+    def add_rows(self, count: int, row: Integers, place: Integers, entry: Floats | float) -> None:
+        """Add `count` linear equations, of which `row` counts from 0, on the columns `place`."""
+        row, place, entries = (part.ravel() for part in np.broadcast_arrays(row, place, entry))
+        kept = entries != 0
+        self._entries.append((self._rows + row[kept], place[kept], entries[kept].astype(float)))
+        self._rows += count
+
+    def add_readings(self, random: Floats, lasting: Floats | None = None) -> Integers:
+        """Tie each mean reading to its variable, and return its column, or -1 where it is a gap."""
+        means, measures = self._means, column(self._plant, "sensor_variable")
+        stretch, sensor = np.nonzero(~np.isnan(means.value))
+        own_share, shared = split_correlations(self._plant)
+        sd, ties = random[stretch, sensor], np.arange(stretch.size)
+        read = self._new_columns(means.value[stretch, sensor], sd * own_share[sensor])
+        parts = [
+            (ties, read, -np.ones(ties.size)),
+            (ties, self.x[stretch, measures[sensor]], np.ones(ties.size)),
+        ]
+        parts.append(self._draws(shared[sensor], stretch, stretch, sd))
+        if lasting is not None:
+            factors = sparse.hstack([sparse.diags_array(own_share), shared], format="csr")
+            draw = np.where(self._roles.at_end[measures[sensor]], -2, means.period[stretch])
+            size, calibration = lasting[stretch, sensor], means.calibration[sensor]
+            parts.append(self._draws(factors[calibration], draw + 2, stretch, size))
+            parts.append(self._transits(stretch, sensor))
+        self.add_rows(ties.size, *map(np.concatenate, zip(*parts, strict=True)))
+        self.point[stretch, measures[sensor]] = means.value[stretch, sensor]
+        np.maximum.at(self._read_sd, measures[sensor], sd)
+        columns = np.full(means.value.shape, -1)
+        columns[stretch, sensor] = read
+        return columns
+
+    def solve(self) -> Estimates | None:
+        """Return every x with its sd, or None if the steps do not settle."""
+        others = np.zeros(self.value.size - self.x.size)
+        for step in range(_MOST_STEPS):
+            slope, self.value[self._constants] = self._linearised()
+            kernel, size = self._prepared(slope), self._sizes()
+            guess = np.r_[self.point.ravel(), others]
+            value = np.tile(np.where(np.isnan(self.value), guess, self.value), (2, 1))
+            sd = np.where(np.isnan(self.value), np.outer([_LOOSE, 2 * _LOOSE], size), self.sd)
+            solution = kernel.solve_definite(value, sd, np.tile(slope, (2, 1)))
+            if solution.contradictory.any():
+                cause = "the totals of the exact sensors break a balance"
+                raise InputError(Problem(cause, "Run reconcile, which names them and the row."))
+            if solution.imprecise.any():
+                return None
+            self.point[...], others = (
+                solution.estimate[0, self.x],
+                solution.estimate[0, self.x.size :],
+            )
+            # The first step only brings the guesses near, so that they no longer pull.
+            if step and self._is_settled(slope):
+                narrow, wide = solution.sd[:, self.x]
+                is_known = wide - narrow <= _STEADY_SD * narrow + _NO_SD * size[self.x]
+                # The guesses' effect on an sd falls with their variance, so it can be taken out.
+                sd = np.maximum((4 * wide - narrow) / 3, 0.0)
+                return Estimates(*np.where(is_known, [self.point, sd], np.nan))
+        return None
+
+    def responses(self, columns: list[Integers]) -> Floats:
+        """How each x moves if the values in some columns rise by 1: a table for each list."""
+        value, slope = np.zeros((len(columns), self.value.size)), self._linearised()[0]
+        for case, places in enumerate(columns):
+            value[case, places] = self.sd[places] > 0  # an exact value cannot move
+        sd = np.where(np.isnan(self.value), _LOOSE * self._sizes(), self.sd)
+        inputs = (np.tile(row, (len(columns), 1)) for row in (sd, slope))
+        return self._prepared(slope).solve_definite(value, *inputs).estimate[:, self.x]
+
+    def _sizes(self) -> Floats:
+        """Give each column a size: its variable's largest value so far, or else a neighbour's."""
+        assert self._kernel is not None
+        measured = np.abs(np.nan_to_num(self.value)) + np.where(np.isnan(self.value), 0.0, self.sd)
+        likely = scales(self._kernel, measured[None])[0, self.x].max(axis=0)
+        own = np.abs(self.point).max(axis=0)
+        # What is nearly zero, such as a loss, may still be as uncertain as the flows beside it.
+        size = np.maximum(own, np.where(self._read_sd > 0, self._read_sd, likely))
+        return np.concatenate([np.tile(size, len(self.x)), np.ones(self.value.size - self.x.size)])
+
+    def _prepared(self, slope: Floats) -> LeastSquares:
+        """Prepare the problem, once. No equation can be added afterwards."""
+        if self._kernel is None:
+            row, place, entry = map(np.concatenate, zip(*self._entries, strict=True))
+            entry[: slope.size] = np.where(slope != 0, slope, 1.0)
+            varying = np.arange(slope.size)
+            system = System(row, place, entry, np.zeros(self._rows), self.value.size, varying)
+            self._kernel = system.prepared()
+        return self._kernel
+
+    def _new_columns(self, value: Floats, sd: Floats) -> Integers:
+        self.value, self.sd = np.r_[self.value, value], np.r_[self.sd, sd]
+        return np.arange(self.value.size - value.size, self.value.size)
+
+    def _draws(
+        self, factors: sparse.csr_array, draw: Integers, stretch: Integers, size: Floats
+    ) -> tuple[Integers, Integers, Floats]:
+        """Make an error with an sd of 1 for each factor in each draw, and return its entries.
+
+        One column for a whole draw would tie all its stretches to each other. So each stretch gets
+        a copy, which equals the one before, and the problem stays banded.
+        """
+        entries, stretches = factors.tocoo(), len(self._means.hours)
+        kept = size[entries.row] != 0
+        row, factor = entries.row[kept].astype(np.int64), entries.col[kept]
+        keys = (draw[row] * factors.shape[1] + factor) * stretches + stretch[row]
+        keys, which = np.unique(keys, return_inverse=True)
+        is_copy = np.diff(keys // stretches, prepend=-1) == 0
+        columns = self._new_columns(np.where(is_copy, np.nan, 0.0), np.ones(keys.size))
+        copies = columns[is_copy]
+        self.add_rows(
+            copies.size,
+            np.arange(copies.size),
+            np.array([copies, copies - 1]),
+            np.array([[1.0], [-1.0]]),
+        )
+        return row, columns[which], entries.data[kept] * size[row]
+
+    def _transits(self, stretch: Integers, sensor: Integers) -> tuple[Integers, Integers, Floats]:
+        """Make an error for each batch under way, which the readings on both sides share."""
+        means = self._means
+        doubt = means.in_transit
+        places = np.full(doubt.shape, -1)
+        places[doubt > 0] = self._new_columns(np.zeros((doubt > 0).sum()), doubt[doubt > 0])
+        ending, starting = (
+            places[stretch, sensor],
+            np.where(stretch, places[stretch - 1, sensor], -1),
+        )
+        per_hour, ties = (
+            1 / np.where(means.hours > 0, means.hours, 1.0)[stretch],
+            np.arange(stretch.size),
+        )
+        kept = np.r_[ending, starting] >= 0
+        return (
+            np.r_[ties, ties][kept],
+            np.r_[ending, starting][kept],
+            np.r_[per_hour, -per_hour][kept],
+        )
+
+    def _add_balances(self, active: Flags) -> None:
+        """Add each copy's equations. The entries that change from step to step come first."""
+        plant, roles, own = self._plant, self._roles, self._plant.sizes["balance"]
+        loads, (matrix, constant) = self.loads.size, linear_terms(plant)
+        linear = sparse.block_diag([matrix, -sparse.eye_array(loads)], format="coo")
+        carriers = np.repeat(roles.streams, len(roles.components))
+        products = own + np.arange(loads), carriers, roles.fractions.ravel(), np.ones(loads)
+        self._terms = terms = NonlinearTerms(Steps.of(plant).with_products(*products))
+        # The loads belong to the component balances, and so go with the nodes.
+        with_loads = active[:, column(plant, "is_node")].any(axis=1, keepdims=True)
+        active = np.c_[active, np.repeat(with_loads, loads, axis=1)]
+        row = np.cumsum(active).reshape(active.shape) - 1
+
+        # A variable may stand in a balance both linearly and not, and then has one entry for both.
+        places = [
+            rows.astype(np.int64) * linear.shape[1] + columns
+            for rows, columns in (linear.coords, (terms.row, terms.column))
+        ]
+        _, in_linear, in_terms = np.intersect1d(places[0], places[1], return_indices=True)
+        self._linear_slope = np.zeros(terms.row.size)
+        self._linear_slope[in_terms] = linear.data[in_linear]
+        self._slope_of = copy, entry = np.nonzero(active[:, terms.row])
+        self._slope_row = row[copy, terms.row[entry]]
+        self._slope_column = self.x[copy, terms.column[entry]]
+        parts = [(self._slope_row, self._slope_column, np.ones(copy.size))]
+        is_fixed = ~np.isin(np.arange(linear.nnz), in_linear)
+        copy, entry = np.nonzero(active[:, linear.row] & is_fixed)
+        fixed = row[copy, linear.row[entry]], self.x[copy, linear.col[entry]], linear.data[entry]
+
+        # Each constant is an exact column of its own, so that it can change between the steps.
+        self._constant = np.tile(np.r_[constant, np.zeros(loads)], (len(active), 1))
+        self._constant[: len(self._means.hours), :own] += self._means.excess
+        is_nonlinear = np.isin(np.arange(own + loads), terms.balances)
+        self._has_constant = active & (is_nonlinear | (self._constant != 0))
+        self._constant_row = row[self._has_constant]
+        self._constants = self._new_columns(*np.zeros((2, self._constant_row.size)))
+        parts += [fixed, (self._constant_row, self._constants, np.ones(self._constants.size))]
+        self.add_rows(int(active.sum()), *map(np.concatenate, zip(*parts, strict=True)))
+
+    def _add_known_values(self) -> None:
+        """Enter each stretch's length, the first guesses, and stand-ins for what has no flow."""
+        means, own = self._means, self._plant.sizes["variable"]
+        x, point = self.x[: len(means.hours), :own], self.point[: len(means.hours), :own]
+        point[...] = np.where(np.isnan(means.start), point, means.start)
+        is_period = column(self._plant, "is_period")
+        # The first row may only give the opening stocks, and then any length will do.
+        point[:, is_period] = np.where(means.hours > 0, means.hours, 1.0)[:, None]
+        self.value[x[:, is_period]], self.sd[x[:, is_period]] = point[:, is_period], 0.0
+        # No flow needs no assay. Left unknown, it would make the product of the two unknown.
+        is_idle = (means.carried == 0) & (self._roles.carrier >= 0) & (means.hours > 0)[:, None]
+        self.value[x[is_idle]], self.sd[x[is_idle]] = point[is_idle], np.abs(point[is_idle])
+
+    def _linearised(self) -> tuple[Floats, Floats]:
+        """Return the slopes and the constants of g(x) = g(point) + slope (x - point)."""
+        terms, constant = self._terms, self._constant.copy()
+        if not terms.row.size:
+            return np.zeros(0), constant[self._has_constant]
+        value, slope = (np.nan_to_num(table, posinf=0, neginf=0) for table in terms(self.point))
+        offset = value - terms.entry_sums @ (slope * self.point.T[terms.column])
+        constant[:, terms.balances] += offset.T
+        return (slope.T + self._linear_slope)[self._slope_of], constant[self._has_constant]
+
+    def _is_settled(self, used: Floats) -> bool:
+        """Tell whether the equations that were used hold at the new point as the true ones do."""
+        (slope, constant), x = self._linearised(), self.point.ravel()[self._slope_column]
+        rows, old = np.r_[self._slope_row, self._constant_row], self.value[self._constants]
+        change = np.bincount(rows, np.r_[(slope - used) * x, constant - old])
+        size = np.bincount(rows, np.abs(np.r_[used * x, old]))
+        return bool((np.abs(change) <= _SETTLED * size).all())

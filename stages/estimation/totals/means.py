@@ -1,0 +1,254 @@
+"""Each sensor's mean over each stretch, with the random and the lasting part of its error.
+
+For weights w that add up to 1, the random variance is the sum of (w sd)^2, and the lasting sd is
+the sum of w * systematic. A flow is weighted by time, and an assay by its flow too, so that the
+product of their means is the mean of their product.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from meterwise.schemas.dataset import column
+from meterwise.schemas.errors import InputError
+from meterwise.schemas.models.plant import calibration, has_no_column, linear_terms, problem_at
+from meterwise.stages.estimation.totals.stretches import Gaps, slot_blocks
+from meterwise.stages.model.calendar import Calendar
+from meterwise.stages.model.measured import MeasuredPlant
+from meterwise.stages.model.roles import Roles
+from meterwise.stages.model.uncertainty import ReadingSd
+from meterwise.stages.physics.nonlinear_terms import NonlinearTerms, Steps
+from meterwise.stages.solvers.compiled import Flags, Floats, Integers, kernel
+
+
+class StretchMeans(NamedTuple):
+    """Tables of stretches by sensors, in the units of the variables, unless said otherwise.
+
+    Attributes
+    ----------
+    hours, period
+        Each stretch's length and period.
+    value, random, lasting
+        The mean, or a stock's reading at the end, and the two parts of its sd.
+    in_transit, is_mid_batch
+        For tickets: the sd of the amount that is booked too early at the stretch's end, in the
+        variable's unit times hours, and whether that is large.
+    weight, read_hours
+        The sum of the weights of its readings, and the time that they cover.
+    level, spread, calibration
+        By sensor alone: the mean and the standard deviation of its readings over the campaign, and
+        the first sensor that has the same lasting error.
+    carried, start
+        By variable: the weight that it has in the period's mean, and a first guess, or NaN.
+    excess
+        By balance: the mean of its terms over the rows, less their value at `start`.
+    unreal
+        The states of water and steam that cannot exist in some row.
+    """
+
+    hours: Floats
+    period: Integers
+    value: Floats
+    random: Floats
+    lasting: Floats
+    in_transit: Floats
+    is_mid_batch: Flags
+    weight: Floats
+    read_hours: Floats
+    level: Floats
+    spread: Floats
+    calibration: Integers
+    carried: Floats
+    start: Floats
+    excess: Floats
+    unreal: list[str]
+
+    def is_short_gap(self, longest: float) -> Flags:
+        """Mark the stretches that lie in a gap of at most so many hours."""
+        is_gap, hours = np.isnan(self.value), self.hours[:, None]
+        elapsed = np.cumsum(hours, axis=0)
+        since = np.maximum.accumulate(np.where(is_gap, 0.0, elapsed), axis=0)
+        until = np.minimum.accumulate(np.where(is_gap, elapsed[-1], elapsed - hours)[::-1], axis=0)
+        return np.asarray(is_gap & (hours > 0) & (until[::-1] - since <= longest * (1 + 1e-9)))
+
+
+def stretch_means(
+    plant: xr.Dataset,
+    roles: Roles,
+    reading: xr.DataArray,
+    calendar: Calendar,
+    gaps: Gaps,
+    cuts: Integers,
+) -> StretchMeans:
+    """Go through the readings once, and sum them up by stretch."""
+    measures, reading_sd = column(plant, "sensor_variable"), ReadingSd(plant)
+    hours, at_end = np.add.reduceat(calendar.hours, cuts), roles.at_end[measures]
+    products = _Products(plant, roles, cuts.size)
+    is_stated, ends = has_no_column(plant), np.r_[cuts[1:], calendar.row.size]
+    sums = np.zeros((6, cuts.size, measures.size))
+    for slots, block in slot_blocks(reading, calendar):
+        following = np.searchsorted(ends, np.arange(slots.start, slots.stop + 1), "right")
+        stretch, is_last = following[:-1], np.diff(following) > 0
+        weight = np.repeat(calendar.hours[slots, None], measures.size, axis=1)
+        weight[:, at_end] = is_last[:, None]
+        if products.is_needed:
+            flows = products.add(block, calendar.hours[slots], stretch, is_last)
+            weight *= flows[:, measures]
+        errors = reading_sd.random(block), reading_sd.lasting(block)
+        # All of a constant's error lasts. Tickets have errors of their own, which are added later.
+        if is_stated.any():
+            errors[1][:, is_stated] = reading_sd(block)[:, is_stated]
+            errors[0][:, is_stated] = 0.0
+        _add(
+            np.ascontiguousarray(block),
+            *errors,
+            weight,
+            calendar.hours[slots],
+            stretch,
+            sums,
+        )
+
+    weight, total, square, random, lasting, read_hours = sums
+    if (wild := np.flatnonzero(np.isinf(square).any(axis=0))).size:
+        cause = f"{column(plant, 'sensor')[wild[0]]} has a reading that is too large to be totalled"
+        fix = 'State its "range", which sets wild readings aside.'
+        raise InputError(problem_at(plant, "sensor", wild[0], cause, fix))
+    slope, intercept = calibration(plant)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        level = total.sum(axis=0) / weight.sum(axis=0)
+        spread = np.sqrt(np.maximum(square.sum(axis=0) / weight.sum(axis=0) - level**2, 0))
+        # A gap that is left within a stretch counts as the stretch's mean. In truth it is one more
+        # draw from the spread of the readings, whatever its length.
+        unread = _squared_gap_hours(gaps, calendar, cuts, measures.size) / hours[:, None] ** 2
+        random = np.sqrt(random / weight**2 + np.where(at_end, 0.0, unread * spread**2))
+        value, lasting = (total / weight - intercept) / slope, lasting / weight / slope
+    return StretchMeans(
+        hours,
+        calendar.period[cuts],
+        value,
+        random / np.abs(slope),
+        lasting,
+        np.zeros(value.shape),
+        np.zeros(value.shape, np.bool_),
+        weight,
+        read_hours,
+        (level - intercept) / slope,
+        spread / np.abs(slope),
+        np.arange(measures.size),
+        *products.results(hours),
+        list(products.unreal),
+    )
+
+
+@kernel
+def _add(
+    reading: Floats,
+    random: Floats,
+    lasting: Floats,
+    weight: Floats,
+    hours: Floats,
+    stretch: Integers,
+    sums: Floats,
+) -> None:
+    """Add some rows to the sums of w, w y, w y^2, (w sd)^2, w systematic, and the hours read."""
+    for row in range(len(reading)):
+        at = stretch[row]
+        for sensor in range(reading.shape[1]):
+            value, share = reading[row, sensor], weight[row, sensor]
+            if not np.isnan(value):
+                sums[0, at, sensor] += share
+                sums[1, at, sensor] += share * value
+                sums[2, at, sensor] += share * value * value
+                sums[3, at, sensor] += (share * random[row, sensor]) ** 2
+                sums[4, at, sensor] += share * lasting[row, sensor]
+                sums[5, at, sensor] += hours[row]
+
+
+def _squared_gap_hours(gaps: Gaps, calendar: Calendar, cuts: Integers, sensors: int) -> Floats:
+    """Sum the squared lengths of the gaps in each stretch. One may reach over several stretches."""
+    elapsed, ends = np.r_[0.0, np.cumsum(calendar.hours)], np.r_[cuts[1:], calendar.row.size]
+    first, last = (np.searchsorted(cuts, at, "right") - 1 for at in (gaps.first, gaps.stop - 1))
+    head = elapsed[np.minimum(gaps.stop, ends[first])] - elapsed[gaps.first]
+    tail = (elapsed[gaps.stop] - elapsed[cuts[last]]) * (last > first)
+    places = np.r_[first, last] * sensors + np.tile(gaps.sensor, 2)
+    squares = np.bincount(places, np.r_[head, tail] ** 2, cuts.size * sensors)
+    return squares.reshape(cuts.size, sensors).astype(np.float64)
+
+
+class _Products:
+    """Follows the nonlinear terms row by row, since a mean does not pass through them."""
+
+    def __init__(self, plant: xr.Dataset, roles: Roles, stretches: int) -> None:
+        self._plant, self._roles = plant, roles
+        self._terms = terms = NonlinearTerms(Steps.of(plant))
+        # The equations of stocks hold at the end of a stretch, and formulas are of the totals.
+        is_exempt = column(plant, "is_period") | column(plant, "is_derived")
+        is_exempt[column(plant, "stock_opening")] = True
+        exempt = np.isin(column(plant, "balance"), column(plant, "variable")[is_exempt])
+        exempt[terms.row[is_exempt[terms.column]]] = True
+        self._followed = np.setdiff1d(
+            terms.row[~roles.at_end[terms.column]], np.flatnonzero(exempt)
+        )
+        self._needed = np.union1d(
+            terms.column[np.isin(terms.row, self._followed)], roles.carrier[roles.carrier >= 0]
+        )
+        self.is_needed = bool(self._needed.size)
+        self._sums = np.zeros((4, stretches, plant.sizes["variable"]))
+        self._term_sums = np.zeros((stretches, terms.balances.size))
+        self.unreal: dict[str, None] = {}
+        self._measured = MeasuredPlant(plant) if self.is_needed else None
+
+    def add(self, reading: Floats, hours: Floats, stretch: Integers, is_last: Flags) -> Floats:
+        """Add some rows, and return the size of the flow by which each variable is weighted."""
+        value, carrier = self._values(reading), self._roles.carrier
+        flows = np.where(carrier >= 0, np.abs(value[:, carrier]), 1.0)
+        # Where a flow is not known, it is taken to be as in the rows around.
+        usual = np.nansum(flows, axis=0) / np.maximum((~np.isnan(flows)).sum(axis=0), 1)
+        flows = np.where(np.isnan(flows), np.where(usual > 0, usual, 1.0), flows)
+        weight = np.where(self._roles.at_end, is_last[:, None], flows * hours[:, None])
+        known = weight * ~np.isnan(value)
+        by_time = np.where(hours[:, None] > 0, value * hours[:, None], 0.0)
+        parts = weight, known, known * np.nan_to_num(value), by_time
+        for table, rows in zip(self._sums, parts, strict=True):
+            np.add.at(table, stretch, rows)
+        terms = np.where(hours > 0, self._terms(value)[0], 0.0)
+        np.add.at(self._term_sums, stretch, (terms * hours).T)
+        assert self._measured is not None
+        if self._measured.states.names:  # a flow under a hundredth of its block's largest is idle
+            sd = np.fmax.reduce(np.abs(value), axis=0) / 300
+            self.unreal |= dict.fromkeys(self._measured.states.unreal(value, sd + 0 * value))
+        return flows
+
+    def results(self, hours: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return `carried`, `start` and `excess`, as StretchMeans describes them."""
+        carried, known, total, by_time = self._sums
+        excess = np.zeros((hours.size, self._plant.sizes["balance"]))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            start = total / known
+            difference = self._term_sums / hours[:, None] - self._terms(start)[0].T
+            shift = by_time / hours[:, None] - start
+        is_followed = np.isin(self._terms.balances, self._followed)
+        excess[:, self._followed] = np.where(np.isfinite(difference), difference, 0.0)[
+            :, is_followed
+        ]
+        # A mean by flow, such as an enthalpy's, differs from the mean by time that a balance sees.
+        shift = np.where(np.isfinite(shift) & (self._roles.carrier >= 0), shift, 0.0)
+        excess += shift @ linear_terms(self._plant)[0].T
+        return np.where(self._roles.carrier >= 0, carried, hours[:, None]), start, excess
+
+    def _values(self, reading: Floats) -> Floats:
+        """Give each variable a reading of its own or else, if it is needed, the row's estimate."""
+        assert self._measured is not None
+        slope, intercept = calibration(self._plant)
+        value = np.full((len(reading), self._plant.sizes["variable"]), np.nan)
+        for sensor, variable in enumerate(column(self._plant, "sensor_variable").tolist()):
+            own = (reading[:, sensor] - intercept[sensor]) / slope[sensor]
+            value[:, variable] = np.where(np.isnan(value[:, variable]), own, value[:, variable])
+        if (rows := np.flatnonzero(np.isnan(value[:, self._needed]).any(axis=1))).size:
+            padded = np.full((rows.size, self._measured.plant.sizes["sensor"]), np.nan)
+            padded[:, : reading.shape[1]] = reading[rows]
+            value[rows] = np.where(
+                np.isnan(value[rows]), self._measured.solve(padded).estimate, value[rows]
+            )
+        return value

@@ -1,0 +1,98 @@
+"""Cutting each period into stretches, in which the same meters have readings.
+
+A meter that is out for a week is bridged by the balances of that week. So the week is reconciled
+as a stretch of its own, and its total joins those of the other stretches.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from meterwise.schemas.models.campaign import rows_per_block
+from meterwise.stages.model.blocks import validate_block
+from meterwise.stages.model.calendar import Calendar
+from meterwise.stages.solvers.compiled import Flags, Floats, Integers
+
+_BLOCKS_AT_ONCE = 4
+"""So many blocks are read together, which lets several cores decode them."""
+
+
+class Gaps(NamedTuple):
+    """Each run of slots in which a sensor has no reading: from `first` up to `stop`."""
+
+    sensor: Integers
+    first: Integers
+    stop: Integers
+
+
+def slot_blocks(reading: xr.DataArray, calendar: Calendar) -> Iterator[tuple[slice, Floats]]:
+    """Yield the readings of all slots, a block at a time. Those of a hole are gaps."""
+    step, row = rows_per_block(reading.shape[1]), calendar.row
+    for start in range(0, row.size, _BLOCKS_AT_ONCE * step):
+        rows = row[start : start + _BLOCKS_AT_ONCE * step]
+        real = rows[rows >= 0]
+        part = reading[real[0] : real[-1] + 1] if real.size else reading[:0]
+        values = part.to_numpy()
+        if reading.chunks is not None:
+            validate_block(values, part["time"].to_numpy(), part["sensor"].to_numpy())
+        if real.size < rows.size:
+            values, read = np.full((rows.size, reading.shape[1]), np.nan), values
+            values[rows >= 0] = read
+        for at in range(0, rows.size, step // 8 + 1):  # a table of 1 MB stays in the cache
+            block = values[at : at + step // 8 + 1]
+            yield slice(start + at, start + at + len(block)), block
+
+
+def find_gaps(reading: xr.DataArray, calendar: Calendar) -> Gaps:
+    """List the gaps, sensor by sensor and in order of time."""
+    before, found = np.zeros((1, reading.shape[1]), np.bool_), []
+    for slots, block in slot_blocks(reading, calendar):
+        missing = np.r_[before, np.isnan(block)]
+        slot, sensor = np.nonzero(missing[1:] != missing[:-1])
+        found.append(sensor * (calendar.row.size + 1) + slots.start + slot)
+        before = missing[-1:]
+    found.append(np.flatnonzero(before) * (calendar.row.size + 1) + calendar.row.size)
+    # A sensor's changes alternate between the start of a gap and its end.
+    sensor, slot = np.divmod(np.sort(np.concatenate(found)), calendar.row.size + 1)
+    return Gaps(sensor[::2], slot[::2], slot[1::2])
+
+
+def cut_stretches(
+    calendar: Calendar, gaps: Gaps, is_rate: Flags, longest_gap: float, most: int
+) -> Integers:
+    """Return the first slot of each stretch, and the end of the last. `is_rate` is by sensor.
+
+    If cutting at every gap would make more than `most` stretches, only the longest gaps are cut
+    out, and only those of more than `longest_gap` hours.
+    """
+    slots = calendar.row.size
+    cuts = np.flatnonzero(np.diff(calendar.period, prepend=-2))
+    elapsed = np.r_[0.0, np.cumsum(calendar.hours)]
+    hours = elapsed[gaps.stop] - elapsed[gaps.first]
+    chosen = np.flatnonzero(is_rate[gaps.sensor])
+    if np.union1d(gaps.first[chosen], gaps.stop[chosen]).size > most:
+        chosen = chosen[hours[chosen] > longest_gap]
+        chosen = chosen[np.argsort(-hours[chosen], kind="stable")]
+        ends = np.c_[gaps.first[chosen], gaps.stop[chosen]].ravel()
+        is_new = np.zeros(ends.size, np.bool_)
+        is_new[np.unique(ends, return_index=True)[1]] = True
+        chosen = chosen[np.cumsum(is_new)[1::2] <= most]
+    return np.unique(np.r_[cuts, gaps.first[chosen], gaps.stop[chosen], slots])
+
+
+def cut_at_stock_readings(cuts: Integers, gaps: Gaps, at_end: Flags) -> Integers:
+    """Return the first slot of each stretch, once the stocks have had their cuts too.
+
+    A stock is read at the end of a stretch. If its gauge has a gap there, the last reading before
+    and the first one after each end a stretch too. The start of all has no reading either.
+    """
+    slots = cuts[-1]
+    gauged = np.flatnonzero(at_end[gaps.sensor])
+    following = np.searchsorted(cuts, gaps.first[gauged], "right")
+    hidden = gauged[cuts[following] <= gaps.stop[gauged]]
+    unread_start = gauged[gaps.first[gauged] == 0]
+    more = np.r_[gaps.first[hidden], gaps.stop[np.r_[hidden, unread_start]] + 1, int(at_end.any())]
+    cuts = np.union1d(cuts, more)
+    return np.asarray(cuts[cuts < slots])

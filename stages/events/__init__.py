@@ -1,1 +1,0 @@
-"""What a plant file says of the readings: events, tickets and constants."""

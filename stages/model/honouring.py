@@ -1,0 +1,218 @@
+"""The plant and the readings that a stage should see, and the way back from its result."""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, Literal, NamedTuple, ParamSpec
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from meterwise.schemas.dataset import column, texts
+from meterwise.schemas.errors import InputError, listing
+from meterwise.schemas.models.campaign import CAMPAIGN
+from meterwise.schemas.models.plant import PLANT, problem_at, replaced
+from meterwise.schemas.results.isolate import VERDICTS
+from meterwise.stages.model.blocks import aligned_readings, zone_of
+from meterwise.stages.model.calendar import Rule, calendar_of
+from meterwise.stages.model.edits import Edits
+from meterwise.stages.model.epochs import Epochs
+from meterwise.stages.model.tickets import Tickets
+from meterwise.stages.solvers.compiled import Floats, Integers
+
+_Arguments = ParamSpec("_Arguments")
+
+View = Literal["rows", "trends", "totals"]
+"""What a stage looks at. A recalibration changes nothing in single rows, and only totals can use a
+ticket that reaches over several rows.
+"""
+
+
+class Edited(NamedTuple):
+    """A plant and a campaign as the events leave them.
+
+    The first `own` sensors are the user's. `origin` and `calibration` are those of `Epochs`.
+    """
+
+    plant: xr.Dataset
+    campaign: xr.Dataset
+    notes: list[str]
+    own: int
+    origin: Integers
+    calibration: Integers
+
+    def by_own_sensor(self, table: Floats) -> Floats:
+        """A table of rows by sensors, with each epoch's numbers in its own sensor's column."""
+        joined = table[:, : self.own].copy()
+        for epoch in np.flatnonzero(self.origin[self.own :] < self.own) + self.own:
+            own = joined[:, self.origin[epoch]]
+            np.copyto(own, table[:, epoch], where=np.isnan(own))
+        return joined
+
+    def folded(self, result: xr.Dataset) -> xr.Dataset:
+        """A stage's result for the user's own sensors, with the notes on what was edited."""
+        result.attrs["notes"] = [*self.notes, *result.attrs.get("notes", ())]
+        if self.origin.size == self.own or "sensor" not in result.dims:
+            return result
+        further = np.flatnonzero(self.origin != np.arange(self.origin.size))
+        epochs = dict(zip(further.tolist(), self.origin[further].tolist(), strict=True))
+        folded = result.isel(sensor=slice(self.own))
+        for name, array in result.data_vars.items():
+            if "sensor" in array.dims:
+                folded[name] = xr.apply_ufunc(
+                    _joined,
+                    array.variable,
+                    kwargs={"name": name, "has_time": "time" in array.dims, "epochs": epochs},
+                    input_core_dims=[["sensor"]],
+                    output_core_dims=[["sensor"]],
+                    dask="parallelized",
+                    output_dtypes=[array.dtype],
+                    dask_gufunc_kwargs={"allow_rechunk": True},
+                    keep_attrs=True,
+                )[..., : self.own].transpose(*array.dims)
+        if "gaps" in folded:
+            reading = self.campaign["reading"][:, self.origin < self.own]
+            folded["gaps"] = folded["gaps"].copy(
+                data=(self.own - (~np.isnan(reading.data)).sum(axis=1)).astype(np.int32)
+            )
+        names = texts(result["sensor"])
+        return _renamed(folded, {names[epoch]: names[own] for epoch, own in epochs.items()})
+
+
+def _joined(table: NDArray[Any], name: str, has_time: bool, epochs: dict[int, int]) -> NDArray[Any]:
+    """Join each epoch's results into those of its sensor, along the last axis.
+
+    What describes the instrument stays that of the present epoch.
+    """
+    table = table.copy()
+    rank = np.vectorize(VERDICTS.index, [int])
+    for epoch, sensor in epochs.items():
+        own, other = table[..., sensor], table[..., epoch]
+        if table.dtype.kind == "b":
+            own |= other
+        elif has_time:
+            np.copyto(own, other, where=pd.isna(own))
+        elif name == "verdict":  # the worse of the two
+            np.copyto(own, other, where=rank(other) < rank(own))
+        elif name == "checked_rows":
+            own += other
+    return table
+
+
+def _renamed(result: xr.Dataset, names: dict[str, str]) -> xr.Dataset:
+    """Give the epochs their sensor's name again, wherever a text mentions them."""
+
+    def plain(text: str) -> str:
+        for epoch, sensor in names.items():
+            text = text.replace(epoch, sensor)
+        return text
+
+    for name, array in result.data_vars.items():
+        if array.dtype.kind in "OUT" and array.size:
+            result[name] = array.copy(data=np.vectorize(plain, [array.dtype])(array.values))
+    return result.assign_attrs(notes=list(map(plain, result.attrs["notes"])))
+
+
+def honours_events(
+    stage: Callable[_Arguments, xr.Dataset], view: View = "rows"
+) -> Callable[_Arguments, xr.Dataset]:
+    """Make a stage that takes a plant and a campaign see the readings as the events leave them."""
+    call: Callable[..., xr.Dataset] = stage
+
+    @wraps(stage)
+    def honouring(plant: xr.Dataset, campaign: xr.Dataset, **options: Any) -> xr.Dataset:
+        if not isinstance(plant, xr.Dataset) or not _has_edits(plant):
+            return call(plant, campaign, **options)
+        edited = with_events(PLANT.validate(plant), campaign, view)
+        return edited.folded(call(edited.plant, edited.campaign, **options))
+
+    return honouring  # type: ignore[return-value]
+
+
+def honours_events_over_time(
+    stage: Callable[_Arguments, xr.Dataset],
+) -> Callable[_Arguments, xr.Dataset]:
+    """The same, for a stage that follows lasting errors and so must see a recalibration."""
+    return honours_events(stage, "trends")
+
+
+def _has_edits(plant: xr.Dataset) -> bool:
+    stated = (name for name in ("sensor_value", "sensor_ticket_factor") if name in plant.variables)
+    return bool(plant.sizes.get("event")) or any(
+        np.isfinite(column(plant, n)).any() for n in stated
+    )
+
+
+def with_events(
+    plant: xr.Dataset, campaign: xr.Dataset, view: View = "rows", present: int = -1
+) -> Edited:
+    """Enter the constants and the tickets, and apply the events.
+
+    The plant that is returned keeps only the events that say `known`. Where a sensor's sd changes,
+    it keeps the one that it has in the row `present`.
+    """
+    own = plant.sizes["sensor"]
+    if not _has_edits(plant):
+        return Edited(plant, campaign, [], own, np.arange(own), np.arange(own))
+    reading, zone = aligned_readings(plant, campaign), zone_of(campaign)
+    time = reading["time"].to_numpy()
+    duration = campaign["duration"].to_numpy() if "duration" in campaign else None
+    plant, stated, notes = _stated_readings(plant, campaign, time, view)
+    edits = Edits(plant, time, duration, zone.get("timezone"))
+    plant = edits.plant(plant)
+    epochs = Epochs(plant, edits, time.size, present, view != "rows")
+    plant = epochs.plant(plant).isel(event=column(plant, "event_is_known"))
+
+    def edit(block: Floats, rows: Integers) -> Floats:
+        block, rows = block.copy(), rows[:, 0]
+        for sensor, values in stated.items():
+            block[:, sensor] = values[rows]
+        return epochs(edits(block, rows), rows)
+
+    if reading.chunks is None:
+        edited = edit(reading.data, np.arange(time.size)[:, None])
+    else:
+        blocks = reading.data.rechunk({1: -1})
+        by_block = da.arange(time.size, chunks=blocks.chunks[:1])[:, None]
+        chunks = blocks.chunks[0], (plant.sizes["sensor"],)
+        edited = da.map_blocks(edit, blocks, by_block, chunks=chunks, meta=np.zeros((0, 0)))
+    values = {"time": time, "sensor": column(plant, "sensor"), "reading": edited}
+    values |= {} if duration is None else {"duration": duration}
+    campaign = CAMPAIGN.assemble(values, **campaign.attrs | zone)
+    return Edited(plant, campaign, notes + edits.notes(), own, epochs.origin, epochs.calibration)
+
+
+def _stated_readings(
+    plant: xr.Dataset, campaign: xr.Dataset, time: Any, view: View
+) -> tuple[xr.Dataset, dict[int, Floats], list[str]]:
+    """The readings of the sensors that have no column, and the plant with the sd that fits them."""
+    constants = column(plant, "sensor_value")
+    stated = {
+        sensor: np.broadcast_to(constants[sensor], time.shape)
+        for sensor in np.flatnonzero(~np.isnan(constants)).tolist()
+    }
+    zone = zone_of(campaign).get("timezone")
+    tickets = Tickets(plant, zone)
+    if not tickets.sensors.size:
+        return plant, stated, []
+    if time.dtype.kind != "M":
+        cause = "this sensor issues tickets, and the rows have no dates"
+        raise InputError(problem_at(plant, "sensor", tickets.sensors[0], cause, "Date the rows."))
+    calendar = calendar_of(plant, campaign, time, Rule("all", "00:00", zone))
+    edges, is_row = calendar.edges(), calendar.row >= 0
+    seconds = np.where(calendar.hours > 0, calendar.hours * 3600, np.nan)
+    relative = column(plant, "sensor_sd_relative").copy()
+    for sensor in tickets.sensors.tolist():
+        booked = tickets.booked(sensor, edges)
+        is_whole = (booked.in_transit[:-1] == 0) & (booked.in_transit[1:] == 0)
+        rate = np.where(is_whole | (view == "totals"), booked.amount / seconds, np.nan)
+        stated[sensor] = rate[is_row]
+        if square := (booked.amount[is_whole] ** 2).sum():
+            relative[sensor] = np.sqrt(booked.variance[is_whole].sum() / square)
+    note = (
+        "Tickets give a reading only in the rows that hold them whole, with one percentage as its "
+        f"sd. The account uses all of them: {listing(column(plant, 'sensor')[tickets.sensors], 5)}."
+    )
+    return replaced(plant, sensor_sd_relative=relative), stated, [note] * (view != "totals")

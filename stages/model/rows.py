@@ -1,0 +1,94 @@
+"""What every result by rows shares: its windows, its statuses and its notes."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from meterwise.schemas.dataset import column
+from meterwise.schemas.errors import Problem, listing
+from meterwise.schemas.models.campaign import rows_per_block
+from meterwise.schemas.results.reconcile import ROW_STATUSES, WITH_A_RESULT
+from meterwise.stages.model.balances import equation_problems, midpoint_notes
+from meterwise.stages.model.blocks import (
+    Section,
+    sections_of,
+)
+from meterwise.stages.model.hold_up import HoldUp, states_hold_up
+from meterwise.stages.model.measured import MeasuredPlant
+from meterwise.stages.model.uncertainty import uncertainty_problems
+from meterwise.stages.physics.nonlinear_terms import NonlinearTerms, Steps
+
+WINDOW_CELLS, WINDOW_ROWS = 2**17, 2**12
+"""With tanks, one problem has at most so many. A level bridged over more rows loses its sd."""
+
+
+def add_keys_and_states(
+    measured: MeasuredPlant, coords: dict[str, Any], dtypes: dict[str, type]
+) -> None:
+    """Extend a result by the key results and the states of steam, if the plant has any."""
+    if (is_key := column(measured.plant, "is_key")).any():
+        coords["key"] = column(measured.plant, "variable")[is_key]
+    if measured.states.names:
+        coords["state"], dtypes["state_status"] = np.array(measured.states.names, object), np.int8
+
+
+def plant_problems(plant: xr.Dataset) -> list[Problem]:
+    """What keeps a valid plant from being reconciled."""
+    return [*equation_problems(plant), *uncertainty_problems(plant)]
+
+
+def row_status(trouble: NDArray[np.int8], empty: Any, dof: NDArray[Any]) -> dict[str, Any]:
+    """Each row's `status` code, and whether it `converged`."""
+    codes: list[Any] = [
+        trouble,
+        *(ROW_STATUSES.index(status) for status in ("no_readings", "no_redundancy")),
+    ]
+    status = np.select([trouble > 0, empty, dof == 0], codes, ROW_STATUSES.index("reconciled"))
+    converged = np.isin(trouble, (0, *map(ROW_STATUSES.index, WITH_A_RESULT)))
+    return {"status": status, "converged": converged}
+
+
+def windows(measured: MeasuredPlant, rows: int, hold_up: HoldUp | None = None) -> list[Section]:
+    """The overlapping blocks in which rows are solved that depend on the rows before them."""
+    # The sd of an accumulation looks back twice its memory, and the running median a little more.
+    memory = 2 * len(hold_up.retained) + 4 if hold_up and hold_up.nodes.size else 0
+    seen = min(WINDOW_ROWS, WINDOW_CELLS // measured.width)
+    if not measured.periods.has_tanks:
+        seen = rows_per_block(measured.width)
+    needed = measured.periods.has_tanks or memory
+    return sections_of(rows, max(seen, 8 * memory), 8) if needed else []
+
+
+def assumptions(measured: MeasuredPlant, rows: int) -> list[str]:
+    """The notes that every least-squares result carries."""
+    notes = [*measured.reading_sd.notes, *midpoint_notes(measured.plant), *measured.periods.notes]
+    if measured.plant.sizes["curve"]:
+        notes.append(
+            "The sd and the tests are those of the equations linearised at each row's estimates."
+        )
+    plant = measured.plant
+    guessed = np.isnan(column(plant, "nominal")) & ~column(plant, "is_derived")
+    curved = NonlinearTerms(Steps.of(plant)).column if plant.sizes["curve"] else []
+    guessed &= np.isin(np.arange(guessed.size), curved)
+    guessed[np.r_[column(plant, "sensor_variable"), column(plant, "stock_opening")]] = False
+    if measured.states.names:  # with steam, these start from the equations that give them
+        guessed[column(plant, "term_variable")] = False
+    if guessed.any():
+        notes.append(
+            "The optimum may be a local one, as these have neither a sensor nor a nominal value to "
+            f"start from: {listing(column(plant, 'variable')[guessed], 5)}."
+        )
+    if (holding := states_hold_up(plant)).any():
+        notes.append(
+            "The stated hold-up is taken into the balances of these nodes, with an sd of a fifth "
+            f"of what they accumulate: {listing(column(plant, 'balance')[holding], 5)}."
+        )
+    if len(blocks := windows(measured, rows)) > 1:
+        notes.append(
+            f"The tanks are balanced in {len(blocks):,} windows, in which each row sees at "
+            f"least {blocks[1].start - blocks[1].first:,} on either side. Stocks may differ "
+            "slightly where two meet."
+        )
+    return notes

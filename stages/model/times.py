@@ -1,0 +1,54 @@
+"""Placing the times that a plant file states on a campaign's axis."""
+
+from datetime import datetime
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from meterwise.schemas.dataset import texts
+from meterwise.schemas.errors import InputError
+from meterwise.schemas.files.events import moment
+from meterwise.schemas.models.plant import problem_at
+from meterwise.stages.solvers.compiled import Floats
+
+
+def on_axis(time: NDArray[Any]) -> Floats:
+    """Times as numbers that can be compared with `spans_of`: seconds, if they are dates."""
+    if time.dtype.kind == "M":
+        return np.asarray((time - np.datetime64(0, "s")) / np.timedelta64(1, "s"))
+    return time.astype(np.float64)
+
+
+def spans_of(plant: xr.Dataset, kind: str, is_dated: bool, zone: str | None) -> Floats:
+    """The start and the stop of each "event" or "ticket" on a campaign's axis, as two rows."""
+    spans = np.full((2, plant.sizes[kind]), [[-np.inf], [np.inf]])
+    for end, name in enumerate((f"{kind}_start", f"{kind}_stop")):
+        for entry, text in enumerate(texts(plant[name])):
+            try:
+                spans[end, entry] = _placed(text, is_dated, zone) if text else spans[end, entry]
+            except ValueError as error:
+                cause = f"this {kind} has the time {text}, {error.args[0]}"
+                raise InputError(problem_at(plant, kind, entry, cause, error.args[1])) from None
+    return spans
+
+
+def _placed(text: str, is_dated: bool, zone: str | None) -> float:
+    when = moment(text)
+    if isinstance(when, datetime) != is_dated:
+        if is_dated:
+            raise ValueError("and the rows have dates", "Write it as 2026-03-06 10:00.")
+        raise ValueError("and the rows have no dates", "Give the number of a row.")
+    if not isinstance(when, datetime):
+        return when
+    if when.tzinfo and not zone:
+        raise ValueError("and the readings have no time zone", "Leave out its offset from UTC.")
+    if when.tzinfo:
+        return when.timestamp()
+    placed = pd.Timestamp(when).tz_localize(zone or "UTC", ambiguous="NaT", nonexistent="NaT")
+    if pd.isna(placed):
+        fix = "Add its offset from UTC, as in 2026-10-25 02:30+01:00."
+        raise ValueError(f"which the clocks of {zone} repeat or skip", fix)
+    return placed.timestamp()

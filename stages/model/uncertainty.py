@@ -1,0 +1,130 @@
+"""The standard deviation of each reading, from what the plant file states."""
+
+import numpy as np
+import xarray as xr
+from scipy import sparse
+
+from meterwise.schemas.dataset import column, texts
+from meterwise.schemas.errors import Problem, listing
+from meterwise.schemas.models.plant import calibration, problem_at, sensor_groups
+from meterwise.stages.solvers.compiled import Floats, Integers, kernel
+
+FLOOR = 1e-3
+"""A percentage alone applies to at least this fraction of the sensor's typical reading."""
+
+_AS_GOOD_AS_ZERO = 1e-12
+_ALL = slice(None)
+
+
+def uncertainty_problems(plant: xr.Dataset) -> list[Problem]:
+    """The sensors that state no uncertainty at all, or the lack of any sensor."""
+    if not plant.sizes["sensor"]:
+        file = str(plant.attrs.get("source", ""))
+        return [Problem("the plant has no sensors", 'Add them under "sensors".', file)]
+    bare = np.isnan([column(plant, f"sensor_{kind}_absolute") for kind in ("sd", "bound")]).all(0)
+    names = column(plant, "sensor")
+    fix = 'Give it "sd", "u95" or "bound"; "sd: 0" is an exact value.'
+    return [
+        problem_at(plant, "sensor", sensor, f"sensor {names[sensor]} has no uncertainty", fix)
+        for sensor in np.flatnonzero(bare).tolist()
+    ]
+
+
+class ReadingSd:
+    """The sd of a reading's error, of which one part is random and one is systematic.
+
+    Each part is `absolute + relative * |reading|`, and they add in quadrature. A bound stands in
+    for a missing sd as a uniform error.
+    """
+
+    def __init__(self, plant: xr.Dataset) -> None:
+        def stated(name: str) -> Floats:
+            return column(plant, f"sensor_{name}")
+
+        bounded = np.isnan(stated("sd_absolute"))
+        self._absolute, self._relative = (
+            np.where(bounded, stated(f"bound_{part}") / np.sqrt(3), stated(f"sd_{part}"))
+            for part in ("absolute", "relative")
+        )
+        self._origin = np.where(bounded, stated("offset"), 0.0)
+
+        slope, intercept = calibration(plant)
+        nominal = column(plant, "nominal")[column(plant, "sensor_variable")]
+        typical = np.abs(slope * nominal + intercept - self._origin)
+        full_scale = np.abs([stated("range_min"), stated("range_max")]).max(axis=0)
+        typical = np.where(typical > 0, typical, np.where(np.isfinite(full_scale), full_scale, 0.0))
+        # A percentage with no absolute part would make a reading of zero exact, so it gets a floor.
+        self._alone = self._absolute == 0
+        # With nothing typical to go by, only a reading of zero is lifted, as if 1 were typical.
+        self.floor = FLOOR * np.where(typical > 0, typical, 1.0)
+        self.lifted_below = np.where(typical == 0, _AS_GOOD_AS_ZERO, self.floor)
+
+        lifting = self.lifted_below * self._alone, self.floor
+        self._terms = np.array([self._origin, *lifting, self._relative, self._absolute])
+        self.states_systematic = ~np.isnan(stated("systematic_absolute"))
+        absolute, relative = stated("systematic_absolute"), stated("systematic_relative")
+        lasting = [
+            self._origin,
+            self.lifted_below * (absolute == 0),
+            self.floor,
+            relative,
+            absolute,
+        ]
+        self._lasting_terms = np.where(self.states_systematic, lasting, self._terms)
+        self.is_exact = self._alone & (self._relative == 0) & ~(absolute + relative > 0)
+        self.notes = []
+        if bounded.any():
+            self.notes.append(
+                "These sensors state only a bound, so their sd is taken as bound / sqrt(3), that "
+                f"of a uniform error: {listing(texts(plant['sensor'][bounded]))}."
+            )
+
+    def __call__(self, reading: Floats, sensor: Integers | slice = _ALL) -> Floats:
+        """The sd of each reading, in its unit. `sensor` runs along the last axis."""
+        sd = self.random(reading, sensor)
+        if self.states_systematic.any():
+            return np.hypot(sd, self.lasting(reading, sensor) * self.states_systematic[sensor])
+        return sd
+
+    def random(self, reading: Floats, sensor: Integers | slice = _ALL) -> Floats:
+        """The part that `sd` states."""
+        return _evaluated(reading, self._terms[:, sensor])
+
+    def lasting(self, reading: Floats, sensor: Integers | slice = _ALL) -> Floats:
+        """The part that is the same in all rows: `systematic`, or `sd` where none is stated."""
+        return _evaluated(reading, self._lasting_terms[:, sensor])
+
+
+def _evaluated(reading: Floats, terms: Floats) -> Floats:
+    rows = np.require(np.atleast_2d(reading), np.float64, ["C", "W"])
+    if rows.shape[1:] != terms.shape[1:]:  # the kernel does not check its bounds
+        raise ValueError(f"readings must have {terms.shape[1]} columns")
+    return _sd_of_rows(rows, np.ascontiguousarray(terms)).reshape(reading.shape)
+
+
+@kernel
+def _sd_of_rows(reading: Floats, terms: Floats) -> Floats:
+    """sd = absolute + relative * |reading - origin|, with a floor under a reading near zero."""
+    origin, lifted_below, floor = terms[0], terms[1], terms[2]
+    relative, absolute = terms[3], terms[4]
+    sd = np.empty(reading.shape)
+    for row in range(len(reading)):
+        for sensor in range(origin.size):
+            size = abs(reading[row, sensor] - origin[sensor])
+            size = floor[sensor] if size < lifted_below[sensor] else size
+            sd[row, sensor] = size * relative[sensor] + absolute[sensor]
+    return sd
+
+
+def split_correlations(plant: xr.Dataset) -> tuple[Floats, sparse.csr_array]:
+    """Each sensor's own share s of its sd, and F, such that diag(s^2) + F F' is the correlation."""
+    count = plant.sizes["sensor"]
+    own_share = np.ones(count)
+    blocks = [sparse.csr_array((count, 0))]
+    for group in sensor_groups(plant):
+        own = np.linalg.eigvalsh(group.matrix)[0] / 2
+        own_share[group.sensors] = np.sqrt(own)
+        factor = np.linalg.cholesky(group.matrix - own * np.eye(group.sensors.size))
+        members = sparse.eye_array(count, format="csc")[:, group.sensors]
+        blocks.append((members @ sparse.csr_array(factor)).tocsr())
+    return own_share, sparse.hstack(blocks, format="csr") if blocks[1:] else blocks[0]
