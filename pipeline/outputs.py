@@ -26,6 +26,7 @@ from meterwise.pipeline.report.scenarios import scenario_blocks
 from meterwise.pipeline.running.record import fingerprint, sha256
 from meterwise.pipeline.stage_table import STAGES
 from meterwise.schemas.errors import InputError, Problem
+from meterwise.schemas.models.plant import PLANT
 from meterwise.stages.options import checked
 
 if TYPE_CHECKING:
@@ -250,6 +251,7 @@ def plots(
     if "scenario" in result.dims:
         blocks = scenario_blocks(comparison({stage: result}))
     else:
+        plant = None if plant is None else PLANT.upgraded(plant)
         blocks = STAGES[stage].report(result, Context(plant, campaign))
     return {
         f"{chart.name}/{label}" if label else chart.name: Figure(view)

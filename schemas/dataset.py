@@ -16,7 +16,7 @@ from pandera.errors import SchemaError, SchemaErrors
 from meterwise.schemas.construction import quick_dataset
 from meterwise.schemas.errors import InputError, Problem, listing
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 """The version of what is stored. Raise it when a dataset gains a field, and give that a `since`."""
 
 
@@ -32,8 +32,9 @@ _DTYPES = {"float": np.float64, "integer": np.int64, "flag": np.bool_, "text": o
 class Field:
     """One variable or coordinate of a dataset.
 
-    `within` bounds its values, `points_to` makes them positions along a dimension, `choices` lists
-    the texts allowed, and `codes` names the integers 0, 1, ... (stored as CF flags).
+    `within` bounds its values, `choices` lists the texts allowed, and `codes` names the integers
+    0, 1, ... (stored as CF flags). `points_to` makes texts the labels in another variable, and
+    integers the positions along a dimension.
 
     `since` is the format version that brought the field. A dataset of an earlier format gets it
     with the value `formerly`.
@@ -144,6 +145,8 @@ class Schema:
         What the dataset is called in messages and in its attribute `meterwise_dataset`.
     fields
         The declaration of each variable and coordinate, by name.
+    migration
+        From a dataset of an earlier format, to the variables that have changed.
 
     Examples
     --------
@@ -154,12 +157,14 @@ class Schema:
 
     name: str
     fields: Mapping[str, Field]
+    migration: Callable[[xr.Dataset], dict[str, Any]] | None = None
 
     def __dask_tokenize__(self) -> str:
         return self.name
 
     def __getstate__(self) -> dict[str, object]:
-        return {"name": self.name, "fields": self.fields}  # the model's checks are closures
+        # The model's checks are closures, which cannot be pickled.
+        return {"name": self.name, "fields": self.fields, "migration": self.migration}
 
     @cached_property
     def model(self) -> pa.DatasetSchema:
@@ -180,9 +185,7 @@ class Schema:
                 metadata={"unit": field.unit, "type": field.kind},
             )
         references = [
-            _points_inside(name, field.points_to)
-            for name, field in self.fields.items()
-            if field.points_to
+            _points_inside(name, field) for name, field in self.fields.items() if field.points_to
         ]
         return pa.DatasetSchema(variables, coordinates, checks=references, name=self.name)
 
@@ -215,7 +218,7 @@ class Schema:
         return quick_dataset(variables, coords, attrs)
 
     def upgraded(self, dataset: xr.Dataset) -> xr.Dataset:
-        """Add to a dataset of an earlier format the fields that it did not yet have."""
+        """Bring a dataset of an earlier format up to date, with the fields that it lacked."""
         version = dataset.attrs.get("format_version", 1)
         if not isinstance(version, Integral) or int(version) >= FORMAT_VERSION:
             return dataset
@@ -228,6 +231,8 @@ class Schema:
             for name, field in self.fields.items()
             if field.since > int(version) and name not in dataset.variables
         }
+        if self.migration:
+            added |= self.migration(dataset)
         if not added:
             return dataset
         fields = self.assemble(added).variables
@@ -328,7 +333,7 @@ class Schema:
             for test in self._tests[name].values():
                 if (passed := test(data)) is not True and not np.all(passed):
                     return False
-            if field.points_to and not _are_positions(data, sizes.get(field.points_to, 0)):
+            if field.points_to and _strays(field, data, arrays, sizes).size:
                 return False
         return True
 
@@ -375,19 +380,26 @@ def _failures(model: pa.DatasetSchema, dataset: xr.Dataset) -> list[SchemaError]
     return errors
 
 
-def _are_positions(data: NDArray[Any], size: int) -> bool:
-    return bool(np.all((data >= 0) & (data < size)))
+def _strays(
+    field: Field, data: NDArray[Any], arrays: Mapping[Any, Any], sizes: Mapping[Any, int]
+) -> NDArray[Any]:
+    """The values of a field that point to nothing."""
+    if field.kind != "text":
+        return data[(data < 0) | (data >= sizes.get(field.points_to, 0))]
+    known = set(np.asarray(arrays.get(field.points_to, [])).tolist())
+    return np.array([label for label in data.tolist() if label not in known])
 
 
-def _points_inside(name: str, dim: str) -> pa.Check:
-    """Make the check that a variable holds valid positions along a dimension."""
+def _points_inside(name: str, field: Field) -> pa.Check:
+    """Make the check that a variable holds only labels or positions that exist."""
 
     def run(dataset: xr.Dataset) -> bool:
-        return name not in dataset or _are_positions(
-            column(dataset, name), dataset.sizes.get(dim, 0)
-        )
+        if name not in dataset:
+            return True
+        return not _strays(field, column(dataset, name), dataset.variables, dataset.sizes).size
 
-    return pa.Check(run, error=f'have "{name}" hold positions along "{dim}"')
+    held = "labels from" if field.kind == "text" else "positions along"
+    return pa.Check(run, error=f'have "{name}" hold {held} "{field.points_to}"')
 
 
 def column(dataset: xr.Dataset, name: str) -> NDArray[Any]:

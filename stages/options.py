@@ -163,7 +163,9 @@ def range_problems(name: str, number: float, within: Within) -> list[Problem]:
     return [] if within.least <= number <= within.most else [Problem(f"{name} is {number}", fix)]
 
 
-def positions(option: str, given: Iterable[str], names: Sequence[str], kind: str) -> list[int]:
+def positions_named(
+    option: str, given: Iterable[str], names: Sequence[str], kind: str
+) -> list[int]:
     """Where the names given in an option stand among those of the plant."""
     given, place = [str(name) for name in given], {name: at for at, name in enumerate(names)}
     raise_problems(

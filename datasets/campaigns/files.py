@@ -29,7 +29,7 @@ from meterwise.datasets.tables.table import FileTable
 from meterwise.schemas.dataset import column, texts
 from meterwise.schemas.errors import listing
 from meterwise.schemas.files.job import ReadingOptions
-from meterwise.schemas.models.plant import calibration
+from meterwise.schemas.models.plant import calibration, positions
 
 
 @dataclass
@@ -223,7 +223,7 @@ class FileReader:
         """Read exported estimates: each sensor gets that of its variable, in its own unit."""
         table, plant = found.table, self._plant
         columns = self._variables(table).columns(table)
-        measures = column(plant, "sensor_variable").tolist()
+        measures = positions(plant, "sensor_variable").tolist()
         owners = tuple(at for at, variable in enumerate(measures) if variable in columns)
         if not owners:
             raise self._no_match(table, "column", table.header)

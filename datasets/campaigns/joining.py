@@ -23,6 +23,7 @@ from meterwise.schemas.dataset import column, texts
 from meterwise.schemas.errors import InputError, Problem
 from meterwise.schemas.files.job import ReadingOptions
 from meterwise.schemas.models.campaign import describe_time, rows_per_block
+from meterwise.schemas.models.plant import positions
 from meterwise.stages.physics.stocks import read_at_the_end
 
 MAX_CELLS = 2 * 10**8
@@ -204,7 +205,7 @@ class _Merger:
         )
         end = last + (averaging.usual_step(times) or period)
         # A tank's balance needs the level at the end of the period, and not its mean.
-        stocks = read_at_the_end(self._plant)[column(self._plant, "sensor_variable")]
+        stocks = read_at_the_end(self._plant)[positions(self._plant, "sensor_variable")]
         are_periods = all(timed.duration is not None for timed in self._series)
         for owner in self._sources:
             stamps, value = self._readings(owner, bool(stocks[owner]) or owner in self._counted)

@@ -22,7 +22,7 @@ from meterwise.schemas.dataset import column, texts
 from meterwise.schemas.errors import InputError, Problem, listing, raise_problems, suggest
 from meterwise.schemas.files.job import ReadingOptions
 from meterwise.schemas.models.campaign import CAMPAIGN
-from meterwise.schemas.models.plant import PLANT, has_no_column
+from meterwise.schemas.models.plant import PLANT, has_no_column, positions
 from meterwise.stages.physics.stocks import read_at_the_end
 
 _Path = str | PathLike[str]
@@ -217,7 +217,7 @@ def reading_settings(plant: xr.Dataset) -> dict[str, tuple[object, ...]]:
     """Give, for each sensor, all that the plant says about how to take its readings from a file."""
     names = "column range_min range_max unit gain offset unit_factor variable count_factor rollover"
     columns = [map(str, column(plant, f"sensor_{name}").tolist()) for name in names.split()]
-    stocks = read_at_the_end(plant)[column(plant, "sensor_variable")].tolist()
+    stocks = read_at_the_end(plant)[positions(plant, "sensor_variable")].tolist()
     return dict(
         zip(column(plant, "sensor").tolist(), zip(*columns, stocks, strict=True), strict=True)
     )

@@ -15,7 +15,13 @@ from meterwise.datasets.campaigns.field import FieldConditions, load_of, moved, 
 from meterwise.schemas.dataset import column, texts
 from meterwise.schemas.errors import InputError, Problem, suggest
 from meterwise.schemas.models.campaign import CAMPAIGN
-from meterwise.schemas.models.plant import PLANT, balance_matrix, calibration, sensor_groups
+from meterwise.schemas.models.plant import (
+    PLANT,
+    balance_matrix,
+    calibration,
+    positions,
+    sensor_groups,
+)
 from meterwise.stages.physics.operating_point import (
     BalanceResiduals,
     freedom,
@@ -159,7 +165,7 @@ def simulate_campaign(
     for fault in faults:
         if fault.kind != "leak":
             _spoil(plant, reading, fault, mishaps)
-    is_flow = column(plant, "is_stream")[column(plant, "sensor_variable")]
+    is_flow = column(plant, "is_stream")[positions(plant, "sensor_variable")]
     reading = recorded(conditions, reading, usual_sd, is_flow)
     reading[holes.random(reading.shape) < gaps] = np.nan
     values = {
@@ -207,7 +213,7 @@ def _position(plant: xr.Dataset, dim: str, name: str) -> int:
 
 def _constant_variables(plant: xr.Dataset) -> NDArray[np.int64]:
     """The variables whose sensor states a constant. Their truth does not swing."""
-    return np.asarray(column(plant, "sensor_variable")[~np.isnan(column(plant, "sensor_value"))])
+    return np.asarray(positions(plant, "sensor_variable")[~np.isnan(column(plant, "sensor_value"))])
 
 
 def _linear_truth(
@@ -256,9 +262,8 @@ def _nonlinear_truth(
     """
     point, equations = operating_point(plant), BalanceResiduals(plant)
     size, swings = freedom(plant, point), len(_SWING_PERIODS)
-    closing, opening, linked = (
-        column(plant, f"stock_{field}") for field in ("closing", "opening", "is_linked")
-    )
+    closing, opening = positions(plant, "stock_closing"), positions(plant, "stock_opening")
+    linked = column(plant, "stock_is_linked")
     size[_constant_variables(plant)] = 0.0
     # Water and steam stay near their states, which may lie just beside the saturation line.
     size[States(plant).variables] /= 10
@@ -280,7 +285,7 @@ def _nonlinear_truth(
         loss[leak.start : leak.stop, _position(plant, "balance", leak.target)] += leak.size
     # A leak takes each component with it, at the composition of what leaves the node.
     node, balance, carried = (
-        column(plant, f"carriage_{field}") for field in ("node", "balance", "variable")
+        positions(plant, f"carriage_{field}") for field in ("node", "balance", "variable")
     )
     if leaks:
         size[carried[loss[:, node].any(axis=0)]] = 0.0
@@ -321,7 +326,7 @@ def _read(
         return plant[f"sensor_{name}"].to_numpy()
 
     slope, intercept = calibration(plant)
-    ideal: _Floats = truth[:, plant["sensor_variable"].to_numpy()] * slope + intercept
+    ideal: _Floats = truth[:, positions(plant, "sensor_variable")] * slope + intercept
     error = random.standard_normal(ideal.shape)
     if np.isfinite(conditions.tails):
         # This turns normal errors into Student's t, scaled to keep a variance of 1.

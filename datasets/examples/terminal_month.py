@@ -28,7 +28,7 @@ def terminal_month(plant: xr.Dataset) -> pd.DataFrame:
         true[f"density_{tank}"] = np.full(hour.size, _DENSITY)
         true[f"level_{tank}"] = (start + np.cumsum(gain)) / (area * _DENSITY)
 
-    measured = column(plant, "variable")[column(plant, "sensor_variable")]
+    measured = column(plant, "sensor_variable")
     values = np.array([true[variable] for variable in measured]).T
     errors = {
         "sd": random.normal(size=values.shape),

@@ -103,31 +103,34 @@ class Draft:
             kind = "node" if self.columns["is_node"][self.balances[name]] else "balance"
             self.report(place, f"equation {name} has the name of a {kind}", "Rename one of them.")
             return
-        balance = self.balances[name] = len(self.balances)
+        self.balances[name] = len(self.balances)
         for term, (lower, upper) in terms.items():
             ends = {"lower": float(lower), "upper": float(upper)}
             if isinstance(term, NonlinearTerm) and (lower or upper):
-                self.add("curve_", balance=balance, step=self._term_step(term), **ends)
+                self.add("curve_", balance=name, step=self._term_step(term), **ends)
             elif isinstance(term, str) and (lower or upper):
-                self.add("term_", balance=balance, variable=self.position[term], **ends)
+                self.add("term_", balance=name, variable=term, **ends)
         lower, upper = terms.get(None, (0.0, 0.0))
         self.add(balance=name, is_node=not text, balance_text=text, balance_line=self.line(place))
         self.add(is_implied=bool(text) and place[0] not in ("equations", "derived"))
         self.add(constant_lower=float(lower), constant_upper=float(upper))
         self.add(balance_lag=np.nan, balance_delay=np.nan)
 
-    def _step(self, operation: str, first: int = 0, second: int = 0, ends: Any = (0, 0)) -> int:
+    def _step(
+        self, operation: str, first: int = 0, second: int = 0, ends: Any = (0, 0), name: str = ""
+    ) -> int:
         """Append a step of the evaluation of the nonlinear terms, and return its position."""
         self.add("step_", operation=OPERATIONS.index(operation), first=first, second=second)
-        self.add("step_", lower=float(ends[0]), upper=float(ends[1]))
+        self.add("step_", lower=float(ends[0]), upper=float(ends[1]), name=name)
         return len(self.columns["step_operation"]) - 1
 
     def _term_step(self, term: str | NonlinearTerm) -> int:
         """Add the steps that evaluate a term, and return the position of the last."""
         if isinstance(term, str):
-            return self._step("variable", self.position[term])
+            return self._step("variable", name=term)
         first, *others = (self._sum_step(Form(dict(operand))) for operand in term.operands)
-        return self._step(term.operation, first, others[0] if others else term.tank)
+        tank = self.columns["tank_node"][term.tank] if term.operation == "table" else ""
+        return self._step(term.operation, first, others[0] if others else 0, name=tank)
 
     def _sum_step(self, form: Form) -> int:
         """Add the steps that evaluate a sum of terms, and return the position of the last."""

@@ -221,8 +221,5 @@ class Fluids:
         draft.add_balance(f"{name}.energy", "in = out, of energy", place, form.terms)
         # A leak from this node is taken to have the enthalpy of its first outlet.
         draft.add(
-            "carriage_",
-            node=draft.balances[name],
-            balance=draft.balances[f"{name}.energy"],
-            variable=draft.position[f"{node.first_outlet}.h"],
+            "carriage_", node=name, balance=f"{name}.energy", variable=f"{node.first_outlet}.h"
         )

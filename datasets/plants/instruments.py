@@ -30,7 +30,7 @@ def _add_kind(draft: Draft, kind: str, entries: Mapping[str, SensorEntry]) -> No
     """Add the entries as the `kind` "sensor" or "candidate", with their units and uncertainties."""
     columns: dict[str, str] = {}
     shifted: dict[tuple[str, str], list[str]] = defaultdict(list)
-    unmeasurable = {*draft.columns["stock_opening"], *np.flatnonzero(draft.columns["is_period"])}
+    openings = set(draft.columns["stock_opening"])
     for name, entry in entries.items():
         place, lead = (kind + "s", name), f"{kind} {name} measures"
         if not draft.is_variable((*place, "measures"), lead, entry.measures):
@@ -39,7 +39,7 @@ def _add_kind(draft: Draft, kind: str, entries: Mapping[str, SensorEntry]) -> No
         if draft.columns["is_derived"][variable]:
             fix = 'Declare it under "variables", with an equation.'
             draft.report(place, f'{lead} "{entry.measures}", which is derived', fix)
-        elif variable in unmeasurable:
+        elif entry.measures in openings or draft.columns["is_period"][variable]:
             cause = f'{lead} "{entry.measures}", which follows from the row before'
             draft.report(place, cause, "Measure the tank's level or inventory.")
         column = entry.column or name
@@ -71,7 +71,7 @@ def _add_kind(draft: Draft, kind: str, entries: Mapping[str, SensorEntry]) -> No
         draft.columns[kind].append(name)
         draft.add(
             kind + "_",
-            variable=variable,
+            variable=entry.measures,
             unit=unit,
             unit_factor=factor,
             unit_shift=shift,
@@ -137,9 +137,10 @@ def _add_correlations(draft: Draft, parsed: PlantFile) -> None:
         elif seen.setdefault(frozenset((position[first], position[second])), index) != index:
             draft.report(place, f"{first} and {second} are correlated twice", "Remove one.")
         else:
-            draft.add("pair_", first=position[first], second=position[second], correlation=value)
-    pairs = (draft.columns[f"pair_{key}"] for key in ("first", "second", "correlation"))
-    for group in correlated_groups(*pairs):
+            draft.add("pair_", first=first, second=second, correlation=value)
+    firsts = [position[name] for name in draft.columns["pair_first"]]
+    seconds = [position[name] for name in draft.columns["pair_second"]]
+    for group in correlated_groups(firsts, seconds, draft.columns["pair_correlation"]):
         if group.fault:
             members = set(group.sensors.tolist())
             last = max(index for pair, index in seen.items() if pair <= members)

@@ -194,14 +194,14 @@ class Process:
             # The limits already hold for this value as the closing one of the row before.
             unlimited = entry.model_copy(update={"min": None, "max": None})
             draft.add_variable(f"{name}.opening_{part}", unlimited, entry.unit or "", place)
-            ends = (draft.position[f"{name}.{end}{part}"] for end in ("", "opening_"))
-            draft.add("stock_", closing=next(ends), opening=next(ends), is_linked=linked)
+            closing, opening = f"{name}.{part}", f"{name}.opening_{part}"
+            draft.add("stock_", closing=closing, opening=opening, is_linked=linked)
         self.add_variable(
             f"{name}.accumulation", VariableEntry(unit=flow_unit or None, nominal=0), place
         )
         for level, amount in tank.strapping:
-            draft.add("knot_", tank=len(draft.columns["tank_node"]), level=level, inventory=amount)
-        draft.add("tank_", node=name, accumulation=draft.position[f"{name}.accumulation"])
+            draft.add("knot_", tank=name, level=level, inventory=amount)
+        draft.add("tank_", node=name, accumulation=f"{name}.accumulation")
 
     def _mass_of_a_volume(self, name: str, tank: TankEntry, unit: str) -> float:
         """Settle the factor from volume times density to mass, and return a typical mass."""
@@ -238,10 +238,7 @@ class Process:
         # A leak from this node is taken to have the composition of the carrier.
         carrier = name if name in self.tanks else node.first_outlet
         self._draft.add(
-            "carriage_",
-            node=self._draft.balances[name],
-            balance=self._draft.balances[f"{name}.{component}"],
-            variable=self._draft.position[f"{carrier}.{component}"],
+            "carriage_", node=name, balance=f"{name}.{component}", variable=f"{carrier}.{component}"
         )
 
     def _split(self, name: str, node: Node, component: str) -> None:

@@ -12,14 +12,10 @@ from meterwise.datasets.integrity import KnownSums, checksum, lacks_parts
 from meterwise.datasets.stored import DAMAGED, open_stored, require_known_format
 from meterwise.datasets.text import reading, require_folder
 from meterwise.schemas.errors import InputError, Problem, raise_problems
-from meterwise.schemas.models.plant import PLANT
 from meterwise.schemas.results.isolate import ISOLATE
 
 RECORD = "run.json"
 REPORT = "report.html"
-
-_GROWN = {schema.name: schema for schema in (PLANT, ISOLATE)}
-"""The datasets that have gained fields since format 1."""
 
 
 def store_path(folder: Path, name: str) -> Path:
@@ -29,7 +25,7 @@ def store_path(folder: Path, name: str) -> Path:
 def open_result(folder: Path, name: str, loaded_below: float = 0) -> xr.Dataset:
     """Open a stage's stored result or a stored input: lazily, but for variables of few bytes."""
     dataset = open_stored(store_path(folder, name), name, loaded_below)
-    return _GROWN[name].upgraded(dataset) if name in _GROWN else dataset
+    return ISOLATE.upgraded(dataset) if name == ISOLATE.name else dataset
 
 
 def read_record(folder: Path) -> dict[str, Any] | None:

@@ -10,9 +10,9 @@ from meterwise.pipeline.findings.isolate import STANDING, anchor_of, episodes_of
 from meterwise.pipeline.findings.summary import Summary
 from meterwise.pipeline.findings.wording import Finding
 from meterwise.pipeline.stage_table import STAGES
-from meterwise.schemas.dataset import column, texts
+from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import listing
-from meterwise.schemas.models.plant import calibration
+from meterwise.schemas.models.plant import calibration, positions
 from meterwise.stages.isolation.witnesses import LEAK
 from meterwise.stages.model.hold_up import row_seconds
 from meterwise.stages.model.nodes import NodeTerms
@@ -95,7 +95,7 @@ def _faults_behind(plant: xr.Dataset, account: xr.Dataset, faults: xr.Dataset) -
     terms, starts = NodeTerms(plant), account["period"].to_numpy()
     row_hours = row_seconds(faults["time"].to_numpy(), plant.attrs.get("period", 3600.0)) / 3600
     per_hour = Roles(plant, row_hours).per_hour[terms.typical]
-    by_sensor = (terms.entering + terms.leaving)[:, column(plant, "sensor_variable")]
+    by_sensor = (terms.entering + terms.leaving)[:, positions(plant, "sensor_variable")]
     for at in unbalanced_nodes(account):
         node = account.isel(node=at)
         period = int(np.nanargmin(node["imbalance_p_value"]))

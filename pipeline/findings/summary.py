@@ -18,6 +18,7 @@ from meterwise.pipeline.findings.scenarios import comparison, scenario_findings
 from meterwise.pipeline.findings.wording import Line
 from meterwise.pipeline.stage_table import STAGES
 from meterwise.schemas.dataset import notes_of
+from meterwise.schemas.models.plant import PLANT
 from meterwise.schemas.results.scenarios import done, one_scenario
 
 BYTES_HELD = 2**25
@@ -108,6 +109,8 @@ def summarise(
     ]
     stored = {name: found for name in current if (found := opened(name)) is not None}
     model = opened(record["inputs"]["model"]["kind"])
+    if model is not None and "sensor" in model.dims:
+        model = PLANT.upgraded(model)
     reads = any("campaign" in record["stages"][name]["inputs"] for name in stored)
     campaign = (
         opened("campaign") if reads and model is not None and "sensor" in model.dims else None

@@ -11,9 +11,9 @@ from meterwise.pipeline.jobs.job import Job
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import InputError, Problem
 from meterwise.schemas.files.job import MonteCarloEntry
-from meterwise.schemas.models.plant import balance_matrix, calibration
+from meterwise.schemas.models.plant import balance_matrix, calibration, positions
 from meterwise.stages.model.uncertainty import ReadingSd
-from meterwise.stages.options import positions
+from meterwise.stages.options import positions_named
 
 MAX_CELLS = 10**8
 """A trial is simulated in memory, where an array of this many numbers takes 800 MB."""
@@ -34,7 +34,7 @@ def draw_faults(job: Job, model: xr.Dataset) -> list[Fault]:
     kind = "spring" if is_structure else "node" if plan.kind == "leak" else "sensor"
     pool = texts(model["balance"][model["is_node"]] if kind == "node" else model[kind])
     if plan.targets:
-        pool = [pool[at] for at in positions("targets", plan.targets, pool, f"a {kind}")]
+        pool = [pool[at] for at in positions_named("targets", plan.targets, pool, f"a {kind}")]
     low, high = sorted(plan.size or (_SHARE_OF_A_SPRING if is_structure else _SD_OF_A_FAULT))
     length = plan.rows if is_structure else plan.length or max(1, plan.rows // 10)
     width = max(model.sizes.get(dim, 0) for dim in ("variable", "sensor", "dof", "candidate"))
@@ -116,7 +116,7 @@ def _fault_sd(plant: xr.Dataset) -> dict[tuple[bool, str], float]:
     sqrt(sum_j (a_j sd_j / slope_j)^2), where a_j is the coefficient of what sensor j measures.
     """
     truth = simulate_campaign(plant, 1, variation=0.0)["true_value"].to_numpy()[0]
-    measures, (slope, intercept) = plant["sensor_variable"].to_numpy(), calibration(plant)
+    measures, (slope, intercept) = positions(plant, "sensor_variable"), calibration(plant)
     sd = ReadingSd(plant)(truth[measures] * slope + intercept)
     imbalance = np.sqrt(balance_matrix(plant)[0][:, measures].power(2) @ (sd / slope) ** 2)
     return {

@@ -16,6 +16,7 @@ from meterwise.pipeline.report.standard import standard_blocks
 from meterwise.pipeline.report.thinning import RUNS, thinning
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.models.campaign import describe_time
+from meterwise.schemas.models.plant import positions
 from meterwise.schemas.results.classify import CATEGORIES
 from meterwise.stages.physics.nonlinear_terms import balance_members
 from meterwise.stages.reconciliation.standard import U95_PER_SD
@@ -142,7 +143,9 @@ def _signature(row: xr.Dataset, context: Context, when: str) -> Iterator[Block]:
     elif plant is not None and texts(plant["balance"]) == texts(row["balance"]):
         names = texts(row["balance"])
         lower, upper = row["residual_lower"].to_numpy(), row["residual_upper"].to_numpy()
-        measured = dict(zip(texts(plant["sensor"]), plant["sensor_variable"].values, strict=True))
+        measured = dict(
+            zip(texts(plant["sensor"]), positions(plant, "sensor_variable"), strict=True)
+        )
         terms = balance_members(plant)
         holds = np.zeros((len(names), len(sensors)), np.bool_)
         for at, sensor in enumerate(sensors):

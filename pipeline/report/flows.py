@@ -23,7 +23,7 @@ def flows_of(contents: Contents) -> Flows:
     """The mean estimates of the latest rows, or else the totals of the account's last period."""
     meters: dict[str, list[str]] = {}
     if (plant := contents.plant) is not None:
-        measures = column(plant, "variable")[column(plant, "sensor_variable")]
+        measures = column(plant, "sensor_variable")
         for sensor, variable in zip(texts(plant["sensor"]), measures.tolist(), strict=True):
             meters.setdefault(variable, []).append(sensor)
     if stretches := contents.stretches:

@@ -17,6 +17,7 @@ from meterwise.pipeline.report import blocks as draw
 from meterwise.pipeline.report.flows import Flows
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.lists import lists_in
+from meterwise.schemas.models.plant import positions
 from meterwise.stages.physics.nonlinear_terms import balance_members
 
 MOST_LINKS = 60
@@ -107,7 +108,7 @@ def _states(
     measures = dict(
         zip(
             texts(plant["sensor"]),
-            (names[variable] for variable in plant["sensor_variable"].values),
+            (names[variable] for variable in positions(plant, "sensor_variable")),
             strict=True,
         )
     )

@@ -32,7 +32,7 @@ def meter_tables(plant: xr.Dataset, stretches: Stretches) -> Iterator[ReportTabl
     """A table for the latest rows together, and one for each single row that is worth a look."""
     result = stretches.result
     tests = np.abs(stretches.table("vdi_test" if "vdi_test" in result else "z"))
-    measures = column(plant, "variable")[column(plant, "sensor_variable")]
+    measures = column(plant, "sensor_variable")
     labels = texts(plant["sensor"]), measures, column(plant, "sensor_unit")
     for title, rows in stretches.chosen.items():
         meters = MeterRows(*(table[rows] for table in stretches.meters))

@@ -11,7 +11,8 @@ from meterwise.pipeline.report import blocks as draw
 from meterwise.pipeline.report.blocks import Chart, Link, ReportTable
 from meterwise.pipeline.report.meters import FAILING, digits_of_tests, share_failing
 from meterwise.pipeline.report.stretches import Stretches, latest_periods, mean_of
-from meterwise.schemas.dataset import column, texts
+from meterwise.schemas.dataset import texts
+from meterwise.schemas.models.plant import positions
 from meterwise.stages.model.nodes import NodeTerms
 from meterwise.stages.model.roles import Roles
 from meterwise.stages.reconciliation.comparison import NodeRows
@@ -80,7 +81,7 @@ def metered_totals(plant: xr.Dataset, period: xr.Dataset) -> Any:
     """Each variable's total by its own meters, or its reconciled total where those have gaps."""
     weight = np.nan_to_num(np.maximum(period["filled_total_sd"].to_numpy(), 1e-100) ** -2.0)
     summed, whole = (
-        np.bincount(column(plant, "sensor_variable"), weight * part, plant.sizes["variable"])
+        np.bincount(positions(plant, "sensor_variable"), weight * part, plant.sizes["variable"])
         for part in (np.nan_to_num(period["filled_total"]), 1.0)
     )
     return np.where(whole > 0, summed / np.where(whole > 0, whole, 1), period["total"])

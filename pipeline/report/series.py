@@ -12,7 +12,7 @@ from meterwise.pipeline.report import blocks as draw
 from meterwise.pipeline.report.blocks import Chart, Context
 from meterwise.pipeline.report.thinning import RUNS, Curves, PlotPoints, thinned
 from meterwise.schemas.dataset import texts
-from meterwise.schemas.models.plant import calibration
+from meterwise.schemas.models.plant import calibration, positions
 from meterwise.stages.reconciliation.standard import U95_PER_SD
 
 _MOST_VARIABLES = 60
@@ -96,7 +96,10 @@ def _sensors(result: xr.Dataset, context: Context) -> dict[str, list[tuple[str, 
     known = set(texts(campaign["sensor"])) & set(texts(result["sensor"]))
     found: dict[str, list[tuple[str, float, float]]] = {}
     rows = zip(
-        texts(plant["sensor"]), plant["sensor_variable"].values, *calibration(plant), strict=True
+        texts(plant["sensor"]),
+        positions(plant, "sensor_variable"),
+        *calibration(plant),
+        strict=True,
     )
     for name, variable, slope, intercept in rows:
         if name in known:

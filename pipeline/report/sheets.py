@@ -23,8 +23,8 @@ from meterwise.pipeline.report.purchases import purchase_tables
 from meterwise.pipeline.report.sections import Contents
 from meterwise.pipeline.report.stretches import mean_of
 from meterwise.pipeline.report.vibration import mode_table
-from meterwise.schemas.dataset import column, texts
-from meterwise.schemas.models.plant import calibration, has_no_column
+from meterwise.schemas.dataset import texts
+from meterwise.schemas.models.plant import calibration, has_no_column, positions
 from meterwise.stages.reconciliation.standard import U95_PER_SD
 
 _MOST_PERIODS, _MOST_DESCRIBED = 400, 500
@@ -136,7 +136,7 @@ def _readings(contents: Contents) -> Iterator[ReadersSheet]:
     if result is None or (inputs := contents.context(stage).inputs_of(result)) is None:
         return
     plant, campaign = inputs
-    sensors, measures = texts(plant["sensor"]), column(plant, "sensor_variable")
+    sensors, measures = texts(plant["sensor"]), positions(plant, "sensor_variable")
     has_estimates = "estimate" in result
     others = np.setdiff1d(np.arange(plant.sizes["variable"] * has_estimates), measures)
     width = 1 + len(sensors) * (1 + has_estimates) + others.size

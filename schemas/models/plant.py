@@ -71,9 +71,7 @@ def _instruments(dim: str) -> dict[str, Field]:
         return Field(dims, "float", description, unit, nullable=True, within=_POSITIVE)
 
     fields = {
-        "variable": Field(
-            dims, "integer", "position of the variable measured", points_to="variable"
-        ),
+        "variable": Field(dims, "text", "variable measured", points_to="variable"),
         "unit": Field(dims, "text", "unit of the reading"),
         "unit_factor": Field(dims, "float", "value in that unit = factor * value + shift"),
         "unit_shift": Field(dims, "float", "see the unit factor; not zero only for temperatures"),
@@ -149,15 +147,33 @@ def _events() -> dict[str, Field]:
 def _table(dim: str, **columns: tuple[Any, str]) -> dict[str, Field]:
     """The fields of a table along `dim`, each named `dim_column`.
 
-    Each column is given as its type, or the dimension along which it holds positions, and a
-    meaning.
+    Each column is given as its type, or the variable whose labels it holds, and a meaning.
     """
     return {
         f"{dim}_{name}": Field((dim,), kind, text)
         if kind in get_args(Kind)
-        else Field((dim,), "integer", text, points_to=kind)
+        else Field((dim,), "text", text, points_to=kind)
         for name, (kind, text) in columns.items()
     }
+
+
+def _with_labels(plant: xr.Dataset) -> dict[str, Any]:
+    """The columns that held positions before format 3, with labels in their place."""
+    if "step_name" in plant or "step_operation" not in plant:
+        return {}
+    columns = {
+        name: column(plant, field.points_to)[column(plant, name).astype(np.int64)]
+        for name, field in PLANT.fields.items()
+        if field.points_to and field.kind == "text"
+    }
+    operation = column(plant, "step_operation")
+    columns["step_name"] = np.full(operation.size, "", object)
+    for kind, end, names in (("variable", "first", "variable"), ("table", "second", "tank_node")):
+        is_named = operation == OPERATIONS.index(kind)
+        operand = column(plant, f"step_{end}").astype(np.int64)
+        columns["step_name"][is_named] = column(plant, names)[operand[is_named]]
+        columns[f"step_{end}"] = np.where(is_named, 0, operand)
+    return columns
 
 
 PLANT = Schema(
@@ -192,14 +208,16 @@ PLANT = Schema(
         "balance_line": Field(_BALANCE, "integer", _LINE),
         "balance_lag": _node_time("time constant of a node's hold-up, NaN if none is stated"),
         "balance_delay": _node_time("transport delay through a node, NaN if none is stated"),
-        "term_balance": Field(_TERM, "integer", "position of the balance", points_to="balance"),
-        "term_variable": Field(_TERM, "integer", "position of the variable", points_to="variable"),
+        "term_balance": Field(_TERM, "text", "balance that holds the term", points_to="balance"),
+        "term_variable": Field(_TERM, "text", "variable of the term", points_to="variable"),
         "term_lower": Field(_TERM, "float", "lower end of the coefficient"),
         "term_upper": Field(_TERM, "float", "upper end of the coefficient"),
+        "curve_step": Field(
+            ("curve",), "integer", "position of the step that gives its value", points_to="step"
+        ),
         **_table(
             "curve",
-            balance=("balance", "position of the balance that holds this nonlinear term"),
-            step=("step", "position of the step that gives its value"),
+            balance=("balance", "balance that holds this nonlinear term"),
             lower=("float", "lower end of its coefficient"),
             upper=("float", "upper end of its coefficient"),
         ),
@@ -209,38 +227,39 @@ PLANT = Schema(
         ),
         **_table(
             "step",
-            first=("integer", "position of its first operand, an earlier step; or of its variable"),
-            second=("integer", "position of its second operand; for a table, that of the tank"),
+            first=("integer", "position of its first operand, an earlier step"),
+            second=("integer", "position of its second operand"),
+            name=("text", "the variable that it reads, or the tank whose table it follows"),
             lower=("float", "lower end of a constant"),
             upper=("float", "upper end of a constant"),
         ),
         **_table(
             "tank",
             node=("text", "node that holds an inventory"),
-            accumulation=("variable", "position of the rate at which that grows"),
+            accumulation=("variable", "rate at which that grows"),
         ),
         **_table(
             "knot",
-            tank=("tank", "position of the tank whose strapping table has this entry"),
+            tank=("tank_node", "tank whose strapping table has this entry"),
             level=("float", "level"),
             inventory=("float", "inventory at that level"),
         ),
         **_table(
             "stock",
-            closing=("variable", "position of a value at the end of the period"),
-            opening=("variable", "position of the same at its start"),
+            closing=("variable", "a value at the end of the period"),
+            opening=("variable", "the same at its start"),
             is_linked=("flag", "false if it follows from the other stocks"),
         ),
         **_table(
             "carriage",
-            node=("balance", "position of a node's balance"),
-            balance=("balance", "position of its balance of one component, or of energy"),
-            variable=("variable", "position of the fraction that a leak there would carry"),
+            node=("balance", "a node's balance"),
+            balance=("balance", "its balance of one component, or of energy"),
+            variable=("variable", "fraction that a leak there would carry"),
         ),
         "sensor": SENSOR,
         **_instruments("sensor"),
-        "pair_first": Field(_PAIR, "integer", "position of one sensor", points_to="sensor"),
-        "pair_second": Field(_PAIR, "integer", "position of the other", points_to="sensor"),
+        "pair_first": Field(_PAIR, "text", "one sensor", points_to="sensor"),
+        "pair_second": Field(_PAIR, "text", "the other", points_to="sensor"),
         "pair_correlation": Field(_PAIR, "float", "correlation of their errors", within=(-1, 1)),
         **_events(),
         "candidate": labels("candidate", "sensor that could be bought"),
@@ -249,14 +268,38 @@ PLANT = Schema(
             ("candidate",), "float", "cost, NaN if not stated", nullable=True, within=_POSITIVE
         ),
     },
+    _with_labels,
 )
+
+
+def positions(plant: xr.Dataset, name: str) -> NDArray[np.int64]:
+    """Where the labels in a column, such as "sensor_variable", stand in the plant."""
+    return look_up(plant, column(plant, name), PLANT.fields[name].points_to)
+
+
+def look_up(plant: xr.Dataset, names: NDArray[Any], labels: str) -> NDArray[np.int64]:
+    """Where some names stand among the plant's `labels`. A name that is not there is refused."""
+    if not names.size:
+        return np.zeros(0, np.int64)
+    place = {label: position for position, label in enumerate(column(plant, labels).tolist())}
+    try:
+        return np.array([place[name] for name in names.tolist()], np.int64)
+    except KeyError as error:
+        cause = f'the plant refers to {error}, which is not in its "{labels}"'
+        raise InputError(Problem(cause, "Keep it when you select from the plant.")) from None
+
+
+def formulas_of(plant: xr.Dataset) -> NDArray[np.bool_]:
+    """Mark the balances that define derived quantities. Each is named after its quantity."""
+    derived = column(plant, "variable")[column(plant, "is_derived")]
+    return np.asarray(np.isin(column(plant, "balance"), derived))
 
 
 def balance_matrix(plant: xr.Dataset) -> tuple[sparse.csc_array, NDArray[np.float64]]:
     """A and c of `A x + c = 0`: the linear balances, with empty rows for the others."""
     matrix, constant = linear_terms(plant)
     if plant.sizes["curve"]:
-        nonlinear = column(plant, "curve_balance")
+        nonlinear = positions(plant, "curve_balance")
         matrix.data[np.isin(matrix.indices, nonlinear)] = constant[nonlinear] = 0.0
         matrix.eliminate_zeros()
     return matrix, constant
@@ -265,7 +308,7 @@ def balance_matrix(plant: xr.Dataset) -> tuple[sparse.csc_array, NDArray[np.floa
 def linear_terms(plant: xr.Dataset) -> tuple[sparse.csc_array, NDArray[np.float64]]:
     """A and c of `A x + c + g(x) = 0`, where g is the nonlinear terms. Intervals give midpoints."""
     coefficient = (column(plant, "term_lower") + column(plant, "term_upper")) / 2
-    places = (column(plant, "term_balance"), column(plant, "term_variable"))
+    places = (positions(plant, "term_balance"), positions(plant, "term_variable"))
     shape = (plant.sizes["balance"], plant.sizes["variable"])
     matrix = sparse.csc_array((coefficient, places), shape)
     matrix.eliminate_zeros()
@@ -287,8 +330,8 @@ def has_no_column(plant: xr.Dataset) -> NDArray[np.bool_]:
 
 def sensor_groups(plant: xr.Dataset) -> list[CorrelatedSensors]:
     """The groups of sensors whose errors are correlated."""
-    pairs = (column(plant, f"pair_{key}") for key in ("first", "second", "correlation"))
-    groups = list(correlated_groups(*pairs))
+    ends = positions(plant, "pair_first"), positions(plant, "pair_second")
+    groups = list(correlated_groups(*ends, column(plant, "pair_correlation")))
     for group in groups:
         if group.fault:
             names = listing(column(plant, "sensor")[group.sensors])
@@ -306,14 +349,11 @@ def replaced(plant: xr.Dataset, **columns: Any) -> xr.Dataset:
 
 def without_sensors(plant: xr.Dataset, names: Collection[str]) -> xr.Dataset:
     """The plant with some sensors, and their correlations, taken out."""
-    kept = np.array([sensor not in names for sensor in column(plant, "sensor")], np.bool_)
-    ends = {name: column(plant, name) for name in ("pair_first", "pair_second")}
-    # Pairs point to sensors by position, and positions shift as sensors are taken out.
-    pairs, place = kept[ends["pair_first"]] & kept[ends["pair_second"]], np.cumsum(kept) - 1
-    moved = {
-        name: plant.variables[name].copy(data=place[sensors]) for name, sensors in ends.items()
-    }
-    return plant.assign(moved).isel(sensor=kept, pair=pairs)
+
+    def is_kept(name: str) -> NDArray[np.bool_]:
+        return np.array([sensor not in names for sensor in column(plant, name)], np.bool_)
+
+    return plant.isel(sensor=is_kept("sensor"), pair=is_kept("pair_first") & is_kept("pair_second"))
 
 
 def problem_at(plant: xr.Dataset, dim: str, position: int, cause: str, fix: str) -> Problem:

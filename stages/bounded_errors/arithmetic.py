@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from meterwise.schemas.models.plant import positions
 from meterwise.stages.solvers.compiled import Flags, Floats, Integers, kernel, subroutine
 
 # Four units in the last place: one operation, and a coefficient that was typed as a decimal.
@@ -31,11 +32,11 @@ class Forms(NamedTuple):
     @classmethod
     def of(cls, plant: xr.Dataset) -> "Forms":
         """Take the plant's balances as forms."""
-        balance = plant["term_balance"].to_numpy()
+        balance = positions(plant, "term_balance")
         order = np.argsort(balance, kind="stable")
         return cls(
             np.searchsorted(balance[order], np.arange(plant.sizes["balance"] + 1)),
-            plant["term_variable"].to_numpy()[order].astype(np.int64),
+            positions(plant, "term_variable")[order].astype(np.int64),
             plant["term_lower"].to_numpy()[order],
             plant["term_upper"].to_numpy()[order],
             plant["constant_lower"].to_numpy().copy(),

@@ -3,6 +3,7 @@
 import numpy as np
 import xarray as xr
 
+from meterwise.schemas.models.plant import positions
 from meterwise.stages.bounded_errors.arithmetic import Forms, contract, propagate, residuals
 from meterwise.stages.bounded_errors.boxes import ReadingBoxes
 from meterwise.stages.bounded_errors.products import LinearRelaxation
@@ -27,9 +28,9 @@ class BoundedPlant:
     def __init__(self, periods: Periods, coverage: float) -> None:
         self.products, self.source = LinearRelaxation(periods.plant), periods.source
         self.plant = plant = self.products.plant
-        self.fallible = ~plant["is_period"].to_numpy()[plant["sensor_variable"].to_numpy()]
+        self.fallible = ~plant["is_period"].to_numpy()[positions(plant, "sensor_variable")]
         self.balances, self.boxes = Forms.of(plant), ReadingBoxes(plant, coverage)
-        self.measures = plant["sensor_variable"].to_numpy()
+        self.measures = positions(plant, "sensor_variable")
         self.minimum, self.maximum = plant["minimum"].to_numpy(), plant["maximum"].to_numpy()
         # Each layer holds at most one sensor of any variable, so it can be assigned at once.
         order = np.argsort(self.measures, kind="stable")

@@ -16,6 +16,7 @@ import numpy as np
 import xarray as xr
 
 from meterwise.schemas.dataset import texts
+from meterwise.schemas.models.plant import positions
 from meterwise.stages.bounded_errors.arithmetic import Forms
 from meterwise.stages.solvers.compiled import Integers
 from meterwise.stages.solvers.linear.elimination import CONSTANT
@@ -66,7 +67,7 @@ def residuals_of(plant: xr.Dataset, balances: Forms, column: Integers) -> Residu
         primary[form].terms[at] = _typed(*ends)
     for residual, *ends in zip(primary, *balances[-2:], strict=True):
         residual.terms[CONSTANT] = _typed(*ends)
-    measures, sensors = plant["sensor_variable"].to_numpy().tolist(), texts(plant["sensor"])
+    measures, sensors = positions(plant, "sensor_variable").tolist(), texts(plant["sensor"])
     first = dict(zip(column.tolist(), sensors, strict=True))
     copies = [
         BalanceSum(

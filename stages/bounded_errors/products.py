@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from meterwise.schemas.dataset import column
-from meterwise.schemas.models.plant import PLANT, replaced
+from meterwise.schemas.models.plant import PLANT, positions, replaced
 from meterwise.stages.physics import nonlinear_terms
 from meterwise.stages.solvers.compiled import Floats
 
@@ -164,16 +164,21 @@ class LinearRelaxation:
             columns[dim][plant.sizes[dim] :] = [f"(step {number})" for number in range(count)]
         for at, name in enumerate(("minimum", "maximum")):
             columns[name][plant.sizes["variable"] :] = [limits[at] for limits in self._limits]
-        names = [f"term_{part}" for part in ("balance", "variable", "lower", "upper")]
+        stated = zip(
+            positions(plant, "term_balance"),
+            positions(plant, "term_variable"),
+            column(plant, "term_lower"),
+            column(plant, "term_upper"),
+            strict=True,
+        )
         merged: dict[tuple[int, int], Floats] = {}
-        for row, variable, *ends in (
-            *zip(*(column(plant, name) for name in names), strict=True),
-            *self._terms,
-        ):
+        for row, variable, *ends in (*stated, *self._terms):
             if row not in self.left_out:
                 merged[row, variable] = merged.get((row, variable), 0.0) + np.array(ends)
-        for at, name in enumerate(names):
-            columns[name] = [(*place, *ends)[at] for place, ends in merged.items()]
+        columns["term_balance"] = [columns["balance"][row] for row, _ in merged]
+        columns["term_variable"] = [columns["variable"][variable] for _, variable in merged]
+        columns["term_lower"] = [lower for lower, _ in merged.values()]
+        columns["term_upper"] = [upper for _, upper in merged.values()]
         for row in self.left_out:
             columns["constant_lower"][row] = columns["constant_upper"][row] = 0.0
         return replaced(plant, **columns)

@@ -13,7 +13,7 @@ import xarray as xr
 from scipy import sparse
 
 from meterwise.schemas.dataset import column, texts
-from meterwise.schemas.models.plant import balance_matrix, has_no_column
+from meterwise.schemas.models.plant import balance_matrix, has_no_column, positions
 from meterwise.stages.model.measured import Losses, MeasuredPlant, SolverInputs
 from meterwise.stages.solvers.compiled import Flags, Floats, Integers
 from meterwise.stages.solvers.linear.least_squares import LeastSquares
@@ -47,7 +47,7 @@ class Hypotheses(MeasuredPlant):
         self.sensors = plant.sizes["sensor"]
         self.names = [*texts(plant["sensor"]), *texts(plant["balance"][self.leak_balances])]
         self.count = len(self.names)
-        self.measures = column(plant, "sensor_variable")
+        self.measures = positions(plant, "sensor_variable")
         self.is_stated = has_no_column(plant)
         """A constant repeats itself, and so do tickets, with no fault."""
         self.node_sensors = abs(self._node_terms)[:, self.measures]

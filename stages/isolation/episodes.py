@@ -9,6 +9,7 @@ from scipy.special import log_ndtr
 
 from meterwise.schemas.dataset import column, texts
 from meterwise.schemas.lists import joined, padded
+from meterwise.schemas.models.plant import positions
 from meterwise.stages.estimation.constants import CLIP, FAR
 from meterwise.stages.estimation.hypotheses import Hypotheses
 from meterwise.stages.isolation.constants import RECURRENT, SPIKE_ROWS, THROUGHOUT
@@ -241,7 +242,7 @@ def _leak_units(model: Hypotheses) -> list[str]:
     plant = model.plant
     plain = np.abs(column(plant, "term_lower")) == 1
     balance, variable = (
-        column(plant, f"term_{name}")[plain].tolist() for name in ("balance", "variable")
+        positions(plant, f"term_{name}")[plain].tolist() for name in ("balance", "variable")
     )
     units, stream = texts(plant["unit"]), dict(zip(balance, variable, strict=True))
     return [units[stream[node]] for node in model.leak_balances.tolist()]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from meterwise.schemas.dataset import column
+from meterwise.schemas.models.plant import positions
 from meterwise.stages.estimation.evidence import Evidence, LastingFault
 from meterwise.stages.estimation.hypotheses import Hypotheses
 from meterwise.stages.isolation.clues import HINTS, singled_out
@@ -173,7 +173,7 @@ class Judge:
 
         # Between equals: a listed candidate, then a place that has no meter yet.
         variables = np.arange(change.shape[1])
-        liking = 0.5 * np.isin(variables, column(model.plant, "candidate_variable"))
+        liking = 0.5 * np.isin(variables, positions(model.plant, "candidate_variable"))
         liking += 0.25 * ~np.isin(variables, model.measures)
         chosen: list[int] = []
         while splits.any() and len(chosen) < _MOST_NEW_METERS:

@@ -15,6 +15,7 @@ from scipy.special import ndtr
 
 from meterwise.schemas.dataset import column, texts
 from meterwise.schemas.lists import joined, padded
+from meterwise.schemas.models.plant import positions
 from meterwise.schemas.results.isolate import ISOLATE
 from meterwise.stages.estimation.totals.imbalance import Imbalances, imbalances
 from meterwise.stages.estimation.totals.means import stretch_means
@@ -56,7 +57,7 @@ def with_stock_tests(
         return tables, []
     calendar = calendar_of(plant, campaign, time, Rule("all", "00:00", None))
     roles = Roles(plant, calendar.usual_hours)
-    gauges = np.flatnonzero(roles.at_end[column(plant, "sensor_variable")])
+    gauges = np.flatnonzero(roles.at_end[positions(plant, "sensor_variable")])
     is_read = np.asarray(~np.isnan(reading.data[:, gauges]))
     tanks = _not_tested_by_rows(plant, gauges, is_read)
     if not tanks or not is_read.any():
@@ -105,7 +106,7 @@ def with_stock_tests(
 
 def _not_tested_by_rows(plant: xr.Dataset, gauges: Integers, is_read: Flags) -> list[str]:
     """List the tanks whose stock is read at both ends of fewer than half of the rows."""
-    measured = column(plant, "variable")[column(plant, "sensor_variable")[gauges]]
+    measured = column(plant, "variable")[positions(plant, "sensor_variable")[gauges]]
     tanks = []
     for tank in texts(plant["tank_node"]):
         is_own = np.isin(measured, [f"{tank}.inventory", f"{tank}.level"])
@@ -118,7 +119,7 @@ def _scales(
     plant: xr.Dataset, roles: Roles, reading: xr.DataArray, calendar: Calendar, anchors: Integers
 ) -> Iterator[_Scale]:
     """Yield ever shorter spans, which end at `anchors`: the rows in which a stock is read."""
-    measures, gaps = column(plant, "sensor_variable"), find_gaps(reading, calendar)
+    measures, gaps = positions(plant, "sensor_variable"), find_gaps(reading, calendar)
     budget = _MOST_COLUMNS // (plant.sizes["variable"] + measures.size)
     most, row = max(1, min(anchors.size - 1, budget, _MOST_SPANS)), calendar.row
     row = np.maximum.accumulate(row)  # a hole belongs with the row before it

@@ -5,7 +5,7 @@ import xarray as xr
 from scipy import sparse
 
 from meterwise.schemas.dataset import column
-from meterwise.schemas.models.plant import balance_matrix, calibration
+from meterwise.schemas.models.plant import balance_matrix, calibration, positions
 from meterwise.stages.model.uncertainty import ReadingSd
 from meterwise.stages.solvers.compiled import Floats
 
@@ -16,11 +16,11 @@ class BalanceTests:
     def __init__(self, plant: xr.Dataset) -> None:
         matrix, self._constant = balance_matrix(plant)
         self._slope, self._intercept = calibration(plant)
-        self._reading_sd, self._measures = ReadingSd(plant), column(plant, "sensor_variable")
+        self._reading_sd, self._measures = ReadingSd(plant), positions(plant, "sensor_variable")
         self._reads = sparse.eye_array(matrix.shape[1], format="csc")[:, self._measures].tocsr()
         by_sensor = matrix[:, self._measures]
         self._by_sensor, self._squares = by_sensor.tocsr(), by_sensor.power(2).tocsr()
-        self._pair = [column(plant, f"pair_{end}") for end in ("first", "second")]
+        self._pair = [positions(plant, f"pair_{end}") for end in ("first", "second")]
         both = by_sensor[:, self._pair[0]].multiply(by_sensor[:, self._pair[1]])
         self._cross = sparse.csr_array(both.multiply(2 * column(plant, "pair_correlation")))
         self._shared = np.unique(self._measures).size < self._measures.size

@@ -6,7 +6,7 @@ from scipy import sparse
 
 from meterwise.schemas.dataset import column, texts
 from meterwise.schemas.errors import Problem, listing
-from meterwise.schemas.models.plant import balance_matrix, problem_at
+from meterwise.schemas.models.plant import balance_matrix, positions, problem_at
 from meterwise.stages.solvers.compiled import Floats, Integers
 from meterwise.stages.solvers.linear.least_squares import LeastSquares
 from meterwise.stages.solvers.linear.scaling import equilibrate
@@ -53,12 +53,12 @@ def midpoint_notes(plant: xr.Dataset) -> list[str]:
     """Notes on how the plant was linearised, and on uncertain coefficients taken at midpoints."""
     uncertain = column(plant, "constant_lower") != column(plant, "constant_upper")
     terms = column(plant, "term_lower") != column(plant, "term_upper")
-    uncertain[column(plant, "term_balance")[terms]] = True
+    uncertain[positions(plant, "term_balance")[terms]] = True
     nonlinear = column(plant, "curve_lower") != column(plant, "curve_upper")
     steps = np.flatnonzero(column(plant, "step_lower") != column(plant, "step_upper"))
     # A term's steps are stored together and end in its root, so a step belongs to the next root.
     nonlinear[np.searchsorted(column(plant, "curve_step"), steps)] = True
-    uncertain[column(plant, "curve_balance")[nonlinear]] = True
+    uncertain[positions(plant, "curve_balance")[nonlinear]] = True
     notes = list(plant.attrs.get("linearisation", ()))
     if not uncertain.any():
         return notes

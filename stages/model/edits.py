@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from meterwise.schemas.dataset import column, texts
 from meterwise.schemas.errors import listing
-from meterwise.schemas.models.plant import EXACT_SENSOR, PLANT, replaced
+from meterwise.schemas.models.plant import EXACT_SENSOR, PLANT, positions, replaced
 from meterwise.stages.model.times import on_axis, spans_of
 from meterwise.stages.solvers.compiled import Floats, Integers
 
@@ -26,7 +26,7 @@ class Edits:
         self._time, self._duration = on_axis(time), duration
         self._start, self._stop = spans_of(plant, "event", time.dtype.kind == "M", zone)
         sensors, variables = texts(plant["sensor"]), texts(plant["variable"])
-        self._sensors, self._measures = sensors, column(plant, "sensor_variable")
+        self._sensors, self._measures = sensors, positions(plant, "sensor_variable")
         self._sensor, self._stream = texts(plant["event_sensor"]), texts(plant["event_stream"])
         self._closed = {name: variables.index(name) for name in self._stream if name}
         self._excludes = column(plant, "event_excludes")
@@ -83,7 +83,7 @@ class Edits:
         further: dict[str, list[Any]]
         further = {f"sensor_{key}": [value] * count for key, value in EXACT_SENSOR.items()}
         further["sensor"] = [f"{stream} (closed)" for stream in self._closed]
-        further["sensor_variable"] = closed
+        further["sensor_variable"] = list(self._closed)
         further["sensor_unit"] = column(plant, "unit")[closed].tolist()
         columns = {}
         for name, field in PLANT.fields.items():

@@ -87,9 +87,9 @@ class Epochs:
         table["sensor"] = [*texts(plant["sensor"]), *(f"{n} (epoch {at})" for at, n in further)]
         for place, sd in self._sd.items():
             table["sensor_sd_absolute"][place], table["sensor_sd_relative"][place] = sd
-        return replaced(plant, **table, **self._pairs(plant))
+        return replaced(plant, **table, **self._pairs(plant, np.array(table["sensor"], object)))
 
-    def _pairs(self, plant: xr.Dataset) -> dict[str, Any]:
+    def _pairs(self, plant: xr.Dataset, names: Any) -> dict[str, Any]:
         """Give each epoch its sensor's correlations.
 
         Two epochs of one sensor share the part of their error that they share with the others.
@@ -102,7 +102,7 @@ class Epochs:
             own = np.linalg.eigvalsh(group.matrix)[0] / 2
             shared = (group.matrix - own * np.eye(group.sensors.size))[np.ix_(place, place)]
             row, other = np.nonzero(np.triu(shared, 1))
-            first += members[row].tolist()
-            second += members[other].tolist()
+            first += names[members[row]].tolist()
+            second += names[members[other]].tolist()
             correlation += shared[row, other].tolist()
         return {"pair_first": first, "pair_second": second, "pair_correlation": correlation}

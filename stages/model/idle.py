@@ -9,6 +9,7 @@ import xarray as xr
 from scipy import sparse
 
 from meterwise.schemas.dataset import column
+from meterwise.schemas.models.plant import positions
 from meterwise.stages.physics.nonlinear_terms import NonlinearTerms, Steps
 from meterwise.stages.physics.operating_point import typical_values
 from meterwise.stages.solvers.compiled import Floats, Integers
@@ -28,8 +29,8 @@ class IdleFactors:
         is_other = (
             column(plant, "is_stock") | column(plant, "is_period") | column(plant, "is_stream")
         )
-        is_other[column(plant, "stock_opening")] = True
-        is_other[np.r_[column(plant, "term_variable"), variable[left[term] < 0]]] = True
+        is_other[positions(plant, "stock_opening")] = True
+        is_other[np.r_[positions(plant, "term_variable"), variable[left[term] < 0]]] = True
         own, partner = np.r_[left, right], np.r_[right, left]
         kept = (own >= 0) & ~is_other[own]
         self.factors, place = np.unique(own[kept], return_inverse=True)

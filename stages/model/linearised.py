@@ -10,10 +10,10 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from meterwise.schemas.dataset import column
+from meterwise.schemas.dataset import column, texts
 from meterwise.schemas.errors import listing
-from meterwise.schemas.models.plant import PLANT, replaced
-from meterwise.stages.physics.nonlinear_terms import VARIABLE, balance_members
+from meterwise.schemas.models.plant import PLANT, positions, replaced
+from meterwise.stages.physics.nonlinear_terms import NonlinearTerms, Steps, balance_members
 from meterwise.stages.physics.operating_point import BalanceResiduals, operating_point
 from meterwise.stages.physics.states import States
 from meterwise.stages.solvers.compiled import Flags, Floats
@@ -48,9 +48,9 @@ def linearised(plant: xr.Dataset, point: Floats | None = None) -> xr.Dataset:
     if point is None:
         nominal = np.where(_determined(matrix, nominal), values, np.nan)
     nonlinear = np.zeros(values.size, np.bool_)
-    nonlinear[column(plant, "step_first")[column(plant, "step_operation") == VARIABLE]] = True
+    nonlinear[NonlinearTerms(Steps.of(plant)).column] = True
     kept = ~column(plant, "is_period")
-    kept[column(plant, "stock_opening")] = False
+    kept[positions(plant, "stock_opening")] = False
     kept &= ~(
         column(plant, "is_derived")
         & np.isin(column(plant, "variable"), column(plant, "balance")[unusable])
@@ -67,19 +67,18 @@ def linearised(plant: xr.Dataset, point: Floats | None = None) -> xr.Dataset:
     for name, field in PLANT.fields.items():
         choice = {"variable": kept, "balance": rows}.get(field.dims[0], slice(None))
         columns[name] = column(plant, name)[slice(0) if field.dims[0] in _NONLINEAR else choice]
+    labels = texts(plant["variable"])
+    names = np.where(stock, [f"{name} change" for name in labels], labels)
     columns |= {
-        "variable": [
-            f"{name} change" if is_stock else name
-            for name, is_stock in zip(columns["variable"], stock[kept], strict=True)
-        ],
+        "variable": names[kept],
         "nominal": np.where(stock, 0.0, nominal)[kept],
         **dict.fromkeys(("term_lower", "term_upper"), entries.data),
         **dict.fromkeys(("constant_lower", "constant_upper"), constant[rows]),
-        "term_balance": entries.row.astype(np.int64),
-        "term_variable": entries.col.astype(np.int64),
+        "term_balance": columns["balance"][entries.row],
+        "term_variable": names[kept][entries.col],
     }
     for kind in ("sensor", "candidate"):
-        columns |= _on_changes(plant, kind, nominal, np.cumsum(kept) - 1)
+        columns |= _on_changes(plant, kind, nominal, names)
     notes = [f"The equations are linearised at {at}, so this holds near them."]
     if arbitrary.size:
         notes.append(f"These have no nominal value, so any is taken: {listing(arbitrary, 4)}.")
@@ -111,7 +110,7 @@ def _unusable_balances(plant: xr.Dataset, constant: Floats) -> Flags:
     """
     balance, variable = balance_members(plant)
     held = column(plant, "is_stock") | column(plant, "is_period")
-    held[column(plant, "stock_opening")] = True
+    held[positions(plant, "stock_opening")] = True
     unusable, typed = (
         ~np.isfinite(constant),
         ~(column(plant, "is_node") | column(plant, "is_implied")),
@@ -131,18 +130,19 @@ def _determined(matrix: sparse.csc_array, nominal: Floats) -> Flags:
     return np.asarray(~np.isnan(nominal) | ~np.isnan(sd))
 
 
-def _on_changes(plant: xr.Dataset, kind: str, nominal: Floats, place: Any) -> dict[str, Any]:
+def _on_changes(plant: xr.Dataset, kind: str, nominal: Floats, names: Any) -> dict[str, Any]:
     """The columns of the sensors or candidates, with those on a stock made to read its change.
 
-    `place` gives each variable's position in the linear plant.
+    `names` gives each variable's name in the linear plant.
     """
 
     def stated(name: str) -> Any:
         return column(plant, f"{kind}_{name}")
 
-    on_stock = column(plant, "is_stock")[stated("variable")]
-    value = nominal[stated("variable")] * stated("unit_factor") + stated("unit_shift")
-    changed = {f"{kind}_variable": place[stated("variable")]}
+    measures = positions(plant, f"{kind}_variable")
+    on_stock = column(plant, "is_stock")[measures]
+    value = nominal[measures] * stated("unit_factor") + stated("unit_shift")
+    changed = {f"{kind}_variable": names[measures]}
     for name in ("systematic_absolute", "systematic_relative"):  # it cancels in a change of stock
         changed[f"{kind}_{name}"] = np.where(on_stock, 0.0, stated(name))
     for spread, origin in (("sd", stated("offset")), ("bound", 0.0)):

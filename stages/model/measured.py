@@ -23,7 +23,7 @@ from scipy import sparse
 from meterwise.schemas.dataset import column, texts
 from meterwise.schemas.errors import Problem, listing
 from meterwise.schemas.models.campaign import describe_time
-from meterwise.schemas.models.plant import calibration, linear_terms, problem_at
+from meterwise.schemas.models.plant import calibration, linear_terms, positions, problem_at
 from meterwise.schemas.results.reconcile import ROW_STATUSES
 from meterwise.stages.model.balances import contradiction
 from meterwise.stages.model.idle import IdleFactors
@@ -119,7 +119,7 @@ class MeasuredPlant:
         balances, constant = linear_terms(plant)
         self._balances, self._variables = balances.shape
         self.leak_balances, self._node_terms = leaks, balances.tocsr()[leaks]
-        measures = column(plant, "sensor_variable")
+        measures = positions(plant, "sensor_variable")
         own_share, shared = split_correlations(plant)
         self._own_sd = own_share / np.abs(self._slope)
 
@@ -251,9 +251,9 @@ class MeasuredPlant:
         self, fit: LimitedSolution, inputs: SolverInputs, follows: Flags, trouble: NDArray[Any]
     ) -> None:
         """Solve each run of sound rows again, with every level read once and shared by two rows."""
-        closing, opening, independent = (
-            column(self.plant, f"stock_{name}") for name in ("closing", "opening", "is_linked")
-        )
+        closing = positions(self.plant, "stock_closing")
+        opening = positions(self.plant, "stock_opening")
+        independent = column(self.plant, "stock_is_linked")
         tables: list[Any] = [*fit.solution[:3], fit.side]
         value, sd, coefficient = inputs
         value[:, self._column[self.periods.copies]] = np.nan
@@ -285,7 +285,7 @@ class MeasuredPlant:
         if not self.plant.sizes["curve"]:
             return None
         node, balance, carried = (
-            column(self.plant, f"carriage_{name}") for name in ("node", "balance", "variable")
+            positions(self.plant, f"carriage_{name}") for name in ("node", "balance", "variable")
         )
         own, place = np.nonzero(node[:, None] == leaks)
         losses = balance[own], self._first_leak + place, carried[own], np.full(own.size, -1.0)
@@ -299,7 +299,7 @@ class MeasuredPlant:
             return np.r_[values, np.full(more, filling, values.dtype)]
 
         typical = padded(typical_values(plant), 0.0)
-        typical[self._column[tied]] = typical[column(plant, "sensor_variable")[tied]]
+        typical[self._column[tied]] = typical[positions(plant, "sensor_variable")[tied]]
         parts = (name.rpartition(".")[2] * ("." in name) for name in column(plant, "variable"))
         # Variables of one unit and one role can lend each other a starting value.
         kinds = zip(
@@ -338,7 +338,7 @@ class MeasuredPlant:
         padded = np.c_[point, np.zeros((len(point), self.width - self._variables))]
         with np.errstate(divide="ignore", invalid="ignore"):
             weight = np.where(~np.isnan(value) & (sd > 0), 1 / sd**2, 0.0)
-            shares, measures = [], column(self.plant, "sensor_variable")
+            shares, measures = [], positions(self.plant, "sensor_variable")
             for move in np.nan_to_num(self._solver.moves(*inputs, padded, variables)):
                 terms = move[:, measures] * (move * weight)[:, self._column]
                 shares.append(terms / (move**2 * weight).sum(axis=1, keepdims=True))

@@ -12,7 +12,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from meterwise.schemas.dataset import column, texts
-from meterwise.schemas.models.plant import EXACT_SENSOR, PLANT, replaced
+from meterwise.schemas.models.plant import EXACT_SENSOR, PLANT, positions, replaced
 from meterwise.stages.solvers.compiled import Floats, Integers
 
 LONGEST_STEP = 4
@@ -28,7 +28,7 @@ class Periods:
     def __init__(self, plant: xr.Dataset) -> None:
         self.plant, self.own = plant, plant.sizes["sensor"]
         self.has_tanks = bool(plant.sizes["tank"])
-        measures = column(plant, "sensor_variable")
+        measures = positions(plant, "sensor_variable")
         self.lagged = np.flatnonzero(column(plant, "is_stock")[measures])
         self.copies = self.own + np.arange(self.lagged.size)
         self.notes: list[str] = []
@@ -37,19 +37,21 @@ class Periods:
         period = int(column(plant, "is_period").argmax())
         self.hours = float(column(plant, "nominal")[period])
         opening = np.zeros(plant.sizes["variable"], np.int64)
-        opening[column(plant, "stock_closing")] = column(plant, "stock_opening")
+        opening[positions(plant, "stock_closing")] = positions(plant, "stock_opening")
         taken = np.r_[np.arange(self.own), self.lagged, 0]
         names = [name for name, field in PLANT.fields.items() if field.dims == ("sensor",)]
         table = {name: column(plant, name)[taken] for name in names}
         for key, value in (EXACT_SENSOR | {"unit": "h"}).items():
             table[f"sensor_{key}"][-1] = value
-        table["sensor_variable"][self.own :] = [*opening[measures[self.lagged]], period]
+        read = np.r_[measures, opening[measures[self.lagged]], period]
+        table["sensor_variable"] = column(plant, "variable")[read]
         before = [f"{name} (row before)" for name in table["sensor"][self.copies]]
-        table["sensor"] = [*texts(plant["sensor"]), *before, "(period)"]
-        ends = [column(plant, f"pair_{end}") for end in ("first", "second")]
+        table["sensor"] = np.array([*texts(plant["sensor"]), *before, "(period)"], object)
+        ends = [positions(plant, f"pair_{end}") for end in ("first", "second")]
         both = np.isin(ends, self.lagged).all(axis=0)
         for name, own in zip(("pair_first", "pair_second"), ends, strict=True):
-            table[name] = np.r_[own, self.copies[np.searchsorted(self.lagged, own[both])]]
+            copies = self.copies[np.searchsorted(self.lagged, own[both])]
+            table[name] = table["sensor"][np.r_[own, copies]]
         table["pair_correlation"] = np.r_[(pairs := column(plant, "pair_correlation")), pairs[both]]
         self.plant = replaced(plant, **table)
 

@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 
 from meterwise.schemas.dataset import column, texts
+from meterwise.schemas.models.plant import positions
 from meterwise.stages.physics.amounts import Total, total_of
 from meterwise.stages.physics.nonlinear_terms import NonlinearTerms, Steps
 from meterwise.stages.physics.stocks import read_at_the_end
@@ -29,7 +30,7 @@ class Roles:
     def __init__(self, plant: xr.Dataset, row_hours: float) -> None:
         names, units = texts(plant["variable"]), texts(plant["unit"])
         is_flow = column(plant, "is_stream").copy()
-        is_flow[column(plant, "tank_accumulation")] = True
+        is_flow[positions(plant, "tank_accumulation")] = True
         totals = [
             total_of(unit) or (_flow_total(unit, row_hours) if flows else None)
             for unit, flows in zip(units, is_flow.tolist(), strict=True)
@@ -59,7 +60,7 @@ class Roles:
         """Give each variable the first rate that stands in one nonlinear term with it."""
         carrier = np.full(self.is_rate.size, -1)
         term, variable = NonlinearTerms(Steps.of(plant)).variables_by_term()
-        is_flow = self.is_rate[variable] & ~np.isin(variable, column(plant, "tank_accumulation"))
+        is_flow = self.is_rate[variable] & ~np.isin(variable, positions(plant, "tank_accumulation"))
         # In a ratio of products, a factor belongs with the rate that is written nearest before it.
         for at in np.flatnonzero(~self.is_rate[variable])[::-1].tolist():
             rates = np.flatnonzero(is_flow & (term == term[at]))

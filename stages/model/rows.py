@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from meterwise.schemas.dataset import column
 from meterwise.schemas.errors import Problem, listing
 from meterwise.schemas.models.campaign import rows_per_block
+from meterwise.schemas.models.plant import positions
 from meterwise.schemas.results.reconcile import ROW_STATUSES, WITH_A_RESULT
 from meterwise.stages.model.balances import equation_problems, midpoint_notes
 from meterwise.stages.model.blocks import (
@@ -72,9 +73,9 @@ def assumptions(measured: MeasuredPlant, rows: int) -> list[str]:
     guessed = np.isnan(column(plant, "nominal")) & ~column(plant, "is_derived")
     curved = NonlinearTerms(Steps.of(plant)).column if plant.sizes["curve"] else []
     guessed &= np.isin(np.arange(guessed.size), curved)
-    guessed[np.r_[column(plant, "sensor_variable"), column(plant, "stock_opening")]] = False
+    guessed[np.r_[positions(plant, "sensor_variable"), positions(plant, "stock_opening")]] = False
     if measured.states.names:  # with steam, these start from the equations that give them
-        guessed[column(plant, "term_variable")] = False
+        guessed[positions(plant, "term_variable")] = False
     if guessed.any():
         notes.append(
             "The optimum may be a local one, as these have neither a sensor nor a nominal value to "

@@ -6,7 +6,7 @@ from scipy import sparse
 
 from meterwise.schemas.dataset import column, texts
 from meterwise.schemas.errors import Problem, listing
-from meterwise.schemas.models.plant import calibration, problem_at, sensor_groups
+from meterwise.schemas.models.plant import calibration, positions, problem_at, sensor_groups
 from meterwise.stages.solvers.compiled import Floats, Integers, kernel
 
 FLOOR = 1e-3
@@ -49,7 +49,7 @@ class ReadingSd:
         self._origin = np.where(bounded, stated("offset"), 0.0)
 
         slope, intercept = calibration(plant)
-        nominal = column(plant, "nominal")[column(plant, "sensor_variable")]
+        nominal = column(plant, "nominal")[positions(plant, "sensor_variable")]
         typical = np.abs(slope * nominal + intercept - self._origin)
         full_scale = np.abs([stated("range_min"), stated("range_max")]).max(axis=0)
         typical = np.where(typical > 0, typical, np.where(np.isfinite(full_scale), full_scale, 0.0))

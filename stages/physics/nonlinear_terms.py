@@ -6,6 +6,7 @@ derivatives come from one pass back down (reverse-mode differentiation).
 """
 
 from collections.abc import Callable, Iterator
+from graphlib import TopologicalSorter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +16,14 @@ from scipy import sparse
 
 from meterwise.schemas.dataset import column
 from meterwise.schemas.errors import InputError, Problem
-from meterwise.schemas.models.plant import OPERATIONS, OPERATORS, calibration
+from meterwise.schemas.models.plant import (
+    OPERATIONS,
+    OPERATORS,
+    calibration,
+    formulas_of,
+    look_up,
+    positions,
+)
 from meterwise.stages.physics.functions import FUNCTIONS, signed_root
 
 _Floats = NDArray[np.float64]
@@ -84,14 +92,17 @@ class Steps(NamedTuple):
         operation, first, second = (
             whole(f"step_{name}") for name in ("operation", "first", "second")
         )
+        for code, operand, labels in ((VARIABLE, first, "variable"), (TABLE, second, "tank_node")):
+            is_named = operation == code
+            operand[is_named] = look_up(plant, column(plant, "step_name")[is_named], labels)
         if (code := operation.max(initial=0)) >= len(OPERATIONS):
             cause = f"the plant uses operation {code}, which this release does not know"
             fix = "Upgrade meterwise, or open the plant from its plant file."
             raise InputError(Problem(cause, fix, str(plant.attrs.get("source", ""))))
         knots = np.array([column(plant, "knot_level"), column(plant, "knot_inventory")])
-        tanks = whole("knot_tank")
+        tanks = positions(plant, "knot_tank")
         tables = {int(tank): knots[:, tanks == tank] for tank in np.unique(tanks)}
-        terms = whole("curve_step"), whole("curve_balance"), middle("curve")
+        terms = whole("curve_step"), positions(plant, "curve_balance"), middle("curve")
         steps = cls(operation, first, second, middle("step"), *terms, tables)
         return steps._replace(blur=_blur(plant, steps)) if steps.has_steam else steps
 
@@ -134,12 +145,12 @@ def _blur(plant: xr.Dataset, steps: Steps) -> _Floats:
     sd = np.where(absolute > 0, absolute, relative * _SMALLEST_SIZE) / np.abs(calibration(plant)[0])
     # With no sensor or an exact one, the blur only has to keep the slope finite.
     by_variable = np.full(plant.sizes["variable"], 1e-12)
-    np.fmax.at(by_variable, column(plant, "sensor_variable"), sd)
+    np.fmax.at(by_variable, positions(plant, "sensor_variable"), sd)
     is_leaf = steps.operation == VARIABLE
     blur = np.where(is_leaf, by_variable[steps.first * is_leaf], 0.0)
-    # Each term's steps stand together and end with its root, and the formulas come last.
-    is_binding = steps.balance < plant.sizes["balance"] - column(plant, "is_derived").sum()
-    blur[steps.root[is_binding].max(initial=-1) + 1 :] = np.nan
+    # A term's steps are stored together and end in its root, so a step belongs to the next root.
+    term = np.searchsorted(steps.root, np.arange(blur.size))
+    blur[formulas_of(plant)[steps.balance[term]]] = np.nan
     return blur
 
 
@@ -246,13 +257,37 @@ class NonlinearTerms:
             yield np.array(along_table(self.steps.tables[tank], level, anchor))
 
 
+class Formula(NamedTuple):
+    """The positions of a derived quantity, of its balance and of the quantities that it uses."""
+
+    quantity: int
+    balance: int
+    uses: list[int]
+
+
 def balance_members(plant: xr.Dataset) -> tuple[_Integers, _Integers]:
     """The pairs of a balance and a variable that it holds, linearly or not, as two arrays."""
     terms = NonlinearTerms(Steps.of(plant))
-    linear = np.c_[column(plant, "term_balance"), column(plant, "term_variable")]
+    linear = np.c_[positions(plant, "term_balance"), positions(plant, "term_variable")]
     pairs = np.r_[linear, np.c_[terms.row, terms.column]]
     pairs = pairs[np.sort(np.unique(pairs, axis=0, return_index=True)[1])]
     return pairs[:, 0], pairs[:, 1]
+
+
+def formulas_in_order(plant: xr.Dataset) -> list[Formula]:
+    """The formulas of the derived quantities, each after those whose results it uses."""
+    is_derived = column(plant, "is_derived")
+    if not is_derived.any():
+        return []
+    balances = np.flatnonzero(formulas_of(plant))
+    quantities = look_up(plant, column(plant, "balance")[balances], "variable")
+    holder, member = balance_members(plant)
+    formulas = {}
+    for quantity, balance in zip(quantities.tolist(), balances.tolist(), strict=True):
+        used = member[(holder == balance) & is_derived[member] & (member != quantity)]
+        formulas[quantity] = Formula(quantity, balance, used.tolist())
+    order = TopologicalSorter({quantity: formula.uses for quantity, formula in formulas.items()})
+    return [formulas[quantity] for quantity in order.static_order()]
 
 
 def along_table(knots: _Floats, level: _Floats, anchor: _Floats) -> tuple[_Floats, _Floats]:

@@ -11,8 +11,8 @@ from scipy.sparse.linalg import splu
 
 from meterwise.schemas.dataset import column
 from meterwise.schemas.errors import InputError, Problem
-from meterwise.schemas.models.plant import linear_terms
-from meterwise.stages.physics.nonlinear_terms import NonlinearTerms, Steps
+from meterwise.schemas.models.plant import formulas_of, linear_terms, positions
+from meterwise.stages.physics.nonlinear_terms import NonlinearTerms, Steps, formulas_in_order
 from meterwise.stages.physics.states import with_real_states
 
 _Floats = NDArray[np.float64]
@@ -103,10 +103,8 @@ class BalanceResiduals:
     def __init__(self, plant: xr.Dataset) -> None:
         self._matrix, self._constant = linear_terms(plant)
         self._terms = NonlinearTerms(Steps.of(plant))
-        self._derived = np.flatnonzero(column(plant, "is_derived"))
-        # Each formula is a balance, and they come last, in the order of their variables.
-        self._binding = plant.sizes["balance"] - self._derived.size
-        self._formulas = self._binding + np.arange(self._derived.size)
+        self._formulas = formulas_in_order(plant)
+        self._binding = np.flatnonzero(~formulas_of(plant))
         self._file = str(plant.attrs.get("source", ""))
 
     def residuals(self, values: _Floats) -> _Floats:
@@ -134,7 +132,7 @@ class BalanceResiduals:
             if self._newton(values, size, loss, np.array([row]), True).size:
                 break
         else:
-            for variable, balance in zip(self._derived, self._formulas, strict=True):
+            for variable, balance, _ in self._formulas:
                 # A formula's balance is variable - formula, so at zero its residual is minus the
                 # value.
                 values[:, variable] = 0.0
@@ -154,14 +152,14 @@ class BalanceResiduals:
         With `afresh`, each step has a new Jacobian and is halved until the residual falls.
         Otherwise the first row's first Jacobian serves throughout.
         """
-        binding = np.s_[:, : self._binding]
-        constant, loss = self._constant[: self._binding], loss[binding]
-        if not self._binding:
+        binding = np.s_[:, self._binding]
+        constant, loss = self._constant[self._binding], loss[binding]
+        if not self._binding.size:
             return rows[:0]
         solve, off = None, np.full(rows.size, np.inf)
         for _ in range(_MAX_STEPS):
             if solve is None or afresh:
-                jacobian = sparse.csc_array(self.jacobian(values[rows[0]])[: self._binding])
+                jacobian = sparse.csc_array(self.jacobian(values[rows[0]])[self._binding])
                 if not np.isfinite(jacobian.data).all():
                     break
                 # Each residual is judged against the size of the terms of its balance.
@@ -212,11 +210,11 @@ def operating_point(plant: xr.Dataset) -> _Floats:
 
 def _steady_near(plant: xr.Dataset, point: _Floats) -> _Floats:
     stated = ~np.isnan(column(plant, "nominal"))
-    closing, opening = column(plant, "stock_closing"), column(plant, "stock_opening")
+    closing, opening = positions(plant, "stock_closing"), positions(plant, "stock_opening")
     equations, size = BalanceResiduals(plant), freedom(plant, point)
     size[~stated] = _FREER * np.maximum(size[~stated], np.abs(point[~stated]))
     point[opening] = point[closing]
-    size[column(plant, "tank_accumulation")] = 0.0
+    size[positions(plant, "tank_accumulation")] = 0.0
     size[column(plant, "is_period")] = 0.0
     point = equations.met(point[None], size)[0]
     if closing.size:  # a steady stock is the same at both ends of the period

@@ -7,6 +7,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from meterwise.schemas.dataset import column, texts
+from meterwise.schemas.models.plant import positions
 from meterwise.stages.physics.amounts import total_of
 from meterwise.stages.physics.nonlinear_terms import balance_members
 
@@ -28,5 +29,5 @@ def read_at_the_end(plant: xr.Dataset) -> NDArray[np.bool_]:
     links = (np.ones(ties.sum()), (variable[ties], is_stock.size + balance[ties]))
     group = connected_components(sparse.coo_array(links, (size, size)), directed=False)[1]
     found = np.isin(group[: is_stock.size], group[: is_stock.size][is_stock])
-    found[column(plant, "stock_opening")] = False
+    found[positions(plant, "stock_opening")] = False
     return found

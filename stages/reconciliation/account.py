@@ -9,7 +9,7 @@ from scipy.special import ndtr, ndtri
 from meterwise.schemas.dataset import column, texts
 from meterwise.schemas.errors import InputError, Problem, listing, raise_problems
 from meterwise.schemas.files.entry import seconds_in
-from meterwise.schemas.models.plant import PLANT
+from meterwise.schemas.models.plant import PLANT, positions
 from meterwise.schemas.results.account import ACCOUNT
 from meterwise.stages.estimation.totals.batches import Batches
 from meterwise.stages.estimation.totals.imbalance import Imbalances, imbalances
@@ -130,7 +130,7 @@ def _account(
 ) -> tuple[dict[str, Any], list[str]]:
     """Compute the result's variables, and note what had to be assumed for the gaps."""
     plant = edited.plant
-    roles, measures = Roles(plant, calendar.usual_hours), column(plant, "sensor_variable")
+    roles, measures = Roles(plant, calendar.usual_hours), positions(plant, "sensor_variable")
     width = plant.sizes["variable"] + measures.size
     if calendar.starts.size * width > MAX_COLUMNS:
         cause = (
@@ -219,7 +219,7 @@ def _totals(plant: xr.Dataset, roles: Roles, found: PeriodMeans, hours: Floats) 
 def _measured(edited: Edited, roles: Roles, means: StretchMeans, hours: Floats) -> dict[str, Any]:
     """What each meter says on its own, and for how much of the time."""
     plant, own = edited.plant, slice(edited.own)
-    measures = column(plant, "sensor_variable")[own]
+    measures = positions(plant, "sensor_variable")[own]
     weights = _by_sensor(edited, means.weight)
     sums = _by_sensor(edited, np.nan_to_num(means.value) * means.weight)
     weight, summed = _by_period(means, weights), _by_period(means, sums)
@@ -232,7 +232,7 @@ def _measured(edited: Edited, roles: Roles, means: StretchMeans, hours: Floats) 
     by_origin = np.zeros(means.read_hours.T.shape)
     np.add.at(by_origin, edited.origin, means.read_hours.T)
     read_hours = np.zeros((plant.sizes["variable"], len(means.hours)))
-    np.maximum.at(read_hours, column(plant, "sensor_variable"), by_origin)
+    np.maximum.at(read_hours, positions(plant, "sensor_variable"), by_origin)
     return {
         "sensor": column(plant, "sensor")[own],
         "sensor_measures": column(plant, "variable")[measures],
@@ -243,7 +243,7 @@ def _measured(edited: Edited, roles: Roles, means: StretchMeans, hours: Floats) 
 
 def _filled(edited: Edited, roles: Roles, means: StretchMeans, hours: Floats) -> dict[str, Any]:
     """Each meter's figure for the whole period, which can be set against the reconciled one."""
-    measures, own = column(edited.plant, "sensor_variable"), slice(edited.own)
+    measures, own = positions(edited.plant, "sensor_variable"), slice(edited.own)
     is_last = np.diff(means.period, append=means.period[-1] + 1) > 0
     weight = np.where(roles.at_end[measures], is_last[:, None], means.carried[:, measures])
     whole = _by_period(means, weight)

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from meterwise.schemas.dataset import column
-from meterwise.schemas.models.plant import calibration
+from meterwise.schemas.models.plant import calibration, positions
 from meterwise.stages.model.balance_tests import BalanceTests
 from meterwise.stages.model.blocks import aligned_readings
 from meterwise.stages.model.honouring import with_events
@@ -48,7 +48,7 @@ def compared(
     tables = tables.assign(reading=reading.variable).isel(time=rows).compute()
     read, estimate, sd = (tables[name].to_numpy() for name in ("reading", "estimate", "sd"))
 
-    measures, (slope, intercept) = column(plant, "sensor_variable"), calibration(plant)
+    measures, (slope, intercept) = positions(plant, "sensor_variable"), calibration(plant)
     read_sd = np.where(np.isnan(read), np.nan, ReadingSd(edited.plant)(read))
     meters = MeterRows(
         edited.by_own_sensor(read),

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from meterwise.schemas.dataset import column
 from meterwise.schemas.errors import InputError, Problem, raise_problems
-from meterwise.schemas.models.plant import PLANT
+from meterwise.schemas.models.plant import PLANT, positions
 from meterwise.schemas.results.reconcile import RECONCILE
 from meterwise.stages.model.blocks import (
     aligned_readings,
@@ -159,7 +159,7 @@ class _BlockReconciler:
         out = empty_rows(RECONCILE, count, self.coords, self.dtypes)
         trouble = np.empty(count, np.int8)
         counts = ~column(measured.plant, "is_period")
-        counts[column(measured.plant, "stock_opening")] = False  # the row before counts these
+        counts[positions(measured.plant, "stock_opening")] = False  # the row before counts these
         is_sensor, losses = np.arange(reading.shape[1]) < sensors, None
         if self.hold_up.nodes.size and count:
             losses = self.hold_up.losses(measured.node_flows(reading), following_rows(time))

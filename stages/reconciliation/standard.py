@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from meterwise.schemas.dataset import column
-from meterwise.schemas.models.plant import calibration
+from meterwise.schemas.models.plant import calibration, positions
 from meterwise.stages.model.measured import Losses, MeasuredPlant, Reconciled
 from meterwise.stages.solvers.compiled import Floats
 
@@ -36,7 +36,7 @@ def standard_table(
 ) -> dict[str, Floats]:
     """The quality figure, each sensor's row of the table, and the shares of the key results."""
     plant = measured.plant
-    measures, (slope, intercept) = column(plant, "sensor_variable"), calibration(plant)
+    measures, (slope, intercept) = positions(plant, "sensor_variable"), calibration(plant)
     reconciled = found.estimate[:, measures] * slope + intercept
     before, after = measured.reading_sd(reading), found.sd[:, measures] * np.abs(slope)
     table = {

@@ -11,7 +11,7 @@ from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import InputError, Problem
 from meterwise.schemas.models.structure import STRUCTURE
 from meterwise.schemas.results.vibration import MODES
-from meterwise.stages.options import Within, checked, positions
+from meterwise.stages.options import Within, checked, positions_named
 from meterwise.stages.physics.dynamics import Dynamics
 from meterwise.stages.solvers.compiled import Floats
 from meterwise.stages.vibration.baseline import learn
@@ -100,7 +100,7 @@ def modes(
     if band[0] >= band[1] or start >= (stop or np.inf):
         raise InputError(Problem("the band or the time ends before it starts", "Swap its ends."))
     if channels:
-        places = positions(
+        places = positions_named(
             "channels", list(dict.fromkeys(channels)), texts(source["channel"]), "a channel"
         )
         source = source.isel(channel=places)

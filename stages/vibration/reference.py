@@ -11,7 +11,7 @@ from scipy import linalg
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import listing
 from meterwise.schemas.models.structure import STRUCTURE
-from meterwise.stages.options import positions
+from meterwise.stages.options import positions_named
 from meterwise.stages.physics.dynamics import Dynamics
 from meterwise.stages.solvers.compiled import Floats, Integers
 from meterwise.stages.vibration.residual import (
@@ -141,7 +141,7 @@ class StructureModel:
     def _sensors(self, channels: list[str]) -> Integers:
         candidates = texts(self.dynamics.structure["candidate"])
         sensors = np.array(
-            positions("the records", channels, candidates, "a candidate of the structure")
+            positions_named("the records", channels, candidates, "a candidate of the structure")
         )
         self.require_sight(sensors, f"the sensors {listing(channels)}")
         return sensors
@@ -162,7 +162,11 @@ class StructureModel:
     ) -> Reference:
         """Build the healthy state for some channels, under a named excitation or else the first."""
         names = texts(self.dynamics.structure["excitation"])
-        at = positions("excitation", [excitation], names, "an excitation")[0] if excitation else 0
+        at = (
+            positions_named("excitation", [excitation], names, "an excitation")[0]
+            if excitation
+            else 0
+        )
         return self.reference(self._sensors(channels), at, order, instruments)
 
     def reference(

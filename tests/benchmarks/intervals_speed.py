@@ -8,7 +8,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.harness import best_times, heading, report
 from meterwise.datasets import open_plant, simulate_campaign
-from meterwise.schemas.models.plant import balance_matrix
+from meterwise.schemas.models.plant import balance_matrix, positions
 from meterwise.stages import intervals
 from meterwise.stages.bounded_errors.arithmetic import Forms
 from meterwise.stages.bounded_errors.combinations import residuals_of
@@ -70,7 +70,7 @@ def steam():
 def signature(name, plant, rows=100_000):
     """Check that the signature method agrees with the scalar loop, and time both."""
     campaign = simulate_campaign(plant, rows, variation=0.01)
-    _, *forms = residuals_of(plant, Forms.of(plant), plant["sensor_variable"].to_numpy())
+    _, *forms = residuals_of(plant, Forms.of(plant), positions(plant, "sensor_variable"))
     fixed = plant["sensor_bound_relative"].to_numpy().tolist(), *map(as_lists, forms)
     answers = []
 

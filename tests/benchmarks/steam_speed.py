@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.harness import best_times, heading, report
 from meterwise.datasets import open_plant
+from meterwise.schemas.models.plant import positions
 from meterwise.stages import reconcile
 from support.plants import SHARED
 from support.steam_cycle import SENSORS, campaign_at, stated_sd
@@ -95,7 +96,7 @@ def balances(v):
 
 def by_slsqp(plant, reading, first):
     """Reconcile one row. `first` has a value for each variable that has no reading."""
-    names, measures = plant["variable"].values[:-1].tolist(), plant["sensor_variable"].values
+    names, measures = plant["variable"].values[:-1].tolist(), positions(plant, "sensor_variable")
     start, unit = first.copy(), 0.005 * np.abs(first)
     start[measures] = reading
     unit[measures] = [stated_sd(*pair) for pair in zip(SENSORS, reading, strict=True)]

@@ -19,8 +19,8 @@ from support.plants import campaign_of, splitter
         ),
         ("sensor_gain", np.inf, "must be finite"),
         ("sensor_gain", np.nan, "sensor_gain"),
-        ("sensor_variable", 3, 'positions along "variable"'),
-        ("term_balance", -1, 'positions along "balance"'),
+        ("sensor_variable", "nothing", 'labels from "variable"'),
+        ("term_balance", "nowhere", 'labels from "balance"'),
     ],
 )
 def test_an_edited_plant_is_checked_at_the_stage_boundary(name, value, message, lazy):

@@ -11,7 +11,7 @@ import xarray as xr
 
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import raise_problems
-from meterwise.schemas.models.plant import PLANT, balance_matrix
+from meterwise.schemas.models.plant import PLANT, balance_matrix, positions
 from meterwise.schemas.results.classify import CLASSIFY
 from meterwise.stages.design.classify.cycles import cycle_matrices
 from meterwise.stages.design.classify.general import classify_equations
@@ -64,7 +64,7 @@ def classify(plant: xr.Dataset) -> xr.Dataset:
     plant = linearised(plant)
     matrix, constant = balance_matrix(plant)
     names = [quoted(name) for name in texts(plant["variable"])]
-    measures = plant["sensor_variable"].to_numpy()
+    measures = positions(plant, "sensor_variable")
     sensors = np.bincount(measures, minlength=len(names))
     notes = midpoint_notes(plant)
 

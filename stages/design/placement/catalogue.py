@@ -8,8 +8,8 @@ import xarray as xr
 
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import InputError, Problem, listing
-from meterwise.schemas.models.plant import PLANT
-from meterwise.stages.options import positions
+from meterwise.schemas.models.plant import PLANT, positions
+from meterwise.stages.options import positions_named
 
 DEFAULT_SD = 0.02
 """A default candidate's sd, as a fraction of the nominal value: that of an ordinary flow meter."""
@@ -28,11 +28,12 @@ def with_candidates(
         for name, array in plant.variables.items()
         if array.dims == ("candidate",)
     }
+    table["variable"] = positions(plant, "candidate_variable")
     if bare := table["candidate"][np.isnan(table["cost"])].tolist():
         notes.append(f"These candidates state no cost, and are given 1: {listing(bare, 4)}.")
     table["cost"] = np.nan_to_num(table["cost"], nan=1.0)
     if defaults == "always" or (defaults == "auto" and not plant.sizes["candidate"]):
-        taken = np.r_[plant["sensor_variable"].to_numpy(), table["variable"]]
+        taken = np.r_[positions(plant, "sensor_variable"), table["variable"]]
         # A plant with no streams gets a candidate on each of its variables instead.
         places = np.flatnonzero(
             plant["is_stream"].to_numpy() | ~plant["is_stream"].to_numpy().any()
@@ -50,11 +51,12 @@ def with_candidates(
             f"{100 * DEFAULT_SD:g} % "
             "of the nominal value, or 1 where there is none."
         )
-    banned = positions("forbidden", forbidden, variables, "a stream or variable")
+    banned = positions_named("forbidden", forbidden, variables, "a stream or variable")
     table = {name: column[~np.isin(table["variable"], banned)] for name, column in table.items()}
 
     columns = {str(name): array.to_numpy() for name, array in plant.variables.items()}
-    for name, column in table.items():
+    labelled = table | {"variable": columns["variable"][table["variable"]]}
+    for name, column in labelled.items():
         if name != "cost":
             key = "sensor" if name == "candidate" else f"sensor_{name}"
             columns[key] = np.r_[columns[key], column]

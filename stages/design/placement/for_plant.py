@@ -23,7 +23,7 @@ from meterwise.stages.design.placement.search import DesignSearch, Objective
 from meterwise.stages.design.placement.study import Study
 from meterwise.stages.model.balances import equation_problems, midpoint_notes
 from meterwise.stages.model.linearised import linearised
-from meterwise.stages.options import positions
+from meterwise.stages.options import positions_named
 from meterwise.stages.solvers.compiled import Flags, Integers
 
 _SHARE_FOR_PROOF = 0.75
@@ -110,7 +110,7 @@ def _named_faults(plant: xr.Dataset, sensors: int, needs: Needs) -> tuple[dict[s
     names = [*texts(plant["balance"][nodes]), *texts(plant["sensor"])]
     faults, leaks = dict[str, int](), list[int]()
     for option, given in (("detect", needs.detect), ("isolate", needs.isolate)):
-        places = positions(option, given, names, "an existing sensor or a node")
+        places = positions_named(option, given, names, "an existing sensor or a node")
         for name, at in zip(given, places, strict=True):
             if at >= nodes.size:
                 faults[name] = at - nodes.size
@@ -126,8 +126,8 @@ def _requirements(
 ) -> list[requirements.Requirement]:
     """Turn the needs into requirements, with the quickest to check first."""
     names, kind = texts(study.plant["variable"]), "a stream or variable"
-    spared = positions("redundancy", needs.redundancy, names, kind)
-    limited = np.array(positions("max_sd", needs.max_sd, names, kind), np.int64)
+    spared = positions_named("redundancy", needs.redundancy, names, kind)
+    limited = np.array(positions_named("max_sd", needs.max_sd, names, kind), np.int64)
     # A variable can be neither redundant nor precise unless it is observable.
     wanted = study.required | np.isin(np.arange(len(names)), [*spared, *limited])
     found: list[requirements.Requirement] = [requirements.Observable(study, wanted)]

@@ -22,7 +22,7 @@ from threadpoolctl import threadpool_limits
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import raise_problems
 from meterwise.schemas.results.vibration import STRUCTURE_PLACEMENT
-from meterwise.stages.options import Within, positions, range_problems
+from meterwise.stages.options import Within, positions_named, range_problems
 from meterwise.stages.solvers.compiled import Flags, Floats, Integers
 from meterwise.stages.vibration.reference import StructureModel
 from meterwise.stages.vibration.scores import basis_of
@@ -158,7 +158,7 @@ def place_on_structure(structure: xr.Dataset, request: StructureRequest) -> xr.D
 def _allowed_candidates(structure: xr.Dataset, forbidden: Sequence[str]) -> Flags:
     """Mark the candidates that are not forbidden, by their own name or by that of their mass."""
     names, dofs = texts(structure["candidate"]), texts(structure["dof"])
-    positions("forbidden", forbidden, [*names, *dofs], "a candidate or a mass")
+    positions_named("forbidden", forbidden, [*names, *dofs], "a candidate or a mass")
     places = (dofs[at] for at in structure["candidate_dof"].to_numpy())
     return np.array([{*own}.isdisjoint(forbidden) for own in zip(names, places, strict=True)])
 

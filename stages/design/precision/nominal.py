@@ -5,7 +5,7 @@ import xarray as xr
 
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import Problem, listing
-from meterwise.schemas.models.plant import calibration, problem_at
+from meterwise.schemas.models.plant import calibration, positions, problem_at
 from meterwise.stages.model.measured import MeasuredPlant, SolverInputs
 from meterwise.stages.solvers.compiled import Flags, Floats, Integers
 
@@ -13,14 +13,14 @@ from meterwise.stages.solvers.compiled import Flags, Floats, Integers
 def nominal_readings(plant: xr.Dataset) -> Floats:
     """Give what each sensor reads at the nominal values, or at zero where there is none."""
     slope, intercept = calibration(plant)
-    nominal = plant["nominal"].to_numpy()[plant["sensor_variable"].to_numpy()]
+    nominal = plant["nominal"].to_numpy()[positions(plant, "sensor_variable")]
     return np.asarray(slope * np.nan_to_num(nominal) + intercept)
 
 
 def nominal_problems(plant: xr.Dataset) -> list[Problem]:
     """List the nominal values that the precision depends on, and that the plant lacks."""
     measures, names, variables = (
-        plant["sensor_variable"].to_numpy(),
+        positions(plant, "sensor_variable"),
         texts(plant["sensor"]),
         texts(plant["variable"]),
     )
@@ -54,7 +54,7 @@ class OperatingPoint(MeasuredPlant):
         super().__init__(plant.assign(constant_lower=zero, constant_upper=zero), leaks)
         self.reading, self.sd = reading, self.reading_sd(reading)
         self.value_sd = self.sd / np.abs(self._slope)
-        self._measures = plant["sensor_variable"].to_numpy()
+        self._measures = positions(plant, "sensor_variable")
 
     def variances(self, present: Flags, sd_factor: Floats | None = None) -> tuple[Floats, Floats]:
         """Give the variances of the estimates and of the faults, for each row of `present` sensors.

@@ -19,7 +19,7 @@ from scipy.special import ndtri
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import InputError, Problem, raise_problems
 from meterwise.schemas.models.campaign import describe_time
-from meterwise.schemas.models.plant import PLANT, calibration
+from meterwise.schemas.models.plant import PLANT, calibration, positions
 from meterwise.schemas.results.instrumentation import PRECISION
 from meterwise.stages.design.precision.inverse import needed_precisions, shares
 from meterwise.stages.design.precision.nominal import (
@@ -33,7 +33,7 @@ from meterwise.stages.model.honouring import with_events
 from meterwise.stages.model.linearised import linearised
 from meterwise.stages.model.measured import MeasuredPlant
 from meterwise.stages.model.rows import plant_problems as reconciling_problems
-from meterwise.stages.options import Within, checked, positions, range_problems
+from meterwise.stages.options import Within, checked, positions_named, range_problems
 from meterwise.stages.solvers.compiled import Floats
 
 MAX_ENTRIES = 10_000_000
@@ -123,7 +123,7 @@ def precision(
     added = (variance_factor - 1) * point.sd**2
     # Less variance than a sensor shares with its correlated partners cannot be.
     effect = np.where(1 + added * information > 0, added, np.nan) / (1 + added * information)
-    estimate_sd = np.sqrt(variance)[plant["sensor_variable"].to_numpy()] * np.abs(
+    estimate_sd = np.sqrt(variance)[positions(plant, "sensor_variable")] * np.abs(
         calibration(plant)[0]
     )
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -152,7 +152,7 @@ def precision(
             "shift": slope * effect[:, None],
         }
     if target_sd:
-        variables = positions(
+        variables = positions_named(
             "target_sd", target_sd, texts(plant["variable"]), "a stream or variable"
         )
         values |= needed_precisions(

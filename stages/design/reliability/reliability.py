@@ -14,7 +14,7 @@ from scipy.special import comb
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import InputError, Problem, listing, raise_problems
 from meterwise.schemas.lists import joined, padded
-from meterwise.schemas.models.plant import PLANT
+from meterwise.schemas.models.plant import PLANT, positions
 from meterwise.schemas.results.instrumentation import RELIABILITY
 from meterwise.stages.design.classify.matroid import Observability
 from meterwise.stages.design.reliability.diagram import (
@@ -166,7 +166,7 @@ def sensors_of(plant: xr.Dataset, failure_rate: float) -> tuple[Sensors, list[st
     """Give the plant's sensors, and a note on those that get the default failure rate."""
     rate = plant["sensor_failure_rate"].to_numpy()
     sensors = Sensors(
-        plant["sensor_variable"].to_numpy(),
+        positions(plant, "sensor_variable"),
         np.nan_to_num(rate, nan=failure_rate),
         plant.sizes["variable"],
     )

@@ -13,10 +13,9 @@ import xarray as xr
 from scipy import sparse
 
 from meterwise.schemas.dataset import column, texts
-from meterwise.schemas.models.plant import linear_terms
+from meterwise.schemas.models.plant import formulas_of, linear_terms, positions
 from meterwise.stages.estimation.totals.ledger import Ledger
 from meterwise.stages.estimation.totals.means import StretchMeans
-from meterwise.stages.estimation.totals.period_means import formulas_of
 from meterwise.stages.model.nodes import NodeTerms
 from meterwise.stages.model.roles import Roles
 from meterwise.stages.model.uncertainty import split_correlations
@@ -136,7 +135,7 @@ class _Envelopes:
             is_unknown @ abs(terms) == 0 for terms in (self._flows, self._stocks)
         )
         # A large batch under way leaves the amount so far as unknown as an unread stock would.
-        measures = column(plant, "sensor_variable")
+        measures = positions(plant, "sensor_variable")
         stocks_known &= means.is_mid_batch.astype(float) @ abs(self._flows[measures]) == 0
         is_open = flows_known & (self._hours > 0) & (abs(self._flows).sum(axis=0) > 0)
         # With a tank, a balance runs from one known stock to another, through open stretches only.

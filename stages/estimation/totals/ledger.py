@@ -20,7 +20,7 @@ from scipy import sparse
 
 from meterwise.schemas.dataset import column
 from meterwise.schemas.errors import InputError, Problem
-from meterwise.schemas.models.plant import linear_terms
+from meterwise.schemas.models.plant import linear_terms, positions
 from meterwise.stages.estimation.totals.means import StretchMeans
 from meterwise.stages.model.roles import Roles
 from meterwise.stages.model.uncertainty import split_correlations
@@ -84,7 +84,7 @@ class Ledger:
 
     def add_readings(self, random: Floats, lasting: Floats | None = None) -> Integers:
         """Tie each mean reading to its variable, and return its column, or -1 where it is a gap."""
-        means, measures = self._means, column(self._plant, "sensor_variable")
+        means, measures = self._means, positions(self._plant, "sensor_variable")
         stretch, sensor = np.nonzero(~np.isnan(means.value))
         own_share, shared = split_correlations(self._plant)
         sd, ties = random[stretch, sensor], np.arange(stretch.size)

@@ -12,7 +12,13 @@ import xarray as xr
 
 from meterwise.schemas.dataset import column
 from meterwise.schemas.errors import InputError
-from meterwise.schemas.models.plant import calibration, has_no_column, linear_terms, problem_at
+from meterwise.schemas.models.plant import (
+    calibration,
+    has_no_column,
+    linear_terms,
+    positions,
+    problem_at,
+)
 from meterwise.stages.estimation.totals.stretches import Gaps, slot_blocks
 from meterwise.stages.model.calendar import Calendar
 from meterwise.stages.model.measured import MeasuredPlant
@@ -82,7 +88,7 @@ def stretch_means(
     cuts: Integers,
 ) -> StretchMeans:
     """Go through the readings once, and sum them up by stretch."""
-    measures, reading_sd = column(plant, "sensor_variable"), ReadingSd(plant)
+    measures, reading_sd = positions(plant, "sensor_variable"), ReadingSd(plant)
     hours, at_end = np.add.reduceat(calendar.hours, cuts), roles.at_end[measures]
     products = _Products(plant, roles, cuts.size)
     is_stated, ends = has_no_column(plant), np.r_[cuts[1:], calendar.row.size]
@@ -184,7 +190,7 @@ class _Products:
         self._terms = terms = NonlinearTerms(Steps.of(plant))
         # The equations of stocks hold at the end of a stretch, and formulas are of the totals.
         is_exempt = column(plant, "is_period") | column(plant, "is_derived")
-        is_exempt[column(plant, "stock_opening")] = True
+        is_exempt[positions(plant, "stock_opening")] = True
         exempt = np.isin(column(plant, "balance"), column(plant, "variable")[is_exempt])
         exempt[terms.row[is_exempt[terms.column]]] = True
         self._followed = np.setdiff1d(
@@ -242,7 +248,7 @@ class _Products:
         assert self._measured is not None
         slope, intercept = calibration(self._plant)
         value = np.full((len(reading), self._plant.sizes["variable"]), np.nan)
-        for sensor, variable in enumerate(column(self._plant, "sensor_variable").tolist()):
+        for sensor, variable in enumerate(positions(self._plant, "sensor_variable").tolist()):
             own = (reading[:, sensor] - intercept[sensor]) / slope[sensor]
             value[:, variable] = np.where(np.isnan(value[:, variable]), own, value[:, variable])
         if (rows := np.flatnonzero(np.isnan(value[:, self._needed]).any(axis=1))).size:

@@ -12,6 +12,7 @@ import xarray as xr
 
 from meterwise.schemas.dataset import column
 from meterwise.schemas.errors import InputError, Problem
+from meterwise.schemas.models.plant import formulas_of, positions
 from meterwise.stages.estimation.totals.ledger import Ledger
 from meterwise.stages.estimation.totals.means import StretchMeans
 from meterwise.stages.model.roles import Roles
@@ -32,12 +33,6 @@ class PeriodMeans(NamedTuple):
     assumed_hours: float
 
 
-def formulas_of(plant: xr.Dataset) -> Flags:
-    """Mark the balances that define derived quantities. Each is named after its quantity."""
-    derived = column(plant, "variable")[column(plant, "is_derived")]
-    return np.asarray(np.isin(column(plant, "balance"), derived))
-
-
 def reconciled_means(
     plant: xr.Dataset, roles: Roles, means: StretchMeans, longest_gap: float
 ) -> PeriodMeans:
@@ -47,12 +42,12 @@ def reconciled_means(
     ledger = Ledger(plant, roles, means, active)
     ledger.add_readings(means.random, means.lasting)
     linked = column(plant, "stock_is_linked")
-    closing, opening = (column(plant, f"stock_{end}")[linked] for end in ("closing", "opening"))
+    closing, opening = (positions(plant, f"stock_{end}")[linked] for end in ("closing", "opening"))
     ends = np.array([ledger.x[: stretches - 1, closing], ledger.x[1:stretches, opening]])
     links = np.arange(ends[0].size).reshape(ends[0].shape)
     ledger.add_rows(links.size, links, ends, np.array([1.0, -1.0])[:, None, None])
-    ledger.point[1:stretches, column(plant, "stock_opening")] = ledger.point[
-        : stretches - 1, column(plant, "stock_closing")
+    ledger.point[1:stretches, positions(plant, "stock_opening")] = ledger.point[
+        : stretches - 1, positions(plant, "stock_closing")
     ]
     _add_period_means(ledger, plant, roles, means)
 
@@ -80,7 +75,7 @@ def _add_period_means(ledger: Ledger, plant: xr.Dataset, roles: Roles, means: St
     ]
     own = weight[:, : plant.sizes["variable"]]
     own[:, roles.at_end] = (np.diff(period, append=period[-1] + 1) > 0)[:, None]
-    own[:, column(plant, "stock_opening")] = (np.diff(period, prepend=-1) > 0)[:, None]
+    own[:, positions(plant, "stock_opening")] = (np.diff(period, prepend=-1) > 0)[:, None]
     own[:, column(plant, "is_derived")] = 0.0
     whole = np.zeros(ledger.x[stretches:].shape)
     np.add.at(whole, period, weight)
@@ -110,7 +105,7 @@ def _assume_usual_flows(
 
     Its sd is the spread of the meter's readings, so the total's sd shows what was assumed.
     """
-    measures = column(plant, "sensor_variable")
+    measures = positions(plant, "sensor_variable")
     x = ledger.x[: len(means.hours), measures]
     is_wanted = (
         means.is_short_gap(longest_gap) & roles.is_rate[measures] & np.isnan(estimate.ravel()[x])

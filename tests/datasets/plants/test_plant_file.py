@@ -61,13 +61,13 @@ def test_every_key_reaches_the_dataset(write):
         "sensor_range_max": [np.inf, np.inf, 200],
         "sensor_failure_rate": [0.2, np.nan, np.nan],
         "sensor_line": [13, 14, 15],
-        "pair_second": [2],
         "pair_correlation": [0.2],
         "candidate_cost": [1500],
-        "candidate_variable": [2],
     }
     for name, values in expected.items():
         np.testing.assert_allclose(plant[name], values, err_msg=name)
+    assert plant["pair_second"].item() == plant["sensor"].values[2]
+    assert plant["candidate_variable"].item() == "bypass"
     assert plant["sensor_column"].to_numpy().tolist() == ["FI-101", "Hot flow", "FI-104"]
     assert plant["unit"].to_numpy().tolist() == ["t/h"] * 4 + [""]
 

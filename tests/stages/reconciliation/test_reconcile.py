@@ -11,7 +11,7 @@ from scipy.linalg import toeplitz
 
 from meterwise.datasets import open_plant, simulate_campaign, simulate_plant
 from meterwise.schemas import InputError
-from meterwise.schemas.models.plant import balance_matrix
+from meterwise.schemas.models.plant import balance_matrix, positions
 from meterwise.stages import classify, reconcile
 from meterwise.stages.model.linearised import linearised
 from meterwise.stages.model.ties import tie_sensors
@@ -112,7 +112,7 @@ def test_a_full_row_sees_what_classify_says():
     row, classes = reconcile(plant, simulate_campaign(plant, 1)).isel(time=0), classify(plant)
     assert len(set(classes["category"].to_numpy())) == 4
     np.testing.assert_array_equal(row["estimate"].isnull(), classes["category"] == "unobservable")
-    measured = classes["category"].to_numpy()[plant["sensor_variable"].to_numpy()]
+    measured = classes["category"].to_numpy()[positions(plant, "sensor_variable")]
     np.testing.assert_array_equal(row["z"].notnull(), measured == "redundant")
     assert row["dof"] == classes["dof"]
 

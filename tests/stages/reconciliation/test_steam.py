@@ -9,6 +9,7 @@ import yaml
 
 from meterwise.datasets import open_campaign, open_plant, simulate_campaign
 from meterwise.pipeline.findings.reconcile import reconcile_findings
+from meterwise.schemas.models.plant import positions
 from meterwise.schemas.results.reconcile import ROW_STATUSES, STATE_STATUSES
 from meterwise.stages import account, classify, intervals, isolate, placement, precision, reconcile
 from support.circuit import example
@@ -41,7 +42,11 @@ def test_the_case_gives_its_figures_however_it_is_written(file):
         assert row[name] == pytest.approx(expected[name], abs=1e-4)
     # The case names each sensor after its variable.
     own = dict(
-        zip(plant["sensor"].values, row["variable"].values[plant["sensor_variable"]], strict=True)
+        zip(
+            plant["sensor"].values,
+            row["variable"].values[positions(plant, "sensor_variable")],
+            strict=True,
+        )
     )
     own |= {"m_x_exh": "exh.x"} if file == FILE else {}
     for name, sd in expected["sd"].items():

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from meterwise.datasets import Fault, open_plant, simulate_campaign
 from meterwise.schemas import InputError
+from meterwise.schemas.models.plant import positions
 from meterwise.schemas.results.reconcile import ROW_STATUSES
 from meterwise.stages import (
     classify,
@@ -177,7 +178,7 @@ def test_a_row_with_no_solution_says_so():
 
 def test_the_design_stages_work_through_the_linearisation(circuit):
     steady = simulate_campaign(circuit, 1, variation=0)
-    steady["reading"][:] = steady["true_value"].values[:, circuit["sensor_variable"]]
+    steady["reading"][:] = steady["true_value"].values[:, positions(circuit, "sensor_variable")]
     sd = reconcile(circuit, steady)["sd"][0].values
     results = [precision(circuit), precision(circuit, steady), classify(circuit)]
     for found in results[:2]:
