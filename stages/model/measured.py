@@ -20,6 +20,7 @@ import xarray as xr
 from numpy.typing import NDArray
 from scipy import sparse
 
+from meterwise.stages.model.periods import interpolated
 from meterwise.schemas.dataset import column, texts
 from meterwise.schemas.errors import Problem, listing
 from meterwise.schemas.models.campaign import describe_time
@@ -257,6 +258,10 @@ class MeasuredPlant:
         tables: list[Any] = [*fit.solution[:3], fit.side]
         value, sd, coefficient = inputs
         value[:, self._column[self.periods.copies]] = np.nan
+        # A row alone leaves an unread stock arbitrary. Its neighbours give a far better start.
+        point = interpolated(fit.solution.estimate)
+        point[1:, opening] = point[:-1, closing]
+        point = np.where(np.isnan(point), fit.point, point)
         edges = np.flatnonzero(np.diff(trouble == 0, prepend=False, append=False)).reshape(-1, 2)
         runs, tries = edges.tolist(), _SPLITS + len(edges)
         while runs:
@@ -266,7 +271,7 @@ class MeasuredPlant:
             first, run, tries = np.arange(start, stop) == start, slice(start, stop), tries - 1
             links = Links(stop - start, closing[independent], opening[independent])
             inputs = SolverInputs(value[run], sd[run], coefficient[run])
-            own = self._solver.across(*inputs, fit.point[run], links, follows[run] & ~first)
+            own = self._solver.across(*inputs, point[run], links, follows[run] & ~first)
             if not own.stalled[0]:
                 follows[start] = False
                 for table, found in zip(tables, (*own.solution[:3], own.side), strict=True):

@@ -93,3 +93,13 @@ class Periods:
         if breaks := np.count_nonzero(np.isnan(hours[1:])):
             self.notes = [f"The time jumps {breaks:,} times. No tank is balanced across a jump."]
         return hours
+
+
+def interpolated(table: Floats) -> Floats:
+    """The table with each gap filled from the rows on either side. An empty column stays so."""
+    filled, rows = table.copy(), np.arange(len(table))
+    is_gap = np.isnan(table)
+    for place in np.flatnonzero(is_gap.any(axis=0) & ~is_gap.all(axis=0)).tolist():
+        known = ~is_gap[:, place]
+        filled[:, place] = np.interp(rows, rows[known], table[known, place])
+    return filled

@@ -30,6 +30,10 @@ to HiGHS.
 """
 
 
+_WIDEST_FOR_HIGHS = 1500
+"""With so many columns HiGHS takes about a second, and with ten times as many, many minutes."""
+
+
 class LimitedSolution(NamedTuple):
     """The results of least squares within limits, with a row for each snapshot.
 
@@ -62,7 +66,8 @@ class LimitedLeastSquares:
     """Solves a system with each column between `low` and `high`.
 
     The system may consist of several `copies`, one for each period. In each of them, one limit is
-    held or released at a time.
+    held or released at a time, and only a value that the readings determine is limited. The others
+    are arbitrary, and would take one exchange each to no purpose.
     """
 
     def __init__(self, system: System, low: Floats, high: Floats, copies: int = 1) -> None:
@@ -96,14 +101,16 @@ class LimitedLeastSquares:
         )
         if not limited.size:
             return fit
-        inside = point[:, limited]
+        inside = (point if self._copies == 1 else solution.estimate)[:, limited]
         rows = np.flatnonzero(((inside < self._low) | (inside > self._high)).any(axis=1))
         if rows.size:
             side = (fit.side if likely is None else likely)[rows][:, limited]
             left = self._exchange(fit, rows, (value, sd, coefficient, near), wanted, side)
             for row in left.tolist():
                 self._by_highs(fit, row, value[row], sd[row], coefficient[row])
-            point[np.ix_(rows, limited)] = np.clip(point[rows][:, limited], self._low, self._high)
+            clipped = np.clip(point[rows][:, limited], self._low, self._high)
+            is_free = np.isnan(inside[rows])
+            point[np.ix_(rows, limited)] = np.where(is_free, point[rows][:, limited], clipped)
             # A limit does not make an unobservable value known.
             hidden = np.isnan(solution.estimate[rows] + point[rows])
             solution.estimate[rows] = np.where(hidden, np.nan, point[rows])
@@ -136,6 +143,8 @@ class LimitedLeastSquares:
             inside = point[:, limited]
             beyond = np.maximum(self._low - inside, inside - self._high)
             broken = np.where(beyond > _SLACK * size, beyond / unit, 0.0)
+            if self._copies > 1:
+                broken[np.isnan(fit.solution.sd[rows][:, limited])] = 0.0
             wrong = np.where(multiplier * side * unit > _WRONG_SIGN, np.abs(multiplier) * unit, 0.0)
             failed = np.isnan(inside).any(axis=1)
             done = ~(broken.any(axis=1) | wrong.any(axis=1) | failed)
@@ -182,6 +191,9 @@ class LimitedLeastSquares:
         """Solve one snapshot as a quadratic programme, in steps from its unlimited estimates."""
         from meterwise.stages.solvers.linear.highs import least_squares_within
 
+        if value.size > _WIDEST_FOR_HIGHS:
+            fit.point[row], fit.stalled[row] = np.nan, True
+            return
         origin, read = np.nan_to_num(fit.point[row]), ~np.isnan(value)
         unit = np.where(read & (sd > 0), sd, scales(self.kernel, origin[None])[0])
         low, high = np.full((2, origin.size), np.inf) * [[-1], [1]]

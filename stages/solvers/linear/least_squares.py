@@ -36,6 +36,9 @@ columns have a value the factorisation is Cholesky's, which is stable, and can d
 _RESPONSES_AT_ONCE = 16 * WIDTH
 """Enough rows to spread the cost of a call, and few enough to keep a large plant in memory."""
 
+_MOST_SETTLED = 256
+"""Settling an sd takes a solution for each column, so a wider system goes without."""
+
 _SMALL = 5000
 """Systems with up to this many entries, rows and columns are cached. Larger ones would hold much
 memory.
@@ -110,8 +113,13 @@ class LeastSquares:
         """
         tables = self._tables(value, sd, coefficient)
         self._run(tables)
-        for row in np.flatnonzero(tables.totals[:, 2] == factorisation.UNSETTLED).tolist():
-            self._settle(tables, row)
+        rows = np.flatnonzero(tables.totals[:, 2] == factorisation.UNSETTLED)
+        if rows.size and value.shape[1] > _MOST_SETTLED:
+            tables.sd[rows] = self.solve_definite(*(table[rows] for table in tables[:3])).sd
+            tables.totals[rows, 2] = factorisation.SOLVED
+        else:
+            for row in rows.tolist():
+                self._settle(tables, row)
         return _solution(tables)
 
     def solve_definite(self, value: Floats, sd: Floats, coefficient: Floats) -> Solution:

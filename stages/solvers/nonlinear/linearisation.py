@@ -17,7 +17,7 @@ from meterwise.stages.solvers.compiled import Flags, Floats, Integers
 from meterwise.stages.solvers.limits import LimitedLeastSquares, LimitedSolution
 from meterwise.stages.solvers.linear.bilinear import BilinearTerms, Guess
 from meterwise.stages.solvers.linear.least_squares import Solution
-from meterwise.stages.solvers.linear.system import System
+from meterwise.stages.solvers.linear.system import System, scales
 
 _STEADY = 1e-3
 """The Jacobian may change by this share over the last step. The sd come from it, so they are
@@ -114,6 +114,13 @@ class Linearisation:
         products = self._as_products()
         self.is_bilinear = products is not None
         self._products = products if links.periods == 1 and not columns.has_stocks else None
+
+    def sizes(self, point: Floats) -> Floats:
+        """A size for each value that fits those beside it in the balances, whatever its unit."""
+        padded = np.zeros((len(point), self.periods, self._block))
+        padded[..., : self._width] = point.reshape(len(point), self.periods, self._width)
+        size = scales(self.limited.kernel, padded.reshape(len(point), self.periods * self._block))
+        return size.reshape(padded.shape)[..., : self._width].reshape(point.shape)
 
     def slack(self, rows: int, linked: Flags | None) -> Floats:
         """The slack of each period's stocks: zero, or unknown where a period follows no other."""

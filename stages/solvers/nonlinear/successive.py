@@ -78,7 +78,9 @@ def iterate(
     given = [model.by_problem(table) for table in (*inputs, model.slack(shape[0], linked))]
     point = model.by_problem(start).copy()
     size = np.abs(point) + np.abs(np.tile(model.columns.typical, periods))
-    size = np.where(size > 0, size, 1.0)
+    # A start of zero, or what rounding leaves of one, says nothing of a value's size.
+    beside = model.sizes(point)
+    size = np.where(size > _COLLAPSED * beside, size, beside)
     unit = np.where(~np.isnan(given[0]) & (given[1] > 0), given[1], size)
     weight, side = np.tile(~model.columns.derived, periods) / unit, np.zeros(point.shape, np.int8)
     if quick and len(point):
