@@ -144,7 +144,8 @@ def read_definition(module: str, name: str) -> Definition:
     summary = docstring.partition("\n")[0]
     if len(arguments.args) < 2:
         return Definition(summary, tuple(options), "unused")
-    return Definition(summary, tuple(options), "optional" if arguments.defaults else "needed")
+    required = len(arguments.args) - len(arguments.defaults)
+    return Definition(summary, tuple(options), "needed" if required > 1 else "optional")
 
 
 def parameter_help(docstring: str) -> dict[str, str]:

@@ -102,7 +102,7 @@ def check_inputs(job: Job) -> tuple[JobInputs, xr.DataArray | None]:
             if not problems and np.any(plant["sensor_sd_absolute"] == 0):
                 from meterwise.stages.reconciliation.reconcile import reconcile
 
-                tasks.append(reconcile(plant, campaign)["dof"].max())
+                tasks.append(reconcile(plant, campaign, standard="textbook")["dof"].max())
             gaps = dask.compute(*tasks)[0]
     raise_problems(problems)
     assert inputs is not None

@@ -41,7 +41,7 @@ def with_nominals_from(plant: xr.Dataset, campaign: xr.Dataset) -> xr.Dataset:
     # A tank's rows must follow on from each other.
     step = 1 if plant.sizes["tank"] else max(1, rows // _ROWS)
     sample = campaign.isel(time=slice(0, step * _ROWS, step)).compute()
-    estimate = pd.DataFrame(reconcile(plant, sample)["estimate"].to_numpy())
+    estimate = pd.DataFrame(reconcile(plant, sample, standard="textbook")["estimate"].to_numpy())
     # One row's estimates meet the equations, and the medians of several would not.
     distance = (estimate.rank(pct=True) - 0.5).abs().fillna(1.0).sum(axis=1)
     usual, stated = estimate.to_numpy()[distance.argmin()], column(plant, "nominal")

@@ -97,6 +97,29 @@ _EPISODE = {
     "partner": _new(_episode("text", "the other sensor of a swap"), ""),
 }
 
+_FOR_OTHER_STAGES = {
+    **{
+        name: RECONCILE.fields[name]
+        for name in ("gaps", "unobservable", "bound_misfit", "bound_move")
+    },
+    "episode_weight": _chance("episode", "share of the blame that the estimates give the target"),
+    "corrected": _number(
+        _BY_SENSOR,
+        "a reading that is kept, less its share of a fault; NaN if it has no part in one",
+    ),
+    "corrected_sd": _amount(_BY_SENSOR, "the lasting error that such a reading may still have"),
+    "booked_leak": _number(_BY_NODE, "a node's share of a fault; NaN if it has no part in one"),
+    "booked_leak_sd": _amount(_BY_NODE, "the leak that it would have if the fault were its own"),
+    "accumulation": _number(_BY_NODE, "rate at which a node's stated or learnt hold-up grows"),
+    "balance_doubt": _amount(("time", "balance"), "sd by which the balance itself may miss"),
+    "steady_doubt": _amount(("balance",), "the part of that which is always there, and given back"),
+    "doubt_rows": _amount(("balance",), "for how many rows a balance's miss stays alike"),
+    "noise_factor": _amount(_SENSOR, "its noise over its stated sd, as the estimates take it"),
+    "lasting_factor": _amount(_SENSOR, "share of its systematic sd that the estimates allow for"),
+    "reading_sum": _number(("time",), "weighted sum of the readings, which marks the campaign"),
+}
+"""What reconcile and account take from a diagnosis. Results of formats 1 and 2 lack these."""
+
 ISOLATE = Schema(
     "isolate",
     {
@@ -130,17 +153,15 @@ ISOLATE = Schema(
         "ambiguous": Field(
             ("time",),
             "flag",
-            "whether the row's estimates rest on a choice among equally good explanations",
+            "whether the row's estimates span several equally good explanations",
         ),
-        "estimate": _number(
-            ("time", "variable"),
-            "best estimate, with faults set aside and lasting errors corrected",
-        ),
+        "estimate": RECONCILE.fields["estimate"],
         "sd": RECONCILE.fields["sd"],
         "clean_p_value": _chance("time", "p-value of the global test with the faults set aside"),
         **{name: RECONCILE.fields[name] for name in ("status", "converged", "at_bound")},
         **{name: RECONCILE.fields[name] for name in ("chi2", "dof", "p_value", "z")},
         **WITH_KEYS_AND_STEAM,
+        **{name: replace(field, optional=True) for name, field in _FOR_OTHER_STAGES.items()},
         "p_measurement": _chance(
             "time", "p-value of the row's largest z, corrected for the number of sensors"
         ),

@@ -118,6 +118,13 @@ RECONCILE = Schema(
             within=_POSITIVE,
             optional=True,
         ),
+        "bound_move": Field(
+            ("time", "sensor"),
+            "float",
+            "adjustment of each reading in its own sd, in the rows where a limit is at work",
+            unit="1",
+            optional=True,
+        ),
         "gaps": Field(
             ("time",), "integer", "number of sensors with no usable reading", within=_POSITIVE
         ),

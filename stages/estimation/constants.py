@@ -122,3 +122,15 @@ FEWEST_BENDS = 16
 
 IN_LINE = 0.02
 """Readings lie in line within this share of their sd, which allows for an export's lost digits."""
+
+RUNNING = 0.9
+"""This quantile of a reading's size is that of a running plant, even if it mostly stands still."""
+
+LEAST_MARGIN = 4.0
+"""The tests take a balance's doubt as at least so many times its mean, as it comes in bursts."""
+
+OWN_SCATTER_LAGS = {1: 5.0, 8: 1.5}
+"""A meter's noise is at most so many times the scatter of its own readings over so many rows.
+
+Both allow for noise that keeps 95 % of itself from one row to the next.
+"""

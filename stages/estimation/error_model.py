@@ -5,11 +5,13 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from meterwise.stages.estimation.constants import SEARCH_DOUBT
+from meterwise.stages.estimation.constants import LEAST_MARGIN, SEARCH_DOUBT
+from meterwise.stages.estimation.doubt import Doubt
 from meterwise.stages.estimation.hypotheses import Hypotheses
 from meterwise.stages.estimation.noise import Noise
 from meterwise.stages.estimation.recording import Recording
 from meterwise.stages.model.hold_up import ACCUMULATION_DOUBT, HoldUp
+from meterwise.stages.model.measured import NodeFlows
 from meterwise.stages.solvers.compiled import Flags, Floats, Integers
 
 
@@ -19,8 +21,10 @@ class Calibration(NamedTuple):
     `relative` is each calibration error in its own systematic sd. A hypothesis that is `standing`
     is off by more than that sd allows, and its error is `fixed`, in its unit. The balances put the
     lasting error of each at `size`, and calibration alone would move that by `size_sd`. `shift` is
-    how much of its size the corrections take out. `fixed_sd` and `estimate_sd` are the lasting sd
-    of an offset and of each variable's estimate, where the sensors' systematic sd are `usual_sd`.
+    how much of its size the corrections take out, and `fixed_sd` is the sd of an offset.
+
+    The rest is by sensor. `usual_sd` is its systematic sd at a typical reading, and `factor` the
+    share of that which the estimates allow for. The fit had readings of those that are `seen`.
     """
 
     relative: Floats
@@ -30,17 +34,17 @@ class Calibration(NamedTuple):
     size_sd: Floats
     shift: Floats
     fixed_sd: Floats
-    estimate_sd: Floats
     usual_sd: Floats
+    factor: Floats
+    seen: Flags
 
     @classmethod
     def none(cls, model: Hypotheses) -> Self:
         """No lasting error at all."""
         relative, fixed, size, size_sd, shift, fixed_sd = np.zeros((6, model.count))
-        estimate_sd, usual_sd = np.zeros(model.plant.sizes["variable"]), np.zeros(model.sensors)
-        return cls(
-            relative, fixed, fixed > 0, size, size_sd, shift, fixed_sd, estimate_sd, usual_sd
-        )
+        usual_sd, factor = np.zeros((2, model.sensors))
+        by_hypothesis = relative, fixed, fixed > 0, size, size_sd, shift, fixed_sd
+        return cls(*by_hypothesis, usual_sd, factor, factor > 0)
 
 
 @dataclass(frozen=True)
@@ -48,6 +52,7 @@ class ErrorModel:
     """All that is known of the errors of a sound plant.
 
     `sd_factor` is each sensor's noise over its stated sd. `noise` is that of the tests.
+    `balance_size` is roughly the sd that the meters give each balance.
 
     Unless the rows are `pooled`, each stands alone, and its errors are as stated.
     """
@@ -59,44 +64,76 @@ class ErrorModel:
     sd_factor: Floats
     calibration: Calibration
     noise: Noise
+    doubt: Doubt
+    balance_size: Floats
 
-    @property
-    def is_as_stated(self) -> bool:
-        """Whether nothing was learnt that would change an estimate."""
-        recording, calibration = self.recording, self.calibration
-        learnt = (
-            self.sd_factor != 1,
-            calibration.relative,
-            calibration.fixed,
-            recording.resolution,
-            recording.cut_off,
-            np.isfinite(self.noise.knee),
-            self.model.reading_sd.states_systematic,
+    @classmethod
+    def stated(cls, model: Hypotheses, reading: Floats, hold_up: HoldUp, pooled: bool) -> Self:
+        """The errors as the plant file states them, and as some readings were recorded."""
+        recording = Recording.of(model, reading)
+        return cls(
+            model,
+            pooled,
+            recording,
+            hold_up,
+            np.ones(model.sensors),
+            Calibration.none(model),
+            Noise.white(model.count),
+            Doubt.none(model.leak_balances.size),
+            model.imbalance_sizes(recording.clipped(reading)),
         )
-        return not (self.hold_up.nodes.size or (self.pooled and any(map(np.any, learnt))))
 
-    def sd(self, reading: Floats, testing: bool, sensor: Integers | slice = slice(None)) -> Floats:
-        """The sd of the readings' noise. For `testing` it is never less than stated."""
+    def sd(
+        self,
+        reading: Floats,
+        testing: bool,
+        sensor: Integers | slice = slice(None),
+        level: Floats | None = None,
+    ) -> Floats:
+        """The sd of the readings' noise. For `testing` it is never less than stated.
+
+        A percentage is of the `level`, if one is given.
+        """
         if not self.pooled:
             return self.model.reading_sd(reading, sensor)
-        sd = self.model.reading_sd.random(reading, sensor)
+        sd = self.model.reading_sd.random(reading if level is None else level, sensor)
         sd *= np.maximum(self.sd_factor[sensor], 1.0 if testing else 0.0)
         return (
             np.hypot(sd, least) if (least := self.recording.least_sd(reading, sensor)).any() else sd
         )
 
+    def sides(self, reading: Floats) -> NodeFlows:
+        """What enters each balance and what does not leave it, by the readings alone."""
+        value, sd = self.model.joined(reading, self.sd(reading, testing=True), None)
+        size = np.sqrt(self.balance_size**2 + self.doubt.steady)
+        return self.model.sides(value, sd, size)
+
+    def doubt_of(self, reading: Floats) -> Floats:
+        """The variance that each balance has of its own, by what was learnt, in each row."""
+        if self.doubt.share.any():
+            return self.doubt.variance(self.sides(reading))
+        return np.broadcast_to(self.doubt.steady, (len(reading), self.doubt.steady.size))
+
     def corrected(
-        self, reading: Floats, follows: Flags, aside: Flags, testing: bool
+        self, reading: Floats, follows: Flags, aside: Flags, doubt: Floats, testing: bool
     ) -> tuple[Floats, Floats]:
-        """The values and the sd of all hypotheses, with hold-up and lasting errors allowed for."""
+        """The values and the sd of all hypotheses, with hold-up and lasting errors allowed for.
+
+        `doubt` is each balance's own variance. It lasts for some rows, so for `testing`, which sums
+        the rows, it is raised as far as that sum needs.
+        """
         model, calibration, losses = self.model, self.calibration, None
         sd, value = self.sd(reading, testing), self.calibrated(reading)
         if self.hold_up.nodes.size:
-            flows = model.node_flows(np.where(aside[:, : model.sensors], np.nan, value))
-            doubt = SEARCH_DOUBT if testing else ACCUMULATION_DOUBT
-            losses = self.hold_up.losses(flows, follows, doubt)
+            sides = self.sides(np.where(aside[:, : model.sensors], np.nan, value))
+            share = SEARCH_DOUBT if testing else ACCUMULATION_DOUBT
+            losses = self.hold_up.losses(sides, follows, share)
         value, sd = model.joined(value, sd, losses)
-        value[:, model.sensors :] -= calibration.fixed[model.sensors :]
+        balances = np.s_[:, model.sensors :]
+        value[balances] -= calibration.fixed[model.sensors :]
+        if testing:
+            doubt = doubt * np.maximum(self.doubt.memory, LEAST_MARGIN)
+        sd[balances] = np.sqrt(sd[balances] ** 2 + doubt)
         return value, sd
 
     def calibrated(self, reading: Floats) -> Floats:

@@ -50,6 +50,7 @@ class Evidence:
         self.value, self.sd, self.z, self.size_sd, self.open_z = np.empty((5, *shape))
         self.estimate = np.empty((self.rows, self.model.plant.sizes["variable"]))
         self.contradictory = np.empty(self.rows, np.bool_)
+        self.doubt = errors.doubt_of(self.reading)
         self._solved: tuple[ErrorModel | None, set[LastingFault]] = None, set()
         self.refresh()
 
@@ -60,18 +61,11 @@ class Evidence:
         for fault in self.faults:
             aside[fault.rows, fault.target] |= fault.error is None
         self.aside, rows = model.with_echoes(aside), self._changed_rows()
-        reading, leak = self.reading[rows], np.zeros((rows.size, model.count - sensors))
-        for fault in self.faults:
-            if fault.error is not None:
-                _, places, own = np.intersect1d(rows, fault.rows, True, return_indices=True)
-                table, at = (
-                    (reading, fault.target)
-                    if fault.target < sensors
-                    else (leak, fault.target - sensors)
-                )
-                table[places, at] -= fault.error[own]
+        reading, leak = self.without_faults(rows)
         aside = self.aside[rows]
-        value, sd = self.errors.corrected(reading, self.follows[rows], aside, testing=True)
+        value, sd = self.errors.corrected(
+            reading, self.follows[rows], aside, self.doubt[rows], True
+        )
         value[:, sensors:] += leak
         for run in model.runs(rows.size):
             tests, own = model.test(value[run], sd[run], aside[run]), rows[run]
@@ -81,6 +75,16 @@ class Evidence:
             self.estimate[own], self.contradictory[own] = tests.estimate, tests.contradictory
         self.lone = _lone_outliers(self.z, self.aside, SHOULDER[1], self.open_z)
         self._solved = self.errors, set(self.faults)
+
+    def without_faults(self, rows: Integers) -> tuple[Floats, Floats]:
+        """The readings and the balances' own values in some rows, less the regular faults."""
+        value = np.zeros((rows.size, self.model.count))
+        value[:, : self.model.sensors] = self.reading[rows]
+        for fault in self.faults:
+            if fault.error is not None:
+                _, places, own = np.intersect1d(rows, fault.rows, True, return_indices=True)
+                value[places, fault.target] -= fault.error[own]
+        return value[:, : self.model.sensors], value[:, self.model.sensors :]
 
     def _changed_rows(self) -> Integers:
         """All of them, unless only some faults have changed and each row stands alone."""

@@ -2,21 +2,27 @@
 
 A hypothesis is an error in one sensor or a leak at one node. They are numbered, sensors first. A
 node is treated as a sensor that reads what it gives back from its hold-up: if the node leaks, that
-reading is too high by the loss. So one table, of rows by hypotheses, holds all the values.
+reading is too high by the loss. So one table, of rows by hypotheses, holds all the values. The
+other balances that hold-up can upset come last in it. They have a doubt, and no fault.
 """
 
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 from scipy import sparse
 
 from meterwise.schemas.dataset import column, texts
 from meterwise.schemas.models.plant import balance_matrix, has_no_column, positions
-from meterwise.stages.model.measured import Losses, MeasuredPlant, SolverInputs
+from meterwise.stages.estimation import robust
+from meterwise.stages.estimation.constants import RUNNING
+from meterwise.stages.model.balances import soft_balances
+from meterwise.stages.model.measured import LOOSE, Losses, MeasuredPlant, NodeFlows, SolverInputs
+from meterwise.stages.physics.operating_point import BalanceResiduals, typical_values
 from meterwise.stages.solvers.compiled import Flags, Floats, Integers
-from meterwise.stages.solvers.linear.least_squares import LeastSquares
+from meterwise.stages.solvers.linear.least_squares import LeastSquares, Solution
 
 
 class Tests(NamedTuple):
@@ -42,11 +48,14 @@ class Hypotheses(MeasuredPlant):
     """A measured plant in which faults can be tested and set aside, row by row."""
 
     def __init__(self, plant: xr.Dataset, leaks: bool) -> None:
-        super().__init__(plant, np.flatnonzero(column(plant, "is_node")))
+        super().__init__(plant, soft_balances(plant))
         plant, gauges = self.plant, self.periods.lagged
         self.sensors = plant.sizes["sensor"]
         self.names = [*texts(plant["sensor"]), *texts(plant["balance"][self.leak_balances])]
         self.count = len(self.names)
+        self.is_node = column(plant, "is_node")[self.leak_balances]
+        self.nodes = slice(self.sensors, self.sensors + int(self.is_node.sum()))
+        self._residuals = BalanceResiduals(plant)
         self.measures = positions(plant, "sensor_variable")
         self.is_stated = has_no_column(plant)
         """A constant repeats itself, and so do tickets, with no fault."""
@@ -55,7 +64,8 @@ class Hypotheses(MeasuredPlant):
         self.nodes_of = np.split(by_sensor.indices, by_sensor.indptr[1:-1])
         """For each hypothesis, the nodes whose balance it enters."""
         self.nodes_of += list(np.arange(self.leak_balances.size)[:, None])
-        can_leak = self._can_leak()
+        can_leak = np.zeros(self.is_node.size, np.bool_)
+        can_leak[self.is_node] = self._can_leak()
         self.can_fail = np.r_[np.arange(self.sensors) < self.periods.own, leaks & can_leak]
         self._closed = self.sensors + np.flatnonzero(~can_leak)
 
@@ -116,6 +126,53 @@ class Hypotheses(MeasuredPlant):
             np.clip(np.nan_to_num(response), -1.0, 1.0) * (self.can_fail & (with_aside | ~aside))
         )
 
+    def imbalance_sizes(self, reading: Floats) -> Floats:
+        """Roughly, the sd that the meters give each balance while the plant runs."""
+        tests = self.test(*self.stated(robust.thinned(reading)))
+        sign = np.where(robust.median(tests.estimate) < 0, -1.0, 1.0)
+        point = sign * robust.quantile(np.abs(tests.estimate), RUNNING)
+        point = np.where(np.isnan(point), typical_values(self.plant), point)
+        sd = np.nan_to_num(robust.quantile(tests.sd, RUNNING))
+        size = abs(self._residuals.jacobian(point)) @ sd
+        return np.asarray(np.nan_to_num(size[self.leak_balances], posinf=0.0))
+
+    def sides(self, value: Floats, sd: Floats, size: Floats) -> NodeFlows:
+        """What enters each balance and how much of that does not leave, if none is enforced."""
+        solution = self._loosened(value, sd, LOOSE * size)
+        inflow = self._residuals.inflows(solution.estimate[:, : self._variables])
+        return NodeFlows(inflow[:, self.leak_balances], solution.estimate[:, self._first_leak :])
+
+    def imbalances(self, value: Floats, sd: Floats, size: Floats) -> tuple[Floats, Floats]:
+        """By how much the meters' own readings miss each balance, and the variance of that.
+
+        Balances that an unread stream joins share their imbalance, in proportion to their squared
+        `size`. The variance of a share grows with the freedom that the balances are given, and only
+        the rest comes from the meters. Two solutions tell those parts apart.
+        """
+        balances = np.s_[:, self._first_leak :]
+        size = np.broadcast_to(size, value[:, self.sensors :].shape)
+        near = self._loosened(value, sd, LOOSE * size)
+        variance = near.sd[balances] ** 2
+        rows = np.flatnonzero((variance > LOOSE / 100 * size**2).any(axis=1))
+        is_hidden = variance > 0.999 * (LOOSE * size) ** 2
+        if rows.size:
+            far = self._loosened(value[rows], sd[rows], 2 * LOOSE * size[rows])
+            variance[rows] = (4 * variance[rows] - far.sd[balances] ** 2) / 3
+        imbalance = near.estimate[balances] + value[:, self.sensors :]
+        is_hidden |= np.isnan(imbalance) | ~(variance > 0)
+        imbalance[is_hidden] = variance[is_hidden] = np.nan
+        return imbalance, variance
+
+    def missed(self, estimate: Floats) -> Floats:
+        """What enters each balance and does not leave it, at some rows of estimates."""
+        return self._residuals.residuals(estimate)[:, self.leak_balances]
+
+    def sd_at(self, estimate: Floats, value: Floats, sd: Floats) -> Floats:
+        """The sd that some errors would give the estimates, with the balances linearised there."""
+        point = np.c_[estimate, np.zeros((len(value), self.width - self._variables))]
+        kernel, inputs = self._solver.linearised(*self._inputs(value, sd), point)
+        return kernel.solve(*inputs).sd[:, : self._variables]
+
     def stated(self, reading: Floats, losses: Losses | None = None) -> tuple[Floats, Floats]:
         """The values and the sd of all hypotheses, for readings that err as stated."""
         return self.joined(reading, self.reading_sd(reading), losses)
@@ -131,12 +188,12 @@ class Hypotheses(MeasuredPlant):
         sensors, nodes = np.s_[:, : self.sensors], np.s_[:, self.sensors :]
         return value[sensors], Losses(-value[nodes], sd[nodes]), sd[sensors]
 
-    def with_echoes(self, aside: Flags) -> Flags:
-        """A level that is set aside gives the next row no opening stock."""
+    def with_echoes(self, table: NDArray[Any]) -> NDArray[Any]:
+        """What is done to a level is also done to the next row's opening stock."""
         if self.periods.has_tanks:
-            aside = aside.copy()
-            aside[1:, self.periods.copies] = aside[:-1, self.periods.lagged]
-        return aside
+            table = table.copy()
+            table[1:, self.periods.copies] = table[:-1, self.periods.lagged]
+        return table
 
     def with_copies(self, standing: Flags) -> Flags:
         """A gauge that is off throughout is also off in its reading of the row before."""
@@ -150,12 +207,18 @@ class Hypotheses(MeasuredPlant):
         """What faultless sensors would read."""
         return estimate[..., self.measures] * self._slope + self._intercept
 
+    def _loosened(self, value: Floats, sd: Floats, freedom: Floats) -> Solution:
+        """Solve with each balance free to miss by the sd `freedom`."""
+        columns, column_sd, coefficient = self._inputs(value, sd)
+        column_sd[:, self._first_leak :] = freedom
+        return self._solver.tests(columns, column_sd, coefficient)
+
     def _inputs(self, value: Floats, sd: Floats) -> SolverInputs:
         return self._columns(*self.parted(value, sd))
 
     def _can_leak(self) -> Flags:
         """Not where the other balances and the exact values forbid it, as in a closed loop."""
-        matrix, nodes = balance_matrix(self.plant)[0], self.leak_balances
+        matrix, nodes = balance_matrix(self.plant)[0], self.leak_balances[self.is_node]
         height, width = matrix.shape
         value = np.r_[np.full(width, np.nan), np.zeros(nodes.size)]
         value[self.measures[self.reading_sd.is_exact]] = 0.0

@@ -16,12 +16,15 @@ from meterwise.stages.estimation.constants import (
     MIN_ROWS,
     NOISE_PAIRS,
     NOISIEST,
+    OWN_SCATTER_LAGS,
     QUIETEST,
+    RUNNING,
     SETTLED,
     SURE,
     VARIANCE_STEPS,
     WANDER,
 )
+from meterwise.stages.estimation.doubt import Doubt
 from meterwise.stages.estimation.error_model import Calibration, ErrorModel
 from meterwise.stages.estimation.evidence import Evidence
 from meterwise.stages.estimation.hypotheses import Hypotheses
@@ -45,12 +48,14 @@ class MeanRow(NamedTuple):
 
 
 def learn(evidence: Evidence, stated: HoldUp, lag: int) -> None:
-    """Fit the hold-up, the calibration errors and the noise, each given those before it."""
+    """Fit the hold-up, the doubt, the calibration errors and the noise, each given those before it."""
     calibrate(evidence)
     hold_up = _hold_up(evidence, stated)
-    if hold_up.nodes.size or evidence.errors.hold_up.nodes.size:
-        evidence.errors = replace(evidence.errors, hold_up=hold_up)
-        evidence.refresh()
+    evidence.errors = replace(evidence.errors, hold_up=hold_up)
+    if evidence.rows >= MIN_ROWS and evidence.model.leak_balances.size:
+        evidence.errors = replace(evidence.errors, doubt=_doubt(evidence))
+        evidence.doubt = evidence.errors.doubt_of(evidence.reading)
+    evidence.refresh()
     evidence.errors = replace(evidence.errors, sd_factor=sd_factors(evidence, lag))
     evidence.refresh()
     calibrate(evidence)
@@ -63,11 +68,14 @@ def learn(evidence: Evidence, stated: HoldUp, lag: int) -> None:
 def for_estimates(evidence: Evidence) -> ErrorModel:
     """The error model without what chance alone would have shown.
 
-    So on textbook data the estimates are those of reconcile, with the faults left out.
+    So on the textbook's data the estimates are the textbook's, with the faults left out. Too few
+    rows teach nothing but their faults.
     """
     model, errors = evidence.model, evidence.errors
-    if not errors.pooled:
-        return errors
+    if evidence.rows < MIN_ROWS or not errors.pooled:
+        offsets = Calibration.none(model)._replace(fixed=errors.calibration.fixed)
+        offsets.standing[:] = errors.calibration.standing
+        return replace(errors, pooled=False, calibration=offsets)
     is_near = np.abs(np.log(errors.sd_factor)) < np.log(FAR) / 2
     errors = replace(errors, sd_factor=np.where(is_near, 1.0, errors.sd_factor))
     row, calibration = mean_row(evidence), errors.calibration
@@ -137,10 +145,13 @@ def _reconciled(evidence: Evidence, row: MeanRow, standing: Flags) -> Calibratio
     relative, fixed = relative * ~free[0], size * known[0]
     shown = model.test((row.sound + relative * row.systematic + fixed)[None], row.sd[None], known)
     shift = np.nan_to_num(shown.z[0] * shown.size_sd[0])
-    lasting = _lasting_sd(evidence, row, known, tests.chi2[0] / max(tests.dof[0], 1))
+    fixed_sd, factor = _lasting_sd(evidence, row, known, tests.chi2[0] / max(tests.dof[0], 1))
+    seen = ~np.isnan(row.sound[: model.sensors])
     usual = row.systematic[: model.sensors]
     size_sd = np.where(np.isnan(tests.size_sd[0]), shown.size_sd[0], tests.size_sd[0])
-    return Calibration(relative, fixed, standing, size, size_sd, shift, *lasting, usual)
+    return Calibration(
+        relative, fixed, standing, size, size_sd, shift, fixed_sd, usual, factor, seen
+    )
 
 
 def _peaks(model: Hypotheses, excess: Floats) -> Flags:
@@ -189,13 +200,23 @@ def mean_row(evidence: Evidence) -> MeanRow:
         np.pad(vector, (0, model.count - model.sensors))
         for vector in (sound, robust.mean(residual), np.nan_to_num(systematic), sd)
     )
+    if (steady := errors.doubt.steady).any():
+        # Such a balance takes nearly all of each row's imbalance. In the mean of the rows, all that
+        # is left of its doubt is the stock at the two ends.
+        balances = model.sensors + np.flatnonzero(steady)
+        left = model.missed(evidence.estimate)[:, steady > 0] + evidence.value[:, balances]
+        left[evidence.aside[:, balances]] = np.nan
+        known = np.count_nonzero(~np.isnan(left), axis=0)
+        residual[balances] = robust.mean(left)
+        ends = 2 * errors.doubt.memory[steady > 0] ** 2 + (evidence.rows - known)
+        sd[balances] = np.sqrt(steady[steady > 0] * ends) / np.maximum(known, 1)
     corrected = errors.calibration.relative * systematic + errors.calibration.fixed
     return MeanRow(sound, sound + corrected + residual, systematic, sd)
 
 
 def _running(sample: Floats) -> Floats:
     """Without the readings of a standstill, which may fill most of the rows."""
-    high = robust.quantile(np.abs(sample), 0.9)
+    high = robust.quantile(np.abs(sample), RUNNING)
     return np.where(np.abs(sample) < 0.1 * high, np.nan, sample)
 
 
@@ -208,10 +229,10 @@ def _echoing(evidence: Evidence) -> Flags:
 def _lasting_sd(
     evidence: Evidence, row: MeanRow, free: Flags, chi2_per_dof: float
 ) -> tuple[Floats, Floats]:
-    """The lasting sd of each standing offset, and of each variable's estimate.
+    """The lasting sd of each standing offset, and the share of each systematic sd that counts.
 
     Where no systematic is stated, it is the part of the sd that is not seen as noise, or as much
-    as the balances show. So meters that agree throughout get the sd that reconcile gives them.
+    as the balances show. So meters that agree throughout get the textbook's sd.
     """
     model, errors, sensors = evidence.model, evidence.errors, slice(evidence.model.sensors)
     share = np.clip(np.fmax(1 - errors.sd_factor**2, chi2_per_dof), 0.0, 1.0)
@@ -221,19 +242,19 @@ def _lasting_sd(
     sd = np.maximum(sd, row.sd / np.sqrt(evidence.rows))
     tests = model.test(row.sound[None], sd[None], free)
     others = np.maximum(tests.size_sd[0] ** 2 - sd**2, 0.0)
-    return np.sqrt(others + row.sd**2 / evidence.rows), np.nan_to_num(tests.sd[0])
+    return np.sqrt(others + row.sd**2 / evidence.rows), np.sqrt(share)
 
 
 def _hold_up(evidence: Evidence, stated: HoldUp) -> HoldUp:
     """The stated hold-up, and that which the other nodes show in their imbalances."""
     model, sensors = evidence.model, slice(evidence.model.sensors)
     plant, nodes = model.plant, model.leak_balances
-    unknown = np.isnan(column(plant, "balance_lag")[nodes])
+    unknown = model.is_node & np.isnan(column(plant, "balance_lag")[nodes])
     unknown &= ~np.isin(column(plant, "balance")[nodes], column(plant, "tank_node"))
     if evidence.rows < MIN_ROWS or not unknown.any():
         return stated
     reading = np.where(evidence.aside[:, sensors], np.nan, evidence.value[:, sensors])
-    flows = model.node_flows(reading)
+    flows = evidence.errors.sides(reading)
     # A node's imbalance is not its own while a meter that it usually has is out.
     out = np.isnan(reading) & (np.isnan(reading).mean(axis=0) < 0.9)
     flows.imbalance[out @ model.node_sensors.T > 0] = np.nan
@@ -243,6 +264,34 @@ def _hold_up(evidence: Evidence, stated: HoldUp) -> HoldUp:
     return learn_hold_up(
         flows, np.sqrt(model.node_sensors.power(2) @ sd**2), evidence.follows, unknown, stated
     )
+
+
+def _doubt(evidence: Evidence) -> Doubt:
+    """What the balances miss beyond the noise and the hold-up."""
+    model, errors, sensors = evidence.model, evidence.errors, evidence.model.sensors
+    reading, leak = evidence.without_faults(np.arange(evidence.rows))
+    none = np.zeros(leak.shape)
+    value, sd = errors.corrected(reading, evidence.follows, evidence.aside, none, testing=False)
+    sd[:, :sensors] = errors.sd(reading, testing=True)
+    value[:, sensors:] += leak
+    value[evidence.aside] = np.nan
+    size = np.sqrt(errors.balance_size**2 + errors.doubt.steady)
+    imbalance, variance = model.imbalances(value, sd, size)
+    return Doubt.of(errors.sides(evidence.reading), imbalance, variance + sd[:, sensors:] ** 2)
+
+
+def _most_noise(evidence: Evidence) -> Floats:
+    """The largest factor on each sensor's sd that the scatter of its own readings allows.
+
+    Without it, a node's smallest meter could be given all that is amiss at the node.
+    """
+    reading = np.where(evidence.reading == 0, np.nan, evidence.reading)
+    z = []
+    for lag, allowance in OWN_SCATTER_LAGS.items():
+        bend = reading[2 * lag :] - 2 * reading[lag:-lag] + reading[: -2 * lag]
+        sd = evidence.model.reading_sd.random(reading[lag:-lag])
+        z.append(allowance * robust.size(bend / np.where(sd > 0, sd, np.nan)) / np.sqrt(6))
+    return np.maximum(np.min(z, axis=0), 1.0)
 
 
 def sd_factors(evidence: Evidence, lag: int) -> Floats:
@@ -260,12 +309,19 @@ def sd_factors(evidence: Evidence, lag: int) -> Floats:
     rows, place = np.unique([first, first + lag], return_inverse=True)
     earlier, later = place.reshape(2, -1)
     value, sd, aside = evidence.value[rows], evidence.sd[rows], evidence.aside[rows]
+    # Where the balances are in doubt, a test says little of the meter's noise.
+    firm = sd.copy()
+    firm[:, model.sensors :] = 0.0
+    is_blurred = (
+        model.test(value, sd, aside).size_sd > FAR**0.5 * model.test(value, firm, aside).size_sd
+    )
+    most = _most_noise(evidence)
     for _ in range(VARIANCE_STEPS):
         sd[:, sensors] = replace(errors, pooled=True, sd_factor=factor).sd(
             value[:, sensors], testing=False
         )
         tests = model.test(value, sd, aside)
-        z = np.where(aside, np.nan, tests.z)[:, sensors]
+        z = np.where(aside | is_blurred, np.nan, tests.z)[:, sensors]
         change = (z[later] - z[earlier]) / np.sqrt(2)
         pairs = np.count_nonzero(~np.isnan(change), axis=0)
         log_sd = np.log(np.maximum(robust.size(change), QUIETEST))
@@ -279,7 +335,7 @@ def sd_factors(evidence: Evidence, lag: int) -> Floats:
         own_share = np.nan_to_num(robust.usual(sd / tests.size_sd)[sensors] ** 2)
         own = robust.shrunk(wanted - common, chance * (2 - np.minimum(own_share, 1.0)))
         wanted = np.exp(np.where(judged, common + own, 0.0))
-        wanted = np.maximum(wanted, QUIETEST)[model.periods.source]
+        wanted = np.clip(wanted, QUIETEST, most)[model.periods.source]
         # In a large plant a few factors always creep on, and they must not hold up the rest.
         moving, factor = np.abs(np.log(wanted / factor)) > SETTLED / 2, wanted
         if moving.mean() < SETTLED:

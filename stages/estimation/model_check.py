@@ -10,6 +10,7 @@ from meterwise.schemas.dataset import column, texts
 from meterwise.schemas.lists import joined, padded
 from meterwise.schemas.models.plant import balance_matrix
 from meterwise.stages.estimation.constants import FAR, FLAT, MIN_ROWS
+from meterwise.stages.estimation.error_model import ErrorModel
 from meterwise.stages.estimation.evidence import Evidence
 from meterwise.stages.estimation.hypotheses import Hypotheses
 from meterwise.stages.estimation.learning import sd_factors
@@ -21,12 +22,18 @@ from meterwise.stages.solvers.compiled import Flags, Floats
 _ROWS = 1024
 
 
-def what_was_learnt(sample: Evidence, time: NDArray[Any]) -> dict[str, Any]:
-    """The result's variables on the error model."""
+def what_was_learnt(sample: Evidence, used: ErrorModel, time: NDArray[Any]) -> dict[str, Any]:
+    """The result's variables on the error model. The estimates have `used` a part of it."""
     model, errors, sensors = sample.model, sample.errors, slice(sample.model.sensors)
     calibration, noise = errors.calibration, errors.noise
     hold_up = np.zeros(model.leak_balances.size)
     hold_up[errors.hold_up.nodes] = errors.hold_up.retained.sum(axis=0)
+    steady_doubt, doubt_rows = np.zeros((2, model.plant.sizes["balance"]))
+    steady_doubt[model.leak_balances] = np.sqrt(used.doubt.steady)
+    # The error of an accumulation lasts for as long as the node takes to settle.
+    doubt_rows[model.leak_balances] = np.maximum(used.doubt.memory, 2 * hold_up)
+    hold_up = hold_up[model.is_node]
+    lasting_factor = used.calibration.factor if used.pooled else model.reading_sd.states_systematic
     error = calibration.relative[sensors] * calibration.usual_sd + calibration.fixed[sensors]
     is_tested = ~np.isnan(sample.z[:, sensors]).all(axis=0) & errors.pooled
     memory = (noise.averaged(sample.rows) / noise.averaged(1))[sensors]
@@ -35,6 +42,10 @@ def what_was_learnt(sample: Evidence, time: NDArray[Any]) -> dict[str, Any]:
         "hold_up_time": hold_up * row_seconds(time) / 60,
         "calibration_error": np.where(is_tested, error, np.nan),
         "noise_memory": np.where(is_tested & (sample.rows >= MIN_ROWS), memory, np.nan),
+        "noise_factor": used.sd_factor,
+        "lasting_factor": lasting_factor * 1.0,
+        "steady_doubt": steady_doubt,
+        "doubt_rows": doubt_rows,
         "heavy_tails": np.isfinite(noise.knee[sensors]) & is_tested,
         "resolution": errors.recording.resolution * errors.pooled,
         "cut_off": errors.recording.cut_off * errors.pooled,

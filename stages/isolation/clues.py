@@ -14,7 +14,7 @@ HINTS = ("jump",)
 
 
 def run_clues(evidence: Evidence, runs: Integers, size: Floats) -> dict[str, Flags]:
-    """The clues, strongest first, each as runs by hypotheses.
+    """The clues, strongest first, each as runs by hypotheses. Only `steady` speaks for a meter.
 
     `size` is the error that each hypothesis would have in each run, if it were the guilty one.
     """
@@ -39,6 +39,9 @@ def run_clues(evidence: Evidence, runs: Integers, size: Floats) -> dict[str, Fla
     outside |= (middle < low) | (value < column(plant, "minimum")[model.measures])
     outside |= (middle > high) | (value > column(plant, "maximum")[model.measures])
     clues = {"out of range": outside, "spike": spike, "jump": rises | falls}
+    # A fault this large would have shown at its ends, had it been in this meter.
+    is_calm = np.fmax(np.abs(rise), np.abs(fall)) < np.abs(size) / 4
+    clues["steady"] = is_calm & (np.abs(size) > UNUSUAL * evidence.errors.recording.roughness)
     nodes = (0, 0), (0, model.count - model.sensors)
     return {name: np.pad(shown, nodes) for name, shown in clues.items()}
 
@@ -61,6 +64,7 @@ def fault_clues(evidence: Evidence, fault: LastingFault, ratio: Floats) -> dict[
     )
     is_rough = np.pad(is_rough & fault.is_irregular, (0, ratio.size - change.size))
     jump = clues.pop("jump")
+    clues["steady"] &= fault.kind == "step" and not fault.is_irregular
     if fault.kind == "noise":
         return {**clues, "noise": is_rough, "jump": jump}
     return {**clues, "jump": is_rough if is_rough.any() else jump}
@@ -69,8 +73,8 @@ def fault_clues(evidence: Evidence, fault: LastingFault, ratio: Floats) -> dict[
 def singled_out(clues: dict[str, Flags], equal: Flags) -> tuple[Integers, np.ndarray]:
     """In each row of `equal`, the one member that shows a clue, or else -1; and that clue."""
     named, reason = np.full(len(equal), -1), np.full(len(equal), "", object)
-    for name, shown in clues.items():
-        shown = shown & equal
+    for name in [name for name in clues if name != "steady"]:
+        shown = clues[name] & equal
         alone = (shown.sum(axis=1) == 1) & (equal.sum(axis=1) > 1) & (named < 0)
         named[alone], reason[alone] = shown[alone].argmax(axis=1), name
     return named, reason

@@ -10,6 +10,7 @@ from scipy.special import log_ndtr
 from meterwise.schemas.dataset import column, texts
 from meterwise.schemas.lists import joined, padded
 from meterwise.schemas.models.plant import positions
+from meterwise.stages.estimation.blame import Blame
 from meterwise.stages.estimation.constants import CLIP, FAR
 from meterwise.stages.estimation.hypotheses import Hypotheses
 from meterwise.stages.isolation.constants import RECURRENT, SPIKE_ROWS, THROUGHOUT
@@ -155,6 +156,28 @@ def episodes_of(table: pd.DataFrame, rows: int, pool: bool) -> pd.DataFrame:
     return episodes.sort_values(["throughout", "weight", "start", "target"])
 
 
+def blame_of(model: Hypotheses, occurrences: pd.DataFrame, episodes: pd.DataFrame) -> Blame:
+    """What the estimates need of the occurrences, which bear the labels of their episodes."""
+    runs = occurrences.assign(
+        is_aside=episodes["set_aside"][occurrences["episode"]].to_numpy(),
+        # A stock's only gauge is off for good once it has jumped, which no row's share can mend.
+        is_shared=(occurrences["group"].map(len) > 1) & ~model.sole_gauge[occurrences["target"]],
+    ).explode(["group", "weights", "ratios"])
+    return Blame(
+        *runs[["group", "target", "start", "stop"]].to_numpy(np.int64).T,
+        *runs[["weights", "ratios", "error"]].to_numpy(np.float64).T,
+        *runs[["is_aside", "is_shared"]].to_numpy(np.bool_).T,
+    )
+
+
+def standing_gains(model: Hypotheses, episodes: pd.DataFrame) -> Floats:
+    """The ratio by which each sensor is off throughout."""
+    corrected = episodes[~episodes["set_aside"] & (episodes["kind"] == "gain")]
+    gain = np.ones(model.sensors)
+    gain[corrected["target"]] = corrected["size"]
+    return gain
+
+
 def episode_table(
     model: Hypotheses, episodes: pd.DataFrame, time: NDArray[Any], alpha: float
 ) -> dict[str, Any]:
@@ -210,6 +233,12 @@ def episode_table(
         "tie_break": episodes["tie_break"].to_numpy(),
         "runner_up": labels[episodes["runner_up"]],
         "partner": names[episodes["partner"]],
+        "weight": [
+            weights[group.index(named)]
+            for weights, group, named in zip(
+                episodes["weights"], episodes["group"], target, strict=True
+            )
+        ],
     }
     return {
         "episode": np.arange(1, len(episodes) + 1),
@@ -245,7 +274,7 @@ def _leak_units(model: Hypotheses) -> list[str]:
         positions(plant, f"term_{name}")[plain].tolist() for name in ("balance", "variable")
     )
     units, stream = texts(plant["unit"]), dict(zip(balance, variable, strict=True))
-    return [units[stream[node]] for node in model.leak_balances.tolist()]
+    return [units[stream[node]] for node in model.leak_balances[model.is_node].tolist()]
 
 
 def _totalled(unit: str, dated: bool) -> tuple[str, float]:

@@ -18,8 +18,6 @@ from meterwise.stages.estimation.error_model import Calibration, ErrorModel
 from meterwise.stages.estimation.evidence import Evidence, LastingFault, rows_of
 from meterwise.stages.estimation.hypotheses import Hypotheses
 from meterwise.stages.estimation.learning import calibrate, learn
-from meterwise.stages.estimation.noise import Noise
-from meterwise.stages.estimation.recording import Recording
 from meterwise.stages.isolation import constants
 from meterwise.stages.isolation.episodes import durations
 from meterwise.stages.isolation.kinds import FORMLESS
@@ -64,15 +62,7 @@ def examine(
     given = np.asarray(reading.data[rows], np.float64)
     validate_block(given, time[rows], column(model.plant, "sensor"))
     pooled, stated = pool and time.size > 1, HoldUp.stated(model.plant, model.leak_balances, time)
-    errors = ErrorModel(
-        model,
-        pooled,
-        Recording.of(model, given),
-        stated,
-        np.ones(model.sensors),
-        Calibration.none(model),
-        Noise.white(model.count),
-    )
+    errors = ErrorModel.stated(model, given, stated, pooled)
     sample = Evidence(errors, given, follows[rows] & (np.diff(rows, prepend=-2) == 1))
     _require_no_contradiction(sample, time[rows], attrs)
     priors = Priors.of(model, robust.usual(sample.reading))

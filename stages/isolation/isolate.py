@@ -15,24 +15,26 @@ from meterwise.stages.estimation.constants import MIN_ROWS
 from meterwise.stages.estimation.hypotheses import Hypotheses
 from meterwise.stages.estimation.learning import for_estimates
 from meterwise.stages.estimation.model_check import check_model, what_was_learnt
+from meterwise.stages.estimation.rows import DTYPES, BlockEstimator
 from meterwise.stages.isolation.acceptance import acceptance_table
 from meterwise.stages.isolation.episodes import (
+    blame_of,
     episode_table,
     episodes_of,
     occurrence_table,
+    standing_gains,
     with_episodes,
 )
 from meterwise.stages.isolation.examiner import Examination, examine
-from meterwise.stages.isolation.rows import DTYPES, BlockEstimator, FaultSpans
+from meterwise.stages.isolation.origin import marked, rows_for
 from meterwise.stages.isolation.stock_tests import with_stock_tests
 from meterwise.stages.model.blocks import aligned_readings, map_rows, zone_of
 from meterwise.stages.model.hold_up import HoldUp
-from meterwise.stages.model.honouring import honours_events_over_time
-from meterwise.stages.model.rows import add_keys_and_states, assumptions, plant_problems, windows
+from meterwise.stages.model.honouring import with_events
+from meterwise.stages.model.rows import assumptions, plant_problems, row_layout
 from meterwise.stages.options import Within, checked
 
 
-@honours_events_over_time
 @checked
 def isolate(
     plant: xr.Dataset,
@@ -77,45 +79,54 @@ def isolate(
     """
     plant = PLANT.validate(plant)
     raise_problems(plant_problems(plant))
+    edited = with_events(plant, campaign, "trends")
+    diagnosis = edited.folded(_diagnosis(edited.plant, edited.campaign, alpha, leaks, pool))
+    return marked(diagnosis, plant, campaign)
+
+
+def diagnosis_for(plant: xr.Dataset, campaign: xr.Dataset, given: xr.Dataset | None) -> xr.Dataset:
+    """The `given` diagnosis, once it is known to be of these inputs, or else a new one."""
+    return isolate(plant, campaign) if given is None else rows_for(given, plant, campaign)
+
+
+def _diagnosis(
+    plant: xr.Dataset, campaign: xr.Dataset, alpha: float, leaks: bool, pool: bool
+) -> xr.Dataset:
+    """The result, for a plant and a campaign as the events leave them."""
     reading = aligned_readings(plant, campaign)
     time = reading["time"].to_numpy()
     if not time.size:
         raise InputError(Problem("the campaign has no rows", "Check the selection."))
     model = Hypotheses(plant, leaks)
-    own_plant, own_reading = plant, reading
-    plant, reading = model.plant, model.periods.readings(reading, campaign)
+    with_periods = model.periods.readings(reading, campaign)
+    found = examine(model, with_periods, dict(campaign.attrs), alpha, pool)
+    stock_notes: list[str] = []
+    if pool:
+        report, stock_notes = with_stock_tests(model, plant, campaign, found.report, alpha)
+        found = found._replace(report=report)
+    pooled, errors = found.sample.errors.pooled, for_estimates(found.sample)
+    occurrences = with_episodes(found.report.occurrences, time.size, pooled)
+    episodes = episodes_of(occurrences, time.size, pooled)
 
-    found = examine(model, reading, dict(campaign.attrs), alpha, pool)
-    errors = for_estimates(found.sample)
-    occurrences = with_episodes(found.report.occurrences, time.size, errors.pooled)
-    episodes = episodes_of(occurrences, time.size, errors.pooled)
-
-    coords = {name: column(plant, name) for name in ("variable", "unit", "sensor", "balance")}
-    coords["node"] = coords["balance"][model.leak_balances]
+    coords, dtypes = row_layout(model)
+    dtypes |= DTYPES
+    coords["balance"] = column(plant, "balance")
+    coords["node"] = coords["balance"][column(plant, "is_node")]
     tables = {
         **coords,
         **episode_table(model, episodes, time, alpha),
         **occurrence_table(occurrences, episodes, time),
         **_verdicts(model, found, episodes),
         **check_model(found.sample),
-        **what_was_learnt(found.sample, time),
+        **what_was_learnt(found.sample, errors, time),
     }
-    stock_notes: list[str] = []
-    if pool:
-        tables, stock_notes = with_stock_tests(
-            own_plant, campaign, own_reading, tables, alpha, leaks
-        )
-    tables |= acceptance_table(plant, tables, time, zone_of(campaign).get("timezone"))
+    tables |= acceptance_table(model.plant, tables, time, zone_of(campaign).get("timezone"))
     part = ISOLATE.part(tables)
     part.validate(part.assemble(tables))
-    dtypes = DTYPES | ({"at_bound": np.int8} if model.has_limits else {})
-    add_keys_and_states(model, coords, dtypes)
-    stated = HoldUp.stated(plant, model.leak_balances, time)
-    task = BlockEstimator(
-        errors, stated, FaultSpans.of(model, occurrences, episodes), coords, dtypes
-    )
-    blocks = windows(model, time.size, errors.hold_up)
-    values = map_rows(task, reading, ISOLATE, coords, dtypes, blocks)
+    stated = HoldUp.stated(model.plant, model.leak_balances, time)
+    faults = blame_of(model, occurrences, episodes), standing_gains(model, episodes)
+    task = BlockEstimator(errors, stated, *faults, time.size, coords, dtypes)
+    values = map_rows(task, with_periods, ISOLATE, coords, dtypes, task.sections())
     notes = [*assumptions(model, time.size), *_caveats(model, found, time), *stock_notes]
     attrs = {"alpha": alpha, "pool": int(pool), "notes": notes, **zone_of(campaign)}
     return model.periods.own_part(ISOLATE.assemble({**values, **tables}, **attrs))

@@ -8,6 +8,7 @@ import pandas as pd
 
 from meterwise.schemas.models.campaign import rows_per_block
 from meterwise.stages.estimation.evidence import Evidence, LastingFault, runs_of
+from meterwise.stages.estimation.hypotheses import Tests
 from meterwise.stages.estimation.learning import mean_row, usual_size_sd
 from meterwise.stages.isolation.clues import fault_clues, run_clues
 from meterwise.stages.isolation.constants import RELATED, SHAPE_PENALTY, SPIKE_ROWS
@@ -38,7 +39,7 @@ COLUMNS: dict[str, Any] = {
     "size_sd": float,
     "is_irregular": bool,
     "partner": np.int64,
-    **dict(zip(Verdict._fields, (object, float, np.int64, object, object), strict=True)),
+    **dict(zip(Verdict._fields, (object, float, np.int64, *[object] * 4), strict=True)),
 }
 _UNSTATED = {"fault": -1, "partner": -1, "is_irregular": False, "size": np.nan, "size_sd": np.nan}
 _LARGEST = 1e300
@@ -65,7 +66,7 @@ class Recorder:
     def lasting(self) -> pd.DataFrame:
         """The runs of the faults that the search has found."""
         faults = enumerate(self._evidence.faults)
-        return _table([run for number, fault in faults for run in self._runs(number, fault)])
+        return table_of([run for number, fault in faults for run in self._runs(number, fault)])
 
     def spikes(self, spikes: Flags) -> pd.DataFrame:
         """The faults of one row, given as rows by hypotheses."""
@@ -86,13 +87,15 @@ class Recorder:
         aside = model.with_copies(calibration.standing) & ~model.with_copies(
             np.arange(model.count) == targets[:, None]
         )
-        drop = np.nan_to_num(model.test(value, sd, aside).z ** 2) * (model.can_fail & ~aside)
+        tests = model.test(value, sd, aside)
+        drop = np.nan_to_num(tests.z**2) * (model.can_fail & ~aside)
         drop[:, model.sole_gauge] = 0.0
         # A test that is high for some other reason is no rival, however high it is.
         drop *= np.abs(model.correlations(value, sd, aside, targets)) > RELATED
         prior = thresholds.priors.penalty(slice(None), 1)
         equal = equals(model, drop, prior, targets, lasting=True)
-        verdicts = self._judge.verdicts(targets, drop, prior, equal, {}, (value, sd, aside))
+        ratio = _ratios(tests, targets)
+        verdicts = self._judge.verdicts(targets, drop, prior, equal, {}, (value, sd, aside), ratio)
         is_off = ~np.isnan(evidence.z)
         is_off[:, : model.sensors] &= evidence.reading != 0
         error, share = calibration.size[targets], is_off.mean(axis=0)[targets]
@@ -110,7 +113,7 @@ class Recorder:
             "evidence": (error / calibration.size_sd[targets]) ** 2,
             "penalty": thresholds.penalty(targets, 1),
         }
-        return _table(columns | _columns(verdicts))
+        return table_of(columns | _columns(verdicts))
 
     def _runs(self, number: int, fault: LastingFault) -> Iterator[dict[str, Any]]:
         """A record for each unbroken run of a lasting fault."""
@@ -176,7 +179,7 @@ class Recorder:
             value[0, fault.target] += fault.error[np.searchsorted(fault.rows, row[0])]
         clues, tables = fault_clues(evidence, fault, rivals.ratio), (value, evidence.sd[row])
         return self._judge.verdicts(
-            target, drop, prior, equal, clues, (*tables, evidence.aside[row])
+            target, drop, prior, equal, clues, (*tables, evidence.aside[row]), rivals.ratio[None]
         )[0]
 
     def _spikes(self, rows: Integers, targets: Integers, all_aside: Flags) -> pd.DataFrame:
@@ -195,7 +198,10 @@ class Recorder:
         equal &= ~(4 * model.test(value, sd, all_aside[rows]).z ** 2 > drop)
         equal[own] = True
         prior = prior - SHAPE_PENALTY * clues.get("spike", 0.0)
-        verdicts = self._judge.verdicts(targets, drop, prior, equal, clues, (value, sd, aside))
+        ratio = _ratios(tests, targets)
+        verdicts = self._judge.verdicts(
+            targets, drop, prior, equal, clues, (value, sd, aside), ratio
+        )
 
         error = size[own] + self._taken_off(rows, targets, size[own])
         for fault in evidence.faults:
@@ -221,7 +227,7 @@ class Recorder:
             "evidence": drop[own] / evidence.errors.noise.inflation(1, targets),
             "penalty": self._thresholds.penalty(targets, 1),
         }
-        return _table(columns | _columns(verdicts))
+        return table_of(columns | _columns(verdicts))
 
     def _taken_off(self, rows: Integers, targets: Integers, error: Floats) -> Floats:
         """What the tests do not see of an error, because it was clipped or taken as calibration.
@@ -236,20 +242,28 @@ class Recorder:
         return np.where(targets < self._model.sensors, excess, 0.0)
 
 
+def _ratios(tests: Tests, targets: Integers) -> Floats:
+    """In each row, the error that each hypothesis would have over that of the row's target."""
+    size = tests.z * tests.size_sd
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.asarray(size / size[np.arange(targets.size), targets, None])
+
+
 def joined(tables: list[pd.DataFrame]) -> pd.DataFrame:
     """Some tables of occurrences as one."""
     filled = [table for table in tables if len(table)]
-    return pd.concat(filled, ignore_index=True) if filled else _table([])
+    return pd.concat(filled, ignore_index=True) if filled else table_of([])
 
 
 def _columns(verdicts: list[Verdict]) -> dict[str, Any]:
     return {name: [getattr(verdict, name) for verdict in verdicts] for name in Verdict._fields}
 
 
-def _table(content: dict[str, Any] | list[dict[str, Any]]) -> pd.DataFrame:
-    """From columns or from records. A single value fills its column."""
+def table_of(content: dict[str, Any] | list[dict[str, Any]]) -> pd.DataFrame:
+    """Occurrences, from columns or from records. A single value fills its column."""
     if isinstance(content, list):
-        content = {name: [record[name] for record in content] for name in COLUMNS}
+        records = [_UNSTATED | record for record in content]
+        content = {name: [record[name] for record in records] for name in COLUMNS}
     content = _UNSTATED | content
     columns = {name: np.empty(len(content["target"]), kind) for name, kind in COLUMNS.items()}
     for name, column in columns.items():

@@ -36,6 +36,9 @@ class Verdict(NamedTuple):
 
     `runner_up` is the best hypothesis outside the group, or -1. `tie_break` names the clue that
     emptied the group of all but the target. `separating` lists variables for new meters.
+
+    For each member of the group, `weights` has its share of the blame and `ratios` the error that
+    it would have, over the target's.
     """
 
     group: tuple[int, ...]
@@ -43,6 +46,8 @@ class Verdict(NamedTuple):
     runner_up: int
     tie_break: str
     separating: tuple[int, ...]
+    weights: tuple[float, ...] = (1.0,)
+    ratios: tuple[float, ...] = (1.0,)
 
 
 def rivalry(evidence: Evidence, fault: LastingFault) -> Rivalry:
@@ -133,8 +138,12 @@ class Judge:
         equal: Flags,
         clues: dict[str, Flags],
         rows: tuple[Floats, Floats, Flags],
+        ratio: Floats,
     ) -> list[Verdict]:
-        """One for each target. `rows` are the value, sd and aside of a row of each fault."""
+        """One for each target. `rows` are the value, sd and aside of a row of each fault.
+
+        `ratio` is the error that each hypothesis would have, over the target's.
+        """
         odds = np.where((drop > 0) | equal, drop - penalty, -np.inf) / 2
         odds = np.exp(odds - odds.max(axis=1, keepdims=True))
         confidence = odds.sum(axis=1, where=equal) / odds.sum(axis=1)
@@ -143,6 +152,7 @@ class Judge:
         named, clue = singled_out(clues, equal)
         decided = (named == target) & ~np.isin(clue, HINTS)
         clue[~decided] = ""
+        weight = self._weights(target, equal, named, clues, ratio, rows[1])
         found = []
         for at, own in enumerate(target.tolist()):
             group = (own,) if decided[at] else tuple(np.flatnonzero(equal[at]).tolist())
@@ -150,8 +160,34 @@ class Judge:
                 row = (table[at] for table in rows)
                 self._separating[group] = self._new_meters(own, group, *row)
             likely = min(float(confidence[at]), 1.0), int(runner_up[at])
-            found.append(Verdict(group, *likely, clue[at], self._separating[group]))
+            shares = (tuple(table[at, list(group)].tolist()) for table in (weight, ratio))
+            found.append(Verdict(group, *likely, clue[at], self._separating[group], *shares))
         return found
+
+    def _weights(
+        self,
+        target: Integers,
+        equal: Flags,
+        named: Integers,
+        clues: dict[str, Flags],
+        ratio: Floats,
+        sd: Floats,
+    ) -> Floats:
+        """Share out the blame for each fault among its `equal` explanations.
+
+        One that a clue has `named` takes it all. Otherwise a meter is as likely as its error would
+        be small for it, as under a Cauchy prior. A leak is rarer, so it takes the blame only where
+        no meter can: each would have been seen to jump, and none did.
+        """
+        every, is_leak = np.arange(equal.shape[1]), np.arange(equal.shape[1]) >= self._model.sensors
+        could_be = equal & ~is_leak & ~clues.get("steady", np.False_)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            weight = np.nan_to_num(sd / np.abs(ratio), posinf=0.0) * could_be
+        weight = np.where(weight.any(axis=1, keepdims=True), weight, equal & is_leak)
+        is_open = (named < 0) & weight.any(axis=1) & (target < self._model.sensors)
+        chosen = np.where(named < 0, target, named)
+        weight = np.where(is_open[:, None], weight, every == chosen[:, None])
+        return np.asarray(weight / weight.sum(axis=1, keepdims=True))
 
     def _new_meters(
         self, target: int, group: tuple[int, ...], value: Floats, sd: Floats, aside: Flags

@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
-from scipy.special import ndtr
+from scipy import sparse
+from scipy.special import ndtri
 
 from meterwise.schemas.dataset import column, texts
-from meterwise.schemas.lists import joined, padded
-from meterwise.schemas.models.plant import positions
-from meterwise.schemas.results.isolate import ISOLATE
+from meterwise.schemas.models.plant import calibration, positions
+from meterwise.stages.estimation.hypotheses import Hypotheses
 from meterwise.stages.estimation.totals.imbalance import Imbalances, imbalances
 from meterwise.stages.estimation.totals.means import stretch_means
 from meterwise.stages.estimation.totals.stretches import (
@@ -24,7 +24,13 @@ from meterwise.stages.estimation.totals.stretches import (
     cut_stretches,
     find_gaps,
 )
+from meterwise.stages.isolation.episodes import durations
+from meterwise.stages.isolation.examiner import Report
+from meterwise.stages.isolation.occurrences import joined, table_of
+from meterwise.stages.isolation.rivals import Verdict
+from meterwise.stages.model.blocks import aligned_readings
 from meterwise.stages.model.calendar import Calendar, Rule, calendar_of
+from meterwise.stages.model.nodes import NodeTerms
 from meterwise.stages.model.roles import Roles
 from meterwise.stages.solvers.compiled import Flags, Floats, Integers
 
@@ -44,64 +50,51 @@ class _Scale(NamedTuple):
 
 
 def with_stock_tests(
-    plant: xr.Dataset,
-    campaign: xr.Dataset,
-    reading: xr.DataArray,
-    tables: dict[str, Any],
-    alpha: float,
-    leaks: bool,
-) -> tuple[dict[str, Any], list[str]]:
-    """Add to the result's tables an episode for each such tank that does not balance."""
+    model: Hypotheses, plant: xr.Dataset, campaign: xr.Dataset, report: Report, alpha: float
+) -> tuple[Report, list[str]]:
+    """Add an occurrence for each such tank that does not balance, and give a note on the tanks."""
+    reading = aligned_readings(plant, campaign)
     time = reading["time"].to_numpy()
     if not plant.sizes["tank"] or time.size < 2 or (time[1:] <= time[:-1]).any():
-        return tables, []
+        return report, []
     calendar = calendar_of(plant, campaign, time, Rule("all", "00:00", None))
     roles = Roles(plant, calendar.usual_hours)
     gauges = np.flatnonzero(roles.at_end[positions(plant, "sensor_variable")])
     is_read = np.asarray(~np.isnan(reading.data[:, gauges]))
     tanks = _not_tested_by_rows(plant, gauges, is_read)
     if not tanks or not is_read.any():
-        return tables, []
+        return report, []
     scales = list(_scales(plant, roles, reading, calendar, np.flatnonzero(is_read.any(axis=1))))
-    nodes = texts(plant["balance"][column(plant, "is_node")])
-    tanks = [
-        tank
-        for tank in tanks
-        if any(scale.found.covered[:, nodes.index(tank)].any() for scale in scales)
-    ]
-    tests = len(tanks) * sum(scale.first.size for scale in scales) / _SHARE_OF_ALPHA
-    tables = {**tables, **{name: tables[name].copy() for name in ("verdict", "checked_rows")}}
-    for tank in tanks:
-        node = nodes.index(tank)
+    sides = NodeTerms(plant)
+    covered = sum(scale.found.covered.sum(axis=0) for scale in scales)
+    nodes = [node for node in map(sides.names.index, tanks) if np.asarray(covered)[node] > 0]
+    if not nodes:
+        return report, []
+
+    tests = len(nodes) * sum(scale.first.size for scale in scales) / _SHARE_OF_ALPHA
+    penalty = ndtri(alpha / tests / 2) ** 2
+    tested, records = report.tested.copy(), []
+    for node in nodes:
         involved = np.flatnonzero(np.any([scale.found.moves[:, node] for scale in scales], axis=0))
-        new = involved[tables["checked_rows"][involved] == 0]
-        tables["verdict"][new] = "no fault found"
-        tables["checked_rows"][new] = np.asarray((~np.isnan(reading.data[:, new])).sum(axis=0))
-        # The gauges come first, so that one is named if leaks are not considered.
-        involved = involved[np.argsort(~np.isin(involved, gauges), kind="stable")]
-        sensors = column(plant, "sensor")[involved].tolist()
-        scores = [
-            _scores(scale, node, _is_explained(tables, [tank, *sensors], time, scale))
-            for scale in scales
-        ]
+        new = involved[tested[involved] == 0]
+        tested[new] = np.asarray((~np.isnan(reading.data[:, new])).sum(axis=0))
+        group = [model.sensors + node, *involved.tolist()]
+        scores = [_scores(scale, node, _is_explained(report, group, scale)) for scale in scales]
         best = int(np.argmax([np.abs(score).max() for score in scores]))
         span = int(np.abs(scores[best]).argmax())
-        if (chance := 2 * ndtr(-abs(scores[best][span])) * tests) < alpha:
-            row = _episode(scales[best], _run_around(span, scores[best]), node, time) | {
-                "p_value": chance
-            }
-            row["error_unit"] = row["unit"] = f"{row['accumulated_unit']}/h"
-            named = [tank] * leaks + sensors
-            row |= {"target": named[0], "kind": "leak" if leaks else "step"}
-            tables = _with_episode(tables, row, named[1:])
-            is_clear = tables["verdict"][involved] == "no fault found"
-            tables["verdict"][involved[is_clear]] = "suspect"
+        if scores[best][span] ** 2 > penalty:
+            spans = _run_around(span, scores[best])
+            per_hour = roles.per_hour[sides.typical[node]]
+            record = _blamed(model, group, sides.entering[[node]] - sides.leaving[[node]])
+            record |= _sized(scales[best], spans, node, record.pop("ratio") / per_hour, time)
+            records.append(record | {"evidence": scores[best][span] ** 2, "penalty": penalty})
     note = (
-        f"These tanks are tested between readings of their stock, and not row by row: "
-        f"{', '.join(tanks)}. Only the worst spell is reported for each, and no "
-        "reading is set aside for it."
+        "These tanks are tested between readings of their stock, and not row by row: "
+        f"{', '.join(sides.names[node] for node in nodes)}. Only the worst spell is reported for "
+        "each."
     )
-    return tables, [note] * bool(tanks)
+    occurrences = joined([report.occurrences, table_of(records)])
+    return report._replace(occurrences=occurrences, tested=tested), [note]
 
 
 def _not_tested_by_rows(plant: xr.Dataset, gauges: Integers, is_read: Flags) -> list[str]:
@@ -133,12 +126,12 @@ def _scales(
         yield _Scale(np.minimum(ends[:-1] + 1, ends[1:]), ends[1:], imbalances(plant, roles, means))
 
 
-def _is_explained(tables: dict[str, Any], names: list[str], time: Any, scale: _Scale) -> Flags:
-    """Mark the spans in which the rows have already shown a fault in one of `names`."""
-    named = np.isin(np.c_[tables["episode_target"], tables["alternative"]], names).sum(axis=1) > 0
-    chosen = named[tables["occurrence_episode"] - 1]
-    start, end = (tables[f"occurrence_{edge}"][chosen, None] for edge in ("start", "end"))
-    return np.asarray(((start <= time[scale.last]) & (end >= time[scale.first - 1])).any(axis=0))
+def _is_explained(report: Report, group: list[int], scale: _Scale) -> Flags:
+    """Mark the spans in which the rows have already shown a fault in one of a `group`."""
+    runs = report.occurrences
+    is_theirs = np.array([not set(group).isdisjoint(own) for own in runs["group"]], np.bool_)
+    start, stop = (runs[edge].to_numpy()[is_theirs, None] for edge in ("start", "stop"))
+    return np.asarray(((start <= scale.last) & (stop >= scale.first)).any(axis=0))
 
 
 def _scores(scale: _Scale, node: int, is_explained: Flags) -> Floats:
@@ -156,40 +149,36 @@ def _run_around(span: int, scores: Floats) -> slice:
     )
 
 
-def _episode(scale: _Scale, spans: slice, node: int, time: Any) -> dict[str, Any]:
-    """The figures of the episode that the imbalance of some spans makes."""
-    found, first, last = scale.found, scale.first[spans][0], scale.last[spans][-1]
+def _blamed(model: Hypotheses, group: list[int], terms: sparse.csr_array) -> dict[str, Any]:
+    """Name the leak, which comes first in its `group`, or else a meter. `terms` are its node's.
+
+    The `ratio` is the named one's error over the leak. Only that of a flow meter is known.
+    """
+    slope, _ = calibration(model.plant)
+    coefficient = terms.toarray()[0, model.measures[group[1:]]]
+    ratios = np.r_[1.0, slope[group[1:]] / np.where(coefficient != 0, coefficient, np.nan)]
+    order = np.argsort(np.isnan(ratios), kind="stable")
+    order = order[model.can_fail[group][order]]
+    suspects = tuple(np.array(group)[order].tolist())
+    weights = tuple(np.eye(order.size)[0].tolist())
+    verdict = Verdict(suspects, 1.0, -1, "", (), weights, tuple(ratios[order] / ratios[order[0]]))
+    kind = "leak" if suspects[0] == group[0] else "step"
+    return {"target": suspects[0], "kind": kind, "ratio": ratios[order[0]], **verdict._asdict()}
+
+
+def _sized(scale: _Scale, spans: slice, node: int, factor: float, time: Any) -> dict[str, Any]:
+    """The figures of some spans' imbalance. `factor` turns an amount per hour into the error."""
+    found, start, stop = scale.found, scale.first[spans][0], scale.last[spans][-1] + 1
     # The spans share lasting errors, and the sum of their sd is the most that the whole can have.
     lost, sd, hours = (table[spans, node].sum() for table in (found.value, found.sd, found.covered))
+    error = factor * lost / hours
     return {
-        **dict.fromkeys(("size", "final_size", "mean_error"), lost / hours),
-        **dict.fromkeys(("occurrences", "confidence"), 1),
-        "start": time[first],
-        "end": time[last],
-        "rows": last + 1 - first,
-        "size_sd": sd / hours,
-        "rms": abs(lost) / hours,
-        "accumulated": lost,
-        "accumulated_unit": found.unit[node],
-        "significance": abs(lost) / sd,
+        "start": start,
+        "stop": stop,
+        **dict.fromkeys(("rows", "sized"), stop - start),
+        **dict.fromkeys(("error", "first_error", "last_error"), error),
+        "error_sd": abs(factor) * sd / hours,
+        "rms": abs(error),
+        "accumulated": error * durations(time)[start:stop].sum(),
         "importance": (lost / sd) ** 2,
     }
-
-
-def _with_episode(tables: dict[str, Any], row: dict[str, Any], others: list[str]) -> dict[str, Any]:
-    """Append an episode to the result's tables. What `row` does not give is empty or false."""
-    rank = len(tables["episode"]) + 1
-    row = row | {"ambiguous": bool(others), "alternatives": joined([others])[0]}
-    added = {"episode": rank, "occurrence_episode": rank}
-    added |= {f"occurrence_{edge}": row[edge] for edge in ("start", "end")}
-    for name in tables:
-        if name.startswith("episode_"):
-            blank = "" if ISOLATE.fields[name].kind == "text" else False
-            added[name] = row.get(name.removeprefix("episode_"), blank)
-    # Plain lists get the types that the schema states when the result is assembled.
-    longer: dict[str, Any] = {name: [*tables[name], value] for name, value in added.items()}
-    part = ISOLATE.part(longer).assemble(longer)
-    longer = {name: part[name].to_numpy() for name in longer}
-    for name, names in (("alternative", others), ("separating_variable", [])):
-        longer[name] = padded([*(list(filter(None, own)) for own in tables[name]), names])
-    return tables | longer

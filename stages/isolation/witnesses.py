@@ -50,7 +50,9 @@ class Witnesses:
         if model.periods.has_tanks:
             before = result["faulty"][np.maximum(rows - 1, 0)].to_numpy()
             faulty[:, model.periods.copies] = before[:, self._origin[model.periods.copies]]
-        self._aside = np.hstack([faulty, result["leak"][rows].notnull().to_numpy()])
+        self._aside = np.zeros((rows.size, model.count), np.bool_)
+        self._aside[:, : model.sensors] = faulty
+        self._aside[:, model.nodes] = result["leak"][rows].notnull().to_numpy()
 
         kept = texts(result["episode_target"][~result["episode_set_aside"].to_numpy()])
         offsets = result["calibration_error"].where(result["sensor"].isin(kept), 0).fillna(0)

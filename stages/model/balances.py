@@ -6,7 +6,8 @@ from scipy import sparse
 
 from meterwise.schemas.dataset import column, texts
 from meterwise.schemas.errors import Problem, listing
-from meterwise.schemas.models.plant import balance_matrix, positions, problem_at
+from meterwise.schemas.models.plant import balance_matrix, formulas_of, positions, problem_at
+from meterwise.stages.physics.nonlinear_terms import balance_members
 from meterwise.stages.solvers.compiled import Floats, Integers
 from meterwise.stages.solvers.linear.least_squares import LeastSquares
 from meterwise.stages.solvers.linear.scaling import equilibrate
@@ -64,3 +65,22 @@ def midpoint_notes(plant: xr.Dataset) -> list[str]:
         return notes
     names = listing(texts(plant["balance"][uncertain]))
     return [*notes, f"Uncertain coefficients are taken at their midpoints, in {names}."]
+
+
+def soft_balances(plant: xr.Dataset) -> Integers:
+    """The balances that hold-up can upset: the nodes, and then those of components and heat.
+
+    A typed equation is one of them, unless it only says how a stream or a stock is measured, as
+    `dry = wet * (1 - moisture)` does.
+    """
+    balance, variable = balance_members(plant)
+    is_amount = column(plant, "is_stream") | column(plant, "is_stock")
+    is_read = np.isin(np.arange(is_amount.size), positions(plant, "sensor_variable"))
+    count = plant.sizes["balance"]
+    amounts = np.bincount(balance, is_amount[variable], count)
+    read_amounts = np.bincount(balance, (is_amount & is_read)[variable], count)
+    measures_one = (amounts == 1) & (read_amounts == 0)
+    is_node = column(plant, "is_node")
+    is_soft = ~(is_node | column(plant, "is_implied") | formulas_of(plant) | measures_one)
+    is_soft[positions(plant, "carriage_balance")] = True
+    return np.r_[np.flatnonzero(is_node), np.flatnonzero(is_soft)]

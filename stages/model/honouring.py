@@ -51,6 +51,11 @@ class Edited(NamedTuple):
             np.copyto(own, table[:, epoch], where=np.isnan(own))
         return joined
 
+    def by_epoch(self, table: NDArray[Any], blank: float) -> NDArray[Any]:
+        """A table by the user's sensors, with each column repeated for the sensor's epochs."""
+        is_own = self.origin < self.own
+        return np.where(is_own, table[..., np.where(is_own, self.origin, 0)], blank)
+
     def folded(self, result: xr.Dataset) -> xr.Dataset:
         """A stage's result for the user's own sensors, with the notes on what was edited."""
         result.attrs["notes"] = [*self.notes, *result.attrs.get("notes", ())]
@@ -115,9 +120,7 @@ def _renamed(result: xr.Dataset, names: dict[str, str]) -> xr.Dataset:
     return result.assign_attrs(notes=list(map(plain, result.attrs["notes"])))
 
 
-def honours_events(
-    stage: Callable[_Arguments, xr.Dataset], view: View = "rows"
-) -> Callable[_Arguments, xr.Dataset]:
+def honours_events(stage: Callable[_Arguments, xr.Dataset]) -> Callable[_Arguments, xr.Dataset]:
     """Make a stage that takes a plant and a campaign see the readings as the events leave them."""
     call: Callable[..., xr.Dataset] = stage
 
@@ -125,17 +128,10 @@ def honours_events(
     def honouring(plant: xr.Dataset, campaign: xr.Dataset, **options: Any) -> xr.Dataset:
         if not isinstance(plant, xr.Dataset) or not _has_edits(plant):
             return call(plant, campaign, **options)
-        edited = with_events(PLANT.validate(plant), campaign, view)
+        edited = with_events(PLANT.validate(plant), campaign)
         return edited.folded(call(edited.plant, edited.campaign, **options))
 
     return honouring  # type: ignore[return-value]
-
-
-def honours_events_over_time(
-    stage: Callable[_Arguments, xr.Dataset],
-) -> Callable[_Arguments, xr.Dataset]:
-    """The same, for a stage that follows lasting errors and so must see a recalibration."""
-    return honours_events(stage, "trends")
 
 
 def _has_edits(plant: xr.Dataset) -> bool:

@@ -20,7 +20,6 @@ import xarray as xr
 from numpy.typing import NDArray
 from scipy import sparse
 
-from meterwise.stages.model.periods import interpolated
 from meterwise.schemas.dataset import column, texts
 from meterwise.schemas.errors import Problem, listing
 from meterwise.schemas.models.campaign import describe_time
@@ -28,7 +27,7 @@ from meterwise.schemas.models.plant import calibration, linear_terms, positions,
 from meterwise.schemas.results.reconcile import ROW_STATUSES
 from meterwise.stages.model.balances import contradiction
 from meterwise.stages.model.idle import IdleFactors
-from meterwise.stages.model.periods import Periods
+from meterwise.stages.model.periods import Periods, interpolated
 from meterwise.stages.model.row_kernels import by_column
 from meterwise.stages.model.ties import tie_sensors
 from meterwise.stages.model.uncertainty import ReadingSd, split_correlations
@@ -46,7 +45,7 @@ from meterwise.stages.solvers.solver import Solver
 
 _CELLS_IN_CACHE = 2**16  # half a megabyte for each table, so that a run stays in the L2 cache
 _SPLITS = 32  # how often a run of tank rows may be halved around a bad row, to bound the time
-_LOOSE = 100.0  # a leak with so many times its meters' sd moves their estimates by 1e-4 sd
+LOOSE = 100.0  # a leak with so many times its meters' sd moves their estimates by 1e-4 sd
 
 
 class SolverInputs(NamedTuple):
@@ -93,6 +92,7 @@ class Reconciled(NamedTuple):
     dof: Integers
     at_bound: NDArray[np.int8]
     bound_misfit: Floats
+    bound_move: Floats
     trouble: NDArray[np.int8]
     contradictory: Flags
     point: Floats
@@ -144,7 +144,7 @@ class MeasuredPlant:
         self._varying_factor = self._matrix.data[varying] / self._slope[self._varying_sensor]
         # Along a chain of correlations, scaling by these factors would compound without end.
         self._matrix.data[varying] = 1.0
-        tested = np.arange(self._first_leak, self.width)
+        tested = self._first_leak + np.flatnonzero(column(plant, "is_node")[leaks])
         system = System.of(self._matrix, self._constant, varying, tested)
         self._solver = Solver(system, self._nonlinear_terms(leaks), self._column_facts(tied))
 
@@ -178,18 +178,18 @@ class MeasuredPlant:
             estimate=solution.estimate[variables], sd=solution.sd[variables], z=z, bias_sd=bias_sd
         )
 
-    def node_flows(self, reading: Floats) -> NodeFlows:
-        """The flows through the nodes when no node's balance is enforced.
+    def node_flows(self, reading: Floats, nodes: Integers) -> NodeFlows:
+        """The flows through the nodes when the balances of some `nodes` are not enforced.
 
-        Each leak gets an sd far above that of its node's meters. So a measured stream keeps its
+        Each of those leaks gets an sd far above that of its node's meters. So a measured stream keeps its
         reading, and any other takes the value that closes its nodes best.
         """
         value, sd, coefficient = self._columns(reading)
         own = np.s_[:, : self._variables]
         meter_sd = np.where(np.isnan(value[own]), 0.0, sd[own])
-        node_sd = meter_sd @ abs(self._node_terms).T
+        node_sd = meter_sd @ abs(self._node_terms[nodes]).T
         widest = node_sd.max(axis=1, keepdims=True, initial=0.0)
-        sd[:, self._first_leak :] = _LOOSE * np.where(node_sd > 0, node_sd, widest)
+        sd[:, self._first_leak + nodes] = LOOSE * np.where(node_sd > 0, node_sd, widest)
         estimate = self._solver.tests(value, sd, coefficient).estimate
         inflow = estimate[own] @ self._node_terms.maximum(0).T
         return NodeFlows(inflow, estimate[:, self._first_leak :])
@@ -201,11 +201,14 @@ class MeasuredPlant:
         value, sd, coefficient = inputs = self._columns(reading, losses, reading_sd)
         idle = self._idle.stand_in(value, sd)
         fit = self._solver.fit(*inputs)
-        solution, added_chi2 = fit.solution, np.zeros(len(value))
+        solution, added_chi2, moved = fit.solution, np.zeros(len(value)), np.zeros((len(value), 0))
         if self.has_limits:
             added_chi2 = fit.chi_square(value, sd) - solution.chi2
             # A difference this small is rounding, and no limit is at work.
             added_chi2[added_chi2 < 1e-7 * (1 + solution.chi2)] = 0.0
+            is_moved = (added_chi2[:, None] > 0) & (sd > 0)
+            moved = np.divide(fit.point - value, sd, np.zeros(sd.shape), where=is_moved)
+            moved = np.nan_to_num(moved[:, self._column]) * np.sign(self._slope)
         trouble = np.zeros(len(value), np.int8)
         trouble[solution.imprecise] = ROW_STATUSES.index("ill_conditioned")
         trouble[fit.stalled] = ROW_STATUSES.index("not_converged")
@@ -233,6 +236,7 @@ class MeasuredPlant:
             solution.dof,
             fit.side[own],
             added_chi2,
+            moved,
             trouble,
             solution.contradictory,
             fit.point[own],
@@ -322,9 +326,11 @@ class MeasuredPlant:
             self.periods.has_tanks,
         )
 
-    def covariances(self, reading: Floats, losses: Losses | None = None) -> Iterator[Floats]:
+    def covariances(
+        self, reading: Floats, losses: Losses | None = None, reading_sd: Floats | None = None
+    ) -> Iterator[Floats]:
         """The covariance of the estimates, row by row."""
-        for snapshot in zip(*self._columns(reading, losses), strict=True):
+        for snapshot in zip(*self._columns(reading, losses, reading_sd), strict=True):
             parts = [part[:, : self._variables] for part in self._solver.responses(*snapshot)]
             responses = np.vstack([np.zeros((0, self._variables)), *parts])
             yield responses.T @ responses

@@ -18,21 +18,41 @@ from meterwise.stages.model.blocks import (
 )
 from meterwise.stages.model.hold_up import HoldUp, states_hold_up
 from meterwise.stages.model.measured import MeasuredPlant
+from meterwise.stages.model.row_kernels import count_missing
 from meterwise.stages.model.uncertainty import uncertainty_problems
 from meterwise.stages.physics.nonlinear_terms import NonlinearTerms, Steps
+from meterwise.stages.solvers.compiled import Floats
 
 WINDOW_CELLS, WINDOW_ROWS = 2**17, 2**12
 """With tanks, one problem has at most so many. A level bridged over more rows loses its sd."""
 
 
-def add_keys_and_states(
-    measured: MeasuredPlant, coords: dict[str, Any], dtypes: dict[str, type]
-) -> None:
-    """Extend a result by the key results and the states of steam, if the plant has any."""
-    if (is_key := column(measured.plant, "is_key")).any():
-        coords["key"] = column(measured.plant, "variable")[is_key]
+def row_layout(measured: MeasuredPlant) -> tuple[dict[str, Any], dict[str, type]]:
+    """The coordinates of a plant's reconciled rows, and the type of each variable."""
+    plant = measured.plant
+    coords = {name: column(plant, name) for name in ("variable", "unit", "sensor")}
+    dtypes: dict[str, type] = dict.fromkeys(("estimate", "sd", "z", "chi2", "p_value"), np.float64)
+    dtypes |= dict.fromkeys(("dof", "gaps", "unobservable"), np.int32)
+    dtypes |= {"status": np.int8, "converged": np.bool_}
+    if measured.has_limits:
+        dtypes |= {"at_bound": np.int8, "bound_misfit": np.float64, "bound_move": np.float64}
+    if (is_key := column(plant, "is_key")).any():
+        coords["key"] = column(plant, "variable")[is_key]
     if measured.states.names:
-        coords["state"], dtypes["state_status"] = np.array(measured.states.names, object), np.int8
+        coords["state"] = np.array(measured.states.names, object)
+        dtypes["state_status"] = np.int8
+    return coords, dtypes
+
+
+def count_unknowns(measured: MeasuredPlant, reading: Floats, estimate: Floats) -> dict[str, Any]:
+    """Each row's number of `gaps`, and of variables that are `unobservable`."""
+    counts = ~column(measured.plant, "is_period")
+    counts[positions(measured.plant, "stock_opening")] = False  # the row before counts these
+    is_own = np.arange(reading.shape[1]) < measured.periods.own
+    return {
+        "gaps": count_missing(reading, is_own).astype(np.int32),
+        "unobservable": count_missing(estimate, counts).astype(np.int32),
+    }
 
 
 def plant_problems(plant: xr.Dataset) -> list[Problem]:
@@ -48,18 +68,22 @@ def row_status(trouble: NDArray[np.int8], empty: Any, dof: NDArray[Any]) -> dict
     ]
     status = np.select([trouble > 0, empty, dof == 0], codes, ROW_STATUSES.index("reconciled"))
     converged = np.isin(trouble, (0, *map(ROW_STATUSES.index, WITH_A_RESULT)))
-    return {"status": status, "converged": converged}
+    return {"status": status.astype(np.int8), "converged": converged}
+
+
+def rows_at_once(measured: MeasuredPlant) -> int:
+    """How many rows that depend on each other are solved together."""
+    if measured.periods.has_tanks:
+        return min(WINDOW_ROWS, WINDOW_CELLS // measured.width)
+    return rows_per_block(measured.width)
 
 
 def windows(measured: MeasuredPlant, rows: int, hold_up: HoldUp | None = None) -> list[Section]:
     """The overlapping blocks in which rows are solved that depend on the rows before them."""
     # The sd of an accumulation looks back twice its memory, and the running median a little more.
     memory = 2 * len(hold_up.retained) + 4 if hold_up and hold_up.nodes.size else 0
-    seen = min(WINDOW_ROWS, WINDOW_CELLS // measured.width)
-    if not measured.periods.has_tanks:
-        seen = rows_per_block(measured.width)
     needed = measured.periods.has_tanks or memory
-    return sections_of(rows, max(seen, 8 * memory), 8) if needed else []
+    return sections_of(rows, max(rows_at_once(measured), 8 * memory), 8) if needed else []
 
 
 def assumptions(measured: MeasuredPlant, rows: int) -> list[str]:

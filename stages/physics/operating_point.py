@@ -113,6 +113,17 @@ class BalanceResiduals:
         residual[self._terms.balances] += self._terms(values)[0]
         return np.asarray(residual.T)
 
+    def inflows(self, values: _Floats) -> _Floats:
+        """The sum of the terms that each balance adds, and not subtracts, as rows by balances."""
+        steps = self._terms.steps
+        added = self._matrix.multiply(self._matrix > 0)
+        added.eliminate_zeros()  # a stored zero would spread the NaN of an unknown variable
+        inflow = added @ values.T
+        is_added = steps.coefficient > 0
+        terms = self._terms.forward(values)[0][steps.root[is_added]]
+        np.add.at(inflow, steps.balance[is_added], terms * steps.coefficient[is_added, None])
+        return np.asarray(inflow.T)
+
     def jacobian(self, point: _Floats) -> sparse.csc_array:
         """The derivatives at one point, as balances by variables."""
         terms = self._terms

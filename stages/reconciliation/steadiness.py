@@ -13,8 +13,8 @@ _LARGEST_Z = 10.0
 NOT_STEADY = (
     "The plant is not steady at this row length: its imbalances follow the changes of its load, "
     "as when nodes hold something up. The tests and the sd are too sure while the load moves. "
-    'State each node\'s lag and delay under "nodes", average the rows with "--period", or run '
-    "isolate, which learns the hold-up."
+    'Leave "standard" out, so that the hold-up is learnt, or state each node\'s lag and delay '
+    'under "nodes".'
 )
 
 

@@ -116,6 +116,16 @@ class Solver:
         point = np.where(np.isnan(point), self._columns.typical, point)
         return self._nonlinear.responses(value, sd, coefficient, point)
 
+    def linearised(
+        self, value: Floats, sd: Floats, coefficient: Floats, point: Floats
+    ) -> tuple[LeastSquares, list[Floats]]:
+        """The kernel and its inputs, for the balances as they are near `point`."""
+        if self._terms is None:
+            return self.linear, [value, sd, coefficient]
+        point = np.where(np.isnan(point), self._columns.typical, point)
+        inputs = self._nonlinear.kernel_inputs(value, sd, coefficient, point)
+        return self._nonlinear.limited.kernel, inputs
+
     def moves(
         self, value: Floats, sd: Floats, coefficient: Floats, point: Floats, targets: Integers
     ) -> Floats:
@@ -123,10 +133,7 @@ class Solver:
 
         The result is targets by snapshots by columns. Nonlinear terms are linearised at `point`.
         """
-        kernel = self.linear if self._terms is None else self._nonlinear.limited.kernel
-        if self._terms is not None:
-            point = np.where(np.isnan(point), self._columns.typical, point)
-            value, sd, coefficient = self._nonlinear.kernel_inputs(value, sd, coefficient, point)
+        kernel, (value, sd, coefficient) = self.linearised(value, sd, coefficient, point)
         free, moves = kernel.solve(value, sd, coefficient), []
         for target in targets.tolist():
             forced, forced_sd = value.copy(), sd.copy()

@@ -1,0 +1,85 @@
+"""The covariance of each row's best estimates.
+
+Their correlations come from one solution with each meter's whole error and each balance's doubt.
+Their sd are the diagnosis's own.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from meterwise.schemas.dataset import column
+from meterwise.schemas.models.campaign import rows_per_block
+from meterwise.stages.model.balances import soft_balances
+from meterwise.stages.model.blocks import aligned_readings
+from meterwise.stages.model.honouring import Edited, with_events
+from meterwise.stages.model.measured import Losses, MeasuredPlant
+from meterwise.stages.solvers.compiled import Flags, Floats
+
+_USED = ("sd", "faulty", "corrected", "corrected_sd", "leak_suspect", "accumulation")
+
+
+def covariance_of(plant: xr.Dataset, campaign: xr.Dataset, diagnosis: xr.Dataset) -> Any:
+    """An array of rows by variables by variables, which is lazy if the inputs are."""
+    edited = with_events(plant, campaign)
+    reading = aligned_readings(edited.plant, edited.campaign).rename(sensor="epoch")
+    tables = [table.variable for table in (reading, *map(diagnosis.__getitem__, _USED))]
+    tables.append(diagnosis["balance_doubt"].variable)
+    variables = plant.sizes["variable"]
+    if any(table.chunks for table in tables):
+        rows = rows_per_block(variables**2)
+        tables = [table.chunk({"time": rows, table.dims[1]: -1}) for table in tables]
+    noise, lasting = (column(diagnosis, f"{part}_factor") for part in ("noise", "lasting"))
+    model = MeasuredPlant(edited.plant, soft_balances(edited.plant))
+    covariance = xr.apply_ufunc(
+        _Covariances(edited._replace(campaign=xr.Dataset()), model, noise, lasting),
+        *tables,
+        input_core_dims=[table.dims[1:] for table in tables],
+        output_core_dims=[["variable", "other_variable"]],
+        dask="parallelized",
+        output_dtypes=[np.float64],
+        dask_gufunc_kwargs={"output_sizes": {"other_variable": variables}},
+    )
+    return covariance.data
+
+
+@dataclass(frozen=True)
+class _Covariances:
+    """Computes one block."""
+
+    edited: Edited
+    model: MeasuredPlant
+    noise_factor: Floats
+    lasting_factor: Floats
+
+    def __call__(
+        self,
+        reading: Floats,
+        sd: Floats,
+        faulty: Flags,
+        corrected: Floats,
+        corrected_sd: Floats,
+        leak_suspect: Flags,
+        accumulation: Floats,
+        doubt: Floats,
+    ) -> Floats:
+        model, by_epoch = self.model, self.edited.by_epoch
+        corrected = by_epoch(corrected, np.nan)
+        is_changed = (by_epoch(faulty, False) | ~np.isnan(corrected)) & ~np.isnan(reading)
+        reading = np.where(is_changed, corrected, reading)
+        reading_sd = np.sqrt(
+            (model.reading_sd.random(reading) * by_epoch(self.noise_factor, 1.0)) ** 2
+            + (model.reading_sd.lasting(reading) * by_epoch(self.lasting_factor, 1.0)) ** 2
+            + np.nan_to_num(by_epoch(corrected_sd, 0.0)) ** 2
+        )
+        losses = Losses(np.zeros_like(doubt[:, model.leak_balances]), doubt[:, model.leak_balances])
+        losses.value[:, : accumulation.shape[1]] = np.where(leak_suspect, np.nan, accumulation)
+        result = np.empty((*sd.shape, sd.shape[1]))
+        for row, covariance in enumerate(model.covariances(reading, losses, reading_sd)):
+            own_sd = np.sqrt(covariance.diagonal())
+            scale = sd[row] / np.where(own_sd > 0, own_sd, 1.0)
+            np.multiply(covariance, scale[:, None], out=result[row])
+            result[row] *= scale
+        return result

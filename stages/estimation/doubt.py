@@ -1,0 +1,174 @@
+"""Each balance's own doubt: how far it may fail to close while every meter is sound.
+
+No lag follows a level controller, a batch or a tag that is scanned late. What is left over belongs
+to the balance, as a variance Q(t), and not to its meters. As Q grows the estimates tend to the
+readings, so too much doubt does little harm.
+
+The search needs a Q that a fault cannot raise. `Doubt` gives one, from two things that only
+hold-up does: it follows a move that shows on both sides of the balance, and it is given back. The
+estimates also take in whatever else the imbalance shows nearby (`local_doubt`).
+"""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d, median_filter, uniform_filter1d
+from scipy.signal import lfilter
+from scipy.special import chdtri
+
+from meterwise.stages.estimation import robust
+from meterwise.stages.estimation.constants import CLIP
+from meterwise.stages.model.measured import NodeFlows
+from meterwise.stages.model.periods import interpolated
+from meterwise.stages.solvers.compiled import Flags, Floats
+
+MEMORIES = (1, 4, 16)
+"""For how many rows a move may unsettle a balance. A longer memory is fitted as a hold-up."""
+
+WINDOWS = (1, 5, 25, 125)
+"""The rows over which an imbalance is held against the noise. A longer window shows less doubt."""
+
+_SHARES = 4.0 ** np.arange(-5, 1)
+"""The shares of a move's square that are tried as Q. An imbalance cannot exceed its move."""
+
+_LEAST_EVIDENCE = 40.0
+"""The chi-square that a share must remove. Neighbouring rows are alike, so this is about 3 sd."""
+
+_OUTLIER = 25.0
+"""No row counts for more chi-square than this, so that a brief fault cannot buy a share."""
+
+_LEVEL_ROWS = 101
+"""The running median of so many rows takes out offsets and lasting faults, and leaves hold-up."""
+
+_GIVEN_BACK = 4.0
+"""Per row, sums of hold-up vary so many times less over a long time than over a short one.
+
+Sums of noise or of a fault never do.
+"""
+
+
+class Doubt(NamedTuple):
+    """What a campaign has shown of each balance that may hold something up.
+
+    Attributes
+    ----------
+    steady
+        The variance that it has at all times, as behind a batch vessel.
+    share
+        The share of the square of a recent move that adds to this.
+    memory
+        For how many rows the imbalance stays alike.
+    least_move
+        A move below this size is noise.
+    """
+
+    steady: Floats
+    share: Floats
+    memory: Floats
+    least_move: Floats
+
+    @classmethod
+    def none(cls, count: int) -> Self:
+        """Balances that always close."""
+        return cls(np.zeros(count), np.zeros(count), np.ones(count), np.zeros(count))
+
+    @classmethod
+    def of(cls, sides: NodeFlows, imbalance: Floats, variance: Floats) -> Self:
+        """Learn from each row's `imbalance`, of which the error model explains a `variance`."""
+        noise = np.nan_to_num(np.sqrt(robust.median(variance)))
+        changes = [robust.size(np.diff(side, axis=0)) for side in (sides.inflow, sides.outflow)]
+        least_move = CLIP * np.maximum(noise, np.maximum(*changes) / np.sqrt(2))
+        steady, memory = _given_back(imbalance, noise)
+
+        level = np.nan_to_num(interpolated(imbalance))
+        level = np.column_stack([median_filter(series, _LEVEL_ROWS) for series in level.T])
+        square = (imbalance - level) ** 2 / (variance + steady)
+        share, best = np.zeros(noise.size), np.full(noise.size, _LEAST_EVIDENCE)
+        for rows in MEMORIES:
+            moves = _moves(sides, np.full(noise.size, rows), least_move) / (variance + steady)
+            own_share, evidence = _fitted_share(square, moves)
+            is_better = (evidence > best) & (steady == 0)
+            share[is_better] = own_share[is_better]
+            best[is_better] = evidence[is_better]
+            memory[is_better] = rows
+        return cls(steady, share, memory, least_move)
+
+    def variance(self, sides: NodeFlows) -> Floats:
+        """Q, as rows by balances."""
+        return self.steady + self.share * _moves(sides, self.memory, self.least_move)
+
+
+def local_doubt(
+    imbalance: Floats, variance: Floats, chance: Floats, noise_memory: list[Floats]
+) -> Floats:
+    """The excess of each squared imbalance over its `variance`, in the windows that show one.
+
+    Noise alone shows one with the given `chance`, by balance. `noise_memory` says for each of
+    WINDOWS how many of its rows are worth one independent row.
+    """
+    is_known = ~np.isnan(imbalance + variance)
+    square = np.where(is_known, imbalance**2 / variance, 0.0)
+    excess = np.zeros(square.shape)
+    for rows, memory in zip(WINDOWS, noise_memory, strict=True):
+        # A wider window sees only what is left, so that a brief upset is not smeared over it.
+        mean = uniform_filter1d(square / (1 + excess), rows, axis=0, mode="constant")
+        known = uniform_filter1d(is_known * 1.0, rows, axis=0, mode="constant")
+        freedom = np.maximum(np.arange(rows + 1)[:, None] / memory, 1.0)
+        limit = np.take_along_axis(
+            chdtri(freedom, chance) / freedom, np.rint(known * rows).astype(np.int64), axis=0
+        )
+        mean /= np.maximum(known, 1 / rows)
+        excess = np.where(mean > limit, np.maximum(excess, mean - 1), excess)
+    return np.nan_to_num(excess * variance)
+
+
+def _moves(sides: NodeFlows, memory: Floats, least_move: Floats) -> Floats:
+    """The square of how far both sides of each balance have moved lately.
+
+    A faulty meter moves only its own side.
+    """
+    moved = []
+    for side in (sides.inflow, sides.outflow):
+        side = np.nan_to_num(interpolated(side))
+        side = side - side[:1]
+        recent = np.empty(side.shape)
+        for rows in np.unique(memory).tolist():
+            kept = rows / (1 + rows)
+            recent[:, memory == rows] = lfilter([1 - kept], [1, -kept], side[:, memory == rows], 0)
+        # One side follows the other by a row or two.
+        moved.append(maximum_filter1d(np.abs(side - recent) * (1 + 1 / memory), 5, axis=0))
+    return np.asarray(np.maximum(np.minimum(*moved) ** 2 - least_move**2, 0.0))
+
+
+def _fitted_share(square: Floats, moves: Floats) -> tuple[Floats, Floats]:
+    """The likeliest share by which the `moves` raise each squared imbalance, and its evidence."""
+    is_known: Flags = ~np.isnan(square + moves)
+    # Noise that is larger than stated is there when nothing moves too.
+    at_rest = np.where(is_known & (moves == 0), np.sqrt(square), np.nan)
+    scatter = np.maximum(robust.size(at_rest), 1.0) ** 2
+    rows, balances = np.nonzero(is_known & (moves > 0))
+    square, moves = (table[rows, balances] / scatter[balances] for table in (square, moves))
+
+    def deviance(share: float) -> Floats:
+        variance = 1 + share * moves
+        terms = np.minimum(square / variance, _OUTLIER) + np.log(variance)
+        return np.bincount(balances, terms, scatter.size)
+
+    evidence = deviance(0.0) - np.array([deviance(share) for share in _SHARES])
+    return _SHARES[evidence.argmax(axis=0)], evidence.max(axis=0)
+
+
+def _given_back(imbalance: Floats, noise: Floats) -> tuple[Floats, Floats]:
+    """The variance and the memory of each imbalance whose running sum stays bounded."""
+    lengths = 2 ** np.arange(int(np.log2(len(imbalance) / 12)) + 1)
+    # For white noise, each of these is the variance of one row.
+    spectrum = np.array(
+        [
+            robust.size(robust.bends(imbalance, rows, max(1, rows // 4))) ** 2 * rows / 6
+            for rows in lengths.tolist()
+        ]
+    )
+    peak, memory = spectrum.max(axis=0), lengths[spectrum.argmax(axis=0)]
+    is_bounded = (peak > _GIVEN_BACK * spectrum[-1]) & (peak > (CLIP * noise) ** 2)
+    is_bounded &= spectrum[-1] > 0
+    return np.where(is_bounded, peak / memory, 0.0), np.where(is_bounded, memory, 1.0)
