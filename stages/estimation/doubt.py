@@ -17,7 +17,7 @@ from scipy.signal import lfilter
 from scipy.special import chdtri
 
 from meterwise.stages.estimation import robust
-from meterwise.stages.estimation.constants import CLIP
+from meterwise.stages.estimation.constants import CLIP, LEAST_MARGIN
 from meterwise.stages.model.measured import NodeFlows
 from meterwise.stages.model.periods import interpolated
 from meterwise.stages.solvers.compiled import Flags, Floats
@@ -28,6 +28,12 @@ MEMORIES = (1, 4, 16)
 WINDOWS = (1, 5, 25, 125)
 """The rows over which an imbalance is held against the noise. A longer window shows less doubt."""
 
+_CHANCE_OF_DOUBT = 0.003
+"""The chance that noise alone puts a balance in doubt. This is 3 sd."""
+
+_OFTEN = 0.02
+"""A balance that plainly misses in this share of the rows is taken to miss slightly in others."""
+
 _SHARES = 4.0 ** np.arange(-5, 1)
 """The shares of a move's square that are tried as Q. An imbalance cannot exceed its move."""
 
@@ -36,6 +42,12 @@ _LEAST_EVIDENCE = 40.0
 
 _OUTLIER = 25.0
 """No row counts for more chi-square than this, so that a brief fault cannot buy a share."""
+
+_FEWEST_EVENTS, _MOST = 4, 2 / 3
+"""So many outliers, and this share of all, must come with a move before that is taken as the rule.
+
+A spike beside a stream with no meter moves both sides of one node, and misses at two.
+"""
 
 _LEVEL_ROWS = 101
 """The running median of so many rows takes out offsets and lasting faults, and leaves hold-up."""
@@ -54,6 +66,8 @@ class Doubt(NamedTuple):
     ----------
     steady
         The variance that it has at all times, as behind a batch vessel.
+    kept
+        What each row adds to the variance of a long sum of those misses.
     share
         The share of the square of a recent move that adds to this.
     memory
@@ -63,6 +77,7 @@ class Doubt(NamedTuple):
     """
 
     steady: Floats
+    kept: Floats
     share: Floats
     memory: Floats
     least_move: Floats
@@ -70,7 +85,9 @@ class Doubt(NamedTuple):
     @classmethod
     def none(cls, count: int) -> Self:
         """Balances that always close."""
-        return cls(np.zeros(count), np.zeros(count), np.ones(count), np.zeros(count))
+        return cls(
+            np.zeros(count), np.zeros(count), np.zeros(count), np.ones(count), np.zeros(count)
+        )
 
     @classmethod
     def of(cls, sides: NodeFlows, imbalance: Floats, variance: Floats) -> Self:
@@ -78,7 +95,7 @@ class Doubt(NamedTuple):
         noise = np.nan_to_num(np.sqrt(robust.median(variance)))
         changes = [robust.size(np.diff(side, axis=0)) for side in (sides.inflow, sides.outflow)]
         least_move = CLIP * np.maximum(noise, np.maximum(*changes) / np.sqrt(2))
-        steady, memory = _given_back(imbalance, noise)
+        steady, kept, memory = _given_back(imbalance, noise)
 
         level = np.nan_to_num(interpolated(imbalance))
         level = np.column_stack([median_filter(series, _LEVEL_ROWS) for series in level.T])
@@ -91,7 +108,10 @@ class Doubt(NamedTuple):
             share[is_better] = own_share[is_better]
             best[is_better] = evidence[is_better]
             memory[is_better] = rows
-        return cls(steady, share, memory, least_move)
+        sudden = _moves(sides, np.ones(noise.size), least_move)
+        if _is_scanned_apart(imbalance - level, variance, sudden):
+            share = np.maximum(share, 1 / LEAST_MARGIN)
+        return cls(steady, kept, share, memory, least_move)
 
     def variance(self, sides: NodeFlows) -> Floats:
         """Q, as rows by balances."""
@@ -99,27 +119,35 @@ class Doubt(NamedTuple):
 
 
 def local_doubt(
-    imbalance: Floats, variance: Floats, chance: Floats, noise_memory: list[Floats]
+    imbalance: Floats, variance: Floats, holds_up: Flags, noise_carry: float, rows: int
 ) -> Floats:
     """The excess of each squared imbalance over its `variance`, in the windows that show one.
 
-    Noise alone shows one with the given `chance`, by balance. `noise_memory` says for each of
-    WINDOWS how many of its rows are worth one independent row.
+    A balance is in doubt wherever it shows a little, if it `holds_up` or often shows much. For any
+    other it takes more than noise would show anywhere in a campaign of so many `rows`.
     """
-    is_known = ~np.isnan(imbalance + variance)
-    square = np.where(is_known, imbalance**2 / variance, 0.0)
-    excess = np.zeros(square.shape)
-    for rows, memory in zip(WINDOWS, noise_memory, strict=True):
+    square = imbalance**2 / variance
+    tries = len(WINDOWS) * rows * holds_up.size
+    excess = _excess(square, _CHANCE_OF_DOUBT / tries, noise_carry)
+    is_unsettled = holds_up | (np.count_nonzero(excess, axis=0) > _OFTEN * len(square))
+    excess[:, is_unsettled] = _excess(square[:, is_unsettled], _CHANCE_OF_DOUBT, noise_carry)
+    return np.nan_to_num(excess * variance)
+
+
+def _excess(square: Floats, chance: float, noise_carry: float) -> Floats:
+    """How far the squared tests nearby are above 1, where noise has so small a chance of it."""
+    is_known = ~np.isnan(square)
+    square, excess = np.nan_to_num(square), np.zeros(square.shape)
+    memory = (1 + noise_carry**2) / (1 - noise_carry**2)  # of the squares of AR(1) noise
+    for rows in WINDOWS:
         # A wider window sees only what is left, so that a brief upset is not smeared over it.
         mean = uniform_filter1d(square / (1 + excess), rows, axis=0, mode="constant")
         known = uniform_filter1d(is_known * 1.0, rows, axis=0, mode="constant")
-        freedom = np.maximum(np.arange(rows + 1)[:, None] / memory, 1.0)
-        limit = np.take_along_axis(
-            chdtri(freedom, chance) / freedom, np.rint(known * rows).astype(np.int64), axis=0
-        )
+        freedom = np.maximum(np.arange(rows + 1) / memory, 1.0)
+        limit = (chdtri(freedom, chance) / freedom)[np.rint(known * rows).astype(np.int64)]
         mean /= np.maximum(known, 1 / rows)
         excess = np.where(mean > limit, np.maximum(excess, mean - 1), excess)
-    return np.nan_to_num(excess * variance)
+    return excess
 
 
 def _moves(sides: NodeFlows, memory: Floats, least_move: Floats) -> Floats:
@@ -158,8 +186,19 @@ def _fitted_share(square: Floats, moves: Floats) -> tuple[Floats, Floats]:
     return _SHARES[evidence.argmax(axis=0)], evidence.max(axis=0)
 
 
-def _given_back(imbalance: Floats, noise: Floats) -> tuple[Floats, Floats]:
-    """The variance and the memory of each imbalance whose running sum stays bounded."""
+def _is_scanned_apart(miss: Floats, variance: Floats, moves: Floats) -> bool:
+    """Whether the balances' outliers come with sudden `moves`, as when tags are read out of step.
+
+    Only some of the moves fall between two scans, so no share fits them all.
+    """
+    is_outlier = miss**2 > _OUTLIER * variance
+    is_covered = is_outlier & (miss**2 < 2 * moves)
+    events = np.count_nonzero(np.diff(is_covered.any(axis=1) * 1) > 0)
+    return bool(events >= _FEWEST_EVENTS and is_covered.sum() > _MOST * is_outlier.sum())
+
+
+def _given_back(imbalance: Floats, noise: Floats) -> tuple[Floats, Floats, Floats]:
+    """`steady`, `kept` and `memory`, of each imbalance whose running sum stays bounded."""
     lengths = 2 ** np.arange(int(np.log2(len(imbalance) / 12)) + 1)
     # For white noise, each of these is the variance of one row.
     spectrum = np.array(
@@ -171,4 +210,4 @@ def _given_back(imbalance: Floats, noise: Floats) -> tuple[Floats, Floats]:
     peak, memory = spectrum.max(axis=0), lengths[spectrum.argmax(axis=0)]
     is_bounded = (peak > _GIVEN_BACK * spectrum[-1]) & (peak > (CLIP * noise) ** 2)
     is_bounded &= spectrum[-1] > 0
-    return np.where(is_bounded, peak / memory, 0.0), np.where(is_bounded, memory, 1.0)
+    return peak / memory * is_bounded, spectrum[-1] * is_bounded, np.where(is_bounded, memory, 1.0)

@@ -52,7 +52,8 @@ class ErrorModel:
     """All that is known of the errors of a sound plant.
 
     `sd_factor` is each sensor's noise over its stated sd. `noise` is that of the tests.
-    `balance_size` is roughly the sd that the meters give each balance.
+    `balance_size` is roughly the sd that the meters give each balance. `noise_carry` is the share
+    of the meters' own noise that lasts from one row to the next.
 
     Unless the rows are `pooled`, each stands alone, and its errors are as stated.
     """
@@ -66,6 +67,7 @@ class ErrorModel:
     noise: Noise
     doubt: Doubt
     balance_size: Floats
+    noise_carry: float = 0.0
 
     @classmethod
     def stated(cls, model: Hypotheses, reading: Floats, hold_up: HoldUp, pooled: bool) -> Self:
@@ -98,9 +100,9 @@ class ErrorModel:
             return self.model.reading_sd(reading, sensor)
         sd = self.model.reading_sd.random(reading if level is None else level, sensor)
         sd *= np.maximum(self.sd_factor[sensor], 1.0 if testing else 0.0)
-        return (
-            np.hypot(sd, least) if (least := self.recording.least_sd(reading, sensor)).any() else sd
-        )
+        # A zero is nearly always a true one, so only a test allows for the flow that it might hide.
+        least = self.recording.least_sd(reading, sensor, with_cut_off=testing)
+        return np.hypot(sd, least) if least.any() else sd
 
     def sides(self, reading: Floats) -> NodeFlows:
         """What enters each balance and what does not leave it, by the readings alone."""

@@ -48,7 +48,7 @@ class MeanRow(NamedTuple):
 
 
 def learn(evidence: Evidence, stated: HoldUp, lag: int) -> None:
-    """Fit the hold-up, the doubt, the calibration errors and the noise, each given those before it."""
+    """Fit the hold-up, the doubt, the calibration errors and the noise, in turn."""
     calibrate(evidence)
     hold_up = _hold_up(evidence, stated)
     evidence.errors = replace(evidence.errors, hold_up=hold_up)
@@ -56,7 +56,9 @@ def learn(evidence: Evidence, stated: HoldUp, lag: int) -> None:
         evidence.errors = replace(evidence.errors, doubt=_doubt(evidence))
         evidence.doubt = evidence.errors.doubt_of(evidence.reading)
     evidence.refresh()
-    evidence.errors = replace(evidence.errors, sd_factor=sd_factors(evidence, lag))
+    evidence.errors = replace(
+        evidence.errors, sd_factor=sd_factors(evidence, lag, evidence.errors.sd_factor)
+    )
     evidence.refresh()
     calibrate(evidence)
     lasting = evidence.errors.calibration.size_sd / usual_size_sd(evidence)
@@ -76,8 +78,9 @@ def for_estimates(evidence: Evidence) -> ErrorModel:
         offsets = Calibration.none(model)._replace(fixed=errors.calibration.fixed)
         offsets.standing[:] = errors.calibration.standing
         return replace(errors, pooled=False, calibration=offsets)
-    is_near = np.abs(np.log(errors.sd_factor)) < np.log(FAR) / 2
-    errors = replace(errors, sd_factor=np.where(is_near, 1.0, errors.sd_factor))
+    factor, noise_carry = own_noise(evidence)
+    is_near = np.abs(np.log(factor)) < np.log(FAR) / 2
+    errors = replace(errors, sd_factor=np.where(is_near, 1.0, factor), noise_carry=noise_carry)
     row, calibration = mean_row(evidence), errors.calibration
     sd = np.zeros(model.count)
     sd[: model.sensors] = errors.sd(row.sound[: model.sensors], testing=False)
@@ -88,6 +91,24 @@ def for_estimates(evidence: Evidence) -> ErrorModel:
     if is_shown or is_stated or calibration.standing.any() or (errors.sd_factor < 1).any():
         return errors
     return replace(errors, calibration=Calibration.none(model))
+
+
+def own_noise(evidence: Evidence) -> tuple[Floats, float]:
+    """The factor on each sensor's sd that is surely its own, and the share that its noise carries
+    from one row to the next.
+
+    A balance's slow misses look like slow noise in its smallest meter, whose estimate that would
+    ruin. Quick changes from row to row are a meter's own. Slow noise counts only as far as all the
+    meters have it, and as their stated sd has room for it.
+    """
+    errors = evidence.errors
+    whole, quick = errors.sd_factor, sd_factors(evidence, 1, np.ones(errors.sd_factor.size))
+    is_tested = ~np.isnan(evidence.z[:, : evidence.model.sensors]).all(axis=0)
+    if not is_tested.any():
+        return whole, 0.0
+    slowness = min(np.median((whole / quick)[is_tested]), 1 / np.median(quick[is_tested]))
+    slowness = max(float(slowness), 1.0)
+    return np.clip(whole, quick, np.maximum(quick * slowness, 1.0)), 1 - slowness**-2
 
 
 def usual_size_sd(evidence: Evidence) -> Floats:
@@ -202,14 +223,14 @@ def mean_row(evidence: Evidence) -> MeanRow:
     )
     if (steady := errors.doubt.steady).any():
         # Such a balance takes nearly all of each row's imbalance. In the mean of the rows, all that
-        # is left of its doubt is the stock at the two ends.
+        # is left of its doubt is what it has not given back.
         balances = model.sensors + np.flatnonzero(steady)
         left = model.missed(evidence.estimate)[:, steady > 0] + evidence.value[:, balances]
         left[evidence.aside[:, balances]] = np.nan
         known = np.count_nonzero(~np.isnan(left), axis=0)
         residual[balances] = robust.mean(left)
-        ends = 2 * errors.doubt.memory[steady > 0] ** 2 + (evidence.rows - known)
-        sd[balances] = np.sqrt(steady[steady > 0] * ends) / np.maximum(known, 1)
+        variance = steady * (evidence.rows - known.max()) + errors.doubt.kept * evidence.rows
+        sd[balances] = np.sqrt(variance[steady > 0]) / np.maximum(known, 1)
     corrected = errors.calibration.relative * systematic + errors.calibration.fixed
     return MeanRow(sound, sound + corrected + residual, systematic, sd)
 
@@ -249,7 +270,7 @@ def _hold_up(evidence: Evidence, stated: HoldUp) -> HoldUp:
     """The stated hold-up, and that which the other nodes show in their imbalances."""
     model, sensors = evidence.model, slice(evidence.model.sensors)
     plant, nodes = model.plant, model.leak_balances
-    unknown = model.is_node & np.isnan(column(plant, "balance_lag")[nodes])
+    unknown = np.isnan(column(plant, "balance_lag")[nodes])
     unknown &= ~np.isin(column(plant, "balance")[nodes], column(plant, "tank_node"))
     if evidence.rows < MIN_ROWS or not unknown.any():
         return stated
@@ -294,7 +315,7 @@ def _most_noise(evidence: Evidence) -> Floats:
     return np.maximum(np.min(z, axis=0), 1.0)
 
 
-def sd_factors(evidence: Evidence, lag: int) -> Floats:
+def sd_factors(evidence: Evidence, lag: int, factor: Floats) -> Floats:
     """Each sensor's noise over its stated sd, by Foerstner's iteration of variance components.
 
     A sensor's variance is multiplied by that of its test, until each test varies by 1. The tests
@@ -302,7 +323,7 @@ def sd_factors(evidence: Evidence, lag: int) -> Floats:
     sensors share one factor, and that is 1, except as far as the rows show otherwise.
     """
     model, errors, sensors = evidence.model, evidence.errors, slice(evidence.model.sensors)
-    factor, lag = errors.sd_factor, min(lag, evidence.rows // 16)
+    lag = min(lag, evidence.rows // 16)
     if evidence.rows < MIN_ROWS:
         return factor
     first = np.unique(np.linspace(0, evidence.rows - lag - 1, NOISE_PAIRS).astype(np.int64))

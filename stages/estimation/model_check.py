@@ -65,7 +65,7 @@ def check_model(sample: Evidence) -> dict[str, Any]:
     closed_by = [names[balances].tolist() for balances in closing]
 
     errors, stated = sample.errors, median(model.reading_sd.random(reading))
-    factor = errors.sd_factor if errors.pooled else sd_factors(sample, 1)
+    factor = errors.sd_factor if errors.pooled else sd_factors(sample, 1, errors.sd_factor)
     seen = np.hypot(factor * stated, errors.recording.least_sd(stated))
     judged = np.sum(~np.isnan(sample.open_z[:, : model.sensors]), axis=0) >= MIN_ROWS
     suggested = np.where((seen > FAR * stated) | (FAR * seen < stated), seen, stated)

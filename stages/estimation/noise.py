@@ -63,10 +63,6 @@ class Noise(NamedTuple):
         below, above = self.variance[octave, column], self.variance[octave + 1, column]
         return np.asarray(below + part * (above - below))
 
-    def memory(self, length: int, target: slice = slice(None)) -> Floats:
-        """How many of `length` rows are worth one independent row."""
-        return np.maximum(self.averaged(length, target) / self.averaged(1, target), 1.0)
-
     def measured(self, length: int, target: int) -> float:
         """v(L) as it was measured, with no allowance but that it is at least 1."""
         return max(float(self.averaged(length, target)), 1.0)

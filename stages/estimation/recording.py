@@ -74,10 +74,12 @@ class Recording(NamedTuple):
         """The readings with any wild ones brought into range."""
         return np.asarray(np.clip(reading, -self.largest, self.largest))
 
-    def least_sd(self, reading: Floats, sensor: Integers | slice = slice(None)) -> Floats:
+    def least_sd(
+        self, reading: Floats, sensor: Integers | slice = slice(None), with_cut_off: bool = True
+    ) -> Floats:
         """The sd that the recording alone gives a reading. It does not shrink with the flow."""
         coarse = self.resolution[sensor] / 3
-        if not self.cut_off[sensor].any():
+        if not (with_cut_off and self.cut_off[sensor].any()):
             return coarse
         # While a plant starts or stops, its meters are out of step by more than a low flow's sd.
         is_low = (np.abs(reading) < self.usual[sensor] / 2) & (self.cut_off[sensor] > 0)

@@ -1,4 +1,4 @@
-"""The best estimates of each row under the error model, beside the tests of the readings as read."""
+"""Each row's best estimates under the error model, and the tests of its readings as read."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -34,11 +34,6 @@ DTYPES: dict[str, type] = {
     **dict.fromkeys(("balance_z", "p_measurement", "p_balance", "clean_p_value"), np.float64),
 }
 """What the rows of a diagnosis have beside those of a reconciliation."""
-
-_CHANCE_OF_DOUBT = 0.003
-"""The chance that noise alone puts a balance in doubt: in one window, if it is known to hold
-something up, and otherwise anywhere in the campaign.
-"""
 
 
 @dataclass(frozen=True)
@@ -216,11 +211,7 @@ class BlockEstimator:
         imbalance, variance = model.imbalances(value, sd, np.sqrt(errors.balance_size**2 + known))
         holds_up = (errors.doubt.share > 0) | (errors.doubt.steady > 0)
         holds_up[errors.hold_up.nodes] = True
-        tries = len(WINDOWS) * self.rows * holds_up.size
-        chance = np.where(holds_up, _CHANCE_OF_DOUBT, _CHANCE_OF_DOUBT / tries)
-        balances = slice(model.sensors, None)
-        memory = [errors.noise.memory(rows, balances) for rows in WINDOWS]
-        return local_doubt(imbalance, variance + known, chance, memory)
+        return local_doubt(imbalance, variance + known, holds_up, errors.noise_carry, self.rows)
 
     def _reconciled(self, reading: Floats, losses: Losses, sd: Floats) -> Reconciled:
         """The estimates within the limits, and with the stocks linked from row to row."""

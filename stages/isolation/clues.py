@@ -4,10 +4,13 @@ import numpy as np
 
 from meterwise.schemas.dataset import column
 from meterwise.stages.estimation import robust
-from meterwise.stages.estimation.constants import UNUSUAL
+from meterwise.stages.estimation.constants import UNUSUAL, USUAL_ROWS
 from meterwise.stages.estimation.evidence import Evidence, LastingFault, runs_of
 from meterwise.stages.isolation.constants import SPIKE_ROWS
 from meterwise.stages.solvers.compiled import Flags, Floats, Integers
+
+_EDGE_ROWS = 5
+"""The median of so many rows is taken on each side of a fault's edge."""
 
 HINTS = ("jump",)
 """Such a clue picks the one to name, and rules no other out: a leak makes a meter jump too."""
@@ -63,11 +66,37 @@ def fault_clues(evidence: Evidence, fault: LastingFault, ratio: Floats) -> dict[
         np.abs(ratio[: change.size]) * expected / 2,
     )
     is_rough = np.pad(is_rough & fault.is_irregular, (0, ratio.size - change.size))
-    jump = clues.pop("jump")
+    jump, plain = clues.pop("jump"), plain_jumps(evidence, fault, ratio)
+    jump = plain if plain.any() else jump
     clues["steady"] &= fault.kind == "step" and not fault.is_irregular
     if fault.kind == "noise":
         return {**clues, "noise": is_rough, "jump": jump}
     return {**clues, "jump": is_rough if is_rough.any() else jump}
+
+
+def plain_jumps(evidence: Evidence, fault: LastingFault, ratio: Floats) -> Flags:
+    """The sensors that jump where a long fault starts or ends, by just the error that they would
+    have, and by far more than they usually move. A few rows of wrong dating do not matter.
+    """
+    model, start, stop = evidence.model, fault.rows[0], fault.rows[-1] + 1
+    jumps = np.zeros(model.count, np.bool_)
+    if fault.rows.size < 2 * _EDGE_ROWS:
+        return jumps
+    sensors = np.flatnonzero(np.abs(ratio[: model.sensors]) > 0)
+    reading = evidence.reading[:, sensors]
+    before, after, _ = robust.box_means(reading, _EDGE_ROWS, 1 + evidence.rows // USUAL_ROWS)
+    usual = np.fmax(robust.size(after - before), evidence.errors.recording.resolution[sensors])
+    error = evidence.error(fault.target, [fault] if fault in evidence.faults else [])
+    for inside, outside in (
+        (slice(start, start + _EDGE_ROWS), slice(max(start - _EDGE_ROWS, 0), start)),
+        (slice(stop - _EDGE_ROWS, stop), slice(stop, stop + _EDGE_ROWS)),
+    ):
+        size = ratio[sensors] * robust.median(error[inside])
+        change = robust.median(reading[inside]) - robust.median(reading[outside])
+        jumps[sensors] |= (np.abs(change - size) < np.abs(size) / 2) & (
+            abs(change) > UNUSUAL * usual
+        )
+    return jumps
 
 
 def singled_out(clues: dict[str, Flags], equal: Flags) -> tuple[Integers, np.ndarray]:

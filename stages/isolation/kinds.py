@@ -23,6 +23,7 @@ from meterwise.stages.isolation.constants import (
 from meterwise.stages.isolation.scan import faulty_runs
 from meterwise.stages.isolation.shapes import Shape, TestedRows
 from meterwise.stages.isolation.thresholds import Thresholds
+from meterwise.stages.isolation.wander import is_wander
 from meterwise.stages.solvers.compiled import Flags, Floats, Integers
 
 FORMLESS = ("step", "drift", "noise", "gain")
@@ -167,6 +168,11 @@ class FaultFit:
         if not drop > inflation * penalty:
             return None
 
+        if kind in FORMLESS and self._is_wander(
+            series, np.where(inside, shape.residual, series.z), kind
+        ):
+            return None
+
         rows = self._rows(runs)
         # Only a mild and regular error can be subtracted. Any other reading is dropped.
         is_mild = kind in ("step", "drift") or (kind == "gain" and 1 / FAR < shape.size < FAR)
@@ -179,6 +185,17 @@ class FaultFit:
         return LastingFault(
             self.target, kind, rows, error, drop, score, shape.size, size_sd, scatter > 1
         )
+
+    def _is_wander(self, series: TestedRows, left: Floats, kind: str) -> bool:
+        """Whether a stated calibration error that wanders would do as well as a fault that
+        leaves the tests `left`.
+        """
+        if kind == "noise" or not self.evidence.model.reading_sd.states_systematic.any():
+            return False
+        noise = self.evidence.errors.noise
+        variance = noise.measured(series.rows.size, self.witness) / noise.inflation(1, self.witness)
+        place = (series.rows + 0.5) / self.evidence.rows
+        return is_wander(place, series.reach * self.base_sd, series.z, left, float(variance))
 
     def _stuck(self) -> Iterator[LastingFault | None]:
         """A frozen or saturated reading says nothing of the flow, so any error fits it."""
@@ -266,9 +283,8 @@ class FaultFit:
         """The objective if there is no fault, with the best base for that."""
         z, reach = self.series.z, self.series.reach
         bases = self._base(reach > 0), float(z @ reach / max(float(reach @ reach), 1e-300))
-        return float(
-            min(self._surprise(z - base * reach).sum() + self._prior(base) for base in bases)
-        )
+        costs = [self._surprise(self.series.rebased(base).z).sum() for base in bases]
+        return float(min(np.add(costs, [self._prior(base) for base in bases])))
 
     def _price(self, length: Any, is_plain: bool) -> tuple[Any, Any]:
         """v(L) and the penalty. A change in most rows is as hard to see as one in the rest."""

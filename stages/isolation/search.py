@@ -16,16 +16,17 @@ from meterwise.stages.estimation.constants import CLIP
 from meterwise.stages.estimation.evidence import Evidence, LastingFault
 from meterwise.stages.estimation.learning import calibrate, usual_size_sd
 from meterwise.stages.isolation import scan
-from meterwise.stages.isolation.clues import fault_clues, singled_out
+from meterwise.stages.isolation.clues import fault_clues, plain_jumps, singled_out
 from meterwise.stages.isolation.constants import (
     EQUAL_FIT,
     MOST_EQUALS_FITTED,
     MOST_FAILURES,
     NOISY,
+    RELATED,
     SEARCH_ROUNDS,
     SHAPE_PENALTY,
 )
-from meterwise.stages.isolation.kinds import FaultFit, repeat_evidence
+from meterwise.stages.isolation.kinds import FORMLESS, FaultFit, repeat_evidence
 from meterwise.stages.isolation.rivals import Rivalry, equals, rivalry
 from meterwise.stages.isolation.shapes import TestedRows
 from meterwise.stages.isolation.swaps import as_swap
@@ -278,6 +279,11 @@ class FaultSearch:
         prior = self._thresholds.priors.penalty(slice(None), size)
         odds = drop - prior
         best = int(odds.argmax())
+        # The balances are seldom so sure that they outweigh a plain jump in one meter's readings.
+        is_near = (odds > odds[best] - 2 * SHAPE_PENALTY) & (np.abs(rivals.correlation) > RELATED)
+        jumped = np.flatnonzero(plain_jumps(evidence, fault, rivals.ratio) & is_near)
+        if fault.kind in FORMLESS and jumped.size == 1:
+            return self._fit(int(jumped[0]), witness).best([fault.rows]) or fault
         if fault.kind not in STUCK_KINDS and odds[best] > odds[witness] + EQUAL_FIT:
             fault = self._fit(best, witness).best([fault.rows]) or fault
         equal = equals(evidence.model, drop[None], prior, np.array([fault.target]), lasting=True)

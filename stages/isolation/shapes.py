@@ -21,7 +21,8 @@ class TestedRows(NamedTuple):
     `implied` is what the other sensors say that it should read, `sd` that of the difference, and
     `z` the difference in that sd. If the target is to be `recalibrated` along with its fault,
     its lasting error is put back into them. `raw` is the reading as it was recorded. `reach` is
-    how much of a lasting error shows in each z, which is 1 in a typical row.
+    how much of a lasting error shows in each z, which is 1 in a typical row. `lever` is the
+    gain by which an error of one such sd multiplies the flow.
     """
 
     rows: Integers
@@ -31,6 +32,7 @@ class TestedRows(NamedTuple):
     sd: Floats
     own_share: Floats
     reach: Floats
+    lever: Floats
 
     @classmethod
     def of(
@@ -46,27 +48,38 @@ class TestedRows(NamedTuple):
         size_sd, own_sd = evidence.size_sd[rows, target], evidence.sd[rows, target]
         implied = raw = evidence.value[rows, target] - evidence.z[rows, target] * size_sd
         others = np.maximum(size_sd**2 - own_sd**2, 0.0)
-        reach = np.ones(rows.size)
+        reach, lever = np.ones(rows.size), np.zeros(rows.size)
         if target < evidence.model.sensors:
             # An sd in per cent must come from the true flow, as the reading may be far from it.
             sensor, raw = np.array([target]), evidence.reading[rows, target]
             own_sd = errors.sd(implied[:, None], True, sensor)
             reach = evidence.model.reading_sd(implied[:, None], sensor)[:, 0]
+            lever = evidence.model.reading_sd((implied + size_sd)[:, None], sensor)[:, 0] - reach
+            lever /= size_sd
             reach[(raw == 0) & (errors.recording.cut_off[target] > 0)] = 0.0
             own_sd = np.maximum(own_sd, errors.recording.least_sd(raw[:, None], sensor))[:, 0]
         variance = np.maximum(others + own_sd**2, 1e-300)
         sd = np.sqrt(variance * errors.noise.inflation(1, target))
         z = evidence.error(target, without)[rows] / sd
         reach = reach / sd
-        reach /= max(float(robust.median(reach[reach > 0])), 1e-300) if reach.any() else 1.0
-        series = cls(rows, raw, implied, z, sd, own_sd**2 / variance, reach)
+        usual = max(float(robust.median(reach[reach > 0])), 1e-300) if reach.any() else 1.0
+        series = cls(rows, raw, implied, z, sd, own_sd**2 / variance, reach / usual, lever / usual)
         shift = errors.calibration.shift[target] / robust.median(sd[reach > 0])
         return series.rebased(-float(np.nan_to_num(shift)) * recalibrated)
 
     def rebased(self, base: float) -> Self:
         """The series with a lasting error of so many sd taken out."""
         error = base * self.reach
-        return self._replace(z=self.z - error, implied=self.implied + error * self.sd)
+        # An error in per cent also scales the noise of what the others imply. Left out, that would
+        # make a low gain seem to fit better than none.
+        scale = np.sqrt(self.own_share + (1 - self.own_share) * (1 + base * self.lever) ** 2)
+        scale = np.where(scale > 0, scale, 1.0)
+        return self._replace(
+            z=(self.z - error) / scale,
+            implied=self.implied + error * self.sd,
+            sd=self.sd * scale,
+            own_share=self.own_share / scale**2,
+        )
 
 
 class Shape(NamedTuple):

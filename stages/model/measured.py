@@ -181,8 +181,8 @@ class MeasuredPlant:
     def node_flows(self, reading: Floats, nodes: Integers) -> NodeFlows:
         """The flows through the nodes when the balances of some `nodes` are not enforced.
 
-        Each of those leaks gets an sd far above that of its node's meters. So a measured stream keeps its
-        reading, and any other takes the value that closes its nodes best.
+        Each of those leaks gets an sd far above that of its node's meters. So a measured stream
+        keeps its reading, and any other takes the value that closes its nodes best.
         """
         value, sd, coefficient = self._columns(reading)
         own = np.s_[:, : self._variables]
