@@ -8,6 +8,14 @@ from meterwise.schemas.models.plant import SENSOR, UNIT, VARIABLE
 
 _PERIOD = ("period",)
 
+_SINCE_FORMAT_3 = {
+    "at_bound": Field(("period", "variable"), "integer", "-1 or 1 if held at its min or its max"),
+    "hold_up_gain": number("period node", "what the totals leave in a node's hold-up"),
+    "hold_up_gain_sd": amount("period node", "standard deviation of that"),
+    "leak": number("period node", "what the totals book as lost there, if isolate suspects a leak"),
+    "leak_sd": amount("period node", "its sd, which spans the other explanations"),
+}
+
 ACCOUNT = Schema(
     "account",
     {
@@ -55,6 +63,7 @@ ACCOUNT = Schema(
         "running_loss_sd": amount("period", "its sd, in which lasting errors add up"),
         "running_loss_limit": amount("period", "with no loss, it stays within ± this, bar alpha"),
         "loss_unit": Field((), "text", "unit of the loss"),
+        **{name: replace(field, optional=True) for name, field in _SINCE_FORMAT_3.items()},
         **only(
             "with components",
             component=labels("component", "component"),
@@ -63,8 +72,14 @@ ACCOUNT = Schema(
         ),
         **only(
             "with set_aside",
-            total_change=number("period variable", "what leaving out the faulty readings added"),
+            total_change=number("period variable", "what taking out the faults added"),
             loss_change=number("period", "what that added to the loss"),
+        ),
+        **only(
+            "with faults",
+            loss_rival=Field(
+                ("period", "sensor"), "flag", "whether its fault would explain a loss that was kept"
+            ),
         ),
     },
 )

@@ -17,6 +17,7 @@ from scipy.special import ndtri
 from meterwise.schemas.dataset import column, texts
 from meterwise.schemas.models.plant import calibration, positions
 from meterwise.stages.estimation.hypotheses import Hypotheses
+from meterwise.stages.estimation.totals.diagnosed import Misses, Readings
 from meterwise.stages.estimation.totals.imbalance import Imbalances, imbalances
 from meterwise.stages.estimation.totals.means import stretch_means
 from meterwise.stages.estimation.totals.stretches import (
@@ -122,8 +123,9 @@ def _scales(
         spans = calendar._replace(period=period, starts=np.arange(count))
         cuts = cut_stretches(spans, gaps, roles.is_rate[measures], 0.0, budget)
         cuts = cut_at_stock_readings(cuts, gaps, roles.at_end[measures])
-        means = stretch_means(plant, roles, reading, spans, gaps, cuts)
-        yield _Scale(np.minimum(ends[:-1] + 1, ends[1:]), ends[1:], imbalances(plant, roles, means))
+        means = stretch_means(plant, roles, Readings(reading), spans, gaps, cuts)
+        missing = imbalances(plant, roles, means, Misses.none(cuts.size))
+        yield _Scale(np.minimum(ends[:-1] + 1, ends[1:]), ends[1:], missing)
 
 
 def _is_explained(report: Report, group: list[int], scale: _Scale) -> Flags:

@@ -31,7 +31,7 @@ from meterwise.stages.model.periods import Periods, interpolated
 from meterwise.stages.model.row_kernels import by_column
 from meterwise.stages.model.ties import tie_sensors
 from meterwise.stages.model.uncertainty import ReadingSd, split_correlations
-from meterwise.stages.physics.nonlinear_terms import NonlinearTerms, Steps
+from meterwise.stages.physics.nonlinear_terms import NonlinearTerms, Steps, with_carriage
 from meterwise.stages.physics.operating_point import typical_values
 from meterwise.stages.physics.ratios import Denominators
 from meterwise.stages.physics.states import States
@@ -293,12 +293,8 @@ class MeasuredPlant:
         """The plant's nonlinear terms, and those by which a leak carries each component away."""
         if not self.plant.sizes["curve"]:
             return None
-        node, balance, carried = (
-            positions(self.plant, f"carriage_{name}") for name in ("node", "balance", "variable")
-        )
-        own, place = np.nonzero(node[:, None] == leaks)
-        losses = balance[own], self._first_leak + place, carried[own], np.full(own.size, -1.0)
-        return NonlinearTerms(Steps.of(self.plant).with_products(*losses))
+        columns = self._first_leak + np.arange(leaks.size)
+        return NonlinearTerms(with_carriage(self.plant, Steps.of(self.plant), leaks, columns))
 
     def _column_facts(self, tied: Integers) -> Columns:
         """The limits and the typical value of each column, from which the solver starts."""

@@ -72,6 +72,7 @@ class ReadingSd:
         ]
         self._lasting_terms = np.where(self.states_systematic, lasting, self._terms)
         self.is_exact = self._alone & (self._relative == 0) & ~(absolute + relative > 0)
+        self.has_percentages = bool(((self._relative > 0) | (relative > 0)).any())
         self.notes = []
         if bounded.any():
             self.notes.append(

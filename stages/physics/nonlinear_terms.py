@@ -310,3 +310,12 @@ def _summing(target: _Integers, weight: _Floats) -> sparse.csr_array:
     """The matrix that adds each element of a vector, times its weight, into its `target`."""
     shape = (target.max(initial=-1) + 1, target.size)
     return sparse.csr_array((weight, (target, np.arange(target.size))), shape)
+
+
+def with_carriage(plant: xr.Dataset, steps: Steps, leaks: _Integers, columns: _Integers) -> Steps:
+    """Add the terms by which the `columns`, which leave the balances `leaks`, carry components."""
+    node, balance, carried = (
+        positions(plant, f"carriage_{name}") for name in ("node", "balance", "variable")
+    )
+    term, leak = np.nonzero(node[:, None] == leaks)
+    return steps.with_products(balance[term], columns[leak], carried[term], -np.ones(term.size))

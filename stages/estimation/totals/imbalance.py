@@ -14,6 +14,7 @@ from scipy import sparse
 
 from meterwise.schemas.dataset import column, texts
 from meterwise.schemas.models.plant import formulas_of, linear_terms, positions
+from meterwise.stages.estimation.totals.diagnosed import Misses
 from meterwise.stages.estimation.totals.ledger import Ledger
 from meterwise.stages.estimation.totals.means import StretchMeans
 from meterwise.stages.model.nodes import NodeTerms
@@ -44,9 +45,12 @@ class Imbalances(NamedTuple):
     running_sd: Floats
 
 
-def imbalances(plant: xr.Dataset, roles: Roles, means: StretchMeans) -> Imbalances:
-    """Compute each envelope's imbalance in each period, with its sd."""
-    ledger = Ledger(plant, roles, means, np.tile(_defining(plant), (len(means.hours), 1)))
+def imbalances(plant: xr.Dataset, roles: Roles, means: StretchMeans, misses: Misses) -> Imbalances:
+    """Compute each envelope's imbalance in each period, with its sd. Hold-up counts as stock."""
+    lasting = np.copysign(np.hypot(means.lasting, means.blame), means.lasting + means.blame)
+    means = means._replace(lasting=lasting)
+    active = np.tile(_defining(plant), (len(means.hours), 1))
+    ledger = Ledger(plant, roles, means, Misses.none(len(active)), active)
     read = ledger.add_readings(np.hypot(means.random, means.lasting))
     solution, own = ledger.solve(), slice(plant.sizes["variable"])
     raw = np.full(ledger.x.shape, np.nan) if solution is None else solution.value
@@ -72,6 +76,15 @@ def imbalances(plant: xr.Dataset, roles: Roles, means: StretchMeans) -> Imbalanc
 
     is_known, measured = envelopes.covered > 0, np.nan_to_num(raw[:, own])
     value = envelopes.by_period(envelopes.parts(measured))
+    is_node = column(plant, "is_node")
+    held = misses.where(is_node[misses.balance] & ~misses.is_leak)
+    for miss, node in enumerate((np.cumsum(is_node) - 1)[held.balance].tolist()):
+        value += envelopes.by_period(envelopes.held(node, held.value[:, miss] * means.hours))
+        random = envelopes.held(node, held.random[:, miss] * means.hours)
+        stock = envelopes.held(node, held.stock[:, miss], is_stock=True)
+        whole, summed = envelopes.variances(_Errors(random, np.zeros_like(random), stock))
+        variance += whole
+        running += summed
     return Imbalances(
         envelopes.unit,
         np.where(is_known, value, np.nan),
@@ -129,7 +142,7 @@ class _Envelopes:
 
     def __init__(self, plant: xr.Dataset, roles: Roles, means: StretchMeans, raw: Floats) -> None:
         self._hours, self._period = means.hours[:, None], means.period
-        self._flows, self._stocks, self.unit = _envelope_terms(plant, roles)
+        self._flows, self._stocks, self._nodes, self.unit = _envelope_terms(plant, roles)
         is_unknown = np.isnan(raw).astype(float)
         flows_known, stocks_known = (
             is_unknown @ abs(terms) == 0 for terms in (self._flows, self._stocks)
@@ -159,6 +172,11 @@ class _Envelopes:
         stock = values @ self._stocks
         own = (values @ self._flows * self._hours - stock) * self._counted
         return np.array([own, stock * self._next])
+
+    def held(self, node: int, amount: Floats, is_stock: bool = False) -> Floats:
+        """The `parts` of what a node gains in each stretch, or of its stock at each one's end."""
+        gain = np.outer(amount, self._nodes[[node]].toarray())
+        return np.array([-gain * self._counted, gain * self._next * is_stock])
 
     def by_period(self, parts: Floats) -> Floats:
         return np.asarray(self._sum @ (parts[0] + _shifted(parts[1])))
@@ -190,8 +208,11 @@ def _shifted(table: Floats) -> Floats:
 
 def _envelope_terms(
     plant: xr.Dataset, roles: Roles
-) -> tuple[sparse.csr_array, sparse.csr_array, list[str]]:
-    """Give, for variables by envelopes, the amount that enters in an hour and the amount held."""
+) -> tuple[sparse.csr_array, sparse.csr_array, sparse.csr_array, list[str]]:
+    """Give, for variables by envelopes, the amount that enters in an hour and the amount held.
+
+    The third table, of nodes by envelopes, is what 1 of a node's balance makes in an hour.
+    """
     matrix = linear_terms(plant)[0].tocsr()
     balances, names = texts(plant["balance"]), texts(plant["variable"])
     nodes = np.flatnonzero(column(plant, "is_node"))
@@ -214,7 +235,9 @@ def _envelope_terms(
         < 1e-9 * abs(flows).max(axis=0).toarray().ravel()[boundary.indices] * scale.max(initial=0)
     ] = 0.0
     flows, stocks = sparse.vstack([flows, boundary]), sparse.vstack([stocks, whole @ stocks])
-    return sparse.csr_array(flows.T), sparse.csr_array(stocks.T), [*units, unit]
+    by_node = sparse.diags_array(per_hour) @ sparse.hstack([sparse.eye_array(nodes.size), whole.T])
+    tables = sparse.csr_array(flows.T), sparse.csr_array(stocks.T), sparse.csr_array(by_node)
+    return *tables, [*units, unit]
 
 
 def _common_scale(flows: sparse.csr_array, units: list[str]) -> tuple[Floats, str]:

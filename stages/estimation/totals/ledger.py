@@ -21,10 +21,11 @@ from scipy import sparse
 from meterwise.schemas.dataset import column
 from meterwise.schemas.errors import InputError, Problem
 from meterwise.schemas.models.plant import linear_terms, positions
+from meterwise.stages.estimation.totals.diagnosed import Misses
 from meterwise.stages.estimation.totals.means import StretchMeans
 from meterwise.stages.model.roles import Roles
 from meterwise.stages.model.uncertainty import split_correlations
-from meterwise.stages.physics.nonlinear_terms import NonlinearTerms, Steps
+from meterwise.stages.physics.nonlinear_terms import NonlinearTerms, Steps, with_carriage
 from meterwise.stages.physics.operating_point import typical_values
 from meterwise.stages.solvers.compiled import Flags, Floats, Integers
 from meterwise.stages.solvers.linear.least_squares import LeastSquares
@@ -58,22 +59,28 @@ class Ledger:
     """Copies of a plant's variables, as `x[copy, variable]`, and the equations between them.
 
     The first copies are the stretches. `active` says for each copy which balances hold in it. After
-    the plant's variables come the `loads`: for each stream and component, flow times fraction.
+    the plant's variables come the `loads`, which are flow times fraction for each stream and
+    component, and then the `missed`, one for each column of the `misses`.
     """
 
-    def __init__(self, plant: xr.Dataset, roles: Roles, means: StretchMeans, active: Flags) -> None:
+    def __init__(
+        self, plant: xr.Dataset, roles: Roles, means: StretchMeans, misses: Misses, active: Flags
+    ) -> None:
         self._plant, self._roles, self._means = plant, roles, means
         own, loads = plant.sizes["variable"], roles.fractions.size
         self.loads = own + np.arange(loads).reshape(roles.fractions.shape)
-        self.x = np.arange(len(active) * (own + loads)).reshape(len(active), -1)
+        self.missed = own + loads + np.arange(misses.balance.size)
+        width = own + loads + self.missed.size
+        self.x = np.arange(len(active) * width).reshape(len(active), -1)
         self.value, self.sd = np.full(self.x.size, np.nan), np.ones(self.x.size)
         self._entries: list[tuple[Integers, Integers, Floats]] = []
         self._rows = 0
         self._kernel: LeastSquares | None = None
-        self.point, self._read_sd = np.zeros(self.x.shape), np.zeros(own + loads)
+        self.point, self._read_sd = np.zeros(self.x.shape), np.zeros(width)
         self.point[:, :own] = typical_values(plant)
-        self._add_balances(active)
+        self._add_balances(active, misses.balance)
         self._add_known_values()
+        self._add_misses(misses)
 
     def add_rows(self, count: int, row: Integers, place: Integers, entry: Floats | float) -> None:
         """Add `count` linear equations, of which `row` counts from 0, on the columns `place`."""
@@ -99,7 +106,11 @@ class Ledger:
             draw = np.where(self._roles.at_end[measures[sensor]], -2, means.period[stretch])
             size, calibration = lasting[stretch, sensor], means.calibration[sensor]
             parts.append(self._draws(factors[calibration], draw + 2, stretch, size))
-            parts.append(self._transits(stretch, sensor))
+            blamed = sparse.eye_array(measures.size, format="csr")[sensor]
+            # A gauge's blame is that of one reading, and so must not cancel in a change of stock.
+            draw = np.where(draw == -2, stretch, draw + 1)
+            parts.append(self._draws(blamed, draw, stretch, means.blame[stretch, sensor]))
+            parts.append(self._transits(means.in_transit, stretch, sensor))
         self.add_rows(ties.size, *map(np.concatenate, zip(*parts, strict=True)))
         self.point[stretch, measures[sensor]] = means.value[stretch, sensor]
         np.maximum.at(self._read_sd, measures[sensor], sd)
@@ -192,10 +203,26 @@ class Ledger:
         )
         return row, columns[which], entries.data[kept] * size[row]
 
-    def _transits(self, stretch: Integers, sensor: Integers) -> tuple[Integers, Integers, Floats]:
-        """Make an error for each batch under way, which the readings on both sides share."""
+    def _add_misses(self, misses: Misses) -> None:
+        """Enter each hold-up and each leak as if a meter had read it."""
+        stretch, miss = np.indices(misses.value.shape).reshape(2, -1)
+        ties = np.arange(stretch.size)
+        read = self._new_columns(misses.value.ravel(), misses.random.ravel())
+        each = sparse.eye_array(self.missed.size, format="csr")[miss]
+        parts = [
+            (ties, read, -np.ones(ties.size)),
+            (ties, self.x[stretch, self.missed[miss]], np.ones(ties.size)),
+            self._draws(each, self._means.period[stretch] + 1, stretch, misses.lasting.ravel()),
+            self._transits(misses.stock, stretch, miss),
+        ]
+        self.add_rows(ties.size, *map(np.concatenate, zip(*parts, strict=True)))
+        self.point[stretch, self.missed[miss]] = misses.value.ravel()
+
+    def _transits(
+        self, doubt: Floats, stretch: Integers, sensor: Integers
+    ) -> tuple[Integers, Integers, Floats]:
+        """Make an error for each amount under way, which the stretches on both sides share."""
         means = self._means
-        doubt = means.in_transit
         places = np.full(doubt.shape, -1)
         places[doubt > 0] = self._new_columns(np.zeros((doubt > 0).sum()), doubt[doubt > 0])
         ending, starting = (
@@ -213,14 +240,18 @@ class Ledger:
             np.r_[per_hour, -per_hour][kept],
         )
 
-    def _add_balances(self, active: Flags) -> None:
+    def _add_balances(self, active: Flags, missing: Integers) -> None:
         """Add each copy's equations. The entries that change from step to step come first."""
         plant, roles, own = self._plant, self._roles, self._plant.sizes["balance"]
         loads, (matrix, constant) = self.loads.size, linear_terms(plant)
-        linear = sparse.block_diag([matrix, -sparse.eye_array(loads)], format="coo")
+        missed = -sparse.eye_array(own, format="csc")[:, missing]
+        linear = sparse.block_array(
+            [[matrix, None, missed], [None, -sparse.eye_array(loads), None]], format="coo"
+        )
         carriers = np.repeat(roles.streams, len(roles.components))
         products = own + np.arange(loads), carriers, roles.fractions.ravel(), np.ones(loads)
-        self._terms = terms = NonlinearTerms(Steps.of(plant).with_products(*products))
+        steps = Steps.of(plant).with_products(*products)
+        self._terms = terms = NonlinearTerms(with_carriage(plant, steps, missing, self.missed))
         # The loads belong to the component balances, and so go with the nodes.
         with_loads = active[:, column(plant, "is_node")].any(axis=1, keepdims=True)
         active = np.c_[active, np.repeat(with_loads, loads, axis=1)]

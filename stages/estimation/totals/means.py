@@ -5,6 +5,7 @@ the sum of w * systematic. A flow is weighted by time, and an assay by its flow 
 product of their means is the mean of their product.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from meterwise.schemas.models.plant import (
     positions,
     problem_at,
 )
+from meterwise.stages.estimation.totals.diagnosed import Readings
 from meterwise.stages.estimation.totals.stretches import Gaps, slot_blocks
 from meterwise.stages.model.calendar import Calendar
 from meterwise.stages.model.measured import MeasuredPlant
@@ -26,6 +28,13 @@ from meterwise.stages.model.roles import Roles
 from meterwise.stages.model.uncertainty import ReadingSd
 from meterwise.stages.physics.nonlinear_terms import NonlinearTerms, Steps
 from meterwise.stages.solvers.compiled import Flags, Floats, Integers, kernel
+
+_SAMPLING = 3 / 12
+"""The variance of a row's mean, given a snapshot, over the square of its change since the last.
+
+A step at an unknown moment gives 1/12. Meters that see one step share that error, and three of them
+are allowed for.
+"""
 
 
 class StretchMeans(NamedTuple):
@@ -37,6 +46,8 @@ class StretchMeans(NamedTuple):
         Each stretch's length and period.
     value, random, lasting
         The mean, or a stock's reading at the end, and the two parts of its sd.
+    blame, noise
+        The lasting sd that a fault adds, and the mean sd of one reading's noise.
     in_transit, is_mid_batch
         For tickets: the sd of the amount that is booked too early at the stretch's end, in the
         variable's unit times hours, and whether that is large.
@@ -58,6 +69,8 @@ class StretchMeans(NamedTuple):
     value: Floats
     random: Floats
     lasting: Floats
+    blame: Floats
+    noise: Floats
     in_transit: Floats
     is_mid_batch: Flags
     weight: Floats
@@ -82,7 +95,7 @@ class StretchMeans(NamedTuple):
 def stretch_means(
     plant: xr.Dataset,
     roles: Roles,
-    reading: xr.DataArray,
+    readings: Readings,
     calendar: Calendar,
     gaps: Gaps,
     cuts: Integers,
@@ -92,8 +105,8 @@ def stretch_means(
     hours, at_end = np.add.reduceat(calendar.hours, cuts), roles.at_end[measures]
     products = _Products(plant, roles, cuts.size)
     is_stated, ends = has_no_column(plant), np.r_[cuts[1:], calendar.row.size]
-    sums = np.zeros((6, cuts.size, measures.size))
-    for slots, block in slot_blocks(reading, calendar):
+    sums = np.zeros((8, cuts.size, measures.size))
+    for slots, block, blame, sampling in _blocks(readings, calendar):
         following = np.searchsorted(ends, np.arange(slots.start, slots.stop + 1), "right")
         stretch, is_last = following[:-1], np.diff(following) > 0
         weight = np.repeat(calendar.hours[slots, None], measures.size, axis=1)
@@ -101,21 +114,17 @@ def stretch_means(
         if products.is_needed:
             flows = products.add(block, calendar.hours[slots], stretch, is_last)
             weight *= flows[:, measures]
-        errors = reading_sd.random(block), reading_sd.lasting(block)
+        random = reading_sd.random(block) * readings.noise_factor
+        lasting = reading_sd.lasting(block)
         # All of a constant's error lasts. Tickets have errors of their own, which are added later.
         if is_stated.any():
-            errors[1][:, is_stated] = reading_sd(block)[:, is_stated]
-            errors[0][:, is_stated] = 0.0
-        _add(
-            np.ascontiguousarray(block),
-            *errors,
-            weight,
-            calendar.hours[slots],
-            stretch,
-            sums,
-        )
+            lasting[:, is_stated] = reading_sd(block)[:, is_stated]
+            random[:, is_stated] = 0.0
+        variance = random**2 + sampling * (roles.is_rate[measures] & ~is_stated & (random > 0))
+        tables = np.stack([block, variance, lasting, blame, random])
+        _add(tables, weight, calendar.hours[slots], stretch, sums)
 
-    weight, total, square, random, lasting, read_hours = sums
+    weight, total, square, random, lasting, blame, noise, read_hours = sums
     if (wild := np.flatnonzero(np.isinf(square).any(axis=0))).size:
         cause = f"{column(plant, 'sensor')[wild[0]]} has a reading that is too large to be totalled"
         fix = 'State its "range", which sets wild readings aside.'
@@ -128,13 +137,18 @@ def stretch_means(
         # draw from the spread of the readings, whatever its length.
         unread = _squared_gap_hours(gaps, calendar, cuts, measures.size) / hours[:, None] ** 2
         random = np.sqrt(random / weight**2 + np.where(at_end, 0.0, unread * spread**2))
-        value, lasting = (total / weight - intercept) / slope, lasting / weight / slope
+        value = (total / weight - intercept) / slope
+        lasting = lasting / weight / slope
+        blame = blame / weight / slope
+        noise = noise / weight / np.abs(slope)
     return StretchMeans(
         hours,
         calendar.period[cuts],
         value,
         random / np.abs(slope),
         lasting,
+        blame,
+        noise,
         np.zeros(value.shape),
         np.zeros(value.shape, np.bool_),
         weight,
@@ -147,28 +161,61 @@ def stretch_means(
     )
 
 
+def at_estimates(plant: xr.Dataset, means: StretchMeans, estimate: Floats) -> StretchMeans:
+    """The means, with each percentage taken of the `estimate`, by stretch and variable.
+
+    A lasting error that grew with each stretch's noisy mean would fit that noise, and lower all the
+    totals. A constant and a ticket keep their own errors.
+    """
+    reading_sd = ReadingSd(plant)
+    slope, intercept = calibration(plant)
+    level = estimate[:, positions(plant, "sensor_variable")]
+    level = np.where(np.isnan(level) | has_no_column(plant), means.value, level)
+    before, after = (value * slope + intercept for value in (means.value, level))
+    lasting = means.lasting + (reading_sd.lasting(after) - reading_sd.lasting(before)) / slope
+    # The noise of a flow that turns is larger than that at its mean, so the change is added.
+    change = (reading_sd.random(after) - reading_sd.random(before)) / np.abs(slope)
+    factor = 1 + change / np.where(means.noise > 0, means.noise, np.inf)
+    return means._replace(random=means.random * np.abs(factor), lasting=lasting)
+
+
+def _blocks(
+    readings: Readings, calendar: Calendar
+) -> Iterator[tuple[slice, Floats, Floats, Floats | float]]:
+    """Yield each block's slots and readings, with their blame and their variance as snapshots."""
+    given = {"value": readings.value, "blame": readings.blame, "doubt": readings.balance_doubt}
+    tables = {name: table for name, table in given.items() if table is not None}
+    last = np.full((1, readings.value.shape[1]), np.nan)
+    for slots, parts in slot_blocks(calendar, *tables.values()):
+        blocks = dict(zip(tables, parts, strict=True))
+        value = blocks["value"]
+        sampling: Floats | float = 0.0
+        if "doubt" in blocks and blocks["doubt"].any():
+            change = np.nan_to_num(np.diff(value, axis=0, prepend=last))
+            sampling = _SAMPLING * change**2 * (blocks["doubt"] > 0).any(axis=1, keepdims=True)
+        last = value[-1:]
+        yield slots, value, blocks.get("blame", np.zeros(value.shape)), sampling
+
+
 @kernel
-def _add(
-    reading: Floats,
-    random: Floats,
-    lasting: Floats,
-    weight: Floats,
-    hours: Floats,
-    stretch: Integers,
-    sums: Floats,
-) -> None:
-    """Add some rows to the sums of w, w y, w y^2, (w sd)^2, w systematic, and the hours read."""
-    for row in range(len(reading)):
-        at = stretch[row]
-        for sensor in range(reading.shape[1]):
-            value, share = reading[row, sensor], weight[row, sensor]
+def _add(tables: Floats, weight: Floats, hours: Floats, stretch: Integers, sums: Floats) -> None:
+    """Add some rows to the sums of w, w y, w y^2, w^2 variance, w times each sd, and hours read.
+
+    The `tables` are y, the variance, and three kinds of sd.
+    """
+    for row in range(len(weight)):
+        place = stretch[row]
+        for sensor in range(weight.shape[1]):
+            value = tables[0, row, sensor]
+            share = weight[row, sensor]
             if not np.isnan(value):
-                sums[0, at, sensor] += share
-                sums[1, at, sensor] += share * value
-                sums[2, at, sensor] += share * value * value
-                sums[3, at, sensor] += (share * random[row, sensor]) ** 2
-                sums[4, at, sensor] += share * lasting[row, sensor]
-                sums[5, at, sensor] += hours[row]
+                sums[0, place, sensor] += share
+                sums[1, place, sensor] += share * value
+                sums[2, place, sensor] += share * value * value
+                sums[3, place, sensor] += share * share * tables[1, row, sensor]
+                for kind in range(3):
+                    sums[4 + kind, place, sensor] += share * tables[2 + kind, row, sensor]
+                sums[7, place, sensor] += hours[row]
 
 
 def _squared_gap_hours(gaps: Gaps, calendar: Calendar, cuts: Integers, sensors: int) -> Floats:

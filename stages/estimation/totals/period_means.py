@@ -13,66 +13,129 @@ import xarray as xr
 from meterwise.schemas.dataset import column
 from meterwise.schemas.errors import InputError, Problem
 from meterwise.schemas.models.plant import formulas_of, positions
-from meterwise.stages.estimation.totals.ledger import Ledger
-from meterwise.stages.estimation.totals.means import StretchMeans
+from meterwise.stages.estimation.totals.diagnosed import Misses
+from meterwise.stages.estimation.totals.ledger import Estimates, Ledger
+from meterwise.stages.estimation.totals.means import StretchMeans, at_estimates
 from meterwise.stages.model.roles import Roles
+from meterwise.stages.model.uncertainty import ReadingSd
 from meterwise.stages.physics.ratios import Denominators
-from meterwise.stages.solvers.compiled import Flags, Floats
+from meterwise.stages.solvers.compiled import Flags, Floats, Integers
+
+_MOST_ROUNDS = 20
+"""How often the totals that are held at a limit may be chosen anew. Two rounds are usual."""
+
+_FIRM = 1e-4
+"""A limit holds a total like a reading with this share of its sd. What is left is clipped."""
 
 
 class PeriodMeans(NamedTuple):
     """Tables of periods by variables, and of periods by streams by components, each with its sd.
 
-    `assumed_hours` is the time for which some flow had to be taken at its usual level.
+    `at_bound` is -1 or 1 where a mean is held at its min or its max. `missed` is by the columns of
+    the misses. `assumed_hours` is the time for which some flow had to be taken at its usual level.
     """
 
     mean: Floats
     sd: Floats
+    at_bound: Integers
     load: Floats
     load_sd: Floats
+    missed: Floats
+    missed_sd: Floats
     assumed_hours: float
 
 
 def reconciled_means(
-    plant: xr.Dataset, roles: Roles, means: StretchMeans, longest_gap: float
+    plant: xr.Dataset, roles: Roles, means: StretchMeans, misses: Misses, longest_gap: float
 ) -> PeriodMeans:
     """Reconcile all stretches together, and average them by period."""
+    stretches = len(means.hours)
+    variables = np.s_[:, : plant.sizes["variable"]]
+    ledger = _ledger(plant, roles, means, misses)
+    solution = _solved(ledger)
+    if ReadingSd(plant).has_percentages:
+        start = ledger.point
+        means = at_estimates(plant, means, solution.value[:stretches][variables])
+        ledger = _ledger(plant, roles, means, misses)
+        ledger.point[...] = start
+        solution = _solved(ledger)
+    assumed = _assume_usual_flows(ledger, solution.value, plant, roles, means, longest_gap)
+    if assumed.any():
+        solution = _solved(ledger)
+
+    mean, sd = (table[stretches:] for table in solution)
+    mean, at_bound = _within_limits(ledger, plant, mean, sd)
+    Denominators(plant).blank(mean[variables], sd[variables])
+    return PeriodMeans(
+        mean[variables],
+        sd[variables],
+        at_bound,
+        mean[:, ledger.loads],
+        sd[:, ledger.loads],
+        mean[:, ledger.missed],
+        sd[:, ledger.missed],
+        float(means.hours[assumed].sum()),
+    )
+
+
+def _ledger(plant: xr.Dataset, roles: Roles, means: StretchMeans, misses: Misses) -> Ledger:
+    """The stretches with their readings, joined by their stocks, and a copy for each period."""
     stretches, periods, is_formula = len(means.hours), means.period.max() + 1, formulas_of(plant)
     active = np.r_[np.tile(~is_formula, (stretches, 1)), np.tile(is_formula, (periods, 1))]
-    ledger = Ledger(plant, roles, means, active)
+    ledger = Ledger(plant, roles, means, misses, active)
     ledger.add_readings(means.random, means.lasting)
     linked = column(plant, "stock_is_linked")
-    closing, opening = (positions(plant, f"stock_{end}")[linked] for end in ("closing", "opening"))
-    ends = np.array([ledger.x[: stretches - 1, closing], ledger.x[1:stretches, opening]])
-    links = np.arange(ends[0].size).reshape(ends[0].shape)
-    ledger.add_rows(links.size, links, ends, np.array([1.0, -1.0])[:, None, None])
-    ledger.point[1:stretches, positions(plant, "stock_opening")] = ledger.point[
-        : stretches - 1, positions(plant, "stock_closing")
-    ]
+    closing, opening = (positions(plant, f"stock_{end}") for end in ("closing", "opening"))
+    earlier = ledger.x[: stretches - 1, closing[linked]]
+    later = ledger.x[1:stretches, opening[linked]]
+    links = np.arange(earlier.size).reshape(earlier.shape)
+    ledger.add_rows(
+        links.size, links, np.array([earlier, later]), np.array([1.0, -1.0])[:, None, None]
+    )
+    ledger.point[1:stretches, opening] = ledger.point[: stretches - 1, closing]
     _add_period_means(ledger, plant, roles, means)
+    return ledger
 
+
+def _solved(ledger: Ledger) -> Estimates:
     solution = ledger.solve()
-    assumed = np.zeros(stretches, np.bool_)
-    if solution is not None:
-        assumed = _assume_usual_flows(ledger, solution.value, plant, roles, means, longest_gap)
-        solution = ledger.solve() if assumed.any() else solution
     if solution is None:
         cause = "the totals cannot be made to meet the equations"
         raise InputError(Problem(cause, "Run isolate, since a gross error is the usual cause."))
-    mean, sd = (table[stretches:] for table in solution)
-    own = slice(plant.sizes["variable"])
-    Denominators(plant).blank(mean[:, own], sd[:, own])
-    loads = mean[:, ledger.loads], sd[:, ledger.loads]
-    return PeriodMeans(mean[:, own], sd[:, own], *loads, float(means.hours[assumed].sum()))
+    return solution
+
+
+def _within_limits(
+    ledger: Ledger, plant: xr.Dataset, free: Floats, sd: Floats
+) -> tuple[Floats, Integers]:
+    """Hold the periods' means within min and max, and mark those that are held.
+
+    A limit acts as a firm reading for as long as the mean presses against it.
+    """
+    low, high = column(plant, "minimum"), column(plant, "maximum")
+    variables = np.s_[-len(free) :, : low.size]
+    columns = ledger.x[variables]
+    can_move = sd[variables] > 0
+    mean = free
+    side = np.zeros(columns.shape, np.int64)
+    for _ in range(_MOST_ROUNDS):
+        beyond = can_move * ((mean[variables] > high) * 1 - (mean[variables] < low))
+        if (beyond == side).all():
+            break
+        side = beyond
+        ledger.value[columns] = np.select([side < 0, side > 0], [low, high], np.nan)
+        ledger.sd[columns] = np.where(side != 0, _FIRM * sd[variables], 1.0)
+        mean = np.where(np.isnan(free), np.nan, _solved(ledger).value[-len(free) :])
+    mean[variables] = np.where(can_move, np.clip(mean[variables], low, high), mean[variables])
+    return mean, side
 
 
 def _add_period_means(ledger: Ledger, plant: xr.Dataset, roles: Roles, means: StretchMeans) -> None:
     """Tie each period's copy to its stretches: by a weighted mean, or for a stock by an end."""
     inside = np.flatnonzero(means.period >= 0)
     period, stretches = means.period[inside], len(means.hours)
-    weight = np.c_[means.carried, np.repeat(means.hours[:, None], ledger.loads.size, axis=1)][
-        inside
-    ]
+    by_time = np.repeat(means.hours[:, None], ledger.loads.size + ledger.missed.size, axis=1)
+    weight = np.c_[means.carried, by_time][inside]
     own = weight[:, : plant.sizes["variable"]]
     own[:, roles.at_end] = (np.diff(period, append=period[-1] + 1) > 0)[:, None]
     own[:, positions(plant, "stock_opening")] = (np.diff(period, prepend=-1) > 0)[:, None]

@@ -7,6 +7,7 @@ as a stretch of its own, and its total joins those of the other stretches.
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import dask
 import numpy as np
 import xarray as xr
 
@@ -27,28 +28,35 @@ class Gaps(NamedTuple):
     stop: Integers
 
 
-def slot_blocks(reading: xr.DataArray, calendar: Calendar) -> Iterator[tuple[slice, Floats]]:
-    """Yield the readings of all slots, a block at a time. Those of a hole are gaps."""
-    step, row = rows_per_block(reading.shape[1]), calendar.row
-    for start in range(0, row.size, _BLOCKS_AT_ONCE * step):
-        rows = row[start : start + _BLOCKS_AT_ONCE * step]
+def slot_blocks(calendar: Calendar, *tables: xr.DataArray) -> Iterator[tuple[slice, list[Floats]]]:
+    """Yield the rows of some tables for all slots, a block at a time. Those of a hole are NaN."""
+    step = rows_per_block(max(tables[0].shape[1], 1))
+    for start in range(0, calendar.row.size, _BLOCKS_AT_ONCE * step):
+        rows = calendar.row[start : start + _BLOCKS_AT_ONCE * step]
         real = rows[rows >= 0]
-        part = reading[real[0] : real[-1] + 1] if real.size else reading[:0]
-        values = part.to_numpy()
-        if reading.chunks is not None:
-            validate_block(values, part["time"].to_numpy(), part["sensor"].to_numpy())
+        wanted = slice(real[0], real[-1] + 1) if real.size else slice(0)
+        parts = dask.compute(*(table.data[wanted] for table in tables))
+        if tables[0].chunks is not None and "sensor" in tables[0].dims:
+            time, sensors = (tables[0][name].to_numpy() for name in ("time", "sensor"))
+            validate_block(parts[0], time[wanted], sensors)
         if real.size < rows.size:
-            values, read = np.full((rows.size, reading.shape[1]), np.nan), values
-            values[rows >= 0] = read
-        for at in range(0, rows.size, step // 8 + 1):  # a table of 1 MB stays in the cache
-            block = values[at : at + step // 8 + 1]
-            yield slice(start + at, start + at + len(block)), block
+            parts = [_with_holes(part, rows >= 0) for part in parts]
+        size = step // 8 + 1  # a table of 1 MB stays in the cache
+        for first in range(0, rows.size, size):
+            blocks = [part[first : first + size] for part in parts]
+            yield slice(start + first, start + first + len(blocks[0])), blocks
+
+
+def _with_holes(table: Floats, is_row: Flags) -> Floats:
+    slots = np.full((is_row.size, table.shape[1]), np.nan)
+    slots[is_row] = table
+    return slots
 
 
 def find_gaps(reading: xr.DataArray, calendar: Calendar) -> Gaps:
     """List the gaps, sensor by sensor and in order of time."""
     before, found = np.zeros((1, reading.shape[1]), np.bool_), []
-    for slots, block in slot_blocks(reading, calendar):
+    for slots, (block,) in slot_blocks(calendar, reading):
         missing = np.r_[before, np.isnan(block)]
         slot, sensor = np.nonzero(missing[1:] != missing[:-1])
         found.append(sensor * (calendar.row.size + 1) + slots.start + slot)

@@ -1,0 +1,143 @@
+"""One set of readings, summed up by stretch, and the parts of an account that follow from it."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from meterwise.schemas.dataset import column
+from meterwise.schemas.errors import listing
+from meterwise.schemas.models.plant import positions
+from meterwise.stages.estimation.totals.batches import Batches
+from meterwise.stages.estimation.totals.diagnosed import Diagnosed, Misses, Readings
+from meterwise.stages.estimation.totals.imbalance import imbalances
+from meterwise.stages.estimation.totals.means import stretch_means
+from meterwise.stages.estimation.totals.period_means import reconciled_means
+from meterwise.stages.estimation.totals.stretches import (
+    cut_at_stock_readings,
+    cut_stretches,
+    find_gaps,
+    slot_blocks,
+)
+from meterwise.stages.model.blocks import zone_of
+from meterwise.stages.model.calendar import Calendar
+from meterwise.stages.model.honouring import Edited
+from meterwise.stages.model.roles import Roles
+from meterwise.stages.model.tickets import Tickets
+from meterwise.stages.reconciliation.account_tables import (
+    by_period,
+    by_sensor,
+    filled_table,
+    loss_table,
+    measured_table,
+    missed_table,
+    totals_table,
+)
+from meterwise.stages.solvers.compiled import Flags
+
+_COLUMNS_FOR_GAPS = 20_000
+"""Cutting out gaps may add so many columns to the problem, which costs some seconds."""
+
+
+class Books:
+    """Cuts the periods at the gaps of some readings, and takes their means.
+
+    A gap of up to `gap_hours` that no balance bridges counts as the meter's usual flow.
+    """
+
+    def __init__(
+        self, edited: Edited, calendar: Calendar, gap_hours: float, readings: Readings
+    ) -> None:
+        self._edited = edited
+        self._calendar = calendar
+        self._gap_hours = gap_hours
+        plant = edited.plant
+        self._roles = roles = Roles(plant, calendar.usual_hours)
+        measures = positions(plant, "sensor_variable")
+        self._at_end = roles.at_end[measures]
+
+        gaps = find_gaps(readings.value, calendar)
+        tickets = Tickets(plant, zone_of(edited.campaign).get("timezone"))
+        batches = Batches(plant, tickets, edited.origin, calendar)
+        most = _COLUMNS_FOR_GAPS // (plant.sizes["variable"] + measures.size)
+        cuts = cut_stretches(calendar, gaps, roles.is_rate[measures], gap_hours, most)
+        cuts = np.union1d(cuts, batches.around(cuts))
+        self._cuts = cut_at_stock_readings(cuts, gaps, self._at_end)
+
+        means = stretch_means(plant, roles, readings, calendar, gaps, self._cuts)
+        means = batches.entered(means, self._cuts)
+        self._means = means._replace(calibration=edited.calibration)
+        self._hours = by_period(means, means.hours[:, None])
+
+    def of(self, readings: Readings) -> "Books":
+        """The books of other readings of the same campaign."""
+        return Books(self._edited, self._calendar, self._gap_hours, readings)
+
+    def misses(self, diagnosed: Diagnosed | None, with_leaks: bool) -> Misses:
+        """What the balances miss in these stretches."""
+        if diagnosed is None:
+            return Misses.none(self._cuts.size)
+        return diagnosed.misses(self._calendar, self._cuts, with_leaks)
+
+    def totals(self, misses: Misses) -> tuple[dict[str, Any], list[str]]:
+        """The reconciled figures, and notes on what had to be assumed for the gaps."""
+        plant, roles, hours = self._edited.plant, self._roles, self._hours
+        periods = reconciled_means(plant, roles, self._means, misses, self._gap_hours)
+        measured = measured_table(self._edited, roles, self._means, hours)
+        values = {
+            "period": self._calendar.starts,
+            "hours": hours[:, 0],
+            "measured_share": measured["measured_share"],
+            **totals_table(plant, roles, periods, hours),
+            **missed_table(plant, roles, misses, periods, hours),
+        }
+        return values, self._notes(periods.assumed_hours)
+
+    def losses(self, misses: Misses, alpha: float) -> dict[str, Any]:
+        """The imbalances of the nodes and the loss of the plant, with their tests."""
+        envelopes = imbalances(self._edited.plant, self._roles, self._means, misses)
+        return loss_table(self._edited, envelopes, self._hours, alpha)
+
+    def meters(self) -> dict[str, Any]:
+        """What each meter says on its own."""
+        arguments = self._edited, self._roles, self._means, self._hours
+        values = measured_table(*arguments) | filled_table(*arguments)
+        del values["measured_share"]  # that is a share of the booked totals
+        return values
+
+    def is_marked(self, marks: xr.DataArray) -> Flags:
+        """Periods by the user's sensors: whether a table of rows by sensors has any mark there."""
+        counts = np.zeros((len(self._hours) + 1, marks.shape[1]))
+        for slots, (block,) in slot_blocks(self._calendar, marks * 1.0):
+            np.add.at(counts, self._calendar.period[slots], block > 0)
+        return by_sensor(self._edited, counts[:-1]) > 0
+
+    def _notes(self, assumed_hours: float) -> list[str]:
+        edited, plant, means = self._edited, self._edited.plant, self._means
+        notes = []
+        if assumed_hours:
+            notes.append(
+                f"For {assumed_hours:.3g} h in all, short gaps that no balance bridges count as "
+                "the meter's usual flow. The sd of the totals allow for that."
+            )
+        read_hours = by_sensor(edited, means.read_hours)
+        is_partial = (read_hours > 0) & (read_hours < (1 - 1e-9) * means.hours[:, None])
+        partial = np.flatnonzero(is_partial.any(axis=0) & ~self._at_end[: edited.own])
+        if partial.size:
+            notes.append(
+                "For these sensors, gaps count as the mean of the readings around them, and the sd "
+                f"of the totals allow for that: {listing(column(plant, 'sensor')[partial], 5)}."
+            )
+        if means.unreal:
+            notes.append(
+                "In some rows these states cannot exist, so the totals of energy are not to be "
+                f"trusted: {'; '.join(means.unreal[:5])}. Run reconcile to see when, and exclude "
+                "those."
+            )
+        if means.in_transit.any():
+            notes.append(
+                "A ticket that reaches over the end of a period is shared out by time, unless a "
+                "balance tells more. The sd allow for that, and no loss is tested during a large "
+                "one."
+            )
+        return notes
