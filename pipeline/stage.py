@@ -46,6 +46,7 @@ class Stage:
     models: tuple[ModelKind, ...]
     spreads: bool
     trial: Mapping[str, Any] | None
+    needs_diagnosis: Callable[[Mapping[str, Any]], bool]
     load: Callable[[], StageCode]
 
     @cached_property
@@ -78,6 +79,7 @@ class StageTable(dict[str, Stage]):
         models: tuple[ModelKind, ...] = ("plant",),
         spreads: bool = False,
         trial: Mapping[str, Any] | None = None,
+        needs_diagnosis: Callable[[Mapping[str, Any]], bool] = lambda options: False,
     ) -> Callable[[Callable[[], StageCode]], Stage]:
         """Register the stage NAME, from a function `_NAME` that imports its code.
 
@@ -90,13 +92,16 @@ class StageTable(dict[str, Stage]):
         trial
             Options with which it is quick enough for `meterwise check` to run it, and so to find
             what is wrong with its other options.
+        needs_diagnosis
+            Whether, with some options, it takes the result of `isolate` after its campaign.
         """
 
         def register(load: Callable[[], StageCode]) -> Stage:
             name = load.__name__.removeprefix("_")
             # The entry's own import says where the function is, so no path can go stale.
             module = imported_names(load.__code__.co_filename)[name]
-            self[name] = Stage(name, *read_definition(module, name), models, spreads, trial, load)
+            definition = read_definition(module, name)
+            self[name] = Stage(name, *definition, models, spreads, trial, needs_diagnosis, load)
             return self[name]
 
         return register

@@ -19,7 +19,7 @@ def _classify() -> StageCode:
     return StageCode(classify, CLASSIFY, equation_problems, classify_findings, classify_blocks)
 
 
-@STAGES.add(spreads=True)
+@STAGES.add(spreads=True, needs_diagnosis=lambda options: not options.get("standard"))
 def _reconcile() -> StageCode:
     from meterwise.pipeline.findings.reconcile import reconcile_findings
     from meterwise.pipeline.report.campaign import reconcile_blocks, reconcile_gathering
@@ -58,7 +58,7 @@ def _intervals() -> StageCode:
     return StageCode(intervals, INTERVALS, plant_problems, intervals_findings, intervals_blocks)
 
 
-@STAGES.add(spreads=True)
+@STAGES.add(spreads=True, needs_diagnosis=lambda options: options.get("set_aside", True))
 def _account() -> StageCode:
     from meterwise.pipeline.findings.account import account_findings
     from meterwise.pipeline.report.account import account_blocks

@@ -59,12 +59,21 @@ def content_of(entry: Mapping[str, Any] | None) -> list[Any]:
 
 
 def mark_stale(record: Mapping[str, Any]) -> None:
-    """Mark the stages whose inputs are not the folder's. Only running one makes it fresh again."""
+    """Mark the stages whose inputs are not the folder's. Only running one makes it fresh again.
+
+    The result of isolate is an input of the stages that build on it.
+    """
     for entry in record["stages"].values():
         entry["stale"] = entry.get("stale", False) or any(
             content_of(entry["inputs"][role]) != content_of(record["inputs"][role])
             for role in entry["inputs"].keys() & record["inputs"].keys()
         )
+    isolate = record["stages"].get("isolate")
+    if isolate is None or isolate["stale"]:
+        return
+    for entry in record["stages"].values():
+        if entry.get("diagnosis", isolate["options"]) != isolate["options"]:
+            entry["stale"] = True
 
 
 def damaged_stores(

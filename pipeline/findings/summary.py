@@ -24,7 +24,7 @@ from meterwise.schemas.results.scenarios import done, one_scenario
 BYTES_HELD = 2**25
 """A store under 32 MiB is loaded at once: the findings and the report read it many times over."""
 
-_BYTES_OF_A_VARIABLE = 2**23
+BYTES_OF_A_VARIABLE = 2**23
 """Of a larger store, the variables under 8 MiB are loaded."""
 
 RECENT_ROWS = 10_080
@@ -69,7 +69,7 @@ def stale_notes(record: Mapping[str, Any]) -> list[str]:
     """Say which stored results are left out of the report and of exports, and why."""
     return [
         f"{name} is left out: its stored result is "
-        f"{'damaged' if entry.get('damaged') else 'from another model or campaign'}. "
+        f"{'damaged' if entry.get('damaged') else 'from another model, campaign or isolate'}. "
         f"Run {name} again."
         for name, entry in record["stages"].items()
         if entry["stale"]
@@ -96,7 +96,7 @@ def summarise(
         folder = next((folder for folder in folders if store_path(folder, name).exists()), None)
         if not record["stores"].get(name) or folder is None:
             return None
-        dataset = open_result(folder, name, _BYTES_OF_A_VARIABLE)
+        dataset = open_result(folder, name, BYTES_OF_A_VARIABLE)
         if only_recent and dataset.sizes.get("time", 0) > RECENT_ROWS:
             dataset = dataset.isel(time=slice(-RECENT_ROWS, None))
             shortened.append(name)

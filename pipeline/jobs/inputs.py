@@ -6,8 +6,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import dask
-import numpy as np
 import xarray as xr
 
 from meterwise.datasets.campaigns.reader import open_campaign
@@ -95,15 +93,8 @@ def check_inputs(job: Job) -> tuple[JobInputs, xr.DataArray | None]:
                 with _collecting(problems):
                     STAGES[name].code.function(*stage_inputs(name, *inputs), **{**options, **trial})
     if inputs and inputs.kind == "plant" and inputs.campaign is not None:
-        plant, campaign = inputs.model, inputs.campaign
-        tasks: list[Any] = [campaign["reading"].isnull().sum("time")]
         with _collecting(problems):
-            # Only solving shows whether exact values agree, and that needs a sound plant.
-            if not problems and np.any(plant["sensor_sd_absolute"] == 0):
-                from meterwise.stages.reconciliation.reconcile import reconcile
-
-                tasks.append(reconcile(plant, campaign, standard="textbook")["dof"].max())
-            gaps = dask.compute(*tasks)[0]
+            gaps = inputs.campaign["reading"].isnull().sum("time").compute()
     raise_problems(problems)
     assert inputs is not None
     return inputs, gaps

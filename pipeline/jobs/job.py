@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
 from typing import Annotated, Any, get_origin
@@ -46,7 +46,8 @@ class Job:
     changes its model file, `without` names the sensors that are out of service, and `trial` is the
     number of the simulated campaign that it reads.
 
-    A job with a `historian` has no `readings` until they are fetched.
+    A job with a `historian` has no `readings` until they are fetched. `implied` names the stages
+    that were not asked for, and run because others build on them.
     """
 
     model: Path
@@ -62,11 +63,35 @@ class Job:
     without: tuple[str, ...] = ()
     trial: int | None = None
     historian: CampaignEntry | None = field(default=None, repr=False)
+    implied: tuple[str, ...] = ()
+
+    def diagnosis_options(self, stage: str) -> Mapping[str, Any] | None:
+        """The options of the `isolate` that a stage builds on, or None if it stands alone."""
+        if not STAGES[stage].needs_diagnosis(self.stages[stage]):
+            return None
+        return self.stages.get("isolate", options_model("isolate")().model_dump())
 
     @property
     def has_scenarios(self) -> bool:
         """Whether the job names scenarios or has a sweep."""
         return bool(self.content.get("scenarios")) or self.sweep != SweepEntry()
+
+
+def with_diagnosis(job: Job, earlier: Mapping[str, Any]) -> Job:
+    """Add `isolate` to a job whose stages build on it, so that its findings are shown and kept.
+
+    A single command has no way to give its options. It takes those of the folder's `earlier`
+    result, which would otherwise be replaced.
+    """
+    needed = [options for options in map(job.diagnosis_options, job.stages) if options is not None]
+    if not needed or "isolate" in job.stages or job.has_scenarios:
+        return job
+    options = dict(needed[0])
+    if job.file is None and "isolate" in earlier["stages"]:
+        options |= earlier["stages"]["isolate"]["options"]
+    stages = {**job.stages, "isolate": options}
+    in_order = {name: stages[name] for name in STAGES if name in stages}
+    return replace(job, stages=in_order, implied=("isolate",))
 
 
 def is_job_file(path: Path) -> bool:

@@ -56,8 +56,10 @@ def stage_entry(job: Job, name: str, inputs: Mapping[str, Any], borrows: bool) -
     A design stage uses the campaign only if it `borrows` nominal values from it.
     """
     skipped = ("job", "campaign") if STAGES[name].campaign == "unused" and not borrows else ("job",)
+    diagnosis = job.diagnosis_options(name) if name in job.stages else None
     return {
         "options": dict(job.stages.get(name, {})),
+        **({} if diagnosis is None else {"diagnosis": dict(diagnosis)}),
         "inputs": {role: files for role, files in inputs.items() if role not in skipped},
         "finished": datetime.now(UTC).isoformat(timespec="seconds"),
     }
@@ -73,7 +75,7 @@ def new_record(
     """The content of `run.json` after a run, merged with that of the `earlier` runs.
 
     Each stage keeps its own inputs, since a folder can hold the results of several runs. An earlier
-    stage is stale if this run had a different model or campaign.
+    stage is stale if this run had a different model, campaign or diagnosis.
     """
     entries = {**earlier["stages"], **{name: stages[name] | {"stale": False} for name in stages}}
     # A run that reads no campaign leaves the stored one in place, so its entry stays too.

@@ -23,7 +23,7 @@ from meterwise.datasets.results.folder import (
 from meterwise.datasets.results.transaction import PRIVATE, locked, staged
 from meterwise.pipeline.findings.summary import Summary, summarise
 from meterwise.pipeline.jobs.inputs import open_model, with_fetched
-from meterwise.pipeline.jobs.job import Job, read_job
+from meterwise.pipeline.jobs.job import Job, read_job, with_diagnosis
 from meterwise.pipeline.jobs.scenarios import Scenario, scenarios_of
 from meterwise.pipeline.report.page import page_of
 from meterwise.pipeline.running.forks import is_worth_forking
@@ -41,12 +41,14 @@ NEWS, FETCHED, _SUMS = "summary.json", "fetched", "sums.json"
 class Outcome(NamedTuple):
     """What a run found. `computed` counts each stage's scenarios that could not be skipped.
 
-    `mended` lists the stores that were damaged, and have been computed again.
+    `mended` lists the stores that were damaged, and have been computed again. `implied` lists the
+    stages that ran only because others build on them.
     """
 
     summary: Summary
     computed: dict[str, int]
     mended: list[str]
+    implied: tuple[str, ...]
 
 
 def run_job(
@@ -106,7 +108,8 @@ def run_job(
     [[100.0, 100.0]]
     """
     outcome = run(read_job(Path(job)), Path(out), Settings(scheduler, workers, force))
-    return {name: open_result(Path(out), name) for name in outcome.computed}
+    asked = [name for name in outcome.computed if name not in outcome.implied]
+    return {name: open_result(Path(out), name) for name in asked}
 
 
 def update_job(
@@ -176,6 +179,7 @@ def run(job: Job, out: Path, settings: Settings, updates: bool = False) -> Outco
         len(scenarios), settings.workers or CPU_COUNT
     ):
         settings = replace(settings, scheduler="threads")
+    job = with_diagnosis(job, claim(out, ()))
     names = _store_names(job, model, scenarios)
     _require_inputs_elsewhere(job, out, names)
     # Locking writes in the folder, so a folder that is not ours is refused first. It is claimed
@@ -218,7 +222,8 @@ def run(job: Job, out: Path, settings: Settings, updates: bool = False) -> Outco
             sweep.tidy(out / PRIVATE / "pieces")
     if failure:
         raise failure
-    return Outcome(summary, computed, [name for name in damaged if written["stores"][name]])
+    mended = [name for name in damaged if written["stores"][name]]
+    return Outcome(summary, computed, mended, job.implied)
 
 
 def _known_sums(out: Path) -> KnownSums:
@@ -231,7 +236,9 @@ def _known_sums(out: Path) -> KnownSums:
 def _store_names(job: Job, model: xr.Dataset, scenarios: list[Scenario]) -> list[str]:
     """The stores that a run may write: its model, its stages and its campaign."""
     kind = str(model.attrs["meterwise_dataset"])
-    names = [*[kind] * (kind != "modes"), *job.stages]  # stored modes are an input, and stay so
+    names = list(job.stages)
+    if kind != "modes":  # stored modes are an input, and stay so
+        names.insert(0, kind)
     names += [name for scenario in scenarios if scenario.job for name in scenario.job.stages]
     if (job.readings or job.historian) and "sensor" in model.dims:
         names.append("campaign")

@@ -4,8 +4,8 @@ Each task leaves its result as a piece on disk, named by its fingerprint. A piec
 there is not computed again, which is what resumes an interrupted sweep.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -178,8 +178,8 @@ class Sweep:
         readings = None if STAGES[stage].campaign == "unused" else self._readings_key(job)
         if readings and job.trial is not None:
             readings += repr(draw_faults(job, self._model))
-        parts = self._model_keys[scenario], job.without, readings, job.stages[stage]
-        return f"{stage}-{fingerprint(*parts)}"
+        options = job.stages[stage], job.diagnosis_options(stage)
+        return f"{stage}-{fingerprint(self._model_keys[scenario], job.without, readings, options)}"
 
     def _shared(self, kind: str, key: str, make: Callable[[], Step]) -> Step:
         """The step with this key. It is made on first use, so that equal work is done once."""
@@ -196,7 +196,7 @@ class Sweep:
     ) -> Step:
         """The step that computes a stage in a scenario and saves it at `path`.
 
-        The steps that build its model and open its readings are shared with other scenarios.
+        The steps that build its model, open its readings and diagnose them are shared.
         """
         job, model_key = scenario.job, self._model_keys[scenario.name]
         assert job is not None
@@ -223,9 +223,19 @@ class Sweep:
             return Step(_guarded, _stage, stage, job, path, variant)
         key = self._readings_key(job)
         read = self._shared(key, model_key, readings)
-        if job.trial is not None or variant is base:
+        if job.trial is None and variant is not base:
+            read = Step(_guarded, _as_read_by, variant, job, base, read)
+        options = job.stages[stage] if stage == "isolate" else job.diagnosis_options(stage)
+        if options is None:
             return Step(_guarded, _stage, stage, job, path, variant, read)
-        return Step(_guarded, _stage_on_changed_model, stage, job, path, variant, base, read)
+        diagnosis = self._shared(
+            "diagnosis",
+            self._key(scenario.name, replace(job, stages={"isolate": options}), "isolate"),
+            lambda: Step(_guarded, _result, "isolate", options, job, variant, read),
+        )
+        if stage == "isolate":
+            return Step(_guarded, save_piece, diagnosis, path)
+        return Step(_guarded, _stage, stage, job, path, variant, read, diagnosis)
 
 
 def _guarded(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -264,23 +274,27 @@ def _opened(job: Job, model: xr.Dataset) -> xr.Dataset:
     return _loaded_if_small(open_readings(job, model))
 
 
-def _stage_on_changed_model(
-    stage: str, job: Job, path: Path, model: xr.Dataset, base: xr.Dataset, readings: Any
-) -> Header:
-    """Run a stage on the readings as opened for the job's own model, if they suit this one.
-
-    They are opened again if this model reads them otherwise.
-    """
+def _as_read_by(model: xr.Dataset, job: Job, base: xr.Dataset, readings: xr.Dataset) -> xr.Dataset:
+    """The readings as opened for the job's own model, or again if this one reads them otherwise."""
     if "sensor" in model.dims and reading_settings(model).items() - reading_settings(base).items():
-        readings = _opened(job, model)
-    return _stage(stage, job, path, model, readings)
+        return _opened(job, model)
+    return readings
+
+
+def _result(stage: str, options: Mapping[str, Any], job: Job, *inputs: xr.Dataset) -> xr.Dataset:
+    """Run a stage with the scenario's sensors out of service.
+
+    The inputs are its model, any readings, and any diagnosis of the two.
+    """
+    # A campaign keeps all its columns: a stage reads only those of the plant's sensors.
+    model, *readings = (
+        dataset if "reading" in dataset else in_service(dataset, job.without)
+        for dataset in inputs[:2]
+    )
+    given = *stage_inputs(stage, model, *readings), *inputs[2:]
+    return STAGES[stage].code.function(*given, **options)
 
 
 def _stage(stage: str, job: Job, path: Path, *inputs: xr.Dataset) -> Header:
-    """Run a stage with the scenario's sensors out of service, and save its piece at `path`."""
-    # A campaign keeps all its columns: a stage reads only those of the plant's sensors.
-    model, *readings = (
-        dataset if "reading" in dataset else in_service(dataset, job.without) for dataset in inputs
-    )
-    given = stage_inputs(stage, model, *readings)
-    return save_piece(STAGES[stage].code.function(*given, **job.stages[stage]), path)
+    """Run a stage, and save its piece at `path`."""
+    return save_piece(_result(stage, job.stages[stage], job, *inputs), path)

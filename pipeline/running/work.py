@@ -18,7 +18,7 @@ from meterwise.datasets.results.transaction import PRIVATE, run_mark
 from meterwise.datasets.stored import start_store, store, store_in_turns
 from meterwise.datasets.structures.records import record_files
 from meterwise.pipeline.findings.inputs import input_findings
-from meterwise.pipeline.findings.summary import BYTES_HELD
+from meterwise.pipeline.findings.summary import BYTES_HELD, BYTES_OF_A_VARIABLE
 from meterwise.pipeline.jobs.inputs import open_readings, stage_inputs
 from meterwise.pipeline.jobs.job import Job, model_files
 from meterwise.pipeline.jobs.nominals import lacks_operating_point, with_nominals_from
@@ -82,28 +82,57 @@ class Work:
 
     def stages(self) -> dict[str, int]:
         """Compute and store the stages that are due. Each stage counts 1 if computed, else 0."""
-        job, tasks, computed = self._job, [], {}
-        for name, options in job.stages.items():
+        computed: dict[str, int] = {}
+        others = [name for name in self._job.stages if name != "isolate"]
+        if "isolate" in self._job.stages:  # the others read its result from the store
+            computed["isolate"] = self._compute(["isolate"], set())["isolate"]
+        outdated = {
+            name
+            for name in others
+            if computed.get("isolate") and self._job.diagnosis_options(name) is not None
+        }
+        computed |= self._compute(others, outdated)
+        return {name: computed[name] for name in self._job.stages}
+
+    def _compute(self, names: list[str], outdated: set[str]) -> dict[str, int]:
+        """Compute together those of some stages that are due, or known to be `outdated`."""
+        tasks = []
+        computed = {}
+        for name in names:
             is_design = STAGES[name].campaign == "unused"
-            borrows = is_design and bool(job.readings) and lacks_operating_point(self._model)
+            borrows = is_design and bool(self._job.readings) and lacks_operating_point(self._model)
             readings = None if is_design and not borrows else self._content["campaign"]
-            key = record.fingerprint(name, self._content["model"], readings, options)
-            computed[name] = int(self._is_due(name, key))
+            is_due = self._is_due(name, self._fingerprint(name, readings))
+            computed[name] = int(is_due or name in outdated)
             self._note(name, computed[name], borrows)
             if not computed[name]:
                 continue
             given = stage_inputs(name, self._model, self.readings)
             if borrows and self.readings is not None:
                 given = (with_nominals_from(self._model, self.readings),)
-            tasks.append(self._task(name, given, options))
-        self._write([own for own in tasks if own is not None])
+            if self._job.diagnosis_options(name) is not None:
+                given = (*given, self._diagnosis())
+            tasks.append(self._task(name, given, self._job.stages[name]))
+        self._write([task for task in tasks if task is not None])
         return computed
+
+    def _fingerprint(self, stage: str, readings: Any) -> str:
+        """The fingerprint of a stage's result, given the content of its readings."""
+        options = self._job.stages[stage], self._job.diagnosis_options(stage)
+        return record.fingerprint(stage, self._content["model"], readings, options)
+
+    def _diagnosis(self) -> xr.Dataset:
+        """The result of isolate, as this run has stored it or as the folder holds it."""
+        is_new = store_path(self._scratch, "isolate").exists()
+        return open_result(self._scratch if is_new else self._out, "isolate", BYTES_OF_A_VARIABLE)
 
     def _write(self, tasks: list[Any]) -> None:
         """Run the tasks that store results, and keep their files' sums and what was gathered."""
         gathering = [dask.delayed(dict)(self._gathering)] if self._gathering else []
         outcomes = self._scheduler.compute(tasks + gathering)
-        self.gathered = outcomes.pop() if gathering else {}
+        if gathering:
+            self.gathered |= outcomes.pop()
+            self._gathering = {}
         self._known.update(pair for sums in outcomes for pair in sums or ())
 
     def _task(self, name: str, given: tuple[Any, ...], options: Mapping[str, Any]) -> Any:

@@ -36,7 +36,7 @@ class Update(Work):
     """Like a run, but it keeps the rows that the new readings cannot change."""
 
     _old: xr.Dataset | None = None
-    _unchanged = _last_id = 0
+    _unchanged = _last_id = _diagnosis_kept = 0
     _episode_news: Mapping[str, Any] = MappingProxyType({})
 
     def _readings(self) -> xr.Dataset:
@@ -69,8 +69,7 @@ class Update(Work):
 
     def _builds_on(self, name: str) -> bool:
         """Whether a stage's stored result is that of this model and these options."""
-        key = record.fingerprint(name, self._content["model"], self._was, self._job.stages[name])
-        return self._old is not None and self._holds(name, key)
+        return self._old is not None and self._holds(name, self._fingerprint(name, self._was))
 
     def _is_due(self, name: str, key: str) -> bool:
         # Even with no new reading, what was new the last time is no longer so.
@@ -85,6 +84,8 @@ class Update(Work):
             return self._isolate(options)
         if name not in ("reconcile", "intervals") or not self._builds_on(name):
             return super()._task(name, given, options)
+        if self._job.diagnosis_options(name) is not None:
+            return self._from_diagnosis(name, given, options)
         plant, campaign = given
         is_linked = plant.sizes["tank"] or plant.sizes["ticket"] or states_hold_up(plant).any()
         context = CONTEXT_ROWS if is_linked else 0
@@ -98,6 +99,17 @@ class Update(Work):
             return super()._task(name, given, options)
         tail.attrs["notes"] = list(dict.fromkeys(notes_of(old, tail)))
         self._splice(name, old, kept, tail.isel(time=slice(kept - first, None)))
+        return None
+
+    def _from_diagnosis(self, name: str, given: tuple[Any, ...], options: Mapping[str, Any]) -> Any:
+        """Replace the rows of a stage in which the diagnosis has been replaced."""
+        kept = self._diagnosis_kept
+        if not kept:
+            return super()._task(name, given, options)
+        plant, *by_row = given
+        latest = (dataset.isel(time=slice(kept, None)) for dataset in by_row)
+        tail = STAGES[name].code.function(plant, *latest, **options)
+        self._splice(name, open_result(self._out, name), kept, tail)
         return None
 
     def _isolate(self, options: Mapping[str, Any]) -> Any:
@@ -148,6 +160,7 @@ class Update(Work):
             "With --force it searches all.",
         ]
         self._splice("isolate", old, kept, result.isel(time=slice(kept - first, None)))
+        self._diagnosis_kept = kept
         return None
 
     def _earlier_episodes(self) -> xr.Dataset | None:
@@ -168,7 +181,8 @@ class Update(Work):
             last_id = max(last_id, int(column(old, "episode_id").max(initial=0)))
             result = episodes.with_history(old, result, time, last_id)
         self._last_id = max(last_id, int(column(result, "episode_id").max(initial=0)))
-        self._episode_news = news.episode_news(old, result)
+        if "isolate" not in self._job.implied:  # a job raises the alarms that it has asked for
+            self._episode_news = news.episode_news(old, result)
         return result
 
     def record(self) -> dict[str, Any]:
