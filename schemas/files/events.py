@@ -2,7 +2,7 @@
 
 import re
 from contextlib import suppress
-from datetime import datetime
+from datetime import UTC, datetime
 from math import isfinite
 from typing import Annotated, Self
 
@@ -33,6 +33,16 @@ def is_before(start: str | None, end: str | None) -> bool:
             return first < last
         return first.replace(tzinfo=None) < last.replace(tzinfo=None)
     return isinstance(first, float) and isinstance(last, float) and first < last
+
+
+def in_order(text: str | None, left_out: float) -> float:
+    """A number by which the ends of events sort. An end that is `left_out` is infinite."""
+    if not text:
+        return left_out
+    when = moment(text)
+    if not isinstance(when, datetime):
+        return when
+    return when.replace(tzinfo=when.tzinfo or UTC).timestamp()
 
 
 def _checked(given: object) -> str:

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from meterwise.schemas.dataset import column, texts
 from meterwise.schemas.errors import listing
 from meterwise.schemas.models.plant import EXACT_SENSOR, PLANT, positions, replaced
-from meterwise.stages.model.times import on_axis, spans_of
+from meterwise.stages.model.times import SortedRows, on_axis, spans_of
 from meterwise.stages.solvers.compiled import Floats, Integers
 
 
@@ -29,6 +29,7 @@ class Edits:
         self._sensors, self._measures = sensors, positions(plant, "sensor_variable")
         self._sensor, self._stream = texts(plant["event_sensor"]), texts(plant["event_stream"])
         self._closed = {name: variables.index(name) for name in self._stream if name}
+        self._event_sensor = plant.indexes["sensor"].get_indexer(self._sensor)
         self._excludes = column(plant, "event_excludes")
         self._stated = np.array([column(plant, f"event_{key}") for key in ("gain", "offset")])
         self._usual = np.array([column(plant, f"sensor_{key}") for key in ("gain", "offset")])
@@ -37,41 +38,43 @@ class Edits:
 
     def __call__(self, reading: Floats, rows: Integers) -> Floats:
         edited: Floats = np.c_[reading, np.full((rows.size, len(self._closed)), np.nan)]
-        for sensor, name in enumerate(self._sensors):
-            events = np.flatnonzero(np.array(self._sensor) == name)
-            if self._corrects[events].any():
-                edited[:, sensor] = self._corrected(reading[:, sensor], rows, sensor, events)
-            for event in events[self._excludes[events]]:
-                edited[self.share(rows, event) > 0, sensor] = np.nan
+        block = self.block(rows)
+        near = block.near(self._start, self._stop)
+        for sensor in np.unique(self._event_sensor[near & self._corrects]).tolist():
+            events = np.flatnonzero(near & (self._event_sensor == sensor))
+            edited[:, sensor] = self._corrected(reading[:, sensor], block, sensor, events)
+        for event in np.flatnonzero(near & self._excludes).tolist():
+            places, share = self.share(block, event)
+            edited[places[share > 0], self._event_sensor[event]] = np.nan
         for place, (stream, variable) in enumerate(self._closed.items(), len(self._sensors)):
-            for event in np.flatnonzero(np.array(self._stream) == stream).tolist():
-                shut = self.share(rows, event) == 1
+            for event in np.flatnonzero(near & (np.array(self._stream) == stream)).tolist():
+                places, share = self.share(block, event)
+                shut = places[share == 1]
                 edited[np.ix_(shut, self._measures == variable)] = np.nan
                 edited[shut, place] = 0.0
         return edited
 
-    def share(self, rows: Integers, event: int) -> Floats:
-        """The share of each row that an event covers. Only an averaged row is covered in part."""
-        return self._share_of(rows, self._start[event], self._stop[event])
+    def block(self, rows: Integers) -> SortedRows:
+        """Some rows, ready to be searched for events."""
+        duration = None if self._duration is None else self._duration[rows]
+        return SortedRows(self._time[rows], duration)
 
-    def _share_of(self, rows: Integers, start: float, stop: float) -> Floats:
-        time = self._time[rows]
-        if self._duration is None:
-            return ((start <= time) & (time < stop)).astype(np.float64)
-        end = time + self._duration[rows]
-        covered = np.maximum(np.minimum(end, stop) - np.maximum(time, start), 0.0)
-        return np.asarray(covered / (end - time))
+    def share(self, block: SortedRows, event: int) -> tuple[Integers, Floats]:
+        """The rows of a block that an event may touch, and the share of each that it covers."""
+        return block.covered(self._start[event], self._stop[event])
 
-    def _corrected(self, reading: Floats, rows: Integers, sensor: int, events: Integers) -> Floats:
+    def _corrected(
+        self, reading: Floats, block: SortedRows, sensor: int, events: Integers
+    ) -> Floats:
         """What the sensor would have read with its usual gain and offset."""
         usual = self._usual[:, sensor]
-        change = np.zeros((2, rows.size))
+        change = np.zeros((2, reading.size))
         for key, stated in enumerate(self._stated):
             # Events that overlap state the same value, and their common time counts once.
             reached = -np.inf
             for event in sorted(events[~np.isnan(stated[events])], key=self._start.__getitem__):
-                share = self._share_of(rows, max(self._start[event], reached), self._stop[event])
-                change[key] += share * (stated[event] - usual[key])
+                places, share = block.covered(max(self._start[event], reached), self._stop[event])
+                change[key, places] += share * (stated[event] - usual[key])
                 reached = max(reached, self._stop[event])
         gain, offset = usual[:, None] + change
         value = (reading - offset) / np.where(gain != 0, gain, np.nan)
@@ -94,8 +97,10 @@ class Edits:
 
     def notes(self) -> list[str]:
         """Say what the events did, leaving out those that lie outside the campaign."""
-        rows, names = np.arange(self._time.size), np.array([self._sensor, self._stream], object)
-        is_felt = np.array([self.share(rows, at).any() for at in range(self._start.size)], bool)
+        block = self.block(np.arange(self._time.size))
+        names = np.array([self._sensor, self._stream], object)
+        shares = (self.share(block, event)[1] for event in range(self._start.size))
+        is_felt = np.array([share.any() for share in shares], bool)
         return [
             f"For the times stated under events, {what}: {listing(dict.fromkeys(named), 5)}."
             for what, named in (

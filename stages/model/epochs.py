@@ -41,13 +41,16 @@ class Epochs:
         origin, calibration = list(range(len(names))), list(range(len(names)))
         self._sd: dict[int, Floats] = {}
         self._column_by_row: dict[int, Integers] = {}
+        first_to_state: dict[tuple[float, ...], int] = {}
         for name in dict.fromkeys(concerned[states_sd | renews]) if rows else ():
             sensor, label = names.index(name), np.zeros((rows, 2), np.int32)
+            block = edits.block(np.arange(rows))
             for event in np.flatnonzero((concerned == name) & (states_sd | renews)).tolist():
-                covered = edits.share(np.arange(rows), event) >= 0.5
+                touched, share = edits.share(block, event)
+                covered = touched[share >= 0.5]
                 label[covered, 0] += renews[event]
                 if states_sd[event]:  # events that state the same sd make one epoch
-                    label[covered, 1] = 1 + (sd == sd[event]).all(axis=1).argmax()
+                    label[covered, 1] = 1 + first_to_state.setdefault(tuple(sd[event]), event)
             key = label[:, 0].astype(np.int64) * (len(sd) + 1) + label[:, 1]
             _, first_rows, epoch = np.unique(key, return_index=True, return_inverse=True)
             is_further = np.arange(first_rows.size) != epoch[present]

@@ -12,7 +12,7 @@ from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import InputError
 from meterwise.schemas.files.events import moment
 from meterwise.schemas.models.plant import problem_at
-from meterwise.stages.solvers.compiled import Floats
+from meterwise.stages.solvers.compiled import Flags, Floats, Integers
 
 
 def on_axis(time: NDArray[Any]) -> Floats:
@@ -20,6 +20,35 @@ def on_axis(time: NDArray[Any]) -> Floats:
     if time.dtype.kind == "M":
         return np.asarray((time - np.datetime64(0, "s")) / np.timedelta64(1, "s"))
     return time.astype(np.float64)
+
+
+class SortedRows:
+    """The times of some rows, sorted so that those in a span are found without a look at each.
+
+    A row with a `duration` is an average, and the others are instants.
+    """
+
+    def __init__(self, time: Floats, duration: Floats | None) -> None:
+        self._order = np.argsort(time, kind="stable")
+        self._start = time[self._order]
+        self._end = None if duration is None else self._start + duration[self._order]
+        self._reached = self._start if self._end is None else np.maximum.accumulate(self._end)
+
+    def near(self, start: Floats, stop: Floats) -> Flags:
+        """Mark the spans that may touch any of the rows."""
+        return np.asarray(
+            np.searchsorted(self._reached, start) < np.searchsorted(self._start, stop)
+        )
+
+    def covered(self, start: float, stop: float) -> tuple[Integers, Floats]:
+        """The rows that a span may touch, and its share of each. Only an average has a part."""
+        near = slice(np.searchsorted(self._reached, start), np.searchsorted(self._start, stop))
+        first = self._start[near]
+        if self._end is None:
+            return self._order[near], np.ones(first.size)
+        last = self._end[near]
+        covered = np.maximum(np.minimum(last, stop) - np.maximum(first, start), 0.0)
+        return self._order[near], covered / (last - first)
 
 
 def spans_of(plant: xr.Dataset, kind: str, is_dated: bool, zone: str | None) -> Floats:
