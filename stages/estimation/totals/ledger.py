@@ -42,6 +42,16 @@ _LOOSE = 1e3
 guess's own error, and the next step removes that.
 """
 
+_GUESS_OVER_SD = 1e4
+"""The kernel takes a variance from that of its guess, and loses an sd under 1e-8 of the guess's. So
+a guess is narrowed to so many times the sd that it gave, which still leaves that sd as it is.
+"""
+
+_NARROWING, _NARROWEST = 1e-5, 1e-2
+"""In one step a guess narrows by at most the first factor, as a lost sd says no more. It stays
+above the second share of its variable's largest value, since an exact total has no sd at all.
+"""
+
 _STEADY_SD, _NO_SD = 1e-3, 1e-7
 """A value is known if doubling the guesses' sd changes its own by less than the first share of
 that, or the second of its size.
@@ -76,6 +86,7 @@ class Ledger:
         self._entries: list[tuple[Integers, Integers, Floats]] = []
         self._rows = 0
         self._kernel: LeastSquares | None = None
+        self.guess_sd = np.full(self.x.shape, np.inf)
         self.point, self._read_sd = np.zeros(self.x.shape), np.zeros(width)
         self.point[:, :own] = typical_values(plant)
         self._add_balances(active, misses.balance)
@@ -126,7 +137,10 @@ class Ledger:
             kernel, size = self._prepared(slope), self._sizes()
             guess = np.r_[self.point.ravel(), others]
             value = np.tile(np.where(np.isnan(self.value), guess, self.value), (2, 1))
-            sd = np.where(np.isnan(self.value), np.outer([_LOOSE, 2 * _LOOSE], size), self.sd)
+            loose = _LOOSE * size
+            widest = loose[self.x]
+            loose[self.x] = self.guess_sd = np.minimum(self.guess_sd, widest)
+            sd = np.where(np.isnan(self.value), np.outer([1, 2], loose), self.sd)
             solution = kernel.solve_definite(value, sd, np.tile(slope, (2, 1)))
             if solution.contradictory.any():
                 cause = "the totals of the exact sensors break a balance"
@@ -137,9 +151,10 @@ class Ledger:
                 solution.estimate[0, self.x],
                 solution.estimate[0, self.x.size :],
             )
+            narrow, wide = solution.sd[:, self.x]
+            is_resolved = self._fit_guesses(narrow, widest)
             # The first step only brings the guesses near, so that they no longer pull.
-            if step and self._is_settled(slope):
-                narrow, wide = solution.sd[:, self.x]
+            if step and is_resolved and self._is_settled(slope):
                 is_known = wide - narrow <= _STEADY_SD * narrow + _NO_SD * size[self.x]
                 # The guesses' effect on an sd falls with their variance, so it can be taken out.
                 sd = np.maximum((4 * wide - narrow) / 3, 0.0)
@@ -154,6 +169,15 @@ class Ledger:
         sd = np.where(np.isnan(self.value), _LOOSE * self._sizes(), self.sd)
         inputs = (np.tile(row, (len(columns), 1)) for row in (sd, slope))
         return self._prepared(slope).solve_definite(value, *inputs).estimate[:, self.x]
+
+    def _fit_guesses(self, sd: Floats, widest: Floats) -> bool:
+        """Fit each guess to the `sd` that it gave, and tell whether all were near enough before."""
+        used = self.guess_sd
+        least = np.maximum(_NARROWEST * np.abs(self.point).max(axis=0), _NARROWING**2 * widest)
+        wanted = np.maximum(_GUESS_OVER_SD * sd, np.maximum(_NARROWING * used, least))
+        self.guess_sd = np.minimum(wanted, widest)
+        change = (self.guess_sd / used)[np.isnan(self.value[self.x])]
+        return bool(((change > 1e-2) & (change < 3)).all())
 
     def _sizes(self) -> Floats:
         """Give each column a size: its variable's largest value so far, or else a neighbour's."""

@@ -54,10 +54,11 @@ def reconciled_means(
     ledger = _ledger(plant, roles, means, misses)
     solution = _solved(ledger)
     if ReadingSd(plant).has_percentages:
-        start = ledger.point
+        first = ledger
         means = at_estimates(plant, means, solution.value[:stretches][variables])
         ledger = _ledger(plant, roles, means, misses)
-        ledger.point[...] = start
+        ledger.point[...] = first.point
+        ledger.guess_sd = first.guess_sd
         solution = _solved(ledger)
     assumed = _assume_usual_flows(ledger, solution.value, plant, roles, means, longest_gap)
     if assumed.any():
