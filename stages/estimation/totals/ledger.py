@@ -289,7 +289,11 @@ class Ledger:
         _, in_linear, in_terms = np.intersect1d(places[0], places[1], return_indices=True)
         self._linear_slope = np.zeros(terms.row.size)
         self._linear_slope[in_terms] = linear.data[in_linear]
-        self._slope_of = copy, entry = np.nonzero(active[:, terms.row])
+        # A stretch's length is exact. As a column it would still tie all the tanks to each other.
+        is_length = np.isin(terms.column, np.flatnonzero(column(plant, "is_period")))
+        self._has_slope = active[:, terms.row]
+        self._has_slope[: len(self._means.hours)] &= ~is_length | (self._linear_slope != 0)
+        copy, entry = np.nonzero(self._has_slope)
         self._slope_row = row[copy, terms.row[entry]]
         self._slope_column = self.x[copy, terms.column[entry]]
         parts = [(self._slope_row, self._slope_column, np.ones(copy.size))]
@@ -326,9 +330,9 @@ class Ledger:
         if not terms.row.size:
             return np.zeros(0), constant[self._has_constant]
         value, slope = (np.nan_to_num(table, posinf=0, neginf=0) for table in terms(self.point))
-        offset = value - terms.entry_sums @ (slope * self.point.T[terms.column])
+        offset = value - terms.entry_sums @ (slope * self._has_slope.T * self.point.T[terms.column])
         constant[:, terms.balances] += offset.T
-        return (slope.T + self._linear_slope)[self._slope_of], constant[self._has_constant]
+        return (slope.T + self._linear_slope)[self._has_slope], constant[self._has_constant]
 
     def _is_settled(self, used: Floats) -> bool:
         """Tell whether the equations that were used hold at the new point as the true ones do."""
