@@ -25,6 +25,8 @@ def store_path(folder: Path, name: str) -> Path:
 def open_result(folder: Path, name: str, loaded_below: float = 0) -> xr.Dataset:
     """Open a stage's stored result or a stored input: lazily, but for variables of few bytes."""
     dataset = open_stored(store_path(folder, name), name, loaded_below)
+    if name == "reconcile" and dataset.attrs["format_version"] < 3:  # all were the textbook's
+        dataset.attrs.setdefault("standard", "textbook")
     return ISOLATE.upgraded(dataset) if name == ISOLATE.name else dataset
 
 

@@ -15,6 +15,9 @@ from meterwise.stages.solvers.compiled import Flags
 _PERIODS_WORDED = 3
 """Up to so many periods get a sentence each. More are summed up, and the report has them all."""
 
+_LEAST_CHANGE = 0.5
+"""A total is said to have changed if it has moved by this share of its sd in some period."""
+
 
 def period_names(result: xr.Dataset) -> list[str]:
     """Name each period by its start, as "March 2026" if it is a month."""
@@ -47,9 +50,8 @@ def account_findings(result: xr.Dataset) -> Iterator[Line]:
             if isinstance(line, Finding) and line.urgent and nodes:
                 places = listing((texts(result["node"])[at] for at in unbalanced_nodes(result)), 3)
                 step = f"Look for a leak or an unmetered stream at {places}, and prove its meters."
-                yield replace(line, step=step, causes=tuple(node.causes[0] for node in nodes))
-            else:
-                yield line
+                line = replace(line, step=step, causes=tuple(node.causes[0] for node in nodes))
+            yield _with_rivals(line, result) if isinstance(line, Finding) and line.urgent else line
         yield from nodes
     rates = result.isel(variable=result["is_total"].to_numpy())
     if unknown := texts(rates["variable"][rates["total"].isnull().any("period")]):
@@ -64,9 +66,47 @@ def account_findings(result: xr.Dataset) -> Iterator[Line]:
             for name, part in zip(texts(partly["variable"]), partly, strict=True)
         )
         yield f"Measured for only part of the time: {listing(shares)}."
-    if "loss_change" in result and (change := np.nansum(result["loss_change"])):
-        amount = f"{figure(float(change))} {result['loss_unit'].item()}".strip()
-        yield f"Leaving out the faulty readings changes the loss by {amount}."
+    if "at_bound" in result and (result["at_bound"] != 0).any():
+        held = texts(result["variable"][(result["at_bound"] != 0).any("period")])
+        yield f"These totals are held at min or max in some period: {listing(held)}."
+    yield from _changes(result)
+
+
+def _changes(result: xr.Dataset) -> Iterator[Line]:
+    """Say what the faults have changed, over all periods, and what is booked as a leak."""
+    if "total_change" in result:
+        rates = result.isel(variable=result["is_total"].to_numpy())
+        change = rates["total_change"].sum("period").to_series()
+        size = (abs(rates["total_change"]) / rates["total_sd"]).max("period").to_series()
+        units = rates["unit"].to_series()
+        amounts = [
+            f"{name} {_signed(change[name], units[name])}"
+            for name in size[size > _LEAST_CHANGE].sort_values(ascending=False, kind="stable").index
+        ]
+        if amounts:
+            yield f"Taking out the faults changes these totals: {listing(amounts, 5)}."
+    if "loss_change" in result and result["loss_change"].sum():
+        amount = _signed(float(result["loss_change"].sum()), result["loss_unit"].item())
+        yield f"Taking out the faults changes the loss by {amount}."
+    if "leak" in result:
+        leak = result["leak"].sum("period").to_series()
+        units = result["node_unit"].to_series()
+        leaks = [f"{figure(leak[node])} {units[node]} at {node}" for node in leak[leak != 0].index]
+        if leaks:
+            yield f"The totals book as lost: {listing(leaks, 5)}."
+
+
+def _signed(amount: float, unit: str) -> str:
+    return f"{'+' if amount > 0 else ''}{figure(amount)} {unit}".strip()
+
+
+def _with_rivals(finding: Finding, result: xr.Dataset) -> Finding:
+    """A finding on a real loss, with the meters whose fault would look the same."""
+    if "loss_rival" not in result or not result["loss_rival"].any():
+        return finding
+    rivals = texts(result["sensor"][result["loss_rival"].any("period")])
+    step = f"{finding.step} A fault of {listing(rivals, 4)} could be all or part of it."
+    return replace(finding, step=step, causes=(*finding.causes, *rivals))
 
 
 def _loss(result: xr.Dataset, names: list[str]) -> Iterator[Line]:
@@ -134,9 +174,12 @@ def _nodes(result: xr.Dataset, names: list[str]) -> Iterator[Finding]:
         amount = _amount(
             float(found["imbalance"]), float(found["imbalance_sd"]), str(found["node_unit"].item())
         )
+        step = "Check that node and its meters."
+        if "leak" not in found or not found["leak_sd"] > 0:
+            step += " The totals share this out as if it were meter error."
         yield Finding(
             f"At {found['node'].item()}, the {amount} in {names[at]}.",
-            "Check that node and its meters. The totals share this out as if it were meter error.",
+            step,
             urgent=True,
             causes=(f"leak at {found['node'].item()}",),
             anchor="nodes",

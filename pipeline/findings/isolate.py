@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from meterwise.pipeline.findings.keys import key_findings, state_findings
+from meterwise.pipeline.findings.keys import key_findings, limit_findings, state_findings
 from meterwise.pipeline.findings.learnt import learnt_findings
 from meterwise.pipeline.findings.wording import Finding, Line, counted, figure, places_for, rounded
 from meterwise.schemas.dataset import texts
@@ -39,6 +39,7 @@ _STEPS = {
     "clock": "Check the time zone or the logger's clock.",
     "saturated": "Widen the range of its transmitter.",
     "noise": "Check its impulse lines, its earthing and its damping.",
+    "impossible": "Check the entry, its sign and its unit.",
     "standing offset": "Recalibrate it.",
     "leak": "Look there for a leak, or for a stream that the model lacks.",
 }
@@ -113,6 +114,7 @@ def isolate_findings(result: xr.Dataset) -> Iterator[Line]:
     """Describe the faults, then the unchecked meters, doubts on the model, and what was learnt."""
     yield from key_findings(result)
     yield from state_findings(result)
+    yield from limit_findings(result)
     table, result = episodes_of(result), result.drop_dims("time").compute()
     zone, chance = result.attrs.get("timezone"), f"{100 * result.attrs['alpha']:.2g} %"
     scope = "campaign" if result.attrs["pool"] else "row"
@@ -200,6 +202,9 @@ def _what(episode: Any) -> str:
         return (
             f"{episode.target} was {amount(episode.size)} {'late' if episode.size > 0 else 'early'}"
         )
+    if episode.kind == "impossible":
+        limit = "above its max" if episode.size > 0 else "below its min"
+        return f"{episode.target} read an impossible value, {amount(episode.size)} {limit},"
     if np.isnan(episode.size):
         return f"{episode.target} was off by an amount that other faults hide"
     doubt = f"(± {float(f'{U95_PER_SD * episode.size_sd:.2g}'):,g})"

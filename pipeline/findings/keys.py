@@ -1,4 +1,4 @@
-"""The key results, the table of VDI 2048, and the states of steam that are not real."""
+"""The key results, the table of VDI 2048, the limits at work, and unreal states of steam."""
 
 from collections.abc import Iterator
 
@@ -20,6 +20,9 @@ from meterwise.schemas.results.reconcile import STATE_STATUSES
 from meterwise.stages.reconciliation.standard import U95_PER_SD
 
 _MOST_KEYS = 8
+
+_FAR_MOVE = 5.0
+"""No sound reading has to move by so many sd to meet a limit."""
 
 _STATE_TROUBLES = {
     "out_of_range": ("Outside the range of the steam tables", "Check the sensors and their units."),
@@ -84,6 +87,29 @@ def standard_findings(result: xr.Dataset) -> Iterator[Line]:
         + f" These sensors often fail their test: {listing(often, 5)}."
         * bool(often)
     )
+
+
+def limit_findings(result: xr.Dataset) -> Iterator[Line]:
+    """Name the values that are held at min or max, and the readings that this has moved far."""
+    if "at_bound" not in result:
+        return
+    held = (result["at_bound"] != 0).sum("time").to_series()
+    held = held[held > 0].sort_values(ascending=False, kind="stable")
+    if held.size:
+        counts = (f"{name} ({counted(rows, 'row')})" for name, rows in held.items())
+        yield f"Held at min or max: {listing(counts, 5)}."
+    if "bound_move" not in result:
+        return
+    moved = abs(result["bound_move"]).max("time").to_series()
+    moved = moved[moved > _FAR_MOVE].sort_values(ascending=False, kind="stable")
+    if moved.size:
+        sizes = (f"{name} (by up to {size:,.0f} sd)" for name, size in moved.items())
+        yield Finding(
+            f"To keep within min and max, these readings had to move far: {listing(sizes, 5)}.",
+            "Check them, and whether the limits hold.",
+            urgent=True,
+            causes=tuple(moved.index),
+        )
 
 
 def state_findings(result: xr.Dataset) -> Iterator[Line]:

@@ -2,21 +2,12 @@
 
 from dataclasses import dataclass, field, replace
 
-import numpy as np
 import xarray as xr
 
-from meterwise.pipeline.findings.account import unbalanced_nodes
 from meterwise.pipeline.findings.isolate import STANDING, anchor_of, episodes_of
 from meterwise.pipeline.findings.summary import Summary
 from meterwise.pipeline.findings.wording import Finding
 from meterwise.pipeline.stage_table import STAGES
-from meterwise.schemas.dataset import texts
-from meterwise.schemas.errors import listing
-from meterwise.schemas.models.plant import calibration, positions
-from meterwise.stages.isolation.witnesses import LEAK
-from meterwise.stages.model.hold_up import row_seconds
-from meterwise.stages.model.nodes import NodeTerms
-from meterwise.stages.model.roles import Roles
 
 # What is wrong today comes before what could be improved.
 _FIRST = ("news", "scenarios", "isolate", "account", "monitor", "intervals")
@@ -53,13 +44,6 @@ def priorities(summary: Summary) -> list[Priority]:
         # What names its cause is about the plant, and not a verdict on the readings.
         if topic != "reconcile" or "isolate" not in topics or line.causes
     ]
-    if {"account", "isolate"} <= set(topics) and summary.model is not None:
-        behind = _faults_behind(
-            summary.model, summary.results["account"], summary.results["isolate"]
-        )
-        for own in found:
-            if own.topic == "account" and own.finding.urgent:
-                own.finding = _put_down_to(own.finding, behind)
     if "isolate" in topics and (heaviest := _outweighing(summary.results["isolate"])):
         for own in found:
             if own.topic == "isolate" and own.finding.anchor == heaviest:
@@ -85,40 +69,6 @@ def _outweighing(faults: xr.Dataset) -> str:
         return ""
     heaviest = episodes.iloc[episodes["importance"].argmax()]
     return anchor_of(heaviest["number"]) if heaviest["throughout"] else ""
-
-
-def _faults_behind(plant: xr.Dataset, account: xr.Dataset, faults: xr.Dataset) -> dict[str, str]:
-    """For each node that does not balance, a faulty meter that gives over half of its imbalance."""
-    if "loss_change" in account or not np.array_equal(plant["sensor"], faults["sensor"]):
-        return {}  # the faulty readings are not in the account
-    episodes, behind = episodes_of(faults), {}
-    terms, starts = NodeTerms(plant), account["period"].to_numpy()
-    row_hours = row_seconds(faults["time"].to_numpy(), plant.attrs.get("period", 3600.0)) / 3600
-    per_hour = Roles(plant, row_hours).per_hour[terms.typical]
-    by_sensor = (terms.entering + terms.leaving)[:, positions(plant, "sensor_variable")]
-    for at in unbalanced_nodes(account):
-        node = account.isel(node=at)
-        period = int(np.nanargmin(node["imbalance_p_value"]))
-        own = episodes[episodes["end"] >= starts[period]]
-        own = own[own["start"] < starts[period + 1]] if period + 1 < starts.size else own
-        # This is what an error of 1 in one row of a sensor adds to the node's total.
-        effects = by_sensor[[at]].toarray()[0] / calibration(plant)[0] * row_hours * per_hour[at]
-        effect = own["accused"].map(dict(zip(texts(plant["sensor"]), effects, strict=True)))
-        amounts = (own["mean_error"] * own["rows"] * effect).abs().groupby(own["accused"]).sum()
-        if (amounts > abs(node["imbalance"].to_numpy()[period]) / 2).any():
-            behind[LEAK + node["node"].item()] = str(amounts.idxmax())
-    return behind
-
-
-def _put_down_to(finding: Finding, behind: dict[str, str]) -> Finding:
-    """A finding on a loss, with the faulty meters that may be all there is to it."""
-    if not (meters := tuple(dict.fromkeys(behind[own] for own in finding.causes if own in behind))):
-        return finding
-    step = (
-        f"Much of this may be the fault of {listing(meters)}, and no real loss. Before it is "
-        'booked, ask for the account without the faulty readings ("set_aside: true").'
-    )
-    return replace(finding, step=step, urgent=False, causes=meters + finding.causes)
 
 
 def why_first(listed: list[Priority]) -> str:

@@ -12,7 +12,12 @@ from scipy.special import bdtrc, ndtri
 
 from meterwise.datasets.block_tasks import on_blocks
 from meterwise.pipeline.findings.gathered import gathered_of
-from meterwise.pipeline.findings.keys import key_findings, standard_findings, state_findings
+from meterwise.pipeline.findings.keys import (
+    key_findings,
+    limit_findings,
+    standard_findings,
+    state_findings,
+)
 from meterwise.pipeline.findings.wording import LEVEL, Finding, Line, counted, extent, share
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import listing
@@ -45,14 +50,7 @@ def reconcile_findings(result: xr.Dataset) -> Iterator[Line]:
         if (hit := np.flatnonzero(status == ROW_STATUSES.index(name))).size:
             first = describe_time(rows["time"].to_numpy()[hit[0]], result.attrs.get("timezone"))
             yield f"{trouble}: {counted(hit.size, 'row')}, first at {first}."
-    if "at_bound" in result and (held := (result["at_bound"] != 0).sum("time").to_numpy()).any():
-        names, order = texts(result["variable"]), np.argsort(-held, kind="stable")
-        counts = (
-            f"{names[variable]} ({counted(held[variable], 'row')})"
-            for variable in order
-            if held[variable]
-        )
-        yield f"Held at min or max: {listing(counts, 5)}."
+    yield from limit_findings(result)
     solved = rows["converged"].to_numpy()
     if (unobservable := rows["unobservable"].to_numpy()[solved]).any():
         yield Finding(
@@ -61,15 +59,20 @@ def reconcile_findings(result: xr.Dataset) -> Iterator[Line]:
             "Close the gaps in the readings, or add a meter.",
             causes=("unobservable variables",),
         )
-    if tested := int(rows["p_value"].count()):
-        failed = int((rows["p_value"] < LEVEL).sum())
-        yield (
-            f"The global test fails in {failed:,} of {counted(tested, 'row')} "
-            f"({share(failed, tested)}); chance alone gives {100 * LEVEL:g} %."
-        )
-        if NOT_STEADY not in result.attrs.get("notes", ()) and is_unsteady(result):
-            yield NOT_STEADY
-        yield from _outstanding_sensors(result, tested)
+    tested = int(rows["p_value"].count())
+    if not tested:
+        return
+    failed = int((rows["p_value"] < LEVEL).sum())
+    yield (
+        f"The global test fails in {failed:,} of {counted(tested, 'row')} "
+        f"({share(failed, tested)}); chance alone gives {100 * LEVEL:g} %."
+    )
+    if "standard" not in result.attrs:  # isolate names the causes, and tells hold-up from a fault
+        yield "That test is of the readings as they stand. The estimates are without the faults."
+        return
+    if NOT_STEADY not in result.attrs.get("notes", ()) and is_unsteady(result):
+        yield NOT_STEADY
+    yield from _outstanding_sensors(result, tested)
 
 
 def _outstanding_sensors(result: xr.Dataset, rows: int) -> Iterator[Line]:

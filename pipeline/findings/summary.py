@@ -56,7 +56,7 @@ class Summary:
 
     @property
     def estimating(self) -> str | None:
-        """The stage with the best estimates of each row. isolate's are without the faults."""
+        """The stage with the best estimates of each row. reconcile's may be a standard's."""
         return next((name for name in ("isolate", "reconcile") if name in self.results), None)
 
     def has_own_inputs(self, stage: str) -> bool:
@@ -147,4 +147,8 @@ def summarise(
             STAGES[name].findings(result),
             list(notes_of(result)),
         )
+    for name in results:
+        if "diagnosis" in record["stages"][name] and "isolate" in results:  # say each thing once
+            lines[name] = [line for line in lines[name] if line not in lines["isolate"]]
+            notes[name] = [note for note in notes[name] if note not in notes["isolate"]]
     return Summary(record, model, campaign, results, shown, table, lines, notes)

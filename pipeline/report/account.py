@@ -1,8 +1,10 @@
 """The report's section on account: the statement, the flows and the loss."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from meterwise.pipeline.findings.account import period_names
@@ -24,6 +26,16 @@ _MOST_FLOWS = 60
 
 _FEW_PERIODS, _MOST_ROWS_BY_DAY = 4, 50_000
 """With fewer periods than this, the loss is also summed day by day, unless that takes long."""
+
+
+class _StatementLine(NamedTuple):
+    item: str
+    name: str
+    measured: float
+    total: float
+    sd: float
+    unit: str
+    share: float
 
 
 def account_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
@@ -98,23 +110,54 @@ def _statement(period: xr.Dataset, name: str, plant: xr.Dataset | None) -> Repor
     lines = period.sel(variable=sorted(kinds, key=lambda variable: order.index(kinds[variable])))
     pairs = zip(texts(period["sensor_measures"]), period["measured_total"].values, strict=True)
     measured = dict(reversed(list(pairs)))
-    names, sd = texts(lines["variable"]), lines["total_sd"].to_numpy()
+    names = texts(lines["variable"])
+    items = [kinds[variable] for variable in names]
+    rows = [
+        _StatementLine(item, name, measured.get(name, np.nan), total, total_sd, unit, share)
+        for item, name, total, total_sd, unit, share in zip(
+            items,
+            names,
+            lines["total"].to_numpy(),
+            lines["total_sd"].to_numpy(),
+            texts(lines["unit"]),
+            lines["measured_share"].where(lines["is_total"]).to_numpy(),
+            strict=True,
+        )
+    ]
+    after_stocks = sum(item in order[:4] for item in items)
+    rows[after_stocks:after_stocks] = missed = list(_missed(period))
     # The loss is that of the measured totals, so it stands in their column.
-    loss, loss_sd = float(period["loss"]), float(period["loss_sd"])
+    loss, loss_sd, share = (float(period[f"loss{part}"]) for part in ("", "_sd", "_share"))
+    unit = period["loss_unit"].item()
+    rows.append(_StatementLine("loss", "of the whole plant", loss, np.nan, loss_sd, unit, share))
+    table = pd.DataFrame(rows)
+    sd = table["sd"].to_numpy()
     columns = {
-        "item": [*(kinds[variable] for variable in names), "loss"],
-        "name": [*names, "of the whole plant"],
-        "its meter says": np.array([*(measured.get(variable, np.nan) for variable in names), loss]),
-        "reconciled": np.r_[lines["total"], np.nan],
-        "±": U95_PER_SD * np.r_[sd, loss_sd],
-        "unit": [*texts(lines["unit"]), period["loss_unit"].item()],
-        "time measured (%)": 100
-        * np.r_[lines["measured_share"].where(lines["is_total"]), period["loss_share"]],
+        "item": table["item"].tolist(),
+        "name": table["name"].tolist(),
+        "its meter says": table["measured"].to_numpy(),
+        "reconciled": table["total"].to_numpy(),
+        "±": U95_PER_SD * sd,
+        "unit": table["unit"].tolist(),
+        "time measured (%)": 100 * table["share"].to_numpy(),
     }
-    digits = dict.fromkeys(("its meter says", "reconciled", "±"), np.r_[sd, loss_sd])
-    digits["time measured (%)"] = np.full(sd.size + 1, 10.0)
-    caption = "The reconciled opening stocks and receipts equal the deliveries and closing stocks."
+    digits = dict.fromkeys(("its meter says", "reconciled", "±"), sd)
+    digits["time measured (%)"] = np.full(sd.size, 10.0)
+    caption = "The reconciled opening stocks and receipts equal the deliveries and closing stocks"
+    caption += ", with what was held up or has leaked." if missed else "."
     return ReportTable(name, columns, caption, sd=digits)
+
+
+def _missed(period: xr.Dataset) -> Iterator[_StatementLine]:
+    """The lines on what has entered a node and has left it by no stream."""
+    for name, item in (("hold_up_gain", "gain in hold-up"), ("leak", "leak")):
+        if name not in period:  # a result of format 2
+            return
+        for place in np.flatnonzero(period[f"{name}_sd"] > 0):
+            node = period.isel(node=place)
+            total, sd = float(node[name]), float(node[f"{name}_sd"])
+            unit = node["node_unit"].item()
+            yield _StatementLine(item, node["node"].item(), np.nan, total, sd, unit, np.nan)
 
 
 def _sankey(period: xr.Dataset, plant: xr.Dataset) -> Figure | None:
@@ -182,11 +225,21 @@ def _by_day(result: xr.Dataset, context: Context) -> xr.Dataset:
     ):
         return result
     time = inputs[1]["time"]
-    if time.dtype.kind != "M" or time.size > _MOST_ROWS_BY_DAY or "loss_change" in result:
+    if time.dtype.kind != "M" or time.size > _MOST_ROWS_BY_DAY:
         return result
-    start = result.attrs.get("day_start", "00:00")
+    set_aside = "loss_change" in result
+    diagnosis = context.stages.get("isolate")
+    if set_aside and diagnosis is None:
+        return result
     try:
-        days = account(*inputs, every="day", day_start=start, alpha=result.attrs["alpha"])
+        days = account(
+            *inputs,
+            diagnosis,
+            every="day",
+            day_start=result.attrs.get("day_start", "00:00"),
+            alpha=result.attrs["alpha"],
+            set_aside=set_aside,
+        )
     except InputError:  # too many days for so large a plant
         return result
     apart = abs(float(days["running_loss"][-1] - result["running_loss"][-1]))

@@ -27,6 +27,7 @@ _KIND_STYLES = {
     "frozen": (draw.PURPLE, "diamond"),
     "standing offset": (draw.GREY, "line-ns-open"),
     "leak": (draw.ORANGE, "circle"),
+    "impossible": (draw.BLACK, "x-open"),
     "jump": (draw.BLACK, "star"),
     "gain": (draw.BLUE, "triangle-right"),
     "scale": (draw.BLACK, "hourglass"),

@@ -142,7 +142,8 @@ class Contents:
         lines = [
             line for line in summary.lines[topic] if isinstance(line, str) and not is_tabulated
         ]
-        if topic == "reconcile" and "isolate" in summary.results:
+        is_as_read = topic == "reconcile" and "standard" in summary.results[topic].attrs
+        if is_as_read and "isolate" in summary.results:
             repeated = (
                 NOT_STEADY,
                 *summary.lines["isolate"],

@@ -11,7 +11,7 @@ from meterwise.schemas.results.reconcile import RECONCILE, WITH_KEYS_AND_STEAM
 
 KINDS = (
     *("spike", "step", "drift", "frozen", "standing offset", "leak", "jump"),
-    *("gain", "scale", "sign", "swap", "clock", "saturated", "noise"),
+    *("gain", "scale", "sign", "swap", "clock", "saturated", "noise", "impossible"),
 )
 VERDICTS = ("faulty", "suspect", "no fault found", "unchecked")
 

@@ -197,6 +197,8 @@ def mean_row(evidence: Evidence) -> MeanRow:
     residual = evidence.value[:, sensors] - model.readings(evidence.estimate)
     residual[evidence.aside[:, sensors] | evidence.lone[:, sensors]] = np.nan
     residual[_echoing(evidence)] = np.nan
+    # A meter that is cut off has no lasting error, and its rows would only dilute the mean.
+    residual[(evidence.reading == 0) & (errors.recording.cut_off > 0)] = np.nan
     rows = np.count_nonzero(~np.isnan(residual), axis=0)
     # A few rows of a gross fault that is not yet found would outweigh all the others.
     middle = robust.usual(residual)

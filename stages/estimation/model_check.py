@@ -64,9 +64,11 @@ def check_model(sample: Evidence) -> dict[str, Any]:
     closing = members[np.flatnonzero(closes)].toarray().T * calculated[:, None] > 0
     closed_by = [names[balances].tolist() for balances in closing]
 
-    errors, stated = sample.errors, median(model.reading_sd.random(reading))
+    errors = sample.errors
+    is_idle = (reading == 0) & (errors.recording.cut_off > 0)
+    stated = median(np.where(is_idle, np.nan, model.reading_sd.random(reading)))
     factor = errors.sd_factor if errors.pooled else sd_factors(sample, 1, errors.sd_factor)
-    seen = np.hypot(factor * stated, errors.recording.least_sd(stated))
+    seen = np.hypot(factor * stated, errors.recording.least_sd(stated, with_cut_off=False))
     judged = np.sum(~np.isnan(sample.open_z[:, : model.sensors]), axis=0) >= MIN_ROWS
     suggested = np.where((seen > FAR * stated) | (FAR * seen < stated), seen, stated)
     return {

@@ -32,9 +32,6 @@ So the first search allows for that. It only says which rows to leave out when l
 SEARCH_ROUNDS = 40
 """Each round adds at most one fault to a group of related tests. The result says if it ran out."""
 
-# The error model.
-
-
 # The objective.
 
 STANDING_SHARE = 0.1
@@ -42,6 +39,9 @@ STANDING_SHARE = 0.1
 
 LEAK_PENALTIES = (2 * np.log(10), 2 * np.log(3))
 """A leak is taken as ten times rarer than a meter's fault if it is brief, and three if it lasts."""
+
+LARGEST_UNSEEN_LEAK = 0.05
+"""A plant that had always lost a larger share of a flow would know it, so a meter is to blame."""
 
 PLAUSIBLE_SHARE = 0.3
 """A bias is less likely once a meter's own share of its test, times the rows, is below this.

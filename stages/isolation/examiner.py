@@ -20,6 +20,7 @@ from meterwise.stages.estimation.hypotheses import Hypotheses
 from meterwise.stages.estimation.learning import calibrate, learn
 from meterwise.stages.isolation import constants
 from meterwise.stages.isolation.episodes import durations
+from meterwise.stages.isolation.impossible import impossible_readings
 from meterwise.stages.isolation.kinds import FORMLESS
 from meterwise.stages.isolation.occurrences import Recorder, joined
 from meterwise.stages.isolation.scan import longest_repeats
@@ -229,6 +230,12 @@ class _Examiner:
         table = joined(
             [recorder.lasting(), recorder.spikes(find_spikes(evidence, self.thresholds))]
         )
+        is_open = np.zeros(evidence.z.shape, np.bool_)
+        is_open[owned] = True
+        for target, start, stop in table[["target", "start", "stop"]].to_numpy():
+            is_open[start:stop, target] = False
+        ruled_out = impossible_readings(evidence, is_open[:, : evidence.model.sensors], duration)
+        table = joined([table, ruled_out])
         table[["start", "stop"]] += section.first
         table.loc[table["fault"] >= 0, "fault"] += section.first
         return Report(table, np.count_nonzero(~np.isnan(evidence.z[owned]), axis=0), settled)

@@ -11,9 +11,14 @@ from meterwise.stages.estimation.evidence import Evidence, LastingFault, runs_of
 from meterwise.stages.estimation.hypotheses import Tests
 from meterwise.stages.estimation.learning import mean_row, usual_size_sd
 from meterwise.stages.isolation.clues import fault_clues, run_clues
-from meterwise.stages.isolation.constants import RELATED, SHAPE_PENALTY, SPIKE_ROWS
+from meterwise.stages.isolation.constants import (
+    LARGEST_UNSEEN_LEAK,
+    RELATED,
+    SHAPE_PENALTY,
+    SPIKE_ROWS,
+)
 from meterwise.stages.isolation.kinds import FORMLESS
-from meterwise.stages.isolation.rivals import Judge, Verdict, equals, rivalry
+from meterwise.stages.isolation.rivals import Judge, Verdict, equals, rivalry, with_leak
 from meterwise.stages.isolation.search import OWN_KINDS
 from meterwise.stages.isolation.thresholds import Thresholds
 from meterwise.stages.solvers.compiled import Flags, Floats, Integers
@@ -96,6 +101,11 @@ class Recorder:
         equal = equals(model, drop, prior, targets, lasting=True)
         ratio = _ratios(tests, targets)
         verdicts = self._judge.verdicts(targets, drop, prior, equal, {}, (value, sd, aside), ratio)
+        is_small = np.abs(calibration.size) < LARGEST_UNSEEN_LEAK * np.abs(mean.sound)
+        verdicts = [
+            with_leak(verdict, model.sensors) if is_small[target] else verdict
+            for target, verdict in zip(targets, verdicts, strict=True)
+        ]
         is_off = ~np.isnan(evidence.z)
         is_off[:, : model.sensors] &= evidence.reading != 0
         error, share = calibration.size[targets], is_off.mean(axis=0)[targets]

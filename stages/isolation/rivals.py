@@ -9,7 +9,7 @@ from meterwise.schemas.models.plant import positions
 from meterwise.stages.estimation.evidence import Evidence, LastingFault
 from meterwise.stages.estimation.hypotheses import Hypotheses
 from meterwise.stages.isolation.clues import HINTS, singled_out
-from meterwise.stages.isolation.constants import EQUAL_FIT, RELATED, THROUGHOUT
+from meterwise.stages.isolation.constants import EQUAL_FIT, LEAK_PENALTIES, RELATED, THROUGHOUT
 from meterwise.stages.model.hold_up import steadied
 from meterwise.stages.solvers.compiled import Flags, Floats, Integers
 
@@ -122,6 +122,14 @@ def equals(
     equal |= twins & (twins.sum(axis=1, keepdims=True) == 2) & lasting
     equal[own] = True
     return np.asarray(equal)
+
+
+def with_leak(verdict: Verdict, sensors: int) -> Verdict:
+    """Give each leak among the equals its share of the blame, by how rare a lasting one is."""
+    is_leak = np.array(verdict.group) >= sensors
+    weight = np.array(verdict.weights) * np.count_nonzero(~is_leak)
+    weight[is_leak] = np.exp(-LEAK_PENALTIES[1] / 2)
+    return verdict._replace(weights=tuple((weight / weight.sum()).tolist()))
 
 
 class Judge:

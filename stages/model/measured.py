@@ -319,7 +319,7 @@ class MeasuredPlant:
             padded(column(plant, "is_derived"), False),
             padded(kin, 0),
             padded(column(plant, "is_stream"), False),
-            self.periods.has_tanks,
+            padded(column(plant, "is_period"), False),
         )
 
     def covariances(

@@ -29,12 +29,14 @@ from meterwise.stages.model.uncertainty import ReadingSd
 from meterwise.stages.physics.nonlinear_terms import NonlinearTerms, Steps
 from meterwise.stages.solvers.compiled import Flags, Floats, Integers, kernel
 
-_SAMPLING = 3 / 12
+_SAMPLING = 1 / 12
 """The variance of a row's mean, given a snapshot, over the square of its change since the last.
 
-A step at an unknown moment gives 1/12. Meters that see one step share that error, and three of them
-are allowed for.
+It is that of a step at an unknown moment.
 """
+
+_SHARING = 3
+"""Meters that see one step share its error, so it does not average out among so many."""
 
 
 class StretchMeans(NamedTuple):
@@ -106,7 +108,7 @@ def stretch_means(
     products = _Products(plant, roles, cuts.size)
     is_stated, ends = has_no_column(plant), np.r_[cuts[1:], calendar.row.size]
     sums = np.zeros((8, cuts.size, measures.size))
-    for slots, block, blame, sampling in _blocks(readings, calendar):
+    for slots, block, blame, sampling in _blocks(plant, readings, calendar):
         following = np.searchsorted(ends, np.arange(slots.start, slots.stop + 1), "right")
         stretch, is_last = following[:-1], np.diff(following) > 0
         weight = np.repeat(calendar.hours[slots, None], measures.size, axis=1)
@@ -180,19 +182,27 @@ def at_estimates(plant: xr.Dataset, means: StretchMeans, estimate: Floats) -> St
 
 
 def _blocks(
-    readings: Readings, calendar: Calendar
+    plant: xr.Dataset, readings: Readings, calendar: Calendar
 ) -> Iterator[tuple[slice, Floats, Floats, Floats | float]]:
     """Yield each block's slots and readings, with their blame and their variance as snapshots."""
     given = {"value": readings.value, "blame": readings.blame, "doubt": readings.balance_doubt}
     tables = {name: table for name, table in given.items() if table is not None}
     last = np.full((1, readings.value.shape[1]), np.nan)
+    is_node = column(plant, "is_node")
+    terms = linear_terms(plant)[0].tocsr()[np.flatnonzero(is_node)]
+    effect = terms[:, positions(plant, "sensor_variable")] / calibration(plant)[0]
     for slots, parts in slot_blocks(calendar, *tables.values()):
         blocks = dict(zip(tables, parts, strict=True))
         value = blocks["value"]
         sampling: Floats | float = 0.0
         if "doubt" in blocks and blocks["doubt"].any():
-            change = np.nan_to_num(np.diff(value, axis=0, prepend=last))
-            sampling = _SAMPLING * change**2 * (blocks["doubt"] > 0).any(axis=1, keepdims=True)
+            variance = _SAMPLING * np.nan_to_num(np.diff(value, axis=0, prepend=last)) ** 2
+            variance *= (blocks["doubt"] > 0).any(axis=1, keepdims=True)
+            # Snapshots would upset the nodes as much. A smaller doubt has another cause.
+            expected = effect.power(2) @ variance.sum(axis=0)
+            seen = np.nansum(blocks["doubt"][:, is_node] ** 2, axis=0)
+            share = (seen / np.where(expected > 0, expected, np.inf)).max(initial=0.0)
+            sampling = _SHARING * min(share, 1.0) * variance
         last = value[-1:]
         yield slots, value, blocks.get("blame", np.zeros(value.shape)), sampling
 

@@ -37,7 +37,7 @@ class Columns(NamedTuple):
 
     It has limits and a `typical` value, which is `stated` if the plant gives it, and it is
     `derived` if a formula defines it. Columns of one `kin` hold like quantities, and those in
-    `flows` are likely to be positive.
+    `flows` are likely to be positive. The one that is the `period` is a row's length.
     """
 
     low: Floats
@@ -47,7 +47,12 @@ class Columns(NamedTuple):
     derived: Flags
     kin: Integers
     flows: Flags
-    has_stocks: bool
+    period: Flags
+
+    @property
+    def has_stocks(self) -> bool:
+        """Whether the plant has tanks."""
+        return bool(self.period.any())
 
 
 class Links(NamedTuple):
@@ -70,18 +75,21 @@ class Linearisation:
     ) -> None:
         self.system, self.terms, self.columns = system, terms, columns
         self._width, self.periods, self._links = system.width, links.periods, links
+        # A row's length is exact. As a column it would still tie all the tanks to each other.
+        self._is_length = columns.period[terms.column]
+        term_row, term_column = terms.row[~self._is_length], terms.column[~self._is_length]
         # A derivative shares the entry of a linear term in the same place, or else gets a new one.
         keys = system.row * system.width + system.column
-        order, term_keys = np.argsort(keys), terms.row * system.width + terms.column
+        order, term_keys = np.argsort(keys), term_row * system.width + term_column
         new = ~np.isin(term_keys, keys)
         place = np.zeros(term_keys.size, np.int64)
         place[~new] = order[np.searchsorted(keys[order], term_keys[~new])]
         place[new] = keys.size + np.arange(np.count_nonzero(new))
-        system = system.extended(terms.row[new], terms.column[new], 0.0)
+        system = system.extended(term_row[new], term_column[new], 0.0)
         self._linear = system.entry[place]
         # These values only guide the scaling, since each snapshot supplies its own.
         usual = np.where(columns.typical != 0, columns.typical, 1.0)
-        entry = np.abs(self._linear + terms(usual[None])[1][:, 0])
+        entry = np.abs(self._linear + terms(usual[None])[1][~self._is_length, 0])
         system.entry[place] = np.where(np.isfinite(entry) & (entry > 0), entry, 1.0)
         system = system._replace(varying=np.r_[system.varying, place])
 
@@ -208,7 +216,9 @@ class Linearisation:
         )
         if self.explicit:
             point = np.where(np.abs(point) < _STILL * np.abs(self.columns.typical), 0.0, point)
+        point = np.where(self.columns.period, value, point) if self.columns.has_stocks else point
         total, slope = self.terms(point, anchor)
+        slope[self._is_length] = 0.0
         with np.errstate(all="ignore"):
             offset = total - self.terms.entry_sums @ (slope * point.T[self.terms.column])
         # A formula that is undefined only leaves its own result unknown.
@@ -218,8 +228,11 @@ class Linearisation:
         tables = (
             np.hstack([value, offset.T, slack]),
             np.hstack([sd, np.zeros((rows, self._block - self._width))]),
-            np.hstack([coefficient, slope.T + self._linear]),
+            np.hstack([coefficient, slope[~self._is_length].T + self._linear]),
         )
+        # With no length, as in the first row, a tank's balance says nothing.
+        has_length = ~np.isnan(value[:, self.columns.period]).any(axis=1)
+        undefined &= has_length | (self.terms.entry_sums @ self._is_length == 0)[:, None]
         lost = undefined[~self._defining].any(axis=0).reshape(-1, self.periods).any(axis=1)
         return [self.by_problem(table) for table in tables], lost
 
