@@ -88,7 +88,7 @@ class Ledger:
         self._kernel: LeastSquares | None = None
         self.guess_sd = np.full(self.x.shape, np.inf)
         self.point, self._read_sd = np.zeros(self.x.shape), np.zeros(width)
-        self.point[:, :own] = typical_values(plant)
+        self.point[:, :own] = _first_guess(plant, means)
         self._add_balances(active, misses.balance)
         self._add_known_values()
         self._add_misses(misses)
@@ -341,3 +341,14 @@ class Ledger:
         change = np.bincount(rows, np.r_[(slope - used) * x, constant - old])
         size = np.bincount(rows, np.abs(np.r_[used * x, old]))
         return bool((np.abs(change) <= _SETTLED * size).all())
+
+
+def _first_guess(plant: xr.Dataset, means: StretchMeans) -> Floats:
+    """Each variable as it is usually read. A stream that is never read is like the others."""
+    level = np.full(plant.sizes["variable"], np.nan)
+    np.fmax.at(level, positions(plant, "sensor_variable"), means.level)
+    level[positions(plant, "stock_opening")] = level[positions(plant, "stock_closing")]
+    level[level == 0] = np.nan  # a product with a factor of 0 would have no slope
+    nominal = column(plant, "nominal")
+    level = np.where(np.isnan(level), nominal, level)
+    return typical_values(plant.assign(nominal=plant["nominal"].copy(data=level)))
