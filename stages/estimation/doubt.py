@@ -43,6 +43,11 @@ _LEAST_EVIDENCE = 40.0
 _OUTLIER = 25.0
 """No row counts for more chi-square than this, so that a brief fault cannot buy a share."""
 
+_SPELL_ROWS, _MOST_OF_A_SPELL = 32, 12.0
+"""No spell of so many rows gives more evidence than this. Hold-up shows at every move, while an
+upset that comes with a move or two is an event.
+"""
+
 _FEWEST_EVENTS, _MOST = 4, 2 / 3
 """So many outliers, and this share of all, must come with a move before that is taken as the rule.
 
@@ -51,6 +56,9 @@ A spike beside a stream with no meter moves both sides of one node, and misses a
 
 _LEVEL_ROWS = 101
 """The running median of so many rows takes out offsets and lasting faults, and leaves hold-up."""
+
+_BRIEF_ROWS = 9
+"""The running median of so many rows takes out the misses of a few scans that follow each other."""
 
 _GIVEN_BACK = 4.0
 """Per row, sums of hold-up vary so many times less over a long time than over a short one.
@@ -74,6 +82,8 @@ class Doubt(NamedTuple):
         For how many rows the imbalance stays alike.
     least_move
         A move below this size is noise.
+    is_scanned_apart
+        Whether a sudden move may upset any balance for a row, as the tags are read out of step.
     """
 
     steady: Floats
@@ -81,6 +91,12 @@ class Doubt(NamedTuple):
     share: Floats
     memory: Floats
     least_move: Floats
+    is_scanned_apart: bool = False
+
+    @property
+    def follows_moves(self) -> Flags:
+        """The balances whose doubt changes from row to row."""
+        return (self.share > 0) | self.is_scanned_apart
 
     @classmethod
     def none(cls, count: int) -> Self:
@@ -109,13 +125,21 @@ class Doubt(NamedTuple):
             best[is_better] = evidence[is_better]
             memory[is_better] = rows
         sudden = _moves(sides, np.ones(noise.size), least_move)
-        if _is_scanned_apart(imbalance - level, variance, sudden):
-            share = np.maximum(share, 1 / LEAST_MARGIN)
-        return cls(steady, kept, share, memory, least_move)
+        is_apart = _is_scanned_apart(imbalance - level, variance, sudden)
+        return cls(steady, kept, share, memory, least_move, is_apart)
 
     def variance(self, sides: NodeFlows) -> Floats:
         """Q, as rows by balances."""
-        return self.steady + self.share * _moves(sides, self.memory, self.least_move)
+        passing = self.share * _moves(sides, self.memory, self.least_move)
+        if self.is_scanned_apart:
+            # Only a brief miss is excused, or a plant that never rests would hide a lasting one.
+            sudden = _moves(sides, np.ones(self.memory.size), self.least_move) / LEAST_MARGIN
+            imbalance = np.nan_to_num(interpolated(sides.imbalance))
+            level = median_filter(imbalance, _BRIEF_ROWS, axes=0, mode="mirror")
+            brief = (imbalance - level) ** 2
+            brief[brief < (level - np.median(level, axis=0)) ** 2] = 0.0
+            passing = np.maximum(passing, np.minimum(sudden, brief))
+        return self.steady + passing
 
 
 def local_doubt(
@@ -177,12 +201,16 @@ def _fitted_share(square: Floats, moves: Floats) -> tuple[Floats, Floats]:
     rows, balances = np.nonzero(is_known & (moves > 0))
     square, moves = (table[rows, balances] / scatter[balances] for table in (square, moves))
 
+    spells = -(-len(is_known) // _SPELL_ROWS)
+
     def deviance(share: float) -> Floats:
         variance = 1 + share * moves
         terms = np.minimum(square / variance, _OUTLIER) + np.log(variance)
-        return np.bincount(balances, terms, scatter.size)
+        sums = np.bincount(balances * spells + rows // _SPELL_ROWS, terms, scatter.size * spells)
+        return sums.reshape(scatter.size, spells)
 
-    evidence = deviance(0.0) - np.array([deviance(share) for share in _SHARES])
+    by_spell = deviance(0.0) - np.array([deviance(share) for share in _SHARES])
+    evidence = np.minimum(by_spell, _MOST_OF_A_SPELL).sum(axis=2)
     return _SHARES[evidence.argmax(axis=0)], evidence.max(axis=0)
 
 

@@ -112,7 +112,7 @@ class ErrorModel:
 
     def doubt_of(self, reading: Floats) -> Floats:
         """The variance that each balance has of its own, by what was learnt, in each row."""
-        if self.doubt.share.any():
+        if self.doubt.follows_moves.any():
             return self.doubt.variance(self.sides(reading))
         return np.broadcast_to(self.doubt.steady, (len(reading), self.doubt.steady.size))
 

@@ -209,7 +209,7 @@ class BlockEstimator:
         errors, model = self.errors, self.errors.model
         known = sd[:, model.sensors :] ** 2
         imbalance, variance = model.imbalances(value, sd, np.sqrt(errors.balance_size**2 + known))
-        holds_up = (errors.doubt.share > 0) | (errors.doubt.steady > 0)
+        holds_up = errors.doubt.follows_moves | (errors.doubt.steady > 0)
         holds_up[errors.hold_up.nodes] = True
         return local_doubt(imbalance, variance + known, holds_up, errors.noise_carry, self.rows)
 

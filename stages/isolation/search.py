@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from meterwise.stages.estimation import robust
-from meterwise.stages.estimation.constants import CLIP
+from meterwise.stages.estimation.constants import CLIP, SURE
 from meterwise.stages.estimation.evidence import Evidence, LastingFault
 from meterwise.stages.estimation.learning import calibrate, usual_size_sd
 from meterwise.stages.isolation import scan
@@ -203,6 +203,10 @@ class FaultSearch:
                 # A fault that fills most rows looks like a standing offset with a fault outside.
                 every = np.arange(evidence.rows)
                 starts += [np.setdiff1d(every, rows) for rows in starts[:1]] + [every]
+            if any(2 * (stop - start) > evidence.rows for start, stop in seed.windows):
+                # Several events may be spread over so wide a window, with sound rows between them.
+                z = evidence.open_z[:, seed.target]
+                starts.append(np.flatnonzero(np.abs(z - robust.median(z)) > SURE))
             if fault := self._new_fault(seed.target, starts):
                 if not (made := self._accept(fault, changes)):
                     self._tried.remove(key)
