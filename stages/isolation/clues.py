@@ -12,6 +12,12 @@ from meterwise.stages.solvers.compiled import Flags, Floats, Integers
 _EDGE_ROWS = 5
 """The median of so many rows is taken on each side of a fault's edge."""
 
+_DATING = np.array([0.15, 0.7, 0.15])
+"""The chances that a fault's edge is a row before the fitted one, at it, or a row after it."""
+
+_FREEDOM = 4
+"""The degrees of freedom of a reading's change from row to row."""
+
 HINTS = ("jump",)
 """Such a clue picks the one to name, and rules no other out: a leak makes a meter jump too."""
 
@@ -97,6 +103,31 @@ def plain_jumps(evidence: Evidence, fault: LastingFault, ratio: Floats) -> Flags
             abs(change) > UNUSUAL * usual
         )
     return jumps
+
+
+def edge_odds(evidence: Evidence, fault: LastingFault, ratio: Floats) -> Floats:
+    """How much likelier each sensor's own changes at the ends of a fault are, if it is guilty.
+
+    A flow's own changes have heavy tails, so they are taken as Student's t.
+    """
+    model, odds = evidence.model, np.ones(evidence.model.count)
+    if fault.rows.size < 2 * _EDGE_ROWS:
+        return odds
+    error = evidence.error(fault.target, [fault] if fault in evidence.faults else [])
+    roughness = evidence.errors.recording.roughness
+    roughness = np.where(roughness > 0, roughness, np.nan)
+    for edge, inside, way in (
+        (fault.rows[0], fault.rows[:_EDGE_ROWS], 1),
+        (fault.rows[-1] + 1, fault.rows[-_EDGE_ROWS:], -1),
+    ):
+        if not 2 <= edge <= evidence.rows - 2:
+            continue
+        change = np.diff(evidence.reading[edge - 2 : edge + 2], axis=0) / roughness
+        size = way * ratio[: model.sensors] * robust.median(error[inside]) / roughness
+        by_row = (_FREEDOM + change**2) / (_FREEDOM + (change - size) ** 2)
+        by_row **= (_FREEDOM + 1) / 2
+        odds[: model.sensors] *= _DATING @ np.where(np.isfinite(by_row), by_row, 1.0)
+    return odds
 
 
 def singled_out(clues: dict[str, Flags], equal: Flags) -> tuple[Integers, np.ndarray]:

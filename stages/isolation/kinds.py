@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from meterwise.schemas.dataset import column
 from meterwise.stages.estimation import robust
-from meterwise.stages.estimation.constants import CLIP, FAR, FLAT, FROZEN_ROWS
+from meterwise.stages.estimation.constants import CLIP, FAR, FLAT, FROZEN_ROWS, HOLD_UP_LAGS
 from meterwise.stages.estimation.evidence import Evidence, LastingFault, rows_of, runs_of
 from meterwise.stages.estimation.noise import surprise
 from meterwise.stages.isolation import shapes
@@ -23,7 +24,7 @@ from meterwise.stages.isolation.constants import (
 from meterwise.stages.isolation.scan import faulty_runs
 from meterwise.stages.isolation.shapes import Shape, TestedRows
 from meterwise.stages.isolation.thresholds import Thresholds
-from meterwise.stages.isolation.wander import is_wander
+from meterwise.stages.isolation.wander import EDGE_ROWS, is_wander
 from meterwise.stages.solvers.compiled import Flags, Floats, Integers
 
 FORMLESS = ("step", "drift", "noise", "gain")
@@ -168,9 +169,9 @@ class FaultFit:
         if not drop > inflation * penalty:
             return None
 
-        if kind in FORMLESS and self._is_wander(
-            series, np.where(inside, shape.residual, series.z), kind
-        ):
+        if kind == "clock" and self._is_mixing(shape, inside):
+            return None
+        if kind in FORMLESS and self._is_wander(series, inside):
             return None
 
         rows = self._rows(runs)
@@ -186,16 +187,22 @@ class FaultFit:
             self.target, kind, rows, error, drop, score, shape.size, size_sd, scatter > 1
         )
 
-    def _is_wander(self, series: TestedRows, left: Floats, kind: str) -> bool:
-        """Whether a stated calibration error that wanders would do as well as a fault that
-        leaves the tests `left`.
+    def _is_mixing(self, shape: Shape, inside: Flags) -> bool:
+        """Whether a lag is the plant's own: a fraction or a temperature passes through a vessel
+        more slowly than a change of flow does, and so seems always late or early.
         """
-        if kind == "noise" or not self.evidence.model.reading_sd.states_systematic.any():
+        model = self.evidence.model
+        is_flow = column(model.plant, "is_stream")[model.measures[self.target]]
+        is_carried = not is_flow and not model.is_node.all()
+        return bool(is_carried and inside.mean() > 1 / 2 and abs(shape.size) <= HOLD_UP_LAGS[-1])
+
+    def _is_wander(self, series: TestedRows, inside: Flags) -> bool:
+        """Whether calibration errors that wander within their stated size would do as well."""
+        if not self.evidence.model.reading_sd.states_systematic.any():
             return False
         noise = self.evidence.errors.noise
-        variance = noise.measured(series.rows.size, self.witness) / noise.inflation(1, self.witness)
-        place = (series.rows + 0.5) / self.evidence.rows
-        return is_wander(place, series.reach * self.base_sd, series.z, left, float(variance))
+        variance = noise.measured(EDGE_ROWS, self.witness) / noise.inflation(1, self.witness)
+        return is_wander(series.z, inside, self.base_sd, float(variance))
 
     def _stuck(self) -> Iterator[LastingFault | None]:
         """A frozen or saturated reading says nothing of the flow, so any error fits it."""

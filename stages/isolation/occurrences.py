@@ -10,7 +10,7 @@ from meterwise.schemas.models.campaign import rows_per_block
 from meterwise.stages.estimation.evidence import Evidence, LastingFault, runs_of
 from meterwise.stages.estimation.hypotheses import Tests
 from meterwise.stages.estimation.learning import mean_row, usual_size_sd
-from meterwise.stages.isolation.clues import fault_clues, run_clues
+from meterwise.stages.isolation.clues import edge_odds, fault_clues, run_clues
 from meterwise.stages.isolation.constants import (
     LARGEST_UNSEEN_LEAK,
     RELATED,
@@ -188,8 +188,10 @@ class Recorder:
         if fault.error is not None:
             value[0, fault.target] += fault.error[np.searchsorted(fault.rows, row[0])]
         clues, tables = fault_clues(evidence, fault, rivals.ratio), (value, evidence.sd[row])
+        edges = edge_odds(evidence, fault, rivals.ratio)
+        rows = *tables, evidence.aside[row]
         return self._judge.verdicts(
-            target, drop, prior, equal, clues, (*tables, evidence.aside[row]), rivals.ratio[None]
+            target, drop, prior, equal, clues, rows, rivals.ratio[None], edges
         )[0]
 
     def _spikes(self, rows: Integers, targets: Integers, all_aside: Flags) -> pd.DataFrame:

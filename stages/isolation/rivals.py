@@ -147,10 +147,12 @@ class Judge:
         clues: dict[str, Flags],
         rows: tuple[Floats, Floats, Flags],
         ratio: Floats,
+        edges: Floats | float = 1.0,
     ) -> list[Verdict]:
         """One for each target. `rows` are the value, sd and aside of a row of each fault.
 
-        `ratio` is the error that each hypothesis would have, over the target's.
+        `ratio` is the error that each hypothesis would have, over the target's. `edges` are the
+        odds that the sensors' own readings give each.
         """
         odds = np.where((drop > 0) | equal, drop - penalty, -np.inf) / 2
         odds = np.exp(odds - odds.max(axis=1, keepdims=True))
@@ -160,7 +162,9 @@ class Judge:
         named, clue = singled_out(clues, equal)
         decided = (named == target) & ~np.isin(clue, HINTS)
         clue[~decided] = ""
-        weight = self._weights(target, equal, named, clues, ratio, rows[1])
+        if np.ndim(edges):  # these weigh a jump more finely than the hint does
+            named = np.where(decided, named, -1)
+        weight = self._weights(target, equal, named, clues, ratio, rows[1] * edges)
         found = []
         for at, own in enumerate(target.tolist()):
             group = (own,) if decided[at] else tuple(np.flatnonzero(equal[at]).tolist())

@@ -16,7 +16,7 @@ from meterwise.stages.estimation.constants import CLIP, SURE
 from meterwise.stages.estimation.evidence import Evidence, LastingFault
 from meterwise.stages.estimation.learning import calibrate, usual_size_sd
 from meterwise.stages.isolation import scan
-from meterwise.stages.isolation.clues import fault_clues, plain_jumps, singled_out
+from meterwise.stages.isolation.clues import edge_odds, fault_clues, plain_jumps, singled_out
 from meterwise.stages.isolation.constants import (
     EQUAL_FIT,
     MOST_EQUALS_FITTED,
@@ -281,7 +281,7 @@ class FaultSearch:
         evidence, witness, size = self._evidence, fault.target, fault.rows.size
         drop = rivals.drop / evidence.errors.noise.measured(size, witness)
         prior = self._thresholds.priors.penalty(slice(None), size)
-        odds = drop - prior
+        odds = drop - prior + 2 * np.log(edge_odds(evidence, fault, rivals.ratio))
         best = int(odds.argmax())
         # The balances are seldom so sure that they outweigh a plain jump in one meter's readings.
         is_near = (odds > odds[best] - 2 * SHAPE_PENALTY) & (np.abs(rivals.correlation) > RELATED)

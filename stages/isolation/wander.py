@@ -1,30 +1,44 @@
 """Telling a fault from a calibration error that wanders slowly, within its stated size.
 
-The wander is a sum of a few cosines over the campaign. A fault must explain more than those can:
-an edge, or an error that is too large for them.
+A fault must be more than that can be: brief, or large, or sudden at one of its ends.
 """
 
 import numpy as np
 
-from meterwise.stages.solvers.compiled import Floats
+from meterwise.stages.estimation.evidence import runs_of
+from meterwise.stages.solvers.compiled import Flags, Floats
 
-_AMPLITUDES = np.array([1.4, 1.0, 1.0, 0.67, 0.5, 0.4, 0.33]) / np.sqrt(2)
-"""The sd of a constant and of the first cosines, in calibration sd. A season is one or two."""
+EDGE_ROWS = 24
+"""The means of so many rows are compared across an edge. A season moves little in that time."""
 
-_LEAST_EVIDENCE = 2.5**2
-"""The chi-square that a fault must remove beyond the wander."""
+_SUDDEN = 4.5
+"""The test of a sudden edge. It is above 3, since the search has put the edge where it shows."""
+
+_LARGEST = 3.0
+"""A wander stays within so many sd of the calibration errors."""
+
+_BRIEF = 1 / 16
+"""No wander comes and goes within this share of a campaign."""
 
 
-def is_wander(place: Floats, size: Floats, z: Floats, left: Floats, variance: float) -> bool:
-    """Whether some tests `z` are as well explained without a fault, which would leave `left`.
+def is_wander(z: Floats, inside: Flags, calibration_sd: float, variance: float) -> bool:
+    """Whether the tests `z` of the rows `inside` a fault could be those of a wander.
 
-    `place` runs from 0 to 1 over the campaign, `size` is the calibration sd in each test, and
-    `variance` is that of a long sum of the tests over its length.
+    `calibration_sd` is that of a test's level, and `variance` that of a sum of EDGE_ROWS tests over
+    that number.
     """
-    waves = np.cos(np.pi * np.outer(place, np.arange(_AMPLITUDES.size)))
-    waves *= np.outer(size, _AMPLITUDES)
-    tests = np.column_stack([z, left])
-    shown = waves.T @ tests
-    fitted = np.linalg.solve(waves.T @ waves + variance * np.eye(_AMPLITUDES.size), shown)
-    without, with_fault = (tests**2).sum(axis=0) - (shown * fitted).sum(axis=0)
-    return bool(without - with_fault < _LEAST_EVIDENCE * variance)
+    runs = runs_of(np.flatnonzero(inside))
+    if np.diff(runs).max() < max(_BRIEF * z.size, EDGE_ROWS):
+        return False
+    spells = np.array_split(z[inside], inside.sum() // EDGE_ROWS)
+    level = np.array([spell.mean() for spell in spells])
+    if np.abs(level).mean() > _LARGEST * calibration_sd:
+        return False
+    if np.mean([spell.var() for spell in spells]) > 4 * max(variance, 1.0):
+        return False  # a wander adds no scatter
+    for edge in runs[(runs > 0) & (runs < z.size)].tolist():
+        before, after = z[max(edge - EDGE_ROWS, 0) : edge], z[edge : edge + EDGE_ROWS]
+        sd = np.sqrt(variance / before.size + variance / after.size)
+        if abs(after.mean() - before.mean()) > _SUDDEN * sd:
+            return False
+    return True
