@@ -14,6 +14,11 @@ import numpy as np
 from meterwise.stages.estimation.evidence import rows_of
 from meterwise.stages.solvers.compiled import Flags, Floats, Integers
 
+_LIKELY, _LEAST_DOUBT = 0.1, 0.01
+"""A suspect with the first share of the blame is as uncertain as its whole error would be. One that
+the clues have cleared keeps the second share of that variance, so its reading counts again.
+"""
+
 
 class Blame(NamedTuple):
     """One entry for each run of faulty rows and each hypothesis that would explain it.
@@ -59,7 +64,7 @@ class Blame(NamedTuple):
         marked[self.start, self.suspect] = True
         return marked
 
-    def shared_out(self, error: Floats, error_sd: Floats) -> tuple[Floats, Floats]:
+    def shared_out(self, error: Floats, error_sd: Floats, sensors: int) -> tuple[Floats, Floats]:
         """Each suspect's share of the targets' `error`, and the doubt that this leaves it in.
 
         All are tables of rows by hypotheses, and the entries are of single rows.
@@ -69,5 +74,8 @@ class Blame(NamedTuple):
         noise = self.ratio * np.nan_to_num(error_sd[self.start, self.target])
         share, variance = np.zeros((2, *error.shape))
         np.add.at(share, (self.start, self.suspect), np.nan_to_num(self.weight * size))
-        np.add.at(variance, (self.start, self.suspect), np.nan_to_num(size**2 + noise**2))
+        likely = np.clip(self.weight / _LIKELY, _LEAST_DOUBT, 1.0)
+        # No clue clears a leak, which makes the meters beside it jump too.
+        doubt = np.where(self.suspect < sensors, likely, 1.0) * (size**2 + noise**2)
+        np.add.at(variance, (self.start, self.suspect), np.nan_to_num(doubt))
         return share, np.sqrt(variance)

@@ -184,7 +184,7 @@ class BlockEstimator:
         share, doubt = np.zeros((2, *value.shape))
         if shared.start.size:
             error = np.where(aside, tests.z * tests.size_sd, taken_off)
-            share, doubt = shared.shared_out(error, tests.size_sd)
+            share, doubt = shared.shared_out(error, tests.size_sd, model.sensors)
             is_suspect = shared.marks(value.shape)
             # A share of the target's correction takes the place of the whole.
             is_named = shared.where(shared.suspect == shared.target).marks(value.shape)

@@ -12,8 +12,8 @@ from meterwise.stages.solvers.compiled import Flags, Floats, Integers
 _EDGE_ROWS = 5
 """The median of so many rows is taken on each side of a fault's edge."""
 
-_DATING = np.array([0.15, 0.7, 0.15])
-"""The chances that a fault's edge is a row before the fitted one, at it, or a row after it."""
+_MISDATING = 32
+"""An edge may lie so many rows from the fitted one, with a chance that falls as the square."""
 
 _FREEDOM = 4
 """The degrees of freedom of a reading's change from row to row."""
@@ -117,16 +117,18 @@ def edge_odds(evidence: Evidence, fault: LastingFault, ratio: Floats) -> Floats:
     roughness = evidence.errors.recording.roughness
     roughness = np.where(roughness > 0, roughness, np.nan)
     for edge, inside, way in (
-        (fault.rows[0], fault.rows[:_EDGE_ROWS], 1),
-        (fault.rows[-1] + 1, fault.rows[-_EDGE_ROWS:], -1),
+        (fault.rows[0], fault.rows[:_MISDATING], 1),
+        (fault.rows[-1] + 1, fault.rows[-_MISDATING:], -1),
     ):
-        if not 2 <= edge <= evidence.rows - 2:
+        if not 0 < edge < evidence.rows:
             continue
-        change = np.diff(evidence.reading[edge - 2 : edge + 2], axis=0) / roughness
+        rows = np.arange(max(edge - _MISDATING, 1), min(edge + _MISDATING + 1, evidence.rows))
+        chance = 1 / (1 + abs(rows - edge)) ** 2
+        change = (evidence.reading[rows] - evidence.reading[rows - 1]) / roughness
         size = way * ratio[: model.sensors] * robust.median(error[inside]) / roughness
         by_row = (_FREEDOM + change**2) / (_FREEDOM + (change - size) ** 2)
         by_row **= (_FREEDOM + 1) / 2
-        odds[: model.sensors] *= _DATING @ np.where(np.isfinite(by_row), by_row, 1.0)
+        odds[: model.sensors] *= np.average(np.nan_to_num(by_row, nan=1.0), 0, chance)
     return odds
 
 
