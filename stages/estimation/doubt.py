@@ -34,6 +34,12 @@ _CHANCE_OF_DOUBT = 0.003
 _OFTEN = 0.02
 """A balance that plainly misses in this share of the rows is taken to miss slightly in others."""
 
+_UNSEEN = 0.4
+"""Such a balance keeps a doubt of up to this share of its noise, which no window would show.
+
+Where there is none, this costs under a tenth of what the balance takes off the variance.
+"""
+
 _SHARES = 4.0 ** np.arange(-5, 1)
 """The shares of a move's square that are tried as Q. An imbalance cannot exceed its move."""
 
@@ -132,13 +138,13 @@ class Doubt(NamedTuple):
         """Q, as rows by balances."""
         passing = self.share * _moves(sides, self.memory, self.least_move)
         if self.is_scanned_apart:
-            # Only a brief miss is excused, or a plant that never rests would hide a lasting one.
+            # A miss that lasts is not excused, or a plant that never rests would hide it.
             sudden = _moves(sides, np.ones(self.memory.size), self.least_move) / LEAST_MARGIN
             imbalance = np.nan_to_num(interpolated(sides.imbalance))
             level = median_filter(imbalance, _BRIEF_ROWS, axes=0, mode="mirror")
-            brief = (imbalance - level) ** 2
-            brief[brief < (level - np.median(level, axis=0)) ** 2] = 0.0
-            passing = np.maximum(passing, np.minimum(sudden, brief))
+            lasting = np.abs(level - np.median(level, axis=0))
+            is_lasting = lasting > np.maximum(np.abs(imbalance - level), self.least_move)
+            passing = np.maximum(passing, sudden * ~is_lasting)
         return self.steady + passing
 
 
@@ -155,7 +161,8 @@ def local_doubt(
     excess = _excess(square, _CHANCE_OF_DOUBT / tries, noise_carry)
     is_unsettled = holds_up | (np.count_nonzero(excess, axis=0) > _OFTEN * len(square))
     excess[:, is_unsettled] = _excess(square[:, is_unsettled], _CHANCE_OF_DOUBT, noise_carry)
-    return np.nan_to_num(excess * variance)
+    usual = np.minimum(excess.mean(axis=0), _UNSEEN) * is_unsettled
+    return np.nan_to_num(np.maximum(excess, usual) * variance)
 
 
 def _excess(square: Floats, chance: float, noise_carry: float) -> Floats:

@@ -19,6 +19,9 @@ from meterwise.stages.solvers.compiled import Floats, Integers
 
 _LARGEST = 1e30  # the kernel squares readings and weights, and a double ends near 1e308
 
+_REGULAR = 0.8
+"""A tag is scanned by the clock if this share of its values last equally long."""
+
 
 class Recording(NamedTuple):
     """How the historian has recorded each tag.
@@ -28,7 +31,8 @@ class Recording(NamedTuple):
     A reading of zero may stand for any flow below `cut_off`. `resolution` is the least change that
     a rounded or compressed tag records, and 0 for any other. `repeats` is the chance that a new
     value is repeated, and `roughness` the usual change from one row to the next. `usual` is the
-    size of a reading while the plant runs, and `usual_sd` its stated sd.
+    size of a reading while the plant runs, and `usual_sd` its stated sd. `scan_rows` is above 1
+    for a tag that is read only every so many rows, and repeated in between.
     """
 
     largest: Floats
@@ -38,6 +42,7 @@ class Recording(NamedTuple):
     usual: Floats
     usual_sd: Floats
     roughness: Floats
+    scan_rows: Integers
 
     @classmethod
     def of(cls, model: Hypotheses, reading: Floats) -> Self:
@@ -68,7 +73,26 @@ class Recording(NamedTuple):
         repeats[resolution > 0] = 1.0  # such a tag may repeat for as long as the flow is calm
         repeats[model.is_stated] = 1.0
         roughness = np.fmax(robust.size(change), resolution)
-        return cls(largest, cut_off * learns, resolution * learns, repeats, usual, sd, roughness)
+        scan_rows = np.ones(usual.size, np.int64)
+        for sensor in np.flatnonzero(resolution * learns > 0).tolist():
+            lengths = np.bincount(np.diff(np.flatnonzero(moves[:, sensor])), minlength=2)
+            if lengths.max() > _REGULAR * lengths.sum():
+                scan_rows[sensor] = lengths.argmax()
+        recorded = cut_off * learns, resolution * learns
+        return cls(largest, *recorded, repeats, usual, sd, roughness, scan_rows)
+
+    def stale_sd(self, reading: Floats, sd: Floats) -> Floats:
+        """How far the truth may have moved since each reading was scanned, in rows that follow
+        each other. The next scan shows how far it went in all, beyond the noise `sd`.
+        """
+        variance = np.zeros(reading.shape)
+        for sensor in np.flatnonzero(self.scan_rows > 1).tolist():
+            is_new = np.diff(reading[:, sensor], prepend=np.nan) != 0
+            scans, scan = np.flatnonzero(is_new), np.cumsum(is_new) - 1
+            change = np.diff(reading[scans, sensor], append=np.nan)[scan]
+            age = np.minimum((np.arange(scan.size) - scans[scan]) / self.scan_rows[sensor], 1.0)
+            variance[:, sensor] = age * np.fmax(change**2 - sd[:, sensor] ** 2, 0.0)
+        return np.sqrt(variance)
 
     def clipped(self, reading: Floats) -> Floats:
         """The readings with any wild ones brought into range."""

@@ -89,6 +89,7 @@ class BlockEstimator:
 
         if errors.pooled:
             self._weigh_by_estimates(value, sd, tests, aside)
+            sd[sensors] = np.hypot(sd[sensors], errors.recording.stale_sd(reading, sd[sensors]))
         shared = blame.where(blame.is_shared | (blame.suspect >= model.sensors))
         self._share_blame(out, reading, value, sd, tests, aside, shared)
         if errors.pooled and model.leak_balances.size:
