@@ -63,8 +63,22 @@ def learn(evidence: Evidence, stated: HoldUp, lag: int) -> None:
     calibrate(evidence)
     lasting = evidence.errors.calibration.size_sd / usual_size_sd(evidence)
     wander = np.fmax(WANDER * np.minimum(lasting, 1.0), LEAST_WANDER)
-    z = np.where(evidence.aside, np.nan, evidence.z)
+    z = np.where(evidence.aside | _is_muted(evidence), np.nan, evidence.z)
     evidence.errors = replace(evidence.errors, noise=Noise.of(z, wander))
+
+
+def _is_muted(evidence: Evidence) -> Flags:
+    """The tests that are weakened because the tags may have been scanned apart.
+
+    An offset shows less in those, so it would seem to come and go, and be learnt as slow noise.
+    """
+    model, doubt = evidence.model, evidence.errors.doubt
+    if not doubt.is_scanned_apart:
+        return np.zeros(evidence.z.shape, np.bool_)
+    sd = evidence.sd.copy()
+    sd[:, model.sensors + np.flatnonzero(doubt.steady == 0)] = 0.0
+    firm = model.test(evidence.value, sd, evidence.aside)
+    return np.asarray(evidence.size_sd > FAR * firm.size_sd)
 
 
 def for_estimates(evidence: Evidence) -> ErrorModel:

@@ -15,6 +15,9 @@ _EDGE_ROWS = 5
 _MISDATING = 32
 """An edge may lie so many rows from the fitted one, with a chance that falls as the square."""
 
+_MOST_RUNS = 8
+"""The edges of so many runs of a fault are weighed, which is ample."""
+
 _FREEDOM = 4
 """The degrees of freedom of a reading's change from row to row."""
 
@@ -111,15 +114,14 @@ def edge_odds(evidence: Evidence, fault: LastingFault, ratio: Floats) -> Floats:
     A flow's own changes have heavy tails, so they are taken as Student's t.
     """
     model, odds = evidence.model, np.ones(evidence.model.count)
-    if fault.rows.size < 2 * _EDGE_ROWS:
-        return odds
     error = evidence.error(fault.target, [fault] if fault in evidence.faults else [])
     roughness = evidence.errors.recording.roughness
     roughness = np.where(roughness > 0, roughness, np.nan)
-    for edge, inside, way in (
-        (fault.rows[0], fault.rows[:_MISDATING], 1),
-        (fault.rows[-1] + 1, fault.rows[-_MISDATING:], -1),
-    ):
+    runs = runs_of(fault.rows)
+    runs = runs[runs[:, 1] - runs[:, 0] >= _EDGE_ROWS][:_MOST_RUNS].tolist()
+    edges = [(start, slice(start, min(stop, start + _MISDATING)), 1) for start, stop in runs]
+    edges += [(stop, slice(max(start, stop - _MISDATING), stop), -1) for start, stop in runs]
+    for edge, inside, way in edges:
         if not 0 < edge < evidence.rows:
             continue
         rows = np.arange(max(edge - _MISDATING, 1), min(edge + _MISDATING + 1, evidence.rows))

@@ -9,7 +9,14 @@ import numpy as np
 
 from meterwise.schemas.dataset import column
 from meterwise.stages.estimation import robust
-from meterwise.stages.estimation.constants import CLIP, FAR, FLAT, FROZEN_ROWS, HOLD_UP_LAGS
+from meterwise.stages.estimation.constants import (
+    CLIP,
+    FAR,
+    FLAT,
+    FROZEN_ROWS,
+    HOLD_UP_LAGS,
+    MIN_ROWS,
+)
 from meterwise.stages.estimation.evidence import Evidence, LastingFault, rows_of, runs_of
 from meterwise.stages.estimation.noise import surprise
 from meterwise.stages.isolation import shapes
@@ -17,6 +24,7 @@ from meterwise.stages.isolation.constants import (
     FIT_PASSES,
     NOISY,
     RATIO_TOLERANCE,
+    RELATED,
     SHAPE_PENALTY,
     SPIKE_ROWS,
     THROUGHOUT,
@@ -99,11 +107,29 @@ class FaultFit:
         faults = [fault for fault in found if fault and fault.score > 0]
         best = max(faults, key=lambda fault: fault.score, default=None)
         steps = [fault for fault in faults if fault.kind == "step" and fault.error is not None]
-        if best and steps and best.is_irregular and best.kind in FORMLESS:
-            for step in sorted(steps, key=lambda fault: -fault.score):
-                if self._is_first_of_two(step, best):
-                    return step
+        if not (best and best.is_irregular and best.kind in FORMLESS):
+            return best
+        is_echo = self._echoes(best)
+        if is_echo.sum() >= MIN_ROWS:
+            series = self.series._replace(z=np.where(is_echo, 0.0, self.series.z))
+            start = np.setdiff1d(best.rows, self.series.rows[is_echo])
+            return replace(self, series=series).best([start])
+        for step in sorted(steps, key=lambda fault: -fault.score):
+            if self._is_first_of_two(step, best):
+                return step
         return best
+
+    def _echoes(self, fault: LastingFault) -> Flags:
+        """The rows of the series in which an irregular fault has taken in another's.
+
+        It fits any error, so it would keep even those that a related test shows far better.
+        """
+        evidence, rows = self.evidence, self.series.rows
+        correlation = np.abs(evidence.correlations(self.target, fault.rows))
+        related = np.abs(evidence.open_z[np.ix_(rows, np.flatnonzero(correlation > RELATED))])
+        own = np.abs(evidence.open_z[rows, self.target])
+        is_outdone = np.fmax.reduce(related, axis=1, initial=0.0) > np.hypot(FAR * own, CLIP)
+        return np.asarray(is_outdone & np.isin(rows, fault.rows) & (self.series.z != 0))
 
     def _is_first_of_two(self, step: LastingFault, whole: LastingFault) -> bool:
         """Whether a step and a second one beside it fit better than one irregular fault."""

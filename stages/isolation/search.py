@@ -281,26 +281,37 @@ class FaultSearch:
         evidence, witness, size = self._evidence, fault.target, fault.rows.size
         drop = rivals.drop / evidence.errors.noise.measured(size, witness)
         prior = self._thresholds.priors.penalty(slice(None), size)
-        odds = drop - prior + 2 * np.log(edge_odds(evidence, fault, rivals.ratio))
+        # A sound meter jumps too if the flow does while another is stuck, so this is capped.
+        edges = 2 * np.log(edge_odds(evidence, fault, rivals.ratio))
+        edges[evidence.model.sensors :] = min(edges[witness], 0.0)  # they only compare the meters
+        odds = drop - prior + np.clip(edges, -SHAPE_PENALTY, SHAPE_PENALTY) / 2
         best = int(odds.argmax())
         # The balances are seldom so sure that they outweigh a plain jump in one meter's readings.
         is_near = (odds > odds[best] - 2 * SHAPE_PENALTY) & (np.abs(rivals.correlation) > RELATED)
         jumped = np.flatnonzero(plain_jumps(evidence, fault, rivals.ratio) & is_near)
-        if fault.kind in FORMLESS and jumped.size == 1:
-            return self._fit(int(jumped[0]), witness).best([fault.rows]) or fault
+        if fault.kind in FORMLESS and jumped.size == 1 and edges[jumped] >= edges[is_near].max():
+            return self._moved(fault, int(jumped[0]), witness) or fault
         if fault.kind not in STUCK_KINDS and odds[best] > odds[witness] + EQUAL_FIT:
-            fault = self._fit(best, witness).best([fault.rows]) or fault
+            fault = self._moved(fault, best, witness) or fault
         equal = equals(evidence.model, drop[None], prior, np.array([fault.target]), lasting=True)
         if equal.sum() == 1 or fault.kind in STUCK_KINDS:
             return fault
         others = np.setdiff1d(np.flatnonzero(equal[0]), [fault.target])[:MOST_EQUALS_FITTED]
-        fits = [fault, *(self._fit(other, witness).best([fault.rows]) for other in others.tolist())]
+        fits = [fault, *(self._moved(fault, other, witness) for other in others.tolist())]
         by_target = {own.target: own for own in fits if own}
         top = max(by_target.values(), key=lambda own: own.score + SHAPE_PENALTY * (own is fault))
         if top.kind in OWN_KINDS:
             return top
         (named,), _ = singled_out(fault_clues(evidence, fault, rivals.ratio), equal)
+        if named < 0:
+            meters = [target for target in by_target if target < evidence.model.sensors]
+            named = max(meters, key=lambda target: edges[target], default=named)
         return by_target.get(int(named), fault)
+
+    def _moved(self, fault: LastingFault, target: int, witness: int) -> LastingFault | None:
+        """A fault as fitted to another target, unless that loses most of what it explained."""
+        moved = self._fit(target, witness).best([fault.rows])
+        return moved if moved and 2 * moved.score > fault.score else None
 
     def _enter(self, faults: Sequence[LastingFault], drop: float) -> list[Change]:
         """Add faults to the evidence, and say how far they move the other tests."""
