@@ -34,10 +34,10 @@ _CHANCE_OF_DOUBT = 0.003
 _OFTEN = 0.02
 """A balance that plainly misses in this share of the rows is taken to miss slightly in others."""
 
-_UNSEEN = 0.4
+_UNSEEN = 1.0
 """Such a balance keeps a doubt of up to this share of its noise, which no window would show.
 
-Where there is none, this costs under a tenth of what the balance takes off the variance.
+It is never more than the mean doubt that the windows do show.
 """
 
 _SHARES = 4.0 ** np.arange(-5, 1)
@@ -184,19 +184,28 @@ def _excess(square: Floats, chance: float, noise_carry: float) -> Floats:
 def _moves(sides: NodeFlows, memory: Floats, least_move: Floats) -> Floats:
     """The square of how far both sides of each balance have moved lately.
 
-    A faulty meter moves only its own side.
+    A faulty meter moves only its own side. But a stock may make up for a flow on the same side, and
+    so may a fraction. There any two variables count, of which a faulty meter moves only one.
     """
-    moved = []
-    for side in (sides.inflow, sides.outflow):
-        side = np.nan_to_num(interpolated(side))
-        side = side - side[:1]
-        recent = np.empty(side.shape)
-        for rows in np.unique(memory).tolist():
-            kept = rows / (1 + rows)
-            recent[:, memory == rows] = lfilter([1 - kept], [1, -kept], side[:, memory == rows], 0)
-        # One side follows the other by a row or two.
-        moved.append(maximum_filter1d(np.abs(side - recent) * (1 + 1 / memory), 5, axis=0))
-    return np.asarray(np.maximum(np.minimum(*moved) ** 2 - least_move**2, 0.0))
+    moved = np.minimum(_moved(sides.inflow, memory), _moved(sides.outflow, memory))
+    if sides.effect_on.size:
+        effects = _moved(sides.effects, memory[sides.effect_on])
+        for balance in np.unique(sides.effect_on).tolist():
+            in_order = np.sort(effects[:, sides.effect_on == balance], axis=1)
+            moved[:, balance] = np.maximum(moved[:, balance], in_order[:, -2:].min(axis=1))
+    return np.asarray(np.maximum(moved**2 - least_move**2, 0.0))
+
+
+def _moved(series: Floats, memory: Floats) -> Floats:
+    """How far each series is from where it has been over its last `memory` rows."""
+    series = np.nan_to_num(interpolated(series))
+    series = series - series[:1]
+    recent = np.empty(series.shape)
+    for rows in np.unique(memory).tolist():
+        kept = rows / (1 + rows)
+        recent[:, memory == rows] = lfilter([1 - kept], [1, -kept], series[:, memory == rows], 0)
+    # One side follows the other by a row or two.
+    return np.asarray(maximum_filter1d(np.abs(series - recent) * (1 + 1 / memory), 5, axis=0))
 
 
 def _fitted_share(square: Floats, moves: Floats) -> tuple[Floats, Floats]:

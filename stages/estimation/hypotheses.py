@@ -139,8 +139,19 @@ class Hypotheses(MeasuredPlant):
     def sides(self, value: Floats, sd: Floats, size: Floats) -> NodeFlows:
         """What enters each balance and how much of that does not leave, if none is enforced."""
         solution = self._loosened(value, sd, LOOSE * size)
-        inflow = self._residuals.inflows(solution.estimate[:, : self._variables])
-        return NodeFlows(inflow[:, self.leak_balances], solution.estimate[:, self._first_leak :])
+        estimate = solution.estimate[:, : self._variables]
+        inflow = self._residuals.inflows(estimate)[:, self.leak_balances]
+        flows = NodeFlows(inflow, solution.estimate[:, self._first_leak :])
+        is_tank = np.isin(self.names[self.sensors :], column(self.plant, "tank_node"))
+        others = np.flatnonzero(is_tank | ~self.is_node)
+        if not others.size:
+            return flows
+        point = robust.usual(estimate)
+        point = np.where(np.isnan(point), typical_values(self.plant), point)
+        jacobian = sparse.csr_array(self._residuals.jacobian(point))
+        slopes = jacobian[self.leak_balances[others]].tocoo()
+        effects = estimate[:, slopes.col] * np.nan_to_num(slopes.data, posinf=0.0, neginf=0.0)
+        return flows._replace(effects=effects, effect_on=others[slopes.row])
 
     def imbalances(self, value: Floats, sd: Floats, size: Floats) -> tuple[Floats, Floats]:
         """By how much the meters' own readings miss each balance, and the variance of that.

@@ -201,8 +201,9 @@ class FaultFit:
             return None
 
         rows = self._rows(runs)
-        # Only a mild and regular error can be subtracted. Any other reading is dropped.
+        # Only a mild and regular error of a live meter is subtracted. Other readings are dropped.
         is_mild = kind in ("step", "drift") or (kind == "gain" and 1 / FAR < shape.size < FAR)
+        is_mild &= self.target >= self.evidence.model.sensors or np.ptp(series.raw[inside]) > 0
         error = None
         if is_mild and scatter == 1 and rows.size > SPIKE_ROWS and not self._is_gauge:
             fitted = (series.z - shape.residual) * series.sd

@@ -68,10 +68,16 @@ class Losses(NamedTuple):
 
 
 class NodeFlows(NamedTuple):
-    """Rows by leak columns: what enters each node, and how much of that does not leave it."""
+    """Rows by leak columns: what enters each node, and how much of that does not leave it.
+
+    A balance of a tank, a component or heat also has `effects`: rows by the variables in it, times
+    their usual slopes. `effect_on` gives the leak column of each.
+    """
 
     inflow: Floats
     imbalance: Floats
+    effects: Floats = np.zeros((0, 0))
+    effect_on: Integers = np.zeros(0, np.int64)
 
     @property
     def outflow(self) -> Floats:
