@@ -137,7 +137,7 @@ class _Sheet:
     def __init__(self, path: Path, book: Any, name: str, survey: SheetSurvey | None) -> None:
         self._path, self._name = path, name
         self._odd, is_sparse = survey or ({}, False)
-        self._dense = None if is_sparse else book.get_sheet_by_name(name)
+        self._dense = None if is_sparse else book.get_sheet_by_name(name, load_merged_cells=False)
 
     def rows(self, count: int | None = None) -> Iterator[list[Any]]:
         """Yield the first `count` rows, or all. An empty row may have no cells."""

@@ -65,6 +65,8 @@ def reconcile_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
 
 def reconcile_gathering(result: xr.Dataset, campaign: xr.Dataset) -> dict[str, Any]:
     """The tasks that gather what the findings and the charts need of all rows."""
+    if "standard" not in result.attrs:  # the findings and the charts are then isolate's
+        return {}
     tasks = {"tops": counting_tops(result["z"])}
     sensors = texts(result["sensor"])
     is_narrow = max(result.sizes["variable"], len(sensors)) <= _MOST_GATHERED

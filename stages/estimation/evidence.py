@@ -51,6 +51,9 @@ class Evidence:
         self.estimate = np.empty((self.rows, self.model.plant.sizes["variable"]))
         self.contradictory = np.empty(self.rows, np.bool_)
         self.doubt = errors.doubt_of(self.reading)
+        # A held reading is as far off for several rows, which a sum of tests must allow for.
+        stale = errors.recording.stale_sd(self.reading, errors.sd(self.reading, testing=True))
+        self.stale_sd = stale * np.sqrt(errors.recording.scan_rows) * errors.pooled
         self._solved: tuple[ErrorModel | None, set[LastingFault]] = None, set()
         self.refresh()
 
@@ -67,6 +70,8 @@ class Evidence:
             reading, self.follows[rows], aside, self.doubt[rows], True
         )
         value[:, sensors:] += leak
+        if self.stale_sd.any():
+            sd[:, :sensors] = np.hypot(sd[:, :sensors], self.stale_sd[rows])
         for run in model.runs(rows.size):
             tests, own = model.test(value[run], sd[run], aside[run]), rows[run]
             tests.z[:, ~model.can_fail] = np.nan

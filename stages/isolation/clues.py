@@ -18,6 +18,9 @@ _MISDATING = 32
 _MOST_RUNS = 8
 """The edges of so many runs of a fault are weighed, which is ample."""
 
+_SUREST = 1e12
+"""No edge gives higher odds, so that their product stays in range."""
+
 _FREEDOM = 4
 """The degrees of freedom of a reading's change from row to row."""
 
@@ -130,7 +133,8 @@ def edge_odds(evidence: Evidence, fault: LastingFault, ratio: Floats) -> Floats:
         size = way * ratio[: model.sensors] * robust.median(error[inside]) / roughness
         by_row = (_FREEDOM + change**2) / (_FREEDOM + (change - size) ** 2)
         by_row **= (_FREEDOM + 1) / 2
-        odds[: model.sensors] *= np.average(np.nan_to_num(by_row, nan=1.0), 0, chance)
+        at_edge = np.average(np.nan_to_num(by_row, nan=1.0), 0, chance)
+        odds[: model.sensors] *= np.clip(at_edge, 1 / _SUREST, _SUREST)
     return odds
 
 

@@ -185,6 +185,9 @@ class FaultFit:
         series, kind = self.series.rebased(base), shape.kind
         if np.isfinite(self.standing_penalty) and _is_only_standing(series, shape, inside):
             return None
+        is_dead = self.target < self.evidence.model.sensors and not np.ptp(series.raw[inside])
+        if is_dead and kind == "drift":  # it is the flow that has drifted
+            return None
         cost, scatter = self._cost(shape.residual * shape.stretch, inside)
         if kind == "noise" and scatter < NOISY / 2:
             return None
@@ -203,9 +206,9 @@ class FaultFit:
         rows = self._rows(runs)
         # Only a mild and regular error of a live meter is subtracted. Other readings are dropped.
         is_mild = kind in ("step", "drift") or (kind == "gain" and 1 / FAR < shape.size < FAR)
-        is_mild &= self.target >= self.evidence.model.sensors or np.ptp(series.raw[inside]) > 0
+        is_regular = scatter == 1 and rows.size > SPIKE_ROWS
         error = None
-        if is_mild and scatter == 1 and rows.size > SPIKE_ROWS and not self._is_gauge:
+        if is_mild and is_regular and not (is_dead or self._is_gauge):
             fitted = (series.z - shape.residual) * series.sd
             error = np.interp(rows, series.rows[inside], fitted[inside])
         score = drop - inflation * (len(runs) * penalty + extra)

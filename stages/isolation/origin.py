@@ -41,6 +41,8 @@ def rows_for(diagnosis: xr.Dataset, plant: xr.Dataset, campaign: xr.Dataset) -> 
 
 def _row_sums(reading: xr.DataArray) -> Any:
     weights = np.linspace(1, 2, reading.sizes["sensor"])
+    if reading.chunks:  # sums of parts of a row would be rounded otherwise
+        reading = reading.chunk(sensor=-1)
     return (abs(reading).clip(max=_LARGEST) * weights).sum("sensor").data
 
 

@@ -58,6 +58,7 @@ class TestedRows(NamedTuple):
             lever /= size_sd
             reach[(raw == 0) & (errors.recording.cut_off[target] > 0)] = 0.0
             own_sd = np.maximum(own_sd, errors.recording.least_sd(raw[:, None], sensor))[:, 0]
+            own_sd = np.hypot(own_sd, evidence.stale_sd[rows, target])
         variance = np.maximum(others + own_sd**2, 1e-300)
         sd = np.sqrt(variance * errors.noise.inflation(1, target))
         z = evidence.error(target, without)[rows] / sd

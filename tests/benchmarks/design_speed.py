@@ -6,8 +6,8 @@ import numpy as np
 
 from benchmarks.harness import best_times, heading, report
 from meterwise.datasets import open_plant, simulate_campaign, simulate_plant
-from meterwise.stages import placement, reconcile, reliability
-from support.plants import SHARED, case
+from meterwise.stages import placement, reliability
+from support.plants import SHARED, case, textbook
 
 
 def timed(function, *arguments, **options):
@@ -51,7 +51,7 @@ def proven_placement():
             for name, candidate in spec["candidates"].items()
         }
         plant = open_plant({**spec, "sensors": every, "candidates": {}})
-        best = reconcile(plant, simulate_campaign(plant, 1, variation=0))["sd"][0].to_series()
+        best = textbook(plant, simulate_campaign(plant, 1, variation=0))["sd"][0].to_series()
         limits = {name: 1.1 * best[name] for name in limited}
         result, seconds = timed(placement, open_plant(spec), redundancy=redundancy, max_sd=limits)
         assert result["gap"] == 0
@@ -86,7 +86,7 @@ def next_sensor(streams=1000, sample=10):
     pairs = [(variant, simulate_campaign(variant, 1)) for variant in plants]
     ours, theirs = best_times(
         lambda: placement(offered, designs=0),
-        lambda: [reconcile(*pair) for pair in pairs],
+        lambda: [textbook(*pair) for pair in pairs],
         repeats=3,
     )
     theirs *= streams / sample

@@ -5,8 +5,8 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.harness import best_times, heading, report
 from meterwise.datasets import open_plant, simulate_campaign
-from meterwise.stages import reconcile
 from support.circuit import CircuitBySlsqp, example
+from support.plants import textbook
 
 ROWS, RIVAL_ROWS = 10_000, 300
 
@@ -19,7 +19,7 @@ if __name__ == "__main__":
     readings = campaign["reading"].to_numpy()[:RIVAL_ROWS]
     with threadpool_limits(1):
         ours, theirs = best_times(
-            lambda: found.update(ours=reconcile(plant, campaign)),
+            lambda: found.update(ours=textbook(plant, campaign)),
             lambda: found.update(theirs=[rival.solve(row)[0] for row in readings]),
             repeats=3,
         )

@@ -6,7 +6,8 @@ from threadpoolctl import threadpool_limits
 from benchmarks.harness import best_times, heading, report
 from meterwise.datasets import simulate_campaign, simulate_plant
 from meterwise.schemas.models.plant import balance_matrix
-from meterwise.stages import classify, reconcile
+from meterwise.stages import classify
+from support.plants import textbook
 
 
 def dense_row(matrix, reading):
@@ -44,10 +45,10 @@ def against_dense(streams, rows, dense_rows, target):
     def dense():
         return [dense_row(matrix, reading) for reading in sample]
 
-    result = reconcile(plant, campaign)
+    result = textbook(plant, campaign)
     for name, expected in zip(("estimate", "sd", "z"), np.swapaxes(dense(), 0, 1), strict=True):
         np.testing.assert_allclose(result[name][:dense_rows], expected, rtol=1e-6, atol=1e-8)
-    ours, theirs = best_times(lambda: reconcile(plant, campaign), dense)
+    ours, theirs = best_times(lambda: textbook(plant, campaign), dense)
     ours, theirs = ours / rows, theirs / dense_rows
     report(
         f"{streams:,} streams, {rows:,} rows: reconcile, validation included", ours * 1e6, "us/row"
@@ -60,7 +61,7 @@ def large_network(measured):
     """Time classify and a single row of reconcile, with this share of the streams measured."""
     plant = simulate_plant(30_000, measured=measured)
     campaign = simulate_campaign(plant, 1)
-    times = best_times(lambda: classify(plant), lambda: reconcile(plant, campaign), repeats=2)
+    times = best_times(lambda: classify(plant), lambda: textbook(plant, campaign), repeats=2)
     for stage, seconds in zip(("classify", "reconcile one row"), times, strict=True):
         report(f"30,000 streams, {measured:.0%} measured: {stage}", seconds, "s", at_most=5)
 

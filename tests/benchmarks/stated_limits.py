@@ -18,6 +18,7 @@ from scipy import io, sparse
 from benchmarks.harness import heading, in_child, report
 from meterwise import datasets, stages
 from meterwise.pipeline import export_results, run_job
+from support.plants import textbook
 
 
 def pipe(meters, **sensor):
@@ -56,14 +57,14 @@ def periods(folder):
 
 def covariance(folder):
     """reconcile: the covariance of 5,000 variables in 42 rows."""
-    result = stages.reconcile(*with_readings(pipe(5000), 42), covariance=True)
+    result = textbook(*with_readings(pipe(5000), 42), covariance=True)
     assert_allclose(float(result["covariance"].mean()), 1 / 5000, rtol=1e-6)
 
 
 def correlations(folder):
     """reconcile: 200 sensors with linked errors."""
     pairs = [[f"F{at}", f"F{at + 1}", 0.3] for at in range(199)]
-    result = stages.reconcile(*with_readings(pipe(200) | {"correlations": pairs}, 720))
+    result = textbook(*with_readings(pipe(200) | {"correlations": pairs}, 720))
     errors = np.eye(200) + 0.3 * (np.eye(200, k=1) + np.eye(200, k=-1))
     assert_allclose(result["sd"], np.linalg.inv(errors).sum() ** -0.5)
 
@@ -76,14 +77,14 @@ def events(folder):
         {"sensor": "F0", "sd": float(size), "from": str(hour), "to": str(hour + hours.freq)}
         for hour, size in zip(hours, sd[1:], strict=True)
     ]
-    result = stages.reconcile(*with_readings(pipe(10) | {"events": changes}, 1001))
+    result = textbook(*with_readings(pipe(10) | {"events": changes}, 1001))
     assert_allclose(result["sd"][:, 0], (9 + sd**-2) ** -0.5)
 
 
 def hold_up(folder):
     """reconcile: a delay of 16,000 rows."""
     keys = pipe(2) | {"nodes": {"N1": {"delay": "16000min"}}}
-    result = stages.reconcile(*with_readings(keys, 100_000, "min"))
+    result = textbook(*with_readings(keys, 100_000, "min"))
     assert_allclose(result["estimate"], 100, atol=2)
 
 
@@ -95,7 +96,7 @@ def long_equation(folder):
         "equations": {"sum": "total = " + " + ".join(parts)},
         "sensors": {f"F-{name}": {"measures": name, "sd": 1} for name in parts},
     }
-    result = stages.reconcile(*with_readings(keys, 1))
+    result = textbook(*with_readings(keys, 1))
     assert_allclose(result["sd"].sel(variable="total"), len(parts) ** 0.5)
 
 
@@ -121,7 +122,7 @@ def factorisation(folder):
             end = f"N{down}-{across}" if max(down, across) < side else None
             streams[f"{way}{row}-{column}"] = {"from": f"N{row}-{column}", "to": end}
     sensors = {f"F{name}": {"measures": name, "sd": 1} for name in streams}
-    result = stages.reconcile(*with_readings({"streams": streams, "sensors": sensors}, 1))
+    result = textbook(*with_readings({"streams": streams, "sensors": sensors}, 1))
     # Each balance takes one reading's variance off the sum of them all.
     assert_allclose(float((result["sd"] ** 2).sum()), len(streams) - side**2)
 
@@ -133,7 +134,7 @@ def shared_variable(folder):
         "equations": {f"e{at}": f"x{at} = x1000" for at in range(1000)},
         "sensors": {f"F{at}": {"measures": f"x{at}", "sd": 1} for at in range(1001)},
     }
-    assert_allclose(stages.reconcile(*with_readings(keys, 1))["sd"], 1001**-0.5)
+    assert_allclose(textbook(*with_readings(keys, 1))["sd"], 1001**-0.5)
 
 
 def workbook_read(folder):

@@ -13,8 +13,7 @@ from threadpoolctl import threadpool_limits
 from benchmarks.harness import best_times, heading, report
 from meterwise.datasets import open_plant
 from meterwise.schemas.models.plant import positions
-from meterwise.stages import reconcile
-from support.plants import SHARED
+from support.plants import SHARED, textbook
 from support.steam_cycle import SENSORS, campaign_at, stated_sd
 
 ROWS, RIVAL_ROWS, R = 10_000, 30, 0.461526
@@ -136,10 +135,10 @@ if __name__ == "__main__":
     campaign, found = campaign_at(plant, np.resize(np.linspace(0.4, 1, 13), ROWS))[0], {}
     readings = campaign["reading"].fillna(1.0).to_numpy()[:RIVAL_ROWS]
     # The rival starts its unmeasured values from the estimates at 70 % load, as nominal values.
-    first = reconcile(plant, campaign.isel(time=[6]))["estimate"].values[0, :-1]
+    first = textbook(plant, campaign.isel(time=[6]))["estimate"].values[0, :-1]
     with threadpool_limits(1):
         ours, theirs = best_times(
-            lambda: found.update(ours=reconcile(plant, campaign)),
+            lambda: found.update(ours=textbook(plant, campaign)),
             lambda: found.update(theirs=[by_slsqp(plant, row, first) for row in readings]),
             repeats=3,
         )

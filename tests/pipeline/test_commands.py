@@ -54,6 +54,7 @@ def test_a_job_stores_what_the_stages_return(meterwise, job):
         ".meterwise",
         "campaign.zarr",
         "classify.zarr",
+        "isolate.zarr",
         "plant.zarr",
         "reconcile.zarr",
         "report.html",
@@ -80,7 +81,8 @@ def test_a_job_runs_from_python_and_a_stored_plant_is_a_plant(job):
 def test_the_demo_finds_the_fault_it_declares(meterwise):
     summary = meterwise("demo", "-o", "out")
     assert "simulated" in summary
-    assert "belongs to: F_S12 (" in summary
+    isolated, reconciled = (xr.open_zarr(f"out/{name}.zarr") for name in ("isolate", "reconcile"))
+    xr.testing.assert_equal(isolated[["estimate", "sd"]], reconciled[["estimate", "sd"]])
     assert "F_S12 read 10." in summary
     assert "from 2026-01-11 00:00 to 2026-01-17 23:00" in summary
     again = meterwise("demo", "-o", "out")
@@ -104,9 +106,7 @@ def test_each_example_shows_what_it_says(meterwise, example, sentence):
 def test_new_writes_a_job_that_runs_and_never_replaces_work(meterwise, write):
     meterwise("new", "mine")
     assert "No problems found" in meterwise("check", "mine/job.yaml")
-    assert "No sensor's measurement test stands out" in meterwise(
-        "run", "mine/job.yaml", "-o", "out"
-    )
+    assert "No fault was found" in meterwise("run", "mine/job.yaml", "-o", "out")
     write("mine/plant.yaml", SPLITTER)
     assert "would be lost" in meterwise("new", "mine", status=2)
     assert Path("mine/plant.yaml").read_text() == SPLITTER
@@ -132,11 +132,6 @@ def test_stage_commands_take_their_options_and_share_a_folder(meterwise, job, wr
     ("name", "text", "message"),
     [
         ("plant.yaml", SPLITTER.replace("sd: 1", "sd: -1", 1), "plant.yaml:7: "),
-        (
-            "plant.yaml",
-            SPLITTER.replace("sd: 1", "sd: 0"),
-            "plant.yaml:7: the exact values A = 103",
-        ),
         (
             "plant.yaml",
             SPLITTER + "equations:\n  e: feed = top + bottom + 1",
@@ -169,6 +164,12 @@ def test_bad_input_exits_with_2_and_touches_no_result(meterwise, job, write, nam
         assert message in meterwise(*command, status=2)
     assert contents("out") == before
     assert not Path("new").exists()
+
+
+def test_exact_values_that_contradict_are_refused_by_a_run(meterwise, job, write):
+    write("in/plant.yaml", SPLITTER.replace("sd: 1", "sd: 0"))
+    assert "plant.yaml:7: the exact values A = 103" in meterwise("run", job, "-o", "out", status=2)
+    assert not Path("out").exists()
 
 
 def test_check_lists_the_problems_of_all_files_at_once(meterwise, job, write):

@@ -34,7 +34,8 @@ def test_stored_results_open_whole(meterwise, version):
         meterwise("report", folder)
         meterwise("export", folder)
     plant = open_plant("tank-farm/plant.zarr")
-    again = reconcile(plant, open_campaign("tank-farm/campaign.zarr", plant))
+    campaign = open_campaign("tank-farm/campaign.zarr", plant)
+    again = reconcile(plant, campaign, standard=None if version >= 3 else "textbook")
     stored = expected["tank-farm/reconcile.zarr"]["estimate"]
     assert digest(again["estimate"]) == pytest.approx(stored, rel=1e-7)
     stored = expected["four-masses/modes.zarr"]["frequency"]

@@ -10,6 +10,7 @@ import yaml
 from scipy.linalg import null_space
 
 from meterwise.datasets import open_plant
+from meterwise.stages import reconcile
 
 ROOT = Path(__file__).resolve().parents[2]
 SHARED = ROOT.parent / "shared"
@@ -70,6 +71,11 @@ def splitter(**sensors):
 def case(name):
     """The content of a published case in tests/cases."""
     return yaml.safe_load((ROOT / "tests" / "cases" / f"{name}.yaml").read_text())
+
+
+def textbook(plant, campaign, **options):
+    """Reconcile each row alone, with the stated errors and exact balances."""
+    return reconcile(plant, campaign, **{"standard": "textbook", **options})
 
 
 def campaign_of(plant, readings):

@@ -122,7 +122,9 @@ def stretch_means(
         if is_stated.any():
             lasting[:, is_stated] = reading_sd(block)[:, is_stated]
             random[:, is_stated] = 0.0
-        variance = random**2 + sampling * (roles.is_rate[measures] & ~is_stated & (random > 0))
+        is_sampled = roles.is_rate[measures] & ~is_stated & (random > 0)
+        with np.errstate(over="ignore"):  # a wild reading is refused below
+            variance = random**2 + sampling * is_sampled
         tables = np.stack([block, variance, lasting, blame, random])
         _add(tables, weight, calendar.hours[slots], stretch, sums)
 

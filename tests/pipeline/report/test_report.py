@@ -58,7 +58,7 @@ def opened(report, draws_all=True, width=1366):
 
 @needs_browser
 @pytest.mark.parametrize(
-    ("example", "charts"), [("steam", 12), ("terminal", 4), ("four-masses", 5), ("outages", 4)]
+    ("example", "charts"), [("steam", 12), ("terminal", 8), ("four-masses", 5), ("outages", 4)]
 )
 def test_the_charts_are_drawn_offline_and_tables_sort(meterwise, example, charts):
     meterwise("demo", example, "-o", "out")
@@ -161,9 +161,8 @@ def test_names_stay_text_in_the_page_and_the_flowsheet(odd_names):
 def test_names_stay_text_in_the_workbook_and_the_terminal(meterwise, odd_names):
     assert all(name in odd_names for name in NAMES)
     meterwise("export", "out", "-o", "book.xlsx")
-    rows = (
-        CalamineWorkbook.from_path("book.xlsx").get_sheet_by_name("reconcile_estimate").to_python()
-    )
+    book = CalamineWorkbook.from_path("book.xlsx")
+    rows = book.get_sheet_by_name("reconcile_estimate", load_merged_cells=False).to_python()
     assert set(rows[0][2:]) == set(NAMES[:3])
     stored = xr.open_zarr("out/reconcile.zarr")["estimate"].to_numpy().reshape(-1, 3)
     np.testing.assert_allclose([row[2:] for row in rows[1:]], stored, rtol=1e-15)

@@ -42,7 +42,7 @@ def test_a_run_reads_no_table_twice_and_draws_what_a_rebuilt_report_draws(
         (campaign, "CELLS_PER_BLOCK", 400),
         (work, "BYTES_HELD", 0),
         (summary, "BYTES_HELD", 0),
-        (summary, "_BYTES_OF_A_VARIABLE", 100_000),
+        (summary, "BYTES_OF_A_VARIABLE", 100_000),
         (stretches, "RECENT_ROWS", 100),
         (campaign_section, "RECENT_ROWS", 100),
     ):
@@ -51,7 +51,7 @@ def test_a_run_reads_no_table_twice_and_draws_what_a_rebuilt_report_draws(
     monkeypatch.setattr(
         ArrayFiles, "read", lambda own, at: chunks.append((own.folder.name, at)) or read(own, at)
     )
-    meterwise("reconcile", "plant.yaml", "readings.csv", "-o", "out")
+    meterwise("reconcile", "plant.yaml", "readings.csv", "--standard", "textbook", "-o", "out")
     # The first and the last rows are looked at again, and a row in between only by the stage.
     middle = (30, 0)
     assert [name for name, at in chunks if at == middle] == ["reading"]

@@ -20,7 +20,8 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux fork
 def job(meterwise, scenarios):
     meterwise("new")
     grid = {"plant.sensors.FI-101.sd": [-1, *(1 + step / 100 for step in range(1, scenarios))]}
-    content = {"plant": "plant.yaml", "campaign": "readings.csv", "stages": {"reconcile": {}}}
+    stages = {"reconcile": {"standard": "textbook"}}
+    content = {"plant": "plant.yaml", "campaign": "readings.csv", "stages": stages}
     Path("job.yaml").write_text(str(content | {"sweep": {"grid": grid}}))
 
 

@@ -63,7 +63,8 @@ scenarios:
 
 def test_a_grid_gives_coordinates_and_does_shared_work_once(meterwise, write):
     grid = "{plant.sensors.*.sd: [1, 2], stages.isolate.alpha: [0.01, 0.05, 0.1]}"
-    write("job.yaml", JOB + f"stages: {{reconcile: , isolate: }}\nsweep: {{grid: {grid}}}")
+    stages = "{reconcile: {standard: textbook}, isolate: }"
+    write("job.yaml", JOB + f"stages: {stages}\nsweep: {{grid: {grid}}}")
     assert "reconcile was computed 2 times for 6" in meterwise("run", "job.yaml", "-o", "out")
     result = xr.open_zarr("out/reconcile.zarr").load()
     assert result["stages.isolate.alpha"].values.tolist() == [0.01, 0.05, 0.1] * 2

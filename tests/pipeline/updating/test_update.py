@@ -80,8 +80,14 @@ def stored(name, folder="out"):
 def assert_as_a_full_run(rows_apart=0):
     full = run_job("job.yaml", "full")
     for name in full.keys() - {"isolate"}:
-        numbers = [key for key, own in full[name].items() if own.dtype.kind in "fib"]
-        xr.testing.assert_allclose(stored(name)[numbers], full[name][numbers].compute(), rtol=1e-9)
+        ours, theirs = stored(name), full[name].compute()
+        numbers = [key for key, own in theirs.items() if own.dtype.kind in "fib"]
+        if rows_apart:  # each update has learnt from its own rows
+            for value, sd in {"estimate": "sd", "total": "total_sd", "loss": "loss_sd"}.items():
+                if value in theirs:
+                    assert (abs(ours[value] - theirs[value]) / theirs[sd]).quantile(0.99) < 0.25
+            numbers = [key for key in numbers if key in ("z", "chi2", "measured_total")]
+        xr.testing.assert_allclose(ours[numbers], theirs[numbers], rtol=1e-9)
     if "isolate" in full:
         ours, theirs = (
             own.drop_dims("time").compute().sortby("episode_start")

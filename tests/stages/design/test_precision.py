@@ -8,10 +8,10 @@ from scipy.stats import norm
 
 from meterwise.datasets import open_plant, simulate_campaign
 from meterwise.schemas import InputError
-from meterwise.stages import precision, reconcile
+from meterwise.stages import precision
 from support.dense import reconcile_row
 from support.instruments import places, random_instruments, random_model
-from support.plants import campaign_of, case, splitter
+from support.plants import campaign_of, case, splitter, textbook
 
 
 @given(seed=st.integers(0, 2**32 - 1), factor=st.sampled_from([0.6, 2.0, 50.0]))
@@ -62,7 +62,7 @@ def test_a_detectable_bias_is_found_as_often_as_stated():
     campaign["reading"][:, 1] += float(
         precision(plant, alpha=0.01, power=0.8)["detectable_bias"][1]
     )
-    found = np.abs(reconcile(plant, campaign)["z"][:, 1]) > norm.isf(0.005)
+    found = np.abs(textbook(plant, campaign)["z"][:, 1]) > norm.isf(0.005)
     assert float(found.mean()) == pytest.approx(0.8, abs=0.01)
 
 

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 
 from meterwise.datasets import Fault, open_plant, simulate_campaign, simulate_plant
 from meterwise.schemas import ISOLATE, InputError
-from meterwise.stages import isolate, reconcile
+from meterwise.stages import isolate
 from meterwise.stages.isolation import constants
-from support.plants import campaign_of, case, episodes, random_network, splitter
+from support.plants import campaign_of, case, episodes, random_network, splitter, textbook
 
 BYPASS = case("exchanger-bypass")["plant"]
 
@@ -235,14 +235,14 @@ def test_cleaned_rows_are_reconcile_without_the_faulty_readings(seed, pool):
     campaign = campaign_of(plant, readings)
 
     result = ISOLATE.validate(isolate(plant, campaign, leaks=False, pool=pool))
-    raw = reconcile(plant, campaign)
+    raw = textbook(plant, campaign)
     for name in ("z", "chi2", "dof"):
         np.testing.assert_allclose(result[name], raw[name], rtol=1e-8, atol=1e-9, err_msg=name)
     assert (result["suspect"] >= result["faulty"]).all()
     ISOLATE.validate(isolate(plant, campaign, pool=pool))
     if pool:  # its estimates also rest on what it has learnt
         return
-    clean = reconcile(plant, campaign.where(~result["faulty"].drop_vars("unit", errors="ignore")))
+    clean = textbook(plant, campaign.where(~result["faulty"].drop_vars("unit", errors="ignore")))
     for ours, theirs in (
         *((name, clean[name]) for name in ("estimate", "sd")),
         ("clean_p_value", clean["p_value"]),
@@ -257,7 +257,7 @@ def test_cleaned_rows_are_reconcile_without_the_faulty_readings(seed, pool):
 def test_a_leak_is_reconciled_like_an_unmeasured_stream():
     campaign, result, _ = run(bypass(), [Fault("N3", 12, 10, 60, "leak")], rows=100)
     leaky = bypass(streams={**BYPASS["streams"], "leak": {"from": "N3"}})
-    expected = reconcile(leaky, campaign).isel(time=slice(10, 60))
+    expected = textbook(leaky, campaign).isel(time=slice(10, 60))
     for ours, name in (("leak", "estimate"), ("leak_sd", "sd")):
         np.testing.assert_allclose(result[ours].sel(node="N3")[10:60], expected[name][:, -1])
         np.testing.assert_allclose(result[name][10:60], expected[name][:, :-1])

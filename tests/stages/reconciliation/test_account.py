@@ -11,7 +11,7 @@ from meterwise.datasets import open_campaign, open_plant
 from meterwise.schemas import InputError
 from meterwise.stages import account
 from meterwise.stages.physics.amounts import total_of
-from meterwise.stages.reconciliation import account as stage
+from meterwise.stages.reconciliation import books
 from support.plants import splitter
 
 nan = np.nan
@@ -94,7 +94,7 @@ def flows_of(result, name="total"):
 def test_a_month_agrees_with_dense_least_squares_on_the_totals(seed):
     random = np.random.default_rng(seed)
     readings = measured(truth(720, random), random)
-    month = account(TERMINAL, campaign_of(readings)).squeeze("period")
+    month = account(TERMINAL, campaign_of(readings), set_aside=False).squeeze("period")
     estimate, sd, imbalance, imbalance_sd = dense_oracle(readings)
     for ending, expected in (("", estimate), ("_sd", sd)):
         found = np.r_[
@@ -121,7 +121,7 @@ def test_intervals_cover_and_a_sound_plant_is_seldom_said_to_lose(with_gaps):
         if with_gaps:
             readings[random.integers(1, 241, 3), random.integers(0, 4, 3)] = nan
             readings[60:160, 2] = readings[100:130, 0] = readings[-3:, 4] = nan
-        month = account(TERMINAL, campaign_of(readings)).squeeze("period")
+        month = account(TERMINAL, campaign_of(readings), set_aside=False).squeeze("period")
         error = flows_of(month) - true[1:, :4].sum(axis=0)
         covered.append(np.abs(error) < 1.96 * flows_of(month, "total_sd"))
         alarms.append(month["loss_p_value"] < 0.05)
@@ -187,13 +187,15 @@ def test_rows_that_are_missing_altogether_leave_only_their_own_days_unknown():
 
 
 def test_very_many_gaps_count_as_the_mean_around_them(monkeypatch):
-    monkeypatch.setattr(stage, "_COLUMNS_FOR_GAPS", 100)
+    monkeypatch.setattr(books, "_COLUMNS_FOR_GAPS", 100)
     random, errors = np.random.default_rng(6), []
     for _ in range(100):
         true = truth(240, random)
         readings = measured(true, random)
         readings[1:-1, :4][random.random((239, 4)) < 0.03] = nan
-        month = account(TERMINAL, campaign_of(readings), longest_gap="5h").squeeze("period")
+        month = account(TERMINAL, campaign_of(readings), longest_gap="5h", set_aside=False).squeeze(
+            "period"
+        )
         errors.append((flows_of(month) - true[1:, :4].sum(axis=0)) / flows_of(month, "total_sd"))
     assert np.std(errors, axis=0) == pytest.approx(1, abs=0.25)
 

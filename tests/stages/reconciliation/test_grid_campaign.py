@@ -13,7 +13,7 @@ from support.plants import SHARED, needs_shared
 def test_every_hour_agrees_with_the_oracle(meterwise):
     folder = SHARED / "data" / "grid"
     readings = folder / "E_raw_2021-07-10_2021-07-20.csv"
-    meterwise("reconcile", folder / "plant.yaml", readings, "-o", "out")
+    meterwise("reconcile", folder / "plant.yaml", readings, "--standard", "textbook", "-o", "out")
     result = xr.open_zarr("out/reconcile.zarr").load()
 
     spec = yaml.safe_load((folder / "plant.yaml").read_text())

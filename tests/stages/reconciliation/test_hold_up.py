@@ -9,9 +9,9 @@ from scipy.signal import lfilter
 from meterwise.datasets import Fault, FieldConditions, open_plant, simulate_campaign
 from meterwise.pipeline.findings.reconcile import reconcile_findings
 from meterwise.schemas import PLANT, InputError
-from meterwise.stages import isolate, reconcile
+from meterwise.stages import isolate
 from meterwise.stages.reconciliation.steadiness import NOT_STEADY
-from support.plants import SPLITTER, campaign_of, splitter
+from support.plants import SPLITTER, campaign_of, splitter, textbook
 
 MOVING = FieldConditions(moves=30)
 DRUM = {"split": {"lag": "20min", "delay": "5min"}}
@@ -33,29 +33,29 @@ def test_the_simulated_outflow_is_the_inflow_delayed_and_lagged(moving):
 
 
 def test_reconcile_honours_a_stated_hold_up(moving):
-    steady, stated = reconcile(splitter(), moving), reconcile(holding(), moving)
+    steady, stated = textbook(splitter(), moving), textbook(holding(), moving)
     failing = [float((result["p_value"] < 0.05).mean()) for result in (steady, stated)]
     assert failing[1] < 0.07 < failing[0]
     error = (stated["estimate"] - moving["true_value"]) / stated["sd"]
     assert float((abs(error) < 1.96).mean()) > 0.92
     assert NOT_STEADY not in stated.attrs["notes"]
-    xr.testing.assert_identical(reconcile(holding(), moving.chunk(time=300)).compute(), stated)
+    xr.testing.assert_identical(textbook(holding(), moving.chunk(time=300)).compute(), stated)
 
 
 def test_rows_with_no_dates_last_the_plants_period(moving):
-    undated = reconcile(holding(period="5min"), moving.assign_coords(time=np.arange(2000)))
-    np.testing.assert_allclose(undated["estimate"], reconcile(holding(), moving)["estimate"])
+    undated = textbook(holding(period="5min"), moving.assign_coords(time=np.arange(2000)))
+    np.testing.assert_allclose(undated["estimate"], textbook(holding(), moving)["estimate"])
 
 
 def test_reconcile_says_when_a_campaign_is_not_steady(moving):
-    assert NOT_STEADY in reconcile(splitter(), moving).attrs["notes"]
-    assert NOT_STEADY in list(reconcile_findings(reconcile(splitter(), moving.chunk(time=500))))
+    assert NOT_STEADY in textbook(splitter(), moving).attrs["notes"]
+    assert NOT_STEADY in list(reconcile_findings(textbook(splitter(), moving.chunk(time=500))))
 
 
 @pytest.mark.parametrize("fault", [Fault("A", 1.1, 0, None, "gain"), Fault("A", 9, 500, 900)])
 def test_a_faulty_meter_is_not_taken_for_hold_up(fault):
     campaign = simulate_campaign(splitter(), 2000, faults=[fault], conditions=MOVING)
-    assert NOT_STEADY not in reconcile(splitter(), campaign).attrs["notes"]
+    assert NOT_STEADY not in textbook(splitter(), campaign).attrs["notes"]
     assert not isolate(splitter(), campaign)["hold_up_rows"].any()
 
 
@@ -67,7 +67,7 @@ def test_isolate_learns_the_hold_up_unless_it_is_stated(moving):
 
 def test_in_one_row_a_systematic_error_adds_in_quadrature():
     both, whole = splitter(A={"sd": 3, "systematic": "4%"}), splitter(A={"sd": 5})
-    ours, theirs = (reconcile(x, campaign_of(x, [100, 63, 41])) for x in (both, whole))
+    ours, theirs = (textbook(x, campaign_of(x, [100, 63, 41])) for x in (both, whole))
     xr.testing.assert_allclose(ours, theirs)
 
 
@@ -92,7 +92,7 @@ def test_a_wrong_entry_under_nodes_is_refused(keys, message):
 
 def test_a_hold_up_of_too_many_rows_is_refused():
     with pytest.raises(InputError, match="lasts over 16,384 rows"):
-        reconcile(holding({"split": {"lag": "1d"}}), simulate_campaign(splitter(), 9, period="1s"))
+        textbook(holding({"split": {"lag": "1d"}}), simulate_campaign(splitter(), 9, period="1s"))
 
 
 def test_a_plant_of_the_first_format_gets_the_new_fields():

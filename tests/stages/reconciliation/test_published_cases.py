@@ -2,15 +2,15 @@ import numpy as np
 import pytest
 
 from meterwise.datasets import open_plant
-from meterwise.stages import classify, reconcile
-from support.plants import campaign_of, case
+from meterwise.stages import classify
+from support.plants import campaign_of, case, textbook
 
 
 def reconciled(name):
     given = case(name)
     plant = open_plant(given["plant"])
     readings = [given["readings"][sensor] for sensor in plant["sensor"].to_numpy()]
-    return reconcile(plant, campaign_of(plant, readings)).isel(time=0), given["expected"]
+    return textbook(plant, campaign_of(plant, readings)).isel(time=0), given["expected"]
 
 
 @pytest.mark.parametrize(

@@ -32,7 +32,7 @@ def test_totals_their_sd_and_what_is_unknown_agree_with_a_dense_oracle(seed):
     readings = np.where(is_read[:, None], readings, np.nan)
     coords = {"time": pd.date_range("2026-01-01", periods=PARTS * ROWS, freq="h"), "sensor": names}
     campaign = xr.Dataset({"reading": (("time", "sensor"), np.vstack(readings))}, coords)
-    result = account(plant, campaign).squeeze("period")
+    result = account(plant, campaign, set_aside=False).squeeze("period")
 
     # The true totals of the parts are `basis @ free`, and each meter's lasting error is shared.
     closed = null_space(model.matrix) if model.matrix.size else np.eye(len(names))

@@ -12,14 +12,14 @@ from scipy.linalg import toeplitz
 from meterwise.datasets import open_plant, simulate_campaign, simulate_plant
 from meterwise.schemas import InputError
 from meterwise.schemas.models.plant import balance_matrix, positions
-from meterwise.stages import classify, reconcile
+from meterwise.stages import classify
 from meterwise.stages.model.linearised import linearised
 from meterwise.stages.model.ties import tie_sensors
 from meterwise.stages.physics.operating_point import operating_point
 from meterwise.stages.solvers.linear.pattern import analyse
 from support.circuit import example
 from support.dense import assert_row_agrees, reconcile_row
-from support.plants import campaign_of, random_equations, random_network, splitter
+from support.plants import campaign_of, random_equations, random_network, splitter, textbook
 
 nan = np.nan
 
@@ -63,8 +63,8 @@ def test_agrees_with_the_dense_oracle_for_any_chunking(seed, make, chunk):
     readings[random.random(readings.shape) < random.choice([0, 0.2, 0.5])] = nan
 
     campaign = campaign_of(plant, readings)
-    result = reconcile(plant, campaign.chunk(time=chunk, sensor=2), covariance=True).compute()
-    xr.testing.assert_identical(result, reconcile(plant, campaign, covariance=True))
+    result = textbook(plant, campaign.chunk(time=chunk, sensor=2), covariance=True).compute()
+    xr.testing.assert_identical(result, textbook(plant, campaign, covariance=True))
     for row, reading in enumerate(readings):
         sd = absolute + percent / 100 * np.abs(np.nan_to_num(reading))
         covariance = correlation * np.outer(sd, sd)
@@ -76,7 +76,7 @@ def test_agrees_with_the_dense_oracle_for_any_chunking(seed, make, chunk):
 def test_balances_close_with_flows_over_six_orders_of_magnitude(seed):
     plant = simulate_plant(120, seed=seed, decades=7, measured=0.9)
     assert plant["nominal"].max() / plant["nominal"].min() > 1e6
-    result = reconcile(plant, simulate_campaign(plant, 200, seed=seed, gaps=0.05))
+    result = textbook(plant, simulate_campaign(plant, 200, seed=seed, gaps=0.05))
     matrix, _ = balance_matrix(plant)
     estimate = result["estimate"].to_numpy()
     closure = np.abs(matrix @ estimate.T) / (abs(matrix) @ np.abs(estimate.T))
@@ -90,17 +90,15 @@ def test_balances_close_with_flows_over_six_orders_of_magnitude(seed):
 def test_a_negligible_coefficient_changes_nothing(trace):
     circuit = open_plant(example("assay-circuit"))
     campaign, point = simulate_campaign(circuit, 1), operating_point(circuit)
-    expected = reconcile(linearised(circuit, point), campaign)["sd"]
+    expected = textbook(linearised(circuit, point), campaign)["sd"]
     point[circuit["variable"] == "S10.c2"] = trace
-    np.testing.assert_allclose(
-        reconcile(linearised(circuit, point), campaign)["sd"], expected, 1e-6
-    )
+    np.testing.assert_allclose(textbook(linearised(circuit, point), campaign)["sd"], expected, 1e-6)
 
 
 def test_intervals_cover_the_truth_and_tests_hold_their_level():
     plant = simulate_plant(30, seed=4, measured=0.8, sd="1%")
     campaign = simulate_campaign(plant, 4000, seed=5, gaps=0.05)
-    result = reconcile(plant, campaign)
+    result = textbook(plant, campaign)
     error = (result["estimate"] - campaign["true_value"]) / result["sd"]
     assert float((abs(error) < 1.96).sum() / error.count()) == pytest.approx(0.95, abs=0.005)
     assert float((result["p_value"] < 0.05).mean()) == pytest.approx(0.05, abs=0.012)
@@ -109,7 +107,7 @@ def test_intervals_cover_the_truth_and_tests_hold_their_level():
 
 def test_a_full_row_sees_what_classify_says():
     plant = simulate_plant(300, seed=2, measured=0.55)
-    row, classes = reconcile(plant, simulate_campaign(plant, 1)).isel(time=0), classify(plant)
+    row, classes = textbook(plant, simulate_campaign(plant, 1)).isel(time=0), classify(plant)
     assert len(set(classes["category"].to_numpy())) == 4
     np.testing.assert_array_equal(row["estimate"].isnull(), classes["category"] == "unobservable")
     measured = classes["category"].to_numpy()[positions(plant, "sensor_variable")]
@@ -119,7 +117,7 @@ def test_a_full_row_sees_what_classify_says():
 
 def test_each_row_has_its_own_observability():
     plant = splitter()
-    result = reconcile(
+    result = textbook(
         plant, campaign_of(plant, [[103, 60, 40], [nan, 60, 40], [nan, nan, 40], [nan] * 3])
     )
     np.testing.assert_allclose(
@@ -142,7 +140,7 @@ def test_units_are_converted_for_sensors_and_for_streams():
             },
         }
     )
-    result = reconcile(plant, campaign_of(plant, [10, 212])).isel(time=0)
+    result = textbook(plant, campaign_of(plant, [10, 212])).isel(time=0)
     np.testing.assert_allclose(result["estimate"], [36, 36000, 100])
     np.testing.assert_allclose(result["sd"], [3.6, 3600, 1])
 
@@ -160,7 +158,7 @@ def test_units_are_converted_for_sensors_and_for_streams():
 def test_a_percentage_alone_has_a_floor(variable, sensor, reading, sd):
     sensors = {"X": {"measures": "x", "sd": "2%", **sensor}}
     plant = open_plant({"variables": {"x": variable}, "sensors": sensors})
-    assert reconcile(plant, campaign_of(plant, reading))["sd"].item() == pytest.approx(
+    assert textbook(plant, campaign_of(plant, reading))["sd"].item() == pytest.approx(
         sd, abs=0, rel=1e-9
     )
 
@@ -173,7 +171,7 @@ def test_assumptions_are_applied_and_stated():
             "sensors": {"X": {"measures": "x", "bound": "10% + 1", "offset": 5}},
         }
     )
-    result = reconcile(plant, campaign_of(plant, 25))
+    result = textbook(plant, campaign_of(plant, 25))
     np.testing.assert_allclose(result["estimate"], [[20, 4]])
     np.testing.assert_allclose(result["sd"][0, 0], 3 / np.sqrt(3))
     for remark in ("bound / sqrt(3)", "midpoints, in share"):
@@ -182,17 +180,17 @@ def test_assumptions_are_applied_and_stated():
 
 def test_exact_values_that_agree_are_kept_and_those_that_do_not_are_named():
     plant = splitter(A={"sd": 0}, B={"sd": 0}, C={"sd": 0}, D={"measures": "top", "sd": 2})
-    result = reconcile(plant, campaign_of(plant, [0.3, 0.1, 0.2, 4.1]))
+    result = textbook(plant, campaign_of(plant, [0.3, 0.1, 0.2, 4.1]))
     np.testing.assert_array_equal(result["sd"], 0)
     np.testing.assert_allclose(result["z"], [[nan, nan, nan, 2]])
     assert result["dof"] == 1
     with pytest.raises(
         InputError, match="A = 101, B = 60, C = 40 break the balance of split, at row 1"
     ):
-        reconcile(plant, campaign_of(plant, [[100, 60, 40, 60], [101, 60, 40, 60]]))
+        textbook(plant, campaign_of(plant, [[100, 60, 40, 60], [101, 60, 40, 60]]))
 
 
-@pytest.mark.parametrize("stage", [classify, lambda plant: reconcile(plant, campaign_of(plant, 1))])
+@pytest.mark.parametrize("stage", [classify, lambda plant: textbook(plant, campaign_of(plant, 1))])
 def test_contradictory_equations_are_named(stage):
     equations = {"one": "a + b = 5", "fine": "c = 2 * a", "two": "2 * a + 2 * b = 11"}
     sensors = {"A": {"measures": "a", "sd": 1}}
@@ -206,12 +204,12 @@ def test_contradictory_equations_are_named(stage):
 def test_sensors_are_matched_by_name():
     plant = splitter()
     coords = {"sensor": ["C", "other", "B"]}
-    result = reconcile(
+    result = textbook(
         plant, xr.Dataset({"reading": (("sensor", "time"), [[40], [1], [60]])}, coords)
     )
     np.testing.assert_allclose(result["estimate"], [[100, 60, 40]])
     with pytest.raises(InputError, match="none of the plant's sensors"):
-        reconcile(
+        textbook(
             splitter(B=None, C=None),
             xr.Dataset({"reading": (("time", "sensor"), [[1.0, 2, 3]])}, coords),
         )
@@ -221,7 +219,7 @@ def test_stays_lazy_and_validates_each_block_when_computed():
     plant = splitter()
     campaign = campaign_of(plant, [[100, 60, 40], [100, np.inf, 40]]).chunk(time=1)
     with dask.config.set(scheduler=lambda *_, **__: pytest.fail("computed too early")):
-        result = reconcile(plant, campaign)
+        result = textbook(plant, campaign)
     assert result["estimate"][0].compute().notnull().all()
     with pytest.raises(InputError, match=r'"reading" in the campaign must be finite.* 1 / B'):
         result.compute()
@@ -229,7 +227,7 @@ def test_stays_lazy_and_validates_each_block_when_computed():
 
 def test_the_graph_survives_being_sent_to_another_process():
     plant = simulate_plant(12)
-    lazy = reconcile(plant, simulate_campaign(plant, 20, gaps=0.1).chunk(time=7))
+    lazy = textbook(plant, simulate_campaign(plant, 20, gaps=0.1).chunk(time=7))
     copy = pickle.loads(pickle.dumps(lazy))
     xr.testing.assert_identical(copy.compute(scheduler="synchronous"), lazy.compute())
 
@@ -239,22 +237,22 @@ def test_a_wild_reading_costs_only_its_own_row():
     campaign = simulate_campaign(plant, 3)
     inner = int(np.flatnonzero((plant["from_node"] != "") & (plant["to_node"] != ""))[0])
     campaign["reading"][1, inner] = 1e305
-    result = reconcile(plant, campaign)
+    result = textbook(plant, campaign)
     assert status(result) == ["reconciled", "ill_conditioned", "reconciled"]
     assert result["estimate"][1].isnull().all()
 
 
 def test_refusals_that_concern_the_stage_alone():
     with pytest.raises(InputError, match="sensor B has no uncertainty"):
-        reconcile(splitter(B={}), campaign_of(splitter(), [1, 2, 3]))
+        textbook(splitter(B={}), campaign_of(splitter(), [1, 2, 3]))
     plant = simulate_plant(1000)
     with pytest.raises(InputError, match="past the limit"):
-        reconcile(plant, campaign_of(plant, np.ones((1100, 1000))), covariance=True)
+        textbook(plant, campaign_of(plant, np.ones((1100, 1000))), covariance=True)
 
 
 def test_times_may_come_with_a_zone_from_pandas():
     plant, time = splitter(), pd.date_range("2026-03-13 01:00", periods=1, tz="Europe/Paris")
-    result = reconcile(plant, campaign_of(plant, [100, 60, 40]).assign_coords(time=time))
+    result = textbook(plant, campaign_of(plant, [100, 60, 40]).assign_coords(time=time))
     assert result["time"] == np.datetime64("2026-03-13T00:00")
     assert result.attrs["timezone"] == "Europe/Paris"
 
@@ -274,7 +272,7 @@ def test_the_largest_group_of_correlated_sensors_gives_the_generalised_mean(by_d
     )
     reading = np.random.default_rng(0).normal(100, 1, (2, count))
     reading[1, ::7] = nan
-    result = reconcile(plant, campaign_of(plant, reading)).compute()
+    result = textbook(plant, campaign_of(plant, reading)).compute()
     for row, is_read in enumerate(~np.isnan(reading)):
         weight = np.linalg.inv(errors[np.ix_(is_read, is_read)]).sum(axis=0)
         mean = weight @ reading[row, is_read] / weight.sum()
@@ -289,7 +287,7 @@ def test_many_sensors_of_one_variable_give_their_weighted_mean_from_a_sparse_fac
     reading = np.random.default_rng(0).normal(100, sd, (3, sd.size))
     reading[1, ::2] = reading[2, :-1] = nan
     weight = ~np.isnan(reading) / sd**2
-    result = reconcile(plant, campaign_of(plant, reading))
+    result = textbook(plant, campaign_of(plant, reading))
     mean = np.nansum(weight * reading, axis=1) / weight.sum(axis=1)
     np.testing.assert_allclose(result["estimate"][:, 0], mean, rtol=1e-9)
     np.testing.assert_allclose(result["sd"][:, 0], weight.sum(axis=1) ** -0.5, rtol=1e-9)

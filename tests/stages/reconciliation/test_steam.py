@@ -11,9 +11,9 @@ from meterwise.datasets import open_campaign, open_plant, simulate_campaign
 from meterwise.pipeline.findings.reconcile import reconcile_findings
 from meterwise.schemas.models.plant import positions
 from meterwise.schemas.results.reconcile import ROW_STATUSES, STATE_STATUSES
-from meterwise.stages import account, classify, intervals, isolate, placement, precision, reconcile
+from meterwise.stages import account, classify, intervals, isolate, placement, precision
 from support.circuit import example
-from support.plants import SHARED, needs_shared
+from support.plants import SHARED, needs_shared, textbook
 from support.steam_cycle import FILE, SENSORS, campaign_at, readings_at
 
 CASE = SHARED / "cases" / "steam-cycle"
@@ -29,7 +29,7 @@ def cycle():
 
 
 def reconciled(plant, table, **options):
-    return reconcile(plant, open_campaign(table, plant).compute(), **options)
+    return textbook(plant, open_campaign(table, plant).compute(), **options)
 
 
 @needs_shared
@@ -66,7 +66,7 @@ def test_the_case_gives_its_figures_however_it_is_written(file):
 @FORMS
 def test_the_interval_of_the_heat_covers_from_40_to_100_per_cent_of_the_load(file):
     campaign, heat = campaign_at(plant := open_plant(file), np.linspace(0.4, 1, 7).repeat(300))
-    result = reconcile(plant, campaign)
+    result = textbook(plant, campaign)
     assert (result["status"] == 0).all()
     found = result.sel(variable="Q")
     assert 0.93 < (np.abs(found["estimate"] - heat) < 1.96 * found["sd"]).mean() < 0.97
@@ -219,7 +219,7 @@ def test_the_other_stages_work_on_a_cycle_with_no_nominal_values(file):
     plant = open_plant(file)
     campaign, heat = campaign_at(plant, np.resize([0.4, 0.7, 1.0], 48), noise=0)
     assert classify(plant)["dof"] == 8
-    last = reconcile(plant, campaign)["sd"][-1]
+    last = textbook(plant, campaign)["sd"][-1]
     xr.testing.assert_allclose(
         precision(plant, campaign, row=-1)["sd"], last.drop_vars("time"), rtol=1e-3
     )
@@ -235,7 +235,7 @@ def test_the_bundled_plant_is_simulated_near_its_nominal_values_and_in_real_stat
     plant = open_plant(example("power-cycle"))
     campaign = simulate_campaign(plant, 200)
     assert campaign["true_value"].sel(variable="live_steam").mean() == pytest.approx(118.8, 0.03)
-    result = reconcile(plant, campaign)
+    result = textbook(plant, campaign)
     assert (result["status"] == 0).all()
     assert 0.3 < result["p_value"].mean() < 0.7
     assert precision(plant)["sd"].sel(variable="Q") == pytest.approx(

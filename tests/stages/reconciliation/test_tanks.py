@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 
 from meterwise.datasets import Fault, open_campaign, open_plant, simulate_campaign
 from meterwise.schemas import InputError
-from meterwise.stages import classify, intervals, isolate, precision, reconcile, reliability
+from meterwise.stages import classify, intervals, isolate, precision, reliability
 from meterwise.stages.model import rows as reconciling
 from support.circuit import example
-from support.plants import SHARED, campaign_of, episodes, needs_shared
+from support.plants import SHARED, campaign_of, episodes, needs_shared, textbook
 
 TANK = {
     "unit": "L/s",
@@ -52,7 +52,7 @@ def test_irregular_steps_and_gaps(seed):
     readings = random.normal([10, 10, 300], [1, 1, 10], (10, 3))
     readings[random.random((10, 3)) < 0.25] = np.nan
     time = pd.to_datetime(np.cumsum(np.r_[0, seconds]), unit="s").as_unit("ns")
-    result = reconcile(plant, campaign_of(plant, readings).assign_coords(time=time))
+    result = textbook(plant, campaign_of(plant, readings).assign_coords(time=time))
     for name, expected in zip(("estimate", "sd"), dense(readings, seconds), strict=True):
         found = result[name].sel(variable=["fill", "draw", "T.inventory"])
         np.testing.assert_allclose(found, expected, rtol=1e-7)
@@ -64,7 +64,7 @@ def test_irregular_steps_and_gaps(seed):
 def test_no_tank_is_balanced_across_an_outage():
     plant, time = open_plant(TANK), pd.to_datetime([0, 1, 2, 50, 51], unit="h").as_unit("ns")
     readings = [[10, 10, 300]] * 3 + [[10, 10, 700]] * 2
-    result = reconcile(plant, campaign_of(plant, readings).assign_coords(time=time))
+    result = textbook(plant, campaign_of(plant, readings).assign_coords(time=time))
     np.testing.assert_allclose(result["estimate"].sel(variable="T.level"), [3, 3, 3, 7, 7])
     assert "jumps 1 times" in " ".join(result.attrs["notes"])
 
@@ -75,7 +75,7 @@ def test_averaged_rows_close_with_the_level_at_their_end(write):
         for n in range(13)
     )
     plant = open_plant(TANK)
-    result = reconcile(
+    result = textbook(
         plant, open_campaign(write("r.csv", "time,F,D,L\n" + rows), plant, period="1h")
     )
     assert result["dof"].values.tolist() == [0, 1, 1]
@@ -88,21 +88,21 @@ def test_an_empty_tank_spoils_no_other_period():
     plant = open_plant(spec | {"sensors": {name: {"measures": name, "sd": 0.1} for name in read}})
     net = np.array([0, -10, -10, 0, 0, 10, 10, 0])
     flows = np.maximum(net, 0), np.maximum(-net, 0), 72 + 3.6 * net.cumsum()
-    result = reconcile(plant, campaign_of(plant, np.c_[*flows, np.full((8, 3), 2.0)]))
+    result = textbook(plant, campaign_of(plant, np.c_[*flows, np.full((8, 3), 2.0)]))
     found = result["estimate"].sel(variable="T.inventory")
     np.testing.assert_allclose(found, flows[2], atol=1e-6)
 
 
 def test_intervals_of_95_percent_cover_the_truth(farm, monkeypatch):
     campaign = simulate_campaign(farm, 3000, gaps=0.01)
-    result = reconcile(farm, campaign).drop_sel(variable="period")
+    result = textbook(farm, campaign).drop_sel(variable="period")
     covers = (np.abs(result["estimate"] - campaign["true_value"]) <= 1.96 * result["sd"]).mean(
         "time"
     )
     assert ((covers > 0.93) & (covers < 0.97)).all()
     assert 0.035 < (result["p_value"] < 0.05).mean() < 0.065
     monkeypatch.setattr(reconciling, "WINDOW_CELLS", 20_000)
-    windowed, lazy = reconcile(farm, campaign), reconcile(farm, campaign.chunk(time=333))
+    windowed, lazy = textbook(farm, campaign), textbook(farm, campaign.chunk(time=333))
     xr.testing.assert_allclose(lazy, windowed, rtol=1e-12)
     assert "windows" in windowed.attrs["notes"][-1]
     assert (np.abs(windowed["estimate"] - result["estimate"]) / result["sd"]).max() < 1e-3
@@ -153,16 +153,16 @@ def test_many_windows_give_the_same_numbers_when_they_are_computed_in_even_block
     campaign = simulate_campaign(plant, 4000)
     monkeypatch.setattr(reconciling, "WINDOW_ROWS", 128)
     monkeypatch.setattr("meterwise.stages.model.blocks.rows_per_block", lambda width: 1100)
-    lazy = reconcile(plant, campaign.chunk(time=333))
+    lazy = textbook(plant, campaign.chunk(time=333))
     assert lazy["estimate"].chunks[0] == (1100, 1100, 1100, 700)
-    xr.testing.assert_allclose(lazy, reconcile(plant, campaign), rtol=1e-12)
+    xr.testing.assert_allclose(lazy, textbook(plant, campaign), rtol=1e-12)
 
 
 def test_a_gauge_that_is_out_for_longer_than_a_window():
     plant = open_plant(TANK)
     campaign = simulate_campaign(plant, 20_000)
     campaign["reading"][200:15_000, 2] = np.nan
-    result = reconcile(plant, campaign)
+    result = textbook(plant, campaign)
     level = result["estimate"].sel(variable="T.level")
     assert result["converged"].all()
     assert level[np.r_[:1000, 14_900:20_000]].notnull().all()
@@ -178,9 +178,9 @@ def test_a_tank_holds_its_components():
     read |= {"T.salt": 2}
     plant = open_plant(spec | {"sensors": {name: {"measures": name, "sd": 0.1} for name in read}})
     readings = [[10, 0, 72, 8, 2, 2], [10, 0, 108, 8, 2, np.nan]]
-    result = reconcile(plant, campaign_of(plant, readings))
+    result = textbook(plant, campaign_of(plant, readings))
     assert result["estimate"].sel(variable="T.salt")[1] == pytest.approx(4)
-    assert reconcile(plant, simulate_campaign(plant, 200))["p_value"].mean() == pytest.approx(
+    assert textbook(plant, simulate_campaign(plant, 200))["p_value"].mean() == pytest.approx(
         0.5, abs=0.1
     )
 
@@ -237,7 +237,7 @@ def test_the_tunnel_reconciles_and_its_inflow_is_seen_to_be_calculated():
         {"unit": "m3/h", "streams": streams, "tanks": ["tunnel"], "sensors": sensors}
     )
     campaign = open_campaign(SHARED / "data/tunnel/Hackathon_HSY_data.xlsx", plant)
-    result = reconcile(plant, campaign).compute()
+    result = textbook(plant, campaign).compute()
     assert (result["status"] == 0).all()
     inflow, pumped, volume = (
         result["estimate"].sel(variable=["inflow", "pumped", "tunnel.inventory"]).values.T

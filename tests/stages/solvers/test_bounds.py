@@ -11,7 +11,7 @@ from meterwise.datasets import open_plant
 from meterwise.schemas.results.reconcile import ROW_STATUSES
 from meterwise.stages import isolate, reconcile
 from meterwise.stages.solvers import limits
-from support.plants import campaign_of, random_network
+from support.plants import campaign_of, random_network, textbook
 
 
 def by_slsqp(matrix, value, weight, low, high):
@@ -57,7 +57,7 @@ def test_random_plants_agree_with_an_independent_solver(exchanges, seed):
     readings = np.where(random.random((4, count)) < 0.3, np.nan, random.normal(1, 3, (4, count)))
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(limits, "_MAX_EXCHANGES", exchanges)
-        result = reconcile(plant, campaign_of(plant, readings))
+        result = textbook(plant, campaign_of(plant, readings))
     assert result["converged"].all()
     for row, estimate in zip(readings, result["estimate"].values, strict=True):
         weight = ~np.isnan(row) / sd**2
@@ -88,13 +88,13 @@ def test_the_limit_is_reported_and_the_tests_are_those_without_it(stage, options
     np.testing.assert_allclose(result["estimate"], [[10.5, 0, 10.5], [10, 1, 9]])
     assert result["at_bound"].values.tolist() == [[0, -1, 0], [0, 0, 0]]
     for name in ("sd", "z", "chi2", "dof"):
-        np.testing.assert_allclose(result[name], reconcile(free, campaign)[name], atol=1e-12)
+        np.testing.assert_allclose(result[name], textbook(free, campaign)[name], atol=1e-12)
     if stage is reconcile:
         np.testing.assert_allclose(result["bound_misfit"], [1.5, 0])
 
 
 def test_an_exact_value_outside_its_limits_gives_no_result():
     plant = limited(sd=0, top={"min": 0})
-    result = reconcile(plant, campaign_of(plant, [[10, -1, 11], [10, 0, 10]]))
+    result = textbook(plant, campaign_of(plant, [[10, -1, 11], [10, 0, 10]]))
     assert [ROW_STATUSES[code] for code in result["status"].values] == ["infeasible", "reconciled"]
     assert result["estimate"][0].isnull().all()

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from meterwise.datasets import open_plant
-from meterwise.stages import isolate, precision, reconcile
-from support.plants import campaign_of, episodes
+from meterwise.stages import isolate, precision
+from support.plants import campaign_of, episodes, textbook
 
 GRADES = {"a": 4.0, "b": 6.0, "c": 2.0}
 SHARES = {"a": 0.8, "b": 0.2, "c": 0.5}
@@ -55,7 +55,7 @@ TEE = {"feed": (None, "tee")}
 def test_a_splitter_with_no_flow_meter_after_it(streams, truth, hidden, dof):
     truth = truth | {"feed": 100} | grades("feed", "left", "right") | SEPARATED
     plant, campaign = assayed(streams | CELL, ["tee"], truth)
-    result = reconcile(plant, campaign)
+    result = textbook(plant, campaign)
     assert (result["dof"] == dof).all()
     assert result["chi2"].mean() == pytest.approx(dof, rel=0.1)
     assert result["estimate"].sel(variable=hidden).isnull().all()
@@ -83,7 +83,7 @@ def test_an_exchanger_also_with_equal_differences(flow, outlet, mean):
     )
     readings = np.random.default_rng(0).normal(list(truth.values()), 0.2, (1000, 6))
     readings[0] = list(truth.values())
-    found = reconcile(plant, campaign_of(plant, readings)).sel(variable="UA")
+    found = textbook(plant, campaign_of(plant, readings)).sel(variable="UA")
     assert found["estimate"][0] == pytest.approx(1672 / mean, rel=1e-9)
     assert found["estimate"].std() == pytest.approx(float(found["sd"][0]), rel=0.07)
 
@@ -98,7 +98,7 @@ def test_a_reading_at_the_foot_of_a_root():
     )
     flow = np.linspace(0, 2, 200_001)
     best = flow[np.argmin((flow - 0.5) ** 2 + (flow / 2) ** 4)]
-    result = reconcile(plant, campaign_of(plant, [[0.5, 0.0]]))
+    result = textbook(plant, campaign_of(plant, [[0.5, 0.0]]))
     assert result["estimate"].sel(variable="flow") == pytest.approx(best, abs=2e-5)
 
 
@@ -110,7 +110,7 @@ def test_an_undefined_formula_costs_only_itself():
             "sensors": {name: {"measures": name, "sd": 0.1} for name in "ab"},
         }
     )
-    result = reconcile(plant, campaign_of(plant, [[3.9, 4.1], [5.9, 6.1]]))
+    result = textbook(plant, campaign_of(plant, [[3.9, 4.1], [5.9, 6.1]]))
     np.testing.assert_allclose(result["estimate"], [[4, 4, np.nan], [6, 6, 0]], atol=1e-9)
     assert "left out" in " ".join(precision(plant).attrs["notes"])
 
@@ -126,5 +126,5 @@ def test_a_poor_local_optimum_is_left_for_a_better_one():
     )
     k = np.linspace(-2, 2, 400_001)
     best = k[np.argmin(((k - 0.7) ** 2 - 0.25) ** 2 / 1e-6 + (0.5 * k**3 - 0.864) ** 2 / 0.05**2)]
-    result = reconcile(plant, campaign_of(plant, [[0.25, 0.864]]))
+    result = textbook(plant, campaign_of(plant, [[0.25, 0.864]]))
     assert result["estimate"].sel(variable="k") == pytest.approx(best, abs=1e-4)

@@ -8,9 +8,8 @@ import pytest
 from meterwise.datasets import open_plant
 from meterwise.schemas import InputError
 from meterwise.schemas.models.plant import OPERATIONS, replaced
-from meterwise.stages import reconcile
 from meterwise.stages.physics.functions import FUNCTIONS, Function, define
-from support.plants import campaign_of
+from support.plants import campaign_of, textbook
 
 # Wide enough for a steam table to be defined somewhere. The close pair reaches logmean's series.
 ARGUMENTS = [0.3, 1.7, 1.71, 25.0, 150.0, 450.0]
@@ -54,7 +53,7 @@ def test_an_added_entry_works_from_plant_text_to_reconcile(hypot):
     assert operations.attrs["flag_meanings"].split()[int(operations.max())] == "hypot"
     spelled_out = plant_of("z = sqrt(x * x + y * y) + 5")
     campaign = campaign_of(plant, [[3.1, 3.9, 10.2], [5, 12, 17.8]])
-    found, expected = reconcile(plant, campaign), reconcile(spelled_out, campaign)
+    found, expected = textbook(plant, campaign), textbook(spelled_out, campaign)
     assert found["converged"].all()
     for name in ("estimate", "sd", "chi2"):
         np.testing.assert_allclose(found[name], expected[name], rtol=1e-6)
@@ -83,4 +82,4 @@ def test_a_plant_with_an_unknown_operation_is_refused():
     plant = plant_of("z = x + exp(y)")
     later = replaced(plant, step_operation=np.array([1, len(OPERATIONS)]))
     with pytest.raises(InputError, match="this release does not know"):
-        reconcile(later, campaign_of(plant, [1, 0, 2]))
+        textbook(later, campaign_of(plant, [1, 0, 2]))

@@ -16,13 +16,12 @@ from meterwise.stages import (
     isolate,
     placement,
     precision,
-    reconcile,
     reliability,
 )
 from meterwise.stages.physics.operating_point import BalanceResiduals
 from meterwise.stages.solvers.nonlinear import successive
 from support.circuit import CircuitBySlsqp, example
-from support.plants import campaign_of, case, episodes
+from support.plants import campaign_of, case, episodes, textbook
 
 
 @pytest.fixture(scope="module")
@@ -42,7 +41,7 @@ def test_published_cases(name):
     content = case(name)
     plant, expected = open_plant(content["plant"]), content["expected"]
     expected = expected.get("published", {}) | expected["computed"]
-    result = reconcile(plant, campaign_of(plant, list(content["readings"].values()))).isel(time=0)
+    result = textbook(plant, campaign_of(plant, list(content["readings"].values()))).isel(time=0)
     # The printed u95 come from one linearisation at the readings, and ours at the estimates.
     figures = {"estimate": (1, "estimate", 5e-5), "sd": (1, "sd", 1e-6), "u95": (1.96, "sd", 2e-3)}
     for key, (factor, table, tolerance) in figures.items():
@@ -82,7 +81,7 @@ def test_values_and_derivatives_are_exact(text):
 
 def test_the_circuit_has_the_optimum_that_slsqp_finds(circuit):
     rival, campaign = CircuitBySlsqp(example("assay-circuit")), simulate_campaign(circuit, 20)
-    result = reconcile(circuit, campaign).sel(variable=rival.names)
+    result = textbook(circuit, campaign).sel(variable=rival.names)
     estimates, optima = zip(*map(rival.solve, campaign["reading"].values), strict=True)
     assert (np.abs(result["estimate"] - np.array(estimates)) < 1e-4 * result["sd"]).all()
     np.testing.assert_allclose(result["chi2"] + result["bound_misfit"], optima, rtol=1e-7)
@@ -91,7 +90,7 @@ def test_the_circuit_has_the_optimum_that_slsqp_finds(circuit):
 
 def test_intervals_of_95_percent_cover_the_truth(circuit):
     campaign = simulate_campaign(circuit, 3000, gaps=0.01)
-    result = reconcile(circuit, campaign)
+    result = textbook(circuit, campaign)
     covers = (np.abs(result["estimate"] - campaign["true_value"]) <= 1.96 * result["sd"]).mean(
         "time"
     )
@@ -100,7 +99,7 @@ def test_intervals_of_95_percent_cover_the_truth(circuit):
     assert result["converged"].all()
     assert ((covers > 0.93) & ((covers < 0.97) | near_zero)).all()
     assert 0.93 < covers.mean() < 0.97
-    lazy = reconcile(circuit, campaign.chunk(time=700))
+    lazy = textbook(circuit, campaign.chunk(time=700))
     xr.testing.assert_allclose(lazy["estimate"], result["estimate"], rtol=1e-12)
 
 
@@ -123,7 +122,7 @@ def test_a_fault_in_the_circuit_is_isolated(circuit, fault):
 def test_with_no_flow_meter_the_flows_are_unknown_not_zero(circuit):
     campaign = simulate_campaign(circuit, 1)
     campaign["reading"][:, circuit["sensor"].str.startswith("F_")] = np.nan
-    assert reconcile(circuit, campaign)["estimate"][:, circuit["is_stream"]].isnull().all()
+    assert textbook(circuit, campaign)["estimate"][:, circuit["is_stream"]].isnull().all()
 
 
 def test_splitters_and_closure():
@@ -133,7 +132,7 @@ def test_splitters_and_closure():
     sensors = {name: {"measures": name, "sd": 0.5} for name in read}
     more = {"components": ["salt", "water"], "splitters": ["tee"], "closure": True}
     plant = open_plant({"streams": streams, "sensors": sensors, **more})
-    result = reconcile(plant, campaign_of(plant, list(read.values()))).isel(time=0)
+    result = textbook(plant, campaign_of(plant, list(read.values()))).isel(time=0)
     np.testing.assert_allclose(
         result["estimate"].sel(variable=["e", "d.salt", "d.water"]), [25, 30, 70]
     )
@@ -144,7 +143,7 @@ def test_a_derived_quantity_has_its_propagated_uncertainty():
     plant = plant_of(
         "z = x + y", "z", derived={"share": "x / z", "odds": "log(share / (1 - share))"}
     )
-    result = reconcile(plant, campaign_of(plant, [[3, 1], [3, -1]]))
+    result = textbook(plant, campaign_of(plant, [[3, 1], [3, -1]]))
     np.testing.assert_allclose(result["estimate"][:, 3:], [[0.75, np.log(3)], [1.5, np.nan]])
     np.testing.assert_allclose(
         result["sd"][0, 3:], [0.1 * np.hypot(1, 3) / 16, 0.1 * np.hypot(1 / 3, 1)]
@@ -154,23 +153,23 @@ def test_a_derived_quantity_has_its_propagated_uncertainty():
 
 def test_a_parameter_is_estimated_from_a_poor_start():
     plant = plant_of("y = x * exp(-z / 50)", "z")
-    result = reconcile(plant, campaign_of(plant, [[40, 40 * np.exp(-3)], [40, 400]]))
+    result = textbook(plant, campaign_of(plant, [[40, 40 * np.exp(-3)], [40, 400]]))
     np.testing.assert_allclose(result["estimate"][:, 2], [150, -50 * np.log(10)], rtol=1e-7)
 
 
 def test_the_robust_solver_takes_over(monkeypatch):
     plant = plant_of("z = sqrt(x) * y")
-    result = reconcile(plant, campaign_of(plant, [-0.05, 2, 1]))  # undefined at the readings
+    result = textbook(plant, campaign_of(plant, [-0.05, 2, 1]))  # undefined at the readings
     x, y = np.meshgrid(np.linspace(0, 0.5, 1001), np.linspace(1.8, 2.2, 1001))
     chi2 = ((x + 0.05) ** 2 + (y - 2) ** 2 + (np.sqrt(x) * y - 1) ** 2) / 0.01
     assert result["chi2"] == pytest.approx(chi2.min(), rel=1e-4)
     monkeypatch.setattr(successive, "MAX_STEPS", 2)
-    assert reconcile(plant, campaign_of(plant, [0.5, 2, 1]))["converged"].all()
+    assert textbook(plant, campaign_of(plant, [0.5, 2, 1]))["converged"].all()
 
 
 def test_a_row_with_no_solution_says_so():
     plant = plant_of("x = z * z", "z", sensors={"x": {"measures": "x", "sd": 0}})
-    result = reconcile(plant, campaign_of(plant, [[4], [-4]]))
+    result = textbook(plant, campaign_of(plant, [[4], [-4]]))
     assert result["converged"].values.tolist() == [True, False]
     assert ROW_STATUSES[int(result["status"][1])] == "not_converged"
     np.testing.assert_allclose(result["estimate"][:, 2], [2, np.nan])
@@ -179,7 +178,7 @@ def test_a_row_with_no_solution_says_so():
 def test_the_design_stages_work_through_the_linearisation(circuit):
     steady = simulate_campaign(circuit, 1, variation=0)
     steady["reading"][:] = steady["true_value"].values[:, positions(circuit, "sensor_variable")]
-    sd = reconcile(circuit, steady)["sd"][0].values
+    sd = textbook(circuit, steady)["sd"][0].values
     results = [precision(circuit), precision(circuit, steady), classify(circuit)]
     for found in results[:2]:
         np.testing.assert_allclose(found["sd"], sd, rtol=1e-6)

@@ -9,11 +9,10 @@ import pytest
 from scipy import sparse
 
 from meterwise.datasets import open_plant, simulate_campaign
-from meterwise.stages import reconcile
 from meterwise.stages.solvers.linear import factorisation
 from meterwise.stages.solvers.linear.lane_kernel import LaneKernel
 from meterwise.stages.solvers.linear.least_squares import LeastSquares
-from support.plants import random_network
+from support.plants import random_network, textbook
 
 BLENDER = {
     "variables": {name: {"nominal": value} for name, value in (("a", 2), ("b", 3), ("c", 6))},
@@ -46,7 +45,7 @@ def test_linear_solutions_agree(monkeypatch, decades):
 def test_bilinear_solutions_agree(monkeypatch):
     plant = open_plant(BLENDER)
     campaign = simulate_campaign(plant, 21)
-    fast, plain = both_ways(monkeypatch, lambda: reconcile(plant, campaign))
+    fast, plain = both_ways(monkeypatch, lambda: textbook(plant, campaign))
     for name in ("estimate", "sd", "chi2"):
         np.testing.assert_allclose(fast[name], plain[name], rtol=1e-8)
 
