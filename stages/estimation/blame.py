@@ -2,9 +2,9 @@
 
 A reading that is surely at fault is set aside, or corrected if its error is always the same. If
 several meters would explain a fault, following one would spoil the others. So each is corrected by
-its share of the blame, and becomes as uncertain as the error that it might have. A node that might
-leak instead is left free. The estimates are then a mean of the explanations, and their sd spans
-them.
+its share of the blame, and becomes as uncertain as the error that it might have. So does a node
+that might leak instead, and one that surely leaks is left free. The estimates are then a mean of
+the explanations, and their sd spans them.
 """
 
 from typing import NamedTuple

@@ -191,11 +191,10 @@ class BlockEstimator:
             is_named = shared.where(shared.suspect == shared.target).marks(value.shape)
             change = share - taken_off * (is_named & ~aside)
             taken_off += change
-            aside = aside & ~is_suspect
-            aside[:, model.nodes] |= is_suspect[:, model.nodes]
-            aside = model.with_echoes(aside)
-            value[sensors] -= model.with_echoes(change)[sensors]
-            sd[sensors] = np.hypot(sd, model.with_echoes(doubt))[sensors]
+            has_rival = shared.where(shared.is_shared).marks(value.shape)
+            aside = model.with_echoes(np.where(is_suspect, ~has_rival, aside))
+            value -= model.with_echoes(change)
+            sd[:] = np.hypot(sd, model.with_echoes(doubt))
         value[aside] = np.nan
         is_corrected = ((taken_off != 0) | (doubt > 0))[sensors] & ~np.isnan(value[sensors])
         out["corrected"][:] = np.where(is_corrected, reading - taken_off[sensors], np.nan)

@@ -62,7 +62,8 @@ def examine(
     rows, follows, duration = _sample_rows(sections), following_rows(time), durations(time)
     given = np.asarray(reading.data[rows], np.float64)
     validate_block(given, time[rows], column(model.plant, "sensor"))
-    pooled, stated = pool and time.size > 1, HoldUp.stated(model.plant, model.leak_balances, time)
+    pooled = pool and time.size > constants.SPIKE_ROWS  # no fault lasts in fewer rows
+    stated = HoldUp.stated(model.plant, model.leak_balances, time)
     errors = ErrorModel.stated(model, given, stated, pooled)
     sample = Evidence(errors, given, follows[rows] & (np.diff(rows, prepend=-2) == 1))
     _require_no_contradiction(sample, time[rows], attrs)

@@ -83,12 +83,15 @@ def with_stock_tests(
         scores = [_scores(scale, node, _is_explained(report, group, scale)) for scale in scales]
         best = int(np.argmax([np.abs(score).max() for score in scores]))
         span = int(np.abs(scores[best]).argmax())
-        if scores[best][span] ** 2 > penalty:
+        if not scores[best][span] ** 2 > penalty:
+            continue
+        record = _bad_survey(model, scales[best], scores[best], node, sides.names[node])
+        if record is None:
             spans = _run_around(span, scores[best])
             per_hour = roles.per_hour[sides.typical[node]]
             record = _blamed(model, group, sides.entering[[node]] - sides.leaving[[node]])
             record |= _sized(scales[best], spans, node, record.pop("ratio") / per_hour, time)
-            records.append(record | {"evidence": scores[best][span] ** 2, "penalty": penalty})
+        records.append(record | {"evidence": scores[best][span] ** 2, "penalty": penalty})
     note = (
         "These tanks are tested between readings of their stock, and not row by row: "
         f"{', '.join(sides.names[node] for node in nodes)}. Only the worst spell is reported for "
@@ -149,6 +152,36 @@ def _run_around(span: int, scores: Floats) -> slice:
     return slice(
         apart[apart < span].max(initial=-1) + 1, apart[apart > span].min(initial=scores.size)
     )
+
+
+def _bad_survey(
+    model: Hypotheses, scale: _Scale, scores: Floats, node: int, tank: str
+) -> dict[str, Any] | None:
+    """The spike of a stock's reading, if the worst span is taken back by the one beside it."""
+    worst = int(np.abs(scores).argmax())
+    beside = [span for span in (worst - 1, worst + 1) if 0 <= span < scores.size]
+    undoing = [span for span in beside if scores[span] / scores[worst] < -0.5]
+    read = column(model.plant, "variable")[model.measures[: model.periods.own]]
+    gauges = np.flatnonzero(read == f"{tank}.inventory")
+    if not undoing or gauges.size != 1:
+        return None
+    before = min(worst, undoing[0])
+    lost, sd = (table[before : before + 2, node] for table in (scale.found.value, scale.found.sd))
+    slope = calibration(model.plant)[0][gauges[0]]
+    error = slope * (lost[1] - lost[0]) / 2
+    return {
+        "target": gauges[0],
+        "kind": "spike",
+        "start": scale.last[before],
+        "stop": scale.last[before] + 1,
+        **dict.fromkeys(("rows", "sized"), 1),
+        **dict.fromkeys(("error", "first_error", "last_error"), error),
+        "error_sd": abs(slope) * sd.mean(),
+        "rms": abs(error),
+        "accumulated": np.nan,
+        "importance": scores[worst] ** 2,
+        **Verdict((int(gauges[0]),), 1.0, -1, "", ())._asdict(),
+    }
 
 
 def _blamed(model: Hypotheses, group: list[int], terms: sparse.csr_array) -> dict[str, Any]:

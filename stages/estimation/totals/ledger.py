@@ -47,10 +47,8 @@ _GUESS_OVER_SD = 1e4
 a guess is narrowed to so many times the sd that it gave, which still leaves that sd as it is.
 """
 
-_NARROWING, _NARROWEST = 1e-5, 1e-2
-"""In one step a guess narrows by at most the first factor, as a lost sd says no more. It stays
-above the second share of its variable's largest value, since an exact total has no sd at all.
-"""
+_NARROWEST = 1e-5
+"""No guess narrows by more than this factor, since an exact total has no sd at all."""
 
 _STEADY_SD, _NO_SD = 1e-3, 1e-7
 """A value is known if doubling the guesses' sd changes its own by less than the first share of
@@ -173,9 +171,7 @@ class Ledger:
     def _fit_guesses(self, sd: Floats, widest: Floats) -> bool:
         """Fit each guess to the `sd` that it gave, and tell whether all were near enough before."""
         used = self.guess_sd
-        least = np.maximum(_NARROWEST * np.abs(self.point).max(axis=0), _NARROWING**2 * widest)
-        wanted = np.maximum(_GUESS_OVER_SD * sd, np.maximum(_NARROWING * used, least))
-        self.guess_sd = np.minimum(wanted, widest)
+        self.guess_sd = np.clip(_GUESS_OVER_SD * sd, _NARROWEST * widest, widest)
         change = (self.guess_sd / used)[np.isnan(self.value[self.x])]
         return bool(((change > 1e-2) & (change < 3)).all())
 

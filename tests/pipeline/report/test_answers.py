@@ -90,7 +90,7 @@ def assert_meters(table, reading, sd, scale):
 
 
 def test_the_tables_of_a_row_and_of_the_means():
-    rows, _ = run({"reconcile": {}}, bias=12)
+    rows, _ = run({"reconcile": {"standard": "textbook"}}, bias=12)
     table, test = assert_meters(sheet("meters", "last row", "meter"), rows[-1], SD, SCALE)
     np.testing.assert_allclose(table["test"].astype(float), test)
     table, _ = assert_meters(sheet("meters", "means", "meter"), rows.mean(axis=0), SD, SCALE)
@@ -119,7 +119,7 @@ def test_the_tables_see_the_readings_as_the_events_leave_them():
         {"sensor": "A", "offset": 7, "from": "2026-03-10"},
         {"sensor": "C", "sd": 2, "from": "2026-03-10"},
     ]
-    rows, _ = run({"reconcile": {}}, events=events)
+    rows, _ = run({"reconcile": {"standard": "textbook"}}, events=events)
     sd = np.where(np.arange(4) == 2, np.hypot(2, 0.1), SD)
     assert_meters(sheet("meters", "last row", "meter"), rows[-1] - [7, 0, 0, 0], sd, SCALE)
     assert sheet("readings")["A"].iloc[-1] == pytest.approx(rows[-1, 0])
@@ -158,7 +158,8 @@ def test_the_findings_that_one_meter_causes_are_one():
     first, *rest = priorities(summary())
     assert first.finding.text.startswith("B read")
     assert not any(own.finding.urgent for own in rest)
-    assert any("changes these totals: line -" in str(line) for line in summary().lines["account"])
+    said = " ".join(map(str, summary().lines["account"]))
+    assert "Taking out the faults changes these totals" in said
 
 
 def test_the_workbook_has_few_sheets_and_keeps_the_tables_by_name():

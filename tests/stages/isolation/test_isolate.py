@@ -243,11 +243,11 @@ def test_cleaned_rows_are_reconcile_without_the_faulty_readings(seed, pool):
     if pool:  # its estimates also rest on what it has learnt
         return
     clean = textbook(plant, campaign.where(~result["faulty"].drop_vars("unit", errors="ignore")))
-    for ours, theirs in (
-        *((name, clean[name]) for name in ("estimate", "sd")),
-        ("clean_p_value", clean["p_value"]),
-    ):
-        np.testing.assert_allclose(result[ours], theirs, rtol=1e-8, atol=1e-9, err_msg=ours)
+    np.testing.assert_allclose(result["clean_p_value"], clean["p_value"], rtol=1e-8, atol=1e-9)
+    is_plain = ~result["ambiguous"].to_numpy()  # elsewhere the rivals share the blame
+    for name in ("estimate", "sd"):
+        ours, theirs = result[name][is_plain], clean[name][is_plain]
+        np.testing.assert_allclose(ours, theirs, rtol=1e-8, atol=1e-9, err_msg=name)
     bias = (readings - clean["estimate"].to_numpy()[:, measured]) * np.where(
         result["faulty"], 1, np.nan
     )

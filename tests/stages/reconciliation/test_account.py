@@ -65,24 +65,30 @@ def campaign_of(readings, start="2026-04-01", zone=None, sensors=(*STREAMS, "gau
 
 
 def dense_oracle(readings):
-    """Reconcile four totals and two stocks by the textbook's formula, with their covariance."""
+    """Reconcile four totals and two stocks by the textbook's formula, with their covariance.
+
+    The percentages are of the readings at first, and then of the totals that those gave.
+    """
     flows = readings[1:, :4]
     value = np.r_[flows.sum(axis=0), readings[[0, -1], 4]]
-    covariance = np.diag(
-        np.r_[
-            (SYSTEMATIC * flows.sum(axis=0)) ** 2 + ((SD * flows) ** 2).sum(axis=0),
-            [GAUGE_SD**2] * 2,
-        ]
-    )
-    covariance[4:, 4:] += GAUGE_SYSTEMATIC**2
     matrix = np.c_[BALANCES, [[1, -1], [0, 0]]]
-    gain = covariance @ matrix.T @ np.linalg.inv(matrix @ covariance @ matrix.T)
+
+    def reconciled(totals):
+        sized = flows * totals / flows.sum(axis=0)
+        variance = (SYSTEMATIC * totals) ** 2 + ((SD * sized) ** 2).sum(axis=0)
+        covariance = np.diag(np.r_[variance, GAUGE_SD**2, GAUGE_SD**2])
+        covariance[4:, 4:] += GAUGE_SYSTEMATIC**2
+        gain = covariance @ matrix.T @ np.linalg.inv(matrix @ covariance @ matrix.T)
+        return value - gain @ matrix @ value, covariance - gain @ matrix @ covariance, covariance
+
+    first, _, as_read = reconciled(value[:4])
+    estimate, covariance, _ = reconciled(first[:4])
     envelopes = np.r_[matrix, matrix.sum(axis=0, keepdims=True)]
     return (
-        value - gain @ matrix @ value,
-        np.sqrt(np.diag(covariance - gain @ matrix @ covariance)),
+        estimate,
+        np.sqrt(np.diag(covariance)),
         envelopes @ value,
-        np.sqrt(np.diag(envelopes @ covariance @ envelopes.T)),
+        np.sqrt(np.diag(envelopes @ as_read @ envelopes.T)),
     )
 
 
@@ -193,9 +199,8 @@ def test_very_many_gaps_count_as_the_mean_around_them(monkeypatch):
         true = truth(240, random)
         readings = measured(true, random)
         readings[1:-1, :4][random.random((239, 4)) < 0.03] = nan
-        month = account(TERMINAL, campaign_of(readings), longest_gap="5h", set_aside=False).squeeze(
-            "period"
-        )
+        campaign = campaign_of(readings)
+        month = account(TERMINAL, campaign, longest_gap="5h", set_aside=False).squeeze("period")
         errors.append((flows_of(month) - true[1:, :4].sum(axis=0)) / flows_of(month, "total_sd"))
     assert np.std(errors, axis=0) == pytest.approx(1, abs=0.25)
 
@@ -283,7 +288,9 @@ def test_the_readings_that_isolate_sets_aside_can_be_left_out():
     campaign = campaign_of(np.c_[readings, readings[:, 1:].sum(axis=1)], sensors="ABCD")
     kept, cleaned = (account(plant, campaign, set_aside=flag) for flag in (False, True))
     assert cleaned["total"].sel(variable="feed") == pytest.approx(24_000, abs=60)
-    xr.testing.assert_allclose(cleaned["total_change"], cleaned["total"] - kept["total"])
+    # What was learnt of the noise has a small part in the difference, and is no fault's doing.
+    unexplained = cleaned["total"] - kept["total"] - cleaned["total_change"]
+    assert (abs(unexplained) < 0.05 * cleaned["total_sd"]).all()
     assert cleaned["total_change"].sel(variable="feed") < -150
 
 

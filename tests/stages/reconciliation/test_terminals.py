@@ -55,11 +55,10 @@ def test_a_loss_is_found_across_periods_and_a_sound_tank_is_left_alone(content):
 def test_one_bad_survey_is_found_though_it_cancels_over_the_whole_campaign():
     columns = readings(SURVEYED, 0)
     columns["S"][120] += 500
-    found = run(isolate, SURVEYED, columns, leaks=False)
+    found = run(isolate, SURVEYED, columns)
     assert found["episode_target"].item() == "S"
-    start, end = (found[f"episode_{edge}"].values[0] for edge in ("start", "end"))
-    assert start >= found["time"].values[97]
-    assert end <= found["time"].values[144]
+    assert np.flatnonzero(found["faulty"].any("sensor")).tolist() == [120]
+    assert abs(found["episode_size"].item() - 500) < 3 * found["episode_size_sd"].item()
 
 
 def test_a_level_behind_an_equation_is_taken_at_the_end_of_an_averaged_period():
