@@ -51,7 +51,16 @@ def run(millions, form, *flags):
         in_child(write, folder, millions, form)
         for extra in flags:
             inputs = folder / "plant.yaml", folder / "readings.csv"
-            usage = measure(*METERWISE, "reconcile", *inputs, *extra, "-o", folder / "out")
+            usage = measure(
+                *METERWISE,
+                "reconcile",
+                "--standard",
+                "textbook",
+                *inputs,
+                *extra,
+                "-o",
+                folder / "out",
+            )
             shutil.rmtree(folder / "out")
             what = " ".join([f"{millions} million readings, {form}", *extra])
             report(what, usage.seconds, "s")

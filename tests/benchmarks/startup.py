@@ -19,7 +19,16 @@ if __name__ == "__main__":
         assert "Compiling" in first.output
         assert not any("Compiling" in usage.output for usage in later)
         inputs = (folder / "out/inputs/steam" / name for name in ("plant.yaml", "readings.csv"))
-        command = *METERWISE, "reconcile", *inputs, "-o", folder / "small", "--force"
+        command = (
+            *METERWISE,
+            "reconcile",
+            "--standard",
+            "textbook",
+            *inputs,
+            "-o",
+            folder / "small",
+            "--force",
+        )
         rivals = command, (sys.executable, "-c", IMPORTS)
         runs = [[measure(*rival, **cache).seconds for rival in rivals] for _ in range(7)]
         small, floor = map(min, zip(*runs, strict=True))

@@ -21,7 +21,7 @@ sweep: {monte_carlo: {trials: 400, rows: 500, gaps: 0.02}}
 SMALL = f"""
 plant: plant.yaml
 campaign: readings.csv
-stages: {{reconcile: {{}}}}
+stages: {{reconcile: {{standard: textbook}}}}
 sweep:
   grid:
     plant.sensors.FI-101.sd: {[1 + step / 40 for step in range(40)]}

@@ -12,6 +12,11 @@ from benchmarks.harness import IMPORTS, METERWISE, heading, in_child, measure, r
 
 ROWS, SENSORS = 525_600, 100
 
+COMMANDS = {
+    "textbook": ("reconcile", "--standard", "textbook"),
+    "as read": ("account", "--no-set-aside"),
+}
+
 
 def write_inputs(folder, years, faults=""):
     """A plant file, and a Parquet file with pyarrow's defaults and a row group for each year."""
@@ -75,7 +80,8 @@ def only_read_and_write(folder):
 def run_stage(stage, folder):
     """Measure a stage's command. Its report is kept, and its results are deleted."""
     inputs = folder / "plant.yaml", folder / "readings.parquet"
-    usage = measure(*METERWISE, stage, *inputs, "-o", folder / "out")
+    command = COMMANDS.get(stage, (stage,))
+    usage = measure(*METERWISE, *command, *inputs, "-o", folder / "out")
     (folder / "out" / "report.html").replace(folder / f"{stage}.html")
     shutil.rmtree(folder / "out")
     return usage
@@ -86,11 +92,11 @@ def one_year(folder):
     in_child(write_inputs, folder, 1)
     ours, baseline = [], []
     for _ in range(3):
-        ours.append(run_stage("reconcile", folder))
+        ours.append(run_stage("textbook", folder))
         baseline.append(in_child(only_read_and_write, folder))
         shutil.rmtree(folder / "baseline")
     seconds, floor = min(ours).seconds, min(baseline).seconds
-    report("meterwise reconcile, start to exit", seconds, "s")
+    report("meterwise reconcile --standard textbook, start to exit", seconds, "s")
     report("only importing, reading the file and writing four such arrays", floor, "s")
     report("ratio", seconds / floor, "x", at_most=1.5)
     report("peak memory", max(usage.gigabytes for usage in ours), "GB", at_most=1.5)
@@ -111,10 +117,10 @@ def isolation(folder):
     """A fault of 20 sd in 5 % of the rows: each on its own, or in episodes of twelve hours."""
     for faults in ("spikes", "episodes"):
         in_child(write_inputs, folder, 1, faults)
-        runs = [[run_stage(stage, folder) for stage in ("isolate", "reconcile")] for _ in range(2)]
+        runs = [[run_stage(stage, folder) for stage in ("isolate", "textbook")] for _ in range(2)]
         ours, plain = (min(usages) for usages in zip(*runs, strict=True))
         report(f"{faults}: meterwise isolate", ours.seconds, "s")
-        report(f"{faults}: ratio to reconcile", ours.seconds / plain.seconds, "x", at_most=3)
+        report(f"{faults}: ratio to the textbook", ours.seconds / plain.seconds, "x", at_most=3)
         size = (folder / "isolate.html").stat().st_size / 1e6
         report(f"{faults}: size of the report", size, "MB", at_most=15)
         if shutil.which("chromium"):
@@ -125,14 +131,15 @@ def isolation(folder):
         )
 
 
-def accounting(folder):
-    """Time the monthly account against reconciling the same rows."""
-    in_child(write_inputs, folder, 1)
-    runs = [[run_stage(stage, folder) for stage in ("account", "reconcile")] for _ in range(2)]
-    ours, plain = (min(usages) for usages in zip(*runs, strict=True))
-    report("meterwise account", ours.seconds, "s")
-    report("ratio to reconcile", ours.seconds / plain.seconds, "x", at_most=1)
-    report("peak memory", max(usage.gigabytes for usage, _ in runs), "GB", at_most=1.5)
+def by_default(folder):
+    """Time the stages that build on isolate, each with its search, against isolate alone."""
+    in_child(write_inputs, folder, 1, "episodes")
+    alone = run_stage("isolate", folder)
+    for stage in ("reconcile", "account", "as read"):
+        usage = run_stage(stage, folder)
+        report(f"meterwise {stage}", usage.seconds, "s")
+        report("ratio to isolate", usage.seconds / alone.seconds, "x")
+        report("peak memory", usage.gigabytes, "GB", at_most=1.5)
 
 
 def write_tank_farm(folder, years):
@@ -156,7 +163,7 @@ def write_tank_farm(folder, years):
             writer.write_table(pa.table({"time": time, **columns}))
 
 
-def tank_farm(folder, stage="account"):
+def tank_farm(folder, stage="as read"):
     """Measure the peak memory of a stage on a tank plant, for one year and for ten."""
     for years in (1, 10):
         in_child(write_tank_farm, folder, years)
@@ -168,7 +175,7 @@ def tank_farm(folder, stage="account"):
 def ten_years(folder):
     """Check that the peak memory stays bounded with ten times the rows."""
     in_child(write_inputs, folder, 10, "episodes")
-    for stage in ("reconcile", "isolate"):
+    for stage in ("textbook", "isolate"):
         usage = run_stage(stage, folder)
         report(f"ten times the rows: meterwise {stage}", usage.seconds, "s")
         report("ten times the rows: peak memory", usage.gigabytes, "GB", at_most=1.5)
@@ -177,8 +184,8 @@ def ten_years(folder):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--long", action="store_true")
-    runs = [one_year, isolation, accounting, tank_farm]
-    runs += [ten_years, lambda folder: tank_farm(folder, "reconcile")] * parser.parse_args().long
+    runs = [one_year, isolation, by_default, tank_farm]
+    runs += [ten_years, lambda folder: tank_farm(folder, "textbook")] * parser.parse_args().long
     heading(f"{ROWS:,} rows by {SENSORS} sensors, Parquet to zarr")
     for run in runs:
         with tempfile.TemporaryDirectory() as scratch:
