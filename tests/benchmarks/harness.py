@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 METERWISE = (sys.executable, "-m", "meterwise.pipeline")
+TEXTBOOK = (*METERWISE, "reconcile", "--standard", "textbook")
 IMPORTS = "import xarray, dask.array, scipy.sparse, pandera, numba, zarr, pyarrow, typer"
 """The libraries that any such tool would load, which is the floor for start-up."""
 

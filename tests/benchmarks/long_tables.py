@@ -8,7 +8,7 @@ import shutil
 import tempfile
 from pathlib import Path
 
-from benchmarks.harness import METERWISE, heading, in_child, measure, report
+from benchmarks.harness import TEXTBOOK, heading, in_child, measure, report
 
 TAGS, ROWS_AT_ONCE = 100, 10_000
 
@@ -52,10 +52,7 @@ def run(millions, form, *flags):
         for extra in flags:
             inputs = folder / "plant.yaml", folder / "readings.csv"
             usage = measure(
-                *METERWISE,
-                "reconcile",
-                "--standard",
-                "textbook",
+                *TEXTBOOK,
                 *inputs,
                 *extra,
                 "-o",

@@ -4,7 +4,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks.harness import IMPORTS, METERWISE, heading, measure, report
+from benchmarks.harness import IMPORTS, METERWISE, TEXTBOOK, heading, measure, report
 
 if __name__ == "__main__":
     heading("Start-up")
@@ -20,10 +20,7 @@ if __name__ == "__main__":
         assert not any("Compiling" in usage.output for usage in later)
         inputs = (folder / "out/inputs/steam" / name for name in ("plant.yaml", "readings.csv"))
         command = (
-            *METERWISE,
-            "reconcile",
-            "--standard",
-            "textbook",
+            *TEXTBOOK,
             *inputs,
             "-o",
             folder / "small",

@@ -50,7 +50,7 @@ def run_on_pipe(folder, meters, **job):
 def periods(folder):
     """account: 10,000 days of 20 variables and sensors."""
     plant, campaign = with_readings(pipe(10), 10_000 * 24)
-    result = stages.account(plant, campaign, every="day").compute()
+    result = stages.account(plant, campaign, every="day", set_aside=False).compute()
     assert result.sizes["period"] == 10_000
     assert_allclose(result["total"], 2400, rtol=0.005)
 
