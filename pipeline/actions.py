@@ -68,7 +68,7 @@ def _run(job: Job, out: Path, settings: Settings, updates: bool = False) -> Outc
     )
     # The findings of a single simulated campaign would mislead, so they are not printed.
     simulated = job.sweep.monte_carlo is not None
-    for name in outcome.computed:
+    for name in (STAGES[name].name for name in outcome.computed):
         if name in summary.results and not (simulated and STAGES[name].campaign != "unused"):
             scenario = f', in "{summary.shown[name]}"' if name in summary.shown else ""
             terminal.section(name + scenario, summary.lines[name], summary.notes[name])

@@ -12,7 +12,13 @@ import xarray as xr
 from meterwise.datasets.hdf5 import require_hdf5
 from meterwise.datasets.results.export import write_netcdf, write_table
 from meterwise.datasets.results.export_folder import ExportFolder
-from meterwise.datasets.results.folder import REPORT, open_result, require_record, require_whole
+from meterwise.datasets.results.folder import (
+    DIAGNOSIS,
+    REPORT,
+    open_result,
+    require_record,
+    require_whole,
+)
 from meterwise.datasets.results.moving import naming, whole_file
 from meterwise.datasets.results.tables import tables_of
 from meterwise.datasets.results.transaction import PRIVATE, held
@@ -137,6 +143,7 @@ def export_results(
     with _results_in(folder) as record:
         require_folder(target)
         fresh = [name for name, entry in record["stages"].items() if not entry["stale"]]
+        fresh = [name for name in fresh if name != DIAGNOSIS]
         datasets = {name: _in_order(name, open_result(folder, name)) for name in fresh}
         writers: dict[str, Callable[[Path], None]]
         if format == "xlsx":

@@ -71,7 +71,13 @@ class Stage:
 
 
 class StageTable(dict[str, Stage]):
-    """The stages by name, in the order in which a job runs them."""
+    """The stages by name, in the order in which a job shows them."""
+
+    def __missing__(self, name: str) -> Stage:
+        """A job's diagnosis is isolate under another name. It has no command, and is not listed."""
+        if name != "diagnosis":
+            raise KeyError(name)
+        return self["isolate"]
 
     def add(
         self,

@@ -17,6 +17,9 @@ from meterwise.schemas.results.isolate import ISOLATE
 RECORD = "run.json"
 REPORT = "report.html"
 
+DIAGNOSIS = "diagnosis"
+"""The store of an isolate that was run only because other stages build on it."""
+
 
 def store_path(folder: Path, name: str) -> Path:
     return folder / f"{name}.zarr"
@@ -24,10 +27,11 @@ def store_path(folder: Path, name: str) -> Path:
 
 def open_result(folder: Path, name: str, loaded_below: float = 0) -> xr.Dataset:
     """Open a stage's stored result or a stored input: lazily, but for variables of few bytes."""
-    dataset = open_stored(store_path(folder, name), name, loaded_below)
+    kind = ISOLATE.name if name == DIAGNOSIS else name
+    dataset = open_stored(store_path(folder, name), kind, loaded_below)
     if name == "reconcile" and dataset.attrs["format_version"] < 3:  # all were the textbook's
         dataset.attrs.setdefault("standard", "textbook")
-    return ISOLATE.upgraded(dataset) if name == ISOLATE.name else dataset
+    return ISOLATE.upgraded(dataset) if kind == ISOLATE.name else dataset
 
 
 def read_record(folder: Path) -> dict[str, Any] | None:
@@ -61,21 +65,12 @@ def content_of(entry: Mapping[str, Any] | None) -> list[Any]:
 
 
 def mark_stale(record: Mapping[str, Any]) -> None:
-    """Mark the stages whose inputs are not the folder's. Only running one makes it fresh again.
-
-    The result of isolate is an input of the stages that build on it.
-    """
+    """Mark the stages whose inputs are not the folder's. Only running one makes it fresh again."""
     for entry in record["stages"].values():
         entry["stale"] = entry.get("stale", False) or any(
             content_of(entry["inputs"][role]) != content_of(record["inputs"][role])
             for role in entry["inputs"].keys() & record["inputs"].keys()
         )
-    isolate = record["stages"].get("isolate")
-    if isolate is None or isolate["stale"]:
-        return
-    for entry in record["stages"].values():
-        if entry.get("diagnosis", isolate["options"]) != isolate["options"]:
-            entry["stale"] = True
 
 
 def damaged_stores(

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 from dask.local import get_sync
 
-from meterwise.datasets.results.folder import open_result, store_path
+from meterwise.datasets.results.folder import DIAGNOSIS, open_result, store_path
 from meterwise.pipeline.findings.gathered import with_gathered
 from meterwise.pipeline.findings.inputs import input_findings
 from meterwise.pipeline.findings.news import news_findings
@@ -61,7 +61,7 @@ class Summary:
 
     def has_own_inputs(self, stage: str) -> bool:
         """Whether a stage's result came from the stored inputs, which a scenario may not."""
-        own = self.record["stages"][stage].get("own_inputs", ())
+        own = self.record["stages"].get(stage, {}).get("own_inputs", ())
         return stage not in self.shown or self.shown[stage] in own
 
 
@@ -72,7 +72,7 @@ def stale_notes(record: Mapping[str, Any]) -> list[str]:
         f"{'damaged' if entry.get('damaged') else 'from another model, campaign or isolate'}. "
         f"Run {name} again."
         for name, entry in record["stages"].items()
-        if entry["stale"]
+        if entry["stale"] and name != DIAGNOSIS
     ]
 
 
@@ -104,14 +104,16 @@ def summarise(
             dataset = with_gathered(dataset, gathered[name])
         return dataset.load(scheduler=get_sync) if dataset.nbytes < BYTES_HELD else dataset
 
-    current = [
-        name for name, stage in record["stages"].items() if name in STAGES and not stage["stale"]
-    ]
-    stored = {name: found for name in current if (found := opened(name)) is not None}
+    current = [name for name, stage in record["stages"].items() if not stage["stale"]]
+    sources = {name: name for name in current if name in STAGES}
+    if DIAGNOSIS in current:
+        sources.setdefault("isolate", DIAGNOSIS)
+    datasets = {name: opened(sources[name]) for name in STAGES if name in sources}
+    stored = {name: dataset for name, dataset in datasets.items() if dataset is not None}
     model = opened(record["inputs"]["model"]["kind"])
     if model is not None and "sensor" in model.dims:
         model = PLANT.upgraded(model)
-    reads = any("campaign" in record["stages"][name]["inputs"] for name in stored)
+    reads = any("campaign" in record["stages"][sources[name]]["inputs"] for name in stored)
     campaign = (
         opened("campaign") if reads and model is not None and "sensor" in model.dims else None
     )
@@ -147,8 +149,8 @@ def summarise(
             STAGES[name].findings(result),
             list(notes_of(result)),
         )
-    for name in results:
-        if "diagnosis" in record["stages"][name] and "isolate" in results:  # say each thing once
+    for name in results if "isolate" in results else ():  # say each thing once
+        if "diagnosis" in record["stages"][sources[name]]:
             lines[name] = [line for line in lines[name] if line not in lines["isolate"]]
             notes[name] = [note for note in notes[name] if note not in notes["isolate"]]
     return Summary(record, model, campaign, results, shown, table, lines, notes)

@@ -13,6 +13,7 @@ from pydantic import Field, create_model
 from meterwise.datasets.campaigns.reader import matching_files
 from meterwise.datasets.entries import parse_entries
 from meterwise.datasets.plants.tables import plant_tables
+from meterwise.datasets.results.folder import DIAGNOSIS
 from meterwise.datasets.stored import stored_attributes
 from meterwise.datasets.structures.records import reader_by_content, record_files
 from meterwise.datasets.text import read_text, reading
@@ -46,8 +47,7 @@ class Job:
     changes its model file, `without` names the sensors that are out of service, and `trial` is the
     number of the simulated campaign that it reads.
 
-    A job with a `historian` has no `readings` until they are fetched. `implied` names the stages
-    that were not asked for, and run because others build on them.
+    A job with a `historian` has no `readings` until they are fetched.
     """
 
     model: Path
@@ -63,13 +63,17 @@ class Job:
     without: tuple[str, ...] = ()
     trial: int | None = None
     historian: CampaignEntry | None = field(default=None, repr=False)
-    implied: tuple[str, ...] = ()
+
+    @property
+    def diagnosis(self) -> str:
+        """The name under which its `isolate` is stored."""
+        return "isolate" if "isolate" in self.stages else DIAGNOSIS
 
     def diagnosis_options(self, stage: str) -> Mapping[str, Any] | None:
         """The options of the `isolate` that a stage builds on, or None if it stands alone."""
         if not STAGES[stage].needs_diagnosis(self.stages[stage]):
             return None
-        return self.stages.get("isolate", options_model("isolate")().model_dump())
+        return self.stages.get(self.diagnosis, options_model("isolate")().model_dump())
 
     @property
     def has_scenarios(self) -> bool:
@@ -78,10 +82,10 @@ class Job:
 
 
 def with_diagnosis(job: Job, earlier: Mapping[str, Any]) -> Job:
-    """Add `isolate` to a job whose stages build on it, so that its findings are shown and kept.
+    """Add a diagnosis to a job whose stages build on `isolate`, if it does not name that.
 
-    A single command has no way to give its options. It takes those of the folder's `earlier`
-    result, which would otherwise be replaced.
+    A single command has no way to give its options, so it takes those of the folder's `earlier`
+    isolate.
     """
     needed = [options for options in map(job.diagnosis_options, job.stages) if options is not None]
     if not needed or "isolate" in job.stages or job.has_scenarios:
@@ -89,9 +93,7 @@ def with_diagnosis(job: Job, earlier: Mapping[str, Any]) -> Job:
     options = dict(needed[0])
     if job.file is None and "isolate" in earlier["stages"]:
         options |= earlier["stages"]["isolate"]["options"]
-    stages = {**job.stages, "isolate": options}
-    in_order = {name: stages[name] for name in STAGES if name in stages}
-    return replace(job, stages=in_order, implied=("isolate",))
+    return replace(job, stages={**job.stages, DIAGNOSIS: options})
 
 
 def is_job_file(path: Path) -> bool:

@@ -73,9 +73,8 @@ class Contents:
     def context(self, stage: str) -> Context:
         summary = self.summary
         # The stored campaign must not be drawn under a scenario that read another one.
-        other = summary.shown.get(stage) in summary.record["stages"][stage].get(
-            "other_readings", ()
-        )
+        entry = summary.record["stages"].get(stage, {})
+        other = summary.shown.get(stage) in entry.get("other_readings", ())
         campaign = None if other else summary.campaign
         return Context(summary.model, campaign, summary.results, not summary.has_own_inputs(stage))
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from meterwise.datasets.integrity import KnownSums
-from meterwise.datasets.results.folder import mark_stale
+from meterwise.datasets.results.folder import DIAGNOSIS, mark_stale
 from meterwise.datasets.text import reading
 from meterwise.pipeline.jobs.job import Job
 from meterwise.pipeline.running.versions import versions
@@ -78,6 +78,11 @@ def new_record(
     stage is stale if this run had a different model, campaign or diagnosis.
     """
     entries = {**earlier["stages"], **{name: stages[name] | {"stale": False} for name in stages}}
+    latest = [stages[name]["options"] for name in ("isolate", DIAGNOSIS) if name in stages]
+    for name in entries.keys() - stages.keys() if latest else ():
+        used = entries[name].get("options" if name in ("isolate", DIAGNOSIS) else "diagnosis")
+        if used not in (None, latest[0]):
+            entries[name] = entries[name] | {"stale": True}
     # A run that reads no campaign leaves the stored one in place, so its entry stays too.
     kept = {role: files for role, files in earlier.get("inputs", {}).items() if role == "campaign"}
     record = {

@@ -13,6 +13,7 @@ from dask.system import CPU_COUNT
 
 from meterwise.datasets.integrity import KnownSums
 from meterwise.datasets.results.folder import (
+    DIAGNOSIS,
     RECORD,
     REPORT,
     claim,
@@ -41,14 +42,12 @@ NEWS, FETCHED, _SUMS = "summary.json", "fetched", "sums.json"
 class Outcome(NamedTuple):
     """What a run found. `computed` counts each stage's scenarios that could not be skipped.
 
-    `mended` lists the stores that were damaged, and have been computed again. `implied` lists the
-    stages that ran only because others build on them.
+    `mended` lists the stores that were damaged, and have been computed again.
     """
 
     summary: Summary
     computed: dict[str, int]
     mended: list[str]
-    implied: tuple[str, ...]
 
 
 def run_job(
@@ -108,8 +107,7 @@ def run_job(
     [[100.0, 100.0]]
     """
     outcome = run(read_job(Path(job)), Path(out), Settings(scheduler, workers, force))
-    asked = [name for name in outcome.computed if name not in outcome.implied]
-    return {name: open_result(Path(out), name) for name in asked}
+    return {name: open_result(Path(out), name) for name in outcome.computed if name != DIAGNOSIS}
 
 
 def update_job(
@@ -223,7 +221,7 @@ def run(job: Job, out: Path, settings: Settings, updates: bool = False) -> Outco
     if failure:
         raise failure
     mended = [name for name in damaged if written["stores"][name]]
-    return Outcome(summary, computed, mended, job.implied)
+    return Outcome(summary, computed, mended)
 
 
 def _known_sums(out: Path) -> KnownSums:

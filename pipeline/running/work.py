@@ -1,6 +1,7 @@
 """The work of one run: computing and storing what is due."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ import xarray as xr
 from meterwise.datasets.campaigns.reader import reading_settings
 from meterwise.datasets.integrity import KnownSums, checksum
 from meterwise.datasets.results.folder import (
+    DIAGNOSIS,
     content_of,
     open_result,
     store_path,
@@ -82,17 +84,23 @@ class Work:
 
     def stages(self) -> dict[str, int]:
         """Compute and store the stages that are due. Each stage counts 1 if computed, else 0."""
+        job = self._job
+        if DIAGNOSIS in job.stages and self._holds_the_same_isolate():
+            stages = dict(job.stages)
+            stages["isolate"] = stages.pop(DIAGNOSIS)
+            job = self._job = replace(job, stages=stages)
         computed: dict[str, int] = {}
-        others = [name for name in self._job.stages if name != "isolate"]
-        if "isolate" in self._job.stages:  # the others read its result from the store
-            computed["isolate"] = self._compute(["isolate"], set())["isolate"]
-        outdated = {
-            name
-            for name in others
-            if computed.get("isolate") and self._job.diagnosis_options(name) is not None
-        }
-        computed |= self._compute(others, outdated)
-        return {name: computed[name] for name in self._job.stages}
+        if job.diagnosis in job.stages:  # the others read its result from the store
+            computed = self._compute([job.diagnosis], set())
+        others = [name for name in job.stages if name != job.diagnosis]
+        dependent = {name for name in others if job.diagnosis_options(name) is not None}
+        computed |= self._compute(others, dependent if computed.get(job.diagnosis) else set())
+        return {name: computed[name] for name in job.stages}
+
+    def _holds_the_same_isolate(self) -> bool:
+        """Whether the folder's result of isolate is the very diagnosis that the job needs."""
+        wanted = self._fingerprint(DIAGNOSIS, self._content["campaign"])
+        return not self._force and self._earlier["stores"].get("isolate") == wanted
 
     def _compute(self, names: list[str], outdated: set[str]) -> dict[str, int]:
         """Compute together those of some stages that are due, or known to be `outdated`."""
@@ -119,12 +127,13 @@ class Work:
     def _fingerprint(self, stage: str, readings: Any) -> str:
         """The fingerprint of a stage's result, given the content of its readings."""
         options = self._job.stages[stage], self._job.diagnosis_options(stage)
-        return record.fingerprint(stage, self._content["model"], readings, options)
+        return record.fingerprint(STAGES[stage].name, self._content["model"], readings, options)
 
     def _diagnosis(self) -> xr.Dataset:
         """The result of isolate, as this run has stored it or as the folder holds it."""
-        is_new = store_path(self._scratch, "isolate").exists()
-        return open_result(self._scratch if is_new else self._out, "isolate", BYTES_OF_A_VARIABLE)
+        name = self._job.diagnosis
+        is_new = store_path(self._scratch, name).exists()
+        return open_result(self._scratch if is_new else self._out, name, BYTES_OF_A_VARIABLE)
 
     def _write(self, tasks: list[Any]) -> None:
         """Run the tasks that store results, and keep their files' sums and what was gathered."""

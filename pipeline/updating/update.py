@@ -73,14 +73,17 @@ class Update(Work):
 
     def _is_due(self, name: str, key: str) -> bool:
         # Even with no new reading, what was new the last time is no longer so.
-        return super()._is_due(name, key) or name == "isolate"
+        return super()._is_due(name, key) or name == self._job.diagnosis
+
+    def _holds_the_same_isolate(self) -> bool:
+        return False  # its episodes are followed from update to update under one name
 
     def _splice(self, name: str, old: xr.Dataset, kept: int, tail: xr.Dataset) -> None:
         paths = store_path(self._out, name), store_path(self._scratch, name)
         store_spliced(old, paths[0], kept, tail.assign_attrs(run=self._mark), paths[1])
 
     def _task(self, name: str, given: tuple[Any, ...], options: Mapping[str, Any]) -> Any:
-        if name == "isolate":
+        if name == self._job.diagnosis:
             return self._isolate(options)
         if name not in ("reconcile", "intervals") or not self._builds_on(name):
             return super()._task(name, given, options)
@@ -116,11 +119,12 @@ class Update(Work):
         """Search the latest rows, or all if they are few, and carry the episodes over."""
         assert self.readings is not None
         time, isolate = self.readings["time"].to_numpy(), STAGES["isolate"].code.function
-        old = self._earlier_episodes()
+        name = self._job.diagnosis
+        old = self._earlier_episodes(name)
         first = settled = 0
         if (
             old is not None
-            and self._builds_on("isolate")
+            and self._builds_on(name)
             and self.readings["reading"].size > WHOLE_CELLS
         ):
             settled = max(0, min(self._unchanged, time.size - 1) - CONTEXT_ROWS // 4)
@@ -138,7 +142,7 @@ class Update(Work):
             )
         if first <= 0 or self.readings["reading"][first:].size > _MOST_CELLS:
             result = isolate(self._model, self.readings, **options)
-            return self._store("isolate", self._followed(old, result, time))
+            return self._store(name, self._followed(old, result, time))
         assert old is not None
         tail = isolate(self._model, self.readings.isel(time=slice(first, None)), **options)
         result = self._followed(old, episodes.joined(old, tail, time[settled]), time)
@@ -159,15 +163,15 @@ class Update(Work):
             f"This update searched the rows from {since}, and learnt from those. "
             "With --force it searches all.",
         ]
-        self._splice("isolate", old, kept, result.isel(time=slice(kept - first, None)))
+        self._splice(name, old, kept, result.isel(time=slice(kept - first, None)))
         self._diagnosis_kept = kept
         return None
 
-    def _earlier_episodes(self) -> xr.Dataset | None:
+    def _earlier_episodes(self, name: str) -> xr.Dataset | None:
         """The stored result of isolate, whatever its model was, if its times can be compared."""
-        if not self._earlier["stores"].get("isolate") or self.readings is None:
+        if not self._earlier["stores"].get(name) or self.readings is None:
             return None
-        old = open_result(self._out, "isolate")
+        old = open_result(self._out, name)
         if "scenario" in old.dims or old["time"].dtype.kind != self.readings["time"].dtype.kind:
             return None
         old = old.assign(old.drop_dims("time").compute().data_vars)
@@ -181,7 +185,7 @@ class Update(Work):
             last_id = max(last_id, int(column(old, "episode_id").max(initial=0)))
             result = episodes.with_history(old, result, time, last_id)
         self._last_id = max(last_id, int(column(result, "episode_id").max(initial=0)))
-        if "isolate" not in self._job.implied:  # a job raises the alarms that it has asked for
+        if "isolate" in self._job.stages:  # a job raises the alarms that it has asked for
             self._episode_news = news.episode_news(old, result)
         return result
 

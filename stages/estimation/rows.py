@@ -91,11 +91,14 @@ class BlockEstimator:
             self._weigh_by_estimates(value, sd, tests, aside)
             sd[sensors] = np.hypot(sd[sensors], errors.recording.stale_sd(reading, sd[sensors]))
         shared = blame.where(blame.is_shared | (blame.suspect >= model.sensors))
+        doubt = sd[balances] ** 2  # without that of a suspected leak, which is booked apart
         self._share_blame(out, reading, value, sd, tests, aside, shared)
         if errors.pooled and model.leak_balances.size:
-            sd[balances] = np.sqrt(sd[balances] ** 2 + self._local_doubt(value, sd))
+            nearby = self._local_doubt(value, sd)
+            doubt += nearby
+            sd[balances] = np.sqrt(sd[balances] ** 2 + nearby)
         out["balance_doubt"].fill(0.0)
-        out["balance_doubt"][:, model.leak_balances] = sd[balances]
+        out["balance_doubt"][:, model.leak_balances] = np.sqrt(doubt)
 
         # A gauge may have jumped for good, so its stock starts anew.
         value[(aside & model.sole_gauge).any(axis=1), model.periods.own : model.sensors] = np.nan
@@ -105,7 +108,7 @@ class BlockEstimator:
         if errors.calibration.factor.any():
             out["sd"][:] = np.hypot(found.sd, lasting_sd(errors, found.estimate, value))
         out |= count_unknowns(model, reading, found.estimate)
-        out |= row_status(found.trouble, out["gaps"] == model.periods.own, tests.dof)
+        out |= row_status(found.trouble, out["gaps"] == model.periods.own, out["dof"])
         return out
 
     @cached_property

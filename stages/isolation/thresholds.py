@@ -24,6 +24,7 @@ from meterwise.stages.solvers.compiled import Flags, Floats, Integers
 _MOST_CORRELATED = 1000  # beyond this, correlating all pairs would outlast the search
 _LENGTH_RATIO = 2 ** (1 / 3)
 _STARTS_PER_LENGTH = 8
+_DEAD = 0.01  # a meter that reads this share of what the others imply
 
 
 class Priors(NamedTuple):
@@ -42,8 +43,11 @@ class Priors(NamedTuple):
     def of(cls, model: Hypotheses, reading: Floats) -> Self:
         """From a typical row of readings."""
         value, sd = model.stated(reading[None])
-        size_sd = np.where(model.can_fail, model.test(value, sd).size_sd[0], np.nan)
+        tests = model.test(value, sd)
+        size_sd = np.where(model.can_fail, tests.size_sd[0], np.nan)
         own_share = np.nan_to_num((sd[0] / size_sd) ** 2, nan=1.0)
+        # A dead meter's sd in per cent is next to nothing, which does not make its fault unlikely.
+        own_share[np.abs(value[0]) < _DEAD * np.abs(tests.z[0] * size_sd)] = 1.0
         link = np.where(np.isnan(size_sd), np.nan, 0.0)
         priors = cls(np.arange(model.count) >= model.sensors, own_share, link)
         tested = np.flatnonzero(~np.isnan(size_sd))

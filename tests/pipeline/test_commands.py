@@ -54,7 +54,7 @@ def test_a_job_stores_what_the_stages_return(meterwise, job):
         ".meterwise",
         "campaign.zarr",
         "classify.zarr",
-        "isolate.zarr",
+        "diagnosis.zarr",
         "plant.zarr",
         "reconcile.zarr",
         "report.html",

@@ -67,6 +67,14 @@ def test_single_commands_share_the_folder_s_diagnosis(meterwise, searches):
     assert json.loads(Path("out/run.json").read_text())["stages"]["reconcile"]["stale"]
 
 
+def test_a_result_of_isolate_is_not_replaced_by_a_stage_that_only_builds_on_one(meterwise, write):
+    meterwise("isolate", "plant.yaml", "readings.csv", "-o", "out")
+    write("few.csv", "A,B,C\n100,101,99\n")
+    assert "isolate is left out" in meterwise("reconcile", "plant.yaml", "few.csv", "-o", "out")
+    assert xr.open_zarr("out/isolate.zarr").sizes["time"] == 300
+    assert xr.open_zarr("out/diagnosis.zarr").sizes["time"] == 1
+
+
 def test_a_standard_needs_no_search(write, searches):
     stages = "stages: {reconcile: {standard: textbook}, account: {set_aside: no}}"
     results = run_job(write("job.yaml", JOB + stages), "out")

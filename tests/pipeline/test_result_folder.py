@@ -40,9 +40,9 @@ def contents(folder):
 def test_a_stale_stage_stays_out_of_everything_until_it_is_run_again(meterwise, run):
     run("isolate", "jan.csv")
     meterwise("export", "out")
-    run("reconcile", "feb.csv", "--standard", "textbook")
+    run("reconcile", "feb.csv")
     assert "isolate is left out" in run("classify")
-    assert 'id="isolate"' not in Path("out/report.html").read_text("utf-8")
+    assert "2026-01-01" not in Path("out/report.html").read_text("utf-8")
     assert "isolate is left out" in meterwise("export", "out")
     assert {name.partition("_")[0] for name in contents("out/csv")} == {"classify", "reconcile"}
     meterwise("export", "out", "-f", "xlsx")
@@ -53,7 +53,7 @@ def test_a_stale_stage_stays_out_of_everything_until_it_is_run_again(meterwise, 
 
 def test_a_stage_that_an_earlier_release_wrongly_marked_fresh_is_stale(meterwise, run):
     run("isolate", "jan.csv")
-    run("reconcile", "feb.csv", "--standard", "textbook")
+    run("reconcile", "feb.csv")
     record = Path("out/run.json")
     record.write_text(record.read_text().replace('"stale": true', '"stale": false'))
     assert "isolate is left out" in meterwise("export", "out")
@@ -131,7 +131,7 @@ def test_an_export_replaces_only_what_an_export_wrote(meterwise, run, write, for
     meterwise(*export)
     # The first release kept no checksums of its exports, and nor does another folder of results.
     shutil.rmtree("out")
-    run("reconcile", "feb.csv", "--standard", "textbook")
+    run("reconcile", "feb.csv")
     before = contents("tables")
     meterwise(*export)
     after = contents("tables")
@@ -159,7 +159,7 @@ def test_one_folder_holds_several_formats_of_one_run_and_any_workbooks(meterwise
     for more in (["tables/jan.xlsx"], ["tables"], ["tables", "-f", "netcdf"]):
         meterwise("export", "out", "-o", *more)
     assert {Path(name).suffix for name in contents("tables")} == {".xlsx", ".csv", ".nc"}
-    run("reconcile", "feb.csv", "--standard", "textbook")
+    run("reconcile", "feb.csv")
     meterwise("export", "out", "-o", "tables")
     assert {Path(name).suffix for name in contents("tables")} == {".xlsx", ".csv"}
 
@@ -182,7 +182,7 @@ def test_a_rename_that_a_virus_scanner_blocks_is_tried_again(meterwise, run, mon
     tries = Counter()
     hold(monkeypatch, lambda *paths: tries.update([paths]) or tries[paths] < 3)
     monkeypatch.setattr(transaction, "_exchanged", lambda first, second: False)
-    run("reconcile", "feb.csv", "--standard", "textbook")
+    run("reconcile", "feb.csv")
     meterwise("export", "out")
     assert len(tries) > 10
     assert "2026-02-01" in Path("out/csv/reconcile_estimate.csv").read_text("utf-8")
@@ -197,7 +197,7 @@ def test_a_file_that_is_open_in_excel_gets_one_line_and_the_old_export_stays_who
     run("reconcile", "jan.csv")
     meterwise("export", "out", "-f", format)
     before = contents(f"out/{format}")
-    run("reconcile", "feb.csv", "--standard", "textbook")
+    run("reconcile", "feb.csv")
     hold(monkeypatch, lambda *paths: Path("out", format, name) in paths)
     (line,) = meterwise("export", "out", "-f", format, status=1).splitlines()
     assert line.startswith(f"out/{format}/{name}: it cannot be replaced. If it is open in Excel")

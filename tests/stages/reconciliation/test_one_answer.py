@@ -111,10 +111,13 @@ def test_scattered_gaps_do_not_lower_the_totals():
     assert abs(np.mean(errors)) < 3 * 0.05 / np.sqrt(4 * ROWS * 6)
 
 
-def test_a_dead_meter_with_an_sd_in_per_cent_does_not_outweigh_the_others():
-    plant = line({"sd": "2%"})
-    result = reconcile(plant, hourly(plant, [[100, 0, 100, 100]]))
-    np.testing.assert_allclose(result["estimate"], 100)
+@pytest.mark.parametrize("dead", range(4))
+@pytest.mark.parametrize("rows", [1, 5, 60])
+def test_a_dead_meter_with_an_sd_in_per_cent_does_not_outweigh_the_others(dead, rows):
+    plant, readings = line({"sd": "2%"}), np.full((rows, 4), 100.0)
+    readings[:, dead] = 0.0
+    result = reconcile(plant, hourly(plant, readings))
+    np.testing.assert_allclose(result["estimate"], 100, rtol=1e-3)
 
 
 def test_totals_keep_within_min_and_max():
