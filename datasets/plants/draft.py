@@ -144,7 +144,7 @@ class Draft:
                 factor = self._step("constant", ends=ends)
                 steps.append(self._step("multiply", factor, self._term_step(term)))
         while len(steps) > 1:  # in pairs, so that a long sum is not a deep one
-            steps = [*steps[2:], self._step("add", *steps[:2])]
+            steps = [*steps[2:], self._step("add", steps[0], steps[1])]
         return steps[0]
 
 

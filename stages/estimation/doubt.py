@@ -141,7 +141,7 @@ class Doubt(NamedTuple):
             # A miss that lasts is not excused, or a plant that never rests would hide it.
             sudden = _moves(sides, np.ones(self.memory.size), self.least_move) / LEAST_MARGIN
             imbalance = np.nan_to_num(interpolated(sides.imbalance))
-            level = median_filter(imbalance, _BRIEF_ROWS, axes=0, mode="mirror")
+            level = median_filter(imbalance, (_BRIEF_ROWS, 1), mode="mirror")
             lasting = np.abs(level - np.median(level, axis=0))
             is_lasting = lasting > np.maximum(np.abs(imbalance - level), self.least_move)
             passing = np.maximum(passing, sudden * ~is_lasting)
@@ -162,7 +162,7 @@ def local_doubt(
     is_unsettled = holds_up | (np.count_nonzero(excess, axis=0) > _OFTEN * len(square))
     excess[:, is_unsettled] = _excess(square[:, is_unsettled], _CHANCE_OF_DOUBT, noise_carry)
     usual = np.minimum(excess.mean(axis=0), _UNSEEN) * is_unsettled
-    return np.nan_to_num(np.maximum(excess, usual) * variance)
+    return np.asarray(np.nan_to_num(np.maximum(excess, usual) * variance))
 
 
 def _excess(square: Floats, chance: float, noise_carry: float) -> Floats:
@@ -223,7 +223,7 @@ def _fitted_share(square: Floats, moves: Floats) -> tuple[Floats, Floats]:
         variance = 1 + share * moves
         terms = np.minimum(square / variance, _OUTLIER) + np.log(variance)
         sums = np.bincount(balances * spells + rows // _SPELL_ROWS, terms, scatter.size * spells)
-        return sums.reshape(scatter.size, spells)
+        return sums.reshape(scatter.size, spells).astype(np.float64)
 
     by_spell = deviance(0.0) - np.array([deviance(share) for share in _SHARES])
     evidence = np.minimum(by_spell, _MOST_OF_A_SPELL).sum(axis=2)

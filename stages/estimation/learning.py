@@ -120,8 +120,8 @@ def own_noise(evidence: Evidence) -> tuple[Floats, float]:
     is_tested = ~np.isnan(evidence.z[:, : evidence.model.sensors]).all(axis=0)
     if not is_tested.any():
         return whole, 0.0
-    slowness = min(np.median((whole / quick)[is_tested]), 1 / np.median(quick[is_tested]))
-    slowness = max(float(slowness), 1.0)
+    shown = min(np.median((whole / quick)[is_tested]), 1 / np.median(quick[is_tested]))
+    slowness = max(float(shown), 1.0)
     return np.clip(whole, quick, np.maximum(quick * slowness, 1.0)), 1 - slowness**-2
 
 
@@ -328,7 +328,7 @@ def _most_noise(evidence: Evidence) -> Floats:
         bend = reading[2 * lag :] - 2 * reading[lag:-lag] + reading[: -2 * lag]
         sd = evidence.model.reading_sd.random(reading[lag:-lag])
         z.append(allowance * robust.size(bend / np.where(sd > 0, sd, np.nan)) / np.sqrt(6))
-    return np.maximum(np.min(z, axis=0), 1.0)
+    return np.asarray(np.maximum(np.min(z, axis=0), 1.0))
 
 
 def sd_factors(evidence: Evidence, lag: int, factor: Floats) -> Floats:

@@ -83,4 +83,4 @@ def soft_balances(plant: xr.Dataset) -> Integers:
     is_node = column(plant, "is_node")
     is_soft = ~(is_node | column(plant, "is_implied") | formulas_of(plant) | measures_one)
     is_soft[positions(plant, "carriage_balance")] = True
-    return np.r_[np.flatnonzero(is_node), np.flatnonzero(is_soft)]
+    return np.concatenate([np.flatnonzero(is_node), np.flatnonzero(is_soft)])

@@ -7,6 +7,7 @@ otherwise.
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
@@ -29,7 +30,7 @@ class Edits:
         self._sensors, self._measures = sensors, positions(plant, "sensor_variable")
         self._sensor, self._stream = texts(plant["event_sensor"]), texts(plant["event_stream"])
         self._closed = {name: variables.index(name) for name in self._stream if name}
-        self._event_sensor = plant.indexes["sensor"].get_indexer(self._sensor)
+        self._event_sensor = pd.Index(sensors).get_indexer(pd.Index(self._sensor))
         self._excludes = column(plant, "event_excludes")
         self._stated = np.array([column(plant, f"event_{key}") for key in ("gain", "offset")])
         self._usual = np.array([column(plant, f"sensor_{key}") for key in ("gain", "offset")])

@@ -292,6 +292,7 @@ class Ledger:
         copy, entry = np.nonzero(self._has_slope)
         self._slope_row = row[copy, terms.row[entry]]
         self._slope_column = self.x[copy, terms.column[entry]]
+        parts: list[tuple[Integers, Integers, Floats]]
         parts = [(self._slope_row, self._slope_column, np.ones(copy.size))]
         is_fixed = ~np.isin(np.arange(linear.nnz), in_linear)
         copy, entry = np.nonzero(active[:, linear.row] & is_fixed)

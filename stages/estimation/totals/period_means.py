@@ -118,9 +118,9 @@ def _within_limits(
     columns = ledger.x[variables]
     can_move = sd[variables] > 0
     mean = free
-    side = np.zeros(columns.shape, np.int64)
+    side: Integers = np.zeros(columns.shape, np.int64)
     for _ in range(_MOST_ROUNDS):
-        beyond = can_move * ((mean[variables] > high) * 1 - (mean[variables] < low))
+        beyond = np.select([mean[variables] > high, mean[variables] < low], [1, -1]) * can_move
         if (beyond == side).all():
             break
         side = beyond
