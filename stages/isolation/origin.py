@@ -34,7 +34,7 @@ def rows_for(diagnosis: xr.Dataset, plant: xr.Dataset, campaign: xr.Dataset) -> 
         if not (own.is_unique and wanted.isin(own).all()):
             raise InputError(Problem("the diagnosis does not cover the campaign's rows", fix))
         diagnosis = diagnosis.sel(time=wanted)
-    if not np.allclose(column(diagnosis, "reading_sum"), np.asarray(_row_sums(reading)), 1e-12, 0):
+    if not np.allclose(column(diagnosis, "reading_sum"), _row_sums(reading), 1e-12, 0):
         raise InputError(Problem("the diagnosis is of other readings", fix))
     return diagnosis
 
@@ -43,7 +43,8 @@ def _row_sums(reading: xr.DataArray) -> Any:
     weights = np.linspace(1, 2, reading.sizes["sensor"])
     if reading.chunks:  # sums of parts of a row would be rounded otherwise
         reading = reading.chunk(sensor=-1)
-    return (abs(reading).clip(max=_LARGEST) * weights).sum("sensor").data
+    # Left lazy, these sums would keep each block of readings in memory while a result is stored.
+    return (abs(reading).clip(max=_LARGEST) * weights).sum("sensor").to_numpy()
 
 
 def _digest(plant: xr.Dataset) -> str:

@@ -51,7 +51,8 @@ def sections_of(rows: int, seen: int, margins: int) -> list[Section]:
     seen = max(_MIN_SECTION_ROWS, seen)
     margin = seen // margins
     count = 1 if rows <= seen else -(-rows // (seen - 2 * margin))
-    ends = [rows * place // count for place in range(count + 1)]
+    # Sections of one length are stored as they are. Uneven ones would wait for their neighbours.
+    ends = [*range(0, max(rows, 1), max(-(-rows // count), 1)), rows]
     return [
         Section(max(0, start - margin), start, stop, min(rows, stop + margin))
         for start, stop in pairwise(ends)
