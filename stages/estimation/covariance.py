@@ -5,8 +5,10 @@ Their sd are the diagnosis's own.
 """
 
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 
@@ -28,21 +30,22 @@ def covariance_of(plant: xr.Dataset, campaign: xr.Dataset, diagnosis: xr.Dataset
     tables = [table.variable for table in (reading, *map(diagnosis.__getitem__, _USED))]
     tables.append(diagnosis["balance_doubt"].variable)
     variables = plant.sizes["variable"]
-    if any(table.chunks for table in tables):
-        rows = rows_per_block(variables**2)
-        tables = [table.chunk({"time": rows, table.dims[1]: -1}) for table in tables]
     noise, lasting = (column(diagnosis, f"{part}_factor") for part in ("noise", "lasting"))
     model = MeasuredPlant(edited.plant, soft_balances(edited.plant))
-    covariance = xr.apply_ufunc(
-        _Covariances(edited._replace(campaign=xr.Dataset()), model, noise, lasting),
-        *tables,
-        input_core_dims=[table.dims[1:] for table in tables],
-        output_core_dims=[["variable", "other_variable"]],
-        dask="parallelized",
-        output_dtypes=[np.float64],
-        dask_gufunc_kwargs={"output_sizes": {"other_variable": variables}},
+    task = _Covariances(edited._replace(campaign=xr.Dataset()), model, noise, lasting)
+    if not any(table.chunks for table in tables):
+        return task(*(table.to_numpy() for table in tables))
+    chunks = rows_per_block(variables**2), -1
+    indexed = [(da.asarray(table.data).rechunk(chunks), table.dims) for table in tables]
+    square = {"one": variables, "other": variables}
+    return da.blockwise(
+        task,
+        ("time", *square),
+        *chain.from_iterable(indexed),
+        new_axes=square,
+        concatenate=True,
+        meta=np.empty((0, 0, 0)),
     )
-    return covariance.data
 
 
 @dataclass(frozen=True)

@@ -31,7 +31,7 @@ def impossible_readings(evidence: Evidence, is_open: Flags, duration: Floats) ->
     sd = model.reading_sd(evidence.reading)
     is_impossible = is_open & (np.abs(excess) > np.maximum(_FAR_BEYOND * usual, SURE * sd))
     records = []
-    for sensor in limited[model.can_fail[limited] & (limited < model.periods.own)].tolist():
+    for sensor in limited[model.can_fail[limited] & ~model.reading_sd.is_exact[limited]].tolist():
         for start, stop in runs_of(np.flatnonzero(is_impossible[:, sensor])).tolist():
             error = excess[start:stop, sensor]
             chi2 = ((error / sd[start:stop, sensor]) ** 2).sum()

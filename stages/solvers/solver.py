@@ -68,18 +68,30 @@ class Solver:
         """
         if self._terms is None:
             return self.linear.solve(value, sd, coefficient)
-        fit, first = self._best(self._unlimited, value, sd, coefficient)
+        # A search tests each row many times. With steam, more starts would take minutes.
+        more_starts = 0 if self._terms.steps.has_steam else _MORE_STARTS
+        fit, first = self._best(self._unlimited, (value, sd, coefficient), more_starts)
         gross = fit.stalled & (chdtrc(np.maximum(first.dof, 1), first.chi2) < _GROSS)
         for name in ("z", "bias_sd", "chi2", "dof"):
             getattr(fit.solution, name)[gross] = getattr(first, name)[gross]
         return fit.solution._replace(imprecise=fit.stalled)
+
+    def near_readings(self, value: Floats, sd: Floats, coefficient: Floats) -> Solution:
+        """As `tests`, where the balances are so loose that they hardly move the readings.
+
+        The steam tables are costly, and one linearisation at those readings is then enough.
+        """
+        if self._terms is None or not self._terms.steps.has_steam:
+            return self.tests(value, sd, coefficient)
+        start, _ = first_start(self._unlimited, value, sd, coefficient)
+        return iterate(self._unlimited, (value, sd, coefficient), start, steps=1)[1]
 
     def fit(self, value: Floats, sd: Floats, coefficient: Floats) -> LimitedSolution:
         """Solve within the limits. A nonlinear row that stalls is tried again from SQP's optima."""
         if self._terms is None:
             near = np.broadcast_to(self._stated, value.shape)
             return self._limited.solve(value, sd, coefficient, near, _NONE)
-        fit, _ = self._best(self._nonlinear, value, sd, coefficient)
+        fit, _ = self._best(self._nonlinear, (value, sd, coefficient), _MORE_STARTS)
         # With steam, SQP takes a second a row and has no better start to offer.
         for row in np.flatnonzero(fit.stalled).tolist() if self._nonlinear.explicit is None else ():
             inputs = value[[row]], sd[[row]], coefficient[[row]]
@@ -143,20 +155,21 @@ class Solver:
         return np.array(moves)[..., : self._system.width]
 
     def _best(
-        self, model: Linearisation, value: Floats, sd: Floats, coefficient: Floats
+        self, model: Linearisation, inputs: tuple[Floats, Floats, Floats], more_starts: int
     ) -> tuple[LimitedSolution, Solution]:
         """The best fit from several starts, and the tests of the first linearisation.
 
         Only a start that was guessed, and ends in a poor fit or a reversed flow, is guessed again.
         """
-        start, guessed = first_start(model, value, sd, coefficient)
+        value, sd, coefficient = inputs
+        start, guessed = first_start(model, *inputs)
         if model.explicit is None:
-            fit, first = converge(model, (value, sd, coefficient), start)
+            fit, first = converge(model, inputs, start)
         else:
-            fit, first = self._with_steam(model, (value, sd, coefficient), start)
+            fit, first = self._with_steam(model, inputs, start)
             guessed &= ~model.columns.flows  # at given states, the balances are linear in the flows
         rows = np.flatnonzero(guessed.any(axis=1))
-        for seed in range(_MORE_STARTS if rows.size else 0):
+        for seed in range(more_starts if rows.size else 0):
             chi2, solution = fit.chi_square(value, sd)[rows], fit.solution
             # Negated, so that the NaN of a stalled row counts as poor.
             poor = ~(chdtrc(np.maximum(solution.dof[rows], 1), chi2) > _UNLIKELY)
