@@ -18,6 +18,9 @@ _MISDATING = 32
 _MOST_RUNS = 8
 """The edges of so many runs of a fault are weighed, which is ample."""
 
+_UNSEEN_EDGE = 0.05
+"""The odds that a fault sets in gradually, or further away, so that no jump is seen."""
+
 _SUREST = 1e12
 """No edge gives higher odds, so that their product stays in range."""
 
@@ -134,7 +137,7 @@ def edge_odds(evidence: Evidence, fault: LastingFault, ratio: Floats) -> Floats:
         by_row = (_FREEDOM + change**2) / (_FREEDOM + (change - size) ** 2)
         by_row **= (_FREEDOM + 1) / 2
         at_edge = np.average(np.nan_to_num(by_row, nan=1.0), 0, chance)
-        odds[: model.sensors] *= np.clip(at_edge, 1 / _SUREST, _SUREST)
+        odds[: model.sensors] *= np.minimum(_UNSEEN_EDGE + at_edge, _SUREST)
     return odds
 
 

@@ -105,9 +105,13 @@ class FaultFit:
             inside = inside[self.series.rows]
             found += [self._grown(form, inside, visited) for form in forms]
         faults = [fault for fault in found if fault and fault.score > 0]
-        best = max(faults, key=lambda fault: fault.score, default=None)
+        if not faults:
+            return None
+        best = max(faults, key=lambda fault: fault.score)
         steps = [fault for fault in faults if fault.kind == "step" and fault.error is not None]
-        if not (best and best.is_irregular and best.kind in FORMLESS):
+        if any(self._is_mixing(fault) and 2 * fault.score > best.score for fault in faults):
+            return None
+        if not (best.is_irregular and best.kind in FORMLESS):
             return best
         is_echo = self._echoes(best)
         if is_echo.sum() >= MIN_ROWS:
@@ -198,8 +202,6 @@ class FaultFit:
         if not drop > inflation * penalty:
             return None
 
-        if kind == "clock" and self._is_mixing(shape, inside):
-            return None
         if kind in FORMLESS and self._is_wander(series, inside):
             return None
 
@@ -217,14 +219,16 @@ class FaultFit:
             self.target, kind, rows, error, drop, score, shape.size, size_sd, scatter > 1
         )
 
-    def _is_mixing(self, shape: Shape, inside: Flags) -> bool:
+    def _is_mixing(self, fault: LastingFault) -> bool:
         """Whether a lag is the plant's own: a fraction or a temperature passes through a vessel
         more slowly than a change of flow does, and so seems always late or early.
         """
+        if fault.kind != "clock" or 2 * fault.rows.size <= self.series.rows.size:
+            return False
         model = self.evidence.model
         is_flow = column(model.plant, "is_stream")[model.measures[self.target]]
         is_carried = not is_flow and not model.is_node.all()
-        return bool(is_carried and inside.mean() > 1 / 2 and abs(shape.size) <= HOLD_UP_LAGS[-1])
+        return bool(is_carried and abs(fault.size) <= HOLD_UP_LAGS[-1])
 
     def _is_wander(self, series: TestedRows, inside: Flags) -> bool:
         """Whether calibration errors that wander within their stated size would do as well."""

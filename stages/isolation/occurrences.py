@@ -189,7 +189,9 @@ class Recorder:
             value[0, fault.target] += fault.error[np.searchsorted(fault.rows, row[0])]
         clues, tables = fault_clues(evidence, fault, rivals.ratio), (value, evidence.sd[row])
         edges = edge_odds(evidence, fault, rivals.ratio)
-        clues["steady"] &= edges < 1  # it may have jumped a few rows from the fitted edge
+        # The edges weigh the meters against each other. Only if none has jumped is it a leak.
+        is_meter = equal[0] & (np.arange(edges.size) < self._model.sensors)
+        clues["steady"] &= (clues["steady"] & (edges < 1))[is_meter].all()
         rows = *tables, evidence.aside[row]
         return self._judge.verdicts(
             target, drop, prior, equal, clues, rows, rivals.ratio[None], edges
