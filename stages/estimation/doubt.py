@@ -72,6 +72,9 @@ _GIVEN_BACK = 4.0
 Sums of noise or of a fault never do.
 """
 
+_NO_NOISE = 30.0
+"""An imbalance that swings by so many sd in most rows is no noise, so less evidence will do."""
+
 
 class Doubt(NamedTuple):
     """What a campaign has shown of each balance that may hold something up.
@@ -187,7 +190,9 @@ def _moves(sides: NodeFlows, memory: Floats, least_move: Floats) -> Floats:
     A faulty meter moves only its own side. But a stock may make up for a flow on the same side, and
     so may a fraction. There any two variables count, of which a faulty meter moves only one.
     """
-    moved = np.minimum(_moved(sides.inflow, memory), _moved(sides.outflow, memory))
+    by_side = np.array([_moved(side, memory) for side in (sides.inflow, sides.outflow)])
+    moved = by_side.min(axis=0)
+    moved[-2:] = by_side.max(axis=0)[-2:]  # here the other side has had no time to follow
     if sides.effect_on.size:
         effects = _moved(sides.effects, memory[sides.effect_on])
         for balance in np.unique(sides.effect_on).tolist():
@@ -252,6 +257,7 @@ def _given_back(imbalance: Floats, noise: Floats) -> tuple[Floats, Floats, Float
         ]
     )
     peak, memory = spectrum.max(axis=0), lengths[spectrum.argmax(axis=0)]
-    is_bounded = (peak > _GIVEN_BACK * spectrum[-1]) & (peak > (CLIP * noise) ** 2)
+    needed = np.where(peak > (_NO_NOISE * noise) ** 2, np.sqrt(_GIVEN_BACK), _GIVEN_BACK)
+    is_bounded = (peak > needed * spectrum[-1]) & (peak > (CLIP * noise) ** 2)
     is_bounded &= spectrum[-1] > 0
     return peak / memory * is_bounded, spectrum[-1] * is_bounded, np.where(is_bounded, memory, 1.0)

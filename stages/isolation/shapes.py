@@ -7,7 +7,7 @@ import numpy as np
 from scipy import fft
 
 from meterwise.stages.estimation import robust
-from meterwise.stages.estimation.constants import CLIP, COARSEST
+from meterwise.stages.estimation.constants import CLIP, COARSEST, FAR
 from meterwise.stages.estimation.evidence import Evidence, LastingFault
 from meterwise.stages.isolation.constants import RATIO_TOLERANCE, UNIT_RATIOS
 from meterwise.stages.solvers.compiled import Flags, Floats, Integers
@@ -74,7 +74,8 @@ class TestedRows(NamedTuple):
         # An error in per cent also scales the noise of what the others imply. Left out, that would
         # make a low gain seem to fit better than none.
         scale = np.sqrt(self.own_share + (1 - self.own_share) * (1 + base * self.lever) ** 2)
-        scale = np.where(scale > 0, scale, 1.0)
+        # A wrong unit must not excuse every other error by widening the noise a thousand times.
+        scale = np.where(scale > 0, np.minimum(scale, FAR), 1.0)
         return self._replace(
             z=(self.z - error) / scale,
             implied=self.implied + error * self.sd,

@@ -146,3 +146,9 @@ def test_the_guilty_meter_leads_under_other_physics(fault):
     scores = mean_scores(range(3), EFFECTS, fault)
     assert scores["first"] >= 2 / 3
     assert scores["wrong"] <= 1
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_unit_that_changes_halfway_is_one_episode_in_the_rows_after_it(seed):
+    scores = mean_scores(range(seed, seed + 1), (), "x1000")
+    assert (scores["kind"], scores["right"], scores["wrong"]) == (1, 1, 0)
