@@ -27,27 +27,18 @@ def as_swap(
         # need not be that date, as the error fades wherever the two flows are alike.
         pairs = [pair for pair in pairs if _gap_reverses(evidence.reading[:, pair])]
     for pair in pairs:
-        (before, chi2_before), (after, chi2_after) = (
-            _solved(evidence, sample, swapped) for swapped in ([], pair)
-        )
-        # A swap has no size to fit, so it must leave next to nothing of the fault.
-        shown = robust.median(before[:, fault.target] ** 2)
-        left = np.nanmax(np.r_[0.0, robust.median(after[:, [fault.target, *pair]] ** 2)])
-        removed = robust.median(chi2_before - chi2_after)
-        if left > min(shown / CLIP, CLIP**2 + shown / 1000) or removed < 0.9 * shown - CLIP * left:
+        if not _clears(*_swapped_back(evidence, sample, pair), fault.target, pair):
             continue
-        every = np.arange(evidence.rows)
-        (before, chi2_before), (after, chi2_after) = (
-            _solved(evidence, every, swapped) for swapped in ([], pair)
-        )
-        gain = np.nan_to_num(chi2_before - chi2_after)
-        rows = rows_of(faulty_runs(gain, price, price / CLIP))
+        before, after, gain = _swapped_back(evidence, np.arange(evidence.rows), pair)
+        rows = rows_of(faulty_runs(np.nan_to_num(gain), price, price / CLIP))
         if (
             rows.size >= FROZEN_ROWS
+            # The swap may claim far more rows than the fault had, and must hold in those too.
+            and _clears(before[rows], after[rows], gain[rows], fault.target, pair)
             and _steadies(before[:, pair], after[:, pair], rows)
             and _cross_over(evidence.reading[:, pair], rows)
         ):
-            drop, (first, second) = float(gain[rows].sum()), pair
+            drop, (first, second) = float(np.nansum(gain[rows])), pair
             return [
                 LastingFault(own, "swap", rows, None, drop, drop - price, partner=other)
                 for own, other in ((first, second), (second, first))
@@ -83,19 +74,38 @@ def _likely_pairs(
     return [pair for _, *pair in sorted(set(found))[:SWAP_PAIRS]]
 
 
-def _solved(evidence: Evidence, rows: Integers, pair: list[int]) -> tuple[Floats, Floats]:
-    """The tests and the chi-square with a pair swapped back, and with no calibration.
+def _swapped_back(
+    evidence: Evidence, rows: Integers, pair: list[int]
+) -> tuple[Floats, Floats, Floats]:
+    """The tests before and after a pair is swapped back, and the fall in the chi-square.
 
-    The calibration errors were fitted with the swap in the rows, and have taken up some of it.
+    The calibration errors are left out: they were fitted with the swap in the rows, and have taken
+    up some of it.
     """
-    errors, sensors = evidence.errors, slice(evidence.model.sensors)
-    value, sd, reading = evidence.value[rows], evidence.sd[rows], evidence.reading[rows]
-    value[:, sensors] += reading - errors.calibrated(reading)
-    value[:, sensors] -= errors.calibration.fixed[sensors] * ~np.isin(np.arange(sensors.stop), pair)
-    value[:, pair] = value[:, pair[::-1]]
-    sd[:, pair] = errors.sd(value[:, sensors], testing=True)[:, pair]
-    tests = evidence.model.test(value, sd, evidence.aside[rows])
-    return tests.z, tests.chi2
+    errors = evidence.errors
+    sensors = slice(evidence.model.sensors)
+    reading = evidence.reading[rows]
+    as_read = evidence.value[rows]
+    as_read[:, sensors] += reading - errors.calibrated(reading)
+    is_other = ~np.isin(np.arange(sensors.stop), pair)
+    as_read[:, sensors] -= errors.calibration.fixed[sensors] * is_other
+    swapped = as_read.copy()
+    swapped[:, pair] = as_read[:, pair[::-1]]
+    # Both are judged by one sd. Else a swap would gain by handing a large reading to a meter with a
+    # large percentage, even where it leaves every balance as it was.
+    sd = evidence.sd[rows]
+    sd[:, pair] = errors.sd(swapped[:, sensors], testing=True)[:, pair]
+    before = evidence.model.test(as_read, sd, evidence.aside[rows])
+    after = evidence.model.test(swapped, sd, evidence.aside[rows])
+    return before.z, after.z, before.chi2 - after.chi2
+
+
+def _clears(before: Floats, after: Floats, gain: Floats, target: int, pair: list[int]) -> bool:
+    """Whether a swap leaves next to nothing of a fault, as it must: it has no size to fit."""
+    shown = robust.median(before[:, target] ** 2)
+    left = np.nanmax(np.r_[0.0, robust.median(after[:, [target, *pair]] ** 2)])
+    is_small = left <= min(shown / CLIP, CLIP**2 + shown / 1000)
+    return bool(is_small and robust.median(gain) >= 0.9 * shown - CLIP * left)
 
 
 def _steadies(before: Floats, after: Floats, rows: Integers) -> bool:

@@ -296,7 +296,8 @@ class Ledger:
         parts = [(self._slope_row, self._slope_column, np.ones(copy.size))]
         is_fixed = ~np.isin(np.arange(linear.nnz), in_linear)
         copy, entry = np.nonzero(active[:, linear.row] & is_fixed)
-        fixed = row[copy, linear.row[entry]], self.x[copy, linear.col[entry]], linear.data[entry]
+        coefficient = linear.data[entry].astype(np.float64)
+        fixed = row[copy, linear.row[entry]], self.x[copy, linear.col[entry]], coefficient
 
         # Each constant is an exact column of its own, so that it can change between the steps.
         self._constant = np.tile(np.r_[constant, np.zeros(loads)], (len(active), 1))
