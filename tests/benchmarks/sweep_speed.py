@@ -65,7 +65,9 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         small = job_in(Path(scratch, "small"), "cooling", SMALL)
         first = {"PYTHONPATH": str(released(Path(scratch, "released")))}
-        runs = [(seconds(small, 2), seconds(small, 2, **first)) for _ in range(3)]
+        # The textbook is all that the first release knows, so it has no such option.
+        plain = job_in(Path(scratch, "plain"), "cooling", SMALL.replace("standard: textbook", ""))
+        runs = [(seconds(small, 2), seconds(plain, 2, **first)) for _ in range(3)]
         ours, theirs = map(min, zip(*runs, strict=True))
         report("1,000 small scenarios", ours, "s")
         report("the same, with the first release", theirs, "s")
