@@ -7,7 +7,7 @@ is called, so that `meterwise --help` answers at once.
 import gc
 import inspect
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any, Literal, get_args, get_origin
@@ -115,8 +115,9 @@ def _register(
     app.command(name, help=text)(command)
 
 
-def _reading_parameters() -> list[inspect.Parameter]:
-    return [_parameter(name, annotation, None) for name, annotation in _READING.items()]
+def _reading_parameters(taken: Collection[str] = ()) -> list[inspect.Parameter]:
+    """The flags for reading. One that is `taken` by a stage's option serves both."""
+    return [_parameter(name, kind, None) for name, kind in _READING.items() if name not in taken]
 
 
 def _running_parameters() -> list[inspect.Parameter]:
@@ -140,9 +141,10 @@ def _readings(given: dict[str, Any]) -> tuple[Path, ...]:
 
 def _reading_options(given: dict[str, Any]) -> dict[str, Any]:
     """The flags for reading that were given. The reader has its own defaults for the rest."""
-    return {
-        name: given[name] for name in (*_READING, "sampling_rate", "conditions") if given.get(name)
-    }
+    names = [*_READING, "sampling_rate", "conditions"]
+    if not given.get("period"):
+        names.remove("day_start")  # it is then the account's alone
+    return {name: given[name] for name in names if given.get(name)}
 
 
 def _by_name(option: Option, entries: list[str] | None) -> dict[str, Any] | None:
@@ -185,7 +187,7 @@ def _add_stage(stage: Stage) -> None:
         default = None if stage.campaign == "optional" else inspect.Parameter.empty
         parameters += [
             _parameter("campaign", campaign, default),
-            *([] if is_vibration else _reading_parameters()),
+            *([] if is_vibration else _reading_parameters([o.name for o in stage.options])),
         ]
     if is_vibration:
         parameters.append(_parameter("sampling_rate", _SamplingRate, None))

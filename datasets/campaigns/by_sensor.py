@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from meterwise.datasets.shelf import Shelf, Shelved
 from meterwise.datasets.tables.series import TimedReadings
 from meterwise.schemas.models.campaign import rows_per_block
+from meterwise.stages.physics.clock import Spans
 
 _BLOCKS_AT_ONCE = 4
 """So many blocks of a lazy table are read together, and a table of no more stays in memory."""
@@ -27,13 +28,8 @@ class SensorRun(NamedTuple):
 
     rows: Any
     time: NDArray[Any]
-    duration: _Floats | None
+    spans: Spans | None
     values: _Floats
-
-    def times(self, at_end: bool) -> NDArray[Any]:
-        if at_end and self.duration is not None:
-            return np.asarray(self.time + (self.duration * 1e3).round().astype("m8[ms]"))
-        return self.time
 
 
 def runs_by_sensor(
@@ -42,9 +38,10 @@ def runs_by_sensor(
     """Each sensor's readings in the order of the files, with the series that they are from."""
     shelf, found = Shelf(), defaultdict(list)
     for timed in series:
-        time, duration = timed.time, timed.duration
+        time = timed.time
+        spans = timed.spans
         for owner, rows, values in _columns(timed):
-            run = SensorRun(rows, time[rows], None if duration is None else duration[rows], values)
+            run = SensorRun(rows, time[rows], None if spans is None else spans.at(rows), values)
             found[owner].append((timed, shelf.put(run)))
     return found
 
@@ -70,15 +67,16 @@ def _columns(timed: TimedReadings) -> Iterator[tuple[int, Any, _Floats]]:
 
 
 class SensorColumns:
-    """A table of rows by sensors that is filled a sensor at a time. The others are all gaps."""
+    """A table of rows by sensors that is filled a sensor at a time. The others are all `blank`."""
 
-    def __init__(self, rows: int, sensors: int) -> None:
+    def __init__(self, rows: int, sensors: int, blank: float = np.nan) -> None:
+        self._blank = blank
         self._shelf, self._sensors, self._step = Shelf(), sensors, rows_per_block(sensors)
         self._blocks = {
             start: dict[int, Shelved[_Floats]]() for start in range(0, rows, self._step)
         }
 
-    def fill(self, sensor: int, values: _Floats) -> None:
+    def fill(self, sensor: int, values: NDArray[Any]) -> None:
         for start, block in self._blocks.items():
             block[sensor] = self._shelf.put(values[start : start + self._step])
 
@@ -86,20 +84,19 @@ class SensorColumns:
         """The first so many rows. They are lazy if they are many."""
         heights = {start: min(self._step, rows - start) for start in range(0, rows, self._step)}
         makers = [
-            partial(_block, self._blocks[start], height, self._sensors)
+            partial(_block, self._blocks[start], height, self._sensors, self._blank)
             for start, height in heights.items()
         ]
         if len(makers) <= _BLOCKS_AT_ONCE:
             return np.concatenate([make() for make in makers])
         name = f"columns-{uuid4().hex}"
         graph = {(name, at, 0): Task((name, at, 0), make) for at, make in enumerate(makers)}
-        return da.Array(
-            graph, name, (tuple(heights.values()), (self._sensors,)), meta=np.empty((0, 0))
-        )
+        chunks = tuple(heights.values()), (self._sensors,)
+        return da.Array(graph, name, chunks, meta=np.full((0, 0), self._blank))
 
 
-def _block(columns: dict[int, Shelved[_Floats]], rows: int, sensors: int) -> _Floats:
-    block = np.full((sensors, rows), np.nan)
+def _block(columns: dict[int, Shelved[_Floats]], rows: int, sensors: int, blank: float) -> _Floats:
+    block = np.full((sensors, rows), blank)
     for sensor, column in columns.items():
         block[sensor] = column.get()[:rows]
     return block.T

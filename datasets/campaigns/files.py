@@ -19,9 +19,11 @@ from meterwise.datasets.campaigns.layout import (
 from meterwise.datasets.campaigns.long_table import LongReader
 from meterwise.datasets.campaigns.stated_units import other_quantities, title_units, unit_note
 from meterwise.datasets.campaigns.tags import Tags, split_unit
+from meterwise.datasets.campaigns.transposed import turned
 from meterwise.datasets.results.tables import headings
 from meterwise.datasets.tables.cells import give
 from meterwise.datasets.tables.columns import ColumnGroup, read_columns
+from meterwise.datasets.tables.head import words_of
 from meterwise.datasets.tables.opening import EXPORTED_ESTIMATES, open_table, table_in_memory
 from meterwise.datasets.tables.screening import GOOD_WORD, Screen, Tally
 from meterwise.datasets.tables.series import TimedReadings
@@ -36,9 +38,10 @@ from meterwise.schemas.models.plant import calibration, positions
 class FileReading:
     """What was read from one file.
 
-    An "owner", in `series` and `tally`, is a sensor's position in the plant. `unused` lists the
-    file's other names. If the file `holds_rates`, its totalisers are rates and no longer counts.
-    `with_units` holds the owners for which a unit is stated.
+    An "owner", in `series` and `tally`, is a sensor's position in the plant. That of its column of
+    sd is greater by the number of sensors. `unused` lists the file's other names. If the file
+    `holds_rates`, its totalisers are rates and no longer counts. `with_units` holds the owners for
+    which a unit is stated.
     """
 
     table: FileTable
@@ -59,12 +62,16 @@ class FileReader:
         self._plant, self._options = plant, options
         self._tags, self._sensors = Tags(texts(plant["sensor_column"])), texts(plant["sensor"])
         counts = ~np.isnan(column(plant, "sensor_count_factor"))
+        self._is_count = counts.copy()
+        counts |= ~np.isnan(column(plant, "sensor_amount_factor"))
         self._units: list[str] = np.where(
             counts, column(plant, "sensor_count_unit"), column(plant, "sensor_unit")
         ).tolist()
         # A totaliser's range is that of its rate.
         low = np.where(counts, -np.inf, column(plant, "sensor_range_min"))
         high = np.where(counts, np.inf, column(plant, "sensor_range_max"))
+        low = np.r_[low, np.zeros(low.size)]
+        high = np.r_[high, np.full(high.size, np.inf)]
         self._screen = Screen(low, high, options.good_quality, self._tags.owner)
 
     def read(self, source: Any, sheet: str | None) -> FileReading:
@@ -81,6 +88,7 @@ class FileReader:
             )
         else:
             table = table_in_memory(source)
+        table = table if table.matrix else turned(table, self._tags)
         found = FileReading(table, holds_rates=bool(table.matrix))
         if self._is_export(table):
             self._estimates(found)
@@ -89,9 +97,8 @@ class FileReader:
         if not found.series:
             raise table.refusal("the table has no rows", "Check the export.")
         if options.file_units != "ignore" and table.title:
-            unstated = {
-                owner for timed in found.series for owner in timed.owners
-            } - found.with_units
+            unstated = {owner for timed in found.series for owner in timed.owners}
+            unstated = (unstated & set(range(len(self._sensors)))) - found.with_units
             self._check_units(found, title_units(table, self._tags, unstated, self._units))
         self._judge_quality(found)
         found.notes += table.notes
@@ -101,14 +108,13 @@ class FileReader:
         ):
             if count:
                 found.notes.append(f"Rows {kind} were left out of {table.path.name}: {count:,}.")
-        if table.duration is not None and len(found.series[0].values) == len(table.duration):
-            found.series[0].duration = table.duration
         return found
 
     def _long(self, found: FileReading) -> bool:
         """Read the table into `found` if it has a row for each reading, and say whether it has."""
         table = found.table
-        layout = None if table.matrix else long_layout(table, self._tags, self._options)
+        sd_columns = self._sd_columns(table)
+        layout = None if table.matrix else long_layout(table, self._tags, self._options, sd_columns)
         if layout is None:
             return False
         reader = LongReader(table, layout, self._tags, self._screen, self._options.decimal)
@@ -134,6 +140,8 @@ class FileReader:
         self._check_names(found, {tag: owner for tag, owner in read.tags.items() if owner >= 0})
         self._check_units(found, sorted(read.units.keys() - unwanted))
         for at, timed in read.series:
+            if at not in layout.values:
+                continue
             stated = (split_unit(table.header[at])[1], *table.units[at : at + 1])
             self._check_units(found, [(owner, unit) for owner in timed.owners for unit in stated])
         roles: dict[str, Sequence[int]] = {
@@ -148,6 +156,14 @@ class FileReader:
         )
         return True
 
+    def _sd_columns(self, table: FileTable) -> dict[int, int]:
+        """Map the sensors that name an `sd_column` to it, if the table has it."""
+        headings = [words_of(split_unit(name)[0]) for name in table.header]
+        wanted = enumerate(
+            words_of(split_unit(n)[0]) for n in texts(self._plant["sensor_sd_column"])
+        )
+        return {owner: headings.index(name) for owner, name in wanted if name and name in headings}
+
     def _is_percent(self, reader: LongReader, column: int, tag: str) -> bool:
         return (owner := reader.owner(tag, column)) >= 0 and self._units[owner] == "%"
 
@@ -160,14 +176,21 @@ class FileReader:
             tags = Tags([name if name in held else other for name, other in pairs])
         if not (columns := tags.columns(table)):
             raise self._no_match(table, "column", table.header)
-        groups = wide_groups(table, columns, self._options)
+        sd_columns = {
+            owner + len(self._sensors): place
+            for owner, place in self._sd_columns(table).items()
+            if owner in columns
+        }
+        groups = wide_groups(table, columns | sd_columns, self._options)
         if not groups[0].clock and tags.count(table.seen(min(columns.values()))):
-            cause = "the tags run down the first column, and the times along the top"
-            raise table.refusal(cause, "Transpose the table.", table.header_line)
+            cause = "the tags run down the first column, and no row above them holds dates"
+            fix = "Head each column with its month or day, as 2026-03 or 2026-03-13."
+            raise table.refusal(cause, fix, table.header_line)
         places = {
             owner: at
             for group in groups
             for owner, at in zip(group.owners, group.columns, strict=True)
+            if owner in columns
         }
         if tags is self._tags:
             self._check_names(found, {table.header[at]: owner for owner, at in columns.items()})
@@ -189,6 +212,7 @@ class FileReader:
         found.series, found.tally = read_columns(table, groups, self._screen, self._options.decimal)
         used = {
             *columns.values(),
+            *sd_columns.values(),
             *owner_of,
             *(at for group in groups for at in (*group.clock, *group.quality)),
         }
@@ -276,7 +300,8 @@ class FileReader:
     def _check_units(self, found: FileReading, stated: Iterable[tuple[int, str]]) -> None:
         for owner, unit in stated if self._options.file_units != "ignore" else ():
             found.with_units |= {owner} if unit else set()
-            if note := unit_note(found.table, self._sensors[owner], unit, self._units[owner]):
+            key = "totaliser" if self._is_count[owner] else "unit"
+            if note := unit_note(found.table, self._sensors[owner], unit, self._units[owner], key):
                 found.notes.append(note)
 
     def _no_match(self, table: FileTable, kind: str, names: list[str]) -> Exception:

@@ -1,10 +1,10 @@
 """Joining the series of a campaign's files into one table of rows by sensors.
 
-Wide tables that follow each other in time are stacked lazily. Anything else is merged a sensor at
-a time, so that only one sensor's readings are in memory.
+Wide tables of plain readings that follow each other in time are stacked lazily. Anything else is
+merged a sensor at a time, so that only one sensor's readings are in memory.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -13,30 +13,23 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from meterwise.datasets.campaigns import averaging
-from meterwise.datasets.campaigns.by_sensor import SensorColumns, runs_by_sensor
+from meterwise.datasets.campaigns.averaging import distinct_times
+from meterwise.datasets.campaigns.by_sensor import SensorColumns
+from meterwise.datasets.campaigns.measurements import Column
+from meterwise.datasets.campaigns.merging import Merger
+from meterwise.datasets.campaigns.rows import require_room
+from meterwise.datasets.campaigns.sensor_series import SeriesReader
 from meterwise.datasets.campaigns.strays import stray_times
-from meterwise.datasets.tables.cells import UNUSABLE, CellError, give
-from meterwise.datasets.tables.screening import OUT_OF_RANGE, Tally
+from meterwise.datasets.tables.cells import give
+from meterwise.datasets.tables.screening import Tally
 from meterwise.datasets.tables.series import TimedReadings
-from meterwise.schemas.dataset import column, texts
-from meterwise.schemas.errors import InputError, Problem
+from meterwise.schemas.dataset import column
 from meterwise.schemas.files.job import ReadingOptions
-from meterwise.schemas.models.campaign import describe_time, rows_per_block
-from meterwise.schemas.models.plant import positions
-from meterwise.stages.physics.stocks import read_at_the_end
+from meterwise.schemas.models.campaign import rows_per_block
+from meterwise.stages.physics.clock import Spans, as_times, implied_spans
 
-MAX_CELLS = 2 * 10**8
-"""The most readings that are rearranged. So many take about 20 GB of temporary files."""
-
-_LATEST_TIMES = 2**20
-"""The usual step, for which the last reading holds, is that of so many of the latest times."""
-
-_HOLD_STEPS = 3.0
-"""A reading holds for so many of its usual steps, which bridges a lost scan but no outage."""
-
-_SPREAD_STEPS = 1.5
-"""A totaliser's rise may span so many usual steps: enough for jitter, but not for a lost row."""
+BLANKS = {"reading": np.nan, "reading_sd": np.nan, "is_repeat": False, "split_sd": 0.0}
+"""The tables of rows by sensors that a campaign may have, each with what stands for nothing."""
 
 _Floats = NDArray[np.float64]
 
@@ -44,56 +37,165 @@ _Floats = NDArray[np.float64]
 class JoinedReadings(NamedTuple):
     """The readings of all sensors, at common times.
 
-    If the rows are periods that start at `time`, `duration` is the length of each in seconds.
+    `tables` has the campaign's variables of rows by sensors. Rows with no dates have no `spans`.
+    `steps` is the usual time between each sensor's readings, where that is not a row's length.
     """
 
     time: NDArray[Any]
-    reading: Any
+    tables: dict[str, Any]
+    spans: Spans | None
+    covers: NDArray[Any]
+    steps: dict[int, int]
     notes: list[str]
-    duration: _Floats | None = None
 
 
 def join(
     series: Sequence[TimedReadings],
     plant: xr.Dataset,
+    covers: NDArray[Any],
     options: ReadingOptions,
     zone: str | None,
     tally: Tally,
-    are_counts: bool,
 ) -> JoinedReadings:
     """Join the series into one table, and average it if the options give a period.
 
-    If the series `are_counts`, totalisers become rates, and their resets are added to `tally`.
+    Counts become rates, and those that are set aside are added to `tally`.
     """
-    factor = column(plant, "sensor_count_factor") if are_counts else np.zeros(0)
-    totalisers = set(np.flatnonzero(~np.isnan(factor)).tolist())
-    counted = {owner for timed in series for owner in timed.owners} & totalisers
-    dated, width = series[0].time.dtype.kind == "M", plant.sizes["sensor"]
-    if not dated and (options.period or counted):
-        cause = "averaging and totalisers need dates, and the rows have none"
+    owners = np.unique([owner for timed in series for owner in timed.owners])
+    sensors = owners[owners < covers.size]
+    is_converted = (covers == "amount") & ~np.isnan(column(plant, "sensor_amount_factor"))
+    needs_dates = (
+        options.period or (np.isin(covers, ("count", "grab")) | is_converted)[sensors].any()
+    )
+    is_dated = series[0].time.dtype.kind == "M"
+    if needs_dates and not is_dated:
+        cause = "averaging, totalisers and samples that hold need dates, and the rows have none"
         raise series[0].table.refusal(cause, f"{give('time_column')} {give('date_format')}")
-    notes = stray_times(series, zone, options.period) if dated else []
-    if not (options.period or counted) and (ordered := _in_sequence(series)):
-        joined = _stacked(ordered, width)
+    notes = stray_times(series, zone, options.period) if is_dated else []
+
+    read = set(covers[sensors])
+    is_plain = not needs_dates and sensors.size == owners.size
+    if is_dated:
+        manners = {(timed.stamp, timed.spans is None) for timed in series}
+        is_plain &= len(manners) == 1 and "composite" not in read
+        is_plain &= "level" not in read or manners != {("start", True)}
+    ordered = _in_sequence(series) if is_plain else None
+    if ordered:
+        time, reading = _stacked(ordered, covers.size)
+        spans = _stacked_spans(ordered, time, "amount" in read, zone) if is_dated else None
+        return JoinedReadings(time, {"reading": reading}, spans, covers, {}, notes)
+
+    require_room(sum(timed.values.size for timed in series), "readings", "Split the campaign.")
+    reader = SeriesReader(series, plant, covers, options, zone)
+    if is_dated:
+        joined = _merged(Merger(reader, plant, covers, options, zone), options, tally)
     else:
-        _require_room(sum(timed.values.size for timed in series), "readings", "Split the campaign.")
-        merger = _Merger(series, plant, options, zone, tally, counted)
-        joined = merger.averaged() if options.period else merger.aligned()
-    if dated and not options.period and all(timed.duration is not None for timed in series):
-        # Rows that were periods in their files keep their lengths.
-        duration = np.full(joined.time.size, np.inf)
-        for timed in series:
-            np.fmin.at(
-                duration, np.searchsorted(joined.time, timed.time), np.asarray(timed.duration)
-            )
-        joined = joined._replace(duration=duration)
-    return joined._replace(notes=notes + joined.notes)
+        joined = _by_number(series, reader, covers)
+    notes += [*joined.notes, *reader.notes()]
+    if not options.period and any(
+        timed.owner_of_row is None and np.any(timed.time[1:] < timed.time[:-1]) for timed in series
+    ):
+        notes.append("The rows were not in order of time, and have been sorted.")
+    return joined._replace(notes=notes)
 
 
-def _require_room(cells: int, what: str, fix: str) -> None:
-    if cells > MAX_CELLS:
-        cause = f"rearranging {cells:,} {what} is past the limit of {MAX_CELLS:,}"
-        raise InputError(Problem(cause, fix))
+def _merged(merger: Merger, options: ReadingOptions, tally: Tally) -> JoinedReadings:
+    """Fill the merger's rows with its columns."""
+    rows = merger.rows.time.size
+    width = merger.covers.size
+    require_room(rows * width, "cells", f"Average them: {give('period')}")
+    filled = {}
+    reach_the_end = []
+
+    def columns() -> Iterator[tuple[int, Column]]:
+        for sensor in merger.paces:
+            own = merger.column(sensor)
+            is_read = ~np.isnan(own.reading)
+            if sensor not in merger.slow and merger.covers[sensor] in ("mean", "snapshot"):
+                filled[sensor] = is_read.mean()
+            reach_the_end.append(is_read[-1] and merger.covers[sensor] != "level")
+            yield sensor, own
+
+    tables = _tables(columns(), rows, width)
+    merger.tally(tally)
+    notes = []
+    if options.period:
+        # The readings often end just inside a last period, which would be a row of gaps.
+        if rows > 1 and not any(reach_the_end):
+            rows -= 1
+        notes.append(
+            f"Each row covers the {options.period} from its time. Amounts are summed, and other "
+            "readings are averaged by time."
+        )
+    elif len(filled) > 1 and np.mean(list(filled.values())) < 0.5:
+        notes.append(
+            "The sensors are read at different times, so most rows are mostly gaps. To average "
+            f"them: {give('period')}"
+        )
+    return JoinedReadings(
+        merger.rows.time[:rows].view("M8[ns]"),
+        {name: table.table(rows) for name, table in tables.items()},
+        merger.rows.spans.at(slice(rows)),
+        merger.covers,
+        {
+            sensor: pace.step if pace.is_regular else 0
+            for sensor, pace in merger.paces.items()
+            if options.period or (pace.is_regular and sensor in merger.slow)
+        },
+        notes,
+    )
+
+
+def _by_number(
+    series: Sequence[TimedReadings], reader: SeriesReader, covers: NDArray[Any]
+) -> JoinedReadings:
+    """Give a row to every number that labels one."""
+    time = distinct_times(np.concatenate([timed.time for timed in series]))
+    require_room(time.size * covers.size, "cells", "Split the campaign.")
+
+    def columns() -> Iterator[tuple[int, Column]]:
+        for sensor in reader.sensors:
+            labels, value, sd = reader.values(sensor)
+            both = np.full((2, time.size), np.nan)
+            places = np.searchsorted(time, labels)
+            both[0, places] = np.where(np.isfinite(value), value, np.nan)
+            both[1, places] = np.nan if sd is None else sd
+            yield sensor, Column(both[0], both[1])
+
+    tables = _tables(columns(), time.size, covers.size)
+    whole = {name: table.table(time.size) for name, table in tables.items()}
+    return JoinedReadings(time, whole, None, covers, {}, [])
+
+
+def _tables(
+    columns: Iterable[tuple[int, Column]], rows: int, width: int
+) -> dict[str, SensorColumns]:
+    """The readings, and each further table that is not blank for all sensors."""
+    tables = {"reading": SensorColumns(rows, width)}
+    for sensor, own in columns:
+        for name, values in own._asdict().items():
+            blank = BLANKS[name]
+            if values is None or (np.isnan(values) | (values == blank)).all():
+                continue
+            if name not in tables:
+                tables[name] = SensorColumns(rows, width, blank)
+            tables[name].fill(sensor, values)
+    return tables
+
+
+def _stacked_spans(
+    series: Sequence[TimedReadings], time: NDArray[Any], are_amounts: bool, zone: str | None
+) -> Spans:
+    """The spans of the rows of tables that follow each other, and are all stamped alike."""
+    stated = [timed.spans for timed in series if timed.spans is not None]
+    if stated:
+        start, end = map(np.concatenate, zip(*stated, strict=True))
+        end[:-1] = np.minimum(end[:-1], start[1:])
+        return Spans(start, end)
+    spans = implied_spans(as_times(time), series[0].stamp, are_amounts, zone)
+    if series[0].stamp == "end" and not series[0].is_told:
+        spans.start[0] = spans.end[0]  # the first row only gives the opening stocks
+    return spans
 
 
 def _in_sequence(series: Sequence[TimedReadings]) -> Sequence[TimedReadings] | None:
@@ -108,7 +210,7 @@ def _in_sequence(series: Sequence[TimedReadings]) -> Sequence[TimedReadings] | N
     return ordered if rising and apart else None
 
 
-def _stacked(series: Sequence[TimedReadings], width: int) -> JoinedReadings:
+def _stacked(series: Sequence[TimedReadings], width: int) -> tuple[NDArray[Any], Any]:
     """Stack series that follow each other in time, without reading their values."""
     parts = []
     for timed in series:
@@ -127,7 +229,7 @@ def _stacked(series: Sequence[TimedReadings], width: int) -> JoinedReadings:
     if not rows / 4 <= np.median(reading.chunks[0]) <= max(reading.chunks[0]) <= 2 * rows:
         reading = reading.rechunk((rows, -1))
     time = np.concatenate([timed.time for timed in series])
-    return JoinedReadings(time if series[0].clock else np.arange(time.size), reading, [])
+    return time if series[0].clock else np.arange(time.size), reading
 
 
 def _spread(block: _Floats, owners: Sequence[int], width: int) -> _Floats:
@@ -140,183 +242,3 @@ def _spread(block: _Floats, owners: Sequence[int], width: int) -> _Floats:
     wide = np.full((width, len(block)), np.nan)
     wide[list(owners)] = block.T
     return wide.T
-
-
-class _Merger:
-    """Brings series onto common times, sensor by sensor."""
-
-    def __init__(
-        self,
-        series: Sequence[TimedReadings],
-        plant: xr.Dataset,
-        options: ReadingOptions,
-        zone: str | None,
-        tally: Tally,
-        counted: set[int],
-    ) -> None:
-        self._series, self._plant, self._options = series, plant, options
-        self._zone, self._tally, self._counted = zone, tally, counted
-        self._longest = options.max_gap and averaging.nanoseconds(options.max_gap)
-        self._sources, self._merged = runs_by_sensor(series), 0
-
-    def aligned(self) -> JoinedReadings:
-        """Give a row to every time that occurs. A totaliser gets its rate since the row before."""
-        time, fix = self._series[0].time[:0], f"Average them: {give('period')}"
-        for timed in self._series:
-            time = averaging.distinct_times(np.concatenate([time, timed.time]))
-            _require_room(time.size * self._plant.sizes["sensor"], "cells", fix)
-        table, taken = SensorColumns(time.size, self._plant.sizes["sensor"]), 0
-        for owner in self._sources:
-            stamps, value = self._readings(owner)
-            taken, filled = taken + stamps.size, np.full(time.size, np.nan)
-            if owner in self._counted:
-                filled[1:] = self._rates(owner, stamps, value, time.astype(np.int64), 0)
-            else:
-                filled[np.searchsorted(time, stamps)] = np.where(np.isinf(value), np.nan, value)
-            table.fill(owner, filled)
-        notes = self._notes()
-        if any(
-            timed.owner_of_row is None and np.any(timed.time[1:] < timed.time[:-1])
-            for timed in self._series
-        ):
-            notes.append("The rows were not in order of time, and have been sorted.")
-        if 2 * taken < time.size * len(self._sources) and len(self._sources) > 1:
-            notes.append(
-                "The sensors are read at different times, so most rows are mostly gaps. To average "
-                f"them: {give('period')}"
-            )
-        return JoinedReadings(time, table.table(time.size), notes)
-
-    def averaged(self) -> JoinedReadings:
-        """Give a row to every period, with the time-weighted mean of each sensor."""
-        period = averaging.nanoseconds(self._options.period or "")
-        times, firsts = np.zeros(0, np.int64), []
-        for timed in self._series:
-            times = averaging.distinct_times(np.r_[times, timed.time.astype(np.int64)])
-            firsts.append(int(times[0]))
-            times = times[-_LATEST_TIMES:]
-        first, last = min(firsts), int(times[-1])
-        fix = "Choose a longer period."
-        _require_room((last - first) // period * self._plant.sizes["sensor"], "means", fix)
-        edges = averaging.period_edges(first, last, period, self._zone)
-        table, ends_empty = (
-            SensorColumns(edges.size - 1, self._plant.sizes["sensor"]),
-            edges.size > 2,
-        )
-        end = last + (averaging.usual_step(times) or period)
-        # A tank's balance needs the level at the end of the period, and not its mean.
-        stocks = read_at_the_end(self._plant)[positions(self._plant, "sensor_variable")]
-        are_periods = all(timed.duration is not None for timed in self._series)
-        for owner in self._sources:
-            stamps, value = self._readings(owner, bool(stocks[owner]) or owner in self._counted)
-            if owner in self._counted:
-                filled = self._rates(owner, stamps, value, edges, period)
-            else:
-                time = stamps.astype(np.int64)
-                segments = self._segments(
-                    time, value, end, period, bool(stocks[owner]), are_periods
-                )
-                filled = (averaging.closing_values if stocks[owner] else averaging.means)(
-                    segments, edges
-                )
-            table.fill(owner, filled)
-            # The readings often end just inside a last period, which would be a row of gaps.
-            ends_empty &= bool(stocks[owner] or np.isnan(filled[-1]))
-        rows = edges.size - 1 - ends_empty
-        notes = [
-            f"Each row is the mean, weighted by time, over the {self._options.period} that start "
-            "at its time."
-        ]
-        duration = np.diff(edges)[:rows] / averaging.SECOND
-        return JoinedReadings(
-            edges[:rows].astype("M8[ns]"), table.table(rows), notes + self._notes(), duration
-        )
-
-    def _segments(
-        self,
-        time: NDArray[np.int64],
-        value: _Floats,
-        end: int,
-        period: int,
-        is_stock: bool,
-        are_periods: bool,
-    ) -> averaging.LineSegments:
-        """Fill the time between a sensor's readings, by the rule that is given or that is usual."""
-        longest = self._longest or max(period, int(_HOLD_STEPS * averaging.usual_step(time)))
-        # With tanks, a regular reading is the mean since the row before, as it is unaveraged.
-        looks_back = self._plant.sizes["tank"] and averaging.is_regular(time)
-        rule = self._options.interpolation or ("back" if looks_back and not are_periods else "hold")
-        if rule == "back" and not is_stock:
-            return averaging.backward_segments(time, value, longest)
-        return averaging.forward_segments(time, value, end, longest, rule == "linear")
-
-    def _notes(self) -> list[str]:
-        if not self._merged:
-            return []
-        return [f"{self._merged:,} readings repeat an earlier time, and count once."]
-
-    def _readings(self, owner: int, at_end: bool = False) -> tuple[NDArray[Any], _Floats]:
-        """Return a sensor's readings in order of time, one for each time, unusable ones too.
-
-        A level or a count that is given for a period was read `at_end` of it.
-        """
-        sources = [run.get() for _, run in self._sources[owner]]
-        time = np.concatenate([source.times(at_end) for source in sources])
-        value = np.concatenate([source.values for source in sources])
-        order = np.flatnonzero(~np.isnan(value))
-        order = order[np.argsort(time[order], kind="stable")]
-        time, value = time[order], value[order]
-        if not (repeats := time[1:] == time[:-1]).any():
-            return time, value
-        self._merged += int(repeats.sum())
-        # Readings of one time form a group, which is unusable only if all of them are.
-        starts, usable = np.flatnonzero(np.r_[True, ~repeats]), np.isfinite(value)
-        group = np.cumsum(np.r_[False, ~repeats])[usable]
-        rule, kept, result = self._options.duplicates, value[usable], np.full(starts.size, UNUSABLE)
-        clashes = np.flatnonzero((group[1:] == group[:-1]) & (kept[1:] != kept[:-1]))
-        if clashes.size and rule is None:
-            at = clashes[0]
-            raise self._clash(owner, int(order[usable][at + 1]), kept[at : at + 2])
-        present, first, counts = np.unique(group, return_index=True, return_counts=True)
-        if rule == "mean" and kept.size:
-            result[present] = np.add.reduceat(kept, first) / counts
-        else:
-            result[present] = kept[first + (counts - 1) * (rule == "last")]
-        return time[starts], result
-
-    def _clash(self, owner: int, place: int, values: _Floats) -> InputError:
-        """Word the error for two readings at one time. `place` counts through all the sources."""
-        for series, shelved in self._sources[owner]:
-            rows, _, _, readings = shelved.get()
-            if place < readings.size:
-                row = int(np.arange(series.time.size)[rows][place])
-                break
-            place -= readings.size
-        name = texts(self._plant["sensor"])[owner]
-        when = describe_time(series.time[row], self._zone)
-        cause = f"{name} reads both {values[0]:.10g} and {values[1]:.10g} at {when}"
-        fix = give("duplicates", "first", "last", "mean")
-        if series.time.dtype.kind == "M" and np.all(series.time == series.time.astype("M8[D]")):
-            fix = f"If the hour stands apart, write it there as 14:00. If not: {fix}"
-        elif self._zone is None and series.time.dtype.kind == "M":
-            fix = f"If the clocks went back then: {give('timezone')} If not: {fix}"
-        return series.located(CellError(row, cause, fix))
-
-    def _rates(
-        self, owner: int, time: NDArray[Any], count: _Floats, edges: NDArray[np.int64], period: int
-    ) -> _Floats:
-        """Return a totaliser's mean rate in each period, and tally what had to be set aside."""
-
-        def stated(name: str) -> float:
-            return float(column(self._plant, f"sensor_{name}")[owner])
-
-        time = time.astype(np.int64)
-        longest = self._longest or max(period, int(_SPREAD_STEPS * averaging.usual_step(time)))
-        segments, resets = averaging.rate_segments(time, count, stated("rollover"), longest, edges)
-        rate = averaging.means(segments, edges) * stated("count_factor")
-        # The range applies to the rate, so it could not be checked when the counts were read.
-        outside = (rate < stated("range_min")) | (rate > stated("range_max"))
-        for cause, number in (("count reset", resets.size), (OUT_OF_RANGE, int(outside.sum()))):
-            if number:
-                self._tally.causes[owner, cause] += number
-        return np.where(outside, np.nan, rate)

@@ -36,6 +36,7 @@ class LongLayout(NamedTuple):
     """The columns of a long table, which has a row for each reading.
 
     If it is `keyed`, a sensor is named by a row's tag together with the heading of one of `values`.
+    `sd_columns` maps sensors to the columns that hold the sd of their readings.
     """
 
     clock: Clock
@@ -44,6 +45,7 @@ class LongLayout(NamedTuple):
     keyed: bool
     quality: list[int]
     unit: int | None
+    sd_columns: Mapping[int, int]
 
 
 def _headed(header: Sequence[str], pattern: re.Pattern[str]) -> list[int]:
@@ -75,7 +77,9 @@ def _named(table: FileTable, name: str | None, role: str) -> int | None:
     raise table.refusal(f'there is no {role} column "{name}"', fix, table.header_line)
 
 
-def long_layout(table: FileTable, tags: Tags, options: ReadingOptions) -> LongLayout | None:
+def long_layout(
+    table: FileTable, tags: Tags, options: ReadingOptions, sd_columns: Mapping[int, int]
+) -> LongLayout | None:
     """Work out the columns of a long table, or return None if the table is not long."""
     tag, value = (
         _named(table, options.tag_column, "tag"),
@@ -97,13 +101,13 @@ def long_layout(table: FileTable, tags: Tags, options: ReadingOptions) -> LongLa
     quality = _long_quality(table, {tag, value}, _named(table, options.quality_column, "quality"))
     holding = (at for at in _headed(header, _PERHAPS_UNIT) if any(map(is_unit, table.seen(at))))
     unit = next((at for at in (*holding, *_headed(header, _UNIT)) if at != tag), None)
-    taken = {tag, value, unit, *quality}
+    taken = {tag, value, unit, *quality, *sd_columns.values()}
     if not (clock := shared_clock(table, taken, _named(table, options.time_column, "time"))):
         raise table.refusal("no column holds the time", give("time_column"), table.header_line)
     if value is not None:
-        return LongLayout(clock, tag, [value], False, quality, unit)
+        return LongLayout(clock, tag, [value], False, quality, unit, sd_columns)
     spare = [at for at, name in enumerate(header) if name and at not in (*taken, *clock)]
-    return LongLayout(clock, tag, *_value_columns(table, tags, spare), quality, unit)
+    return LongLayout(clock, tag, *_value_columns(table, tags, spare), quality, unit, sd_columns)
 
 
 def _value_columns(table: FileTable, tags: Tags, spare: list[int]) -> tuple[list[int], bool]:

@@ -53,7 +53,8 @@ class LongReader:
     ) -> None:
         self._table, self._layout, self._tags, self._screen = table, layout, tags, screen
         self._pieces = table.cut(len(table.header))
-        table.settle_decimal(layout.values, self._pieces, decimal)
+        self._numbers = [*layout.values, *sorted(set(layout.sd_columns.values()))]
+        table.settle_decimal(self._numbers, self._pieces, decimal)
         roles = (*layout.clock, layout.tag, *layout.quality, layout.unit)
         self._texts = [at for at in roles if at is not None]
         self._seen: dict[str, int] = {}
@@ -61,6 +62,10 @@ class LongReader:
 
     def owner(self, tag: str, column: int) -> int:
         """Return the owner of a tag's readings in one column of values, or -1."""
+        if column not in self._layout.values:
+            owners = (self.owner(tag, values) for values in self._layout.values)
+            sensors = (owner for owner in owners if self._layout.sd_columns.get(owner) == column)
+            return next((sensor + len(self._tags.names) for sensor in sensors), -1)
         name = f"{tag} {self._table.header[column]}" if self._layout.keyed else tag
         if tag and name not in self._seen:
             found = self._tags.find_unique(name, self._table)
@@ -69,12 +74,12 @@ class LongReader:
 
     def read(self, unwanted: Collection[OwnerUnit] = ()) -> LongReading:
         """Read the table, without the rows in which an owner states an `unwanted` unit."""
-        table, layout = self._table, self._layout
+        table = self._table
         pieces = each_piece(table, self._pieces, lambda piece: self._piece(piece, unwanted))
         tally, series = Tally(), []
         for piece in pieces:
             tally.add(piece.tally)
-        for at, column in enumerate(layout.values):
+        for at, column in enumerate(self._numbers):
             first, rows = 0, 0
             for stop, piece in enumerate(pieces, 1):
                 rows += piece.heights[at]
@@ -100,17 +105,17 @@ class LongReader:
 
     def _piece(self, piece: int, unwanted: Collection[OwnerUnit]) -> _PieceRead:
         table, layout = self._table, self._layout
-        cells = table.cells(piece, self._texts, layout.values)
+        cells = table.cells(piece, self._texts, self._numbers)
         found = _PieceRead([], [], Tally(), Counter())
         # Each different tag is looked up once, and not once for every row.
         names, which = distinct(trimmed(cells[layout.tag]))
         self._require_one_table(cells, names, which)
-        for column in layout.values:
+        for column in self._numbers:
             owners = np.array([self.owner(name, column) for name in names], np.int64)[which]
-            if "" in names:
+            if "" in names and column in layout.values:
                 untagged = cells[column].take(np.flatnonzero(which == names.index("")))
                 found.tally.untagged_rows += _count_numbers(untagged)
-            if layout.unit is not None:
+            if layout.unit is not None and column in layout.values:
                 stated, place = distinct(trimmed(cells[layout.unit]))
                 pairs = owners * len(stated) + place
                 for pair, count in zip(

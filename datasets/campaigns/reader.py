@@ -10,19 +10,25 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import NDArray
 
+from meterwise.datasets.campaigns.cover_lines import cover_lines
 from meterwise.datasets.campaigns.files import FileReader, FileReading
-from meterwise.datasets.campaigns.joining import join
+from meterwise.datasets.campaigns.joining import BLANKS, join
+from meterwise.datasets.campaigns.stamps import doubt_about, set_stamps
 from meterwise.datasets.campaigns.timing import set_times
 from meterwise.datasets.entries import parse_entries
 from meterwise.datasets.tables.cells import give
 from meterwise.datasets.tables.opening import is_in_memory
 from meterwise.datasets.tables.screening import Tally
+from meterwise.datasets.tables.series import TimedReadings
 from meterwise.schemas.dataset import column, texts
 from meterwise.schemas.errors import InputError, Problem, listing, raise_problems, suggest
 from meterwise.schemas.files.job import ReadingOptions
 from meterwise.schemas.models.campaign import CAMPAIGN
-from meterwise.schemas.models.plant import PLANT, has_no_column, positions
+from meterwise.schemas.models.plant import PLANT, has_no_column, positions, replaced
+from meterwise.stages.physics.clock import SECOND
+from meterwise.stages.physics.covers import covers_of
 from meterwise.stages.physics.stocks import read_at_the_end
 
 _Path = str | PathLike[str]
@@ -48,7 +54,10 @@ def open_campaign(
     good_quality: str | int | Sequence[str | int] | None = None,
     file_units: Literal["check", "ignore"] | None = None,
     duplicates: Literal["first", "last", "mean"] | None = None,
+    stamp: Literal["start", "end"] | None = None,
+    snapshot: bool = False,
     period: str | None = None,
+    day_start: str | None = None,
     max_gap: str | None = None,
     interpolation: Literal["hold", "linear", "back"] | None = None,
 ) -> xr.Dataset:
@@ -96,22 +105,31 @@ def open_campaign(
     duplicates
         Which counts when a sensor has different readings at one time: the "first", the "last" or
         their "mean". By default they are refused.
+    stamp
+        Whether a time is the "start" or the "end" of its row, in the files that do not say. By
+        default it is the end in a plant with tanks and in a table with counts, and else the start.
+    snapshot
+        The readings are values at an instant, and not means over their rows.
     period
-        Average the readings over periods of this length, such as "15min" or "1d", weighted by time.
+        Average the readings over periods of this length, such as "15min", "1d" or "month",
+        weighted by time. Amounts are summed.
+    day_start
+        The local time from which those periods count, such as "06:00".
     max_gap
-        The longest silence that averaging or a totaliser bridges, such as "2h". By default it is
-        the period or, if longer, three of the sensor's usual steps (1.5 for a totaliser).
+        The longest silence that averaging bridges, such as "2h". By default it is the period or,
+        if longer, three of the sensor's usual steps. In a sum of amounts it is an hour.
     interpolation
         How averaging fills the time between readings. With "hold" a value lasts until the next,
         with "linear" it is joined to the next, and with "back" it is the mean since the one before.
-        The default is "back" for regular readings in a plant with tanks, and otherwise "hold".
+        The default is "linear" for snapshots, "back" if times end their rows, and else "hold".
 
     Returns
     -------
     xarray.Dataset
         The campaign. `reading(time, sensor)` is NaN for a gap, and lazy where the files are large,
-        or wide and in order. The attribute `understood` says how each file was read, and `notes`
-        what was assumed.
+        or wide and in order. Dated rows have a `start` and an `end`. The attribute `understood`
+        says how each file was read, `covered` what time the readings cover, and `notes` what
+        was assumed.
 
     Examples
     --------
@@ -153,14 +171,20 @@ def open_campaign(
         cause = "good quality is named, and no column of quality codes was found"
         raise files[0].table.refusal(cause, give("quality_column"))
     timing = set_times(series, options)
-    are_rates = {file.holds_rates for file in files}
-    if len(are_rates) > 1 and not np.isnan(column(plant, "sensor_count_factor")).all():
-        cause = "a stored dataset holds a totaliser's rates, and a table holds its counts"
-        raise InputError(Problem(cause, "Give only the tables."))
-    joined = join(series, plant, options, timing.zone, tally, not any(are_rates))
+    covers = _covers(files, plant, options)
+    has_tanks = bool(plant.sizes["tank"])
+    set_stamps(series, covers_of(plant), options.stamp, has_tanks, timing.zone)
+    doubt = timing.doubt or doubt_about(series, covers, has_tanks, timing.zone)
+    if doubt and options.period:
+        raise InputError(doubt)
+    if all(file.holds_rates for file in files):
+        plant = replaced(plant, sensor_amount_factor=np.full(covers.size, np.nan))
+    else:
+        _require_sd_columns(series, plant)
+    joined = join(series, plant, covers, options, timing.zone, tally)
 
     sensors = texts(plant["sensor"])
-    causes = _causes(tally)
+    causes = _causes(tally, len(sensors))
     notes = [*_missing(files, plant), *(note for file in files for note in file.notes)]
     notes += [*timing.notes, *joined.notes, *_set_aside(causes, sensors)]
     if not series[0].clock:
@@ -170,19 +194,73 @@ def open_campaign(
     values = {
         "time": joined.time,
         "sensor": sensors,
-        "reading": joined.reading,
+        **joined.tables,
+        "covers": joined.covers,
         "unusable_sensor": [sensors[owner] for owner, _ in causes],
         "unusable_cause": [cause for _, cause in causes],
         "unusable_count": list(causes.values()),
-    } | ({} if joined.duration is None else {"duration": joined.duration})
+    }
+    if joined.spans is not None:
+        values["start"], values["end"] = (ends.view("M8[ns]") for ends in joined.spans)
+        if options.period or all(timed.spans is not None for timed in series):
+            values["duration"] = joined.spans.length / SECOND
+    if len(files) == 1 and files[0].table.campaign is not None and not options.period:
+        values |= _as_stored(files[0].table.campaign, joined.time, sensors, joined.covers)
     spellings = iter(timing.spellings)
-    attrs = {
+    attrs: dict[str, Any] = {
         "source": str(files[0].table.path) + f" and {len(sources) - 1} more" * (len(sources) > 1),
         "notes": list(dict.fromkeys(notes)),
         "understood": [line for file in files for line in _account(file, spellings, sensors)],
         "spans": _spans(files),
     } | ({"timezone": timing.zone} if timing.zone else {})
+    attrs["covered"] = cover_lines(plant, joined, series)
+    if doubt:
+        attrs["doubt"] = [doubt.cause, doubt.fix, doubt.file]
+        attrs["notes"].append(f"No total can be taken, as {doubt.cause}. {doubt.fix}")
+    if joined.spans is not None and joined.time.size > 1 and joined.spans.length[0] == 0:
+        attrs["first_row_opens"] = 1
     return CAMPAIGN.validate(CAMPAIGN.assemble(values, **attrs))
+
+
+def _covers(
+    files: Sequence[FileReading], plant: xr.Dataset, options: ReadingOptions
+) -> NDArray[Any]:
+    """What each sensor's readings in these files cover."""
+    covers = covers_of(plant, options.snapshot)
+    is_converted = (covers == "count") | ~np.isnan(column(plant, "sensor_amount_factor"))
+    are_rates = {file.holds_rates for file in files}
+    if len(are_rates) > 1 and is_converted.any():
+        cause = "a stored dataset holds a totaliser's rates, and a table holds its counts"
+        raise InputError(Problem(cause, "Give only the tables."))
+    covers[is_converted & any(are_rates)] = "mean"
+    return covers
+
+
+def _as_stored(
+    stored: xr.Dataset, time: NDArray[Any], sensors: list[str], covers: NDArray[Any]
+) -> dict[str, Any]:
+    """What a campaign that is opened again says of its readings, beside their values."""
+    blanks = {name: blank for name, blank in BLANKS.items() if name in stored and name != "reading"}
+    if "covers" not in stored or not stored.indexes["time"].is_unique:
+        return {}
+    tables = stored[["reading", *blanks]].reindex(time=time, sensor=sensors, fill_value=blanks)
+    was = dict(zip(texts(stored["sensor"]), texts(stored["covers"]), strict=True))
+    kept = [was.get(name, cover) for name, cover in zip(sensors, covers, strict=True)]
+    values = {name: tables[name].transpose("time", "sensor").to_numpy() for name in blanks}
+    return values | {"covers": kept}
+
+
+def _require_sd_columns(series: Sequence[TimedReadings], plant: xr.Dataset) -> None:
+    """Refuse a sensor whose readings are there, and whose `sd_column` is not."""
+    owners = {owner for timed in series for owner in timed.owners}
+    names = texts(plant["sensor_sd_column"])
+    for timed in series:
+        for owner in timed.owners:
+            if owner < len(names) and names[owner] and owner + len(names) not in owners:
+                sensor = texts(plant["sensor"])[owner]
+                cause = f'there is no column "{names[owner]}", which gives the sd of {sensor}'
+                fix = suggest(names[owner], timed.table.header, 'Add it, or remove "sd_column".')
+                raise timed.table.refusal(cause, fix, timed.table.header_line)
 
 
 def _spans(files: Sequence[FileReading]) -> list[list[str]]:
@@ -216,6 +294,7 @@ def matching_files(given: _Path | Sequence[_Path]) -> list[Path]:
 def reading_settings(plant: xr.Dataset) -> dict[str, tuple[object, ...]]:
     """Give, for each sensor, all that the plant says about how to take its readings from a file."""
     names = "column range_min range_max unit gain offset unit_factor variable count_factor rollover"
+    names += " amount_factor is_snapshot composite holds sd_column"
     columns = [map(str, column(plant, f"sensor_{name}").tolist()) for name in names.split()]
     stocks = read_at_the_end(plant)[positions(plant, "sensor_variable")].tolist()
     return dict(
@@ -223,11 +302,11 @@ def reading_settings(plant: xr.Dataset) -> dict[str, tuple[object, ...]]:
     )
 
 
-def _causes(tally: Tally) -> dict[tuple[int, str], int]:
+def _causes(tally: Tally, sensors: int) -> dict[tuple[int, str], int]:
     """Count the unusable readings by sensor and cause. The rarest of many causes count as one."""
     causes, listed = Counter[tuple[int, str]](), Counter[int]()
     commonest_first = sorted(
-        (owner, -count, cause) for (owner, cause), count in tally.causes.items()
+        (owner, -count, cause) for (owner, cause), count in tally.causes.items() if owner < sensors
     )
     for owner, _, cause in commonest_first:
         count = tally.causes[owner, cause]
@@ -279,7 +358,8 @@ def _account(file: FileReading, spellings: Iterator[str], sensors: list[str]) ->
             clocks[f"{' and '.join(headings)}, {spelling}"] = None
     if clocks:
         yield f"Times: {listing(clocks, 3)}."
-    matched = sorted({owner for timed in file.series for owner in timed.owners})
+    owners = {owner for timed in file.series for owner in timed.owners}
+    matched = sorted(owner for owner in owners if owner < len(sensors))
     names = listing(sensors[owner] for owner in matched)
     yield f"Matched {len(matched):,} of {len(sensors):,} sensors: {names}."
     if file.unused:

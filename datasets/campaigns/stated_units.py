@@ -91,18 +91,28 @@ def agrees(stated: str, expected: str) -> bool | None:
     return False
 
 
-def unit_note(table: FileTable, name: str, stated: str, expected: str) -> str | None:
-    """Refuse a unit that differs from the plant's. One that cannot be compared gets a note."""
+def unit_note(
+    table: FileTable, name: str, stated: str, expected: str, key: str = "unit"
+) -> str | None:
+    """Refuse a unit that differs from the plant's, which its `key` states.
+
+    One that cannot be compared gets a note.
+    """
     if (verdict := agrees(stated, expected)) is not False:
         assumed = f"The file gives {name} in {stated}, which is taken to mean {expected}."
         return None if verdict else assumed
     cause = f'the file gives "{name}" in {stated}, and the plant in {expected}'
     fix = f'Give the sensor "unit: {stated}", with its sd and range in that unit.'
+    if key == "totaliser":
+        fix = f'Give the sensor "totaliser: {stated}", and any rollover in that unit.'
     try:
         conversion(stated, expected)
     except AmbiguousUnitError as error:
         fix = f"{error}. Give the sensor the unit that is meant."
     except UnitError:
-        fix = 'If the column is a count, give the sensor "totaliser".'
+        fix = f'If the column is a count, give the sensor "totaliser: {stated}". '
+        fix += f'If it is the amount in each row, give it "unit: {stated}".'
+        if key == "totaliser":
+            fix = 'If the column is a rate, remove "totaliser" from the sensor.'
     fix += f" If the file is wrong: {give('file_units', 'ignore')}"
     raise table.refusal(cause, fix, table.units_line or table.header_line)

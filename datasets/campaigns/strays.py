@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from meterwise.datasets.campaigns.averaging import distinct_times, nanoseconds
+from meterwise.datasets.campaigns.averaging import distinct_times
 from meterwise.datasets.tables.cells import CellError
 from meterwise.datasets.tables.series import TimedReadings
 from meterwise.schemas.models.campaign import describe_time
+from meterwise.stages.physics.clock import period_length
 
 _DAY = 86_400e9
 _LEAST_SILENCE = 60 * _DAY
@@ -59,7 +60,7 @@ def stray_times(series: Sequence[TimedReadings], zone: str | None, period: str |
         cause = (
             f"{describe_time(stray, zone)} lies {steps[at] / _DAY:,.0f} days from the other times"
         )
-        if period and steps[at] / nanoseconds(period) > _MOST_EMPTY_ROWS:
+        if period and steps[at] / period_length(period) > _MOST_EMPTY_ROWS:
             row = int((timed.time == stray).argmax())
             raise timed.located(CellError(row, cause, "Correct it, or remove the row."))
         notes.append(f"In {timed.table.path.name}, {cause}. Check that it is right.")

@@ -4,23 +4,25 @@ import re
 from collections.abc import Sequence
 from datetime import timedelta, tzinfo
 from datetime import timezone as fixed_zone
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
+from meterwise.datasets.campaigns.stamps import range_spans, total_rows
 from meterwise.datasets.shelf import Shelf, Shelved
 from meterwise.datasets.tables import zones
 from meterwise.datasets.tables.cells import CellError, give
-from meterwise.datasets.tables.clocks import counts_time, order_in, zone_column
+from meterwise.datasets.tables.clocks import counts_time, order_in, stamp_in, zone_column
 from meterwise.datasets.tables.dates import Times, UnclearOrderError, to_times
 from meterwise.datasets.tables.series import TimedReadings
 from meterwise.datasets.tables.titles import zones_in
 from meterwise.schemas.errors import InputError, Problem
 from meterwise.schemas.files.job import ReadingOptions
+from meterwise.stages.physics.clock import as_times, stated_spans
 
 _FROM_1900_TO_1904 = pd.Timedelta(days=1462)
+_MOMENT = pd.Timedelta(seconds=1)
 
 
 class Timing(NamedTuple):
@@ -32,6 +34,7 @@ class Timing(NamedTuple):
     zone: str | None
     spellings: list[str]
     notes: list[str]
+    doubt: Problem | None
 
 
 def set_times(series: Sequence[TimedReadings], options: ReadingOptions) -> Timing:
@@ -67,7 +70,13 @@ def set_times(series: Sequence[TimedReadings], options: ReadingOptions) -> Timin
             "They are taken as the first of the two."
         )
     zone = (options.timezone or shown[0]) if any(shown.values()) else None
-    return Timing(zone, spellings, list(dict.fromkeys(setter.notes)))
+    doubt = None
+    if not options.timezone and zone == "UTC" and setter.offsets:
+        zone = zones.zone_with(pd.concat(setter.offsets)) or "UTC"
+        if zone == "UTC":
+            cause = "the offsets from UTC are not those of one clock, so the days are unclear"
+            doubt = Problem(cause, give("timezone"), str(series[0].table.path))
+    return Timing(zone, spellings, list(dict.fromkeys(setter.notes)), doubt)
 
 
 def _in_order(parsed: Sequence[Shelved[Times]]) -> list[int]:
@@ -86,16 +95,25 @@ class _Setter:
     def __init__(self, timezone: str | None) -> None:
         self._timezone, self.guessed = timezone, 0
         self.notes: list[str] = []
+        self.offsets: list[pd.Series[int]] = []
         self._ends: list[tuple[set[int], pd.Timestamp]] = []
 
     def set_dates(self, timed: TimedReadings, times: Times) -> str | None:
-        """Set a series' `time` and `duration`, and return the zone in which to show them."""
+        """Set a series' times and any spans, and return the zone in which to show them."""
         index, table = pd.DatetimeIndex(times.index).as_unit("ns"), timed.table
         written, length = index.tz_localize(None), times.length
         # A zone comes from the cells, else from the file, and last from the option.
         zone = None if index.tz else times.zone or self._stated_zone(timed) or self._timezone
+        headed = "end" if times.ends_days else stamp_in(table, timed.clock)
+        timed.stamp = headed or timed.stamp
+        timed.is_headed = headed is not None
+        if times.offsets is not None:
+            self.offsets.append(times.offsets)
         if isinstance(zone, tzinfo):
             index = index.tz_localize(zone).tz_convert("UTC")
+            ahead = int((written[0] - index[0].tz_localize(None)).total_seconds())
+            if ahead:
+                self.offsets.append(pd.Series(ahead, index[[0, -1]]))
         elif zone:
             # Some exports keep a row for the hour that is skipped in spring, and leave it empty.
             empty = timed.without_readings(zones.skipped(index, zone))
@@ -103,13 +121,36 @@ class _Setter:
                 timed.leave_out(empty)
                 written = index = index.delete(empty)
                 length = None if length is None else np.delete(length, empty)
-            index = self._in_utc(timed, index, zone)
+            # The hour before the clocks change may be said to end at the time that they then skip.
+            moment = _MOMENT * int(headed == "end" and _counts_hours(index, zone))
+            index = self._in_utc(timed, index - moment, zone) + moment
         timed.time = (index.tz_convert(None) if index.tz else index).to_numpy()
         if length is not None:
-            timed.duration = _durations(timed, written.to_numpy(), length)
+            timed.spans = range_spans(
+                timed, written, length, zone if isinstance(zone, str) else None
+            )
+            self._leave_out_totals(timed)
+        elif table.campaign is not None and table.campaign.sizes["time"] == index.size:
+            timed.spans = stated_spans(table.campaign)
+            if timed.spans is not None and np.array_equal(timed.spans.end, as_times(timed.time)):
+                timed.stamp = "end"
+                timed.is_headed = True
+        elif table.duration is not None and len(table.duration) == index.size:
+            seconds = np.round(table.duration * 1e9).astype("m8[ns]")
+            by_clock = zone if isinstance(zone, str) and not table.zone else None
+            timed.spans = range_spans(timed, written, seconds, by_clock)
         if not index.tz:
             return None
         return table.zone or (str(index.tz) if zones.zone_named(str(index.tz)) else "UTC")
+
+    def _leave_out_totals(self, timed: TimedReadings) -> None:
+        totals = total_rows(timed)
+        if totals.size:
+            timed.leave_out(totals)
+            self.notes.append(
+                f"Rows of {timed.table.path.name} whose range takes in other rows are totals, and "
+                f"were left out: {totals.size:,}."
+            )
 
     def _in_utc(self, timed: TimedReadings, local: pd.DatetimeIndex, zone: str) -> pd.DatetimeIndex:
         owners = set(timed.owners)
@@ -181,21 +222,15 @@ class _Setter:
         )
 
 
-def _durations(timed: TimedReadings, written: NDArray[Any], length: NDArray[Any]) -> NDArray[Any]:
-    """Return the seconds that each row lasts, from the `length` between its two written times.
+def _counts_hours(local: pd.DatetimeIndex, zone: str) -> bool:
+    """Whether the ends of rows make more sense by the clock of a moment before each."""
 
-    A row that ends as the next one starts lasts until then, even if the clocks change.
-    """
-    starts, first = np.unique(timed.time, return_index=True)
-    following = np.minimum(np.searchsorted(starts, timed.time, "right"), starts.size - 1)
-    until_next = starts[following] - timed.time
-    has_next = until_next > np.timedelta64(0, "s")
-    meets = has_next & (written + length == written[first[following]])
-    length = np.where(meets | (has_next & (until_next < length)), until_next, length)
-    if (backwards := length <= np.timedelta64(0, "s")).any():
-        cause = "this range of times does not end after it starts"
-        raise timed.located(CellError(int(backwards.argmax()), cause, "Correct it."))
-    return np.asarray(length / np.timedelta64(1, "s"))
+    def distinct(times: pd.DatetimeIndex) -> int:
+        if zones.skipped(times, zone).size:
+            return 0
+        return zones.in_utc(times, zone).times.nunique()
+
+    return distinct(local - _MOMENT) > distinct(local)
 
 
 def _parsed(series: Sequence[TimedReadings], options: ReadingOptions) -> list[Shelved[Times]]:

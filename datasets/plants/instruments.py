@@ -47,6 +47,9 @@ def _add_kind(draft: Draft, kind: str, entries: Mapping[str, SensorEntry]) -> No
             cause = f'sensors {columns[column]} and {name} both read the column "{column}"'
             draft.report(place, cause, "One reading cannot count twice: correct the column.")
         unit, factor, shift = entry.unit or variable_unit, 1.0, 0.0
+        amount_unit, amount_factor = _amounts_of_a_rate(draft, place, entry, variable_unit)
+        if amount_unit:
+            unit = variable_unit
         try:
             factor, shift = conversion(variable_unit, unit)
         except UnitError as error:
@@ -85,9 +88,14 @@ def _add_kind(draft: Draft, kind: str, entries: Mapping[str, SensorEntry]) -> No
             bound_absolute=bound[1],
             range_min=limits[0],
             range_max=limits[1],
-            count_unit=count_unit,
+            count_unit=count_unit or amount_unit,
             count_factor=np.nan if entry.tickets else count_factor,
             ticket_factor=count_factor if entry.tickets else np.nan,
+            amount_factor=amount_factor,
+            is_snapshot=entry.snapshot,
+            composite=stated(entry.composite, np.nan),
+            holds=stated(entry.holds, np.nan),
+            sd_column=entry.sd_column or "",
             value=stated(entry.value, np.nan),
             rollover=entry.rollover or np.inf,
             failure_rate=stated(entry.failure_rate, np.nan),
@@ -97,6 +105,24 @@ def _add_kind(draft: Draft, kind: str, entries: Mapping[str, SensorEntry]) -> No
         if isinstance(entry, CandidateEntry):
             draft.add(candidate_cost=stated(entry.cost, np.nan))
     draft.notes += [_shift_note(names, *units) for units, names in shifted.items()]
+
+
+def _amounts_of_a_rate(
+    draft: Draft, place: tuple[str, str], entry: SensorEntry, rate_unit: str
+) -> tuple[str, float]:
+    """The unit and the factor per second of a sensor that gives a rate as the amount in a row."""
+    is_own_column = not (entry.totaliser or entry.tickets) and entry.value is None
+    if not (entry.unit and rate_unit and is_own_column):
+        return "", np.nan
+    try:
+        factor = conversion(f"{entry.unit}/s", rate_unit)[0]
+    except UnitError:
+        return "", np.nan
+    spreads = (entry.sd, entry.u95, entry.systematic, entry.bound)
+    if entry.offset or entry.range or any(spread and spread.absolute for spread in spreads):
+        cause = f"{place[1]} reads amounts of a rate, so its errors depend on the length of a row"
+        draft.report(place, cause, "State them in per cent, with no offset and no range.")
+    return entry.unit, factor
 
 
 def stated_sd(entry: SensorEntry | TicketEntry) -> Uncertainty | None:

@@ -41,7 +41,8 @@ COLUMNS = {
         "strapping": "tank level inventory",
         "components": "name unit nominal",
         "derived": "name formula unit",
-        "sensors": f"name {_INSTRUMENT} totaliser rollover systematic value tickets",
+        "sensors": f"name {_INSTRUMENT} totaliser rollover systematic value tickets "
+        "snapshot composite holds sd_column",
         "correlations": "first second correlation",
         "candidates": f"name {_INSTRUMENT} cost systematic",
         "events": "sensor stream node from to exclude offset gain sd recalibrated closed known "
@@ -52,7 +53,7 @@ COLUMNS = {
 
 _TEXT_KEYS = "name key from to unit equation measures column totaliser first second"
 _TEXT_KEYS += " formula level_unit tank sensor stream node"
-_TEXT_KEYS += " recalibrated id tickets density_unit volume_unit"
+_TEXT_KEYS += " sd_column recalibrated id tickets density_unit volume_unit"
 _TEXT_KEYS += " fluid pressure_of state_of hot cold heat work loss"
 DATED = ("events", "tickets")
 """The sections that list entries with times and no names. Each may be a table of its own."""
@@ -128,8 +129,6 @@ def _enter_tables(content: LinedDict, sheets: list[_Sheet]) -> list[Problem]:
     marks.see([pa.array(numbers, pa.string())])
     for section, place, separator, rows in sheets:
         content.tables.append(place)
-        if section in DATED:
-            respell_times(rows, place)
         for line, row in rows:
             try:
                 entry = _plain(row, marks, separator)
@@ -172,7 +171,10 @@ def _text_table(path: Path, section: str = "") -> Iterator[_Sheet]:
     """Yield the table of a CSV file. By default the file is named after its section."""
     table, section = CsvTable(path, _score), section or _key(path.stem)
     rows = ((line, [cell.strip() for cell in cells]) for line, cells in table.rows_below_header())
-    yield section, str(path), table.separator, _rows(section, table.header, rows)
+    entries = _rows(section, table.header, rows)
+    if section in DATED:
+        respell_times(entries, str(path), table.title)
+    yield section, str(path), table.separator, entries
 
 
 def _sheets(path: Path) -> Iterator[_Sheet]:
@@ -193,7 +195,11 @@ def _sheets(path: Path) -> Iterator[_Sheet]:
             if cells:
                 top = find_head([list(map(str, row)) for row in cells[:SAMPLE_ROWS]], _score).header
                 header, rows = list(map(str, cells[top])), enumerate(cells[top + 1 :], top + 2)
-                yield section, f"{path}[{sheet.title}]", "", _rows(section, header, rows)
+                entries = _rows(section, header, rows)
+                place = f"{path}[{sheet.title}]"
+                if section in DATED:
+                    respell_times(entries, place, ["\t".join(map(str, row)) for row in cells[:top]])
+                yield section, place, "", entries
 
 
 class _Unknown(str):

@@ -43,6 +43,9 @@ class ArrayTable(FileTable):
         self.form = "zarr" if path.is_dir() else "netCDF" if path.exists() else "xarray"
         found = (name for name in _MATRICES if name in dataset and dataset[name].ndim == 2)
         self.matrix, self.header, self.units = next(found, ""), [], []
+        if self.matrix == "reading" and self._is_ours and "start" in dataset and "end" in dataset:
+            self.campaign = dataset
+            dataset = dataset.drop_vars(["start", "end"])
         dim = self._take_matrix(dataset) if self.matrix else self._time_dimension(dataset)
         # A station's series often has a latitude and a longitude of length 1.
         if not self.matrix:

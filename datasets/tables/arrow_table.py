@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 import xarray as xr
 
+from meterwise.datasets.tables.cells import trimmed
 from meterwise.datasets.tables.conventions import numeric_attributes, validity_of
 from meterwise.datasets.tables.head import unbracketed
 from meterwise.datasets.tables.screening import Validity
@@ -66,7 +67,7 @@ class ArrowTable(FileTable):
         texts = {}
         for name in top.schema.names if top else ():
             try:
-                texts[name] = plain(top[name]).cast(pa.string()).fill_null("").to_pylist()
+                texts[name] = trimmed(plain(top[name])).fill_null("").to_pylist()
             except pa.ArrowException:  # it is reported only if the column is needed
                 continue
         self.sample = [

@@ -65,8 +65,19 @@ def is_text(cells: Any) -> bool:
 def trimmed(cells: Any) -> Any:
     """Any cells as text, without the spaces and quotes around them, and null where empty."""
     cells = pa.array(cells, from_pandas=True) if isinstance(cells, np.ndarray) else cells
+    if pa.types.is_duration(cells.type):  # some drivers give a time of day so
+        cells = _as_hours(cells)
     cells = pc.utf8_trim(cells.cast(pa.string()), _SPACES + '\t"')
     return pc.if_else(pc.equal(cells, ""), None, cells)
+
+
+def _as_hours(cells: Any) -> Any:
+    """Spell durations as 14:00:00. The hours go on past 23, so that 24:00:00 ends the day."""
+    nanoseconds = cells.cast(pa.duration("ns")).cast(pa.int64())
+    hours = pc.divide(nanoseconds, 3_600 * 10**9)
+    rest = pc.subtract(nanoseconds, pc.multiply(hours, 3_600 * 10**9)).cast(pa.time64("ns"))
+    minutes = pc.utf8_slice_codeunits(rest.cast(pa.string()), 3)
+    return pc.binary_join_element_wise(hours.cast(pa.string()), minutes, ":")
 
 
 def distinct(cells: Any) -> tuple[list[str], NDArray[np.int64]]:

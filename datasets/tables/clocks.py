@@ -2,6 +2,7 @@
 
 A "clock" is the columns that together give a row's time: one of dates and times, or a date with its
 hour apart, or a year, a month and a day. A column that names the time zone may close it.
+If a table gives both the start and the end of its rows, the clock has the columns of both.
 """
 
 import re
@@ -12,10 +13,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from meterwise.datasets.tables.cells import matching, trimmed
-from meterwise.datasets.tables.dates import MIDNIGHT, NO_DAY, is_date
+from meterwise.datasets.tables.dates import MIDNIGHT, NO_DAY, is_date, is_month
 from meterwise.datasets.tables.head import words_of
+from meterwise.datasets.tables.ranges import JOINT
 from meterwise.datasets.tables.table import FileTable
 from meterwise.datasets.tables.zones import ZONE, offset_in
+from meterwise.stages.physics.clock import Stamp
 
 Clock = tuple[int, ...]
 
@@ -31,12 +34,15 @@ _EVENT = re.compile(
 )
 """A time under such a heading is that of something else, such as the day's lowest level."""
 
+_START = re.compile(r"\b(start\w*|begin\w*|from|von|début|debut|hb)\b")
+_END = re.compile(r"\b(end|ending|ends|ended|endtime|enddate|to|until|stop|bis|ende|fin|he)\b")
+
 _PARTS = {
     "year": "year|yr|yy|yyyy|jahr|année|año",
     "month": "month|mo|mm|monat|mois|mes",
     "day": "day|dd|dy|jour|día",
-    "hour": "(trade |delivery )?hour( ending| beginning| of day)?|he|hr|hh|hhmm|time|"
-    "stunde|heure|hora",
+    "hour": "(trade |delivery )?hour( ending| end| beginning| starting| start| of day)?|"
+    "he|hb|hr|hh|hhmm|time|stunde|heure|hora",
     "minute": "minute|min|mn|mi|mm",
     "second": "second|sec|ss",
     "zone": "(time ?)?zone|tz( cd)?|(utc )?offset",
@@ -53,9 +59,16 @@ def stamps_of(table: FileTable, cells: dict[int, Any], clock: Clock) -> Any:
     """Return the time cells, joined into one text if the clock has several columns."""
     if len(clock) == 1:
         return cells[clock[0]]
+    ends = [place for place, column in enumerate(clock) if _end_of(table, column) == "end"]
+    if ends and any(_end_of(table, column) == "start" for column in clock):
+        halves = (stamps_of(table, cells, half) for half in (clock[: ends[0]], clock[ends[0] :]))
+        start, end = (
+            pc.replace_substring_regex(trimmed(half), f"^{NO_DAY}", "") for half in halves
+        )
+        return pc.binary_join_element_wise(start, end, JOINT)
     parts = {at: pc.replace_substring_regex(trimmed(cells[at]), _WHOLE, r"\1") for at in clock}
     stamps = _spelt_out(parts[clock[0]], table.counts_from_1904)
-    hour = 3 if _is_headed(table, clock[0], "year") and len(clock) > 2 else 1
+    hour = 3 if _is_headed(table, clock[0], "year") else 1
     for place, column in enumerate(clock[1:], 1):
         text, joint = pc.replace_substring_regex(parts[column], f"^{NO_DAY}", ""), " "
         if _is_headed(table, column, "zone") or _holds_halves(table, column):
@@ -79,6 +92,20 @@ def _spelt_out(days: Any, counts_from_1904: bool) -> Any:
     return pc.replace_substring_regex(days, _COMPACT_DAY, r"\1-\2-\3")
 
 
+def stamp_in(table: FileTable, clock: Clock) -> Stamp | None:
+    """Which end of its row a time is, if a heading such as "Hour Ending" says so."""
+    ends: set[Stamp | None] = {_end_of(table, column) for column in clock} - {None}
+    return ends.pop() if len(ends) == 1 else None
+
+
+def _end_of(table: FileTable, column: int) -> Stamp | None:
+    words = words_of(re.sub("(?<=[a-z])(?=[A-Z])", " ", table.header[column]))
+    starts = _START.search(words) is not None
+    if starts == (_END.search(words) is not None):
+        return None
+    return "start" if starts else "end"
+
+
 def order_in(heading: str) -> str | None:
     """Return the order of day and month that a heading states, as "Date (DD/MM/YYYY)" does."""
     forms = {"dmy": "dd?.mm?.yy|tt.mm.jj|jj.mm.aa", "mdy": "mm?.dd?.yy"}
@@ -90,11 +117,17 @@ def shared_clock(table: FileTable, taken: Collection[int | None], named: int | N
     free = [at for at in range(len(table.header)) if at not in taken]
     choices = _time_columns(table, free)
     is_undated = named is None and not any(map(table.holds_dates, choices))
-    if is_undated and len(parts := _numbered(table, free, list(_PARTS)[:6])) >= 3:
-        return _with_zone(table, free, parts)
+    if is_undated and len(parts := _numbered(table, free, list(_PARTS)[:6])) >= 2:
+        return _with_zone(table, free, parts) if parts[2:] else parts
     if named is None and not choices:
         return ()
-    return _with_zone(table, free, _best(table, choices, named, free))
+    clock = _best(table, choices, named, free)
+    ends = [column for column in choices if _end_of(table, column) == "end"]
+    if ends and stamp_in(table, clock) == "start" and table.holds_dates(clock[0]):
+        end = _best(table, ends, None, ends)
+        if table.holds_dates(end[0]) or _holds_hours(table, end[0]):
+            return (*clock, *end)
+    return _with_zone(table, free, clock)
 
 
 def own_clocks(table: FileTable, taken: set[int]) -> dict[int, Clock]:
@@ -201,7 +234,8 @@ def _numbered(table: FileTable, free: Sequence[int], parts: Sequence[str]) -> Cl
 
     def is_numbered(column: int) -> bool:
         if first := table.seen(column)[:1]:
-            return bool(re.fullmatch(r"\d{1,4}([.,]0+)?", first[0])) or _holds_hours(table, column)
+            is_number = re.fullmatch(r"\d{1,4}([.,]0+)?", first[0]) is not None
+            return is_number or _holds_hours(table, column) or is_month(f"{first[0]} 2000")
         return not table.holds_text([column])
 
     found: list[int] = []
@@ -234,7 +268,7 @@ def _best(
         # Daily rows have no hours, and still lose nothing to a column that has.
         is_fine = has_hours(column) or (_is_usual(table, column) and variety[column] == finest)
         is_timely = _TIME_WORD.search(words_of(table.header[column])) is not None
-        is_start = not re.search(r"\b(end|to|stop|bis)\b", words_of(table.header[column]))
+        is_start = _end_of(table, column) != "end"
         return is_fine, is_start, zoned, is_timely, has_hours(column), _is_usual(table, column)
 
     variety = {at: len(set(table.seen(at))) * _holds_days(table, at) for at in choices}

@@ -23,7 +23,7 @@ from meterwise.datasets.tables.cells import (
     to_numbers,
     trimmed,
 )
-from meterwise.datasets.tables.ranges import ends_of, lengths, range_start
+from meterwise.datasets.tables.ranges import JOINT, RangeEnds, ends_of, lengths, range_start
 from meterwise.datasets.tables.zones import ZONE, abbreviations, zone_named
 from meterwise.schemas.errors import InputError, Problem, listing
 
@@ -54,6 +54,14 @@ _MONTHS = {
     for month, starts in enumerate(_MONTH_STARTS.split("|"), 1)
     for start in starts.split()
 }
+_MONTH_LABELS = (
+    rf"(?P<year>\d{{4}})(?:[-/ ]|-?M)(?P<month>\d\d?|{_WORD}{{3,10}})",
+    rf"(?P<month>\d\d?(?=[-/])|{_WORD}{{3,10}}\.?)[-/ ]+(?P<year>\d{{4}})",
+    rf"(?P<month>{_WORD}{{3,10}}\.?)[-/ ']+(?P<year>\d\d)",
+)
+_OFFSETS_SEEN = 2000
+"""The offsets of so many times, evenly spread, show which zone they are in."""
+
 _COMPACT = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _LONGEST_DATE = 200
 _SECOND, _DAY_SECONDS, _SERIAL_OF_1970 = 10**9, 86_400, 25_569
@@ -66,7 +74,8 @@ class Times(NamedTuple):
 
     `index` is in UTC where the cells state a zone. `order` is that of day and month, if the cells
     alone decided it. `zone` is that of local times whose cells name a place. If the cells are
-    ranges, `index` has their starts and `length` the rest.
+    ranges, `index` has their starts and `length` the rest. `offsets` has the seconds by which
+    some of the cells are ahead of UTC. A clock that `ends_days` writes 24:00 and never 00:00.
     """
 
     index: "pd.Index[Any]"  # type: ignore[assignment]
@@ -74,6 +83,8 @@ class Times(NamedTuple):
     order: str | None = None
     zone: str | None = None
     length: NDArray[np.timedelta64] | None = None
+    offsets: "pd.Series[int] | None" = None
+    ends_days: bool = False
 
 
 class UnclearOrderError(CellError):
@@ -86,6 +97,19 @@ def is_date(text: str) -> bool:
     text = re.sub(_YEAR_LAST.replace(r"\pL", _WORD), r"\1 \3 \2", range_start(text.strip()))
     shape = re.match(DATE.replace(r"\x{202f}", "\u202f"), text)
     return shape is not None and any(_day(shape["day"], order) for order in ORDERS)
+
+
+def is_month(text: str) -> bool:
+    """Whether a text names a month, as 2026-02 and Feb 2026 do."""
+    return _month_of(text.strip()) is not None
+
+
+def _month_of(text: str) -> date | None:
+    for form in _MONTH_LABELS:
+        parts = re.fullmatch(form, text)
+        if parts:
+            return _day(f"1 {parts['month']} {parts['year']}", "dmy")
+    return None
 
 
 def to_times(
@@ -103,21 +127,82 @@ def to_times(
     if (empty := pc.index(pc.is_null(cells, nan_is_null=True), True).as_py()) >= 0:
         raise CellError(empty, "the time is empty", "Fill it in, or remove the row.")
     if pa.types.is_date(cells.type) or pa.types.is_timestamp(cells.type):
-        return Times(_stored(cells), "stored as dates")
+        zone = getattr(cells.type, "tz", None) or ""
+        offsets = (
+            _offsets(cells.cast(pa.string()), _stored(cells)) if zone[:1] in ("+", "-") else None
+        )
+        return Times(_stored(cells), "stored as dates", offsets=offsets)
     if pa.types.is_duration(cells.type):
         return Times(pd.Index(pd.to_timedelta(cells.to_pandas()).dt.total_seconds()), "seconds")
     if date_format and "%" in date_format:
-        return Times(_by_codes(trimmed(cells), date_format), f"written as {date_format}")
+        return _from_codes(trimmed(cells), date_format)
     cells = trimmed(cells) if pa.types.is_time(cells.type) else cells
     if not is_text(cells) or matching(cells[:1], number_pattern(decimal)).all():
         return _from_numbers(cells, date_format, decimal)
     order = date_format if date_format in ORDERS else None
     if (ends := ends_of(cells)) is None:
         return _from_text(cells, order, timezone)
-    times = _from_text(ends.start, order, timezone)
-    stop = _from_text(ends.stop, order or times.order, timezone)
-    length = lengths(ends, pd.DatetimeIndex(times.index), pd.DatetimeIndex(stop.index))
-    return times._replace(spelling=f"{times.spelling}, the starts of ranges", length=length)
+    # The day and the month may be told apart by the last end alone.
+    both = pa.chunked_array([*ends.start.chunks, *ends.stop.chunks])
+    try:
+        return _ranges(ends, _from_text(both, order, timezone))
+    except CellError as error:
+        error.row %= len(cells)
+        raise
+
+
+def _ranges(ends: RangeEnds, both: Times) -> Times:
+    """The times of ranges, from those of all their starts and then all their ends."""
+    index = pd.DatetimeIndex(both.index)
+    start = index[: len(ends.start)]
+    length = lengths(ends, start, index[len(ends.start) :])
+    if both.length is not None:  # a range of months takes in the last
+        length = (index[start.size :] - start).to_numpy() + both.length[start.size :]
+    spelling = f"{both.spelling}, the starts of ranges"
+    return both._replace(index=start, spelling=spelling, length=length, ends_days=False)
+
+
+def _from_codes(cells: Any, codes: str) -> Times:
+    """Parse by strftime codes. Codes with no day give months."""
+    if matching(cells[:1], f".{JOINT}.").all():
+        ends = ends_of(cells)
+        assert ends is not None
+        both = pa.chunked_array([*ends.start.chunks, *ends.stop.chunks])
+        return _ranges(ends, _from_codes(both, codes))
+    index = _by_codes(cells, codes)
+    offsets = _offsets(cells, index) if index.tz else None
+    is_monthly = re.search("%-?[mbB]", codes) and not re.search("%-?[dejxcFD]", codes)
+    length = _month_lengths(index) if is_monthly else None
+    return Times(index, f"written as {codes}", length=length, offsets=offsets)
+
+
+def _month_lengths(firsts: pd.DatetimeIndex) -> NDArray[np.timedelta64]:
+    return np.asarray(firsts.days_in_month, "m8[D]").astype("m8[ns]")
+
+
+def _from_months(cells: Any) -> Times:
+    names, which = distinct(cells)
+    firsts = np.array([_month_of(name) for name in names], "M8[D]")[which]
+    _unread(cells, np.isnat(firsts), "a month, as the first is")
+    index = pd.DatetimeIndex(firsts.astype("M8[ns]"))
+    if (
+        len(names) > 1
+        and not re.search(r"\d{4}", names[0])
+        and index.year.nunique() > 1 + len(names) / 2
+    ):
+        cause = f'times such as "{names[0]}" may be days with no year, or months'
+        raise CellError(0, cause, "Write the year with four digits.")
+    return Times(index, "months", length=_month_lengths(index))
+
+
+def _offsets(cells: Any, utc: pd.DatetimeIndex) -> "pd.Series[int] | None":
+    """The seconds by which some cells are ahead of UTC, by their time. None if all are in UTC."""
+    rows = np.unique(np.linspace(0, len(cells) - 1, _OFFSETS_SEEN).astype(np.int64))
+    stated = pd.Series(cells.take(rows).to_pylist()).str.extract(r":\d\d.*([+-]\d\d):?(\d\d)?$")
+    hours = stated[0].fillna("+00")
+    minutes = (hours.str[0] + stated[1].fillna("00")).astype(int)
+    seconds = (3600 * hours.astype(int) + 60 * minutes).to_numpy()
+    return pd.Series(seconds, utc[rows]) if seconds.any() else None
 
 
 def _stored(cells: Any) -> pd.DatetimeIndex:
@@ -177,9 +262,10 @@ def _from_text(cells: Any, order: str | None, timezone: str | None) -> Times:
             # Failing on one cell is much cheaper than failing on the whole column.
             cells[:1].cast(pa.timestamp("ns", zone))
             moments = cells.cast(pa.timestamp("ns", zone))
-            return Times(_stored(moments), "ISO 8601")
-    if matching(cells[:1], r"^\d{4}-\d\d$").all():
-        return Times(_by_codes(cells, "%Y-%m"), "months")
+            index = _stored(moments)
+            return Times(index, "ISO 8601", offsets=_offsets(cells, index) if zone else None)
+    if is_month(cells[0].as_py()):
+        return _from_months(cells)
     _unread(cells, ~matching(cells, DATE))
     parts = pc.extract_regex(cells, DATE)
     day, clock, fraction, half, zone = (pc.struct_field(parts, [at]) for at in range(5))
@@ -205,12 +291,17 @@ def _from_text(cells: Any, order: str | None, timezone: str | None) -> Times:
     index = pd.DatetimeIndex(
         days.astype("M8[ns]") + (seconds * _SECOND + nanoseconds).astype("m8[ns]")
     )
+    ends_days = bool(seconds.max() == _DAY_SECONDS and seconds.min() > 0)
+    times = Times(index, ORDERS[order], shown, ends_days=ends_days)
     if zone_named(place := zone[0].as_py()) and "/" in place:
         _unread(cells, ~matching(zone, f"^{re.escape(place)}$"), f"in {place}, as the first is")
-        return Times(index, ORDERS[order], shown, place)
-    if zoned[0]:
-        index = (index - _ahead(cells, zone, index, order, timezone)).tz_localize("UTC")
-    return Times(index, ORDERS[order], shown)
+        return times._replace(zone=place)
+    if not zoned[0]:
+        return times
+    ahead = _ahead(cells, zone, index, order, timezone)
+    index = (index - ahead).tz_localize("UTC")
+    offsets = pd.Series(ahead.astype(np.int64), index)[:: 1 + index.size // _OFFSETS_SEEN]
+    return times._replace(index=index, offsets=offsets if offsets.any() else None)
 
 
 def _with_colons(cells: Any) -> Any:

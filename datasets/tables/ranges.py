@@ -5,10 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from meterwise.datasets.tables.cells import CellError, distinct, matching
+
+JOINT = " to "
+"""What joins the cells of a column of starts to those of a column of ends."""
 
 _HOUR = r"\d\d?:\d\d"
 _BY_SPACES = "^(.*?\\d.*?)(?: (?:-|to|bis|à) | ?\u2013 ?)(.*\\d.*)$"
@@ -41,6 +45,7 @@ def ends_of(cells: Any) -> RangeEnds | None:
         row = int(fits.argmin())
         cause = f'the time "{cells[row].as_py()}" is not a range, as the first is'
         raise CellError(row, cause, "Write all times alike.")
+    cells = cells if isinstance(cells, pa.ChunkedArray) else pa.chunked_array([cells])
     start, stop = (pc.replace_substring_regex(cells, form, end) for end in (r"\1", r"\2"))
     if omits_day := bool(matching(stop[:1], f"^{_HOUR}").all()):
         if not matching(start[:1], _HOUR).all():

@@ -12,6 +12,7 @@ from meterwise.datasets.shelf import Shelf
 from meterwise.datasets.tables.cells import CellError
 from meterwise.datasets.tables.table import FileTable
 from meterwise.schemas.errors import InputError
+from meterwise.stages.physics.clock import Spans, Stamp
 
 Rows = NDArray[np.int64] | None
 """Some rows of a piece, or None for all."""
@@ -31,7 +32,8 @@ class TimedReadings:
     """Readings that share their times. `values` is rows by `owners`, and may be lazy.
 
     If `owner_of_row` is given, `values` has one column, whose owner changes from row to row. If the
-    rows are periods that start at their `time`, `duration` is the length of each in seconds.
+    file gives both ends of each row, they are the `spans`. Otherwise `stamp` says which end the
+    `time` is, `is_headed` whether the file says so, and `is_told` whether it or an option does.
     `parts` has one entry for each piece of the table, from `first_piece` on.
     """
 
@@ -42,8 +44,11 @@ class TimedReadings:
     values: Any
     owner_of_row: NDArray[np.int64] | None = None
     time: NDArray[Any] = field(default_factory=lambda: np.zeros(0))
-    duration: NDArray[np.float64] | None = None
+    spans: Spans | None = None
     first_piece: int = 0
+    stamp: Stamp = "start"
+    is_headed: bool = False
+    is_told: bool = False
 
     def stamps(self) -> Any:
         """Return the time cells of all rows, as they were written."""
@@ -66,7 +71,7 @@ class TimedReadings:
         return rows[~np.isfinite(np.asarray(self.values[rows])).any(axis=1)] if rows.size else rows
 
     def leave_out(self, rows: NDArray[np.int64]) -> None:
-        """Remove some rows, before the times are set."""
+        """Remove some rows."""
         stays = np.ones(len(self.values), np.bool_)
         stays[rows] = False
         parts, start = [], 0
@@ -76,8 +81,10 @@ class TimedReadings:
             parts.append(Part(stamps, None, left if kept is None else kept[left], left.size))
             start += height
         self.parts, self.values = parts, self.values[np.flatnonzero(stays)]
-        if self.duration is not None:
-            self.duration = self.duration[stays]
+        if self.time.size:
+            self.time = self.time[stays]
+        if self.spans is not None:
+            self.spans = self.spans.at(stays)
         if self.owner_of_row is not None:
             self.owner_of_row = self.owner_of_row[stays]
             self.owners = np.unique(self.owner_of_row).tolist()
@@ -103,7 +110,7 @@ class ShelvedReadings(TimedReadings):
     values: Any = _OnTheShelf()
     owner_of_row: Any = _OnTheShelf()
     time: Any = _OnTheShelf()
-    duration: Any = _OnTheShelf()
+    spans: Any = _OnTheShelf()
 
     def __init__(self, shelf: Shelf, *fields: Any, first_piece: int) -> None:
         self.shelf = shelf

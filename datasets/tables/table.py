@@ -11,7 +11,7 @@ import pyarrow as pa
 from dask.system import CPU_COUNT
 
 from meterwise.datasets.tables.cells import CellError, DecimalMarks, distinct, trimmed
-from meterwise.datasets.tables.dates import is_date
+from meterwise.datasets.tables.dates import is_date, is_month
 from meterwise.datasets.tables.head import Head, Rows, full_header, unbracketed
 from meterwise.datasets.tables.screening import Validity
 from meterwise.datasets.tables.titles import validity_in
@@ -39,8 +39,14 @@ class FileTable(ABC):
         The zone in which a stored dataset shows its times. They are then in UTC.
     counts_from_1904
         Whether a workbook's serials count the days from 1904, and not from 1900.
-    matrix, duration
-        For a stored dataset, the variable whose labels head the columns, and its rows' lengths.
+    top
+        In a file of text or a sheet, the rows above the data.
+    matrix
+        For a stored dataset, the variable whose labels head the columns.
+    duration
+        For a dataset or a frame, the seconds that each row lasts from its time.
+    campaign
+        The dataset itself, if it is a campaign that says what its readings cover.
     """
 
     header: list[str]
@@ -55,7 +61,9 @@ class FileTable(ABC):
     zone: str | None = None
     counts_from_1904 = False
     sheet = matrix = ""
+    top: Rows = ()
     duration: Any = None
+    campaign: Any = None
     _validity: Validity | None = None
 
     def __init__(self, path: Path) -> None:
@@ -109,7 +117,11 @@ class FileTable(ABC):
         return [cell for cell in cells if cell]
 
     def holds_dates(self, column: int) -> bool:
-        return any(map(is_date, self.seen(column)[:3]))
+        """Whether a column holds dates or months. Under another heading, SEP-01 is a tag."""
+        cells = self.seen(column)[:3]
+        is_headed = re.search("month|monat|mois|date|period|time", self.header[column].lower())
+        months = (cell for cell in cells if is_headed or re.search(r"(19|20)\d\d", cell))
+        return any(map(is_date, cells)) or any(map(is_month, months))
 
     def refusal(self, cause: str, fix: str, line: int = 0) -> InputError:
         return InputError(Problem(cause, fix, str(self.path), line))
@@ -155,6 +167,7 @@ class FileTable(ABC):
     def _take_head(self, rows: Rows, head: Head, lines: Sequence[int]) -> None:
         self.header = full_header(rows, head)
         self.header_line, self.sample = lines[head.header], rows[head.data :]
+        self.top = rows[: head.data]
         self._take_title(row for at, row in enumerate(rows[: head.data]) if at not in head[:2])
         if head.units is not None:
             self.units = [unbracketed(cell) for cell in rows[head.units]]

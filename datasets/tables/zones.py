@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 from datetime import datetime, timedelta
 from typing import Any, NamedTuple
-from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
 
 import numpy as np
 import pandas as pd
@@ -100,6 +100,19 @@ def _seasons(zone: str, years: Iterable[int]) -> dict[str, int]:
         moment.tzname() or "": int((moment.utcoffset() or timedelta()).total_seconds())
         for moment in moments
     }
+
+
+def zone_with(offsets: "pd.Series[int]") -> str | None:
+    """A zone that is ahead of UTC by these seconds at these times. Any such has the same days."""
+    hours = np.unique(offsets) / 3600
+    fixed = [f"Etc/GMT{-hours[0]:+.0f}"] if hours.size == 1 and hours[0] % 1 == 0 else []
+    utc = pd.DatetimeIndex(offsets.index)
+    for zone in (*fixed, *_ABBREVIATED, "Asia/Kolkata", *sorted(available_timezones())):
+        if zone_named(zone):
+            ahead = utc.tz_convert(zone).tz_localize(None) - utc.tz_localize(None)
+            if np.array_equal(ahead.total_seconds(), offsets):
+                return zone
+    return None
 
 
 def skipped(local: pd.DatetimeIndex, zone: str) -> NDArray[np.int64]:

@@ -57,6 +57,7 @@ def campaign_findings(campaign: xr.Dataset, gaps: xr.DataArray) -> Iterator[str]
     """
     rows, missing = campaign.sizes["time"], gaps.to_numpy()
     yield from campaign.attrs.get("understood", ())
+    yield from campaign.attrs.get("covered", ())
     zone = campaign.attrs.get("timezone")
     yield extent(campaign, missing.sum()) + f" Times are shown in {zone}." * bool(zone)
     names = texts(campaign["sensor"])

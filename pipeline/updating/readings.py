@@ -11,11 +11,10 @@ from meterwise.pipeline.jobs.inputs import open_readings
 from meterwise.pipeline.jobs.job import Job
 from meterwise.schemas.dataset import column
 from meterwise.schemas.errors import InputError
-from meterwise.schemas.files.entry import seconds_in
-from meterwise.schemas.models.campaign import rows_per_block
+from meterwise.schemas.models.campaign import CAMPAIGN, rows_per_block
+from meterwise.stages.physics.clock import DAY, period_length
 
-_CONTEXT = 86_400
-"""In seconds. An average or a totaliser's rate looks back less far, unless the options say so."""
+_BY_ROW = {name for name, field in CAMPAIGN.fields.items() if field.dims[0] == "time"}
 
 
 class Tail(NamedTuple):
@@ -38,8 +37,13 @@ def latest_rows(
         return None
     known = dict(zip(sums[0], np.array(spans, "M8[ns]"), strict=True))
     files = dict(zip(sums[1], job.readings, strict=True))
+    # A count or a sample may reach over any number of rows, and a doubt concerns all of them.
+    if "covers" not in old or "is_repeat" in old or "doubt" in old.attrs:
+        return None
+    if {"count", "composite", "grab"} & set(column(old, "covers")):
+        return None
     reach = [job.campaign_options.get(name) for name in ("period", "max_gap")]
-    context = np.timedelta64(round(_CONTEXT + 3 * sum(map(seconds_in, filter(None, reach)))), "s")
+    context = np.timedelta64(DAY + 3 * sum(map(period_length, filter(None, reach))), "ns")
     try:
         if changed := [own for own in files if own not in known]:
             fresh = open_readings(
@@ -57,7 +61,8 @@ def latest_rows(
     )
     if (
         not kept
-        or ("duration" in old) != ("duration" in rows)
+        or set(old) != set(rows)
+        or "doubt" in rows.attrs
         or old.attrs.get("timezone") != rows.attrs.get("timezone")
     ):
         return None
@@ -71,11 +76,13 @@ def latest_rows(
 
 def first_change(old: xr.Dataset, new: xr.Dataset, start: int) -> int:
     """The first row from `start` on in which two campaigns differ, or else the shorter's end."""
+    if _BY_ROW & set(old) != _BY_ROW & set(new):
+        return 0
     stop, step = min(old.sizes["time"], new.sizes["time"]), rows_per_block(old.sizes["sensor"])
     for first in range(start, stop, step):
         parts = [own.isel(time=slice(first, min(stop, first + step))) for own in (old, new)]
         differs = np.zeros(parts[0].sizes["time"], np.bool_)
-        for name in {"time", "reading", "duration"} & old.variables.keys():
+        for name in _BY_ROW & old.variables.keys() & new.variables.keys():
             was, now = (column(own, name).reshape(differs.size, -1) for own in parts)
             differs |= ((was != now) & ((was == was) | (now == now))).any(axis=1)
         if differs.any():

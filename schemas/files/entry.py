@@ -13,6 +13,16 @@ _DURATION = re.compile(
 _SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86_400, "w": 604_800}
 
 
+CALENDAR_PERIODS = {
+    "day": ("D", 86_400),
+    "week": ("W-MON", 604_800),
+    "month": ("MS", 2_629_800),
+    "quarter": ("QS", 7_889_400),
+    "year": ("YS", 31_557_600),
+}
+"""The periods that have a name: what pandas calls each, and its mean length in seconds."""
+
+
 class Uncertainty(NamedTuple):
     """An uncertainty of `relative * size + absolute`, where `relative` is a fraction."""
 

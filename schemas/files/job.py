@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from meterwise.schemas.files.entry import (
+    CALENDAR_PERIODS,
     ONE_OR_MORE,
     Amount,
     Entry,
@@ -15,6 +16,7 @@ from meterwise.schemas.files.entry import (
     alone,
     blank_as,
     key,
+    seconds_in,
 )
 from meterwise.schemas.files.events import Moment, is_before, moment
 from meterwise.schemas.files.reading import READING_OPTIONS
@@ -29,6 +31,12 @@ def _separator(given: str) -> str:
     if len(mark) != 1 or not mark.isascii() or mark.isalnum() or mark in '"\r\n\0':
         raise ValueError(f'is "{given}". Give one ASCII sign, or tab or space.')
     return mark
+
+
+def _period(given: str) -> str:
+    if given not in CALENDAR_PERIODS:
+        seconds_in(given)
+    return given
 
 
 def _span(given: object) -> object:
@@ -56,7 +64,10 @@ class ReadingOptions(Entry):
     good_quality: Annotated[tuple[str, ...], ONE_OR_MORE] = _option("good_quality", ())
     file_units: Literal["check", "ignore"] | None = _option("file_units")
     duplicates: Literal["first", "last", "mean"] | None = _option("duplicates")
-    period: Duration | None = _option("period")
+    stamp: Literal["start", "end"] | None = _option("stamp")
+    snapshot: bool = _option("snapshot", False)
+    period: Annotated[str, AfterValidator(_period)] | None = _option("period")
+    day_start: Name | None = _option("day_start")
     max_gap: Duration | None = _option("max_gap")
     interpolation: Literal["hold", "linear", "back"] | None = _option("interpolation")
 

@@ -22,6 +22,8 @@ from meterwise.schemas.files.entry import (
 )
 from meterwise.schemas.files.events import EventEntry, TicketEntry
 
+_Seconds = Annotated[float, PlainValidator(seconds_in, json_schema_input_type=str)]
+
 
 def _ordered(ends: tuple[float, float]) -> tuple[float, float]:
     if not ends[0] < ends[1]:
@@ -112,6 +114,10 @@ class InstrumentEntry(Entry):
         "for a meter that counts a running total: the unit of the count, or true"
     )
     rollover: Positive | None = key("the count at which a totaliser starts again")
+    snapshot: bool = key("its readings are values at an instant, and not means", False)
+    composite: _Seconds | None = key("the time over which each sample is collected, such as 12h")
+    holds: _Seconds | None = key("the longest time for which a grab sample stands, such as 7d")
+    sd_column: Name | None = key("a column that gives each reading its own sd")
 
     @model_validator(mode="after")
     def _keys_agree(self) -> Self:
@@ -119,6 +125,12 @@ class InstrumentEntry(Entry):
             raise ValueError("has both sd and u95. Keep one: u95 is 1.96 sd.")
         if self.rollover is not None and self.totaliser is None:
             raise ValueError('has a rollover, and is no totaliser. Add "totaliser: UNIT".')
+        kinds = ("totaliser", "snapshot", "composite", "holds")
+        given = [name for name in kinds if getattr(self, name)]
+        if self.totaliser and self.sd_column:
+            given.append("sd_column")
+        if len(given) > 1:
+            raise ValueError(f'has both "{given[0]}" and "{given[1]}". Keep one.')
         return self
 
 
@@ -136,6 +148,9 @@ class SensorEntry(InstrumentEntry):
         sources = ("value", "tickets", "totaliser" if self.totaliser else "column")
         if len(given := [name for name in sources if getattr(self, name) is not None]) > 1:
             raise ValueError(f'has both "{given[0]}" and "{given[1]}". Keep one.')
+        for name in ("snapshot", "composite", "holds", "sd_column"):
+            if getattr(self, name) and (self.tickets or self.value is not None):
+                raise ValueError(f'has "{name}", and reads no column. Remove it.')
         if self.tickets and self.offset:
             raise ValueError("has tickets and an offset. Correct the tickets instead.")
         return self
@@ -221,7 +236,6 @@ class DerivedEntry(Entry):
 
 _NAMED, _LISTED, _BY_NAME = blank_as({}), blank_as(()), BeforeValidator(_by_name)
 _Correlation = tuple[Name, Name, Annotated[Number, Field(gt=-1, lt=1)]]
-_Seconds = Annotated[float, PlainValidator(seconds_in, json_schema_input_type=str)]
 
 
 class PlantFile(Entry):

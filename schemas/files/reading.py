@@ -25,8 +25,11 @@ READING_OPTIONS: dict[str, tuple[Any, str]] = {
         Literal["first", "last", "mean"],
         "Which reading counts, of two at one time.",
     ),
-    "period": (str, "Average to this period, weighted by time: 15min, 1h, 1d."),
-    "max_gap": (str, "Longest gap that averaging or a totaliser bridges."),
+    "stamp": (Literal["start", "end"], "Which end of its row a time is, if the file does not say."),
+    "snapshot": (bool, "The readings are values at an instant, and not means."),
+    "period": (str, "Average to this period, weighted by time: 15min, 1h, 1d, month."),
+    "day_start": (str, "Local time from which those periods count; else that of the account."),
+    "max_gap": (str, "Longest gap that averaging bridges."),
     "interpolation": (Literal["hold", "linear", "back"], "What a value does between readings."),
 }
 """By name, the type of each and its meaning."""

@@ -20,9 +20,14 @@ TIME = Field(
     coordinate=True,
 )
 
+COVERS = ("mean", "amount", "snapshot", "level", "count", "composite", "grab")
+"""What time a sensor's readings may cover. docs/campaigns.md has the table."""
+
+_CELLS = ("time", "sensor")
+
 _UNUSABLE: dict[str, tuple[Kind, str]] = {
     "sensor": ("text", "a sensor with readings that were set aside as gaps"),
-    "cause": ("text", "their status text or quality code, out of range, or count reset"),
+    "cause": ("text", "their status text or quality code, out of range, or a fault of a count"),
     "count": ("integer", "how many readings were set aside for that cause"),
 }
 
@@ -37,10 +42,37 @@ CAMPAIGN = Schema(
             "reading in the sensor's unit, NaN where there is no usable one",
             nullable=True,
         ),
+        "start": Field(("time",), "time", "first moment that the row covers", optional=True),
+        "end": Field(("time",), "time", "first moment after the row", optional=True),
+        "covers": Field(
+            ("sensor",),
+            "text",
+            f"what time its readings cover: {', '.join(COVERS)}",
+            optional=True,
+            choices=COVERS,
+        ),
+        "is_repeat": Field(
+            _CELLS, "flag", "whether it is the same reading as in the row before", optional=True
+        ),
+        "reading_sd": Field(
+            _CELLS,
+            "float",
+            "the reading's own sd, NaN where its sensor's holds",
+            nullable=True,
+            optional=True,
+            within=(0, np.inf),
+        ),
+        "split_sd": Field(
+            _CELLS,
+            "float",
+            "where the row's end cuts a reading, the sd of what is booked in the row too early",
+            optional=True,
+            within=(0, np.inf),
+        ),
         "duration": Field(
             ("time",),
             "float",
-            "length of the period that starts at the time, where readings were averaged",
+            "length of each row, if the rows are averaged or written as ranges",
             "s",
             optional=True,
             within=(0, np.inf),

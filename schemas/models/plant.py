@@ -39,8 +39,9 @@ EXACT_SENSOR = {
     "range_min": -np.inf,
     "range_max": np.inf,
     "rollover": np.inf,
-    "value": np.nan,
-    "ticket_factor": np.nan,
+    **dict.fromkeys(("value", "ticket_factor", "amount_factor", "composite", "holds"), np.nan),
+    "is_snapshot": False,
+    "sd_column": "",
 }
 """The settings of a sensor that a stage adds to a plant, to give a variable an exact value."""
 
@@ -89,7 +90,7 @@ def _instruments(dim: str) -> dict[str, Field]:
         "bound_relative": amount("part of the bound that is a fraction of |gain * value|"),
         "range_min": Field(dims, "float", "lowest usable reading", infinite=True),
         "range_max": Field(dims, "float", "highest usable reading", infinite=True),
-        "count_unit": Field(dims, "text", "unit of a totaliser's count, or of tickets"),
+        "count_unit": Field(dims, "text", "unit of a totaliser's count, of tickets or of amounts"),
         "count_factor": amount(
             "reading = factor * rise of the count per second; NaN if no totaliser"
         ),
@@ -99,6 +100,14 @@ def _instruments(dim: str) -> dict[str, Field]:
             amount("reading = factor * ticketed quantity per second; NaN if it has no tickets"),
             since=2,
         ),
+        "amount_factor": replace(
+            amount("reading = factor * amount per second, if the file has amounts of a rate"),
+            since=3,
+        ),
+        "is_snapshot": Field(dims, "flag", "whether it reads an instant", since=3, formerly=False),
+        "composite": replace(amount("time over which a sample is collected", "s"), since=3),
+        "holds": replace(amount("longest time for which a grab sample stands", "s"), since=3),
+        "sd_column": Field(dims, "text", "column of each reading's sd", since=3, formerly=""),
         "failure_rate": amount("failures per year, NaN if not stated", "1/year"),
         "column": Field(dims, "text", "name of its column in a campaign"),
         "line": Field(dims, "integer", _LINE),

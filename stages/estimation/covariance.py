@@ -18,7 +18,7 @@ from meterwise.stages.model.balances import soft_balances
 from meterwise.stages.model.blocks import aligned_readings
 from meterwise.stages.model.honouring import Edited, with_events
 from meterwise.stages.model.measured import Losses, MeasuredPlant
-from meterwise.stages.solvers.compiled import Flags, Floats
+from meterwise.stages.solvers.compiled import Flags, Floats, Integers
 
 _USED = ("sd", "faulty", "corrected", "corrected_sd", "leak_suspect", "accumulation")
 
@@ -29,6 +29,7 @@ def covariance_of(plant: xr.Dataset, campaign: xr.Dataset, diagnosis: xr.Dataset
     reading = aligned_readings(edited.plant, edited.campaign).rename(sensor="epoch")
     tables = [table.variable for table in (reading, *map(diagnosis.__getitem__, _USED))]
     tables.append(diagnosis["balance_doubt"].variable)
+    tables.append(xr.Variable("time", np.arange(len(reading))))
     variables = plant.sizes["variable"]
     noise, lasting = (column(diagnosis, f"{part}_factor") for part in ("noise", "lasting"))
     model = MeasuredPlant(edited.plant, soft_balances(edited.plant))
@@ -36,7 +37,9 @@ def covariance_of(plant: xr.Dataset, campaign: xr.Dataset, diagnosis: xr.Dataset
     if not any(table.chunks for table in tables):
         return task(*(table.to_numpy() for table in tables))
     chunks = rows_per_block(variables**2), -1
-    indexed = [(da.asarray(table.data).rechunk(chunks), table.dims) for table in tables]
+    indexed = [
+        (da.asarray(table.data).rechunk(chunks[: table.ndim]), table.dims) for table in tables
+    ]
     square = {"one": variables, "other": variables}
     return da.blockwise(
         task,
@@ -67,13 +70,15 @@ class _Covariances:
         leak_suspect: Flags,
         accumulation: Floats,
         doubt: Floats,
+        rows: Integers,
     ) -> Floats:
         model, by_epoch = self.model, self.edited.by_epoch
         corrected = by_epoch(corrected, np.nan)
         is_changed = (by_epoch(faulty, False) | ~np.isnan(corrected)) & ~np.isnan(reading)
         reading = np.where(is_changed, corrected, reading)
+        noise = model.reading_sd.random(reading) * by_epoch(self.noise_factor, 1.0)
         reading_sd = np.sqrt(
-            (model.reading_sd.random(reading) * by_epoch(self.noise_factor, 1.0)) ** 2
+            self.edited.samples.at(rows).random(noise) ** 2
             + (model.reading_sd.lasting(reading) * by_epoch(self.lasting_factor, 1.0)) ** 2
             + np.nan_to_num(by_epoch(corrected_sd, 0.0)) ** 2
         )

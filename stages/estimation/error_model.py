@@ -12,6 +12,7 @@ from meterwise.stages.estimation.noise import Noise
 from meterwise.stages.estimation.recording import Recording
 from meterwise.stages.model.hold_up import ACCUMULATION_DOUBT, HoldUp
 from meterwise.stages.model.measured import NodeFlows
+from meterwise.stages.model.samples import PLAIN, RowErrors
 from meterwise.stages.solvers.compiled import Flags, Floats, Integers
 
 
@@ -91,15 +92,17 @@ class ErrorModel:
         testing: bool,
         sensor: Integers | slice = slice(None),
         level: Floats | None = None,
+        own: RowErrors = PLAIN,
     ) -> Floats:
         """The sd of the readings' noise. For `testing` it is never less than stated.
 
-        A percentage is of the `level`, if one is given.
+        A percentage is of the `level`, if one is given. `own` has the readings' own errors.
         """
         if not self.pooled:
-            return self.model.reading_sd(reading, sensor)
+            return own.whole(self.model.reading_sd, reading, sensor)
         sd = self.model.reading_sd.random(reading if level is None else level, sensor)
         sd *= np.maximum(self.sd_factor[sensor], 1.0 if testing else 0.0)
+        sd = own.random(sd, summed=testing)
         # A zero is nearly always a true one, so only a test allows for the flow that it might hide.
         least = self.recording.least_sd(reading, sensor, with_cut_off=testing)
         return np.hypot(sd, least) if least.any() else sd
@@ -117,7 +120,13 @@ class ErrorModel:
         return np.broadcast_to(self.doubt.steady, (len(reading), self.doubt.steady.size))
 
     def corrected(
-        self, reading: Floats, follows: Flags, aside: Flags, doubt: Floats, testing: bool
+        self,
+        reading: Floats,
+        follows: Flags,
+        aside: Flags,
+        doubt: Floats,
+        own: RowErrors,
+        testing: bool,
     ) -> tuple[Floats, Floats]:
         """The values and the sd of all hypotheses, with hold-up and lasting errors allowed for.
 
@@ -125,7 +134,7 @@ class ErrorModel:
         the rows, it is raised as far as that sum needs.
         """
         model, calibration, losses = self.model, self.calibration, None
-        sd, value = self.sd(reading, testing), self.calibrated(reading)
+        sd, value = self.sd(reading, testing, own=own), self.calibrated(reading)
         if self.hold_up.nodes.size:
             sides = self.sides(np.where(aside[:, : model.sensors], np.nan, value))
             share = SEARCH_DOUBT if testing else ACCUMULATION_DOUBT

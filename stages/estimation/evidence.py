@@ -5,9 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from meterwise.stages.estimation import robust
 from meterwise.stages.estimation.constants import SHOULDER
 from meterwise.stages.estimation.error_model import ErrorModel
+from meterwise.stages.model.samples import PLAIN, RowErrors
 from meterwise.stages.solvers.compiled import Flags, Floats, Integers, kernel
+
+_LOOSENED = 1.15
+"""If doubling the samples' sd widens a test by this factor, a tenth of its variance is theirs."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,10 +44,14 @@ class Evidence:
 
     `value` and `sd` are what was solved. `z` holds every test, also of what is `aside`. `open_z`
     holds only those that could show a new lasting fault: it is NaN for what is aside and for a lone
-    outlier, which is left to the search for spikes.
+    outlier, which is left to the search for spikes. `own` has the errors that the readings have of
+    their own.
     """
 
-    def __init__(self, errors: ErrorModel, reading: Floats, follows: Flags) -> None:
+    def __init__(
+        self, errors: ErrorModel, reading: Floats, follows: Flags, own: RowErrors = PLAIN
+    ) -> None:
+        self.own = own
         self.errors, self.model, self.follows = errors, errors.model, follows
         self.reading, self.rows = errors.recording.clipped(reading), len(reading)
         self.faults: list[LastingFault] = []
@@ -56,6 +65,18 @@ class Evidence:
         self.stale_sd = stale * np.sqrt(errors.recording.scan_rows) * errors.pooled
         self._solved: tuple[ErrorModel | None, set[LastingFault]] = None, set()
         self.refresh()
+        self.rests_on_samples = self._resting_on_samples()
+
+    def _resting_on_samples(self) -> Flags:
+        """Mark the tests that samples weigh on. Their rows say nothing of the meters' noise."""
+        if self.own.are_plain:
+            return np.zeros(self.model.count, np.bool_)
+        rows = slice(None, None, 1 + self.rows // 256)
+        own = self.own.at(rows)
+        sd = self.sd[rows].copy()
+        sd[:, : self.model.sensors][(own.shared_by > 1) | (own.spread > 0)] *= 2
+        looser = self.model.test(self.value[rows], sd, self.aside[rows]).size_sd
+        return np.asarray(robust.median(looser / self.size_sd[rows]) > _LOOSENED)
 
     def refresh(self) -> None:
         """Solve again, after a change of the faults or of the error model."""
@@ -67,7 +88,7 @@ class Evidence:
         reading, leak = self.without_faults(rows)
         aside = self.aside[rows]
         value, sd = self.errors.corrected(
-            reading, self.follows[rows], aside, self.doubt[rows], True
+            reading, self.follows[rows], aside, self.doubt[rows], self.own.at(rows), True
         )
         value[:, sensors:] += leak
         if self.stale_sd.any():

@@ -17,9 +17,10 @@ from scipy import sparse
 from meterwise.schemas.dataset import column, texts
 from meterwise.schemas.models.plant import balance_matrix, has_no_column, positions
 from meterwise.stages.estimation import robust
-from meterwise.stages.estimation.constants import RUNNING
+from meterwise.stages.estimation.constants import FROZEN_ROWS, RUNNING
 from meterwise.stages.model.balances import soft_balances
 from meterwise.stages.model.measured import LOOSE, Losses, MeasuredPlant, NodeFlows, SolverInputs
+from meterwise.stages.model.samples import PLAIN, RowErrors, Samples
 from meterwise.stages.physics.operating_point import BalanceResiduals, typical_values
 from meterwise.stages.solvers.compiled import Flags, Floats, Integers
 from meterwise.stages.solvers.linear.least_squares import LeastSquares, Solution
@@ -47,8 +48,9 @@ class Tests(NamedTuple):
 class Hypotheses(MeasuredPlant):
     """A measured plant in which faults can be tested and set aside, row by row."""
 
-    def __init__(self, plant: xr.Dataset, leaks: bool) -> None:
+    def __init__(self, plant: xr.Dataset, leaks: bool, samples: Samples | None = None) -> None:
         super().__init__(plant, soft_balances(plant))
+        self._samples = samples
         plant, gauges = self.plant, self.periods.lagged
         self.sensors = plant.sizes["sensor"]
         self.names = [*texts(plant["sensor"]), *texts(plant["balance"][self.leak_balances])]
@@ -58,7 +60,9 @@ class Hypotheses(MeasuredPlant):
         self._residuals = BalanceResiduals(plant)
         self.measures = positions(plant, "sensor_variable")
         self.is_stated = has_no_column(plant)
-        """A constant repeats itself, and so do tickets, with no fault."""
+        """A constant repeats itself with no fault, and so do tickets and samples."""
+        if samples and not samples.cells.empty:
+            self.is_stated[: self.periods.own] |= samples.longest() >= FROZEN_ROWS // 2
         self.node_sensors = abs(self._node_terms)[:, self.measures]
         by_sensor = self.node_sensors.tocsc()
         self.nodes_of = np.split(by_sensor.indices, by_sensor.indptr[1:-1])
@@ -184,9 +188,15 @@ class Hypotheses(MeasuredPlant):
         kernel, inputs = self._solver.linearised(*self._inputs(value, sd), point)
         return kernel.solve(*inputs).sd[:, : self._variables]
 
-    def stated(self, reading: Floats, losses: Losses | None = None) -> tuple[Floats, Floats]:
+    def errors_at(self, rows: Integers) -> RowErrors:
+        """The errors that the readings in some rows of the campaign have of their own."""
+        return self._samples.at(rows, self.periods) if self._samples else PLAIN
+
+    def stated(
+        self, reading: Floats, losses: Losses | None = None, own: RowErrors = PLAIN
+    ) -> tuple[Floats, Floats]:
         """The values and the sd of all hypotheses, for readings that err as stated."""
-        return self.joined(reading, self.reading_sd(reading), losses)
+        return self.joined(reading, own.whole(self.reading_sd, reading), losses)
 
     def joined(self, reading: Floats, sd: Floats, losses: Losses | None) -> tuple[Floats, Floats]:
         """The values and the sd of all hypotheses, from those of the sensors and of the nodes."""

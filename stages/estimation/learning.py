@@ -64,7 +64,7 @@ def learn(evidence: Evidence, stated: HoldUp, lag: int) -> None:
     lasting = evidence.errors.calibration.size_sd / usual_size_sd(evidence)
     wander = np.fmax(WANDER * np.minimum(lasting, 1.0), LEAST_WANDER)
     z = np.where(evidence.aside | _is_muted(evidence), np.nan, evidence.z)
-    evidence.errors = replace(evidence.errors, noise=Noise.of(z, wander))
+    evidence.errors = replace(evidence.errors, noise=Noise.of(z, wander, evidence.rests_on_samples))
 
 
 def _is_muted(evidence: Evidence) -> Flags:
@@ -98,6 +98,7 @@ def for_estimates(evidence: Evidence) -> ErrorModel:
     row, calibration = mean_row(evidence), errors.calibration
     sd = np.zeros(model.count)
     sd[: model.sensors] = errors.sd(row.sound[: model.sensors], testing=False)
+    sd[: model.sensors] *= _own_factor(evidence)
     free = model.with_copies(calibration.standing)[None]
     tests = model.test(row.value[None], sd[None] / np.sqrt(evidence.rows), free)
     is_shown = tests.chi2[0] > FAR * chdtri(max(tests.dof[0], 1), 2 * ndtr(-CLIP))
@@ -228,6 +229,7 @@ def mean_row(evidence: Evidence) -> MeanRow:
 
     systematic = model.reading_sd.lasting(sound) * ~model.is_datum
     noise = replace(errors, sd_factor=np.minimum(errors.sd_factor, NOISIEST)).sd(sound, True) ** 2
+    noise *= _own_factor(evidence) ** 2
     noise *= np.maximum(errors.noise.averaged(np.maximum(rows, 1), sensors), 1.0)
     # An sd with no stated systematic is the whole error of one row, however that is split.
     noise -= systematic**2 * ~model.reading_sd.states_systematic
@@ -249,6 +251,16 @@ def mean_row(evidence: Evidence) -> MeanRow:
         sd[balances] = np.sqrt(variance[steady > 0]) / np.maximum(known, 1)
     corrected = errors.calibration.relative * systematic + errors.calibration.fixed
     return MeanRow(sound, sound + corrected + residual, systematic, sd)
+
+
+def _own_factor(evidence: Evidence) -> Floats | float:
+    """How much the readings' own errors raise the sd of each sensor's mean over the rows."""
+    if evidence.own.are_plain:
+        return 1.0
+    usual = evidence.errors.sd(evidence.reading, testing=True)
+    ratio = evidence.sd[:, : evidence.model.sensors] / np.where(usual > 0, usual, np.nan)
+    square = robust.mean(ratio**2)
+    return np.sqrt(np.where(square > 0, square, 1.0))
 
 
 def _running(sample: Floats) -> Floats:
@@ -288,6 +300,7 @@ def _hold_up(evidence: Evidence, stated: HoldUp) -> HoldUp:
     plant, nodes = model.plant, model.leak_balances
     unknown = np.isnan(column(plant, "balance_lag")[nodes])
     unknown &= ~np.isin(column(plant, "balance")[nodes], column(plant, "tank_node"))
+    unknown &= ~evidence.rests_on_samples[model.sensors :]
     if evidence.rows < MIN_ROWS or not unknown.any():
         return stated
     reading = np.where(evidence.aside[:, sensors], np.nan, evidence.value[:, sensors])
@@ -308,8 +321,10 @@ def _doubt(evidence: Evidence) -> Doubt:
     model, errors, sensors = evidence.model, evidence.errors, evidence.model.sensors
     reading, leak = evidence.without_faults(np.arange(evidence.rows))
     none = np.zeros(leak.shape)
-    value, sd = errors.corrected(reading, evidence.follows, evidence.aside, none, testing=False)
-    sd[:, :sensors] = errors.sd(reading, testing=True)
+    value, sd = errors.corrected(
+        reading, evidence.follows, evidence.aside, none, evidence.own, testing=False
+    )
+    sd[:, :sensors] = errors.sd(reading, testing=True, own=evidence.own)
     value[:, sensors:] += leak
     value[evidence.aside] = np.nan
     size = np.sqrt(errors.balance_size**2 + errors.doubt.steady)
@@ -352,10 +367,11 @@ def sd_factors(evidence: Evidence, lag: int, factor: Floats) -> Floats:
     is_blurred = (
         model.test(value, sd, aside).size_sd > FAR**0.5 * model.test(value, firm, aside).size_sd
     )
+    is_blurred |= evidence.rests_on_samples
     most = _most_noise(evidence)
     for _ in range(VARIANCE_STEPS):
         sd[:, sensors] = replace(errors, pooled=True, sd_factor=factor).sd(
-            value[:, sensors], testing=False
+            value[:, sensors], testing=False, own=evidence.own.at(rows)
         )
         tests = model.test(value, sd, aside)
         z = np.where(aside | is_blurred, np.nan, tests.z)[:, sensors]
@@ -371,6 +387,7 @@ def sd_factors(evidence: Evidence, lag: int, factor: Floats) -> Floats:
         # excess in it. So it must show up to twice as much before it is given any.
         own_share = np.nan_to_num(robust.usual(sd / tests.size_sd)[sensors] ** 2)
         own = robust.shrunk(wanted - common, chance * (2 - np.minimum(own_share, 1.0)))
+        judged &= ~evidence.rests_on_samples[sensors]
         wanted = np.exp(np.where(judged, common + own, 0.0))
         wanted = np.clip(wanted, QUIETEST, most)[model.periods.source]
         # In a large plant a few factors always creep on, and they must not hold up the rest.

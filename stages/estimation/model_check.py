@@ -37,11 +37,12 @@ def what_was_learnt(sample: Evidence, used: ErrorModel, time: NDArray[Any]) -> d
     error = calibration.relative[sensors] * calibration.usual_sd + calibration.fixed[sensors]
     is_tested = ~np.isnan(sample.z[:, sensors]).all(axis=0) & errors.pooled
     memory = (noise.averaged(sample.rows) / noise.averaged(1))[sensors]
+    is_judged = is_tested & (sample.rows >= MIN_ROWS) & ~sample.rests_on_samples[sensors]
     return {
         "hold_up_rows": hold_up,
         "hold_up_time": hold_up * row_seconds(time) / 60,
         "calibration_error": np.where(is_tested, error, np.nan),
-        "noise_memory": np.where(is_tested & (sample.rows >= MIN_ROWS), memory, np.nan),
+        "noise_memory": np.where(is_judged, memory, np.nan),
         "noise_factor": used.sd_factor,
         "lasting_factor": lasting_factor * 1.0,
         "steady_doubt": steady_doubt,
@@ -56,7 +57,9 @@ def check_model(sample: Evidence) -> dict[str, Any]:
     """The result's variables on where the plant file is the problem."""
     model, rows = sample.model, slice(None, None, 1 + sample.rows // _ROWS)
     reading, aside = sample.reading[rows], sample.aside[rows]
-    tests, members = model.test(*model.stated(reading), aside).z, _members(model)
+    tests = model.test(*model.stated(reading, None, sample.own.at(rows)), aside).z
+    tests[:, sample.rests_on_samples] = np.nan
+    members = _members(model)
     closes, calculated = _calculated(
         model, reading, np.where(model.can_fail, tests, np.nan), members
     )
@@ -70,6 +73,7 @@ def check_model(sample: Evidence) -> dict[str, Any]:
     factor = errors.sd_factor if errors.pooled else sd_factors(sample, 1, errors.sd_factor)
     seen = np.hypot(factor * stated, errors.recording.least_sd(stated, with_cut_off=False))
     judged = np.sum(~np.isnan(sample.open_z[:, : model.sensors]), axis=0) >= MIN_ROWS
+    judged &= ~sample.rests_on_samples[: model.sensors]
     suggested = np.where((seen > FAR * stated) | (FAR * seen < stated), seen, stated)
     return {
         "closes_exactly": closes,

@@ -16,7 +16,7 @@ from meterwise.stages.estimation.constants import (
     SURE,
     TAIL_POWER,
 )
-from meterwise.stages.solvers.compiled import Floats, Integers, kernel
+from meterwise.stages.solvers.compiled import Flags, Floats, Integers, kernel
 
 _LENGTHS: Floats = np.exp2(np.arange(25.0))
 _SLOW_SHARES = np.array([0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.96, 0.99, 1.0])
@@ -28,31 +28,37 @@ class Noise(NamedTuple):
 
     `variance` is that of a sum of L tests over L, for L = 1, 2, 4 and so on. `knee` is the size of
     test that is as rare as 3 sd of normal noise, or infinite if the tails are not heavy. `wander`
-    is the sd of a change in a test's level that is too slow to average out.
+    is the sd of a change in a test's level that is too slow to average out. `as_stated` is the
+    variance of one test over that which the stated errors give it, up to 1.
     """
 
     variance: Floats
     knee: Floats
     wander: Floats
+    as_stated: Floats
 
     @classmethod
     def white(cls, count: int) -> Self:
         """Normal noise that is as stated, and independent from row to row."""
-        return cls(np.ones((_LENGTHS.size, count)), np.full(count, np.inf), np.zeros(count))
+        variance = np.ones((_LENGTHS.size, count))
+        return cls(variance, np.full(count, np.inf), np.zeros(count), variance[0])
 
     @classmethod
-    def of(cls, z: Floats, wander: Floats) -> Self:
-        """From the tests of rows that follow each other."""
+    def of(cls, z: Floats, wander: Floats, rests_on_samples: Flags) -> Self:
+        """From the tests of rows that follow each other.
+
+        A test that rests on samples is small in each row by design, since the rows add up alike.
+        """
         if len(z) < MIN_ROWS:
             return cls.white(z.shape[1])._replace(wander=wander)
         z = np.clip(z - robust.median(z), -_LARGEST_Z, _LARGEST_Z)
-        return cls(_sum_variance(z), _knee(z), wander)
+        variance = _sum_variance(z)
+        as_stated = np.where(rests_on_samples, 1.0, np.clip(variance[0], 1 / CLIP**2, 1.0))
+        return cls(variance, _knee(np.where(rests_on_samples, np.nan, z)), wander, as_stated)
 
     def inflation(self, length: ArrayLike, target: Integers | int | slice = slice(None)) -> Floats:
         """v(L) of the objective. Noise is never taken as less than stated."""
-        as_stated = self.averaged(length, target) / np.clip(
-            self.variance[0, target], 1 / CLIP**2, 1.0
-        )
+        as_stated = self.averaged(length, target) / self.as_stated[target]
         wandering = self.wander[target] ** 2 * np.asarray(length)
         return np.asarray(np.maximum(np.maximum(as_stated, wandering), 1.0))
 

@@ -54,7 +54,7 @@ class Recording(NamedTuple):
         # A reading may be wild in most of its rows, and then the other sensors say what is usual.
         wild = WILD * np.maximum(np.minimum(usual, WILD * np.median(usual)), sd)
         largest = np.where(wild > 0, np.minimum(wild, _LARGEST), _LARGEST)
-        learns = (len(reading) >= MIN_ROWS) & ~model.reading_sd.is_exact
+        learns = (len(reading) >= MIN_ROWS) & ~model.reading_sd.is_exact & ~model.is_stated
 
         smallest = np.nan_to_num(robust.quantile(np.abs(running), 0.0))
         cut_off = np.minimum(smallest, COARSEST * usual) * (reading == 0).any(axis=0)

@@ -22,6 +22,7 @@ from meterwise.stages.model.hold_up import HoldUp, following_rows, steadied
 from meterwise.stages.model.measured import Losses, Reconciled
 from meterwise.stages.model.row_kernels import global_test
 from meterwise.stages.model.rows import count_unknowns, row_status, rows_at_once, windows
+from meterwise.stages.model.samples import RowErrors
 from meterwise.stages.solvers.compiled import Flags, Floats
 
 _Block = dict[str, NDArray[Any]]
@@ -65,7 +66,8 @@ class BlockEstimator:
         sensors, balances = np.s_[:, : model.sensors], np.s_[:, model.sensors :]
         out = empty_rows(ISOLATE, len(given), self.coords, self.dtypes)
         reading, follows = errors.recording.clipped(given), following_rows(time)
-        self._test_as_read(out, reading, follows)
+        own = model.errors_at(first + np.arange(len(given)))
+        self._test_as_read(out, reading, follows, own)
 
         blame = self.blame.by_row(first, len(given))
         is_there = np.c_[
@@ -81,20 +83,20 @@ class BlockEstimator:
         # First the named faults are taken out, which gives their sizes and the true flows.
         aside, fixed = model.with_echoes(aside), errors.calibration.fixed
         doubt = errors.doubt_of(reading)
-        value, sd = errors.corrected(reading / self.gain, follows, aside, doubt, testing=False)
+        value, sd = errors.corrected(reading / self.gain, follows, aside, doubt, own, testing=False)
         value[balances] += fixed[model.sensors :]  # a standing leak is set aside, not corrected
         out["accumulation"][:] = 0.0 - value[:, model.nodes]
         tests = model.test(value, sd, aside)
         self._describe_faults(out, given, value, tests, aside)
 
         if errors.pooled:
-            self._weigh_by_estimates(value, sd, tests, aside)
+            self._weigh_by_estimates(value, sd, tests, aside, own)
             sd[sensors] = np.hypot(sd[sensors], errors.recording.stale_sd(reading, sd[sensors]))
         shared = blame.where(blame.is_shared | (blame.suspect >= model.sensors))
         doubt = sd[balances] ** 2  # without that of a suspected leak, which is booked apart
         self._share_blame(out, reading, value, sd, tests, aside, shared)
         if errors.pooled and model.leak_balances.size:
-            nearby = self._local_doubt(value, sd)
+            nearby = self._local_doubt(value, sd, own)
             doubt += nearby
             sd[balances] = np.sqrt(sd[balances] ** 2 + nearby)
         out["balance_doubt"].fill(0.0)
@@ -115,18 +117,18 @@ class BlockEstimator:
     def _balance_tests(self) -> BalanceTests:
         return BalanceTests(self.errors.model.plant)
 
-    def _test_as_read(self, out: _Block, reading: Floats, follows: Flags) -> None:
+    def _test_as_read(self, out: _Block, reading: Floats, follows: Flags, own: RowErrors) -> None:
         """The textbook's tests, of the readings as they stand and with the stated errors."""
         model, losses = self.errors.model, None
         if self.stated.nodes.size:
             losses = self.stated.losses(model.node_flows(reading, self.stated.nodes), follows)
         for run in model.runs(len(reading)):
-            tests = model.test(*model.stated(reading[run], losses and losses.at(run)))
+            tests = model.test(*model.stated(reading[run], losses and losses.at(run), own.at(run)))
             out["z"][run] = tests.z[:, : model.sensors]
             out["chi2"][run], out["dof"][run] = tests.chi2, tests.dof
-            out["balance_z"][run] = self._balance_tests(reading[run])
+            out["balance_z"][run] = self._balance_tests(reading[run], own.at(run))
         if model.periods.has_tanks:  # a level is tested by the periods on both sides of it
-            out["z"][:] = self._reconciled(*model.parted(*model.stated(reading, losses))).z
+            out["z"][:] = self._reconciled(*model.parted(*model.stated(reading, losses, own))).z
             out["z"][:, model.periods.own :] = np.nan
         out["p_value"][:] = global_test(out["chi2"], out["dof"])
         out["p_measurement"][:] = _largest_test(out["z"])
@@ -144,7 +146,9 @@ class BlockEstimator:
         out["leak"][:], out["leak_sd"][:] = size[:, model.nodes], size_sd[:, model.nodes]
         out["clean_p_value"][:] = global_test(tests.chi2, tests.dof)
 
-    def _weigh_by_estimates(self, value: Floats, sd: Floats, tests: Tests, aside: Flags) -> None:
+    def _weigh_by_estimates(
+        self, value: Floats, sd: Floats, tests: Tests, aside: Flags, own: RowErrors
+    ) -> None:
         """Take each percentage of the estimate, and widen the sd of outliers under heavy tails."""
         errors, model, sensors = (
             self.errors,
@@ -155,7 +159,7 @@ class BlockEstimator:
         reach = np.where(aside[sensors], np.inf, CLIP * sd[sensors])
         adjustment = np.clip(model.readings(tests.estimate) - value[sensors], -reach, reach)
         sd[sensors] = errors.sd(
-            value[sensors], False, level=value[sensors] + np.nan_to_num(adjustment)
+            value[sensors], False, level=value[sensors] + np.nan_to_num(adjustment), own=own
         )
 
         is_heavy = (np.isfinite(errors.noise.knee) & model.can_fail)[: model.sensors]
@@ -207,10 +211,12 @@ class BlockEstimator:
         out["booked_leak"][:] = np.where(out["leak_suspect"], share[:, model.nodes], np.nan)
         out["booked_leak_sd"][:] = np.where(out["leak_suspect"], doubt[:, model.nodes], np.nan)
 
-    def _local_doubt(self, value: Floats, sd: Floats) -> Floats:
+    def _local_doubt(self, value: Floats, sd: Floats, own: RowErrors) -> Floats:
         """The variance that each balance shows in the rows nearby, beyond all that was learnt."""
         errors, model = self.errors, self.errors.model
         known = sd[:, model.sensors :] ** 2
+        if not own.are_plain:  # a sample's error lasts for its rows, and is no miss of the balance
+            sd = np.c_[sd[:, : model.sensors] * np.sqrt(own.shared_by), sd[:, model.sensors :]]
         imbalance, variance = model.imbalances(value, sd, np.sqrt(errors.balance_size**2 + known))
         holds_up = errors.doubt.follows_moves | (errors.doubt.steady > 0)
         holds_up[errors.hold_up.nodes] = True

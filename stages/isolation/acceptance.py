@@ -10,14 +10,22 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from meterwise.schemas.dataset import column, texts
+from meterwise.stages.model.blocks import zone_of
+from meterwise.stages.model.honouring import Edited
+from meterwise.stages.model.spans import row_spans
 from meterwise.stages.model.times import on_axis, spans_of
 
 
 def acceptance_table(
-    plant: xr.Dataset, table: Mapping[str, Any], time: NDArray[Any], zone: str | None
+    edited: Edited, table: Mapping[str, Any], time: NDArray[Any]
 ) -> dict[str, Any]:
     """The result's `episode_id`, `episode_status` and `episode_event`, from its other variables."""
-    prefix, ordered = "episode_", np.unique(time)
+    plant = edited.plant
+    zone = zone_of(edited.campaign).get("timezone")
+    prefix = "episode_"
+    ordered, order = np.unique(time, return_index=True)
+    spans = row_spans(plant, edited.campaign, time)
+    covers = dict(zip(texts(plant["sensor"]), edited.covers, strict=True))
     episodes = pd.DataFrame(
         {name.removeprefix(prefix): table[name] for name in table if name.startswith(prefix)}
     )
@@ -29,13 +37,17 @@ def acceptance_table(
         names_it = ((node if episode.kind == "leak" else sensor) == episode.target) | (
             (sensor == "") & (node == "")
         )
-        first, last = on_axis(firsts[at]), on_axis(lasts[at])
-        status.append("known" if (names_it & (starts <= first) & (last < stops)).any() else "new")
+        cover = "mean" if episode.kind == "leak" else covers.get(episode.target, "mean")
+        begins = ordered
+        if spans is not None and cover != "snapshot":
+            begins = (spans.end if cover == "level" else spans.start)[order].view("M8[ns]")
         start = np.searchsorted(ordered, firsts[at])
         stop = np.searchsorted(ordered, lasts[at], "right")
+        is_within = (starts <= on_axis(firsts[at])) & (on_axis(begins[stop - 1]) < stops)
+        status.append("known" if (names_it & is_within).any() else "new")
         keys = _remedy(plant, episode, int(stop - start))
-        keys |= {"from": _written(ordered[start], zone)} if start else {}
-        keys |= {"to": _written(ordered[stop], zone)} if stop < ordered.size else {}
+        keys |= {"from": _written(begins[start], zone)} if start else {}
+        keys |= {"to": _written(begins[stop], zone)} if stop < ordered.size else {}
         events.append("{" + ", ".join(f"{key}: {value}" for key, value in keys.items()) + "}")
     return {
         "episode_id": np.arange(1, len(status) + 1),

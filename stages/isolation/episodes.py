@@ -283,18 +283,3 @@ def _totalled(unit: str, dated: bool) -> tuple[str, float]:
     if dated and quantity and period in _HOURS:
         return quantity, 1 / _HOURS[period]
     return f"{unit or 'reading'} x {'h' if dated else 'rows'}", 1.0
-
-
-def durations(time: NDArray[Any]) -> Floats:
-    """How long each row stands for, in hours, or 1 if rows are not dated.
-
-    A row lasts until the next. One before a lone jump in time gets the longer step beside it.
-    """
-    if time.dtype.kind != "M":
-        return np.ones(time.size)
-    if time.size < 2:
-        return np.full(time.size, np.nan)
-    step = np.abs(np.diff(time) / np.timedelta64(1, "h"))
-    beside = np.maximum(np.r_[0.0, step[:-1]], np.r_[step[1:], 0.0])
-    step = np.where((step > 10 * beside) & (beside > 0), beside, step)
-    return np.append(step, step[-1])

@@ -19,7 +19,6 @@ from meterwise.stages.estimation.evidence import Evidence, LastingFault, rows_of
 from meterwise.stages.estimation.hypotheses import Hypotheses
 from meterwise.stages.estimation.learning import calibrate, learn
 from meterwise.stages.isolation import constants
-from meterwise.stages.isolation.episodes import durations
 from meterwise.stages.isolation.impossible import impossible_readings
 from meterwise.stages.isolation.kinds import FORMLESS
 from meterwise.stages.isolation.occurrences import Recorder, joined
@@ -52,20 +51,29 @@ class Examination(NamedTuple):
 
 
 def examine(
-    model: Hypotheses, reading: xr.DataArray, attrs: Mapping[str, Any], alpha: float, pool: bool
+    model: Hypotheses,
+    reading: xr.DataArray,
+    duration: Floats,
+    attrs: Mapping[str, Any],
+    alpha: float,
+    pool: bool,
 ) -> Examination:
-    """Learn the error model and find the faults. `attrs` are the campaign's, for messages."""
+    """Learn the error model and find the faults.
+
+    `duration` is each row's length in hours. `attrs` are the campaign's, for messages.
+    """
     time = reading["time"].to_numpy()
     most = constants.SECTION_CELLS // model.count
     # Several sections are in memory at once, so each is smaller than a campaign taken whole.
     sections = sections_of(time.size, most if time.size <= most else most * 2 // 3, 32)
-    rows, follows, duration = _sample_rows(sections), following_rows(time), durations(time)
+    rows = _sample_rows(sections)
+    follows = following_rows(time)[rows] & (np.diff(rows, prepend=-2) == 1)
     given = np.asarray(reading.data[rows], np.float64)
     validate_block(given, time[rows], column(model.plant, "sensor"))
     pooled = pool and time.size > constants.SPIKE_ROWS  # no fault lasts in fewer rows
     stated = HoldUp.stated(model.plant, model.leak_balances, time)
     errors = ErrorModel.stated(model, given, stated, pooled)
-    sample = Evidence(errors, given, follows[rows] & (np.diff(rows, prepend=-2) == 1))
+    sample = Evidence(errors, given, follows, model.errors_at(rows))
     _require_no_contradiction(sample, time[rows], attrs)
     priors = Priors.of(model, robust.usual(sample.reading))
     share = constants.STANDING_SHARE * pooled
@@ -217,7 +225,8 @@ class _Examiner:
         self, section: Section, given: Floats, time: NDArray[Any], duration: Floats
     ) -> Report:
         validate_block(given, time, column(self.errors.model.plant, "sensor"))
-        evidence = Evidence(self.errors, given, following_rows(time))
+        own = self.errors.model.errors_at(np.arange(section.first, section.last))
+        evidence = Evidence(self.errors, given, following_rows(time), own)
         _require_no_contradiction(evidence, time, self.attrs)
         is_settled = not self.errors.pooled or FaultSearch(evidence, self.thresholds, None).run()
         return self.report(evidence, section, given, duration, is_settled)

@@ -30,8 +30,9 @@ from meterwise.stages.isolation.origin import marked, rows_for
 from meterwise.stages.isolation.stock_tests import with_stock_tests
 from meterwise.stages.model.blocks import aligned_readings, map_rows, zone_of
 from meterwise.stages.model.hold_up import HoldUp
-from meterwise.stages.model.honouring import with_events
+from meterwise.stages.model.honouring import Edited, with_events
 from meterwise.stages.model.rows import assumptions, plant_problems, row_layout
+from meterwise.stages.model.spans import row_hours
 from meterwise.stages.options import Within, checked
 
 
@@ -80,7 +81,7 @@ def isolate(
     plant = PLANT.validate(plant)
     raise_problems(plant_problems(plant))
     edited = with_events(plant, campaign, "trends")
-    diagnosis = edited.folded(_diagnosis(edited.plant, edited.campaign, alpha, leaks, pool))
+    diagnosis = edited.folded(_diagnosis(edited, alpha, leaks, pool))
     return marked(diagnosis, plant, campaign)
 
 
@@ -89,20 +90,21 @@ def diagnosis_for(plant: xr.Dataset, campaign: xr.Dataset, given: xr.Dataset | N
     return isolate(plant, campaign) if given is None else rows_for(given, plant, campaign)
 
 
-def _diagnosis(
-    plant: xr.Dataset, campaign: xr.Dataset, alpha: float, leaks: bool, pool: bool
-) -> xr.Dataset:
+def _diagnosis(edited: Edited, alpha: float, leaks: bool, pool: bool) -> xr.Dataset:
     """The result, for a plant and a campaign as the events leave them."""
+    plant = edited.plant
+    campaign = edited.campaign
     reading = aligned_readings(plant, campaign)
     time = reading["time"].to_numpy()
     if not time.size:
         raise InputError(Problem("the campaign has no rows", "Check the selection."))
-    model = Hypotheses(plant, leaks)
+    model = Hypotheses(plant, leaks, edited.samples)
     with_periods = model.periods.readings(reading, campaign)
-    found = examine(model, with_periods, dict(campaign.attrs), alpha, pool)
+    hours = row_hours(plant, campaign, time)
+    found = examine(model, with_periods, hours, dict(campaign.attrs), alpha, pool)
     stock_notes: list[str] = []
     if pool:
-        report, stock_notes = with_stock_tests(model, plant, campaign, found.report, alpha)
+        report, stock_notes = with_stock_tests(model, edited, found.report, alpha)
         found = found._replace(report=report)
     pooled, errors = found.sample.errors.pooled, for_estimates(found.sample)
     occurrences = with_episodes(found.report.occurrences, time.size, pooled)
@@ -120,7 +122,7 @@ def _diagnosis(
         **check_model(found.sample),
         **what_was_learnt(found.sample, errors, time),
     }
-    tables |= acceptance_table(model.plant, tables, time, zone_of(campaign).get("timezone"))
+    tables |= acceptance_table(edited, tables, time)
     part = ISOLATE.part(tables)
     part.validate(part.assemble(tables))
     stated = HoldUp.stated(model.plant, model.leak_balances, time)

@@ -52,7 +52,9 @@ class TestedRows(NamedTuple):
         if target < evidence.model.sensors:
             # An sd in per cent must come from the true flow, as the reading may be far from it.
             sensor, raw = np.array([target]), evidence.reading[rows, target]
-            own_sd = errors.sd(implied[:, None], True, sensor)
+            own_sd = errors.sd(
+                implied[:, None], True, sensor, own=evidence.own.at(np.ix_(rows, sensor))
+            )
             reach = evidence.model.reading_sd(implied[:, None], sensor)[:, 0]
             lever = evidence.model.reading_sd((implied + size_sd)[:, None], sensor)[:, 0] - reach
             lever /= size_sd

@@ -61,7 +61,8 @@ def _weigh_by_estimates(evidence: Evidence, rows: Integers) -> None:
     model, errors = evidence.model, evidence.errors
     level = model.readings(evidence.estimate[rows])
     sd = np.maximum(
-        errors.sd(level, testing=True), errors.recording.least_sd(evidence.reading[rows])
+        errors.sd(level, testing=True, own=evidence.own.at(rows)),
+        errors.recording.least_sd(evidence.reading[rows]),
     )
     evidence.sd[rows, : model.sensors] = np.where(
         np.isnan(sd), evidence.sd[rows, : model.sensors], sd

@@ -25,14 +25,15 @@ from meterwise.stages.estimation.totals.stretches import (
     cut_stretches,
     find_gaps,
 )
-from meterwise.stages.isolation.episodes import durations
 from meterwise.stages.isolation.examiner import Report
 from meterwise.stages.isolation.occurrences import joined, table_of
 from meterwise.stages.isolation.rivals import Verdict
 from meterwise.stages.model.blocks import aligned_readings
 from meterwise.stages.model.calendar import Calendar, Rule, calendar_of
+from meterwise.stages.model.honouring import Edited
 from meterwise.stages.model.nodes import NodeTerms
 from meterwise.stages.model.roles import Roles
+from meterwise.stages.model.spans import row_hours
 from meterwise.stages.solvers.compiled import Flags, Floats, Integers
 
 _SHARE_OF_ALPHA = 0.1
@@ -51,9 +52,11 @@ class _Scale(NamedTuple):
 
 
 def with_stock_tests(
-    model: Hypotheses, plant: xr.Dataset, campaign: xr.Dataset, report: Report, alpha: float
+    model: Hypotheses, edited: Edited, report: Report, alpha: float
 ) -> tuple[Report, list[str]]:
     """Add an occurrence for each such tank that does not balance, and give a note on the tanks."""
+    plant = edited.plant
+    campaign = edited.campaign
     reading = aligned_readings(plant, campaign)
     time = reading["time"].to_numpy()
     if not plant.sizes["tank"] or time.size < 2 or (time[1:] <= time[:-1]).any():
@@ -65,7 +68,7 @@ def with_stock_tests(
     tanks = _not_tested_by_rows(plant, gauges, is_read)
     if not tanks or not is_read.any():
         return report, []
-    scales = list(_scales(plant, roles, reading, calendar, np.flatnonzero(is_read.any(axis=1))))
+    scales = list(_scales(edited, roles, reading, calendar, np.flatnonzero(is_read.any(axis=1))))
     sides = NodeTerms(plant)
     covered = sum(scale.found.covered.sum(axis=0) for scale in scales)
     nodes = [node for node in map(sides.names.index, tanks) if np.asarray(covered)[node] > 0]
@@ -74,6 +77,7 @@ def with_stock_tests(
 
     tests = len(nodes) * sum(scale.first.size for scale in scales) / _SHARE_OF_ALPHA
     penalty = ndtri(alpha / tests / 2) ** 2
+    hours = row_hours(plant, campaign, time)
     tested, records = report.tested.copy(), []
     for node in nodes:
         involved = np.flatnonzero(np.any([scale.found.moves[:, node] for scale in scales], axis=0))
@@ -90,7 +94,7 @@ def with_stock_tests(
             spans = _run_around(span, scores[best])
             per_hour = roles.per_hour[sides.typical[node]]
             record = _blamed(model, group, sides.entering[[node]] - sides.leaving[[node]])
-            record |= _sized(scales[best], spans, node, record.pop("ratio") / per_hour, time)
+            record |= _sized(scales[best], spans, node, record.pop("ratio") / per_hour, hours)
         records.append(record | {"evidence": scores[best][span] ** 2, "penalty": penalty})
     note = (
         "These tanks are tested between readings of their stock, and not row by row: "
@@ -113,9 +117,10 @@ def _not_tested_by_rows(plant: xr.Dataset, gauges: Integers, is_read: Flags) -> 
 
 
 def _scales(
-    plant: xr.Dataset, roles: Roles, reading: xr.DataArray, calendar: Calendar, anchors: Integers
+    edited: Edited, roles: Roles, reading: xr.DataArray, calendar: Calendar, anchors: Integers
 ) -> Iterator[_Scale]:
     """Yield ever shorter spans, which end at `anchors`: the rows in which a stock is read."""
+    plant = edited.plant
     measures, gaps = positions(plant, "sensor_variable"), find_gaps(reading, calendar)
     budget = _MOST_COLUMNS // (plant.sizes["variable"] + measures.size)
     most, row = max(1, min(anchors.size - 1, budget, _MOST_SPANS)), calendar.row
@@ -126,7 +131,7 @@ def _scales(
         spans = calendar._replace(period=period, starts=np.arange(count))
         cuts = cut_stretches(spans, gaps, roles.is_rate[measures], 0.0, budget)
         cuts = cut_at_stock_readings(cuts, gaps, roles.at_end[measures])
-        means = stretch_means(plant, roles, Readings(reading), spans, gaps, cuts)
+        means = stretch_means(edited, roles, Readings(reading), spans, gaps, cuts)
         missing = imbalances(plant, roles, means, Misses.none(cuts.size))
         yield _Scale(np.minimum(ends[:-1] + 1, ends[1:]), ends[1:], missing)
 
@@ -201,7 +206,9 @@ def _blamed(model: Hypotheses, group: list[int], terms: sparse.csr_array) -> dic
     return {"target": suspects[0], "kind": kind, "ratio": ratios[order[0]], **verdict._asdict()}
 
 
-def _sized(scale: _Scale, spans: slice, node: int, factor: float, time: Any) -> dict[str, Any]:
+def _sized(
+    scale: _Scale, spans: slice, node: int, factor: float, lengths: Floats
+) -> dict[str, Any]:
     """The figures of some spans' imbalance. `factor` turns an amount per hour into the error."""
     found, start, stop = scale.found, scale.first[spans][0], scale.last[spans][-1] + 1
     # The spans share lasting errors, and the sum of their sd is the most that the whole can have.
@@ -214,6 +221,6 @@ def _sized(scale: _Scale, spans: slice, node: int, factor: float, time: Any) -> 
         **dict.fromkeys(("error", "first_error", "last_error"), error),
         "error_sd": abs(factor) * sd / hours,
         "rms": abs(error),
-        "accumulated": error * durations(time)[start:stop].sum(),
+        "accumulated": error * lengths[start:stop].sum(),
         "importance": (lost / sd) ** 2,
     }

@@ -94,7 +94,7 @@ def _swapped_back(
     # Both are judged by one sd. Else a swap would gain by handing a large reading to a meter with a
     # large percentage, even where it leaves every balance as it was.
     sd = evidence.sd[rows]
-    sd[:, pair] = errors.sd(swapped[:, sensors], testing=True)[:, pair]
+    sd[:, pair] = errors.sd(swapped[:, sensors], testing=True, own=evidence.own.at(rows))[:, pair]
     before = evidence.model.test(as_read, sd, evidence.aside[rows])
     after = evidence.model.test(swapped, sd, evidence.aside[rows])
     return before.z, after.z, before.chi2 - after.chi2

@@ -36,7 +36,7 @@ class Witnesses:
         self, plant: xr.Dataset, campaign: xr.Dataset, result: xr.Dataset, rows: Integers
     ) -> None:
         edited = with_events(plant, campaign)
-        self._model = model = Hypotheses(edited.plant, leaks=True)
+        self._model = model = Hypotheses(edited.plant, leaks=True, samples=edited.samples)
         self._rows, self._nodes = rows, NodeTerms(edited.plant)
         self._origin = edited.origin[model.periods.source.clip(max=edited.origin.size - 1)]
         self._origin[model.periods.source >= edited.origin.size] = -1  # the length of the period
@@ -75,7 +75,7 @@ class Witnesses:
         is_copy = np.isin(own, model.periods.copies)
         aside[:, own] = ~(is_copy & model.sole_gauge[own].any())
         reading = self._reading[places] - offset
-        tests = model.test(*model.stated(reading), aside)
+        tests = model.test(*model.stated(reading, None, model.errors_at(rows)), aside)
         own = own[~is_copy]
         excess, sd = (_first(table[:, own]) for table in (tests.z * tests.size_sd, tests.size_sd))
         sd = np.where(np.isnan(excess), np.nan, sd)

@@ -6,6 +6,7 @@ from scipy import sparse
 
 from meterwise.schemas.dataset import column
 from meterwise.schemas.models.plant import balance_matrix, calibration, positions
+from meterwise.stages.model.samples import PLAIN, RowErrors
 from meterwise.stages.model.uncertainty import ReadingSd
 from meterwise.stages.solvers.compiled import Floats
 
@@ -26,14 +27,14 @@ class BalanceTests:
         self._shared = np.unique(self._measures).size < self._measures.size
         self._unread = abs(matrix) @ (self._reads.sum(axis=1) == 0) > 0
 
-    def __call__(self, reading: Floats) -> Floats:
+    def __call__(self, reading: Floats, errors: RowErrors = PLAIN) -> Floats:
         """Rows by balances, positive where more enters than leaves. NaN unless all is measured."""
-        imbalance, sd = self.imbalances(reading)
+        imbalance, sd = self.imbalances(reading, errors)
         return imbalance / sd
 
-    def imbalances(self, reading: Floats) -> tuple[Floats, Floats]:
+    def imbalances(self, reading: Floats, errors: RowErrors = PLAIN) -> tuple[Floats, Floats]:
         """Rows by balances: what enters less what leaves, and its sd."""
-        value, sd = self._weighted(reading)
+        value, sd = self._weighted(reading, errors)
         with np.errstate(over="ignore", invalid="ignore"):  # a wild reading has a wild sd
             shared = self._cross @ (sd[self._pair[0]] * sd[self._pair[1]])
             variance = self._squares @ sd**2 + shared
@@ -48,10 +49,10 @@ class BalanceTests:
         values[self._reads.sum(axis=1) == 0] = np.nan
         return values.T
 
-    def _weighted(self, reading: Floats) -> tuple[Floats, Floats]:
+    def _weighted(self, reading: Floats, errors: RowErrors = PLAIN) -> tuple[Floats, Floats]:
         """Sensors by rows: each reading's part in its variable's mean, and the sd of that part."""
         value = np.ascontiguousarray(((reading - self._intercept) / self._slope).T)
-        sd = np.ascontiguousarray((self._reading_sd(reading) / self._slope).T)
+        sd = np.ascontiguousarray((errors.whole(self._reading_sd, reading) / self._slope).T)
         if not self._shared:
             return value, sd
         with np.errstate(all="ignore"):

@@ -14,7 +14,8 @@ from numpy.typing import NDArray
 from meterwise.schemas.dataset import column, texts
 from meterwise.schemas.errors import listing
 from meterwise.schemas.models.plant import EXACT_SENSOR, PLANT, positions, replaced
-from meterwise.stages.model.times import SortedRows, on_axis, spans_of
+from meterwise.stages.model.times import Moments, SortedRows, spans_of
+from meterwise.stages.physics.clock import Spans
 from meterwise.stages.solvers.compiled import Floats, Integers
 
 
@@ -22,15 +23,24 @@ class Edits:
     """Turns a block of raw readings into what the events make of it."""
 
     def __init__(
-        self, plant: xr.Dataset, time: NDArray[Any], duration: Floats | None, zone: str | None
+        self,
+        plant: xr.Dataset,
+        time: NDArray[Any],
+        spans: Spans | None,
+        covers: NDArray[Any],
+        zone: str | None,
     ) -> None:
-        self._time, self._duration = on_axis(time), duration
+        self._moments = Moments.of(time, spans)
         self._start, self._stop = spans_of(plant, "event", time.dtype.kind == "M", zone)
         sensors, variables = texts(plant["sensor"]), texts(plant["variable"])
         self._sensors, self._measures = sensors, positions(plant, "sensor_variable")
         self._sensor, self._stream = texts(plant["event_sensor"]), texts(plant["event_stream"])
         self._closed = {name: variables.index(name) for name in self._stream if name}
         self._event_sensor = pd.Index(sensors).get_indexer(pd.Index(self._sensor))
+        # A stream is closed in a row if it is so for all the time that the flow meters cover.
+        flows = covers[column(plant, "is_stream")[self._measures]]
+        of_flows = "snapshot" if flows.size and (flows == "snapshot").all() else "mean"
+        self._covers = np.r_[covers, [of_flows]][self._event_sensor]
         self._excludes = column(plant, "event_excludes")
         self._stated = np.array([column(plant, f"event_{key}") for key in ("gain", "offset")])
         self._usual = np.array([column(plant, f"sensor_{key}") for key in ("gain", "offset")])
@@ -40,10 +50,13 @@ class Edits:
     def __call__(self, reading: Floats, rows: Integers) -> Floats:
         edited: Floats = np.c_[reading, np.full((rows.size, len(self._closed)), np.nan)]
         block = self.block(rows)
-        near = block.near(self._start, self._stop)
+        near = np.zeros(self._start.size, np.bool_)
+        for cover, sorted_rows in block.items():
+            near |= sorted_rows.near(self._start, self._stop) & (self._covers == cover)
         for sensor in np.unique(self._event_sensor[near & self._corrects]).tolist():
             events = np.flatnonzero(near & (self._event_sensor == sensor))
-            edited[:, sensor] = self._corrected(reading[:, sensor], block, sensor, events)
+            own = block[self._covers[events[0]]]
+            edited[:, sensor] = self._corrected(reading[:, sensor], own, sensor, events)
         for event in np.flatnonzero(near & self._excludes).tolist():
             places, share = self.share(block, event)
             edited[places[share > 0], self._event_sensor[event]] = np.nan
@@ -55,14 +68,35 @@ class Edits:
                 edited[shut, place] = 0.0
         return edited
 
-    def block(self, rows: Integers) -> SortedRows:
-        """Some rows, ready to be searched for events."""
-        duration = None if self._duration is None else self._duration[rows]
-        return SortedRows(self._time[rows], duration)
+    def block(self, rows: Integers) -> dict[str, SortedRows]:
+        """Some rows, ready to be searched for the events of sensors that cover this or that."""
+        return {
+            cover: SortedRows(*(moments[rows] for moments in self._moments.read(cover)))
+            for cover in set(self._covers)
+        }
 
-    def share(self, block: SortedRows, event: int) -> tuple[Integers, Floats]:
+    def share_factors(self, cells: pd.DataFrame) -> Floats:
+        """What becomes of the cells of flows whose readings reach over several rows.
+
+        What was counted has all passed while the stream was open. If any of that time is left out,
+        so is the whole count.
+        """
+        rows, place = np.unique(cells["row"], return_inverse=True)
+        edited = self(np.ones((rows.size, len(self._sensors))), rows)
+        sensor = cells["sensor"].to_numpy()
+        is_shut = np.zeros(sensor.size, np.bool_)
+        for closer, variable in enumerate(self._closed.values(), len(self._sensors)):
+            is_shut |= (edited[place, closer] == 0) & (self._measures[sensor] == variable)
+        is_left_out = np.isnan(edited[place, sensor]) & ~is_shut
+        sample = cells["sample"]
+        hours = cells["hours"].groupby(sample).transform("sum")
+        open_hours = (cells["hours"] * ~is_shut).groupby(sample).transform("sum")
+        is_lost = pd.Series(is_left_out, cells.index).groupby(sample).transform("any")
+        return np.where(is_lost | (open_hours == 0), np.nan, hours / open_hours.replace(0, np.nan))
+
+    def share(self, block: dict[str, SortedRows], event: int) -> tuple[Integers, Floats]:
         """The rows of a block that an event may touch, and the share of each that it covers."""
-        return block.covered(self._start[event], self._stop[event])
+        return block[self._covers[event]].covered(self._start[event], self._stop[event])
 
     def _corrected(
         self, reading: Floats, block: SortedRows, sensor: int, events: Integers
@@ -98,7 +132,7 @@ class Edits:
 
     def notes(self) -> list[str]:
         """Say what the events did, leaving out those that lie outside the campaign."""
-        block = self.block(np.arange(self._time.size))
+        block = self.block(np.arange(self._moments.time.size))
         names = np.array([self._sensor, self._stream], object)
         shares = (self.share(block, event)[1] for event in range(self._start.size))
         is_felt = np.array([share.any() for share in shares], bool)

@@ -19,7 +19,7 @@ from meterwise.schemas.dataset import column
 from meterwise.schemas.errors import raise_problems
 from meterwise.schemas.models.plant import problem_at
 from meterwise.stages.model.measured import Losses, NodeFlows
-from meterwise.stages.model.periods import LONGEST_STEP
+from meterwise.stages.physics.clock import LONGEST_STEP
 from meterwise.stages.solvers.compiled import Flags, Floats, Integers
 
 ACCUMULATION_DOUBT = 0.2

@@ -13,20 +13,23 @@ from numpy.typing import NDArray
 from meterwise.schemas.dataset import column, texts
 from meterwise.schemas.errors import InputError, listing
 from meterwise.schemas.models.campaign import CAMPAIGN
-from meterwise.schemas.models.plant import PLANT, problem_at, replaced
+from meterwise.schemas.models.plant import PLANT, positions, problem_at, replaced
 from meterwise.schemas.results.isolate import VERDICTS
 from meterwise.stages.model.blocks import aligned_readings, zone_of
 from meterwise.stages.model.calendar import Rule, calendar_of
 from meterwise.stages.model.edits import Edits
 from meterwise.stages.model.epochs import Epochs
+from meterwise.stages.model.samples import Samples, samples_of
+from meterwise.stages.model.spans import row_hours, row_spans, sensor_covers
+from meterwise.stages.model.spread import with_fitted_spread
 from meterwise.stages.model.tickets import Tickets
 from meterwise.stages.solvers.compiled import Floats, Integers
 
 _Arguments = ParamSpec("_Arguments")
 
-View = Literal["rows", "trends", "totals"]
+View = Literal["rows", "bounds", "trends", "totals"]
 """What a stage looks at. A recalibration changes nothing in single rows, and only totals can use a
-ticket that reaches over several rows.
+ticket that reaches over several rows. No reading that rows share gives sure bounds in one of them.
 """
 
 
@@ -34,6 +37,7 @@ class Edited(NamedTuple):
     """A plant and a campaign as the events leave them.
 
     The first `own` sensors are the user's. `origin` and `calibration` are those of `Epochs`.
+    `covers` says what time the readings of each sensor cover.
     """
 
     plant: xr.Dataset
@@ -42,6 +46,8 @@ class Edited(NamedTuple):
     own: int
     origin: Integers
     calibration: Integers
+    samples: Samples
+    covers: NDArray[Any]
 
     def by_own_sensor(self, table: Floats) -> Floats:
         """A table of rows by sensors, with each epoch's numbers in its own sensor's column."""
@@ -121,14 +127,14 @@ def _renamed(result: xr.Dataset, names: dict[str, str]) -> xr.Dataset:
 
 
 def honours_events(stage: Callable[_Arguments, xr.Dataset]) -> Callable[_Arguments, xr.Dataset]:
-    """Make a stage that takes a plant and a campaign see the readings as the events leave them."""
+    """Make a stage that works with bounds see the readings as the events leave them."""
     call: Callable[..., xr.Dataset] = stage
 
     @wraps(stage)
     def honouring(plant: xr.Dataset, campaign: xr.Dataset, **options: Any) -> xr.Dataset:
-        if not isinstance(plant, xr.Dataset) or not _has_edits(plant):
+        if not isinstance(plant, xr.Dataset):
             return call(plant, campaign, **options)
-        edited = with_events(PLANT.validate(plant), campaign)
+        edited = with_events(PLANT.validate(plant), campaign, "bounds")
         return edited.folded(call(edited.plant, edited.campaign, **options))
 
     return honouring  # type: ignore[return-value]
@@ -150,19 +156,40 @@ def with_events(
     it keeps the one that it has in the row `present`.
     """
     own = plant.sizes["sensor"]
-    if not _has_edits(plant):
-        return Edited(plant, campaign, [], own, np.arange(own), np.arange(own))
-    reading, zone = aligned_readings(plant, campaign), zone_of(campaign)
+    reading = aligned_readings(plant, campaign)
+    zone = zone_of(campaign)
     time = reading["time"].to_numpy()
-    duration = campaign["duration"].to_numpy() if "duration" in campaign else None
-    plant, stated, notes = _stated_readings(plant, campaign, time, view)
-    edits = Edits(plant, time, duration, zone.get("timezone"))
+    spans = row_spans(plant, campaign, time)
+    covers = sensor_covers(plant, campaign)
+    cells = samples_of(plant, campaign, reading, covers, row_hours(plant, campaign, time))
+    if cells.empty and not _has_edits(plant):
+        sensors = np.arange(own)
+        plant = _with_usual_sd(plant, cells, view)
+        return Edited(plant, campaign, [], own, sensors, sensors, Samples(cells, sensors), covers)
+    is_flow = column(plant, "is_stream")[positions(plant, "sensor_variable")]
+    has_no_sd = np.isnan([column(plant, f"sensor_{kind}_absolute") for kind in ("sd", "bound")])
+    has_no_sd = has_no_sd.all(axis=0)
+    plant, stated, notes = _stated_readings(
+        _with_usual_sd(plant, cells, view), campaign, time, view
+    )
+    edits = Edits(plant, time, spans, covers, zone.get("timezone"))
     plant = edits.plant(plant)
-    epochs = Epochs(plant, edits, time.size, present, view != "rows")
+    epochs = Epochs(plant, edits, time.size, present, view in ("trends", "totals"))
     plant = epochs.plant(plant).isel(event=column(plant, "event_is_known"))
+    if not cells.empty:
+        cells["factor"] = 1.0
+        is_spread = is_flow[cells["sensor"]] & (covers[cells["sensor"]] != "grab")
+        is_spread &= cells["shared_by"] > 1
+        cells.loc[is_spread, "factor"] = edits.share_factors(cells[is_spread])
+        cells.loc[(cells["spread"] > 0) & (view == "bounds"), "factor"] = np.nan
+    by_own_sensor = Samples(cells, np.arange(own))
 
     def edit(block: Floats, rows: Integers) -> Floats:
-        block, rows = block.copy(), rows[:, 0]
+        block = block.copy()
+        rows = rows[:, 0]
+        if not cells.empty:
+            block *= by_own_sensor.table("factor", rows, 1.0)
+            block[np.isnan(by_own_sensor.table("own_sd", rows, np.nan)) & has_no_sd] = np.nan
         for sensor, values in stated.items():
             block[:, sensor] = values[rows]
         return epochs(edits(block, rows), rows)
@@ -175,9 +202,34 @@ def with_events(
         chunks = blocks.chunks[0], (plant.sizes["sensor"],)
         edited = da.map_blocks(edit, blocks, by_block, chunks=chunks, meta=np.zeros((0, 0)))
     values = {"time": time, "sensor": column(plant, "sensor"), "reading": edited}
-    values |= {} if duration is None else {"duration": duration}
+    if spans is not None:
+        values |= {"start": spans.start.view("M8[ns]"), "end": spans.end.view("M8[ns]")}
     campaign = CAMPAIGN.assemble(values, **campaign.attrs | zone)
-    return Edited(plant, campaign, notes + edits.notes(), own, epochs.origin, epochs.calibration)
+    covers = np.r_[covers, np.full(epochs.origin.max() + 1 - own, "mean", object)]
+    samples = Samples(cells, epochs.origin)
+    if view in ("rows", "trends") and not cells.empty:
+        samples = with_fitted_spread(plant, campaign, samples, covers == "grab")
+    notes += edits.notes()
+    origins = epochs.origin, epochs.calibration
+    return Edited(plant, campaign, notes, own, *origins, samples, covers[epochs.origin])
+
+
+def _with_usual_sd(plant: xr.Dataset, cells: pd.DataFrame, view: View) -> xr.Dataset:
+    """Give a sensor that states no sd the median of its column. That gives no sure bound."""
+    absolute = column(plant, "sensor_sd_absolute").copy()
+    is_bare = np.isnan(absolute) & np.isnan(column(plant, "sensor_bound_absolute"))
+    is_bare &= column(plant, "sensor_sd_column") != ""
+    if view == "bounds" or not is_bare.any():
+        return plant
+    for sensor in np.flatnonzero(is_bare).tolist():
+        stated = cells["own_sd"][cells["sensor"] == sensor].dropna()
+        if stated.empty:
+            name = column(plant, "sensor")[sensor]
+            cause = f"the campaign gives no sd for any reading of {name}"
+            raise InputError(problem_at(plant, "sensor", sensor, cause, 'Give it an "sd" as well.'))
+        absolute[sensor] = stated.median()
+    relative = np.where(is_bare, 0.0, column(plant, "sensor_sd_relative"))
+    return replaced(plant, sensor_sd_absolute=absolute, sensor_sd_relative=relative)
 
 
 def _stated_readings(

@@ -170,12 +170,12 @@ class MeasuredPlant:
         """The number of columns in the system."""
         return int(self._matrix.shape[1])
 
-    def solve(self, reading: Floats) -> Solution:
+    def solve(self, reading: Floats, reading_sd: Floats | None = None) -> Solution:
         """Reconcile some rows without the limits, and test their readings.
 
         `estimate` and `sd` by variable; `z` and `bias_sd` by sensor, as the sensor reads.
         """
-        solution = self._solver.tests(*self._columns(reading))
+        solution = self._solver.tests(*self._columns(reading, None, reading_sd))
         z, bias_sd = (table.take(self._column, axis=1) for table in (solution.z, solution.bias_sd))
         z *= np.sign(self._slope)
         bias_sd *= np.abs(self._slope)
@@ -338,7 +338,12 @@ class MeasuredPlant:
             yield responses.T @ responses
 
     def variance_shares(
-        self, reading: Floats, losses: Losses | None, point: Floats, variables: Integers
+        self,
+        reading: Floats,
+        losses: Losses | None,
+        reading_sd: Floats,
+        point: Floats,
+        variables: Integers,
     ) -> Floats:
         """Each sensor's share of the variance of some estimates, as rows by those by sensors.
 
@@ -346,7 +351,7 @@ class MeasuredPlant:
         and r the change of the reconciled ones, chi-square rises by r' C^-1 r. Each sensor's term
         in that sum is its share. It can be negative where errors are correlated.
         """
-        value, sd, _ = inputs = self._columns(reading, losses)
+        value, sd, _ = inputs = self._columns(reading, losses, reading_sd)
         self._idle.stand_in(value, sd)
         padded = np.c_[point, np.zeros((len(point), self.width - self._variables))]
         with np.errstate(divide="ignore", invalid="ignore"):

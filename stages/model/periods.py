@@ -1,6 +1,6 @@
 """A plant with tanks, one period at a time.
 
-A row's flows are the means over the period that ends with it, and its levels are those at the end.
+A row's flows are the means over its span, and its levels are those at the end of that.
 So that each row can stand alone, it gets further readings: those of the levels in the row before,
 which measure the opening stocks, and the length of its period, which is exact.
 """
@@ -13,10 +13,9 @@ from numpy.typing import NDArray
 
 from meterwise.schemas.dataset import column, texts
 from meterwise.schemas.models.plant import EXACT_SENSOR, PLANT, positions, replaced
+from meterwise.stages.model.spans import row_spans
+from meterwise.stages.physics.clock import HOUR
 from meterwise.stages.solvers.compiled import Floats, Integers
-
-LONGEST_STEP = 4
-"""Over more than so many usual steps, one row's flows no longer stand for the period."""
 
 
 class Periods:
@@ -27,6 +26,7 @@ class Periods:
 
     def __init__(self, plant: xr.Dataset) -> None:
         self.plant, self.own = plant, plant.sizes["sensor"]
+        self._given = plant
         self.has_tanks = bool(plant.sizes["tank"])
         measures = positions(plant, "sensor_variable")
         self.lagged = np.flatnonzero(column(plant, "is_stock")[measures])
@@ -79,17 +79,13 @@ class Periods:
     def _hours(self, time: NDArray[Any], campaign: xr.Dataset) -> Floats:
         """The length of each row, or NaN if it does not follow on from the row before."""
         hours = np.full(time.size, np.nan)
-        if time.dtype.kind != "M":
+        spans = row_spans(self._given, campaign, time)
+        if spans is None:
             self.notes = [f'The rows have no dates, so each lasts the "period": {self.hours:g} h.']
             hours[1:] = self.hours
-        elif "duration" in campaign:  # an averaged row bears the time at which it starts
-            length = campaign["duration"].to_numpy()
-            follows = np.abs(np.diff(time) / np.timedelta64(1, "s") - length[:-1]) < 1e-3
-            hours[1:] = np.where(follows, length[1:] / 3600, np.nan)
-        elif time.size > 1:
-            step = np.diff(time) / np.timedelta64(1, "h")
-            follows = (step > 0) & (step <= LONGEST_STEP * np.median(np.abs(step)))
-            hours[1:] = np.where(follows, step, np.nan)
+        else:
+            follows = (spans.start[1:] == spans.end[:-1]) & (spans.length[1:] > 0)
+            hours[1:] = np.where(follows, spans.length[1:] / HOUR, np.nan)
         if breaks := np.count_nonzero(np.isnan(hours[1:])):
             self.notes = [f"The time jumps {breaks:,} times. No tank is balanced across a jump."]
         return hours

@@ -57,7 +57,7 @@ def count_unknowns(measured: MeasuredPlant, reading: Floats, estimate: Floats) -
 
 def plant_problems(plant: xr.Dataset) -> list[Problem]:
     """What keeps a valid plant from being reconciled."""
-    return [*equation_problems(plant), *uncertainty_problems(plant)]
+    return [*equation_problems(plant), *uncertainty_problems(plant, reads_columns=True)]
 
 
 def row_status(trouble: NDArray[np.int8], empty: Any, dof: NDArray[Any]) -> dict[str, Any]:

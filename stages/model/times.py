@@ -1,7 +1,7 @@
 """Placing the times that a plant file states on a campaign's axis."""
 
 from datetime import datetime
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import InputError
 from meterwise.schemas.files.events import moment
 from meterwise.schemas.models.plant import problem_at
+from meterwise.stages.physics.clock import Spans
 from meterwise.stages.solvers.compiled import Flags, Floats, Integers
 
 
@@ -22,17 +23,37 @@ def on_axis(time: NDArray[Any]) -> Floats:
     return time.astype(np.float64)
 
 
+class Moments(NamedTuple):
+    """Each row's time, start and end, on the axis of `on_axis`."""
+
+    time: Floats
+    start: Floats
+    end: Floats
+
+    @classmethod
+    def of(cls, time: NDArray[Any], spans: Spans | None) -> Self:
+        """Rows with no dates are instants."""
+        ends = (time, time) if spans is None else (end.view("M8[ns]") for end in spans)
+        return cls(on_axis(time), *map(on_axis, ends))
+
+    def read(self, cover: str) -> tuple[Floats, Floats]:
+        """When the readings of a sensor begin and end, if they `cover` so much."""
+        if cover == "level":
+            return self.end, self.end
+        return (self.time, self.time) if cover == "snapshot" else (self.start, self.end)
+
+
 class SortedRows:
     """The times of some rows, sorted so that those in a span are found without a look at each.
 
-    A row with a `duration` is an average, and the others are instants.
+    A row that ends as it starts is an instant.
     """
 
-    def __init__(self, time: Floats, duration: Floats | None) -> None:
-        self._order = np.argsort(time, kind="stable")
-        self._start = time[self._order]
-        self._end = None if duration is None else self._start + duration[self._order]
-        self._reached = self._start if self._end is None else np.maximum.accumulate(self._end)
+    def __init__(self, start: Floats, end: Floats) -> None:
+        self._order = np.argsort(start, kind="stable")
+        self._start = start[self._order]
+        self._end = end[self._order]
+        self._reached = np.maximum.accumulate(self._end)
 
     def near(self, start: Floats, stop: Floats) -> Flags:
         """Mark the spans that may touch any of the rows."""
@@ -41,14 +62,13 @@ class SortedRows:
         )
 
     def covered(self, start: float, stop: float) -> tuple[Integers, Floats]:
-        """The rows that a span may touch, and its share of each. Only an average has a part."""
+        """The rows that a span may touch, and its share of each."""
         near = slice(np.searchsorted(self._reached, start), np.searchsorted(self._start, stop))
         first = self._start[near]
-        if self._end is None:
-            return self._order[near], np.ones(first.size)
         last = self._end[near]
         covered = np.maximum(np.minimum(last, stop) - np.maximum(first, start), 0.0)
-        return self._order[near], covered / (last - first)
+        share = np.divide(covered, last - first, 1.0 * (first >= start), where=last > first)
+        return self._order[near], share
 
 
 def spans_of(plant: xr.Dataset, kind: str, is_dated: bool, zone: str | None) -> Floats:

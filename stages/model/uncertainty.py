@@ -16,12 +16,17 @@ _AS_GOOD_AS_ZERO = 1e-12
 _ALL = slice(None)
 
 
-def uncertainty_problems(plant: xr.Dataset) -> list[Problem]:
-    """The sensors that state no uncertainty at all, or the lack of any sensor."""
+def uncertainty_problems(plant: xr.Dataset, reads_columns: bool = False) -> list[Problem]:
+    """The sensors that state no uncertainty at all, or the lack of any sensor.
+
+    For a stage that `reads_columns`, an `sd_column` will do.
+    """
     if not plant.sizes["sensor"]:
         file = str(plant.attrs.get("source", ""))
         return [Problem("the plant has no sensors", 'Add them under "sensors".', file)]
     bare = np.isnan([column(plant, f"sensor_{kind}_absolute") for kind in ("sd", "bound")]).all(0)
+    if reads_columns:
+        bare &= column(plant, "sensor_sd_column") == ""
     names = column(plant, "sensor")
     fix = 'Give it "sd", "u95" or "bound"; "sd: 0" is an exact value.'
     return [

@@ -101,6 +101,8 @@ def account(
         gap_hours = seconds_in(longest_gap) / 3600
     except ValueError:
         raise InputError(Problem(f'longest_gap is "{longest_gap}"', "Write it as 1h.")) from None
+    if "doubt" in campaign.attrs:
+        raise InputError(Problem(*campaign.attrs["doubt"]))
     edited, zone = with_events(plant, campaign, "totals"), zone_of(campaign)
     reading = aligned_readings(edited.plant, edited.campaign)
     rule = Rule(every, day_start, zone.get("timezone"))

@@ -11,8 +11,9 @@ from meterwise.schemas.models.plant import positions
 from meterwise.stages.estimation.totals.batches import Batches
 from meterwise.stages.estimation.totals.diagnosed import Diagnosed, Misses, Readings
 from meterwise.stages.estimation.totals.imbalance import imbalances
-from meterwise.stages.estimation.totals.means import stretch_means
+from meterwise.stages.estimation.totals.means import StretchMeans, stretch_means
 from meterwise.stages.estimation.totals.period_means import reconciled_means
+from meterwise.stages.estimation.totals.sampling import split_rows
 from meterwise.stages.estimation.totals.stretches import (
     cut_at_stock_readings,
     cut_stretches,
@@ -60,14 +61,25 @@ class Books:
         tickets = Tickets(plant, zone_of(edited.campaign).get("timezone"))
         batches = Batches(plant, tickets, edited.origin, calendar)
         most = _COLUMNS_FOR_GAPS // (plant.sizes["variable"] + measures.size)
-        cuts = cut_stretches(calendar, gaps, roles.is_rate[measures], gap_hours, most)
+        self._is_sampled = np.isin(edited.covers, ("composite", "grab"))
+        is_bridged = roles.is_rate[measures] | self._is_sampled
+        cuts = cut_stretches(calendar, gaps, is_bridged, gap_hours, most)
         cuts = np.union1d(cuts, batches.around(cuts))
         self._cuts = cut_at_stock_readings(cuts, gaps, self._at_end)
 
-        means = stretch_means(plant, roles, readings, calendar, gaps, self._cuts)
-        means = batches.entered(means, self._cuts)
-        self._means = means._replace(calibration=edited.calibration)
-        self._hours = by_period(means, means.hours[:, None])
+        def means_of(shared_errors: bool) -> StretchMeans:
+            means = stretch_means(
+                edited, roles, readings, calendar, gaps, self._cuts, shared_errors
+            )
+            return batches.entered(means, self._cuts)._replace(calibration=edited.calibration)
+
+        self._means = self._means_for_loss = means_of(shared_errors=True)
+        if "snapshot" in edited.covers or split_rows(calendar, self._cuts).any():
+            self._means_for_loss = means_of(shared_errors=False)
+        self._hours = by_period(self._means, self._means.hours[:, None])
+        self._has_batches = (
+            tickets.sensors.size and self._means.in_transit[:, tickets.sensors].any()
+        )
 
     def of(self, readings: Readings) -> "Books":
         """The books of other readings of the same campaign."""
@@ -82,7 +94,9 @@ class Books:
     def totals(self, misses: Misses) -> tuple[dict[str, Any], list[str]]:
         """The reconciled figures, and notes on what had to be assumed for the gaps."""
         plant, roles, hours = self._edited.plant, self._roles, self._hours
-        periods = reconciled_means(plant, roles, self._means, misses, self._gap_hours)
+        periods = reconciled_means(
+            plant, roles, self._means, misses, self._gap_hours, self._is_sampled
+        )
         measured = measured_table(self._edited, roles, self._means, hours)
         values = {
             "period": self._calendar.starts,
@@ -95,7 +109,7 @@ class Books:
 
     def losses(self, misses: Misses, alpha: float) -> dict[str, Any]:
         """The imbalances of the nodes and the loss of the plant, with their tests."""
-        envelopes = imbalances(self._edited.plant, self._roles, self._means, misses)
+        envelopes = imbalances(self._edited.plant, self._roles, self._means_for_loss, misses)
         return loss_table(self._edited, envelopes, self._hours, alpha)
 
     def meters(self) -> dict[str, Any]:
@@ -117,8 +131,8 @@ class Books:
         notes = []
         if assumed_hours:
             notes.append(
-                f"For {assumed_hours:.3g} h in all, short gaps that no balance bridges count as "
-                "the meter's usual flow. The sd of the totals allow for that."
+                f"For {assumed_hours:.3g} h in all, short gaps and missing samples that no balance "
+                "bridges count as the meter's usual reading. The sd of the totals allow for that."
             )
         read_hours = by_sensor(edited, means.read_hours)
         is_partial = (read_hours > 0) & (read_hours < (1 - 1e-9) * means.hours[:, None])
@@ -134,7 +148,7 @@ class Books:
                 f"trusted: {'; '.join(means.unreal[:5])}. Run reconcile to see when, and exclude "
                 "those."
             )
-        if means.in_transit.any():
+        if self._has_batches:
             notes.append(
                 "A ticket that reaches over the end of a period is shared out by time, unless a "
                 "balance tells more. The sd allow for that, and no loss is tested during a large "

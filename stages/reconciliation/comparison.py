@@ -49,7 +49,8 @@ def compared(
     read, estimate, sd = (tables[name].to_numpy() for name in ("reading", "estimate", "sd"))
 
     measures, (slope, intercept) = positions(plant, "sensor_variable"), calibration(plant)
-    read_sd = np.where(np.isnan(read), np.nan, ReadingSd(edited.plant)(read))
+    errors = edited.samples.at(rows)
+    read_sd = np.where(np.isnan(read), np.nan, errors.whole(ReadingSd(edited.plant), read))
     meters = MeterRows(
         edited.by_own_sensor(read),
         edited.by_own_sensor(read_sd),
@@ -63,7 +64,8 @@ def compared(
     sides = (values @ side.T for side in (terms.entering, terms.leaving, terms.stored))
     is_node = column(edited.plant, "is_node")
     tested = (
-        np.where(terms.holds_up, np.nan, table[:, is_node]) for table in tests.imbalances(read)
+        np.where(terms.holds_up, np.nan, table[:, is_node])
+        for table in tests.imbalances(read, errors)
     )
     return meters, NodeRows(*sides, *tested), estimate
 

@@ -32,13 +32,18 @@ def correction_test(reading: Floats, before: Floats, reconciled: Floats, after: 
 
 
 def standard_table(
-    measured: MeasuredPlant, reading: Floats, losses: Losses | None, found: Reconciled
+    measured: MeasuredPlant,
+    reading: Floats,
+    reading_sd: Floats,
+    losses: Losses | None,
+    found: Reconciled,
 ) -> dict[str, Floats]:
     """The quality figure, each sensor's row of the table, and the shares of the key results."""
     plant = measured.plant
     measures, (slope, intercept) = positions(plant, "sensor_variable"), calibration(plant)
     reconciled = found.estimate[:, measures] * slope + intercept
-    before, after = measured.reading_sd(reading), found.sd[:, measures] * np.abs(slope)
+    before = reading_sd
+    after = found.sd[:, measures] * np.abs(slope)
     table = {
         "quality": found.chi2 / np.where(found.dof > 0, chdtri(found.dof, 0.05), np.nan),
         "measured": reading,
@@ -49,6 +54,6 @@ def standard_table(
         "vdi_test": correction_test(reading, before, reconciled, after),
     }
     if (keys := np.flatnonzero(column(plant, "is_key"))).size and not plant.sizes["tank"]:
-        shares = measured.variance_shares(reading, losses, found.point, keys)
+        shares = measured.variance_shares(reading, losses, reading_sd, found.point, keys)
         table["key_share"] = np.where(found.sd[:, keys, None] > 0, shares, np.nan)
     return table

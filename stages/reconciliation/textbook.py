@@ -19,6 +19,7 @@ from meterwise.stages.model.honouring import with_events
 from meterwise.stages.model.measured import MeasuredPlant
 from meterwise.stages.model.row_kernels import global_test
 from meterwise.stages.model.rows import assumptions, count_unknowns, row_layout, row_status, windows
+from meterwise.stages.model.samples import Samples
 from meterwise.stages.reconciliation.standard import BY_SENSOR, standard_table
 from meterwise.stages.reconciliation.steadiness import NOT_STEADY, is_unsteady
 from meterwise.stages.solvers.compiled import Floats
@@ -43,7 +44,7 @@ def textbook(plant: xr.Dataset, campaign: xr.Dataset, covariance: bool, table: b
         dtypes["covariance"] = np.float64
     count = reading.sizes["time"]
     hold_up = HoldUp.stated(plant, measured.leak_balances, reading["time"].to_numpy())
-    rows = _BlockReconciler(measured, hold_up, dict(campaign.attrs), coords, dtypes)
+    rows = _BlockReconciler(measured, hold_up, edited.samples, dict(campaign.attrs), coords, dtypes)
     values = map_rows(rows, reading, RECONCILE, coords, dtypes, windows(measured, count, hold_up))
     result = RECONCILE.assemble(values, notes=assumptions(measured, count), **zone_of(campaign))
     if reading.chunks is None and is_unsteady(result):  # a lazy result's findings say the same
@@ -57,6 +58,7 @@ class _BlockReconciler:
 
     measured: MeasuredPlant
     hold_up: HoldUp
+    samples: Samples
     campaign_attrs: Mapping[str, Any]
     coords: Mapping[str, NDArray[Any]]
     dtypes: Mapping[str, type]
@@ -69,8 +71,10 @@ class _BlockReconciler:
         if self.hold_up.nodes.size and count:
             flows = measured.node_flows(reading, self.hold_up.nodes)
             losses = self.hold_up.losses(flows, following_rows(time))
+        errors = self.samples.at(first + np.arange(count), measured.periods)
         for rows in [slice(0, count)] if measured.periods.has_tanks else measured.runs(count):
-            found = measured.reconcile(reading[rows], losses and losses.at(rows))
+            sd = errors.at(rows).whole(measured.reading_sd, reading[rows])
+            found = measured.reconcile(reading[rows], losses and losses.at(rows), sd)
             if found.contradictory.any():
                 row = rows.start + int(found.contradictory.argmax())
                 raise InputError(
@@ -79,7 +83,9 @@ class _BlockReconciler:
             for name in out.keys() & found._fields:
                 out[name][rows] = getattr(found, name)
             if "quality" in out:
-                table = standard_table(measured, reading[rows], losses and losses.at(rows), found)
+                table = standard_table(
+                    measured, reading[rows], sd, losses and losses.at(rows), found
+                )
                 for name, values in table.items():
                     out[name][rows] = values
             trouble[rows] = found.trouble
@@ -90,7 +96,8 @@ class _BlockReconciler:
         for name, values in row_status(trouble, out["gaps"] == sensors, out["dof"]).items():
             out[name][:] = values
         if "covariance" in out:
-            for row, covariance in enumerate(self.measured.covariances(reading, losses)):
+            sd = errors.whole(measured.reading_sd, reading)
+            for row, covariance in enumerate(measured.covariances(reading, losses, sd)):
                 hidden = np.isnan(out["estimate"][row])
                 covariance[hidden] = covariance[:, hidden] = np.nan
                 out["covariance"][row] = covariance

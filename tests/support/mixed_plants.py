@@ -40,6 +40,7 @@ class MixedPlant:
         self.rows = ROWS_IN_A_DAY * DAYS + self.has_tank
         self.time = pd.date_range("2026-03-01", periods=self.rows, freq=f"{ROW_HOURS}h")
         # With a tank, a row's flows are those before its time, and the first is in no day.
+        self.start = self.time - pd.Timedelta(hours=ROW_HOURS * self.has_tank)
         self.day = (np.arange(self.rows) - self.has_tank) // ROWS_IN_A_DAY
         self.scale = 10.0 ** int(random.integers(-3, 6)) if "units" in self.features else 1.0
         self.spec = {"unit": "t/h", "streams": {}, "sensors": {}, "events": []}
@@ -97,7 +98,7 @@ class MixedPlant:
         return left[1:] - np.diff(x[f"{node}.inventory"] * share(node)) / ROW_HOURS
 
     def _event(self, rows, **keys):
-        ends = {"from": str(self.time[rows.start]), "to": str(self.time[rows.stop])}
+        ends = {"from": str(self.start[rows.start]), "to": str(self.start[rows.stop])}
         self.spec["events"].append(keys | ends)
 
     def _some_rows(self):
@@ -154,7 +155,7 @@ class MixedPlant:
         self.spec["sensors"][sensor] |= {"tickets": "t", "sd": "1%", "systematic": "0.4%"}
         meter.sd, meter.systematic = 0.01 * meter.value, 0.004 * meter.value
         meter.value[self.day < 0] = np.nan
-        starts = self.time + pd.Timedelta(hours=1 - ROW_HOURS * self.has_tank)
+        starts = self.start + pd.Timedelta(hours=1)
         self.spec["tickets"] = [
             {
                 "sensor": sensor,
@@ -193,7 +194,7 @@ class MixedPlant:
 
     def _recalibration(self):
         row = self._some_rows().start
-        self.spec["events"].append({"sensor": "F-s1", "recalibrated": str(self.time[row])})
+        self.spec["events"].append({"sensor": "F-s1", "recalibrated": str(self.start[row])})
         self.meters["F-s1"].calibration[row:] += 1
 
     def _gaps(self):

@@ -33,6 +33,7 @@ from meterwise.stages.model.honouring import with_events
 from meterwise.stages.model.linearised import linearised
 from meterwise.stages.model.measured import MeasuredPlant
 from meterwise.stages.model.rows import plant_problems as reconciling_problems
+from meterwise.stages.model.uncertainty import uncertainty_problems
 from meterwise.stages.options import Within, checked, positions_named, range_problems
 from meterwise.stages.solvers.compiled import Floats
 
@@ -98,6 +99,7 @@ def precision(
     campaign = None if plant.sizes["tank"] else campaign  # one row says nothing of a tank
     own = slice(plant.sizes["sensor"])
     if campaign is None:
+        raise_problems(uncertainty_problems(plant))
         plant = linearised(plant)
         raise_problems(nominal_problems(plant))
         notes, reading = midpoint_notes(plant), nominal_readings(plant)

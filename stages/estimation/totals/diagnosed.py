@@ -9,6 +9,8 @@ from meterwise.schemas.dataset import column
 from meterwise.stages.estimation.totals.stretches import slot_blocks
 from meterwise.stages.model.calendar import Calendar
 from meterwise.stages.model.honouring import Edited
+from meterwise.stages.physics.covers import amount_streams
+from meterwise.stages.physics.nonlinear_terms import balance_members
 from meterwise.stages.solvers.compiled import Flags, Floats, Integers
 
 _BY_ROW = [
@@ -94,6 +96,9 @@ class Diagnosed:
         self._diagnosis = diagnosis
         self.has_faults = bool(diagnosis.sizes["episode"])
         self._nodes = np.flatnonzero(column(edited.plant, "is_node"))
+        balance, variable = balance_members(edited.plant)
+        self._of_amounts = np.zeros(edited.plant.sizes["balance"], np.bool_)
+        self._of_amounts[balance[amount_streams(edited.plant)[variable]]] = True
         rows = diagnosis[_BY_ROW]
         self._rows = rows.compute() if rows.nbytes <= _BYTES_HELD else rows
 
@@ -126,14 +131,15 @@ class Diagnosed:
         memory = np.maximum(column(self._diagnosis, "doubt_rows"), 1.0)
         held, variance, leak, leak_sd = np.zeros((4, cuts.size, steady.size))
         names = "balance_doubt", "accumulation", "booked_leak", "booked_leak_sd"
+        per_row = calendar.usual_hours / calendar.row_hours()[:, None]
         for slots, blocks in slot_blocks(calendar, *(self._rows[name] for name in names)):
             stretch = np.searchsorted(cuts, np.arange(slots.start, slots.stop), "right") - 1
-            hours = calendar.hours[slots, None]
+            hours = calendar.hours[slots, None] * np.where(self._of_amounts, per_row[slots], 1.0)
             doubt, *by_node = (np.nan_to_num(block) for block in blocks)
             # Only the steady doubt is known to be given back. The rest adds up like noise.
             np.add.at(variance, stretch, np.maximum(doubt**2 - steady**2, 0) * hours**2 * memory)
             for sums, block in zip((held, leak, leak_sd), by_node, strict=True):
-                np.add.at(sums, (stretch[:, None], self._nodes), block * hours)
+                np.add.at(sums, (stretch[:, None], self._nodes), block * hours[:, self._nodes])
 
         hours = np.add.reduceat(calendar.hours, cuts)[:, None]
         stock = steady * memory * calendar.usual_hours * (hours > 0)

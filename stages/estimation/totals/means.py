@@ -21,11 +21,19 @@ from meterwise.schemas.models.plant import (
     problem_at,
 )
 from meterwise.stages.estimation.totals.diagnosed import Readings
+from meterwise.stages.estimation.totals.sampling import (
+    SampleSums,
+    snapshot_variance,
+    split_readings,
+    split_rows,
+)
 from meterwise.stages.estimation.totals.stretches import Gaps, slot_blocks
 from meterwise.stages.model.calendar import Calendar
+from meterwise.stages.model.honouring import Edited
 from meterwise.stages.model.measured import MeasuredPlant
 from meterwise.stages.model.roles import Roles
 from meterwise.stages.model.uncertainty import ReadingSd
+from meterwise.stages.physics.covers import amount_streams
 from meterwise.stages.physics.nonlinear_terms import NonlinearTerms, Steps
 from meterwise.stages.solvers.compiled import Flags, Floats, Integers, kernel
 
@@ -51,8 +59,8 @@ class StretchMeans(NamedTuple):
     blame, noise
         The lasting sd that a fault adds, and the mean sd of one reading's noise.
     in_transit, is_mid_batch
-        For tickets: the sd of the amount that is booked too early at the stretch's end, in the
-        variable's unit times hours, and whether that is large.
+        The sd of the amount that is booked too early at the stretch's end, in the variable's unit
+        times hours, and whether that is a large part of a ticket.
     weight, read_hours
         The sum of the weights of its readings, and the time that they cover.
     level, spread, calibration
@@ -95,56 +103,107 @@ class StretchMeans(NamedTuple):
 
 
 def stretch_means(
-    plant: xr.Dataset,
+    edited: Edited,
     roles: Roles,
     readings: Readings,
     calendar: Calendar,
     gaps: Gaps,
     cuts: Integers,
+    shared_errors: bool = False,
 ) -> StretchMeans:
-    """Go through the readings once, and sum them up by stretch."""
+    """Go through the readings once, and sum them up by stretch.
+
+    `shared_errors` are those that all flows have alike, which are in a total and cancel in a loss:
+    that of a row which is split, and that of snapshots where nothing else is read.
+    """
+    plant = edited.plant
+    samples = edited.samples
     measures, reading_sd = positions(plant, "sensor_variable"), ReadingSd(plant)
     hours, at_end = np.add.reduceat(calendar.hours, cuts), roles.at_end[measures]
     products = _Products(plant, roles, cuts.size)
     is_stated, ends = has_no_column(plant), np.r_[cuts[1:], calendar.row.size]
     sums = np.zeros((8, cuts.size, measures.size))
-    for slots, block, blame, sampling in _blocks(plant, readings, calendar):
+    slope, intercept = calibration(plant)
+    is_amount = amount_streams(plant)[measures]
+    is_snapshot = (edited.covers == "snapshot") & roles.is_rate[measures]
+    are_alike = not plant.sizes["tank"] and is_snapshot[roles.is_rate[measures]].all()
+    snapshots = np.flatnonzero(is_snapshot & (shared_errors or not are_alike))
+    sharing = np.zeros(measures.size)
+    row_hours = calendar.row_hours()
+    sample_sums = SampleSums(samples, edited.covers == "grab")
+    for slots, block, blame, change, sampling in _blocks(plant, readings, calendar):
+        rows = calendar.row[slots]
         following = np.searchsorted(ends, np.arange(slots.start, slots.stop + 1), "right")
         stretch, is_last = following[:-1], np.diff(following) > 0
         weight = np.repeat(calendar.hours[slots, None], measures.size, axis=1)
         weight[:, at_end] = is_last[:, None]
-        if products.is_needed:
-            flows = products.add(block, calendar.hours[slots], stretch, is_last)
-            weight *= flows[:, measures]
         random = reading_sd.random(block) * readings.noise_factor
         lasting = reading_sd.lasting(block)
+        if not samples.cells.empty:
+            own_sd = samples.table("own_sd", rows, np.nan)
+            random = np.where(np.isnan(own_sd), random, own_sd)
         # All of a constant's error lasts. Tickets have errors of their own, which are added later.
         if is_stated.any():
             lasting[:, is_stated] = reading_sd(block)[:, is_stated]
             random[:, is_stated] = 0.0
-        is_sampled = roles.is_rate[measures] & ~is_stated & (random > 0)
+        if is_amount.any():  # an amount is taken as if its row had the usual length
+            scale = np.where(is_amount, calendar.usual_hours / row_hours[slots, None], 1.0)
+            block = (block - intercept) * scale + intercept
+            random, lasting, blame = (table * scale for table in (random, lasting, blame))
+        if products.is_needed:
+            flows = products.add(block, calendar.hours[slots], stretch, is_last)
+            weight *= flows[:, measures]
         with np.errstate(over="ignore"):  # a wild reading is refused below
-            variance = random**2 + sampling * is_sampled
+            variance = random**2
+        if not samples.cells.empty:
+            variance[sample_sums.taken(rows, stretch, weight * ~np.isnan(block), random)] = 0.0
+        may_be_snapshot = roles.is_rate[measures] & (edited.covers == "mean") & ~is_stated
+        variance += sampling * (may_be_snapshot & (random > 0))
+        if snapshots.size:
+            between, meters = snapshot_variance(change[:, snapshots], random[:, snapshots])
+            variance[:, snapshots] += between * meters
+            sharing[snapshots] = np.maximum(sharing[snapshots], meters)
+        # The parts of a row that is split have one error, which must not average out among them.
+        is_part = (
+            (rows >= 0) & (calendar.hours[slots] > 0) & (calendar.hours[slots] < row_hours[slots])
+        )
+        variance[is_part] *= (row_hours[slots][is_part] / calendar.hours[slots][is_part])[:, None]
         tables = np.stack([block, variance, lasting, blame, random])
         _add(tables, weight, calendar.hours[slots], stretch, sums)
+    sample_sums.add_to(sums[3])
 
     weight, total, square, random, lasting, blame, noise, read_hours = sums
     if (wild := np.flatnonzero(np.isinf(square).any(axis=0))).size:
         cause = f"{column(plant, 'sensor')[wild[0]]} has a reading that is too large to be totalled"
         fix = 'State its "range", which sets wild readings aside.'
         raise InputError(problem_at(plant, "sensor", wild[0], cause, fix))
-    slope, intercept = calibration(plant)
     with np.errstate(divide="ignore", invalid="ignore"):
         level = total.sum(axis=0) / weight.sum(axis=0)
         spread = np.sqrt(np.maximum(square.sum(axis=0) / weight.sum(axis=0) - level**2, 0))
         # A gap that is left within a stretch counts as the stretch's mean. In truth it is one more
         # draw from the spread of the readings, whatever its length.
         unread = _squared_gap_hours(gaps, calendar, cuts, measures.size) / hours[:, None] ** 2
-        random = np.sqrt(random / weight**2 + np.where(at_end, 0.0, unread * spread**2))
+        # A sum of snapshots is half a row early or late, at each end of a stretch.
+        late = np.nan_to_num(spread) * np.sqrt(sharing) * calendar.usual_hours / 2
+        variance = random / weight**2 + np.where(at_end, 0.0, unread * spread**2)
+        first = int((hours > 0).argmax())
+        variance[first] += (late / hours[first]) ** 2
+        random = np.sqrt(variance)
         value = (total / weight - intercept) / slope
         lasting = lasting / weight / slope
         blame = blame / weight / slope
         noise = noise / weight / np.abs(slope)
+    in_transit = np.tile(late, (cuts.size, 1))
+    if shared_errors:
+        # One row alone shows no scatter. Its parts may then be anything up to twice their share.
+        scatter = spread if calendar.row.max() > 1 else np.abs(level - intercept) / np.sqrt(3)
+        split = np.outer(split_rows(calendar, cuts), np.nan_to_num(scatter) * ~is_stated)
+        in_transit = np.hypot(in_transit, split)
+    if not samples.cells.empty:
+        split = split_readings(samples, calendar, cuts)
+        split[:, is_amount] *= calendar.usual_hours / row_hours[ends - 1, None]
+        in_transit = np.hypot(in_transit, split)
+    in_transit[hours == 0] = 0.0
     return StretchMeans(
         hours,
         calendar.period[cuts],
@@ -153,7 +212,7 @@ def stretch_means(
         lasting,
         blame,
         noise,
-        np.zeros(value.shape),
+        in_transit / np.abs(slope),
         np.zeros(value.shape, np.bool_),
         weight,
         read_hours,
@@ -185,8 +244,11 @@ def at_estimates(plant: xr.Dataset, means: StretchMeans, estimate: Floats) -> St
 
 def _blocks(
     plant: xr.Dataset, readings: Readings, calendar: Calendar
-) -> Iterator[tuple[slice, Floats, Floats, Floats | float]]:
-    """Yield each block's slots and readings, with their blame and their variance as snapshots."""
+) -> Iterator[tuple[slice, Floats, Floats, Floats, Floats | float]]:
+    """Yield each block's slots, its readings, their blame and their change since the row before.
+
+    Last comes the variance that they have if the balances show them to be snapshots.
+    """
     given = {"value": readings.value, "blame": readings.blame, "doubt": readings.balance_doubt}
     tables = {name: table for name, table in given.items() if table is not None}
     last = np.full((1, readings.value.shape[1]), np.nan)
@@ -197,8 +259,10 @@ def _blocks(
         blocks = dict(zip(tables, parts, strict=True))
         value = blocks["value"]
         sampling: Floats | float = 0.0
+        change = np.diff(value, axis=0, prepend=last)
+        change[np.isnan(change)] = 0.0
         if "doubt" in blocks and blocks["doubt"].any():
-            variance = _SAMPLING * np.nan_to_num(np.diff(value, axis=0, prepend=last)) ** 2
+            variance = _SAMPLING * change**2
             variance *= (blocks["doubt"] > 0).any(axis=1, keepdims=True)
             # Snapshots would upset the nodes as much. A smaller doubt has another cause.
             expected = effect.power(2) @ variance.sum(axis=0)
@@ -206,7 +270,7 @@ def _blocks(
             share = (seen / np.where(expected > 0, expected, np.inf)).max(initial=0.0)
             sampling = _SHARING * min(share, 1.0) * variance
         last = value[-1:]
-        yield slots, value, blocks.get("blame", np.zeros(value.shape)), sampling
+        yield slots, value, blocks.get("blame", np.zeros(value.shape)), change, sampling
 
 
 @kernel

@@ -46,9 +46,17 @@ class PeriodMeans(NamedTuple):
 
 
 def reconciled_means(
-    plant: xr.Dataset, roles: Roles, means: StretchMeans, misses: Misses, longest_gap: float
+    plant: xr.Dataset,
+    roles: Roles,
+    means: StretchMeans,
+    misses: Misses,
+    longest_gap: float,
+    is_sampled: Flags,
 ) -> PeriodMeans:
-    """Reconcile all stretches together, and average them by period."""
+    """Reconcile all stretches together, and average them by period.
+
+    `is_sampled` marks the sensors that give a laboratory's results.
+    """
     stretches = len(means.hours)
     variables = np.s_[:, : plant.sizes["variable"]]
     ledger = _ledger(plant, roles, means, misses)
@@ -60,7 +68,9 @@ def reconciled_means(
         ledger.point[...] = first.point
         ledger.guess_sd = first.guess_sd
         solution = _solved(ledger)
-    assumed = _assume_usual_flows(ledger, solution.value, plant, roles, means, longest_gap)
+    assumed = _assume_usual_flows(
+        ledger, solution.value, plant, roles, means, longest_gap, is_sampled
+    )
     if assumed.any():
         solution = _solved(ledger)
 
@@ -164,16 +174,20 @@ def _assume_usual_flows(
     roles: Roles,
     means: StretchMeans,
     longest_gap: float,
+    is_sampled: Flags,
 ) -> Flags:
     """Give each short gap that no balance bridges the meter's usual level, and mark its stretches.
 
-    Its sd is the spread of the meter's readings, so the total's sd shows what was assumed.
+    Its sd is the spread of the meter's readings, so the total's sd shows what was assumed. A
+    laboratory's result may be missing for any time, if its period has others.
     """
     measures = positions(plant, "sensor_variable")
     x = ledger.x[: len(means.hours), measures]
-    is_wanted = (
-        means.is_short_gap(longest_gap) & roles.is_rate[measures] & np.isnan(estimate.ravel()[x])
-    )
+    is_read = np.zeros((means.period.max() + 2, measures.size), np.bool_)
+    np.logical_or.at(is_read, means.period, ~np.isnan(means.value))
+    is_wanted = is_sampled & is_read[means.period] & np.isnan(means.value)
+    is_wanted |= means.is_short_gap(longest_gap) & roles.is_rate[measures]
+    is_wanted &= np.isnan(estimate.ravel()[x])
     stretch, sensor = np.nonzero(is_wanted & ~np.isnan(means.level))
     usual_sd = np.nanmax(np.r_[means.random, np.zeros((1, measures.size))], axis=0)
     ledger.value[x[stretch, sensor]] = means.level[sensor]

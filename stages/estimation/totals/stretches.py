@@ -39,17 +39,18 @@ def slot_blocks(calendar: Calendar, *tables: xr.DataArray) -> Iterator[tuple[sli
         if tables[0].chunks is not None and "sensor" in tables[0].dims:
             time, sensors = (tables[0][name].to_numpy() for name in ("time", "sensor"))
             validate_block(parts[0], time[wanted], sensors)
-        if real.size < rows.size:
-            parts = [_with_holes(part, rows >= 0) for part in parts]
+        if len(parts[0]) < rows.size:
+            parts = [_by_slot(part, rows, wanted.start or 0) for part in parts]
         size = step // 8 + 1  # a table of 1 MB stays in the cache
         for first in range(0, rows.size, size):
             blocks = [part[first : first + size] for part in parts]
             yield slice(start + first, start + first + len(blocks[0])), blocks
 
 
-def _with_holes(table: Floats, is_row: Flags) -> Floats:
-    slots = np.full((is_row.size, table.shape[1]), np.nan)
-    slots[is_row] = table
+def _by_slot(table: Floats, rows: Integers, first: int) -> Floats:
+    """Repeat the rows that are split, and leave the holes empty."""
+    slots = np.full((rows.size, table.shape[1]), np.nan)
+    slots[rows >= 0] = table[rows[rows >= 0] - first]
     return slots
 
 
@@ -68,9 +69,11 @@ def find_gaps(reading: xr.DataArray, calendar: Calendar) -> Gaps:
 
 
 def cut_stretches(
-    calendar: Calendar, gaps: Gaps, is_rate: Flags, longest_gap: float, most: int
+    calendar: Calendar, gaps: Gaps, is_bridged: Flags, longest_gap: float, most: int
 ) -> Integers:
-    """Return the first slot of each stretch, and the end of the last. `is_rate` is by sensor.
+    """Return the first slot of each stretch, and the end of the last.
+
+    `is_bridged` marks the sensors whose gaps are left to the balances.
 
     If cutting at every gap would make more than `most` stretches, only the longest gaps are cut
     out, and only those of more than `longest_gap` hours.
@@ -79,7 +82,7 @@ def cut_stretches(
     cuts = np.flatnonzero(np.diff(calendar.period, prepend=-2))
     elapsed = np.r_[0.0, np.cumsum(calendar.hours)]
     hours = elapsed[gaps.stop] - elapsed[gaps.first]
-    chosen = np.flatnonzero(is_rate[gaps.sensor])
+    chosen = np.flatnonzero(is_bridged[gaps.sensor])
     if np.union1d(gaps.first[chosen], gaps.stop[chosen]).size > most:
         chosen = chosen[hours[chosen] > longest_gap]
         chosen = chosen[np.argsort(-hours[chosen], kind="stable")]

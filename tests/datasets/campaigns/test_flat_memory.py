@@ -56,7 +56,9 @@ def test_the_parts_make_no_difference(write, shrink, layout, options):
     parts = open_campaign(path, plant, timezone=ZONE, **options)
     assert parts["reading"].chunks is not None
     xr.testing.assert_identical(pickle.loads(pickle.dumps(parts)).compute(), whole)
-    expected = table["A"].resample(options.get("period", "15min")).mean()
+    expected = table["A"]
+    if options:  # beside a count, a reading is the mean since the row before
+        expected = expected[1:].resample("1h", closed="right", label="left").mean()
     np.testing.assert_allclose(parts["reading"].sel(sensor="A"), expected)
 
 

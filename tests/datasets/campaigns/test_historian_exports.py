@@ -218,8 +218,8 @@ def test_totalisers_become_rates(write):
     )
     plant = splitter(A={"unit": "t/h", "totaliser": "kg", "rollover": 1000})
     opened = open_campaign(file, plant)
-    holds(opened, times, np.c_[[nan, 20, 20, 30, nan, 20, nan, nan, nan, 30]] / 500)
-    assert set_aside(opened) == {("A", "count reset", 2)}
+    holds(opened, times, np.c_[[nan, 20, 20, 30, nan, 20, *[40 / 3] * 3, 30]] / 500)
+    assert set_aside(opened) == {("A", "count reset", 1), ("A", "bad count", 2)}
     assert open_campaign(file, plant, period="1h")["reading"][0, 0] == pytest.approx(0.04)
     opened.to_zarr("c.zarr", zarr_format=2)
     holds(open_campaign("c.zarr", plant), times, opened["reading"].values)
@@ -243,7 +243,7 @@ def test_a_fall_to_zero_is_no_roll_over(write, after):
         ("time,A,B\n{0},1,2\ntime,B,A\n{1},2,1\n", {}, "r.csv:3: a second table"),
         ("time,A\n13.03.2026 - 14:00,1\n", {}, "is not a date"),
         ("time,A\n22:00,1\n", {}, "has no date"),
-        ("Tag,{0},{1}\nA,1,2\nB,3,4\n", {}, "Transpose"),
+        ("Tag,Jan,Feb\nA,1,2\nB,3,4\n", {}, "Head each column with its month"),
         ("time,A,code\n{0},1,192\n", {"good_quality": 192}, "--quality-column"),
     ],
 )

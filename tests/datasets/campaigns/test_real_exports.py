@@ -90,8 +90,9 @@ def test_the_totalisers():
     np.testing.assert_array_equal(
         opened["time"], pd.date_range("2015-10-04 01:00", periods=5000, freq="h")
     )
-    rise = table[names].diff()
-    np.testing.assert_allclose(opened["reading"], rise.where(rise >= 0), atol=1e-9)
+    assert table[names].isna().any().all()
+    rise = table[names].interpolate(limit_area="inside").diff()
+    np.testing.assert_allclose(opened["reading"], rise, atol=1e-9)
 
 
 def test_the_smartphone_record():

@@ -1,0 +1,138 @@
+"""A totaliser's counts as measurements: the rise from each sound count to the next."""
+
+from collections import Counter
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from meterwise.stages.physics.clock import Spans, Times
+
+_Floats = NDArray[np.float64]
+
+_FASTEST = 3
+"""A real rise may be this many times the usual high rate. A glitch implies far more."""
+
+_SLIP = 0.1
+"""A fall of under this share of the usual rise is a slip of the count, and no reset."""
+
+_LEAP = 100
+"""A rise that no fall takes back must be this many times too fast before it is doubted."""
+
+_MOST_LEAPS = 2
+"""A bad first count and a bad last one make two. More leaps are taken as batches."""
+
+
+class Rises(NamedTuple):
+    """What was counted in some spans, and how many counts were set aside for each cause."""
+
+    spans: Spans
+    amount: _Floats
+    set_aside: Counter[str]
+
+
+def rises(time: Times, count: _Floats, rollover: float) -> Rises:
+    """Take the differences of the sound counts, however far apart they are.
+
+    A fall that is taken back marks bad counts. Any other is a roll-over or a reset, and the flow
+    across a reset is unknown.
+    """
+    time = time[np.isfinite(count)]
+    count = count[np.isfinite(count)]
+    causes = Counter[str]()
+    fastest = _FASTEST * _high_rate(time, count)
+    count, causes["count slipped"] = _without_slips(count)
+    is_sound = _sound_counts(time, count, fastest)
+    causes["bad count"] = int((~is_sound).sum())
+    time = time[is_sound]
+    rise = np.diff(count[is_sound])
+    took = np.diff(time)
+
+    wrapped = rise + rollover
+    rolls = (rise < -rollover / 2) & (wrapped >= 0) & (wrapped <= fastest * took)
+    rise = np.where(rolls, wrapped, rise)
+    causes["count reset"] = int((rise < 0).sum())
+    is_leap = _leaps(rise, took, fastest)
+    causes["count leapt"] = int(is_leap.sum())
+    # In a long silence the count may have gone round once more, and nothing would show it.
+    is_unclear = np.isfinite(fastest) & (fastest / _FASTEST * took > rise + rollover / 2)
+    is_unclear &= fastest / _FASTEST * took > rollover
+    causes["count may have rolled over"] = int(is_unclear.sum())
+    is_known = (rise >= 0) & ~is_leap & ~is_unclear
+    return Rises(Spans(time[:-1], time[1:]).at(is_known), rise[is_known], +causes)
+
+
+def _high_rate(time: Times, count: _Floats) -> float:
+    """A high quantile of the rate, since the highest may be a glitch. So may any beside a fall."""
+    rise = np.diff(count)
+    falls = np.r_[False, rise < 0, False]
+    is_clear = (rise > 0) & ~falls[:-2] & ~falls[2:]
+    chosen = is_clear if is_clear.any() else rise > 0
+    if not chosen.any():
+        return np.inf
+    return float(np.quantile((rise / np.diff(time))[chosen], 0.95, method="lower"))
+
+
+def _without_slips(count: _Floats) -> tuple[_Floats, int]:
+    """Hold the count where it slips back by its last digit, or by little else."""
+    rise = np.diff(count)
+    if not (rise < 0).any():
+        return count, 0
+    digits = (places for places in range(7) if np.array_equal(count.round(places), count))
+    slip = 1.5 * 10.0 ** -next(digits, 7)
+    if (rise > 0).any():
+        slip = max(slip, _SLIP * np.quantile(rise[rise > 0], 0.5, method="lower"))
+    is_fall = (rise < -slip) | ((rise < 0) & (count[1:] == 0))
+    runs = np.split(count, np.flatnonzero(is_fall) + 1)
+    held = np.concatenate([np.maximum.accumulate(run) for run in runs])
+    return held, int((held != count).sum())
+
+
+def _sound_counts(time: Times, count: _Floats, fastest: float) -> NDArray[np.bool_]:
+    """Mark the counts that belong to no spike and to no drop-out."""
+    is_sound = np.ones(count.size, np.bool_)
+    rise = np.diff(count)
+    took = np.diff(time)
+    for top in np.flatnonzero(rise < 0).tolist():
+        if not is_sound[top] or not is_sound[top + 1]:
+            continue
+        fall = -rise[top]
+        may_be_reset = count[top + 1] <= fastest * took[top]
+        # Either the counts after the fall are too low, or those before it are too high.
+        low = slice(top + 1, top + 1 + _run(count[top + 1 :], count[top], 1))
+        high = slice(top + 1 - _run(count[top::-1], count[top + 1], -1), top + 1)
+        choices = []
+        for bad in (low, high):
+            if bad.start == 0 or bad.stop == count.size:
+                continue
+            steps = slice(bad.start - 1, bad.stop)
+            is_too_fast = rise[steps] > fastest * took[steps]
+            # After a real reset the count also gets back to where it was, at its own pace.
+            takes_back = (rise[steps] >= fall / 2) & (is_too_fast | ~may_be_reset)
+            if takes_back.any():
+                before = bad.start - 1
+                pace = (count[bad.stop] - count[before]) / (time[bad.stop] - time[before])
+                choices.append((pace > fastest, bad.stop - bad.start, pace, bad.start))
+        if choices:
+            _, length, _, first = min(choices)
+            is_sound[first : first + length] = False
+    return is_sound
+
+
+def _run(count: _Floats, level: float, sign: int) -> int:
+    """How many counts come before the first that reaches a level from below, or from above."""
+    seen = 64
+    while True:
+        reaches = sign * count[:seen] >= sign * level
+        if reaches.any():
+            return int(reaches.argmax())
+        if seen >= count.size:
+            return count.size
+        seen *= 8
+
+
+def _leaps(rise: _Floats, took: Times, fastest: float) -> NDArray[np.bool_]:
+    """Mark a rise that dwarfs all the others together, as when a meter is exchanged."""
+    is_leap = rise > _LEAP * fastest * took
+    is_leap &= rise > _FASTEST * rise[~is_leap & (rise > 0)].sum()
+    return np.asarray(is_leap & (is_leap.sum() <= _MOST_LEAPS))

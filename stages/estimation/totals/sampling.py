@@ -1,0 +1,85 @@
+"""What a total's error gains where a reading is not the plain mean of its row.
+
+A sample counts once, however many rows repeat it. A reading that reaches over the end of a stretch
+is shared out by time, and what is booked too early on one side is missing on the other. A snapshot
+says nothing of the time between the rows.
+"""
+
+import numpy as np
+import pandas as pd
+
+from meterwise.stages.model.calendar import Calendar
+from meterwise.stages.model.samples import Samples
+from meterwise.stages.solvers.compiled import Flags, Floats, Integers
+
+
+class SampleSums:
+    """Gathers the readings that several rows share, while a campaign is summed block by block."""
+
+    def __init__(self, samples: Samples, is_grab: Flags) -> None:
+        self._samples = samples
+        self._is_grab = is_grab
+        self._parts: list[pd.DataFrame] = []
+
+    def taken(self, rows: Integers, stretch: Integers, weight: Floats, sd: Floats) -> Flags:
+        """Take the cells of samples from a block, and mark them. A gap has a weight of 0."""
+        is_shared = (self._samples.table("shared_by", rows, 1.0) > 1) | self._is_grab
+        slot, sensor = np.nonzero(is_shared & (weight > 0))
+        # The truth's mean departs from a grab sample by about half as much as single rows do.
+        stale = self._samples.table("spread", rows, 0.0)[slot, sensor] ** 2 / 2
+        share = weight[slot, sensor]
+        part = {
+            "sample": self._samples.table("sample", rows, -1)[slot, sensor],
+            "sensor": sensor,
+            "stretch": stretch[slot],
+            "weight": share,
+            "variance": share * (sd[slot, sensor] ** 2 + stale * self._is_grab[sensor]),
+        }
+        keys = ["sample", "sensor", "stretch"]
+        self._parts.append(pd.DataFrame(part).groupby(keys, as_index=False).sum())
+        return np.asarray(is_shared)
+
+    def add_to(self, variance: Floats) -> None:
+        """Add to a table of stretches by sensors. A sample of the weight W adds (W sd)^2 in all."""
+        if self._parts:
+            parts = pd.concat(self._parts, ignore_index=True)
+            whole = parts.groupby("sample")["weight"].transform("sum")
+            np.add.at(variance, (parts["stretch"], parts["sensor"]), whole * parts["variance"])
+
+
+def split_readings(samples: Samples, calendar: Calendar, cuts: Integers) -> Floats:
+    """Stretches by sensors: the campaign's `split_sd` at each end, times its row's hours."""
+    last = np.r_[cuts[1:], calendar.row.size] - 1
+    split = samples.table("split_sd", calendar.row[last], 0.0)
+    return np.asarray(split * calendar.row_hours()[last, None])
+
+
+def split_rows(calendar: Calendar, cuts: Integers) -> Floats:
+    """For a stretch that ends at the share f of a row, that row's hours times sqrt(f (1 - f)).
+
+    Times the scatter of a sensor's rows, that is the sd of what is booked too early.
+    """
+    elapsed = np.cumsum(calendar.hours)
+    last = np.r_[cuts[1:], calendar.row.size] - 1
+    row = calendar.row[last]
+    is_split = (row >= 0) & (np.r_[calendar.row, -1][last + 1] == row)
+    first = np.searchsorted(np.maximum.accumulate(calendar.row), row)
+    before = elapsed[last] - elapsed[first] + calendar.hours[first]
+    after = np.maximum(calendar.row_hours()[last] - before, 0.0)
+    return np.asarray(np.sqrt(np.where(is_split, before * after, 0.0)))
+
+
+def snapshot_variance(change: Floats, noise: Floats) -> tuple[Floats, Floats]:
+    """The variance of each row's mean given its snapshot, and how many meters share each error.
+
+    `change` is that from the row before. The part of it that the next row takes back is scatter,
+    which a snapshot catches by chance. The rest is a step at an unknown moment, and adds a twelfth
+    of its square.
+    """
+    square = (change**2).sum(axis=0)
+    square[square == 0] = np.inf
+    taken_back = np.clip(-(change[1:] * change[:-1]).sum(axis=0) / square, 0.0, 0.5)
+    scatter = np.maximum(taken_back - np.nansum(noise**2, axis=0) / square, 0.0)
+    # An error that meters on one line share does not average out among them.
+    sharing = np.maximum(((change.T @ change) ** 2 / np.outer(square, square)).sum(axis=0), 1.0)
+    return change**2 * (scatter + (1 - 2 * taken_back) / 12), sharing
