@@ -37,13 +37,17 @@ def rises(time: Times, count: _Floats, rollover: float) -> Rises:
     A fall that is taken back marks bad counts. Any other is a roll-over or a reset, and the flow
     across a reset is unknown.
     """
-    time = time[np.isfinite(count)]
-    count = count[np.isfinite(count)]
-    causes = Counter[str]()
+    is_read = np.isfinite(count)
+    is_possible = is_read & (np.isinf(rollover) | ((count >= 0) & (count <= rollover)))
+    # If most counts lie beyond the roll-over, it is that which is wrong.
+    is_kept = is_possible if 2 * is_possible.sum() > is_read.sum() else is_read
+    time = time[is_kept]
+    count = count[is_kept]
+    causes = Counter({"bad count": int((is_read & ~is_kept).sum())})
     fastest = _FASTEST * _high_rate(time, count)
     count, causes["count slipped"] = _without_slips(count)
     is_sound = _sound_counts(time, count, fastest)
-    causes["bad count"] = int((~is_sound).sum())
+    causes["bad count"] += int((~is_sound).sum())
     time = time[is_sound]
     rise = np.diff(count[is_sound])
     took = np.diff(time)
@@ -55,8 +59,7 @@ def rises(time: Times, count: _Floats, rollover: float) -> Rises:
     is_leap = _leaps(rise, took, fastest)
     causes["count leapt"] = int(is_leap.sum())
     # In a long silence the count may have gone round once more, and nothing would show it.
-    is_unclear = np.isfinite(fastest) & (fastest / _FASTEST * took > rise + rollover / 2)
-    is_unclear &= fastest / _FASTEST * took > rollover
+    is_unclear = np.isfinite(fastest) & (fastest / _FASTEST * took > rollover)
     causes["count may have rolled over"] = int(is_unclear.sum())
     is_known = (rise >= 0) & ~is_leap & ~is_unclear
     return Rises(Spans(time[:-1], time[1:]).at(is_known), rise[is_known], +causes)
@@ -90,33 +93,37 @@ def _without_slips(count: _Floats) -> tuple[_Floats, int]:
 
 def _sound_counts(time: Times, count: _Floats, fastest: float) -> NDArray[np.bool_]:
     """Mark the counts that belong to no spike and to no drop-out."""
+    count = count.copy()
     is_sound = np.ones(count.size, np.bool_)
-    rise = np.diff(count)
-    took = np.diff(time)
-    for top in np.flatnonzero(rise < 0).tolist():
-        if not is_sound[top] or not is_sound[top + 1]:
-            continue
-        fall = -rise[top]
-        may_be_reset = count[top + 1] <= fastest * took[top]
-        # Either the counts after the fall are too low, or those before it are too high.
-        low = slice(top + 1, top + 1 + _run(count[top + 1 :], count[top], 1))
-        high = slice(top + 1 - _run(count[top::-1], count[top + 1], -1), top + 1)
-        choices = []
-        for bad in (low, high):
-            if bad.start == 0 or bad.stop == count.size:
-                continue
-            steps = slice(bad.start - 1, bad.stop)
-            is_too_fast = rise[steps] > fastest * took[steps]
-            # After a real reset the count also gets back to where it was, at its own pace.
-            takes_back = (rise[steps] >= fall / 2) & (is_too_fast | ~may_be_reset)
-            if takes_back.any():
-                before = bad.start - 1
-                pace = (count[bad.stop] - count[before]) / (time[bad.stop] - time[before])
-                choices.append((pace > fastest, bad.stop - bad.start, pace, bad.start))
-        if choices:
-            _, length, _, first = min(choices)
-            is_sound[first : first + length] = False
+    for top in np.flatnonzero(np.diff(count) < 0).tolist():
+        bad = _glitch(time, count, top, fastest) if count[top + 1] < count[top] else None
+        if bad:
+            is_sound[bad] = False
+            # A later fall must be judged against sound counts.
+            ends = [bad.start - 1, bad.stop]
+            count[bad] = np.interp(time[bad], time[ends], count[ends])
     return is_sound
+
+
+def _glitch(time: Times, count: _Floats, top: int, fastest: float) -> slice | None:
+    """The fewest counts without which the fall after `top` is gone, if a jump takes it back."""
+    fall = count[top] - count[top + 1]
+    may_be_reset = count[top + 1] <= fastest * (time[top + 1] - time[top])
+    # Either the counts after the fall are too low, or those before it are too high.
+    low = slice(top + 1, top + 1 + _run(count[top + 1 :], count[top], 1))
+    high = slice(top + 1 - _run(count[top::-1], count[top + 1], -1), top + 1)
+    choices = []
+    for bad in (low, high):
+        if bad.start == 0 or bad.stop == count.size:
+            continue
+        rise = np.diff(count[bad.start - 1 : bad.stop + 1])
+        took = np.diff(time[bad.start - 1 : bad.stop + 1])
+        # After a real reset the count also gets back to where it was, but at its own pace.
+        is_jump = (rise >= fall / 2) & ((rise > fastest / 2 * took) | ~may_be_reset)
+        pace = rise.sum() / took.sum()
+        if is_jump.any() and (pace <= fastest or rise.sum() < fall / 2):
+            choices.append((bad.stop - bad.start, pace, bad))
+    return min(choices, key=lambda choice: choice[:2])[2] if choices else None
 
 
 def _run(count: _Floats, level: float, sign: int) -> int:

@@ -113,16 +113,17 @@ def _merged(merger: Merger, options: ReadingOptions, tally: Tally) -> JoinedRead
             is_read = ~np.isnan(own.reading)
             if sensor not in merger.slow and merger.covers[sensor] in ("mean", "snapshot"):
                 filled[sensor] = is_read.mean()
-            reach_the_end.append(is_read[-1] and merger.covers[sensor] != "level")
+            is_held = options.period and merger.covers[sensor] == "level"
+            reach_the_end.append(is_read[-1] and not is_held)
             yield sensor, own
 
     tables = _tables(columns(), rows, width)
     merger.tally(tally)
     notes = []
+    # The readings often end just inside a last period, or with a row that only closes the stocks.
+    if (options.period or merger.rows.by_end) and rows > 1 and not any(reach_the_end):
+        rows -= 1
     if options.period:
-        # The readings often end just inside a last period, which would be a row of gaps.
-        if rows > 1 and not any(reach_the_end):
-            rows -= 1
         notes.append(
             f"Each row covers the {options.period} from its time. Amounts are summed, and other "
             "readings are averaged by time."

@@ -39,7 +39,7 @@ class Merger:
     paces
         How the readings of each sensor that is in the files follow each other.
     slow
-        The sensors whose readings are rarer than the rows.
+        The sensors that do not set the rows, mostly because their readings are rarer.
     """
 
     def __init__(
@@ -58,11 +58,12 @@ class Merger:
         self.covers = covers.copy()
         self.paces = {sensor: reader.rows(sensor)[2] for sensor in reader.sensors}
         setters = {s: pace for s, pace in self.paces.items() if covers[s] not in _SAMPLES}
-        regular = [pace.step for pace in setters.values() if pace.is_regular]
-        self._step = period_length(options.period) if options.period else min(regular, default=0)
-        self.slow = {s for s, pace in setters.items() if 0 < JITTER * self._step < pace.step}
-        if not options.period and regular:
-            self.slow |= {sensor for sensor, pace in setters.items() if not pace.step}
+        if options.period:
+            self._step = period_length(options.period)
+            self.slow = {s for s, pace in setters.items() if pace.step > JITTER * self._step}
+        else:
+            self._step = min((pace.step for pace in setters.values() if pace.step), default=0)
+            self.slow = self._followers(setters)
         for sensor in self.slow:
             if covers[sensor] == "snapshot":
                 self.covers[sensor] = "grab"
@@ -81,7 +82,7 @@ class Merger:
             return self._levels(series)
         if not self._has_spans(sensor):
             return self._averaged(sensor, series) if self._options.period else self._placed(series)
-        if cover == "amount" and not self._options.period and sensor not in self.slow:
+        if cover == "amount" and not self._options.period and self.rows.are_those_of(series):
             return self._amounts_in_place(sensor, series)
         measured = self._measurements(sensor, series)
         if cover in ("count", "amount"):
@@ -97,6 +98,23 @@ class Merger:
     def tally(self, tally: Tally) -> None:
         """Add the counts and the rates that were set aside."""
         tally.causes.update(self._causes)
+
+    def _followers(self, paces: dict[int, Pace]) -> set[int]:
+        """The sensors that are fitted into the rows of others, and add no times of their own."""
+        is_instant = {sensor: self.covers[sensor] in ("level", "count") for sensor in paces}
+        scanned = [pace.step for pace in paces.values() if pace.is_regular]
+        of_means = [p.step for s, p in paces.items() if p.is_regular and not is_instant[s]]
+        followers = set()
+        for sensor, pace in paces.items():
+            if is_instant[sensor] and min(of_means, default=np.inf) <= JITTER * self._step:
+                follows = True
+            elif pace.is_regular or self.covers[sensor] in ("amount", "count"):
+                follows = pace.step > JITTER * self._step
+            else:  # among tags that are stored on change, each keeps its own times
+                follows = bool(scanned) and not 0 < pace.step <= JITTER * min(scanned)
+            if follows:
+                followers.add(sensor)
+        return followers if len(followers) < len(paces) else set()
 
     def _stated(self, sensor: int, name: str) -> float:
         return float(column(self._plant, f"sensor_{name}")[sensor])
@@ -276,4 +294,5 @@ class Merger:
 
         paces = {sensor: self.paces[sensor] for sensor in (*fast, *levels)}
         rows = rows_of_sensors(self._reader, self.covers, fast, paces, zone)
-        return rows.extended(measured_spans(), gaugings())
+        are_counts = all(self.covers[sensor] == "count" for sensor in fast)
+        return rows.extended(measured_spans(), gaugings(), are_counts)

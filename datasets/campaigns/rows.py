@@ -52,22 +52,37 @@ class Rows(NamedTuple):
         place = np.searchsorted(self.base_time, time).clip(max=self.base_time.size - 1)
         return np.where(self.base_time[place] == time, place, self.base.holder(time))
 
-    def extended(self, measured: Iterable[Spans], gaugings: Iterable[Times]) -> "Rows":
-        """With rows for the `measured` time that none covers, and one that ends at each gauging."""
+    def are_those_of(self, series: SensorSeries) -> bool:
+        """Whether each reading covers one base row exactly, or the one that only opens."""
+        if not self.base_time.size:
+            return False
+        place = self.place_of(series)
+        own = self.base.at(place)
+        starts_alike = (own.start == series.spans.start) | (own.length == 0)
+        return bool(((place >= 0) & starts_alike & (own.end == series.spans.end)).all())
+
+    def extended(
+        self, measured: Iterable[Spans], gaugings: Iterable[Times], are_counts: bool
+    ) -> "Rows":
+        """With rows for the `measured` time that none covers, and one that ends at each gauging.
+
+        Rows that only counts set, as `are_counts` says, are also cut wherever a measurement ends.
+        """
         base = self.base
         pieces = [Spans(_NO_TIMES, _NO_TIMES)]
         for spans in measured:
             covered = _covered(base, spans.end) - _covered(base, spans.start)
-            pieces.append(spans.at(covered < spans.length))
+            cuts = are_counts & ~(np.isin(spans.start, base.end) & np.isin(spans.end, base.end))
+            pieces.append(spans.at((covered < spans.length) | cuts))
         further = Spans(*map(np.concatenate, zip(*pieces, strict=True)))
         gauged = _NO_TIMES
         for moments in gaugings:
             gauged = np.union1d(gauged, np.setdiff1d(moments, base.end))
         if not further.start.size and not gauged.size:
             return self
-        outside = np.concatenate(further)
-        outside = outside[base.holder(outside) < 0]
-        edges = distinct_times(np.concatenate([*base, outside, gauged]))
+        ends = np.concatenate(further)
+        ends = ends[(base.holder(ends) < 0) | are_counts]
+        edges = distinct_times(np.concatenate([*base, ends, gauged]))
         spans = Spans(edges[:-1], edges[1:])
         parent = base.holder(spans.start)
         begun = np.searchsorted(np.sort(further.start), spans.end)
@@ -156,7 +171,10 @@ def rows_of_sensors(
     are_amounts = any(covers[sensor] == "amount" for sensor in fast)
     start, end = (ends.copy() for ends in clock.implied_spans(time, stamp, are_amounts, zone))
     means = [sensor for sensor in fast if not is_instant[sensor]]
-    is_told = any(paces[s].is_told or paces[s].stamp == "start" for s in means)
+    is_told = any(
+        (paces[sensor].is_told or paces[sensor].stamp == "start") and paces[sensor].first < time[0]
+        for sensor in means
+    )
     if stamp == "end" and not is_told:
         start[:1] = end[:1]  # the first row only gives the opening stocks and counts
     for sensor in fast:

@@ -48,13 +48,15 @@ def plant_and_tables(random, keys, memory=0.9, lasting=0.0):
         metal = (flow * grade).resample(step, label="right").sum()
         laboratory = metal / flow.resample(step, label="right").sum()
     else:
-        laboratory = grade[(TIME.hour == 0) & TIME.dayofweek.isin([6, 3])].copy()
+        laboratory = grade[(TIME.hour == 0) & TIME.day_of_week.isin([6, 3])].copy()
     for name, sd in ASSAY_SD.items():
         laboratory[name] += sd * (random.normal(size=len(laboratory)) + lasting * random.normal())
         stated = {"sd": sd, "systematic": lasting * sd, **keys}
         sensors[f"{name}_Cu"] = {"measures": f"{name}.Cu", **stated}
     streams = {"feed": {"to": "cell"}, "conc": {"from": "cell"}, "tail": {"from": "cell"}}
-    plant = open_plant({"unit": "t/h", "components": ["Cu"], "streams": streams, "sensors": sensors})
+    plant = open_plant(
+        {"unit": "t/h", "components": ["Cu"], "streams": streams, "sensors": sensors}
+    )
     return plant, historian, laboratory.add_suffix("_Cu"), flow, grade
 
 
@@ -73,7 +75,9 @@ def scores(seed, keys, memory=0.9, lasting=0.0):
         "metal": ((month["component_total"] - metal) / month["component_total_sd"]).to_numpy(),
         "failing": float((rows["p_value"] < 0.05).mean()),
         "tested": float((rows["dof"] > 0).mean()),
-        "row_cover": float((abs(grades["estimate"] - grade.to_numpy()) < 1.96 * grades["sd"]).mean()),
+        "row_cover": float(
+            (abs(grades["estimate"] - grade.to_numpy()) < 1.96 * grades["sd"]).mean()
+        ),
         "episodes": diagnosis.sizes["episode"],
     }
 

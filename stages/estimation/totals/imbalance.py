@@ -51,7 +51,10 @@ def imbalances(plant: xr.Dataset, roles: Roles, means: StretchMeans, misses: Mis
     means = means._replace(lasting=lasting)
     active = np.tile(_defining(plant), (len(means.hours), 1))
     ledger = Ledger(plant, roles, means, Misses.none(len(active)), active)
-    read = ledger.add_readings(np.hypot(means.random, means.lasting))
+    # A mean that is exact but for the time of its parts must still be free to move.
+    doubt = means.in_transit.max(axis=0) / np.where(means.hours > 0, means.hours, np.inf)[:, None]
+    sd = np.hypot(means.random, means.lasting)
+    read = ledger.add_readings(np.where(sd == 0, doubt, sd))
     solution, own = ledger.solve(), slice(plant.sizes["variable"])
     raw = np.full(ledger.x.shape, np.nan) if solution is None else solution.value
     envelopes = _Envelopes(plant, roles, means, raw[:, own])
