@@ -95,7 +95,12 @@ def _sound_counts(time: Times, count: _Floats, fastest: float) -> NDArray[np.boo
     """Mark the counts that belong to no spike and to no drop-out."""
     count = count.copy()
     is_sound = np.ones(count.size, np.bool_)
+    # The briefest go first, lest the jump back from a drop-out seem to take back a reset.
+    lengths = {}
     for top in np.flatnonzero(np.diff(count) < 0).tolist():
+        bad = _glitch(time, count, top, fastest)
+        lengths[top] = bad.stop - bad.start if bad else count.size
+    for top in sorted(lengths, key=lengths.__getitem__):
         bad = _glitch(time, count, top, fastest) if count[top + 1] < count[top] else None
         if bad:
             is_sound[bad] = False

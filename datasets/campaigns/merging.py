@@ -174,7 +174,7 @@ class Merger:
             return None
         usual = np.nanmean(flow)
         # A row in which nothing flowed still gets the plain mean of its samples.
-        return np.where(np.isnan(flow), usual, flow) + 1e-12 * usual
+        return np.asarray(np.where(np.isnan(flow), usual, flow) + 1e-12 * usual)
 
     def _placed(self, series: SensorSeries) -> Column:
         """Each reading in its own row. Of several in one row, the mean."""
@@ -210,7 +210,10 @@ class Merger:
 
         def by_row(values: NDArray[np.float64]) -> NDArray[np.float64]:
             if self._options.period:
-                segments = self._segments(series._replace(time=series.moment, value=values), False)
+                read = series._replace(time=series.moment, value=values)
+                if series.pace.step > JITTER * self._step:  # a rare survey closes one row only
+                    read = read._replace(pace=series.pace._replace(step=0))
+                segments = self._segments(read, False)
                 return averaging.closing_values(segments, ends)
             _, rows, chosen = np.intersect1d(ends, series.moment, return_indices=True)
             level = np.full(ends.size, np.nan)

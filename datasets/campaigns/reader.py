@@ -202,7 +202,10 @@ def open_campaign(
     }
     if joined.spans is not None:
         values["start"], values["end"] = (ends.view("M8[ns]") for ends in joined.spans)
-        if options.period or all(timed.spans is not None for timed in series):
+        are_ranges = all(
+            timed.spans is not None and timed.table.campaign is None for timed in series
+        )
+        if options.period or are_ranges:
             values["duration"] = joined.spans.length / SECOND
     if len(files) == 1 and files[0].table.campaign is not None and not options.period:
         values |= _as_stored(files[0].table.campaign, joined.time, sensors, joined.covers)
@@ -240,13 +243,15 @@ def _as_stored(
     stored: xr.Dataset, time: NDArray[Any], sensors: list[str], covers: NDArray[Any]
 ) -> dict[str, Any]:
     """What a campaign that is opened again says of its readings, beside their values."""
-    blanks = {name: blank for name, blank in BLANKS.items() if name in stored and name != "reading"}
     if "covers" not in stored or not stored.indexes["time"].is_unique:
         return {}
+    blanks = {name: blank for name, blank in BLANKS.items() if name in stored and name != "reading"}
+    if "duration" in stored:
+        blanks["duration"] = 0.0
     tables = stored[["reading", *blanks]].reindex(time=time, sensor=sensors, fill_value=blanks)
     was = dict(zip(texts(stored["sensor"]), texts(stored["covers"]), strict=True))
     kept = [was.get(name, cover) for name, cover in zip(sensors, covers, strict=True)]
-    values = {name: tables[name].transpose("time", "sensor").to_numpy() for name in blanks}
+    values = {name: tables[name].transpose("time", ...).to_numpy() for name in blanks}
     return values | {"covers": kept}
 
 

@@ -37,10 +37,12 @@ def set_stamps(
 
     With no option, a level or a count closes its row, so rows beside those end at their times.
     """
+    counts = set(np.flatnonzero(covers == "count").tolist())
+    counting = {timed.table for timed in series if counts & set(timed.owners)}
+    beside = {owner for timed in series if timed.table in counting for owner in timed.owners}
     for timed in series:
-        read = covers[[owner for owner in timed.owners if owner < covers.size]]
         if not timed.is_headed:
-            timed.stamp = option or ("end" if has_tanks or "count" in read else "start")
+            timed.stamp = option or ("end" if has_tanks or beside & set(timed.owners) else "start")
         timed.is_told = timed.is_headed or option is not None
         if timed.spans is None and timed.time.dtype.kind == "M":
             timed.spans = _inclusive_spans(timed, zone)

@@ -263,7 +263,7 @@ def _times(series: TimedReadings, date_format: str | None, timezone: str | None)
     date_format = date_format or order_in(table.header[series.clock[0]])
     try:
         times = to_times(series.stamps(), date_format, table.decimal, timezone)
-        serials = times.spelling == "spreadsheet serials"
+        serials = times.spelling.startswith("spreadsheet serials")
         # Numbers under "time (s)" can fall in the range of a spreadsheet's dates by chance.
         if serials and date_format is None and counts_time(table.header[series.clock[0]]):
             return to_times(series.stamps(), "number", table.decimal)

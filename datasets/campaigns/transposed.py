@@ -13,7 +13,7 @@ from meterwise.datasets.tables.table import FileTable, each_piece
 from meterwise.schemas.errors import InputError
 
 _MOST_LABELS = 8
-"""The tags stand in one of the first so many columns. Others may hold a site or a unit."""
+"""The tags stand in one of the first so many columns with no time. Others may hold a unit."""
 
 
 class _Turned(FrameTable):
@@ -37,23 +37,25 @@ def turned(table: FileTable, tags: Tags) -> FileTable:
     seen = [*top, *table.sample]
     for place, heading in enumerate(top):
         timed = [column for column, cell in enumerate(heading) if _is_time(cell)]
-        if not timed or not 0 < timed[0] <= _MOST_LABELS:
+        labels = [column for column in range(len(heading)) if column not in timed][:_MOST_LABELS]
+        if not (timed and labels):
             continue
         below = seen[place + 1 :]
-        named = [tags.count([_cell(row, column) for row in below]) for column in range(timed[0])]
-        label = named.index(max(named))
+        label = max(labels, key=lambda column: tags.count([_cell(row, column) for row in below]))
         tagged = [row for row in below if tags.find(_cell(row, label))]
-        # In a long table, which may have dates in its title, each row has a time of its own.
-        if not tagged or any(
-            _is_time(cell) for row in tagged for cell in row if cell != row[label]
-        ):
+        # Any other table may have a date in its title, above a header or rows that have times.
+        cells = [_cell(row, column) for row in tagged for column in timed]
+        if any(cells) and not any(map(is_number, cells)):
+            continue
+        others = (cell for row in tagged for cell in row if cell != row[label])
+        if not tagged or any(map(_is_time, others)):
             continue
         rows = [row for row in (*top[place + 1 :], *_all_rows(table)) if _cell(row, label)]
         frame = pd.DataFrame(
             [[heading[column], *(_cell(row, column) for row in rows)] for column in timed],
             columns=["Month" if is_month(heading[timed[0]]) else "Time", *(r[label] for r in rows)],
         )
-        for column in range(timed[0]):
+        for column in labels:
             if words_of(heading[column]) in ("unit", "units", "uom"):
                 frame.attrs["units"] = {row[label]: _cell(row, column) for row in rows}
         result = _Turned(frame, table)

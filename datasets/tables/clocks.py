@@ -52,6 +52,7 @@ _HOURS = re.compile(rf"({NO_DAY})?{_TIME_OF_DAY}( ?[-\u2013] ?{_TIME_OF_DAY})?")
 _HAS_HOURS = re.compile(rf"(?!{NO_DAY}|.*{MIDNIGHT}$)(.*\d:\d\d|.*T\d\d)")
 _ZONED = re.compile(r".*\d:\d\d.*(Z|[+-]\d\d:?\d\d|[A-Z]{2}[CTZ])")
 _WHOLE, _SERIAL = r"^(\d+)[.,]0+$", r"^[3-6]\d{4}$"
+_SERIAL_OR_EPOCH = re.compile(r"[3-6]\d{4}([.,]\d+)?|1\d{9}(\d{3})?")
 _COMPACT_DAY = r"^((?:19|20)\d\d)(\d\d)(\d\d)$"
 
 
@@ -123,9 +124,9 @@ def shared_clock(table: FileTable, taken: Collection[int | None], named: int | N
         return ()
     clock = _best(table, choices, named, free)
     ends = [column for column in choices if _end_of(table, column) == "end"]
-    if ends and stamp_in(table, clock) == "start" and table.holds_dates(clock[0]):
+    if ends and stamp_in(table, clock) == "start" and _holds_ends(table, clock[0]):
         end = _best(table, ends, None, ends)
-        if table.holds_dates(end[0]) or _holds_hours(table, end[0]):
+        if _holds_ends(table, end[0]) or _holds_hours(table, end[0]):
             return (*clock, *end)
     return _with_zone(table, free, clock)
 
@@ -186,7 +187,7 @@ def _time_columns(table: FileTable, free: Sequence[int]) -> list[int]:
     found = [
         at
         for at in free
-        if _is_usual(table, at) or table.holds_dates(at) or _holds_hours(table, at)
+        if _is_usual(table, at) or _holds_ends(table, at) or _holds_hours(table, at)
     ]
     return [at for at in found if _is_usual(table, at) or not _is_event(table, at)] or found
 
@@ -210,6 +211,21 @@ def _heads_a_clock(table: FileTable, column: int, first: int) -> bool:
     # Some exports put the tag above its times, and nothing above its values.
     is_tagged = table.header[column + 1 : column + 2] == [""]
     return is_tagged or heading in ("", like) or _TIME_WORD.search(heading) is not None
+
+
+def _holds_ends(table: FileTable, column: int) -> bool:
+    """Tell whether a column holds dates. Under "Start" or "End", serials and epochs count too."""
+    is_number = any(map(_SERIAL_OR_EPOCH.fullmatch, table.seen(column)[:1]))
+    # "Start count" is no time, whatever its numbers look like.
+    rest = _END.sub("", _START.sub("", words_of(table.header[column]))).strip()
+    is_headed = _end_of(table, column) is not None and rest in (
+        "",
+        "time",
+        "date",
+        "interval",
+        "period",
+    )
+    return table.holds_dates(column) or (is_number and is_headed)
 
 
 def _holds_hours(table: FileTable, column: int) -> bool:

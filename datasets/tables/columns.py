@@ -54,7 +54,9 @@ def read_columns(
     pieces = table.cut(len(columns))
     table.settle_decimal(columns, pieces, decimal)
     reader = _Reader(table, groups, screen)
-    limited = np.isfinite([screen.low, screen.high]).any() or any(map(table.validity, columns))
+    owners = [owner for group in groups for owner in group.owners]
+    limited = np.isfinite([screen.low[owners], screen.high[owners]]).any()
+    limited |= any(map(table.validity, columns))
     (first, *others), tally = groups, Tally()
     coded = any(column is not None for column in first.quality)
     # Where nothing can be set aside, the first pass reads the times and skips the numbers.

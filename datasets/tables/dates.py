@@ -106,7 +106,7 @@ def is_month(text: str) -> bool:
 
 def _month_of(text: str) -> date | None:
     for form in _MONTH_LABELS:
-        parts = re.fullmatch(form, text)
+        parts = re.fullmatch(form, " ".join(text.split()))
         if parts:
             return _day(f"1 {parts['month']} {parts['year']}", "dmy")
     return None
@@ -145,7 +145,7 @@ def to_times(
     # The day and the month may be told apart by the last end alone.
     both = pa.chunked_array([*ends.start.chunks, *ends.stop.chunks])
     try:
-        return _ranges(ends, _from_text(both, order, timezone))
+        return _ranges(ends, to_times(both, date_format, decimal, timezone))
     except CellError as error:
         error.row %= len(cells)
         raise
@@ -300,7 +300,7 @@ def _from_text(cells: Any, order: str | None, timezone: str | None) -> Times:
         return times
     ahead = _ahead(cells, zone, index, order, timezone)
     index = (index - ahead).tz_localize("UTC")
-    offsets = pd.Series(ahead.astype(np.int64), index)[:: 1 + index.size // _OFFSETS_SEEN]
+    offsets: Any = pd.Series(ahead.astype(np.int64), index)[:: 1 + index.size // _OFFSETS_SEEN]
     return times._replace(index=index, offsets=offsets if offsets.any() else None)
 
 

@@ -65,6 +65,10 @@ def _are_offsets(cells: Any) -> bool:
     return max(hours) - min(hours) <= 1 and not (in_a_chain and len(hours) > 1)
 
 
+def _are_days(ends: RangeEnds, stop: pd.DatetimeIndex) -> bool:
+    return not matching(ends.stop, r":|\d{10}").any() and bool(stop.is_normalized)
+
+
 def lengths(
     ends: RangeEnds, start: pd.DatetimeIndex, stop: pd.DatetimeIndex
 ) -> NDArray[np.timedelta64]:
@@ -72,7 +76,7 @@ def lengths(
     length = (stop.tz_localize(None) - start.tz_localize(None)).to_numpy()
     if ends.omits_day:  # as in 22:00 - 06:00
         length = np.where(length > np.timedelta64(0, "s"), length, length + _DAY)
-    elif not matching(ends.stop, ":").any() and not stop[stop > start].isin(start).any():
+    elif _are_days(ends, stop) and not stop[stop > start].isin(start).any():
         length = length + _DAY  # as in 1 March - 31 March, which includes its last day
     # 00:00 - 00:59 and 00:00:00 - 00:59:59 both mean an hour.
     for last, whole in ((_SECOND, _MINUTE), (_MINUTE, 15 * _MINUTE)):

@@ -37,7 +37,7 @@ def acceptance_table(
         names_it = ((node if episode.kind == "leak" else sensor) == episode.target) | (
             (sensor == "") & (node == "")
         )
-        cover = "mean" if episode.kind == "leak" else covers.get(episode.target, "mean")
+        cover = "mean" if episode.kind == "leak" else covers.get(str(episode.target), "mean")
         begins = ordered
         if spans is not None and cover != "snapshot":
             begins = (spans.end if cover == "level" else spans.start)[order].view("M8[ns]")

@@ -23,6 +23,7 @@ from meterwise.stages.model.samples import Samples, samples_of
 from meterwise.stages.model.spans import row_hours, row_spans, sensor_covers
 from meterwise.stages.model.spread import with_fitted_spread
 from meterwise.stages.model.tickets import Tickets
+from meterwise.stages.model.uncertainty import states_no_error
 from meterwise.stages.solvers.compiled import Floats, Integers
 
 _Arguments = ParamSpec("_Arguments")
@@ -167,8 +168,7 @@ def with_events(
         plant = _with_usual_sd(plant, cells, view)
         return Edited(plant, campaign, [], own, sensors, sensors, Samples(cells, sensors), covers)
     is_flow = column(plant, "is_stream")[positions(plant, "sensor_variable")]
-    has_no_sd = np.isnan([column(plant, f"sensor_{kind}_absolute") for kind in ("sd", "bound")])
-    has_no_sd = has_no_sd.all(axis=0)
+    has_no_sd = states_no_error(plant)
     plant, stated, notes = _stated_readings(
         _with_usual_sd(plant, cells, view), campaign, time, view
     )
@@ -217,8 +217,7 @@ def with_events(
 def _with_usual_sd(plant: xr.Dataset, cells: pd.DataFrame, view: View) -> xr.Dataset:
     """Give a sensor that states no sd the median of its column. That gives no sure bound."""
     absolute = column(plant, "sensor_sd_absolute").copy()
-    is_bare = np.isnan(absolute) & np.isnan(column(plant, "sensor_bound_absolute"))
-    is_bare &= column(plant, "sensor_sd_column") != ""
+    is_bare = states_no_error(plant) & (column(plant, "sensor_sd_column") != "")
     if view == "bounds" or not is_bare.any():
         return plant
     for sensor in np.flatnonzero(is_bare).tolist():

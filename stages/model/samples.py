@@ -6,7 +6,7 @@ moves on while the reading stays.
 """
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import dask
 import numpy as np
@@ -21,11 +21,15 @@ from meterwise.stages.model.periods import Periods
 from meterwise.stages.model.uncertainty import ReadingSd
 from meterwise.stages.solvers.compiled import Flags, Floats, Integers
 
-_FORGETS = 8
-"""A grab sample goes stale with a time constant of the usual time between samples over this.
+_FORGETS = 24
+"""Most of a grab sample goes stale with a time constant of the time between samples over this.
 
-Samples so rare cannot show how fast the truth moves. This errs on the side of a fast one.
+Samples so rare cannot show how fast the truth moves. This errs on the side of a fast one: twice
+a week, it is three and a half hours.
 """
+
+_SLOW_SHARE = 0.25
+"""So much of the change between two grab samples is taken to grow in step with the time."""
 
 _COLUMNS = ("row", "sensor", "value", "is_repeat", "own_sd", "split_sd")
 
@@ -33,41 +37,45 @@ _COLUMNS = ("row", "sensor", "value", "is_repeat", "own_sd", "split_sd")
 class RowErrors(NamedTuple):
     """Rows by sensors: each reading's own sd or NaN, its spread, and the rows that share it.
 
+    `spread_rows` is for how many rows the truth stays on one side of the reading.
     The tables have no columns if every reading is a plain one.
     """
 
     own_sd: Floats = np.zeros((0, 0))
     spread: Floats = np.zeros((0, 0))
     shared_by: Floats = np.zeros((0, 0))
+    spread_rows: Floats = np.zeros((0, 0))
 
     @property
     def are_plain(self) -> bool:
         """Whether no reading has errors of its own."""
         return not self.own_sd.size
 
-    def at(self, index: Any) -> Self:
+    def at(self, index: Any) -> "RowErrors":
         """Some rows, or some rows and sensors."""
-        return self if self.are_plain else self._make(table[index] for table in self)
+        return self if self.are_plain else RowErrors(*(table[index] for table in self))
 
     def random(self, usual_sd: Floats, summed: bool = False) -> Floats:
         """The sd of each reading's noise, given that which its sensor usually has.
 
         A test that is `summed` over the rows must count a sample once, so it gives each of the n
-        rows n times its variance. The spread cancels over all of them, but not over a few.
+        rows n times its variance. The same goes for the rows in which the spread lasts.
         """
         if self.are_plain:
             return usual_sd
         variance = np.where(np.isnan(self.own_sd), usual_sd, self.own_sd) ** 2
         if summed:
-            return np.sqrt(variance * self.shared_by + self.spread**2 * np.sqrt(self.shared_by))
-        return np.sqrt(variance + self.spread**2)
+            variance = variance * self.shared_by + self.spread**2 * self.spread_rows
+        else:
+            variance = variance + self.spread**2
+        return np.asarray(np.sqrt(variance))
 
     def whole(self, stated: ReadingSd, reading: Floats, sensor: Any = slice(None)) -> Floats:
         """The sd of each reading's whole error in one row."""
         if self.are_plain:
             return stated(reading, sensor)
         lasting = stated.lasting(reading, sensor) * stated.states_systematic[sensor]
-        return np.hypot(self.random(stated.random(reading, sensor)), lasting)
+        return np.asarray(np.hypot(self.random(stated.random(reading, sensor)), lasting))
 
 
 PLAIN = RowErrors()
@@ -80,7 +88,7 @@ class Samples(NamedTuple):
     ----------
     cells
         For each, its `row` and `sensor`, the number of its `sample`, the rows that it is
-        `shared_by`, its `spread`, and the campaign's `own_sd` and `split_sd`.
+        `shared_by`, its `spread` and `spread_rows`, and the campaign's `own_sd` and `split_sd`.
     origin
         For each column of the tables that are asked for, the sensor that fills it.
     """
@@ -104,7 +112,7 @@ class Samples(NamedTuple):
         if self.cells.empty:
             return PLAIN
         tables = []
-        for name, blank in (("own_sd", np.nan), ("spread", 0.0), ("shared_by", 1.0)):
+        for name, blank in zip(RowErrors._fields, (np.nan, 0.0, 1.0, 1.0), strict=True):
             table = self.table(name, rows, blank)
             if periods and periods.has_tanks:
                 before = self.table(name, rows - 1, blank)[:, periods.lagged]
@@ -143,6 +151,7 @@ def samples_of(
     follows = (cells["row"].diff() == 1) & (cells["sensor"].diff() == 0)
     cells["sample"] = (~(cells.pop("is_repeat") & follows)).cumsum() - 1
     cells["shared_by"] = cells.groupby("sample")["row"].transform("size").astype(float)
+    cells["spread_rows"] = cells["shared_by"]
     cells["hours"] = np.nan_to_num(hours[cells["row"]], nan=1.0)
     stated = ReadingSd(plant)
     spreads = []
@@ -167,8 +176,8 @@ def _cells(
         table = campaign[name].reindex(sensor=sensors, fill_value=blank)
         return table.transpose("time", "sensor").data
 
-    tables = reading.data, stated("is_repeat", False), stated("reading_sd", np.nan)
-    tables += (stated("split_sd", 0.0),)
+    tables = [reading.data, stated("is_repeat", False)]
+    tables += [stated("reading_sd", np.nan), stated("split_sd", 0.0)]
     step = 4 * rows_per_block(len(sensors))
     for first in range(0, len(reading), step):
         # A row on either side shows whether a reading goes on, or was cut at its start.
@@ -222,4 +231,5 @@ def _stale_sd(cells: pd.DataFrame, sd: Floats, is_first: Flags) -> Floats:
         # Few changes show their size poorly, which widens the interval as Student's t does.
         moved = np.mean(changes**2) * (1 + 2 / changes.size) - 2 * noise
     age = age / (usual or 1.0)
-    return np.asarray(np.sqrt(max(moved, noise / 4) * np.maximum(-np.expm1(-_FORGETS * age), age)))
+    grown = (1 - _SLOW_SHARE) * -np.expm1(-_FORGETS * age) + 2 * _SLOW_SHARE * age
+    return np.asarray(np.sqrt(max(moved, noise / 4) * grown))

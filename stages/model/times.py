@@ -15,6 +15,9 @@ from meterwise.schemas.models.plant import problem_at
 from meterwise.stages.physics.clock import Spans
 from meterwise.stages.solvers.compiled import Flags, Floats, Integers
 
+_MOMENT = 1e-3
+"""In seconds: less than any row, and more than the rounding of a date."""
+
 
 def on_axis(time: NDArray[Any]) -> Floats:
     """Times as numbers that can be compared with `spans_of`: seconds, if they are dates."""
@@ -34,7 +37,10 @@ class Moments(NamedTuple):
     def of(cls, time: NDArray[Any], spans: Spans | None) -> Self:
         """Rows with no dates are instants."""
         ends = (time, time) if spans is None else (end.view("M8[ns]") for end in spans)
-        return cls(on_axis(time), *map(on_axis, ends))
+        start, end = map(on_axis, ends)
+        if spans is not None and start.size > 1 and start[0] == end[0]:
+            start[0] -= _MOMENT  # the flows of a row that only opens the stocks came before it
+        return cls(on_axis(time), start, end)
 
     def read(self, cover: str) -> tuple[Floats, Floats]:
         """When the readings of a sensor begin and end, if they `cover` so much."""

@@ -7,13 +7,19 @@ from scipy import sparse
 from meterwise.schemas.dataset import column, texts
 from meterwise.schemas.errors import Problem, listing
 from meterwise.schemas.models.plant import calibration, positions, problem_at, sensor_groups
-from meterwise.stages.solvers.compiled import Floats, Integers, kernel
+from meterwise.stages.solvers.compiled import Flags, Floats, Integers, kernel
 
 FLOOR = 1e-3
 """A percentage alone applies to at least this fraction of the sensor's typical reading."""
 
 _AS_GOOD_AS_ZERO = 1e-12
 _ALL = slice(None)
+
+
+def states_no_error(plant: xr.Dataset) -> Flags:
+    """Mark the sensors that have neither an sd nor a bound."""
+    stated = [column(plant, f"sensor_{kind}_absolute") for kind in ("sd", "bound")]
+    return np.asarray(np.isnan(stated).all(axis=0))
 
 
 def uncertainty_problems(plant: xr.Dataset, reads_columns: bool = False) -> list[Problem]:
@@ -24,7 +30,7 @@ def uncertainty_problems(plant: xr.Dataset, reads_columns: bool = False) -> list
     if not plant.sizes["sensor"]:
         file = str(plant.attrs.get("source", ""))
         return [Problem("the plant has no sensors", 'Add them under "sensors".', file)]
-    bare = np.isnan([column(plant, f"sensor_{kind}_absolute") for kind in ("sd", "bound")]).all(0)
+    bare = states_no_error(plant)
     if reads_columns:
         bare &= column(plant, "sensor_sd_column") == ""
     names = column(plant, "sensor")

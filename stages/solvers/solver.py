@@ -71,10 +71,32 @@ class Solver:
         # A search tests each row many times. With steam, more starts would take minutes.
         more_starts = 0 if self._terms.steps.has_steam else _MORE_STARTS
         fit, first = self._best(self._unlimited, (value, sd, coefficient), more_starts)
+        if more_starts:
+            self._from_other_rows(fit, first, (value, sd, coefficient))
         gross = fit.stalled & (chdtrc(np.maximum(first.dof, 1), first.chi2) < _GROSS)
         for name in ("z", "bias_sd", "chi2", "dof"):
             getattr(fit.solution, name)[gross] = getattr(first, name)[gross]
         return fit.solution._replace(imprecise=fit.stalled)
+
+    def _from_other_rows(
+        self, fit: LimitedSolution, first: Solution, inputs: tuple[Floats, Floats, Floats]
+    ) -> None:
+        """Solve the stalled rows again, with what has no reading as it is in the other rows.
+
+        Linearised at a poor guess, a sound row would seem to hold a gross error.
+        """
+        rows = np.flatnonzero(fit.stalled)
+        if not 0 < rows.size < fit.stalled.size:
+            return
+        value, sd, coefficient = (table[rows] for table in inputs)
+        start, guessed = first_start(self._unlimited, value, sd, coefficient)
+        usual = np.median(fit.point[~fit.stalled], axis=0)
+        start = np.where(guessed & ~np.isnan(usual), usual, start)
+        retry, nearer = iterate(self._unlimited, (value, sd, coefficient), start)
+        fit.take(rows[~retry.stalled], retry, ~retry.stalled)
+        is_nearer = nearer.chi2 < first.chi2[rows]
+        for table, better in zip(first, nearer, strict=True):
+            table[rows[is_nearer]] = better[is_nearer]
 
     def near_readings(self, value: Floats, sd: Floats, coefficient: Floats) -> Solution:
         """As `tests`, where the balances are so loose that they hardly move the readings.

@@ -12,6 +12,7 @@ import pandas as pd
 FEATURES = (
     *("tank", "closed", "components", "equation", "tickets", "correlation"),
     *("limit", "offset", "exclusion", "other_sd", "recalibration", "gaps", "units"),
+    *("sd_column", "amounts", "counts"),
 )
 ROW_HOURS, ROWS_IN_A_DAY, DAYS = 6, 4, 2
 
@@ -203,6 +204,32 @@ class MixedPlant:
             rows = self._some_rows()
             self.readings.loc[self.time[rows], sensor] = np.nan
             self.meters[sensor].value[rows] = np.nan
+
+    def _sd_column(self):
+        """The gauge, or else the last side stream's meter, says how good each reading is."""
+        sensor = "W" if self.has_tank else f"F-side{len(self.nodes) - 1}"
+        meter = self.meters[sensor]
+        self.spec["sensors"][sensor]["sd_column"] = "quality of it"
+        # An account weighs the rows of a stretch alike, so a flow meter's sd changes by the day.
+        draw = np.arange(self.rows) if self.has_tank else self.day
+        meter.sd = meter.sd * self.random.uniform(1, 3, self.rows)[draw]
+        self.readings["quality of it"] = meter.sd
+
+    def _amounts(self):
+        """A further meter on the feed gives the kg that passed in each row."""
+        self._measure("batch", "s0", 0.5 * self.scale, 0.2 * self.scale)
+        meter = self.meters["batch"]
+        meter.sd, meter.systematic = 0.01 * meter.value, 0.004 * meter.value
+        self.spec["sensors"]["batch"] |= {"unit": "kg", "sd": "1%", "systematic": "0.4%"}
+        self.readings["batch"] *= 1000 * ROW_HOURS
+        meter.value[self.day < 0] = np.nan
+
+    def _counts(self):
+        """With a tank the twin is a totaliser, whose first count only opens the books."""
+        if self.has_tank:
+            self.spec["sensors"]["twin"]["totaliser"] = "t"
+            self.readings["twin"] = 7e3 * self.scale + ROW_HOURS * self.readings["twin"].cumsum()
+            self.meters["twin"].value[0] = np.nan
 
     def _units(self):
         """The whole plant is of another size, and one meter reads in kg/s."""

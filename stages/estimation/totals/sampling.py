@@ -12,6 +12,12 @@ from meterwise.stages.model.calendar import Calendar
 from meterwise.stages.model.samples import Samples
 from meterwise.stages.solvers.compiled import Flags, Floats, Integers
 
+_OF_A_MEAN = 0.4
+"""The variance of the truth's mean about a grab sample, over the square of a change between two.
+
+It is a third if the truth wanders, and a half if it scatters.
+"""
+
 
 class SampleSums:
     """Gathers the readings that several rows share, while a campaign is summed block by block."""
@@ -25,8 +31,7 @@ class SampleSums:
         """Take the cells of samples from a block, and mark them. A gap has a weight of 0."""
         is_shared = (self._samples.table("shared_by", rows, 1.0) > 1) | self._is_grab
         slot, sensor = np.nonzero(is_shared & (weight > 0))
-        # The truth's mean departs from a grab sample by about half as much as single rows do.
-        stale = self._samples.table("spread", rows, 0.0)[slot, sensor] ** 2 / 2
+        stale = self._samples.table("spread", rows, 0.0)[slot, sensor] ** 2 * _OF_A_MEAN
         share = weight[slot, sensor]
         part = {
             "sample": self._samples.table("sample", rows, -1)[slot, sensor],

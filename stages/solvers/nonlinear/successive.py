@@ -24,6 +24,9 @@ _ROUNDING = 1e-10
 _COLLAPSED = 1e-7
 """A value under this share of its start has been driven to zero, as no real flow varies so much."""
 
+_SURELY_FLOWS = 10.0
+"""A meter that reads so many times its sd has a flow, unless it is grossly wrong."""
+
 _VAST = 1e5
 """An sd this many times a value's size comes from terms that only rounding kept from cancelling."""
 
@@ -45,16 +48,20 @@ def converge(
 ) -> tuple[LimitedSolution, Solution]:
     """Run `iterate`, and rerun it from points on the balances for the rows where that fails.
 
-    A row fails if it stalls, or if it lets an unmetered flow vanish.
+    A row fails if it stalls, or if it lets a flow vanish, which meets any balance of components.
     """
     fit, first = iterate(model, inputs, start)
     flows = model.columns.flows
     vanished = np.abs(fit.point[:, flows]) < _COLLAPSED * np.abs(start[:, flows])
-    vanished &= np.isnan(fit.solution.estimate[:, flows])
-    if (rows := np.flatnonzero(fit.stalled | vanished.any(axis=1))).size:
+    is_hidden = (vanished & np.isnan(fit.solution.estimate[:, flows])).any(axis=1)
+    # A meter that reads next to nothing may rightly be brought to zero.
+    vanished &= np.abs(inputs[0][:, flows]) > _SURELY_FLOWS * inputs[1][:, flows]
+    if (rows := np.flatnonzero(fit.stalled | is_hidden | vanished.any(axis=1))).size:
         value, sd, coefficient = (table[rows] for table in inputs)
         retry, _ = iterate(model, (value, sd, coefficient), start[rows], feasible=True)
-        fit.take(rows[~retry.stalled], retry, ~retry.stalled)
+        is_worse = retry.solution.chi2 > fit.solution.chi2[rows]
+        is_taken = ~retry.stalled & (is_hidden[rows] | ~is_worse)
+        fit.take(rows[is_taken], retry, is_taken)
     return fit, first
 
 

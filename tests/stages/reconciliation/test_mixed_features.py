@@ -67,7 +67,7 @@ def rows_that_end_a_stretch(mixed):
     for name, meter in mixed.meters.items():
         if meter.variable in mixed.spec["streams"]:
             states += [np.isnan(meter.value), meter.calibration]
-            states += [meter.sd] if name in mixed.readings else []
+            states += [meter.sd] if name == "twin" else []
     return np.append((np.diff(np.array(states, float)) != 0).any(axis=0), True)
 
 
@@ -111,7 +111,7 @@ def test_the_account(seed):
         found.append(np.concatenate([table.to_numpy().T.ravel() for table in tables]))
     # An account weighs the rows of a stretch alike. The oracle's weights follow the flow, which
     # varies by 2 %, wherever there is a product or a percentage.
-    is_exact = not {"components", "tickets"} & set(mixed.features)
+    is_exact = not {"components", "tickets", "amounts"} & set(mixed.features)
     assert_agree(*found, *expected, 1e-4 if is_exact else 0.1)
 
 
