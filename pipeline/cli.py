@@ -142,8 +142,8 @@ def _readings(given: dict[str, Any]) -> tuple[Path, ...]:
 def _reading_options(given: dict[str, Any]) -> dict[str, Any]:
     """The flags for reading that were given. The reader has its own defaults for the rest."""
     names = [*_READING, "sampling_rate", "conditions"]
-    if not given.get("period"):
-        names.remove("day_start")  # it is then the account's alone
+    if given.get("day_start") == "00:00":
+        names.remove("day_start")  # the account's default, which is the reader's too
     return {name: given[name] for name in names if given.get(name)}
 
 

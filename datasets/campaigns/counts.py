@@ -49,7 +49,11 @@ def rises(time: Times, count: _Floats, rollover: float) -> Rises:
     is_sound = _sound_counts(time, count, fastest)
     causes["bad count"] += int((~is_sound).sum())
     time = time[is_sound]
-    rise = np.diff(count[is_sound])
+    count = count[is_sound]
+    is_stuck = _stuck_counts(time, count, fastest)
+    causes["count stuck"] = int(is_stuck.sum())
+    time = time[~is_stuck]
+    rise = np.diff(count[~is_stuck])
     took = np.diff(time)
 
     wrapped = rise + rollover
@@ -127,8 +131,23 @@ def _glitch(time: Times, count: _Floats, top: int, fastest: float) -> slice | No
         is_jump = (rise >= fall / 2) & ((rise > fastest / 2 * took) | ~may_be_reset)
         pace = rise.sum() / took.sum()
         if is_jump.any() and (pace <= fastest or rise.sum() < fall / 2):
-            choices.append((bad.stop - bad.start, pace, bad))
+            # Of two counts that may each be the bad one, the wrong choice leaves a jump beside it.
+            around = np.r_[
+                max(bad.start - 2, 0) : bad.start, bad.stop : min(bad.stop + 2, time.size)
+            ]
+            peak = (np.diff(count[around]) / np.diff(time[around])).max()
+            choices.append((bad.stop - bad.start, peak, bad))
     return min(choices, key=lambda choice: choice[:2])[2] if choices else None
+
+
+def _stuck_counts(time: Times, count: _Floats, fastest: float) -> NDArray[np.bool_]:
+    """Mark the counts that stand still and then catch up at a rate which the flow never has."""
+    is_new = np.diff(count, prepend=np.nan) != 0
+    first = np.flatnonzero(is_new)
+    rise = np.diff(count[first])
+    catches_up = rise > fastest / 2 * (time[first[1:]] - time[first[1:] - 1])
+    catches_up &= rise <= fastest / 2 * np.diff(time[first])
+    return np.asarray(~is_new & np.r_[catches_up, False][np.cumsum(is_new) - 1])
 
 
 def _run(count: _Floats, level: float, sign: int) -> int:

@@ -121,7 +121,7 @@ def _merged(merger: Merger, options: ReadingOptions, tally: Tally) -> JoinedRead
     merger.tally(tally)
     notes = []
     # The readings often end just inside a last period, or with a row that only closes the stocks.
-    if (options.period or merger.rows.by_end) and rows > 1 and not any(reach_the_end):
+    if merger.rows.may_end_empty and rows > 1 and not any(reach_the_end):
         rows -= 1
     if options.period:
         notes.append(

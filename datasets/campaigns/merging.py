@@ -21,10 +21,13 @@ from meterwise.datasets.campaigns.sensor_series import Pace, SensorSeries, Serie
 from meterwise.datasets.tables.screening import OUT_OF_RANGE, Tally
 from meterwise.schemas.dataset import column, texts
 from meterwise.schemas.files.job import ReadingOptions
-from meterwise.stages.physics.clock import HOUR, JITTER, SECOND, Spans, period_length
+from meterwise.stages.physics.clock import HOUR, JITTER, SECOND, Spans, Times, period_length
+from meterwise.stages.physics.covers import SHARED_SAMPLING, snapshot_variance
 
 _HOLD_STEPS = 3
 """A reading holds for so many of its usual steps, which bridges a lost scan but no outage."""
+
+_Floats = NDArray[np.float64]
 
 _SAMPLES = ("composite", "grab")
 
@@ -35,7 +38,8 @@ class Merger:
     Attributes
     ----------
     covers
-        What each sensor's readings cover. Snapshots that are rarer than the rows are grab samples.
+        What each sensor's readings cover. Snapshots that are rarer than the rows are grab samples,
+        and those that are averaged become means.
     paces
         How the readings of each sensor that is in the files follow each other.
     slow
@@ -56,6 +60,7 @@ class Merger:
         self._causes: dict[tuple[int, str], int] = {}
         self._longest = period_length(options.max_gap) if options.max_gap else 0
         self.covers = covers.copy()
+        self._snapshot_meters = int((covers[reader.sensors] == "snapshot").sum())
         self.paces = {sensor: reader.rows(sensor)[2] for sensor in reader.sensors}
         setters = {s: pace for s, pace in self.paces.items() if covers[s] not in _SAMPLES}
         if options.period:
@@ -161,7 +166,7 @@ class Merger:
         self._causes |= {(sensor, cause): count for cause, count in (+counted.set_aside).items()}
         return Measurements(counted.spans, np.where(outside, np.nan, rate))
 
-    def _flow_during(self, sensor: int, spans: Spans) -> NDArray[np.float64] | None:
+    def _flow_during(self, sensor: int, spans: Spans) -> _Floats | None:
         """The flow of a composite's stream during each sample, if several may share a row."""
         measures = texts(self._plant["sensor_variable"])
         stream = measures[sensor].rpartition(".")[0]
@@ -184,7 +189,7 @@ class Merger:
         place = place[is_usable]
         count = np.bincount(place, minlength=rows.parent.max() + 1)
 
-        def by_row(values: NDArray[np.float64]) -> NDArray[np.float64]:
+        def by_row(values: _Floats) -> _Floats:
             mean = np.bincount(place, values[is_usable], count.size) / np.where(
                 count, count, np.nan
             )
@@ -208,7 +213,7 @@ class Merger:
         """A tank's balance needs the level at the end of each row, and not its mean."""
         ends = self.rows.spans.end
 
-        def by_row(values: NDArray[np.float64]) -> NDArray[np.float64]:
+        def by_row(values: _Floats) -> _Floats:
             if self._options.period:
                 read = series._replace(time=series.moment, value=values)
                 if series.pace.step > JITTER * self._step:  # a rare survey closes one row only
@@ -232,7 +237,7 @@ class Merger:
             rule = "back"
         edges = np.r_[self.rows.spans.start, self.rows.spans.end[-1]]
 
-        def by_row(values: NDArray[np.float64]) -> NDArray[np.float64]:
+        def by_row(values: _Floats) -> _Floats:
             if rule == "back":
                 first = series.spans.start[:1] if pace.is_told else series.time[:1]
                 segments = averaging.backward_segments(series.time, values, first, self._hold(pace))
@@ -240,7 +245,29 @@ class Merger:
                 segments = self._segments(series._replace(value=values), rule == "linear")
             return averaging.means(segments, edges)
 
-        return Column(by_row(series.value), None if series.sd is None else by_row(series.sd))
+        mean = by_row(series.value)
+        sd = None if series.sd is None else by_row(series.sd)
+        if self.covers[sensor] == "snapshot":
+            sd = self._with_sampling(sensor, series, mean, sd, edges)
+            self.covers[sensor] = "mean"
+        return Column(mean, sd)
+
+    def _with_sampling(
+        self, sensor: int, series: SensorSeries, mean: _Floats, own_sd: _Floats | None, edges: Times
+    ) -> _Floats:
+        """The sd of a mean of snapshots, which also holds what they missed between them."""
+        stated = self._stated(sensor, "sd_absolute") + self._stated(sensor, "sd_relative") * abs(
+            mean
+        )
+        sd = stated if own_sd is None else np.where(np.isnan(own_sd), stated, own_sd)
+        is_read = np.isfinite(series.value)
+        value = series.value[is_read, None]
+        variance, _ = snapshot_variance(np.diff(value, axis=0, prepend=value[:1]), 0.0 * value)
+        row = np.searchsorted(edges, series.time[is_read], "right").clip(1, mean.size) - 1
+        count = np.bincount(row, minlength=mean.size).clip(1)
+        sharing = min(self._snapshot_meters, SHARED_SAMPLING)
+        missed = sharing * np.bincount(row, variance[:, 0], mean.size) / count**2
+        return np.asarray(np.sqrt(sd**2 + missed))
 
     def _segments(self, series: SensorSeries, linear: bool) -> averaging.LineSegments:
         linear |= self._options.interpolation == "linear"

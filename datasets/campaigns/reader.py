@@ -13,9 +13,10 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from meterwise.datasets.campaigns.cover_lines import cover_lines
+from meterwise.datasets.campaigns.doubts import doubt_about
 from meterwise.datasets.campaigns.files import FileReader, FileReading
 from meterwise.datasets.campaigns.joining import BLANKS, join
-from meterwise.datasets.campaigns.stamps import doubt_about, set_stamps
+from meterwise.datasets.campaigns.stamps import set_stamps
 from meterwise.datasets.campaigns.timing import set_times
 from meterwise.datasets.entries import parse_entries
 from meterwise.datasets.tables.cells import give
@@ -114,7 +115,8 @@ def open_campaign(
         Average the readings over periods of this length, such as "15min", "1d" or "month",
         weighted by time. Amounts are summed.
     day_start
-        The local time from which those periods count, such as "06:00".
+        The local time from which those periods count, such as "06:00". Beside times of day, a bare
+        date also starts then.
     max_gap
         The longest silence that averaging bridges, such as "2h". By default it is the period or,
         if longer, three of the sensor's usual steps. In a sum of amounts it is an hour.
@@ -173,8 +175,8 @@ def open_campaign(
     timing = set_times(series, options)
     covers = _covers(files, plant, options)
     has_tanks = bool(plant.sizes["tank"])
-    set_stamps(series, covers_of(plant), options.stamp, has_tanks, timing.zone)
-    doubt = timing.doubt or doubt_about(series, covers, has_tanks, timing.zone)
+    has_days = set_stamps(series, covers_of(plant), options, has_tanks, timing.zone)
+    doubt = timing.doubt or doubt_about(series, plant, covers, timing.zone)
     if doubt and options.period:
         raise InputError(doubt)
     if all(file.holds_rates for file in files):
@@ -217,6 +219,8 @@ def open_campaign(
         "spans": _spans(files),
     } | ({"timezone": timing.zone} if timing.zone else {})
     attrs["covered"] = cover_lines(plant, joined, series)
+    if has_days:
+        attrs["day_start"] = options.day_start or "00:00"
     if doubt:
         attrs["doubt"] = [doubt.cause, doubt.fix, doubt.file]
         attrs["notes"].append(f"No total can be taken, as {doubt.cause}. {doubt.fix}")

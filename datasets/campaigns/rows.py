@@ -33,6 +33,8 @@ class Rows(NamedTuple):
         Whether the files differ in their stamps, so that readings are matched by their ends.
     read_until
         With periods, the moment up to which the last reading holds.
+    may_end_empty
+        Whether the last row is to go if it has no reading.
     """
 
     time: Times
@@ -43,6 +45,7 @@ class Rows(NamedTuple):
     parent: NDArray[np.int64] = _NO_TIMES
     by_end: bool = False
     read_until: int = 0
+    may_end_empty: bool = False
 
     def place_of(self, series: SensorSeries) -> NDArray[np.int64]:
         """The base row of each reading: the one with its time, or that holds its time, or -1."""
@@ -134,7 +137,10 @@ def rows_of_periods(
             spans.start[0] = first
         if edges[-1] - last >= least:
             spans.end[-1] = last
-    return Rows(edges[:-1], spans, "start", read_until=last + (step or length))
+    is_begun = 2 * (last - edges[-2]) <= length or length <= HOUR
+    return Rows(
+        edges[:-1], spans, "start", read_until=last + (step or length), may_end_empty=is_begun
+    )
 
 
 def rows_of_sensors(
@@ -188,7 +194,7 @@ def rows_of_sensors(
     else:
         end[:-1] = np.minimum(end[:-1], start[1:])
     spans = Spans(start, end)
-    return Rows(time, spans, stamp, spans, time, np.arange(time.size), by_end)
+    return Rows(time, spans, stamp, spans, time, np.arange(time.size), by_end, may_end_empty=by_end)
 
 
 def _covered(spans: Spans, moments: Times) -> Times:

@@ -1,6 +1,7 @@
-"""What a table's times say of its rows: which end they mark, or both, and what stays in doubt."""
+"""What a table's times say of its rows: which end they mark, or both."""
 
 import re
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,60 +10,128 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from meterwise.datasets.campaigns.averaging import distinct_times
-from meterwise.datasets.tables.cells import CellError, give
+from meterwise.datasets.tables.cells import CellError
 from meterwise.datasets.tables.head import words_of
 from meterwise.datasets.tables.series import TimedReadings
-from meterwise.schemas.errors import Problem
+from meterwise.schemas.files.job import ReadingOptions
 from meterwise.stages.physics import clock
-from meterwise.stages.physics.clock import DAY, HOUR, Spans, Stamp
+from meterwise.stages.physics.clock import DAY, HOUR, Spans, Stamp, Times
 
 _LAST_DAY = re.compile(r"\b(day|week|fortnight|month|quarter|year) (ending|ended|end)\b")
 """A week ending on the 8th takes in that day."""
 
-_CHANGES = ((3, 8, 2), (3, 25, 1), (3, 25, 2), (3, 25, 3), (9, 24, 2), (10, 1, 2))
-"""When clocks go forward on a Sunday: the month, its earliest day, and the hour that is skipped.
-
-These are North America, the three zones of Europe, New Zealand and Australia.
-"""
+_DAY = re.compile(r"(\w+ )?(date|day|datum|fecha|jour)")
 
 
 def set_stamps(
     series: Sequence[TimedReadings],
     covers: NDArray[Any],
-    option: Stamp | None,
+    options: ReadingOptions,
     has_tanks: bool,
     zone: str | None,
-) -> None:
+) -> bool:
     """Say for each series which end of its row a time is, where the file itself does not.
 
     With no option, a level or a count closes its row, so rows beside those end at their times.
+    The result is whether bare dates stand beside times of day, so that `day_start` matters.
     """
     counts = set(np.flatnonzero(covers == "count").tolist())
     counting = {timed.table for timed in series if counts & set(timed.owners)}
     beside = {owner for timed in series if timed.table in counting for owner in timed.owners}
     for timed in series:
         if not timed.is_headed:
-            timed.stamp = option or ("end" if has_tanks or beside & set(timed.owners) else "start")
-        timed.is_told = timed.is_headed or option is not None
-        if timed.spans is None and timed.time.dtype.kind == "M":
-            timed.spans = _inclusive_spans(timed, zone)
+            closes = has_tanks or beside & set(timed.owners)
+            timed.stamp = options.stamp or ("end" if closes else "start")
+        timed.is_told = timed.is_headed or options.stamp is not None
+    if series[0].time.dtype.kind != "M":
+        return False
+    groups = like_tables(series)
+    dated = [group for group in groups if has_bare_dates(group, zone)]
+    is_mixed = 0 < len(dated) < len(groups)
+    shift = clock.time_of_day(options.day_start or "00:00")
+    for group in dated:
+        _set_days(group, covers, is_mixed, zone)
+        for timed in group if is_mixed and shift else ():
+            timed.time = _later(clock.as_times(timed.time), shift, zone).view("M8[ns]")
+            if timed.spans is not None:
+                timed.spans = Spans(*(_later(ends, shift, zone) for ends in timed.spans))
+    return is_mixed
 
 
-def _inclusive_spans(timed: TimedReadings, zone: str | None) -> Spans | None:
-    """The spans of rows that bear their last day, as 31 January stands for that whole month."""
-    time = clock.as_times(timed.time)
-    if not (clock.local_times(time[:9], zone).to_numpy().view(np.int64) % DAY == 0).all():
-        return None
-    days = distinct_times(time)
+def like_tables(series: Sequence[TimedReadings]) -> list[list[TimedReadings]]:
+    """Group the parts of each long table, and the wide tables that hold the same sensors."""
+    groups = defaultdict(list)
+    for timed in series:
+        is_long = timed.owner_of_row is not None and timed.time.size > len(timed.owners)
+        groups[timed.table if is_long else tuple(timed.owners)].append(timed)
+    return list(groups.values())
+
+
+def times_of(group: Sequence[TimedReadings]) -> Times:
+    """The different times of some tables."""
+    return distinct_times(np.concatenate([distinct_times(clock.as_times(t.time)) for t in group]))
+
+
+def covers_in(group: Sequence[TimedReadings], covers: NDArray[Any]) -> set[str]:
+    """What the readings of some tables cover."""
+    return {covers[owner] for timed in group for owner in timed.owners if owner < covers.size}
+
+
+def has_bare_dates(group: Sequence[TimedReadings], zone: str | None) -> bool:
+    """Whether all the times of some tables are midnights."""
+    return all(
+        clock.local_times(clock.as_times(timed.time[rows]), zone).is_normalized
+        for rows in (slice(9), slice(None))  # the first few nearly always settle it
+        for timed in group
+    )
+
+
+def names_days(timed: TimedReadings) -> bool:
+    """Whether a table's time column is headed as a date, and not as a time."""
+    return _DAY.fullmatch(_heading(timed)) is not None
+
+
+def _heading(timed: TimedReadings) -> str:
+    return " ".join(words_of(timed.table.header[column]) for column in timed.clock)
+
+
+def _later(time: Times, shift: pd.Timedelta, zone: str | None) -> Times:
+    return clock.utc_times(clock.local_times(time, zone) + shift, zone)
+
+
+def _set_days(
+    group: Sequence[TimedReadings], covers: NDArray[Any], is_mixed: bool, zone: str | None
+) -> None:
+    """Give their spans to tables whose dates name days, or the last days of weeks or months."""
+    first = group[0]
+    if any(timed.spans is not None for timed in group):
+        return
+    days = times_of(group)
     local = clock.local_times(days, zone)
-    heading = " ".join(words_of(timed.table.header[column]) for column in timed.clock)
-    are_months = days.size > 1 and bool(local.is_month_end.all())
-    are_months &= not (timed.is_told and timed.stamp == "start")
-    if not local.is_normalized or not (are_months or _LAST_DAY.search(heading)):
-        return None
-    ends = clock.utc_times(local + pd.Timedelta(days=1), zone)
-    timed.stamp = "end"
-    return clock.implied_spans(ends, "end", True, zone).at(np.searchsorted(days, time))
+    read = covers_in(group, covers)
+    says_start = first.is_told and first.stamp == "start"
+    are_months = days.size > 1 and local.is_month_end.all() and not (says_start and not is_mixed)
+    closes_days = says_start and "level" in read
+    ends = _later(days, pd.Timedelta(days=1), zone)
+    if are_months or _LAST_DAY.search(_heading(first)):
+        stamp: Stamp = "end"
+        spans = clock.implied_spans(ends, "end", True, zone)
+        if are_months and days.size == 2:  # two bills cannot show that they come every other month
+            spans = Spans(clock.utc_times(local - pd.offsets.MonthBegin(), zone), ends)
+    elif names_days(first) and read & {"mean", "amount"} and (is_mixed or closes_days):
+        stamp = "start"
+        is_daily = bool((np.diff(days) <= DAY + HOUR).any())
+        if not is_daily and not (days.size > 1 and (local.day == 1).all()):
+            return
+        spans = Spans(days, ends) if is_daily else clock.implied_spans(days, stamp, True, zone)
+    else:
+        for timed in group if names_days(first) and read <= {"composite", "grab"} else ():
+            timed.stamp = "start"
+            timed.is_headed = True
+        return
+    for timed in group:
+        timed.stamp = stamp
+        timed.spans = spans.at(np.searchsorted(days, clock.as_times(timed.time)))
 
 
 def range_spans(
@@ -109,58 +178,3 @@ def total_rows(timed: TimedReadings) -> NDArray[np.int64]:
             if is_read[1:, is_read[0]].any(axis=0).all():
                 totals.append(order[place])
     return np.array(totals, np.int64)
-
-
-def doubt_about(
-    series: Sequence[TimedReadings], covers: NDArray[Any], has_tanks: bool, zone: str | None
-) -> Problem | None:
-    """What leaves it open how long the rows last. No total can then be trusted."""
-    for timed in series:
-        if timed.spans is not None or timed.time.dtype.kind != "M":
-            continue
-        read = covers[[owner for owner in timed.owners if owner < covers.size]]
-        time = distinct_times(clock.as_times(timed.time))
-        path = str(timed.table.path)
-        skipped = None if zone else _skipped_hour(time)
-        if skipped:
-            cause = f"no row lies in the hour from {skipped}, as if the clocks went forward"
-            return Problem(cause, f"{give('timezone')} If they did not, give UTC.", path)
-        if timed.is_told or "amount" not in read or time.size < 2:
-            continue
-        if has_tanks and "level" not in read and clock.usual_step(time) >= DAY - HOUR:
-            cause = "beside a tank's levels a time ends its row, and these amounts have no levels"
-        elif _is_uneven(time, zone):
-            cause = "these amounts have uneven dates, which may start their periods or end them"
-        else:
-            continue
-        return Problem(cause, give("stamp", "start", "end"), path)
-    return None
-
-
-def _is_uneven(time: NDArray[np.int64], zone: str | None) -> bool:
-    """Whether dates are neither the firsts of months, nor a fixed step apart with some missing."""
-    local = clock.local_times(time, zone)
-    days = np.diff(clock.as_times(local.to_numpy())) / DAY
-    if days.min() < 1 or (local.day == 1).all():
-        return False
-    steps = days / days.min()
-    return bool((np.abs(steps - steps.round()) * days.min() > 0.5).any())
-
-
-def _skipped_hour(time: NDArray[np.int64]) -> str | None:
-    """An hour that is missing from regular rows just when the clocks of some land go forward."""
-    step = clock.usual_step(time)
-    if not 0 < step <= HOUR:
-        return None
-    for row in np.flatnonzero(np.diff(time) == step + HOUR).tolist():
-        # The last row before the change may start in the hour before it, or end with that hour.
-        for moment in map(pd.Timestamp, (time[row] + step, time[row])):
-            for month, day, hour in _CHANGES:
-                is_the_day = moment.month == month and 0 <= moment.day - day < 7
-                if (
-                    is_the_day
-                    and moment.weekday() == 6
-                    and (moment.hour, moment.minute) == (hour, 0)
-                ):
-                    return f"{moment:%Y-%m-%d %H:%M}"
-    return None

@@ -209,7 +209,7 @@ def job_of(content: Any, path: Path, found: Iterable[Problem] = ()) -> Job:
     if (logged := path.parent / reading_options.get("conditions", "")).is_file():
         reading_options["conditions"] = str(logged)
     day_start = stages.get("account", {}).get("day_start", "00:00")
-    if "period" in reading_options and day_start != "00:00":
+    if parsed.campaign and day_start != "00:00":
         reading_options.setdefault("day_start", day_start)
     historian = parsed.campaign if parsed.campaign and not parsed.campaign.path else None
     if historian and (content.get("scenarios") or content.get("sweep")):

@@ -11,10 +11,10 @@ from meterwise.pipeline.jobs.inputs import open_readings
 from meterwise.pipeline.jobs.job import Job
 from meterwise.schemas.dataset import column
 from meterwise.schemas.errors import InputError
-from meterwise.schemas.models.campaign import CAMPAIGN, rows_per_block
+from meterwise.schemas.models.campaign import rows_per_block
 from meterwise.stages.physics.clock import DAY, period_length
 
-_BY_ROW = {name for name, field in CAMPAIGN.fields.items() if field.dims[0] == "time"}
+_AS_READ = {"time", "start", "end", "reading", "reading_sd"}
 
 
 class Tail(NamedTuple):
@@ -37,10 +37,7 @@ def latest_rows(
         return None
     known = dict(zip(sums[0], np.array(spans, "M8[ns]"), strict=True))
     files = dict(zip(sums[1], job.readings, strict=True))
-    # A count or a sample may reach over any number of rows, and a doubt concerns all of them.
-    if "covers" not in old or "is_repeat" in old or "doubt" in old.attrs:
-        return None
-    if {"count", "composite", "grab"} & set(column(old, "covers")):
+    if "covers" not in old or "doubt" in old.attrs or reaches_over_rows(old):
         return None
     reach = [job.campaign_options.get(name) for name in ("period", "max_gap")]
     context = np.timedelta64(DAY + 3 * sum(map(period_length, filter(None, reach))), "ns")
@@ -74,15 +71,20 @@ def latest_rows(
     return Tail(kept, rows.assign_attrs(spans=spans, notes=notes, source=old.attrs["source"]))
 
 
+def reaches_over_rows(campaign: xr.Dataset) -> bool:
+    """Whether it may have counts or samples, whose values and sd depend on rows far away."""
+    covers = set(column(campaign, "covers"))
+    is_shared = "is_repeat" in campaign or "split_sd" in campaign
+    return is_shared or bool(covers & {"count", "composite", "grab"})
+
+
 def first_change(old: xr.Dataset, new: xr.Dataset, start: int) -> int:
     """The first row from `start` on in which two campaigns differ, or else the shorter's end."""
-    if _BY_ROW & set(old) != _BY_ROW & set(new):
-        return 0
     stop, step = min(old.sizes["time"], new.sizes["time"]), rows_per_block(old.sizes["sensor"])
     for first in range(start, stop, step):
         parts = [own.isel(time=slice(first, min(stop, first + step))) for own in (old, new)]
         differs = np.zeros(parts[0].sizes["time"], np.bool_)
-        for name in _BY_ROW & old.variables.keys() & new.variables.keys():
+        for name in _AS_READ & old.variables.keys() & new.variables.keys():
             was, now = (column(own, name).reshape(differs.size, -1) for own in parts)
             differs |= ((was != now) & ((was == was) | (now == now))).any(axis=1)
         if differs.any():

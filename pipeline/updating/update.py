@@ -15,7 +15,7 @@ from meterwise.pipeline.running.versions import versions
 from meterwise.pipeline.running.work import Work
 from meterwise.pipeline.stage_table import STAGES
 from meterwise.pipeline.updating import episodes, news
-from meterwise.pipeline.updating.readings import first_change, latest_rows
+from meterwise.pipeline.updating.readings import first_change, latest_rows, reaches_over_rows
 from meterwise.schemas.dataset import column, notes_of
 from meterwise.schemas.models.campaign import CELLS_PER_BLOCK, describe_time
 from meterwise.stages.model.hold_up import states_hold_up
@@ -94,7 +94,8 @@ class Update(Work):
         context = CONTEXT_ROWS if is_linked else 0
         kept = min(self._unchanged - context // 4, campaign.sizes["time"] - 1)
         first = kept - (context - context // 4)
-        if first <= context or campaign["reading"][first:].size > _MOST_CELLS:
+        is_long = campaign["reading"][first:].size > _MOST_CELLS
+        if first <= context or is_long or reaches_over_rows(campaign):
             return super()._task(name, given, options)
         old = open_result(self._out, name)
         tail = STAGES[name].code.function(plant, campaign.isel(time=slice(first, None)), **options)

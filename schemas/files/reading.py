@@ -28,7 +28,7 @@ READING_OPTIONS: dict[str, tuple[Any, str]] = {
     "stamp": (Literal["start", "end"], "Which end of its row a time is, if the file does not say."),
     "snapshot": (bool, "The readings are values at an instant, and not means."),
     "period": (str, "Average to this period, weighted by time: 15min, 1h, 1d, month."),
-    "day_start": (str, "Local time from which those periods count; else that of the account."),
+    "day_start": (str, "Local time at which periods and bare dates start; else the account's."),
     "max_gap": (str, "Longest gap that averaging bridges."),
     "interpolation": (Literal["hold", "linear", "back"], "What a value does between readings."),
 }

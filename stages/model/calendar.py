@@ -70,7 +70,10 @@ def calendar_of(
         return _undated_calendar(time.size, float(hours), has_tanks)
     if (time[1:] <= time[:-1]).any() or not spans.length.any():
         cause = "an account needs two rows or more, in order of time and each at its own time"
-        raise InputError(Problem(cause, "Open the readings with open_campaign, which sorts them."))
+        fix = "Open the readings with open_campaign, which sorts them."
+        if time.size == 1:
+            fix = "Give more rows, or give this one the columns Start and End."
+        raise InputError(Problem(cause, fix))
     spans = Spans(spans.start, np.minimum(spans.end, np.r_[spans.start[1:], spans.end[-1]]))
     return _dated_calendar(spans, rule, has_tanks)
 

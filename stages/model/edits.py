@@ -92,7 +92,8 @@ class Edits:
         hours = cells["hours"].groupby(sample).transform("sum")
         open_hours = (cells["hours"] * ~is_shut).groupby(sample).transform("sum")
         is_lost = pd.Series(is_left_out, cells.index).groupby(sample).transform("any")
-        return np.where(is_lost | (open_hours == 0), np.nan, hours / open_hours.replace(0, np.nan))
+        factor = ~is_shut * hours / open_hours.replace(0, np.nan)
+        return np.where(is_lost, np.nan, factor)
 
     def share(self, block: dict[str, SortedRows], event: int) -> tuple[Integers, Floats]:
         """The rows of a block that an event may touch, and the share of each that it covers."""

@@ -187,12 +187,17 @@ def with_events(
     def edit(block: Floats, rows: Integers) -> Floats:
         block = block.copy()
         rows = rows[:, 0]
+        factor = np.ones(block.shape)
         if not cells.empty:
-            block *= by_own_sensor.table("factor", rows, 1.0)
+            factor = by_own_sensor.table("factor", rows, 1.0)
+            block *= factor
             block[np.isnan(by_own_sensor.table("own_sd", rows, np.nan)) & has_no_sd] = np.nan
         for sensor, values in stated.items():
             block[:, sensor] = values[rows]
-        return epochs(edits(block, rows), rows)
+        block = edits(block, rows)
+        # A count goes on through the rows in which its stream is closed, and has nothing in them.
+        block[:, :own][factor == 0] = 0.0
+        return epochs(block, rows)
 
     if reading.chunks is None:
         edited = edit(reading.data, np.arange(time.size)[:, None])

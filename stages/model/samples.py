@@ -89,6 +89,7 @@ class Samples(NamedTuple):
     cells
         For each, its `row` and `sensor`, the number of its `sample`, the rows that it is
         `shared_by`, its `spread` and `spread_rows`, and the campaign's `own_sd` and `split_sd`.
+        `factor` is what the events multiply its reading by.
     origin
         For each column of the tables that are asked for, the sensor that fills it.
     """

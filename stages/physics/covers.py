@@ -1,4 +1,4 @@
-"""What time each sensor's readings cover, as far as its plant says."""
+"""What time each sensor's readings cover, as far as its plant says, and what snapshots miss."""
 
 from typing import Any
 
@@ -10,6 +10,11 @@ from meterwise.schemas.dataset import column, texts
 from meterwise.schemas.models.plant import has_no_column, positions
 from meterwise.stages.physics.amounts import total_of
 from meterwise.stages.physics.stocks import read_at_the_end
+
+SHARED_SAMPLING = 3
+"""Meters that see one step share its error, so it does not average out among so many."""
+
+_Floats = NDArray[np.float64]
 
 
 def amount_streams(plant: xr.Dataset) -> NDArray[np.bool_]:
@@ -34,3 +39,19 @@ def covers_of(plant: xr.Dataset, snapshot: bool = False) -> NDArray[Any]:
         "snapshot": (column(plant, "sensor_is_snapshot") | snapshot) & ~has_no_column(plant),
     }
     return np.select(list(rules.values()), list(rules), "mean").astype(object)
+
+
+def snapshot_variance(change: _Floats, noise: _Floats) -> tuple[_Floats, _Floats]:
+    """The variance of each row's mean given its snapshot, and how many meters share each error.
+
+    `change` is that from the row before. The part of it that the next row takes back is scatter,
+    which a snapshot catches by chance. The rest is a step at an unknown moment, and adds a twelfth
+    of its square.
+    """
+    square = (change**2).sum(axis=0)
+    square[square == 0] = np.inf
+    taken_back = np.clip(-(change[1:] * change[:-1]).sum(axis=0) / square, 0.0, 0.5)
+    scatter = np.maximum(taken_back - np.nansum(noise**2, axis=0) / square, 0.0)
+    # An error that meters on one line share does not average out among them.
+    sharing = np.maximum(((change.T @ change) ** 2 / np.outer(square, square)).sum(axis=0), 1.0)
+    return change**2 * (scatter + (1 - 2 * taken_back) / 12), sharing

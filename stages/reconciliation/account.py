@@ -20,6 +20,7 @@ from meterwise.stages.model.honouring import with_events
 from meterwise.stages.model.rows import plant_problems
 from meterwise.stages.model.uncertainty import ReadingSd
 from meterwise.stages.options import Within, checked
+from meterwise.stages.physics.clock import time_of_day
 from meterwise.stages.reconciliation.books import Books
 
 MAX_COLUMNS = 200_000
@@ -103,6 +104,9 @@ def account(
         raise InputError(Problem(f'longest_gap is "{longest_gap}"', "Write it as 1h.")) from None
     if "doubt" in campaign.attrs:
         raise InputError(Problem(*campaign.attrs["doubt"]))
+    if time_of_day(campaign.attrs.get("day_start", day_start)) != time_of_day(day_start):
+        cause = f"the campaign's bare dates were taken to start at {campaign.attrs['day_start']}"
+        raise InputError(Problem(cause, f'Open it with day_start="{day_start}".'))
     edited, zone = with_events(plant, campaign, "totals"), zone_of(campaign)
     reading = aligned_readings(edited.plant, edited.campaign)
     rule = Rule(every, day_start, zone.get("timezone"))

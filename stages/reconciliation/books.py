@@ -74,7 +74,8 @@ class Books:
             return batches.entered(means, self._cuts)._replace(calibration=edited.calibration)
 
         self._means = self._means_for_loss = means_of(shared_errors=True)
-        if "snapshot" in edited.covers or split_rows(calendar, self._cuts).any():
+        is_closed = "factor" in edited.samples.cells and (edited.samples.cells["factor"] == 0).any()
+        if is_closed or "snapshot" in edited.covers or split_rows(calendar, self._cuts).any():
             self._means_for_loss = means_of(shared_errors=False)
         self._hours = by_period(self._means, self._means.hours[:, None])
         self._has_batches = (

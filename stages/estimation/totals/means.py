@@ -23,7 +23,6 @@ from meterwise.schemas.models.plant import (
 from meterwise.stages.estimation.totals.diagnosed import Readings
 from meterwise.stages.estimation.totals.sampling import (
     SampleSums,
-    snapshot_variance,
     split_readings,
     split_rows,
 )
@@ -33,7 +32,7 @@ from meterwise.stages.model.honouring import Edited
 from meterwise.stages.model.measured import MeasuredPlant
 from meterwise.stages.model.roles import Roles
 from meterwise.stages.model.uncertainty import ReadingSd
-from meterwise.stages.physics.covers import amount_streams
+from meterwise.stages.physics.covers import SHARED_SAMPLING, amount_streams, snapshot_variance
 from meterwise.stages.physics.nonlinear_terms import NonlinearTerms, Steps
 from meterwise.stages.solvers.compiled import Flags, Floats, Integers, kernel
 
@@ -42,9 +41,6 @@ _SAMPLING = 1 / 12
 
 It is that of a step at an unknown moment.
 """
-
-_SHARING = 3
-"""Meters that see one step share its error, so it does not average out among so many."""
 
 
 class StretchMeans(NamedTuple):
@@ -200,7 +196,7 @@ def stretch_means(
         split = np.outer(split_rows(calendar, cuts), np.nan_to_num(scatter) * ~is_stated)
         in_transit = np.hypot(in_transit, split)
     if not samples.cells.empty:
-        split = split_readings(samples, calendar, cuts)
+        split = split_readings(samples, calendar, cuts, for_loss=not shared_errors)
         split[:, is_amount] *= calendar.usual_hours / row_hours[ends - 1, None]
         in_transit = np.hypot(in_transit, split)
     in_transit[hours == 0] = 0.0
@@ -268,7 +264,7 @@ def _blocks(
             expected = effect.power(2) @ variance.sum(axis=0)
             seen = np.nansum(blocks["doubt"][:, is_node] ** 2, axis=0)
             share = (seen / np.where(expected > 0, expected, np.inf)).max(initial=0.0)
-            sampling = _SHARING * min(share, 1.0) * variance
+            sampling = SHARED_SAMPLING * min(share, 1.0) * variance
         last = value[-1:]
         yield slots, value, blocks.get("blame", np.zeros(value.shape)), change, sampling
 

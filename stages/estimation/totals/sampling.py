@@ -1,8 +1,7 @@
 """What a total's error gains where a reading is not the plain mean of its row.
 
 A sample counts once, however many rows repeat it. A reading that reaches over the end of a stretch
-is shared out by time, and what is booked too early on one side is missing on the other. A snapshot
-says nothing of the time between the rows.
+is shared out by time, and what is booked too early on one side is missing on the other.
 """
 
 import numpy as np
@@ -30,7 +29,8 @@ class SampleSums:
     def taken(self, rows: Integers, stretch: Integers, weight: Floats, sd: Floats) -> Flags:
         """Take the cells of samples from a block, and mark them. A gap has a weight of 0."""
         is_shared = (self._samples.table("shared_by", rows, 1.0) > 1) | self._is_grab
-        slot, sensor = np.nonzero(is_shared & (weight > 0))
+        is_open = self._samples.table("factor", rows, 1.0) != 0
+        slot, sensor = np.nonzero(is_shared & is_open & (weight > 0))
         stale = self._samples.table("spread", rows, 0.0)[slot, sensor] ** 2 * _OF_A_MEAN
         share = weight[slot, sensor]
         part = {
@@ -52,10 +52,21 @@ class SampleSums:
             np.add.at(variance, (parts["stretch"], parts["sensor"]), whole * parts["variance"])
 
 
-def split_readings(samples: Samples, calendar: Calendar, cuts: Integers) -> Floats:
-    """Stretches by sensors: the campaign's `split_sd` at each end, times its row's hours."""
+def split_readings(samples: Samples, calendar: Calendar, cuts: Integers, for_loss: bool) -> Floats:
+    """Stretches by sensors: the campaign's `split_sd` at each end, times its row's hours.
+
+    What was counted before a stream closed and after it opened again is in doubt. A loss has
+    their sum, which is not, unless the count also reaches into another period.
+    """
     last = np.r_[cuts[1:], calendar.row.size] - 1
     split = samples.table("split_sd", calendar.row[last], 0.0)
+    if for_loss:
+        sides = calendar.row[last], np.r_[calendar.row, -1][last + 1]
+        is_shut = np.any([samples.table("factor", rows, 1.0) == 0 for rows in sides], axis=0)
+        sample = samples.table("sample", calendar.row[last], -1)
+        ends_period = np.diff(calendar.period[cuts], append=-2) != 0
+        goes_on = sample[ends_period][split[ends_period] > 0]
+        split[is_shut & ~np.isin(sample, goes_on)] = 0.0
     return np.asarray(split * calendar.row_hours()[last, None])
 
 
@@ -72,19 +83,3 @@ def split_rows(calendar: Calendar, cuts: Integers) -> Floats:
     before = elapsed[last] - elapsed[first] + calendar.hours[first]
     after = np.maximum(calendar.row_hours()[last] - before, 0.0)
     return np.asarray(np.sqrt(np.where(is_split, before * after, 0.0)))
-
-
-def snapshot_variance(change: Floats, noise: Floats) -> tuple[Floats, Floats]:
-    """The variance of each row's mean given its snapshot, and how many meters share each error.
-
-    `change` is that from the row before. The part of it that the next row takes back is scatter,
-    which a snapshot catches by chance. The rest is a step at an unknown moment, and adds a twelfth
-    of its square.
-    """
-    square = (change**2).sum(axis=0)
-    square[square == 0] = np.inf
-    taken_back = np.clip(-(change[1:] * change[:-1]).sum(axis=0) / square, 0.0, 0.5)
-    scatter = np.maximum(taken_back - np.nansum(noise**2, axis=0) / square, 0.0)
-    # An error that meters on one line share does not average out among them.
-    sharing = np.maximum(((change.T @ change) ** 2 / np.outer(square, square)).sum(axis=0), 1.0)
-    return change**2 * (scatter + (1 - 2 * taken_back) / 12), sharing

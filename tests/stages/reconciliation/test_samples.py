@@ -179,6 +179,27 @@ def test_snapshots_of_a_pump_that_cycles_have_a_sampling_error_that_no_loss_has(
     np.testing.assert_allclose(days["loss_sd"], 0.5 * np.sqrt(48), rtol=0.1)
 
 
+def test_averaged_snapshots_keep_the_sd_of_their_total():
+    sensors = {"A": {"measures": "a", "sd": 0.1, "systematic": 0}}
+    plant = open_plant({"unit": "t/h", "streams": LINE, "sensors": sensors})
+    time = pd.date_range("2026-03-01", periods=24 * 60, freq="h")
+    random = np.random.default_rng(0)
+    flow = np.repeat(random.uniform(50, 150, 60), 24) + random.normal(0, 10, time.size)
+    frame = pd.DataFrame({"A": flow}, time)
+    for period in (None, "1d"):
+        books = account(
+            plant, open_campaign(frame, plant, snapshot=True, period=period), every="all"
+        )
+        assert books["total_sd"][0, 0] == pytest.approx(10 * np.sqrt(time.size), rel=0.15)
+
+
+def test_a_rare_survey_closes_one_averaged_row_only():
+    plant = open_plant(TANK)
+    table = tank_table()
+    campaign = open_campaign([table[["I", "O"]], table[["W"]][::48]], plant, period="8h")
+    assert np.flatnonzero(campaign["reading"].sel(sensor="W").notnull()).tolist() == [5, 11]
+
+
 TANK = {
     "unit": "t/h",
     "streams": {"in": {"to": "T"}, "out": {"from": "T"}},
