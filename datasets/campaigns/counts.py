@@ -16,6 +16,9 @@ _FASTEST = 3
 _SLIP = 0.1
 """A fall of under this share of the usual rise is a slip of the count, and no reset."""
 
+_RARELY = 0.1
+"""A flow that stands still in over this share of the steps is one that comes and goes."""
+
 _LEAP = 100
 """A rise that no fall takes back must be this many times too fast before it is doubted."""
 
@@ -141,13 +144,18 @@ def _glitch(time: Times, count: _Floats, top: int, fastest: float) -> slice | No
 
 
 def _stuck_counts(time: Times, count: _Floats, fastest: float) -> NDArray[np.bool_]:
-    """Mark the counts that stand still and then catch up at a rate which the flow never has."""
+    """Mark the counts that stand still and then catch up at a rate which the flow never has.
+
+    A flow that often stops may also have a rare high rate, so its counts are left as they are.
+    """
     is_new = np.diff(count, prepend=np.nan) != 0
     first = np.flatnonzero(is_new)
     rise = np.diff(count[first])
     catches_up = rise > fastest / 2 * (time[first[1:]] - time[first[1:] - 1])
     catches_up &= rise <= fastest / 2 * np.diff(time[first])
-    return np.asarray(~is_new & np.r_[catches_up, False][np.cumsum(is_new) - 1])
+    is_stuck = ~is_new & np.r_[catches_up, False][np.cumsum(is_new) - 1]
+    stops = np.count_nonzero(~is_new & ~is_stuck)
+    return np.asarray(is_stuck & (stops <= _RARELY * count.size))
 
 
 def _run(count: _Floats, level: float, sign: int) -> int:

@@ -14,7 +14,8 @@ from meterwise.datasets.shelf import Shelf, Shelved
 from meterwise.datasets.tables import zones
 from meterwise.datasets.tables.cells import CellError, give
 from meterwise.datasets.tables.clocks import counts_time, order_in, stamp_in, zone_column
-from meterwise.datasets.tables.dates import Times, UnclearOrderError, to_times
+from meterwise.datasets.tables.dates import Times, to_times
+from meterwise.datasets.tables.days import UnclearOrderError
 from meterwise.datasets.tables.series import TimedReadings
 from meterwise.datasets.tables.titles import zones_in
 from meterwise.schemas.errors import InputError, Problem

@@ -6,7 +6,8 @@ import pandas as pd
 
 from meterwise.datasets.campaigns.tags import Tags
 from meterwise.datasets.tables.cells import CellError, trimmed
-from meterwise.datasets.tables.dates import is_date, is_month
+from meterwise.datasets.tables.dates import is_date
+from meterwise.datasets.tables.days import is_month
 from meterwise.datasets.tables.frame_table import FrameTable
 from meterwise.datasets.tables.head import is_number, words_of
 from meterwise.datasets.tables.table import FileTable, each_piece

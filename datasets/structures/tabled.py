@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 from meterwise.datasets.structures.found import RawRecords, refusal
 from meterwise.datasets.tables.cells import CellError
 from meterwise.datasets.tables.columns import ColumnGroup, read_columns
-from meterwise.datasets.tables.dates import UnclearOrderError, to_times
+from meterwise.datasets.tables.dates import to_times
+from meterwise.datasets.tables.days import UnclearOrderError
 from meterwise.datasets.tables.head import is_number
 from meterwise.datasets.tables.opening import open_table
 from meterwise.datasets.tables.screening import Screen

@@ -13,7 +13,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from meterwise.datasets.tables.cells import matching, trimmed
-from meterwise.datasets.tables.dates import MIDNIGHT, NO_DAY, is_date, is_month
+from meterwise.datasets.tables.dates import MIDNIGHT, NO_DAY, is_date
+from meterwise.datasets.tables.days import is_month
 from meterwise.datasets.tables.head import words_of
 from meterwise.datasets.tables.ranges import JOINT
 from meterwise.datasets.tables.table import FileTable

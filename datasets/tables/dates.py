@@ -1,10 +1,7 @@
 """Cells as times: dates in the usual spellings, spreadsheet serials, epochs or plain numbers."""
 
 import re
-import unicodedata
 from contextlib import suppress
-from datetime import date
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,20 +20,25 @@ from meterwise.datasets.tables.cells import (
     to_numbers,
     trimmed,
 )
+from meterwise.datasets.tables.days import (
+    ORDERS,
+    WORD,
+    day_of,
+    fields_of,
+    is_month,
+    month_of,
+    order_of,
+)
 from meterwise.datasets.tables.ranges import JOINT, RangeEnds, ends_of, lengths, range_start
 from meterwise.datasets.tables.zones import ZONE, abbreviations, zone_named
 from meterwise.schemas.errors import InputError, Problem, listing
 
-ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 EPOCHS = {"epoch_s": 10**9, "epoch_ms": 10**6, "epoch_us": 10**3, "epoch_ns": 1}
 NAMED_FORMATS = (*ORDERS, "excel", *EPOCHS, "number")
 
-_WORD = "[A-Za-z\u00c0-\u00ff]"
-_DAY = (
-    rf"(?:\d{{1,4}}|{_WORD}{{3,10}})\.?[-/., ] ?(?:\d\d?|{_WORD}{{3,10}})\.?[-/., ] ?\d{{1,4}}\.?"
-)
+_DAY = rf"(?:\d{{1,4}}|{WORD}{{3,10}})\.?[-/., ] ?(?:\d\d?|{WORD}{{3,10}})\.?[-/., ] ?\d{{1,4}}\.?"
 DATE = (
-    rf"^(?:{_WORD}{{2,10}}\.?,? )??(?P<day>{_DAY})"
+    rf"^(?:{WORD}{{2,10}}\.?,? )??(?P<day>{_DAY})"
     r"(?:(?:,? +|T|_)(?P<clock>\d\d?(?:[:.]\d\d){0,2})(?:[.,:](?P<fraction>\d{1,9}))?"
     r"[ \x{202f}]?(?P<half>[AaPp]\.?[Mm]\.?)?)?"
     rf" ?(?P<zone>{ZONE}|)$"
@@ -45,20 +47,6 @@ MIDNIGHT = r"[ T](?:0?0:00(?::00(?:\.0+)?)?|12:00(?::00)? ?[Aa][Mm])"
 NO_DAY = r"(?:1899-12-3[01]|12/30/1899|30[./]12[./]1899)[ T]"
 """What a database puts after a date that has no hour, and before an hour that has no date."""
 _YEAR_LAST = r"^(?:\pL{3} )?(\pL{3} +\d\d?) (\d\d:\d\d:\d\d(?: \pL{3,4})?) (\d{4})$"
-_MONTH_STARTS = (
-    "jan ene gen|feb fev|mar mrz maer mrt maa|apr avr abr|may mai mag mei|jun juin giu|"
-    "jul juil lug|aug aou ago|sep set|oct okt ott out|nov|dec dez dic"
-)
-_MONTHS = {
-    start: month
-    for month, starts in enumerate(_MONTH_STARTS.split("|"), 1)
-    for start in starts.split()
-}
-_MONTH_LABELS = (
-    rf"(?P<year>\d{{4}})(?:[-/ ]|-?M)(?P<month>\d\d?|{_WORD}{{3,10}})",
-    rf"(?P<month>\d\d?(?=[-/])|{_WORD}{{3,10}}\.?)[-/ ]+(?P<year>\d{{4}})",
-    rf"(?P<month>{_WORD}{{3,10}}\.?)[-/ ']+(?P<year>\d\d)",
-)
 _OFFSETS_SEEN = 2000
 """The offsets of so many times, evenly spread, show which zone they are in."""
 
@@ -87,29 +75,12 @@ class Times(NamedTuple):
     ends_days: bool = False
 
 
-class UnclearOrderError(CellError):
-    """Day and month could be either way round."""
-
-
 def is_date(text: str) -> bool:
     if len(text) > _LONGEST_DATE:
         return False
-    text = re.sub(_YEAR_LAST.replace(r"\pL", _WORD), r"\1 \3 \2", range_start(text.strip()))
+    text = re.sub(_YEAR_LAST.replace(r"\pL", WORD), r"\1 \3 \2", range_start(text.strip()))
     shape = re.match(DATE.replace(r"\x{202f}", "\u202f"), text)
-    return shape is not None and any(_day(shape["day"], order) for order in ORDERS)
-
-
-def is_month(text: str) -> bool:
-    """Whether a text names a month, as 2026-02 and Feb 2026 do."""
-    return _month_of(text.strip()) is not None
-
-
-def _month_of(text: str) -> date | None:
-    for form in _MONTH_LABELS:
-        parts = re.fullmatch(form, " ".join(text.split()))
-        if parts:
-            return _day(f"1 {parts['month']} {parts['year']}", "dmy")
-    return None
+    return shape is not None and any(day_of(shape["day"], order) for order in ORDERS)
 
 
 def to_times(
@@ -182,7 +153,7 @@ def _month_lengths(firsts: pd.DatetimeIndex) -> NDArray[np.timedelta64]:
 
 def _from_months(cells: Any) -> Times:
     names, which = distinct(cells)
-    firsts = np.array([_month_of(name) for name in names], "M8[D]")[which]
+    firsts = np.array([month_of(name) for name in names], "M8[D]")[which]
     _unread(cells, np.isnat(firsts), "a month, as the first is")
     index = pd.DatetimeIndex(firsts.astype("M8[ns]"))
     if (
@@ -271,10 +242,10 @@ def _from_text(cells: Any, order: str | None, timezone: str | None) -> Times:
     day, clock, fraction, half, zone = (pc.struct_field(parts, [at]) for at in range(5))
     # A long column has few different days and hours, so each is parsed only once.
     names, which = distinct(day)
-    order, shown = _order(names, which, order, cells)
-    days = np.array([_day(name, order) for name in names], "M8[D]")[which]
+    order, shown = order_of(names, which, order, cells)
+    days = np.array([day_of(name, order) for name in names], "M8[D]")[which]
     seconds = _each(pc.binary_join_element_wise(clock, half, " "), _seconds_of_day)
-    iso = np.array([len(_fields(name)[0]) == 4 for name in names])[which]
+    iso = np.array([len(fields_of(name)[0]) == 4 for name in names])[which]
     _unread(cells, np.isnat(days) | (seconds < 0), f"a date with the {ORDERS[order]}")
     # "14.5" may be half past two, and is not 14:00 and half a second.
     _unread(cells, matching(fraction, ".") & ~matching(clock, r"\D.*\D"), "clear in its minutes")
@@ -334,62 +305,6 @@ def _each(cells: Any, function: Any) -> NDArray[np.int64]:
     """Apply a function once to each different text, and return its result for every cell."""
     names, which = distinct(cells)
     return np.array([function(name) for name in names], np.int64)[which]
-
-
-def _fields(text: str) -> list[str]:
-    return re.findall(r"\d+|[^\W\d]+", text)
-
-
-def _month(word: str) -> int:
-    plain = unicodedata.normalize("NFD", word).encode("ascii", "ignore").decode().lower()
-    return _MONTHS.get(plain[:4]) or _MONTHS.get(plain[:3], 0)
-
-
-def _day(text: str, order: str) -> date | None:
-    """Parse a day, or return None. A four-digit year or a month's name overrides the `order`."""
-    fields = _fields(text)
-    if len(fields[0]) == 4 and fields[0].isdigit():
-        order = "ymd"
-    elif not (fields[0].isdigit() and fields[1].isdigit()):
-        order = "mdy" if fields[1].isdigit() else "ymd" if order == "ymd" else "dmy"
-    day, month, year = (fields[order.index(part)] for part in "dmy")
-    try:
-        number = {2: int(year) + (2000 if int(year) < 70 else 1900), 4: int(year)}[len(year)]
-        found = date(number, int(month) if month.isdigit() else _month(month), int(day))
-    except (KeyError, ValueError):
-        return None
-    return found if 1678 <= number <= 2261 and len(day) <= 2 else None
-
-
-def _order(
-    names: list[str], which: NDArray[np.int64], given: str | None, cells: Any
-) -> tuple[str, str | None]:
-    """Choose the order of day, month and year under which most cells are dates.
-
-    The second result is the same order if the cells alone decided it, and otherwise None.
-    """
-    first = _fields(names[0])
-    if len(first[0]) == 4 and first[0].isdigit():
-        return "ymd", None
-    if given:
-        return given, None
-    if not (first[0].isdigit() and first[1].isdigit()):
-        return "dmy" if first[0].isdigit() else "mdy", None
-    days = {order: [_day(name, order) for name in names] for order in ORDERS}
-    counts = np.bincount(which)
-    valid = {order: counts[[bool(day) for day in dates]].sum() for order, dates in days.items()}
-    fitting = {order: days[order] for order in ORDERS if valid[order] == max(valid.values())}
-    # With years of two digits, a wrong order can make each new day a new year.
-    steady = {
-        order: dates
-        for order, dates in fitting.items()
-        if any(a and b and a.year == b.year for a, b in pairwise(dates))
-    }
-    chosen, *others = steady or fitting
-    if rivals := [order for order in others if days[order] != days[chosen]]:
-        cause = f'dates such as "{cells[0].as_py()}" can be read in more than one order'
-        raise UnclearOrderError(0, cause, give("date_format", chosen, *rivals))
-    return chosen, None if others else chosen
 
 
 def _seconds_of_day(text: str) -> int:

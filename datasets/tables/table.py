@@ -11,7 +11,8 @@ import pyarrow as pa
 from dask.system import CPU_COUNT
 
 from meterwise.datasets.tables.cells import CellError, DecimalMarks, distinct, trimmed
-from meterwise.datasets.tables.dates import is_date, is_month
+from meterwise.datasets.tables.dates import is_date
+from meterwise.datasets.tables.days import is_month
 from meterwise.datasets.tables.head import Head, Rows, full_header, unbracketed
 from meterwise.datasets.tables.screening import Validity
 from meterwise.datasets.tables.titles import validity_in

@@ -21,19 +21,14 @@ from meterwise.schemas.models.plant import (
     problem_at,
 )
 from meterwise.stages.estimation.totals.diagnosed import Readings
-from meterwise.stages.estimation.totals.sampling import (
-    SampleSums,
-    split_readings,
-    split_rows,
-)
+from meterwise.stages.estimation.totals.products import Products
+from meterwise.stages.estimation.totals.sampling import Sampling
 from meterwise.stages.estimation.totals.stretches import Gaps, slot_blocks
 from meterwise.stages.model.calendar import Calendar
 from meterwise.stages.model.honouring import Edited
-from meterwise.stages.model.measured import MeasuredPlant
 from meterwise.stages.model.roles import Roles
 from meterwise.stages.model.uncertainty import ReadingSd
-from meterwise.stages.physics.covers import SHARED_SAMPLING, amount_streams, snapshot_variance
-from meterwise.stages.physics.nonlinear_terms import NonlinearTerms, Steps
+from meterwise.stages.physics.covers import SHARED_SAMPLING
 from meterwise.stages.solvers.compiled import Flags, Floats, Integers, kernel
 
 _SAMPLING = 1 / 12
@@ -109,64 +104,44 @@ def stretch_means(
 ) -> StretchMeans:
     """Go through the readings once, and sum them up by stretch.
 
-    `shared_errors` are those that all flows have alike, which are in a total and cancel in a loss:
-    that of a row which is split, and that of snapshots where nothing else is read.
+    `shared_errors` is that of `Sampling`.
     """
     plant = edited.plant
-    samples = edited.samples
-    measures, reading_sd = positions(plant, "sensor_variable"), ReadingSd(plant)
-    hours, at_end = np.add.reduceat(calendar.hours, cuts), roles.at_end[measures]
-    products = _Products(plant, roles, cuts.size)
-    is_stated, ends = has_no_column(plant), np.r_[cuts[1:], calendar.row.size]
-    sums = np.zeros((8, cuts.size, measures.size))
+    measures = positions(plant, "sensor_variable")
+    reading_sd = ReadingSd(plant)
     slope, intercept = calibration(plant)
-    is_amount = amount_streams(plant)[measures]
-    is_snapshot = (edited.covers == "snapshot") & roles.is_rate[measures]
-    are_alike = not plant.sizes["tank"] and is_snapshot[roles.is_rate[measures]].all()
-    snapshots = np.flatnonzero(is_snapshot & (shared_errors or not are_alike))
-    sharing = np.zeros(measures.size)
-    row_hours = calendar.row_hours()
-    sample_sums = SampleSums(samples, edited.covers == "grab")
-    for slots, block, blame, change, sampling in _blocks(plant, readings, calendar):
-        rows = calendar.row[slots]
+    is_stated = has_no_column(plant)
+    at_end = roles.at_end[measures]
+    may_be_snapshot = roles.is_rate[measures] & (edited.covers == "mean") & ~is_stated
+    hours = np.add.reduceat(calendar.hours, cuts)
+    ends = np.r_[cuts[1:], calendar.row.size]
+    products = Products(plant, roles, cuts.size)
+    sampling = Sampling(edited, roles, calendar, shared_errors)
+    sums = np.zeros((8, cuts.size, measures.size))
+    for slots, block, blame, change, unseen in _blocks(plant, readings, calendar):
         following = np.searchsorted(ends, np.arange(slots.start, slots.stop + 1), "right")
-        stretch, is_last = following[:-1], np.diff(following) > 0
+        stretch = following[:-1]
+        is_last = np.diff(following) > 0
         weight = np.repeat(calendar.hours[slots, None], measures.size, axis=1)
         weight[:, at_end] = is_last[:, None]
-        random = reading_sd.random(block) * readings.noise_factor
+        random = sampling.own_sd(slots, reading_sd.random(block) * readings.noise_factor)
         lasting = reading_sd.lasting(block)
-        if not samples.cells.empty:
-            own_sd = samples.table("own_sd", rows, np.nan)
-            random = np.where(np.isnan(own_sd), random, own_sd)
         # All of a constant's error lasts. Tickets have errors of their own, which are added later.
         if is_stated.any():
             lasting[:, is_stated] = reading_sd(block)[:, is_stated]
             random[:, is_stated] = 0.0
-        if is_amount.any():  # an amount is taken as if its row had the usual length
-            scale = np.where(is_amount, calendar.usual_hours / row_hours[slots, None], 1.0)
+        if sampling.is_amount.any():
+            scale = sampling.to_usual_row(slots)
             block = (block - intercept) * scale + intercept
             random, lasting, blame = (table * scale for table in (random, lasting, blame))
         if products.is_needed:
             flows = products.add(block, calendar.hours[slots], stretch, is_last)
             weight *= flows[:, measures]
-        with np.errstate(over="ignore"):  # a wild reading is refused below
-            variance = random**2
-        if not samples.cells.empty:
-            variance[sample_sums.taken(rows, stretch, weight * ~np.isnan(block), random)] = 0.0
-        may_be_snapshot = roles.is_rate[measures] & (edited.covers == "mean") & ~is_stated
-        variance += sampling * (may_be_snapshot & (random > 0))
-        if snapshots.size:
-            between, meters = snapshot_variance(change[:, snapshots], random[:, snapshots])
-            variance[:, snapshots] += between * meters
-            sharing[snapshots] = np.maximum(sharing[snapshots], meters)
-        # The parts of a row that is split have one error, which must not average out among them.
-        is_part = (
-            (rows >= 0) & (calendar.hours[slots] > 0) & (calendar.hours[slots] < row_hours[slots])
-        )
-        variance[is_part] *= (row_hours[slots][is_part] / calendar.hours[slots][is_part])[:, None]
+        variance = sampling.variance(slots, stretch, block, weight, random, change)
+        variance += unseen * (may_be_snapshot & (random > 0))
         tables = np.stack([block, variance, lasting, blame, random])
         _add(tables, weight, calendar.hours[slots], stretch, sums)
-    sample_sums.add_to(sums[3])
+    sampling.add_samples(sums[3])
 
     weight, total, square, random, lasting, blame, noise, read_hours = sums
     if (wild := np.flatnonzero(np.isinf(square).any(axis=0))).size:
@@ -179,27 +154,15 @@ def stretch_means(
         # A gap that is left within a stretch counts as the stretch's mean. In truth it is one more
         # draw from the spread of the readings, whatever its length.
         unread = _squared_gap_hours(gaps, calendar, cuts, measures.size) / hours[:, None] ** 2
-        # A sum of snapshots is half a row early or late, at each end of a stretch.
-        late = np.nan_to_num(spread) * np.sqrt(sharing) * calendar.usual_hours / 2
         variance = random / weight**2 + np.where(at_end, 0.0, unread * spread**2)
         first = int((hours > 0).argmax())
-        variance[first] += (late / hours[first]) ** 2
+        variance[first] += (sampling.lateness(spread) / hours[first]) ** 2
         random = np.sqrt(variance)
         value = (total / weight - intercept) / slope
         lasting = lasting / weight / slope
         blame = blame / weight / slope
         noise = noise / weight / np.abs(slope)
-    in_transit = np.tile(late, (cuts.size, 1))
-    if shared_errors:
-        # One row alone shows no scatter. Its parts may then be anything up to twice their share.
-        scatter = spread if calendar.row.max() > 1 else np.abs(level - intercept) / np.sqrt(3)
-        split = np.outer(split_rows(calendar, cuts), np.nan_to_num(scatter) * ~is_stated)
-        in_transit = np.hypot(in_transit, split)
-    if not samples.cells.empty:
-        split = split_readings(samples, calendar, cuts, for_loss=not shared_errors)
-        split[:, is_amount] *= calendar.usual_hours / row_hours[ends - 1, None]
-        in_transit = np.hypot(in_transit, split)
-    in_transit[hours == 0] = 0.0
+    in_transit = sampling.in_transit(cuts, level - intercept, spread) * (hours > 0)[:, None]
     return StretchMeans(
         hours,
         calendar.period[cuts],
@@ -299,81 +262,3 @@ def _squared_gap_hours(gaps: Gaps, calendar: Calendar, cuts: Integers, sensors: 
     places = np.r_[first, last] * sensors + np.tile(gaps.sensor, 2)
     squares = np.bincount(places, np.r_[head, tail] ** 2, cuts.size * sensors)
     return squares.reshape(cuts.size, sensors).astype(np.float64)
-
-
-class _Products:
-    """Follows the nonlinear terms row by row, since a mean does not pass through them."""
-
-    def __init__(self, plant: xr.Dataset, roles: Roles, stretches: int) -> None:
-        self._plant, self._roles = plant, roles
-        self._terms = terms = NonlinearTerms(Steps.of(plant))
-        # The equations of stocks hold at the end of a stretch, and formulas are of the totals.
-        is_exempt = column(plant, "is_period") | column(plant, "is_derived")
-        is_exempt[positions(plant, "stock_opening")] = True
-        exempt = np.isin(column(plant, "balance"), column(plant, "variable")[is_exempt])
-        exempt[terms.row[is_exempt[terms.column]]] = True
-        self._followed = np.setdiff1d(
-            terms.row[~roles.at_end[terms.column]], np.flatnonzero(exempt)
-        )
-        self._needed = np.union1d(
-            terms.column[np.isin(terms.row, self._followed)], roles.carrier[roles.carrier >= 0]
-        )
-        self.is_needed = bool(self._needed.size)
-        self._sums = np.zeros((4, stretches, plant.sizes["variable"]))
-        self._term_sums = np.zeros((stretches, terms.balances.size))
-        self.unreal: dict[str, None] = {}
-        self._measured = MeasuredPlant(plant) if self.is_needed else None
-
-    def add(self, reading: Floats, hours: Floats, stretch: Integers, is_last: Flags) -> Floats:
-        """Add some rows, and return the size of the flow by which each variable is weighted."""
-        value, carrier = self._values(reading), self._roles.carrier
-        flows = np.where(carrier >= 0, np.abs(value[:, carrier]), 1.0)
-        # Where a flow is not known, it is taken to be as in the rows around.
-        usual = np.nansum(flows, axis=0) / np.maximum((~np.isnan(flows)).sum(axis=0), 1)
-        flows = np.where(np.isnan(flows), np.where(usual > 0, usual, 1.0), flows)
-        weight = np.where(self._roles.at_end, is_last[:, None], flows * hours[:, None])
-        known = weight * ~np.isnan(value)
-        by_time = np.where(hours[:, None] > 0, value * hours[:, None], 0.0)
-        parts = weight, known, known * np.nan_to_num(value), by_time
-        for table, rows in zip(self._sums, parts, strict=True):
-            np.add.at(table, stretch, rows)
-        terms = np.where(hours > 0, self._terms(value)[0], 0.0)
-        np.add.at(self._term_sums, stretch, (terms * hours).T)
-        assert self._measured is not None
-        if self._measured.states.names:  # a flow under a hundredth of its block's largest is idle
-            sd = np.fmax.reduce(np.abs(value), axis=0) / 300
-            self.unreal |= dict.fromkeys(self._measured.states.unreal(value, sd + 0 * value))
-        return flows
-
-    def results(self, hours: Floats) -> tuple[Floats, Floats, Floats]:
-        """Return `carried`, `start` and `excess`, as StretchMeans describes them."""
-        carried, known, total, by_time = self._sums
-        excess = np.zeros((hours.size, self._plant.sizes["balance"]))
-        with np.errstate(divide="ignore", invalid="ignore"):
-            start = total / known
-            difference = self._term_sums / hours[:, None] - self._terms(start)[0].T
-            shift = by_time / hours[:, None] - start
-        is_followed = np.isin(self._terms.balances, self._followed)
-        excess[:, self._followed] = np.where(np.isfinite(difference), difference, 0.0)[
-            :, is_followed
-        ]
-        # A mean by flow, such as an enthalpy's, differs from the mean by time that a balance sees.
-        shift = np.where(np.isfinite(shift) & (self._roles.carrier >= 0), shift, 0.0)
-        excess += shift @ linear_terms(self._plant)[0].T
-        return np.where(self._roles.carrier >= 0, carried, hours[:, None]), start, excess
-
-    def _values(self, reading: Floats) -> Floats:
-        """Give each variable a reading of its own or else, if it is needed, the row's estimate."""
-        assert self._measured is not None
-        slope, intercept = calibration(self._plant)
-        value = np.full((len(reading), self._plant.sizes["variable"]), np.nan)
-        for sensor, variable in enumerate(positions(self._plant, "sensor_variable").tolist()):
-            own = (reading[:, sensor] - intercept[sensor]) / slope[sensor]
-            value[:, variable] = np.where(np.isnan(value[:, variable]), own, value[:, variable])
-        if (rows := np.flatnonzero(np.isnan(value[:, self._needed]).any(axis=1))).size:
-            padded = np.full((rows.size, self._measured.plant.sizes["sensor"]), np.nan)
-            padded[:, : reading.shape[1]] = reading[rows]
-            value[rows] = np.where(
-                np.isnan(value[rows]), self._measured.solve(padded).estimate, value[rows]
-            )
-        return value

@@ -53,7 +53,7 @@ def converge(
     fit, first = iterate(model, inputs, start)
     flows = model.columns.flows
     vanished = np.abs(fit.point[:, flows]) < _COLLAPSED * np.abs(start[:, flows])
-    is_hidden = (vanished & np.isnan(fit.solution.estimate[:, flows])).any(axis=1)
+    is_hidden = np.asarray((vanished & np.isnan(fit.solution.estimate[:, flows])).any(axis=1))
     # A meter that reads next to nothing may rightly be brought to zero.
     vanished &= np.abs(inputs[0][:, flows]) > _SURELY_FLOWS * inputs[1][:, flows]
     if (rows := np.flatnonzero(fit.stalled | is_hidden | vanished.any(axis=1))).size:

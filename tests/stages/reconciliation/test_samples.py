@@ -115,7 +115,7 @@ def test_a_grab_sample_grows_stale_and_then_ends():
     expected = np.repeat([np.nan, 5, np.nan, 6, np.nan], [6, 48, 24, 48, 18])
     np.testing.assert_allclose(rows["estimate"], expected)
     assert (np.diff(rows["sd"][6:54]) > 0).all()
-    assert rows["sd"][6] < rows["sd"][53] / 3
+    assert rows["sd"][6] < 6 - 5 < rows["sd"][53]  # in the end it may be off by a whole change
 
 
 def test_no_row_is_proved_faulty_by_a_sample_of_many_rows():
