@@ -191,8 +191,7 @@ def _stacked_spans(
     stated = [timed.spans for timed in series if timed.spans is not None]
     if stated:
         start, end = map(np.concatenate, zip(*stated, strict=True))
-        end[:-1] = np.minimum(end[:-1], start[1:])
-        return Spans(start, end)
+        return Spans(start, end).without_overlaps()
     spans = implied_spans(as_times(time), series[0].stamp, are_amounts, zone)
     if series[0].stamp == "end" and not series[0].is_told:
         spans.start[0] = spans.end[0]  # the first row only gives the opening stocks

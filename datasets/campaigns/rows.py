@@ -192,7 +192,7 @@ def rows_of_sensors(
     if stamp == "end":
         start[1:] = np.maximum(start[1:], end[:-1])
     else:
-        end[:-1] = np.minimum(end[:-1], start[1:])
+        start, end = Spans(start, end).without_overlaps()
     spans = Spans(start, end)
     return Rows(time, spans, stamp, spans, time, np.arange(time.size), by_end, may_end_empty=by_end)
 

@@ -98,7 +98,7 @@ class SeriesReader:
                 places = np.searchsorted(time, clock.as_times(run.time))
                 spans.start[places] = run.spans.start
                 spans.end[places] = run.spans.end
-        spans = Spans(spans.start, np.minimum(spans.end, np.r_[spans.start[1:], spans.end[-1]]))
+        spans = spans.without_overlaps()
         has_ranges = all(run.spans is not None for run in runs)
         owners = [owner for timed in tables for owner in timed.owners if owner < self._covers.size]
         pace = Pace(

@@ -52,9 +52,9 @@ def set_stamps(
     for group in dated:
         _set_days(group, covers, is_mixed, zone)
         for timed in group if is_mixed and shift else ():
-            timed.time = _later(clock.as_times(timed.time), shift, zone).view("M8[ns]")
+            timed.time = clock.later(clock.as_times(timed.time), shift, zone).view("M8[ns]")
             if timed.spans is not None:
-                timed.spans = Spans(*(_later(ends, shift, zone) for ends in timed.spans))
+                timed.spans = Spans(*(clock.later(ends, shift, zone) for ends in timed.spans))
     return is_mixed
 
 
@@ -95,10 +95,6 @@ def _heading(timed: TimedReadings) -> str:
     return " ".join(words_of(timed.table.header[column]) for column in timed.clock)
 
 
-def _later(time: Times, shift: pd.Timedelta, zone: str | None) -> Times:
-    return clock.utc_times(clock.local_times(time, zone) + shift, zone)
-
-
 def _set_days(
     group: Sequence[TimedReadings], covers: NDArray[Any], is_mixed: bool, zone: str | None
 ) -> None:
@@ -112,7 +108,7 @@ def _set_days(
     says_start = first.is_told and first.stamp == "start"
     are_months = days.size > 1 and local.is_month_end.all() and not (says_start and not is_mixed)
     closes_days = says_start and "level" in read
-    ends = _later(days, pd.Timedelta(days=1), zone)
+    ends = clock.later(days, pd.Timedelta(days=1), zone)
     if are_months or _LAST_DAY.search(_heading(first)):
         stamp: Stamp = "end"
         spans = clock.implied_spans(ends, "end", True, zone)

@@ -74,8 +74,7 @@ def calendar_of(
         if time.size == 1:
             fix = "Give more rows, or give this one the columns Start and End."
         raise InputError(Problem(cause, fix))
-    spans = Spans(spans.start, np.minimum(spans.end, np.r_[spans.start[1:], spans.end[-1]]))
-    return _dated_calendar(spans, rule, has_tanks)
+    return _dated_calendar(spans.without_overlaps(), rule, has_tanks)
 
 
 def _undated_calendar(rows: int, hours: float, opens: bool) -> Calendar:
@@ -100,8 +99,7 @@ def _dated_calendar(spans: Spans, rule: Rule, has_tanks: bool) -> Calendar:
     notes = []
     if rule.every != "all" and clock.time_of_day(rule.day_start) and _are_days(spans, rule):
         edges = _edges(first, last, rule._replace(day_start="00:00"))
-        local = clock.local_times(edges, rule.zone) + clock.time_of_day(rule.day_start)
-        labels = clock.utc_times(local, rule.zone)
+        labels = clock.later(edges, clock.time_of_day(rule.day_start), rule.zone)
         notes.append(f"The rows are whole days, which are taken to start at {rule.day_start}.")
 
     inner = edges[(edges > first) & (edges < last)]

@@ -49,6 +49,10 @@ class Spans(NamedTuple):
         """Some of the spans."""
         return Spans(self.start[chosen], self.end[chosen])
 
+    def without_overlaps(self) -> "Spans":
+        """Each span ended no later than the next one starts. The spans must be in order."""
+        return Spans(self.start, np.minimum(self.end, np.r_[self.start[1:], self.end[-1:]]))
+
     def holder(self, moments: Times) -> NDArray[np.int64]:
         """The span that holds each moment, or -1. The spans must be in order."""
         if not self.start.size:
@@ -95,6 +99,11 @@ def utc_times(local: pd.DatetimeIndex, zone: str | None) -> Times:
         local = local.tz_localize(zone, ambiguous=summer, nonexistent="shift_forward")
         local = local.tz_convert(None)
     return as_times(local.to_numpy())
+
+
+def later(time: Times, shift: pd.Timedelta, zone: str | None) -> Times:
+    """The moments at which the clock on the wall has gone on by a `shift`."""
+    return utc_times(local_times(time, zone) + shift, zone)
 
 
 def usual_step(time: Times) -> int:
