@@ -1,6 +1,5 @@
 """Everything the commands print. Users' text is never read as markup or control codes."""
 
-import os
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any
@@ -63,11 +62,11 @@ def working() -> Iterator[Callable[[int, int], None]]:
     class Compiling(event.Listener):  # type: ignore[misc]
         """Explains the wait when numba starts to compile, and then counts the functions done."""
 
-        done, has_said, process = 0, False, os.getpid()
+        done = 0
+        has_said = False
 
         def on_start(self, event: Any) -> None:
-            # A forked worker must keep off the terminal, whose lock it may have inherited.
-            if not self.has_said and os.getpid() == self.process:
+            if not self.has_said:
                 self.has_said = True
                 console.print(
                     "Compiling kernels for this job. This happens once, and takes 5 to 30 s."
@@ -76,9 +75,8 @@ def working() -> Iterator[Callable[[int, int], None]]:
                 )
 
         def on_end(self, event: Any) -> None:
-            if os.getpid() == self.process:
-                self.done += 1
-                progress.update(bar, description=f"Compiling kernels: {self.done} functions done")
+            self.done += 1
+            progress.update(bar, description=f"Compiling kernels: {self.done} functions done")
 
     # Some versions of rich print an empty line even for a bar that is switched off.
     shown = progress if console.is_terminal else nullcontext()

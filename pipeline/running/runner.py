@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import xarray as xr
-from dask.system import CPU_COUNT
 
 from meterwise.datasets.integrity import KnownSums
 from meterwise.datasets.results.folder import (
@@ -27,7 +26,6 @@ from meterwise.pipeline.jobs.inputs import open_model, with_fetched
 from meterwise.pipeline.jobs.job import Job, read_job, with_diagnosis
 from meterwise.pipeline.jobs.scenarios import Scenario, scenarios_of
 from meterwise.pipeline.report.page import page_of
-from meterwise.pipeline.running.forks import is_worth_forking
 from meterwise.pipeline.running.record import hashes_of
 from meterwise.pipeline.running.scheduler import LOCAL, scheduled
 from meterwise.pipeline.running.settings import Settings
@@ -172,11 +170,6 @@ def run(job: Job, out: Path, settings: Settings, updates: bool = False) -> Outco
         cause = "update needs a plant with a campaign, and no scenarios"
         raise InputError(Problem(cause, 'Use "meterwise run" for this job.', str(job.file or "")))
     scenarios = scenarios_of(job, model) if job.has_scenarios else []
-    # Forks are processes too, and start in a hundredth of the time that a local cluster takes.
-    if settings.scheduler in LOCAL and is_worth_forking(
-        len(scenarios), settings.workers or CPU_COUNT
-    ):
-        settings = replace(settings, scheduler="threads")
     job = with_diagnosis(job, claim(out, ()))
     names = _store_names(job, model, scenarios)
     _require_inputs_elsewhere(job, out, names)

@@ -43,11 +43,10 @@ _CLUSTER_SETTINGS = {
 
 @dataclass(frozen=True)
 class Scheduler:
-    """Runs delayed tasks. `client` is a dask.distributed client, or None for so many `threads`."""
+    """Runs delayed tasks. `client` is a dask.distributed client, or None for threads."""
 
     client: Any = None
     progress: Progress = lambda done, total: None
-    threads: int = 1
 
     def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """Call a function where the workers are."""
@@ -113,12 +112,6 @@ class _ProcessState:
     blas_is_limited = False
 
 
-def in_calling_thread() -> Any:
-    """Have dask compute in the thread that asks. It is a context manager."""
-    # Given the name "synchronous" instead, dask would first import all of dask.distributed.
-    return dask.config.set(scheduler=get_sync)
-
-
 def _on_own_thread(function: Callable[..., Any], *arguments: Any) -> Any:
     """Call a function with dask set to compute in the calling thread.
 
@@ -131,7 +124,8 @@ def _on_own_thread(function: Callable[..., Any], *arguments: Any) -> Any:
             reuse_freed_memory()
             _ProcessState.blas_is_limited = True
         if not _ProcessState.tasks:
-            _ProcessState.settings.enter_context(in_calling_thread())
+            # Given the name "synchronous", dask would first import all of dask.distributed.
+            _ProcessState.settings.enter_context(dask.config.set(scheduler=get_sync))
         _ProcessState.tasks += 1
     try:
         return function(*arguments)
@@ -190,7 +184,7 @@ def scheduled(choice: str, workers: int | None, progress: Progress | None) -> It
             # After a failure this waits for running tasks, so that none still writes, or restores
             # dask's settings after they have been reset.
             stack.callback(pool.shutdown, cancel_futures=True)
-            yield Scheduler(None, report_progress, count)
+            yield Scheduler(None, report_progress)
             return
         client = stack.enter_context(_connected(choice, count, stack))
         stack.enter_context(dask.config.set(scheduler=client))

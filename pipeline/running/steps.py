@@ -10,8 +10,6 @@ from typing import Any, NamedTuple
 
 from meterwise.pipeline.running.scheduler import task
 
-_MOST_KEPT = 16
-
 
 class Step:
     """A call that is yet to be made. An argument that is a step stands for that step's result."""
@@ -39,31 +37,6 @@ def _users(steps: Sequence[Step]) -> Counter[Step]:
             if users[need] == 1:  # a shared step is walked once, so its own needs count once
                 waiting.append(need)
     return users
-
-
-class Performer:
-    """Does steps one at a time. A result is kept for as long as other steps may need it."""
-
-    def __init__(self, steps: Sequence[Step]) -> None:
-        self._steps, self._users = steps, _users(steps)
-        self._kept: dict[Step, Any] = {}
-
-    def result(self, at: int) -> Any:
-        step = self._steps[at]
-        return step.function(*map(self._needed, step.arguments))
-
-    def _needed(self, step: Any) -> Any:
-        if not isinstance(step, Step):
-            return step
-        if step not in self._kept:
-            self._kept[step] = step.function(*map(self._needed, step.arguments))
-        result, self._users[step] = self._kept.pop(step), self._users[step] - 1
-        if self._users[step] > 0:
-            self._kept[step] = result
-        # Its other users may fall to another process, so the least recently used is let go.
-        if len(self._kept) > _MOST_KEPT:
-            del self._kept[next(iter(self._kept))]
-        return result
 
 
 def as_tasks(steps: Sequence[Step]) -> list[Any]:

@@ -22,7 +22,6 @@ from meterwise.pipeline.jobs.job import Job, model_files, model_kind
 from meterwise.pipeline.jobs.scenarios import Scenario, varied_values
 from meterwise.pipeline.jobs.trials import draw_faults, simulated
 from meterwise.pipeline.jobs.variants import changed_model, in_service, model_content, named_files
-from meterwise.pipeline.running.forks import in_forks, is_worth_forking
 from meterwise.pipeline.running.record import fingerprint, hashes_of
 from meterwise.pipeline.running.scheduler import Scheduler
 from meterwise.pipeline.running.steps import Step, as_tasks
@@ -94,11 +93,7 @@ class Sweep:
                 else:
                     tasks[key] = self._stage_step(scenario, stage, stored, folder / key)
                     self.computed[stage] += 1
-        scheduler, steps = self._scheduler, list(tasks.values())
-        if is_worth_forking(len(steps), scheduler.threads):
-            outcomes = in_forks(steps, scheduler.threads, scheduler.progress)
-        else:
-            outcomes = scheduler.compute(as_tasks(steps), Failure)
+        outcomes = self._scheduler.compute(as_tasks(list(tasks.values())), Failure)
         for key, outcome in zip(tasks, outcomes, strict=True):
             pieces[key] = (
                 outcome.cause

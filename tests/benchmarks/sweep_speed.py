@@ -29,12 +29,12 @@ sweep:
 """
 
 
-def seconds(job, cores, **environment):
+def seconds(job, cores, *flags, **environment):
     """Time a job from start to exit. The run and its children may use only so many cores."""
     allowed = os.sched_getaffinity(0)
     os.sched_setaffinity(0, sorted(allowed)[:cores])
     usage = measure(
-        *METERWISE, "run", job, "-o", job.parent / "out", "--workers", cores, **environment
+        *METERWISE, "run", job, "-o", job.parent / "out", "--workers", cores, *flags, **environment
     )
     os.sched_setaffinity(0, allowed)
     assert "of which none failed" in usage.output
@@ -73,7 +73,9 @@ if __name__ == "__main__":
         report("the same, with the first release", theirs, "s")
         report("ratio", ours / theirs, "x", at_most=1 / 3)
         heavy = job_in(Path(scratch, "heavy"), "steam", HEAVY)
-        runs = [(seconds(heavy, 1), seconds(heavy, 2)) for _ in range(2)]
+        runs = [
+            (seconds(heavy, 1), seconds(heavy, 2, "--scheduler", "processes")) for _ in range(2)
+        ]
         one_core, two_cores = map(min, zip(*runs, strict=True))
         report("400 trials of isolate, on one core", one_core, "s")
         report("gain from two cores", one_core / two_cores, "x", at_least=1.7)
