@@ -24,6 +24,7 @@ from meterwise.pipeline.running.settings import Settings
 from meterwise.pipeline.stage_table import STAGES
 from meterwise.schemas.dataset import notes_of
 from meterwise.schemas.errors import InputError, Problem, listing, raise_problems
+from meterwise.stages.model.doubts import plant_doubts, reading_doubts
 
 
 def run_file(path: Path, out: Path, settings: Settings) -> None:
@@ -129,7 +130,16 @@ def check(path: Path, readings: tuple[Path, ...], reading_options: dict[str, Any
         terminal.section(
             "campaign", campaign_findings(inputs.campaign, gaps), notes_of(inputs.campaign)
         )
-    terminal.say("No problems found.")
+    doubts = plant_doubts(inputs.model) if inputs.kind == "plant" else []
+    if inputs.kind == "plant" and inputs.campaign is not None:
+        doubts += reading_doubts(inputs.model, inputs.campaign)
+    terminal.section("likely mistakes", InputError(*doubts).lines())
+    if doubts:
+        terminal.say(
+            f"The inputs can be run, but look at {counted(len(doubts), 'likely mistake')}."
+        )
+    else:
+        terminal.say("No problems found.")
 
 
 def schema(file: str) -> None:

@@ -37,6 +37,9 @@ _Source = _Path | pd.DataFrame | xr.Dataset
 _MOST_CAUSES = 20
 """Each sensor lists this many causes. A column of free text would otherwise give one a row."""
 
+_MOST_UNUSED = 1000
+"""So many names of other tags are kept, among which a job may look for a missing meter."""
+
 
 def open_campaign(
     path: _Source | Sequence[_Source],
@@ -219,6 +222,9 @@ def open_campaign(
         "spans": _spans(files),
     } | ({"timezone": timing.zone} if timing.zone else {})
     attrs["covered"] = cover_lines(plant, joined, series)
+    unused = list(dict.fromkeys(name for file in files for name in file.unused))
+    if unused:
+        attrs["unused"] = unused[:_MOST_UNUSED]
     if has_days:
         attrs["day_start"] = options.day_start or "00:00"
     if doubt:

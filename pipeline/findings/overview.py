@@ -8,7 +8,7 @@ import xarray as xr
 from scipy.special import bdtrc, chdtri
 
 from meterwise.pipeline.findings.account import period_names, unbalanced_nodes, unfinished
-from meterwise.pipeline.findings.isolate import episodes_of
+from meterwise.pipeline.findings.episodes import episodes_of
 from meterwise.pipeline.findings.summary import Summary
 from meterwise.pipeline.findings.wording import LEVEL, Finding, counted, figure, share
 from meterwise.schemas.dataset import column, texts

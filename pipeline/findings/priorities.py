@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import xarray as xr
 
-from meterwise.pipeline.findings.isolate import STANDING, anchor_of, episodes_of
+from meterwise.pipeline.findings.episodes import MISTAKE, STANDING, anchor_of, episodes_of
 from meterwise.pipeline.findings.summary import Summary
 from meterwise.pipeline.findings.wording import Finding
 from meterwise.pipeline.stage_table import STAGES
@@ -82,6 +82,8 @@ def why_first(listed: list[Priority]) -> str:
         return "Of the lasting errors, it distorts the readings most."
     if first.finding.is_past:
         return "It has ended, but it may come back, and it distorted the readings most."
+    if first.finding.text.startswith(MISTAKE):
+        return "If the plant file is wrong, every result near that place is."
     if first.finding.text.startswith(STANDING):
         return "It holds throughout, and distorts the readings more than any other fault."
     return (

@@ -1,13 +1,14 @@
 """The report's section on isolate: the episodes with their evidence, and what was learnt."""
 
 from collections.abc import Iterator
+from itertools import cycle
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from meterwise.pipeline.findings.isolate import anchor_of, episodes_of
+from meterwise.pipeline.findings.episodes import anchor_of, episodes_of
 from meterwise.pipeline.report import blocks as draw
 from meterwise.pipeline.report.blocks import Block, Chart, Context, Link, ReportTable
 from meterwise.pipeline.report.campaign import BAND, sensor_units
@@ -15,28 +16,15 @@ from meterwise.pipeline.report.evidence import evidence_charts
 from meterwise.pipeline.report.global_test import global_test_chart
 from meterwise.pipeline.report.series import series_chart
 from meterwise.schemas.dataset import texts
+from meterwise.stages.isolation.kinds import KINDS
 from meterwise.stages.reconciliation.standard import U95_PER_SD
 
 _MOST_TARGETS, _MOST_EPISODES = 40, 3000
 """The timeline's limits: lines that fit on a screen, and bars that a browser draws quickly."""
 
-_KIND_STYLES = {
-    "spike": (draw.RED, "x"),
-    "step": (draw.BLUE, "square"),
-    "drift": (draw.GREEN, "triangle-up"),
-    "frozen": (draw.PURPLE, "diamond"),
-    "standing offset": (draw.GREY, "line-ns-open"),
-    "leak": (draw.ORANGE, "circle"),
-    "impossible": (draw.BLACK, "x-open"),
-    "jump": (draw.BLACK, "star"),
-    "gain": (draw.BLUE, "triangle-right"),
-    "scale": (draw.BLACK, "hourglass"),
-    "sign": (draw.BLACK, "triangle-down"),
-    "swap": (draw.GREEN, "bowtie"),
-    "clock": (draw.ORANGE, "pentagon"),
-    "saturated": (draw.PURPLE, "square-open"),
-    "noise": (draw.RED, "cross"),
-}
+_COLOURS = (draw.RED, draw.BLUE, draw.GREEN, draw.BLACK, draw.PURPLE, draw.ORANGE, draw.GREY)
+_SYMBOLS = ("x", "square", "triangle-up", "star", "diamond", "circle", "bowtie", "hourglass")
+"""Each kind takes the next of both, which gives 56 different pairs."""
 
 
 def isolate_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
@@ -101,7 +89,8 @@ def episode_table(episodes: pd.DataFrame, zone: str | None) -> ReportTable:
     caption = "The first has distorted the readings most, for its size and its length together."
     if episodes["throughout"].any() and not episodes["throughout"].all():
         caption = (
-            "Those with a date come first, and then those that hold throughout. Each kind is "
+            "Mistakes in the plant file come first, then faults with a date, and then the others "
+            "that hold throughout. Each group is "
             "ranked by how much it has distorted the readings, for its size and its length."
         )
     return ReportTable("Episodes", columns, caption, sd={"size": sd, "±": sd})
@@ -117,7 +106,7 @@ def _timeline(result: xr.Dataset, episode: dict[str, Any]) -> Chart:
     targets = list(dict.fromkeys(episode["target"][order].tolist()))
     shown = order[np.isin(episode["target"][order], targets[:_MOST_TARGETS])][:_MOST_EPISODES]
     zone, traces = result.attrs.get("timezone"), list[draw.Figure]()
-    for kind, (colour, symbol) in _KIND_STYLES.items():
+    for kind, colour, symbol in zip(KINDS, cycle(_COLOURS), cycle(_SYMBOLS)):
         if not (of_kind := shown[episode["kind"][shown] == kind]).size:
             continue
         starts, ends = (draw.instants(episode[end][of_kind], zone) for end in ("start", "end"))

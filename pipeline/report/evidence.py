@@ -9,13 +9,14 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from meterwise.pipeline.findings.isolate import describe, episode_finding
+from meterwise.pipeline.findings.episodes import describe, episode_finding
 from meterwise.pipeline.findings.wording import figure
 from meterwise.pipeline.report import blocks as draw
 from meterwise.pipeline.report.blocks import Chart, Context, Figure
 from meterwise.schemas.errors import listing
 from meterwise.schemas.models.campaign import describe_time
-from meterwise.stages.isolation.witnesses import LEAK, Testimony, Witnesses
+from meterwise.stages.isolation.explanation import LEAK
+from meterwise.stages.isolation.witnesses import Testimony, Witnesses
 from meterwise.stages.reconciliation.standard import U95_PER_SD
 
 _MOST_PICTURES, _MOST_OF_A_LARGE_PLANT, _LARGE = 30, 8, 500
@@ -44,7 +45,8 @@ def evidence_charts(
     if (inputs := context.inputs_of(result)) is None:
         return
     time = result["time"].to_numpy()
-    episodes = episodes[episodes["end"] >= time.min()]
+    is_drawn = (episodes["accused"] != "") | (episodes["accomplice"] != "")
+    episodes = episodes[(episodes["end"] >= time.min()) & is_drawn]
     repeat = episodes.groupby(["culprits", "kind"]).cumcount()
     rank = episodes[repeat == 0].groupby("throughout").cumcount().reindex(episodes.index)
     most = _MOST_PICTURES if result.sizes["variable"] <= _LARGE else _MOST_OF_A_LARGE_PLANT
@@ -88,9 +90,9 @@ def _chart(
     result: xr.Dataset, episodes: pd.DataFrame, window: _Window, witnesses: Witnesses
 ) -> Chart:
     episode, zone = episodes.iloc[0], result.attrs.get("timezone")
-    finding, accused = episode_finding(episodes, zone), episode["accused"]
+    finding, accused = episode_finding(episodes, zone), episode["accused"] or episode["accomplice"]
     headings = {accused: "the explanation chosen"}
-    headings |= dict.fromkeys(filter(None, [episode["partner"]]), "the other of the two")
+    headings.setdefault(episode["accomplice"], "the other of the two")
     headings |= dict.fromkeys(episode["alternatives"], "fits as well")
     headings.setdefault(episode["runner_up"], "fits less well")
     during = window.part == 0
@@ -113,7 +115,7 @@ def _chart(
     words = [
         next(describe(episodes, zone)),
         f"These fit as well: {rivals}." * bool(rivals),
-        finding.step,
+        finding.step.partition(" To mend")[0],
     ]
     title = textwrap.wrap(" ".join(filter(None, words)), _TITLE_WIDTH, max_lines=6)
     view = draw.figure([], {}, {}, 470 + 18 * len(title), annotations=[], shapes=[])

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from meterwise.datasets.results.workbook import MAX_COLUMNS, MAX_ROWS, Number, ReadersSheet
-from meterwise.pipeline.findings.isolate import episode_finding, episodes_of
+from meterwise.pipeline.findings.episodes import episode_finding, episodes_of
 from meterwise.pipeline.findings.overview import key_results, main_answer, news
 from meterwise.pipeline.findings.priorities import priorities
 from meterwise.pipeline.findings.summary import Summary

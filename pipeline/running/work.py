@@ -24,6 +24,7 @@ from meterwise.pipeline.findings.summary import BYTES_HELD, BYTES_OF_A_VARIABLE
 from meterwise.pipeline.jobs.inputs import open_readings, stage_inputs
 from meterwise.pipeline.jobs.job import Job, model_files
 from meterwise.pipeline.jobs.nominals import lacks_operating_point, with_nominals_from
+from meterwise.pipeline.jobs.unused_tags import with_unused_tags
 from meterwise.pipeline.running import record
 from meterwise.pipeline.running.scheduler import Scheduler, task
 from meterwise.pipeline.running.sweep import Sweep
@@ -148,7 +149,10 @@ class Work:
         """The task that computes a stage and stores it, or None if that is already done."""
         # A stage that spreads gives a lazy result, whose blocks join the run's graph.
         if STAGES[name].spreads:
-            result = (code := STAGES[name].code).function(*given, **options)
+            code = STAGES[name].code
+            result = code.function(*given, **options)
+            if STAGES[name].name == "isolate":
+                result = with_unused_tags(result, self._job, *given)
             if code.gathering and result.nbytes >= BYTES_HELD:
                 self._gathering[name] = code.gathering(result, given[1])
             return self._store(name, result)

@@ -10,6 +10,7 @@ import xarray as xr
 from meterwise.datasets.campaigns.reader import reading_settings
 from meterwise.datasets.results.folder import content_of, open_result, store_path
 from meterwise.datasets.results.splicing import store_spliced
+from meterwise.pipeline.jobs.unused_tags import with_unused_tags
 from meterwise.pipeline.running import record
 from meterwise.pipeline.running.versions import versions
 from meterwise.pipeline.running.work import Work
@@ -143,6 +144,7 @@ class Update(Work):
             )
         if first <= 0 or self.readings["reading"][first:].size > _MOST_CELLS:
             result = isolate(self._model, self.readings, **options)
+            result = with_unused_tags(result, self._job, self._model, self.readings)
             return self._store(name, self._followed(old, result, time))
         assert old is not None
         tail = isolate(self._model, self.readings.isel(time=slice(first, None)), **options)

@@ -9,10 +9,6 @@ from meterwise.schemas.lists import name_list
 from meterwise.schemas.models.plant import PLANT
 from meterwise.schemas.results.reconcile import RECONCILE, WITH_KEYS_AND_STEAM
 
-KINDS = (
-    *("spike", "step", "drift", "frozen", "standing offset", "leak", "jump"),
-    *("gain", "scale", "sign", "swap", "clock", "saturated", "noise", "impossible"),
-)
 VERDICTS = ("faulty", "suspect", "no fault found", "unchecked")
 
 _POSITIVE = (0, np.inf)
@@ -41,8 +37,8 @@ def _new(field: Field, formerly: float | str = np.nan) -> Field:
 
 
 _EPISODE = {
-    "target": _episode("text", "the sensor, or the node that leaks"),
-    "kind": replace(_episode("text", ", ".join(KINDS)), choices=KINDS),
+    "target": _episode("text", "the sensor, the node that loses, or the misrouted stream"),
+    "kind": _episode("text", "what went wrong, such as step, frozen, leak or misrouted"),
     "id": _new(_episode("integer", "its number, which stays the same from update to update"), 0),
     "status": _new(
         _episode("text", "new, continuing or ended; or known, if an event says so"), "new"
@@ -81,8 +77,8 @@ _EPISODE = {
         "flag",
         "whether its readings are left out; an offset or gain that holds throughout is corrected",
     ),
-    "ambiguous": _episode("flag", "whether something else explains the data equally well"),
-    "alternatives": _episode("text", "the explanations that fit equally well, between semicolons"),
+    "ambiguous": _episode("flag", "whether it has rivals, as it is under 90 % sure"),
+    "alternatives": _episode("text", "its rivals, between semicolons"),
     "separating": _episode(
         "text", "variables on which new meters would tell the alternatives apart"
     ),
@@ -94,7 +90,22 @@ _EPISODE = {
         "episode", "chance that the fault lies in the target or one of its alternatives"
     ),
     "runner_up": _episode("text", "the next best explanation, if it is at all likely"),
-    "partner": _new(_episode("text", "the other sensor of a swap"), ""),
+    "partner": _new(
+        _episode(
+            "text",
+            "the other sensor of a swap, the node that a bypass feeds, or the node that a "
+            "misrouted stream really joins",
+        ),
+        "",
+    ),
+    "tag": replace(
+        _episode("text", "an unused tag of the readings' file that reads a missing stream"),
+        since=3,
+        formerly="",
+    ),
+    "edit": replace(
+        _episode("text", "the line of the plant file that would mend it"), since=3, formerly=""
+    ),
 }
 
 _FOR_OTHER_STAGES = {
@@ -132,6 +143,7 @@ ISOLATE = Schema(
         "separating_variable": name_list(
             "episode", "separating_rank", "the list in episode_separating"
         ),
+        "is_metered": Field(("variable",), "flag", "whether a sensor measures it", optional=True),
         "occurrence_episode": _new(Field(("occurrence",), "integer", "rank of its episode"), 0),
         "occurrence_start": _new(Field(("occurrence",), "time", "time of its first row"), 0),
         "occurrence_end": _new(Field(("occurrence",), "time", "time of its last row"), 0),

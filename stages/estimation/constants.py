@@ -53,10 +53,6 @@ NOISIEST = 5.0
 """Noise of more than so many times the stated sd does not excuse a standing offset."""
 
 
-FAR = 1.5
-"""Scatter within this factor of what is expected is left to chance and to the model's roughness."""
-
-
 FLAT = 0.05
 """A test whose scatter is below this, where it should be 1, compares a number with itself."""
 
@@ -76,7 +72,11 @@ TAIL_POWER = 3.5
 """Heavy tails fall off with this power. Plant data mostly show 3 to 5."""
 
 
-SURE = 8.0
+KNEE = 3.0
+"""Noise is normal up to a size that is as rare as so many sd. A heavy tail starts there."""
+
+
+FARTHEST_NOISE = 8.0
 """Beyond so many sd no noise is taken as normal, so that one wild row cannot outvote a hundred."""
 
 

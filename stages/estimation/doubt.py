@@ -17,7 +17,7 @@ from scipy.signal import lfilter
 from scipy.special import chdtri
 
 from meterwise.stages.estimation import robust
-from meterwise.stages.estimation.constants import CLIP, LEAST_MARGIN
+from meterwise.stages.estimation.constants import LEAST_MARGIN
 from meterwise.stages.model.measured import NodeFlows
 from meterwise.stages.model.periods import interpolated
 from meterwise.stages.solvers.compiled import Flags, Floats
@@ -75,6 +75,9 @@ Sums of noise or of a fault never do.
 _NO_NOISE = 30.0
 """An imbalance that swings by so many sd in most rows is no noise, so less evidence will do."""
 
+_BEYOND_NOISE = 3.0
+"""A move or a swing counts from so many sd of the noise."""
+
 
 class Doubt(NamedTuple):
     """What a campaign has shown of each balance that may hold something up.
@@ -119,7 +122,7 @@ class Doubt(NamedTuple):
         """Learn from each row's `imbalance`, of which the error model explains a `variance`."""
         noise = np.nan_to_num(np.sqrt(robust.median(variance)))
         changes = [robust.size(np.diff(side, axis=0)) for side in (sides.inflow, sides.outflow)]
-        least_move = CLIP * np.maximum(noise, np.maximum(*changes) / np.sqrt(2))
+        least_move = _BEYOND_NOISE * np.maximum(noise, np.maximum(*changes) / np.sqrt(2))
         steady, kept, memory = _given_back(imbalance, noise)
 
         level = np.nan_to_num(interpolated(imbalance))
@@ -258,6 +261,6 @@ def _given_back(imbalance: Floats, noise: Floats) -> tuple[Floats, Floats, Float
     )
     peak, memory = spectrum.max(axis=0), lengths[spectrum.argmax(axis=0)]
     needed = np.where(peak > (_NO_NOISE * noise) ** 2, np.sqrt(_GIVEN_BACK), _GIVEN_BACK)
-    is_bounded = (peak > needed * spectrum[-1]) & (peak > (CLIP * noise) ** 2)
+    is_bounded = (peak > needed * spectrum[-1]) & (peak > (_BEYOND_NOISE * noise) ** 2)
     is_bounded &= spectrum[-1] > 0
     return peak / memory * is_bounded, spectrum[-1] * is_bounded, np.where(is_bounded, memory, 1.0)

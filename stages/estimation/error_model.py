@@ -111,7 +111,8 @@ class ErrorModel:
         """What enters each balance and what does not leave it, by the readings alone."""
         value, sd = self.model.joined(reading, self.sd(reading, testing=True), None)
         size = np.sqrt(self.balance_size**2 + self.doubt.steady)
-        return self.model.sides(value, sd, size)
+        # Tags that are scanned apart also miss when one stream takes over from another.
+        return self.model.sides(value, sd, size, self.doubt.is_scanned_apart)
 
     def doubt_of(self, reading: Floats) -> Floats:
         """The variance that each balance has of its own, by what was learnt, in each row."""

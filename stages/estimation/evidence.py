@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,19 @@ _LOOSENED = 1.15
 """If doubling the samples' sd widens a test by this factor, a tenth of its variance is theirs."""
 
 
+class Tie(NamedTuple):
+    """A fault's part in a cause that upsets several tests, such as a swap or a missing stream.
+
+    `name` and `partner` are those of its episode, and a part with no name has none. `rivals` names
+    the other causes, if the `confidence` in this one is too low to name it alone.
+    """
+
+    name: str
+    partner: str
+    confidence: float
+    rivals: tuple[str, ...]
+
+
 @dataclass(frozen=True, eq=False)
 class LastingFault:
     """A fault that lasts, over `rows` of a section.
@@ -22,7 +36,8 @@ class LastingFault:
     While the search goes on, its `error` in those rows is subtracted, so that the meter still
     helps to check the others. A fault whose error is None has no such form, and its rows are
     dropped. `drop` is what it takes off the chi-square, and `score` is that less its penalties.
-    `size` is the ratio of a gain or a scale, or the rows by which a clock is late.
+    `size` is the ratio of a gain or a scale, or the rows by which a clock is late. A fault with a
+    `tie` is not fitted again on its own.
     """
 
     target: int
@@ -34,7 +49,7 @@ class LastingFault:
     size: float = np.nan
     size_sd: float = np.nan
     is_irregular: bool = False
-    partner: int = -1
+    tie: Tie | None = None
 
 
 class Evidence:
@@ -111,6 +126,11 @@ class Evidence:
                 _, places, own = np.intersect1d(rows, fault.rows, True, return_indices=True)
                 value[places, fault.target] -= fault.error[own]
         return value[:, : self.model.sensors], value[:, self.model.sensors :]
+
+    def kept_readings(self) -> Floats:
+        """The readings less their regular faults, with a gap where one is set aside."""
+        reading = self.without_faults(np.arange(self.rows))[0]
+        return np.where(self.aside[:, : self.model.sensors], np.nan, reading)
 
     def _changed_rows(self) -> Integers:
         """All of them, unless only some faults have changed and each row stands alone."""

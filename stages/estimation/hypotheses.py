@@ -20,6 +20,8 @@ from meterwise.stages.estimation import robust
 from meterwise.stages.estimation.constants import FROZEN_ROWS, RUNNING
 from meterwise.stages.model.balances import soft_balances
 from meterwise.stages.model.measured import LOOSE, Losses, MeasuredPlant, NodeFlows, SolverInputs
+from meterwise.stages.model.nodes import NodeTerms
+from meterwise.stages.model.periods import interpolated
 from meterwise.stages.model.samples import PLAIN, RowErrors, Samples
 from meterwise.stages.physics.operating_point import BalanceResiduals, typical_values
 from meterwise.stages.solvers.compiled import Flags, Floats, Integers
@@ -57,12 +59,21 @@ class Hypotheses(MeasuredPlant):
         self.count = len(self.names)
         self.is_node = column(plant, "is_node")[self.leak_balances]
         self.nodes = slice(self.sensors, self.sensors + int(self.is_node.sum()))
+        self.units = np.full(self.count, "", object)
+        """The unit of each sensor's readings, and of each node's balance."""
+        self.units[: self.sensors] = texts(plant["sensor_unit"])
+        self.units[self.nodes] = NodeTerms(plant).units
         self._residuals = BalanceResiduals(plant)
         self.measures = positions(plant, "sensor_variable")
+        self.meters_a_stream = column(plant, "is_stream")[self.measures]
         self.is_stated = has_no_column(plant)
         """A constant repeats itself with no fault, and so do tickets and samples."""
         if samples and not samples.cells.empty:
             self.is_stated[: self.periods.own] |= samples.longest() >= FROZEN_ROWS // 2
+        self.node_terms = self._node_terms[:, self.measures].tocsc()
+        """Balances by sensors: the coefficient of what each measures, positive if that enters."""
+        self.terms_at = np.diff(self._node_terms.indptr)
+        """How many variables enter each balance linearly."""
         self.node_sensors = abs(self._node_terms)[:, self.measures]
         by_sensor = self.node_sensors.tocsc()
         self.nodes_of = np.split(by_sensor.indices, by_sensor.indptr[1:-1])
@@ -140,14 +151,17 @@ class Hypotheses(MeasuredPlant):
         size = abs(self._residuals.jacobian(point)) @ sd
         return np.asarray(np.nan_to_num(size[self.leak_balances], posinf=0.0))
 
-    def sides(self, value: Floats, sd: Floats, size: Floats) -> NodeFlows:
-        """What enters each balance and how much of that does not leave, if none is enforced."""
+    def sides(self, value: Floats, sd: Floats, size: Floats, by_stream: bool) -> NodeFlows:
+        """What enters each balance and how much of that does not leave, if none is enforced.
+
+        With `by_stream`, a plain node has the effects of its variables too.
+        """
         solution = self._loosened(value, sd, LOOSE * size)
         estimate = solution.estimate[:, : self._variables]
         inflow = self._residuals.inflows(estimate)[:, self.leak_balances]
         flows = NodeFlows(inflow, solution.estimate[:, self._first_leak :])
         is_tank = np.isin(self.names[self.sensors :], column(self.plant, "tank_node"))
-        others = np.flatnonzero(is_tank | ~self.is_node)
+        others = np.flatnonzero(is_tank | ~self.is_node | by_stream)
         if not others.size:
             return flows
         point = robust.usual(estimate)
@@ -208,6 +222,13 @@ class Hypotheses(MeasuredPlant):
         """The readings, the losses and the readings' sd, as `reconcile` takes them."""
         sensors, nodes = np.s_[:, : self.sensors], np.s_[:, self.sensors :]
         return value[sensors], Losses(-value[nodes], sd[nodes]), sd[sensors]
+
+    def load(self, reading: Floats, balance: int) -> Floats:
+        """Half of all that is metered in and out of a node, in some rows of readings."""
+        terms = self.node_sensors[[balance]].tocoo()
+        flow = np.abs(self.values(reading)[:, terms.col] * terms.data)
+        flow *= self.meters_a_stream[terms.col]
+        return np.asarray(np.nan_to_num(interpolated(flow)).sum(axis=1) / 2)
 
     def with_echoes(self, table: NDArray[Any]) -> NDArray[Any]:
         """What is done to a level is also done to the next row's opening stock."""

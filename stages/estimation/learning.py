@@ -4,14 +4,13 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtri, ndtr
+from scipy.special import chdtri
 
 from meterwise.schemas.dataset import column
 from meterwise.stages.estimation import robust
 from meterwise.stages.estimation.constants import (
     CALIBRATION_STEPS,
-    CLIP,
-    FAR,
+    FARTHEST_NOISE,
     LEAST_WANDER,
     MIN_ROWS,
     NOISE_PAIRS,
@@ -20,7 +19,6 @@ from meterwise.stages.estimation.constants import (
     QUIETEST,
     RUNNING,
     SETTLED,
-    SURE,
     VARIANCE_STEPS,
     WANDER,
 )
@@ -32,6 +30,36 @@ from meterwise.stages.estimation.node_fit import learn_hold_up
 from meterwise.stages.estimation.noise import Noise
 from meterwise.stages.model.hold_up import HoldUp
 from meterwise.stages.solvers.compiled import Flags, Floats
+
+_LOOSENED = 1.15
+"""A test rests on some balances or meters if it widens by this factor once they are loose."""
+
+_UNSETTLED_MARGIN = 3.0
+"""Hold-up that is not allowed for is seldom above three times the least event: 18 sd of noise."""
+
+_NEARLY_ALL = 0.9
+"""What holds in this share of the rows holds as a rule."""
+
+_MUTED = 1.5
+"""A test is muted if the doubt of the balances widens it by this factor."""
+
+_BLURRED = 1.5**0.5
+"""One that is widened by this factor says little of its meter's noise."""
+
+_AS_STATED = 1.5**0.5
+"""Noise within this factor of the stated sd is taken as stated."""
+
+_SHOWN, _BY_CHANCE = 1.5, 0.0027
+"""Calibration errors show if the chi-square is so many times what has this chance."""
+
+_GROSS = 6.0
+"""A mean error of so many sd is no calibration error."""
+
+_NEAR_THE_PEAK = 1.5
+"""Gross errors within this factor of the largest are freed in the same step."""
+
+_GAUGE_SPIKE = 6.0
+"""A gauge's test of so many sd is a spike."""
 
 
 class MeanRow(NamedTuple):
@@ -54,7 +82,7 @@ def learn(evidence: Evidence, stated: HoldUp, lag: int) -> None:
     evidence.errors = replace(evidence.errors, hold_up=hold_up)
     if evidence.rows >= MIN_ROWS and evidence.model.leak_balances.size:
         evidence.errors = replace(evidence.errors, doubt=_doubt(evidence))
-        evidence.doubt = evidence.errors.doubt_of(evidence.reading)
+        evidence.doubt = evidence.errors.doubt_of(evidence.kept_readings())
     evidence.refresh()
     evidence.errors = replace(
         evidence.errors, sd_factor=sd_factors(evidence, lag, evidence.errors.sd_factor)
@@ -64,7 +92,30 @@ def learn(evidence: Evidence, stated: HoldUp, lag: int) -> None:
     lasting = evidence.errors.calibration.size_sd / usual_size_sd(evidence)
     wander = np.fmax(WANDER * np.minimum(lasting, 1.0), LEAST_WANDER)
     z = np.where(evidence.aside | _is_muted(evidence), np.nan, evidence.z)
-    evidence.errors = replace(evidence.errors, noise=Noise.of(z, wander, evidence.rests_on_samples))
+    noise = Noise.of(z, wander, evidence.rests_on_samples, _event_margin(evidence))
+    evidence.errors = replace(evidence.errors, noise=noise)
+
+
+def _event_margin(evidence: Evidence) -> Floats:
+    """How much further than usual a run of each test must stand out, to be a plain event.
+
+    A balance that holds something up, or has a tag that is seldom scanned, misses in runs by
+    itself. A sample that is repeated in many rows is one outlier, and no run of them.
+    """
+    model, errors = evidence.model, evidence.errors
+    is_unsettled = errors.doubt.follows_moves | (errors.doubt.steady > 0)
+    is_unsettled[errors.hold_up.nodes] = True
+    is_unsettled = np.r_[errors.recording.scan_rows > 1, is_unsettled]
+    margin = np.where(evidence.rests_on_samples, np.inf, 1.0)
+    if is_unsettled.any():
+        rows = slice(None, None, 1 + evidence.rows // 16)
+        sd = evidence.sd[rows]
+        size_sd = np.nan_to_num(evidence.size_sd[rows])
+        size_sd[:, model.sensors :] = np.fmax(size_sd[:, model.sensors :], errors.balance_size)
+        looser = np.where(is_unsettled, np.hypot(sd, 3 * size_sd), sd)
+        wider = model.test(evidence.value[rows], looser, evidence.aside[rows]).size_sd
+        margin[robust.median(wider / evidence.size_sd[rows]) > _LOOSENED] *= _UNSETTLED_MARGIN
+    return margin
 
 
 def _is_muted(evidence: Evidence) -> Flags:
@@ -78,7 +129,7 @@ def _is_muted(evidence: Evidence) -> Flags:
     sd = evidence.sd.copy()
     sd[:, model.sensors + np.flatnonzero(doubt.steady == 0)] = 0.0
     firm = model.test(evidence.value, sd, evidence.aside)
-    return np.asarray(evidence.size_sd > FAR * firm.size_sd)
+    return np.asarray(evidence.size_sd > _MUTED * firm.size_sd)
 
 
 def for_estimates(evidence: Evidence) -> ErrorModel:
@@ -93,7 +144,7 @@ def for_estimates(evidence: Evidence) -> ErrorModel:
         offsets.standing[:] = errors.calibration.standing
         return replace(errors, pooled=False, calibration=offsets)
     factor, noise_carry = own_noise(evidence)
-    is_near = np.abs(np.log(factor)) < np.log(FAR) / 2
+    is_near = np.abs(np.log(factor)) < np.log(_AS_STATED)
     errors = replace(errors, sd_factor=np.where(is_near, 1.0, factor), noise_carry=noise_carry)
     row, calibration = mean_row(evidence), errors.calibration
     sd = np.zeros(model.count)
@@ -101,7 +152,7 @@ def for_estimates(evidence: Evidence) -> ErrorModel:
     sd[: model.sensors] *= _own_factor(evidence)
     free = model.with_copies(calibration.standing)[None]
     tests = model.test(row.value[None], sd[None] / np.sqrt(evidence.rows), free)
-    is_shown = tests.chi2[0] > FAR * chdtri(max(tests.dof[0], 1), 2 * ndtr(-CLIP))
+    is_shown = tests.chi2[0] > _SHOWN * chdtri(max(tests.dof[0], 1), _BY_CHANCE)
     is_stated = (model.reading_sd.states_systematic & (calibration.usual_sd > 0)).any()
     if is_shown or is_stated or calibration.standing.any() or (errors.sd_factor < 1).any():
         return errors
@@ -162,7 +213,7 @@ def _reconciled(evidence: Evidence, row: MeanRow, standing: Flags) -> Calibratio
     tests = model.test(row.value[None], row.sd[None], free)
     while True:
         excess = np.nan_to_num(np.abs(tests.z[0])) * (model.can_fail & ~free[0])
-        if excess.max() < 2 * CLIP:
+        if excess.max() < _GROSS:
             break
         worst = _peaks(model, excess)
         tests = model.test(row.value[None], row.sd[None], free | model.with_copies(worst))
@@ -173,6 +224,13 @@ def _reconciled(evidence: Evidence, row: MeanRow, standing: Flags) -> Calibratio
             worst[np.argmax(np.round(excess / excess.max(), 9) * unsized)] = True
             tests = model.test(row.value[None], row.sd[None], free | model.with_copies(worst))
         free = free | model.with_copies(worst)
+    # Two that were freed at once may share one fault, so that neither would stand out.
+    while (added := free[0] & ~known[0] & model.can_fail).any():
+        excess = np.where(added, np.nan_to_num(np.abs(tests.z[0]), nan=np.inf), np.inf)
+        if excess.min() >= _GROSS:
+            break
+        free = free & ~model.with_copies(np.arange(model.count) == excess.argmin())
+        tests = model.test(row.value[None], row.sd[None], free)
     size = np.nan_to_num(tests.z[0] * tests.size_sd[0])
     adjustment = np.zeros(model.count)
     adjustment[: model.sensors] = row.value[: model.sensors] - model.readings(tests.estimate[0])
@@ -193,7 +251,7 @@ def _reconciled(evidence: Evidence, row: MeanRow, standing: Flags) -> Calibratio
 def _peaks(model: Hypotheses, excess: Floats) -> Flags:
     """The largest tests, one to a node, so that a large plant needs few steps."""
     peaks, busy = np.zeros(model.count, np.bool_), np.zeros(model.leak_balances.size, np.bool_)
-    high = np.flatnonzero(excess >= max(2 * CLIP, excess.max() / FAR))
+    high = np.flatnonzero(excess >= max(_GROSS, excess.max() / _NEAR_THE_PEAK))
     for target in high[
         np.argsort(-np.round(excess[high] / excess.max(), 9), kind="stable")
     ].tolist():
@@ -217,14 +275,19 @@ def mean_row(evidence: Evidence) -> MeanRow:
     rows = np.count_nonzero(~np.isnan(residual), axis=0)
     # A few rows of a gross fault that is not yet found would outweigh all the others.
     middle = robust.usual(residual)
-    reach = SURE * np.fmax(evidence.sd[:, sensors], robust.size(robust.thinned(residual) - middle))
+    reach = FARTHEST_NOISE * np.fmax(
+        evidence.sd[:, sensors], robust.size(robust.thinned(residual) - middle)
+    )
     residual = np.where(
         np.isnan(middle), residual, np.clip(residual, middle - reach, middle + reach)
     )
 
     sample = model.readings(robust.thinned(evidence.estimate))
     typical = np.where(rows > 0, robust.median(_running(sample)), np.nan)
-    sound = model.readings(model.test(*model.stated(typical[None])).estimate[0])
+    # A node that is set aside in nearly all rows has no balance in their mean.
+    is_free = evidence.aside.mean(axis=0) > _NEARLY_ALL
+    is_free[sensors] = False
+    sound = model.readings(model.test(*model.stated(typical[None]), is_free[None]).estimate[0])
     sound = np.where(np.isnan(sound) | (rows == 0), typical, sound)
 
     systematic = model.reading_sd.lasting(sound) * ~model.is_datum
@@ -249,6 +312,7 @@ def mean_row(evidence: Evidence) -> MeanRow:
         residual[balances] = robust.mean(left)
         variance = steady * (evidence.rows - known.max()) + errors.doubt.kept * evidence.rows
         sd[balances] = np.sqrt(variance[steady > 0]) / np.maximum(known, 1)
+    sound[is_free] = np.nan
     corrected = errors.calibration.relative * systematic + errors.calibration.fixed
     return MeanRow(sound, sound + corrected + residual, systematic, sd)
 
@@ -272,7 +336,7 @@ def _running(sample: Floats) -> Floats:
 def _echoing(evidence: Evidence) -> Flags:
     """The rows that hold a spike of a level gauge, which upsets two rows and so is not lone."""
     z = np.nan_to_num(evidence.open_z[:, evidence.model.periods.lagged])
-    return np.asarray((np.abs(z - robust.median(z)) > 2 * CLIP).any(axis=1))
+    return np.asarray((np.abs(z - robust.median(z)) > _GAUGE_SPIKE).any(axis=1))
 
 
 def _lasting_sd(
@@ -284,7 +348,11 @@ def _lasting_sd(
     as the balances show. So meters that agree throughout get the textbook's sd.
     """
     model, errors, sensors = evidence.model, evidence.errors, slice(evidence.model.sensors)
-    share = np.clip(np.fmax(1 - errors.sd_factor**2, chi2_per_dof), 0.0, 1.0)
+    unseen = np.maximum(1 - errors.sd_factor**2, 0.0)
+    is_open = ~model.reading_sd.states_systematic & model.can_fail[sensors]
+    # If many of the plant's meters have their stated sd from a data sheet, so may any other.
+    usual = unseen[is_open].mean() if is_open.any() else 0.0
+    share = np.clip(np.fmax(np.maximum(unseen, usual), chi2_per_dof), 0.0, 1.0)
     share[model.reading_sd.states_systematic] = 1.0
     sd = np.zeros(model.count)
     sd[sensors] = model.reading_sd.lasting(row.sound[sensors]) * np.sqrt(share)
@@ -306,7 +374,7 @@ def _hold_up(evidence: Evidence, stated: HoldUp) -> HoldUp:
     reading = np.where(evidence.aside[:, sensors], np.nan, evidence.value[:, sensors])
     flows = evidence.errors.sides(reading)
     # A node's imbalance is not its own while a meter that it usually has is out.
-    out = np.isnan(reading) & (np.isnan(reading).mean(axis=0) < 0.9)
+    out = np.isnan(reading) & (np.isnan(reading).mean(axis=0) < _NEARLY_ALL)
     flows.imbalance[out @ model.node_sensors.T > 0] = np.nan
     flows.imbalance[evidence.aside[:, model.sensors :] | ~evidence.follows[:, None]] = np.nan
     usual = robust.usual(reading)
@@ -329,7 +397,9 @@ def _doubt(evidence: Evidence) -> Doubt:
     value[evidence.aside] = np.nan
     size = np.sqrt(errors.balance_size**2 + errors.doubt.steady)
     imbalance, variance = model.imbalances(value, sd, size)
-    return Doubt.of(errors.sides(evidence.reading), imbalance, variance + sd[:, sensors:] ** 2)
+    # The noise of a reading in a wrong unit would drown the moves of its nodes.
+    sides = errors.sides(evidence.kept_readings())
+    return Doubt.of(sides, imbalance, variance + sd[:, sensors:] ** 2)
 
 
 def _most_noise(evidence: Evidence) -> Floats:
@@ -365,7 +435,7 @@ def sd_factors(evidence: Evidence, lag: int, factor: Floats) -> Floats:
     firm = sd.copy()
     firm[:, model.sensors :] = 0.0
     is_blurred = (
-        model.test(value, sd, aside).size_sd > FAR**0.5 * model.test(value, firm, aside).size_sd
+        model.test(value, sd, aside).size_sd > _BLURRED * model.test(value, firm, aside).size_sd
     )
     is_blurred |= evidence.rests_on_samples
     most = _most_noise(evidence)

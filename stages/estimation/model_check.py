@@ -9,7 +9,7 @@ from scipy import sparse
 from meterwise.schemas.dataset import column, texts
 from meterwise.schemas.lists import joined, padded
 from meterwise.schemas.models.plant import balance_matrix
-from meterwise.stages.estimation.constants import FAR, FLAT, MIN_ROWS
+from meterwise.stages.estimation.constants import FLAT, MIN_ROWS
 from meterwise.stages.estimation.error_model import ErrorModel
 from meterwise.stages.estimation.evidence import Evidence
 from meterwise.stages.estimation.hypotheses import Hypotheses
@@ -20,6 +20,9 @@ from meterwise.stages.model.hold_up import row_seconds
 from meterwise.stages.solvers.compiled import Flags, Floats
 
 _ROWS = 1024
+
+_WORTH_CHANGING = 1.5
+"""Another sd is suggested if the noise differs from the stated one by this factor."""
 
 
 def what_was_learnt(sample: Evidence, used: ErrorModel, time: NDArray[Any]) -> dict[str, Any]:
@@ -74,7 +77,9 @@ def check_model(sample: Evidence) -> dict[str, Any]:
     seen = np.hypot(factor * stated, errors.recording.least_sd(stated, with_cut_off=False))
     judged = np.sum(~np.isnan(sample.open_z[:, : model.sensors]), axis=0) >= MIN_ROWS
     judged &= ~sample.rests_on_samples[: model.sensors]
-    suggested = np.where((seen > FAR * stated) | (FAR * seen < stated), seen, stated)
+    suggested = np.where(
+        (seen > _WORTH_CHANGING * stated) | (_WORTH_CHANGING * seen < stated), seen, stated
+    )
     return {
         "closes_exactly": closes,
         "calculated": calculated,

@@ -13,7 +13,6 @@ from scipy.optimize import nnls
 
 from meterwise.stages.estimation import robust
 from meterwise.stages.estimation.constants import (
-    CLIP,
     HOLD_UP_LAGS,
     HOLD_UP_PARTS,
     HOLD_UP_PENALTY,
@@ -29,6 +28,12 @@ from meterwise.stages.model.hold_up import (
 )
 from meterwise.stages.model.measured import NodeFlows
 from meterwise.stages.solvers.compiled import Flags, Floats, Integers
+
+_SIGNIFICANT = 3.0
+"""A part of a hold-up, or its absence, counts from so many sd."""
+
+_OUTLIER = 3.0
+"""No point's misfit counts for more than so many sd."""
 
 
 class _Points(NamedTuple):
@@ -61,7 +66,7 @@ def learn_hold_up(
     for scale in np.unique(seen.scale).tolist():
         own = seen.scale == scale
         shown = np.nansum((slope * seen.values / noise)[own], axis=0)
-        follows_slope |= shown > CLIP * np.linalg.norm(slope[own], axis=0)
+        follows_slope |= shown > _SIGNIFICANT * np.linalg.norm(slope[own], axis=0)
     nodes = np.flatnonzero(unknown & follows_slope)
 
     retained = np.zeros((max(len(basis), len(stated.retained)), nodes.size))
@@ -115,7 +120,7 @@ def _mix(points: _Points, moves: Floats, stated_sd: Floats) -> Floats:
     mix, count = np.zeros(regressors.shape[1]), regressors.shape[1]
     for _ in range(4):
         left, noise = seen - regressors @ mix, _noise(seen - regressors @ mix, scale, stated_sd)
-        variance = noise**2 + (ACCUMULATION_DOUBT * (seen - left)) ** 2 + (left / CLIP) ** 2
+        variance = noise**2 + (ACCUMULATION_DOUBT * (seen - left)) ** 2 + (left / _OUTLIER) ** 2
         weight = _trust(moves[known], noise) / variance
         weighted = np.column_stack([regressors, seen]) * np.sqrt(weight)[:, None]
         triangle = np.asarray(np.linalg.qr(weighted, "r"))
@@ -127,7 +132,7 @@ def _mix(points: _Points, moves: Floats, stated_sd: Floats) -> Floats:
         excess /= max(1.0, fits[-1][1] ** 2 / 1000)
         if excess[0] < HOLD_UP_PENALTY:
             return np.zeros(count - 2)
-        needed = 2 + int(np.argmax(excess < CLIP**2))
+        needed = 2 + int(np.argmax(excess < _SIGNIFICANT**2))
         mix = np.zeros(count)
         mix[2 : needed + 1] = nnls(
             triangle[:, 2 : min(needed + 1, count)], triangle[:, -1], maxiter=999
@@ -139,6 +144,6 @@ def _mix(points: _Points, moves: Floats, stated_sd: Floats) -> Floats:
         np.r_[parts.cumsum(), parts[::-1].cumsum()]
         for parts in (np.bincount(part, weight * fitted * series) for series in (seen, fitted))
     )
-    is_absent = (shown + CLIP * np.sqrt(expected) < expected) & (shown < expected / 2)
+    is_absent = (shown + _SIGNIFICANT * np.sqrt(expected) < expected) & (shown < expected / 2)
     share = (shown[is_absent] / expected[is_absent]).min(initial=1.0)
     return np.asarray(mix[2:] * max(share, 0.0))

@@ -8,19 +8,28 @@ from scipy.special import ndtr
 
 from meterwise.stages.estimation import robust
 from meterwise.stages.estimation.constants import (
-    CLIP,
-    FAR,
+    FARTHEST_NOISE,
     FEWEST_BENDS,
+    KNEE,
     MIN_ROWS,
     SHOULDER,
-    SURE,
     TAIL_POWER,
 )
+from meterwise.stages.estimation.events import QuietNoise
 from meterwise.stages.solvers.compiled import Flags, Floats, Integers, kernel
 
 _LENGTHS: Floats = np.exp2(np.arange(25.0))
 _SLOW_SHARES = np.array([0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.96, 0.99, 1.0])
 _LARGEST_Z = 1e6  # one absurd test would wipe out the digits of a running sum
+
+_QUIETEST_VARIANCE = 1 / 9
+"""The memory of a quiet test's noise is scaled up to the stated sd from at least this."""
+
+_MOST_VARIANCE = 1.5
+"""A test that varies by more than this from row to row has a fault's doing in it."""
+
+_FEWEST_OUTLIERS = 6
+"""Tails are heavy if so many more rows than twice chance lie in the shoulder."""
 
 
 class Noise(NamedTuple):
@@ -29,32 +38,48 @@ class Noise(NamedTuple):
     `variance` is that of a sum of L tests over L, for L = 1, 2, 4 and so on. `knee` is the size of
     test that is as rare as 3 sd of normal noise, or infinite if the tails are not heavy. `wander`
     is the sd of a change in a test's level that is too slow to average out. `as_stated` is the
-    variance of one test over that which the stated errors give it, up to 1.
+    variance of one test over that which the stated errors give it, up to 1. All of this is
+    learnt from the rows between the events that stand out of the `quiet` noise.
     """
 
     variance: Floats
     knee: Floats
     wander: Floats
     as_stated: Floats
+    quiet: QuietNoise
 
     @classmethod
     def white(cls, count: int) -> Self:
         """Normal noise that is as stated, and independent from row to row."""
         variance = np.ones((_LENGTHS.size, count))
-        return cls(variance, np.full(count, np.inf), np.zeros(count), variance[0])
+        return cls(
+            variance,
+            np.full(count, np.inf),
+            np.zeros(count),
+            variance[0],
+            QuietNoise.unknown(count),
+        )
 
     @classmethod
-    def of(cls, z: Floats, wander: Floats, rests_on_samples: Flags) -> Self:
+    def of(cls, z: Floats, wander: Floats, rests_on_samples: Flags, margin: Floats) -> Self:
         """From the tests of rows that follow each other.
 
         A test that rests on samples is small in each row by design, since the rows add up alike.
+        An event must stand out by a test's `margin` times more than usual.
         """
         if len(z) < MIN_ROWS:
             return cls.white(z.shape[1])._replace(wander=wander)
         z = np.clip(z - robust.median(z), -_LARGEST_Z, _LARGEST_Z)
+        quiet = QuietNoise.of(z, margin)
+        is_event = quiet.evidence(z) > 0
+        if is_event.any():
+            z[is_event] = np.nan
+            z -= robust.median(z)
+            quiet = QuietNoise.of(z, margin)
         variance = _sum_variance(z)
-        as_stated = np.where(rests_on_samples, 1.0, np.clip(variance[0], 1 / CLIP**2, 1.0))
-        return cls(variance, _knee(np.where(rests_on_samples, np.nan, z)), wander, as_stated)
+        as_stated = np.where(rests_on_samples, 1.0, np.clip(variance[0], _QUIETEST_VARIANCE, 1.0))
+        knee = _knee(np.where(rests_on_samples, np.nan, z))
+        return cls(variance, knee, wander, as_stated, quiet)
 
     def inflation(self, length: ArrayLike, target: Integers | int | slice = slice(None)) -> Floats:
         """v(L) of the objective. Noise is never taken as less than stated."""
@@ -88,11 +113,11 @@ def surprise(z: Floats, knee: float) -> Floats:
     """Minus twice the log of each test's likelihood: its square, or less under a power tail."""
     result = z * z
     for at in range(z.size):
-        if result[at] > SURE**2:
-            result[at] = SURE**2 + 2 * TAIL_POWER * np.log(abs(z[at]) / SURE)
-        if result[at] > CLIP**2 and np.isfinite(knee):
+        if result[at] > FARTHEST_NOISE**2:
+            result[at] = FARTHEST_NOISE**2 + 2 * TAIL_POWER * np.log(abs(z[at]) / FARTHEST_NOISE)
+        if result[at] > KNEE**2 and np.isfinite(knee):
             beyond = max(np.log(abs(z[at]) / knee), 0.0)
-            result[at] = min(result[at], CLIP**2 + 2 * TAIL_POWER * beyond)
+            result[at] = min(result[at], KNEE**2 + 2 * TAIL_POWER * beyond)
     return result
 
 
@@ -146,7 +171,7 @@ def _sum_variance(z: Floats) -> Floats:
     if measured.any():
         variance[:, ~measured] = np.median(variance[:, measured], axis=1, keepdims=True)
     # The meters' sd were fitted to make one row vary by 1. Far more than that is a fault's doing.
-    return np.asarray(variance * np.minimum(1.0, FAR / variance[0]))
+    return np.asarray(variance * np.minimum(1.0, _MOST_VARIANCE / variance[0]))
 
 
 def _knee(z: Floats) -> Floats:
@@ -160,11 +185,11 @@ def _knee(z: Floats) -> Floats:
     by_chance = 2 * ndtr(-SHOULDER[0]) * rows.sum()
     # Related tests pass together, so a row counts once unless chance would fill most rows.
     events = hits.sum() if by_chance > len(size) / 8 else np.sum((size > SHOULDER[0]).any(axis=1))
-    if events <= 2 * by_chance + 2 * CLIP:
+    if events <= 2 * by_chance + _FEWEST_OUTLIERS:
         return np.full(scale.size, np.inf)
     # One test has few hits, so it is given at least the share that is typical of all.
     typical = np.minimum(hits, 2 * np.median(hits[rows > 0]) + 1).sum() / rows.sum()
     share = np.maximum(hits / np.maximum(rows, 1), typical)
     share /= 1 - (SHOULDER[0] / SHOULDER[1]) ** TAIL_POWER
-    knee = scale * SHOULDER[0] * (share / (2 * ndtr(-CLIP))) ** (1 / TAIL_POWER)
+    knee = scale * SHOULDER[0] * (share / (2 * ndtr(-KNEE))) ** (1 / TAIL_POWER)
     return np.where(knee > 0, knee, np.inf)

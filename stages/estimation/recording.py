@@ -7,8 +7,6 @@ import numpy as np
 from meterwise.stages.estimation import robust
 from meterwise.stages.estimation.constants import (
     COARSEST,
-    FAR,
-    FROZEN_ROWS,
     IN_LINE,
     MIN_ROWS,
     STRAIGHT_SHARE,
@@ -19,8 +17,20 @@ from meterwise.stages.solvers.compiled import Floats, Integers
 
 _LARGEST = 1e30  # the kernel squares readings and weights, and a double ends near 1e308
 
+_IDLE = 0.02
+"""A reading below this share of that of the running plant is the zero of an idle line."""
+
+_SELDOM_RUNNING = 0.98
+"""This quantile of a reading's size is that of a running line, even of a standby pump's."""
+
 _REGULAR = 0.8
 """A tag is scanned by the clock if this share of its values last equally long."""
+
+_FEWEST_SPELLS = 8
+"""Fewer straight spells than this may be chance, or a meter that sticks now and then."""
+
+_WHILE_STARTING = 1.5
+"""While a plant starts, a low reading has its usual sd over this factor."""
 
 
 class Recording(NamedTuple):
@@ -31,8 +41,8 @@ class Recording(NamedTuple):
     A reading of zero may stand for any flow below `cut_off`. `resolution` is the least change that
     a rounded or compressed tag records, and 0 for any other. `repeats` is the chance that a new
     value is repeated, and `roughness` the usual change from one row to the next. `usual` is the
-    size of a reading while the plant runs, and `usual_sd` its stated sd. `scan_rows` is above 1
-    for a tag that is read only every so many rows, and repeated in between.
+    size of a reading while the plant runs, and `usual_sd` its stated sd. `running` is a high one.
+    `scan_rows` is above 1 for a tag that is read only every so many rows, and repeated in between.
     """
 
     largest: Floats
@@ -41,6 +51,7 @@ class Recording(NamedTuple):
     repeats: Floats
     usual: Floats
     usual_sd: Floats
+    running: Floats
     roughness: Floats
     scan_rows: Integers
 
@@ -65,7 +76,9 @@ class Recording(NamedTuple):
         begins = (bend[:-1] > IN_LINE * sd) & (bend[1:] <= IN_LINE * sd)
         spells, kinks = begins.sum(axis=0), np.sum(bend > IN_LINE * sd, axis=0)
         step = np.fmin(robust.quantile(np.where(begins, bend[:-1], np.nan), 0.25), COARSEST * usual)
-        resolution = np.where(spells > np.maximum(STRAIGHT_SHARE * kinks, FROZEN_ROWS), step, 0.0)
+        resolution = np.where(
+            spells > np.maximum(STRAIGHT_SHARE * kinks, _FEWEST_SPELLS), step, 0.0
+        )
 
         change = np.diff(running, axis=0)
         moves = np.abs(change) > 0
@@ -78,8 +91,14 @@ class Recording(NamedTuple):
             lengths = np.bincount(np.diff(np.flatnonzero(moves[:, sensor])), minlength=2)
             if lengths.max() > _REGULAR * lengths.sum():
                 scan_rows[sensor] = lengths.argmax()
+        high = np.nan_to_num(robust.quantile(np.abs(running), _SELDOM_RUNNING))
         recorded = cut_off * learns, resolution * learns
-        return cls(largest, *recorded, repeats, usual, sd, roughness, scan_rows)
+        return cls(largest, *recorded, repeats, usual, sd, high, roughness, scan_rows)
+
+    @property
+    def idle(self) -> Floats:
+        """The most that each sensor reads while its line is idle, as its zero is never exact."""
+        return _IDLE * self.running
 
     def stale_sd(self, reading: Floats, sd: Floats) -> Floats:
         """How far the truth may have moved since each reading was scanned, in rows that follow
@@ -107,5 +126,5 @@ class Recording(NamedTuple):
             return coarse
         # While a plant starts or stops, its meters are out of step by more than a low flow's sd.
         is_low = (np.abs(reading) < self.usual[sensor] / 2) & (self.cut_off[sensor] > 0)
-        coarse = np.maximum(coarse, is_low * self.usual_sd[sensor] / FAR)
+        coarse = np.maximum(coarse, is_low * self.usual_sd[sensor] / _WHILE_STARTING)
         return np.asarray(np.maximum(coarse, (reading == 0) * self.cut_off[sensor]))

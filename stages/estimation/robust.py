@@ -2,11 +2,14 @@
 
 import numpy as np
 
-from meterwise.stages.estimation.constants import CLIP, FAR, USUAL_ROWS
+from meterwise.stages.estimation.constants import CLIP, USUAL_ROWS
 from meterwise.stages.solvers.compiled import Floats
 
 _SD_PER_MAD = 1.4826
 _VARIANCE_KEPT = 0.973  # of normal noise, within 3 sd
+
+_NEAR = 4.5
+"""Tests within so many sd of their median have one level."""
 
 
 def quantile(table: Floats, share: float) -> Floats:
@@ -62,7 +65,7 @@ def scatter(table: Floats) -> Floats:
 def centre(z: Floats) -> float:
     """The level about which most of some tests lie, each with an sd of about 1."""
     middle = float(median(z))
-    near = z[np.abs(z - middle) < CLIP * FAR]
+    near = z[np.abs(z - middle) < _NEAR]
     return float(near.mean()) if near.size else middle
 
 

@@ -11,7 +11,7 @@ from scipy.special import ndtr
 
 from meterwise.schemas.results.isolate import ISOLATE
 from meterwise.stages.estimation.blame import Blame
-from meterwise.stages.estimation.constants import CLIP, SHOULDER
+from meterwise.stages.estimation.constants import SHOULDER
 from meterwise.stages.estimation.doubt import WINDOWS, local_doubt
 from meterwise.stages.estimation.error_model import ErrorModel
 from meterwise.stages.estimation.hypotheses import Tests
@@ -35,6 +35,9 @@ DTYPES: dict[str, type] = {
     **dict.fromkeys(("balance_z", "p_measurement", "p_balance", "clean_p_value"), np.float64),
 }
 """What the rows of a diagnosis have beside those of a reconciliation."""
+
+_FARTHEST = 3.0
+"""A percentage is taken of a value within so many sd of the reading."""
 
 
 @dataclass(frozen=True)
@@ -156,7 +159,7 @@ class BlockEstimator:
             np.s_[:, : self.errors.model.sensors],
         )
         # A balance whose doubt is not yet known may have dragged an estimate far from the truth.
-        reach = np.where(aside[sensors], np.inf, CLIP * sd[sensors])
+        reach = np.where(aside[sensors], np.inf, _FARTHEST * sd[sensors])
         adjustment = np.clip(model.readings(tests.estimate) - value[sensors], -reach, reach)
         sd[sensors] = errors.sd(
             value[sensors], False, level=value[sensors] + np.nan_to_num(adjustment), own=own

@@ -10,6 +10,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from meterwise.schemas.dataset import column, texts
+from meterwise.stages.isolation.kinds import KINDS
 from meterwise.stages.model.blocks import zone_of
 from meterwise.stages.model.honouring import Edited
 from meterwise.stages.model.spans import row_spans
@@ -34,10 +35,10 @@ def acceptance_table(
     firsts, lasts = table["episode_start"], table["episode_end"]
     status, events = [], []
     for at, episode in enumerate(episodes.itertuples()):
-        names_it = ((node if episode.kind == "leak" else sensor) == episode.target) | (
-            (sensor == "") & (node == "")
-        )
-        cover = "mean" if episode.kind == "leak" else covers.get(str(episode.target), "mean")
+        is_sensor = KINDS[str(episode.kind)].blames_a_sensor
+        names_it = (sensor if is_sensor else node) == episode.target
+        names_it |= (sensor == "") & (node == "")
+        cover = covers.get(str(episode.target), "mean") if is_sensor else "mean"
         begins = ordered
         if spans is not None and cover != "snapshot":
             begins = (spans.end if cover == "level" else spans.start)[order].view("M8[ns]")
@@ -46,6 +47,9 @@ def acceptance_table(
         is_within = (starts <= on_axis(firsts[at])) & (on_axis(begins[stop - 1]) < stops)
         status.append("known" if (names_it & is_within).any() else "new")
         keys = _remedy(plant, episode, int(stop - start))
+        if not keys:
+            events.append("")
+            continue
         keys |= {"from": _written(begins[start], zone)} if start else {}
         keys |= {"to": _written(begins[stop], zone)} if stop < ordered.size else {}
         events.append("{" + ", ".join(f"{key}: {value}" for key, value in keys.items()) + "}")
@@ -59,14 +63,14 @@ def acceptance_table(
 def _remedy(plant: xr.Dataset, episode: Any, span: int) -> dict[str, str]:
     """The keys that say what to do about an episode, which stretches over `span` rows."""
     name = json.dumps(episode.target, ensure_ascii=False)
-    if episode.kind == "leak":
-        return {"node": name, "known": "true"}
-    if not episode.set_aside and episode.kind not in ("gain", "standing offset"):
-        return {"sensor": name, "known": "true"}
+    kind = KINDS[episode.kind]
+    if not kind.blames_a_sensor:
+        is_node = episode.target in texts(plant["balance"])
+        return {"node": name, "known": "true"} if is_node else {}
     if episode.set_aside:
         # To exclude a fault that comes and goes would throw away mostly sound readings.
         return {"sensor": name, "exclude" if 2 * episode.rows >= span else "known": "true"}
-    key = "gain" if episode.kind == "gain" else "offset"
+    key = "gain" if kind.size == "ratio" else "offset"
     usual = column(plant, f"sensor_{key}")[texts(plant["sensor"]).index(episode.target)]
     value = usual * episode.size if key == "gain" else usual + episode.size
     return {"sensor": name, key: f"{value:.4g}"}

@@ -55,6 +55,12 @@ LARGEST_PENALTY = 2 * np.log(100)
 SHAPE_PENALTY = 2 * np.log(100)
 """A drift, a gain or a clock must be a hundred times likelier than a step to be named instead."""
 
+MISTAKE_PENALTY = 2 * np.log(10)
+"""A wrong connection is taken as ten times rarer than a meter's fault, wherever it leads."""
+
+SURE_ENOUGH = 0.9
+"""A culprit is named alone if it is this likely. Otherwise rivals are added until they all are."""
+
 FAULTY_SHARE = 1 / 30
 """The share of meters taken to be at fault in a row that stands alone.
 
@@ -65,6 +71,9 @@ innocent meter would be named beside a real fault with nearly the chance alpha.
 BEAM_WIDTH = 8
 """With `pool` false, so many sets of each size are extended. That finds the best set in 98 %."""
 
+EDGE_CREDIT = 3.0
+"""A run that reaches an end of the rows needs one change fewer, which is worth this chi-square."""
+
 EQUAL_FIT = 2 * np.log(1.5)
 """Explanations fit equally well when the odds between them are under three to two."""
 
@@ -74,21 +83,20 @@ SPIKE_ROWS = 3
 """A fault of at most so many rows is a spike."""
 
 
-RECURRENT = 8
-"""A fault that comes so often, or for no more rows than this, is one habit and not many events."""
+BRIEF_SPELL = 8
+"""Spells of mostly no more rows than this are one habit, and not many events."""
 
-NOISY = 4.0
-"""The scan looks for scatter of so many times the usual, and so finds any above about twice it."""
+FEWEST_OF_A_HABIT = 12
+"""So are so many longer spells, which would crowd the list."""
 
-
-UNIT_RATIOS = (3.6, 10.0, 24.0, 60.0, 100.0, 1e3, 1440.0, 3600.0, 86400.0, 1e6, 2.20462, 6.28981)
-"""Ratios between units of flow, down to pounds in a kilogram and barrels in a cubic metre."""
-
-RATIO_TOLERANCE = 0.05
-"""A ratio this near to one of those, or to -1, is taken as it. Calibration explains the rest."""
+MILD_RATIO = 1.5
+"""A meter that is off by less than this factor is still of use, once it is corrected."""
 
 THROUGHOUT = 0.1
 """A fault holds throughout if it starts and ends within this share of the campaign's ends."""
+
+STRAY_SHARE = 0.01
+"""A fault holds in all the rows if it misses no more than this share of them."""
 
 # How far each fit is taken.
 
@@ -104,12 +112,3 @@ MOST_EQUALS_FITTED = 8
 
 MOST_FAILURES = 3
 """A target is left alone once so many of its faults have not lasted, lest the search circle."""
-
-SWAP_ROWS = 16
-"""A swap is first tried on so many rows, whose median is sure enough and quick to solve."""
-
-SWAP_CANDIDATES = 6
-"""One of a swapped pair is sought among so many closest tests: about the meters of two nodes."""
-
-SWAP_PAIRS = 3
-"""So many of the pairs that the linearised tests favour are solved, as that order is rough."""

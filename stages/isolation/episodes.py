@@ -4,27 +4,54 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from numpy.typing import NDArray
 from scipy.special import log_ndtr
 
-from meterwise.schemas.dataset import column, texts
+from meterwise.schemas.dataset import texts
 from meterwise.schemas.lists import joined, padded
-from meterwise.schemas.models.plant import positions
 from meterwise.stages.estimation.blame import Blame
-from meterwise.stages.estimation.constants import CLIP, FAR
+from meterwise.stages.estimation.evidence import Tie
 from meterwise.stages.estimation.hypotheses import Hypotheses
-from meterwise.stages.isolation.constants import RECURRENT, SPIKE_ROWS, THROUGHOUT
+from meterwise.stages.isolation.constants import (
+    BRIEF_SPELL,
+    FEWEST_OF_A_HABIT,
+    SPIKE_ROWS,
+    STRAY_SHARE,
+    THROUGHOUT,
+)
+from meterwise.stages.isolation.explanation import LEAK
+from meterwise.stages.isolation.kinds import KINDS
+from meterwise.stages.isolation.wiring import as_line
 from meterwise.stages.model.hold_up import row_seconds
-from meterwise.stages.solvers.compiled import Floats
+from meterwise.stages.solvers.compiled import Flags, Floats
 
 _HOURS = {"s": 1 / 3600, "min": 1 / 60, "h": 1.0, "hr": 1.0, "d": 24.0, "day": 24.0}
-_RATIOS = ("gain", "scale")
+_UNEVEN = 2.0
+"""The spells of one habit, such as a daily wash, differ in length by less than this factor."""
+
+_SWELL = 3.0
+"""Within an event, an error of up to so many times its usual size is no event of its own."""
+
 _SIZED_BY_ERROR = ("step", "drift", "leak")
+
+_ALIKE, _BY_CHANCE = 1.5, 3.0
+"""Two errors are of one size within this factor, and so many sd of their difference."""
+
+_GROWTH = 2.25
+"""An error that is so many times larger at one end of its episode has drifted."""
+
+_BRIEF_PAUSE = 0.1
+"""Runs are unbroken if the pauses between them are under this share of their length."""
 
 
 def with_episodes(occurrences: pd.DataFrame, rows: int, pool: bool) -> pd.DataFrame:
     """The occurrences in order of time, each with a label that is the same within an episode."""
-    table = occurrences.sort_values(["start", "target"], ignore_index=True)
+    table = occurrences[~_is_a_swell(occurrences, rows)]
+    table = table.sort_values(["start", "target"], ignore_index=True)
+    ties = table["tie"].tolist()
+    table["partner"] = [tie.partner if tie else "" for tie in ties]
+    table["is_listed"] = np.array([not tie or bool(tie.name) for tie in ties], np.bool_)
     label = np.arange(len(table))
     if pool:
         is_brief = (table["kind"] == "spike") | (
@@ -44,14 +71,32 @@ def with_episodes(occurrences: pd.DataFrame, rows: int, pool: bool) -> pd.DataFr
     return table.assign(episode=label)
 
 
+def _is_a_swell(runs: pd.DataFrame, rows: int) -> Flags:
+    """Mark each run that lies within a longer one of its target, and is much like it.
+
+    The longer one's figures take in all the faults of its rows.
+    """
+    is_swell = np.zeros(len(runs), np.bool_)
+    length = (runs["stop"] - runs["start"]).to_numpy()
+    is_tied = runs["tie"].notna().to_numpy()
+    is_plain = _has(runs, "is_formless") | runs["kind"].isin(["leak", "spike"]) | is_tied
+    is_plain &= length < (1 - THROUGHOUT) * rows
+    places = np.flatnonzero(is_plain)
+    for own in runs.iloc[places].groupby("target").indices.values():
+        start, stop, rms = runs[["start", "stop", "rms"]].to_numpy(float)[places[own]].T
+        is_within = (start[:, None] >= start) & (stop[:, None] <= stop)
+        is_within &= (length[places[own], None] < stop - start) & (rms[:, None] < _SWELL * rms)
+        is_swell[places[own]] = is_within.any(axis=1)
+    return is_swell & ~is_tied
+
+
 def _labels(runs: pd.DataFrame, rows: int) -> list[int]:
     """Each of one target's runs joins the episode of the latest run that is the same fault."""
     # A few long and uneven spells that no balance can pin on one meter may each have another cause.
-    length = (runs["stop"] - runs["start"]).groupby(runs["fault"])
-    are_few = (length.transform("size") < RECURRENT) & (length.transform("median") > RECURRENT)
-    are_uneven = runs["is_irregular"] | (
-        length.transform("max") > RECURRENT * length.transform("min")
-    )
+    length = runs["stop"] - runs["start"]
+    is_long = length > BRIEF_SPELL
+    are_few = is_long & (is_long.sum() < FEWEST_OF_A_HABIT) & (length.median() > BRIEF_SPELL)
+    are_uneven = runs["is_irregular"] | (length[is_long].max() > _UNEVEN * length[is_long].min())
     runs = runs.assign(is_separate=are_few & are_uneven & (runs["group"].map(len) > 1))
     records, labels = list(runs.itertuples()), runs.index.tolist()
     for at, run in enumerate(records):
@@ -69,14 +114,15 @@ def _is_same_fault(before: Any, after: Any, rows: int) -> bool:
     if "standing offset" in (before.kind, after.kind) or before.stop - before.start == rows:
         return False
     shorter = min(before.stop - before.start, after.stop - after.start)
-    adjoins = -SPIKE_ROWS <= after.start - before.stop <= max(SPIKE_ROWS, THROUGHOUT * shorter)
-    if before.kind in _SIZED_BY_ERROR and after.kind in _SIZED_BY_ERROR and adjoins:
-        noise = np.hypot(before.error_sd, after.error_sd)
-        return bool(
-            before.is_irregular
-            or after.is_irregular
-            or _alike(before.last_error, after.first_error, noise)
-        )
+    adjoins = -SPIKE_ROWS <= after.start - before.stop <= max(SPIKE_ROWS, _BRIEF_PAUSE * shorter)
+    if adjoins and before.tie is None and after.tie is None:
+        kinds = before.kind, after.kind
+        is_formless = all(KINDS[kind].is_formless or kind == "leak" for kind in kinds)
+        if is_formless and (before.is_irregular or after.is_irregular):
+            return True
+        if set(kinds) <= set(_SIZED_BY_ERROR):
+            noise = np.hypot(before.error_sd, after.error_sd)
+            return _alike(before.last_error, after.first_error, noise)
     if before.kind != after.kind or before.kind == "drift" or before.partner != after.partner:
         return False
     if before.is_separate or after.is_separate:
@@ -85,8 +131,8 @@ def _is_same_fault(before: Any, after: Any, rows: int) -> bool:
         return True
     if before.kind in _SIZED_BY_ERROR:
         return _alike(before.error, after.error, np.hypot(before.error_sd, after.error_sd))
-    if before.kind in (*_RATIOS, "clock"):
-        sound = float(before.kind in _RATIOS)
+    if KINDS[before.kind].size in ("ratio", "lag"):
+        sound = float(KINDS[before.kind].size == "ratio")
         return _alike(
             before.size - sound, after.size - sound, np.hypot(before.size_sd, after.size_sd)
         )
@@ -96,11 +142,13 @@ def _is_same_fault(before: Any, after: Any, rows: int) -> bool:
 def _alike(size: float, other: float, noise: float) -> bool:
     """Whether two errors have one sign and about one size, given the sd of their difference."""
     small, large = sorted((abs(size), abs(other)))
-    return bool(np.sign(size) == np.sign(other) and large <= FAR * small + CLIP * noise)
+    return bool(np.sign(size) == np.sign(other) and large <= _ALIKE * small + _BY_CHANCE * noise)
 
 
 def episodes_of(table: pd.DataFrame, rows: int, pool: bool) -> pd.DataFrame:
-    """One row for each label. Dated events come first, and then what holds throughout."""
+    """One row for each label. Mistakes in the plant file come first, then dated events, and then
+    whatever else holds throughout.
+    """
     label = table["episode"]
     weight = table["sized"] / table.groupby(label)["sized"].transform("sum")
     scale = table.groupby(label)["rms"].transform("max").clip(lower=1e-300)
@@ -127,9 +175,9 @@ def episodes_of(table: pd.DataFrame, rows: int, pool: bool) -> pd.DataFrame:
         last_error=by_label["last_error"].last(),
     )
     span, ends = episodes["stop"] - episodes["start"], episodes[["first_error", "last_error"]]
-    is_whole = episodes["covered"] >= (1 - THROUGHOUT) * span
+    is_whole = episodes["covered"] >= (1 - _BRIEF_PAUSE) * span
     # A long campaign is searched by sections, each of which sees a slow drift as a step.
-    grows = is_whole & (ends.abs().max(axis=1) > FAR**2 * ends.abs().min(axis=1))
+    grows = is_whole & (ends.abs().max(axis=1) > _GROWTH * ends.abs().min(axis=1))
     grows &= (
         (by_label["kind"].transform(lambda kinds: kinds != "spike").groupby(label).all())
         if len(table)
@@ -151,9 +199,17 @@ def episodes_of(table: pd.DataFrame, rows: int, pool: bool) -> pd.DataFrame:
         weight=[-float(f"{importance:.9g}") for importance in weight],
     )
     # A meter that is always off by the same amount or ratio is a good meter once it is corrected.
-    is_constant = (episodes["kind"] == "gain") & (episodes["covered"] >= (1 - THROUGHOUT**2) * rows)
-    episodes["set_aside"] = ~(is_constant | (episodes["kind"] == "standing offset"))
-    return episodes.sort_values(["throughout", "weight", "start", "target"])
+    is_constant = episodes["covered"] >= (1 - STRAY_SHARE) * rows
+    episodes["set_aside"] = ~(is_constant & _has(episodes, "is_corrected"))
+    # Until the plant file is right, nothing else can be trusted.
+    is_mistake = episodes["throughout"] & (_has(episodes, "is_a_mistake"))
+    episodes["rank"] = np.select([is_mistake, episodes["throughout"]], [0, 2], 1)
+    return episodes.sort_values(["rank", "weight", "start", "target"])
+
+
+def _has(episodes: pd.DataFrame, trait: str, value: object = True) -> Flags:
+    """Mark the episodes whose kind has some trait."""
+    return np.array([getattr(KINDS[kind], trait) == value for kind in episodes["kind"]], np.bool_)
 
 
 def blame_of(model: Hypotheses, occurrences: pd.DataFrame, episodes: pd.DataFrame) -> Blame:
@@ -172,7 +228,7 @@ def blame_of(model: Hypotheses, occurrences: pd.DataFrame, episodes: pd.DataFram
 
 def standing_gains(model: Hypotheses, episodes: pd.DataFrame) -> Floats:
     """The ratio by which each sensor is off throughout."""
-    corrected = episodes[~episodes["set_aside"] & (episodes["kind"] == "gain")]
+    corrected = episodes[~episodes["set_aside"] & _has(episodes, "size", "ratio")]
     gain = np.ones(model.sensors)
     gain[corrected["target"]] = corrected["size"]
     return gain
@@ -185,8 +241,8 @@ def episode_table(
     variables, target = texts(model.plant["variable"]), episodes["target"].to_numpy()
     names = np.array([*model.names, ""], object)
     labels = names.copy()
-    labels[model.sensors : -1] = "leak at " + labels[model.sensors : -1]
-    units = np.array([*texts(model.plant["sensor_unit"]), *_leak_units(model)], object)
+    labels[model.sensors : -1] = LEAK + labels[model.sensors : -1]
+    units = model.units
     totalled = [_totalled(unit, time.dtype.kind == "M") for unit in units]
     ends = np.sort(time[np.column_stack([episodes["start"], episodes["stop"] - 1])], axis=1)
     significance = np.sqrt(episodes["evidence"].to_numpy())
@@ -195,13 +251,13 @@ def episode_table(
 
     kind, minutes = episodes["kind"], row_seconds(time) / 60
     row_unit, row_length = ("rows", 1.0) if np.isnan(minutes) else ("min", minutes)
-    kinds = [kind.isin(_RATIOS), kind == "clock", kind == "noise"]
+    kinds = [_has(episodes, "size", size) for size in ("ratio", "lag", "rms")]
     own, own_sd = episodes["size"], episodes["size_sd"]
     size = np.select(kinds, [own, own * row_length, episodes["rms"]], episodes["error"])
     rms_sd = episodes["rms"] / np.sqrt(2 * episodes["rows"])
     alternatives = [
-        [labels[other] for other in group if other != named]
-        for group, named in zip(episodes["group"], target, strict=True)
+        list(dict.fromkeys([*(labels[other] for other in group if other != named), *_rivals(tie)]))
+        for group, named, tie in zip(episodes["group"], target, episodes["tie"], strict=True)
     ]
     separating = [[variables[at] for at in places] for places in episodes["separating"]]
     columns: dict[str, Any] = {
@@ -209,7 +265,10 @@ def episode_table(
             name: episodes[name].to_numpy()
             for name in ("throughout", "rows", "rms", "importance", "set_aside", "confidence")
         },
-        "target": names[target],
+        "target": [
+            tie.name if tie else names[own]
+            for tie, own in zip(episodes["tie"], target, strict=True)
+        ],
         "kind": kind.to_numpy(),
         "start": ends[:, 0],
         "end": ends[:, 1],
@@ -227,12 +286,13 @@ def episode_table(
         "accumulated_unit": [totalled[at][0] for at in target],
         "significance": significance,
         "p_value": np.exp(np.minimum(np.log(alpha) + chance, 0.0)),
-        "ambiguous": [len(group) > 1 for group in episodes["group"]],
+        "ambiguous": [bool(others) for others in alternatives],
         "alternatives": joined(alternatives),
         "separating": joined(separating),
+        "tag": np.full(len(episodes), "", object),
         "tie_break": episodes["tie_break"].to_numpy(),
         "runner_up": labels[episodes["runner_up"]],
-        "partner": names[episodes["partner"]],
+        "partner": episodes["partner"].to_numpy(object),
         "weight": [
             weights[group.index(named)]
             for weights, group, named in zip(
@@ -240,12 +300,27 @@ def episode_table(
             )
         ],
     }
+    columns["edit"] = _edits(model.plant, pd.DataFrame(columns).assign(tested=names[target]))
     return {
         "episode": np.arange(1, len(episodes) + 1),
         **{f"episode_{name}": values for name, values in columns.items()},
         "alternative": padded(alternatives),
         "separating_variable": padded(separating),
+        "is_metered": np.isin(np.arange(len(variables)), model.measures),
     }
+
+
+def _rivals(tie: Tie | None) -> tuple[str, ...]:
+    return tie.rivals if tie else ()
+
+
+def _edits(plant: xr.Dataset, episodes: pd.DataFrame) -> list[str]:
+    """For each episode, the entry of the plant file that would mend it, as one line of YAML."""
+    lines = []
+    for episode in episodes.itertuples():
+        edit = KINDS[str(episode.kind)].edit(plant, episode)
+        lines.append(as_line(edit) if edit else "")
+    return lines
 
 
 def occurrence_table(
@@ -255,7 +330,7 @@ def occurrence_table(
     table = occurrences.assign(
         episode=episodes.index.get_indexer(pd.Index(occurrences["episode"])) + 1
     )
-    table = table.sort_values(["episode", "start"])
+    table = table[table["episode"] > 0].sort_values(["episode", "start"])
     run = (table["start"] != table.groupby("episode")["stop"].shift()).cumsum()
     runs = table.groupby(run).agg({"episode": "first", "start": "min", "stop": "max"})
     ends = np.sort(time[np.column_stack([runs["start"], runs["stop"] - 1])], axis=1)
@@ -264,17 +339,6 @@ def occurrence_table(
         "occurrence_start": ends[:, 0],
         "occurrence_end": ends[:, 1],
     }
-
-
-def _leak_units(model: Hypotheses) -> list[str]:
-    """A node's balance is in the unit of the streams that have a coefficient of 1 in it."""
-    plant = model.plant
-    plain = np.abs(column(plant, "term_lower")) == 1
-    balance, variable = (
-        positions(plant, f"term_{name}")[plain].tolist() for name in ("balance", "variable")
-    )
-    units, stream = texts(plant["unit"]), dict(zip(balance, variable, strict=True))
-    return [units[stream[node]] for node in model.leak_balances[model.is_node].tolist()]
 
 
 def _totalled(unit: str, dated: bool) -> tuple[str, float]:

@@ -13,14 +13,15 @@ from numpy.typing import NDArray
 from meterwise.schemas.dataset import column
 from meterwise.schemas.errors import InputError
 from meterwise.stages.estimation import robust
-from meterwise.stages.estimation.constants import FAR, MIN_ROWS
+from meterwise.stages.estimation.constants import MIN_ROWS
+from meterwise.stages.estimation.doubt import Doubt
 from meterwise.stages.estimation.error_model import Calibration, ErrorModel
 from meterwise.stages.estimation.evidence import Evidence, LastingFault, rows_of
 from meterwise.stages.estimation.hypotheses import Hypotheses
 from meterwise.stages.estimation.learning import calibrate, learn
 from meterwise.stages.isolation import constants
-from meterwise.stages.isolation.impossible import impossible_readings
-from meterwise.stages.isolation.kinds import FORMLESS
+from meterwise.stages.isolation.kinds import KINDS
+from meterwise.stages.isolation.limits import impossible_readings
 from meterwise.stages.isolation.occurrences import Recorder, joined
 from meterwise.stages.isolation.scan import longest_repeats
 from meterwise.stages.isolation.search import FaultSearch
@@ -29,6 +30,12 @@ from meterwise.stages.isolation.thresholds import Priors, Thresholds
 from meterwise.stages.model.blocks import Section, sections_of, validate_block
 from meterwise.stages.model.hold_up import HoldUp, following_rows
 from meterwise.stages.solvers.compiled import Flags, Floats, Integers
+
+_SWING = 4.0
+"""A brief error of under so many sd may be the noise's own largest swing."""
+
+_WEAK = 1.5
+"""So may an error of under so many sd, however long it lasts."""
 
 
 class Report(NamedTuple):
@@ -132,16 +139,18 @@ def _learn_and_search(
         sample.refresh()
     learn(sample, stated, first_lag)
     if sample.faults:
-        _start_afresh(sample)
+        _start_afresh(sample, [])
     is_settled = FaultSearch(sample, thresholds, standing, constants.LENIENCY).run()
     for _ in range(constants.LEARNING_ROUNDS):
         before = _found(sample)
+        gross = [fault for fault in sample.faults if _is_gross(fault, sample.rows)]
         _keep_unusual_faults(sample)
-        _put_clocks_right(sample)
+        _unlearn_gross_faults(sample)
+        _put_right(sample)
         learn(sample, stated, lag)
         if not before:
             break
-        _start_afresh(sample)
+        _start_afresh(sample, gross)
         is_settled = FaultSearch(sample, thresholds, standing).run()
         # In a large plant a few weak finds always come and go, and change nothing that is learnt.
         if len(_found(sample) ^ before) <= constants.FEW * sample.model.count:
@@ -149,12 +158,36 @@ def _learn_and_search(
     return is_settled
 
 
-def _start_afresh(sample: Evidence) -> None:
-    """Forget the faults and the calibration errors, and keep the rest of what was learnt."""
-    sample.faults = []
+def _is_gross(fault: LastingFault, rows: int) -> bool:
+    """No poor error model gives such a fault, and it would spoil a new search's calibration."""
+    if not KINDS[fault.kind].is_a_mistake:
+        return False
+    # A tied fault is not fitted again, so it stays only where it would outvote the sound rows.
+    return rows / 2 < fault.rows.size < rows if fault.tie else fault.rows.size >= MIN_ROWS
+
+
+def _start_afresh(sample: Evidence, kept: list[LastingFault]) -> None:
+    """Forget the calibration errors and all but the `kept` faults. The rest stays as learnt."""
+    sample.faults = kept
     sample.errors = replace(sample.errors, calibration=Calibration.none(sample.model))
     sample.refresh()
     calibrate(sample)
+
+
+def _unlearn_gross_faults(sample: Evidence) -> None:
+    """Start the noise and the doubt from what is stated again, if a fault has spoilt most rows.
+
+    Their fits take small steps, and would not come all the way back.
+    """
+    if any(fault.error is None and 2 * fault.rows.size > sample.rows for fault in sample.faults):
+        model = sample.model
+        sample.errors = replace(
+            sample.errors,
+            sd_factor=np.ones(model.sensors),
+            doubt=Doubt.none(model.leak_balances.size),
+        )
+        sample.doubt = sample.errors.doubt_of(sample.reading)
+        sample.refresh()
 
 
 def _found(sample: Evidence) -> set[tuple[int, str]]:
@@ -174,43 +207,37 @@ def _keep_unusual_faults(sample: Evidence) -> None:
     That is an error with no form that fills most of the rows, and a brief or weak one that may be
     the noise's own largest swing. Learning without those would bear them out.
     """
-    formless = [fault for fault in sample.faults if fault.kind in FORMLESS]
+    formless = [fault for fault in sample.faults if KINDS[fault.kind].is_formless]
     irregular_rows = np.zeros(sample.model.count)
     for fault in formless:
         irregular_rows[fault.target] += fault.rows.size * fault.is_irregular
 
     def is_usual(fault: LastingFault) -> bool:
         size = np.sqrt(fault.drop / fault.rows.size)
-        is_brief = fault.rows.size < sample.rows / MIN_ROWS and size < constants.NOISY
+        is_brief = fault.rows.size < sample.rows / MIN_ROWS and size < _SWING
         fills = fault.is_irregular and irregular_rows[fault.target] > sample.rows / 2
-        return bool(fills or is_brief or size < FAR)
+        return bool(fills or is_brief or size < _WEAK)
 
     if usual := [fault for fault in formless if is_usual(fault)]:
         sample.faults = [fault for fault in sample.faults if fault not in usual]
         sample.refresh()
 
 
-def _put_clocks_right(sample: Evidence) -> None:
-    """Shift the readings of a wrong clock back, so that its nodes' hold-up is learnt from all rows.
-
-    A hold-up can take up the lag of a clock that has slipped, and the rows before the slip then
-    seem early. So the campaign is taken to start with its clocks right.
-    """
-    for fault in [fault for fault in sample.faults if fault.kind == "clock"]:
-        rows, lag = fault.rows, int(fault.size)
-        if lag < 0 and rows[0] < constants.THROUGHOUT * sample.rows < sample.rows - rows[-1]:
-            rows, lag = np.arange(rows[-1] + 1, sample.rows), -lag
-        reading = sample.reading[:, fault.target]
-        error = reading[rows] - reading[np.clip(rows + lag, 0, sample.rows - 1)]
-        if fault in sample.faults:
+def _put_right(sample: Evidence) -> None:
+    """Mend the readings that can be mended, in place of any other fault in their rows."""
+    faults = sample.faults
+    for fault in faults:
+        mended = KINDS[fault.kind].put_right(sample, fault)
+        if mended is not fault and fault in sample.faults:
             sample.faults = [
                 other
                 for other in sample.faults
                 if other is not fault
-                and not (other.target == fault.target and np.isin(other.rows, rows).any())
+                and not (other.target == fault.target and np.isin(other.rows, mended.rows).any())
             ]
-            sample.faults.append(replace(fault, rows=rows, error=error))
-            sample.refresh()
+            sample.faults.append(mended)
+    if sample.faults is not faults:
+        sample.refresh()
 
 
 @dataclass(frozen=True)

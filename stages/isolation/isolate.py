@@ -17,6 +17,7 @@ from meterwise.stages.estimation.learning import for_estimates
 from meterwise.stages.estimation.model_check import check_model, what_was_learnt
 from meterwise.stages.estimation.rows import DTYPES, BlockEstimator
 from meterwise.stages.isolation.acceptance import acceptance_table
+from meterwise.stages.isolation.constants import SURE_ENOUGH
 from meterwise.stages.isolation.episodes import (
     blame_of,
     episode_table,
@@ -108,7 +109,8 @@ def _diagnosis(edited: Edited, alpha: float, leaks: bool, pool: bool) -> xr.Data
         found = found._replace(report=report)
     pooled, errors = found.sample.errors.pooled, for_estimates(found.sample)
     occurrences = with_episodes(found.report.occurrences, time.size, pooled)
-    episodes = episodes_of(occurrences, time.size, pooled)
+    causes = episodes_of(occurrences, time.size, pooled)
+    episodes = causes[causes["is_listed"]]
 
     coords, dtypes = row_layout(model)
     dtypes |= DTYPES
@@ -126,7 +128,7 @@ def _diagnosis(edited: Edited, alpha: float, leaks: bool, pool: bool) -> xr.Data
     part = ISOLATE.part(tables)
     part.validate(part.assemble(tables))
     stated = HoldUp.stated(model.plant, model.leak_balances, time)
-    faults = blame_of(model, occurrences, episodes), standing_gains(model, episodes)
+    faults = blame_of(model, occurrences, causes), standing_gains(model, causes)
     task = BlockEstimator(errors, stated, *faults, time.size, coords, dtypes)
     values = map_rows(task, with_periods, ISOLATE, coords, dtypes, task.sections())
     notes = [*assumptions(model, time.size), *_caveats(model, found, time), *stock_notes]
@@ -136,9 +138,12 @@ def _diagnosis(edited: Edited, alpha: float, leaks: bool, pool: bool) -> xr.Data
 
 def _verdicts(model: Hypotheses, found: Examination, episodes: pd.DataFrame) -> dict[str, Any]:
     tested, groups = found.report.tested, set(episodes["group"])
+    rivals = {name for tie in episodes["tie"] if tie for name in tie.rivals}
+    is_sure = (episodes["group"].map(len) == 1) & (episodes["confidence"] >= SURE_ENOUGH)
     verdict = np.where(tested > 0, "no fault found", "unchecked").astype(object)
     verdict[[member for group in groups for member in group]] = "suspect"
-    verdict[[group[0] for group in groups if len(group) == 1]] = "faulty"
+    verdict[np.isin(model.names, list(rivals))] = "suspect"
+    verdict[episodes["target"][is_sure]] = "faulty"
     sensors = slice(model.sensors)
     return {
         "verdict": verdict[sensors],

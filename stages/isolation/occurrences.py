@@ -11,15 +11,15 @@ from meterwise.stages.estimation.evidence import Evidence, LastingFault, runs_of
 from meterwise.stages.estimation.hypotheses import Tests
 from meterwise.stages.estimation.learning import mean_row, usual_size_sd
 from meterwise.stages.isolation.clues import edge_odds, fault_clues, run_clues
+from meterwise.stages.isolation.compounds import Compound
 from meterwise.stages.isolation.constants import (
     LARGEST_UNSEEN_LEAK,
     RELATED,
     SHAPE_PENALTY,
     SPIKE_ROWS,
 )
-from meterwise.stages.isolation.kinds import FORMLESS
-from meterwise.stages.isolation.rivals import Judge, Verdict, equals, rivalry, with_leak
-from meterwise.stages.isolation.search import OWN_KINDS
+from meterwise.stages.isolation.kinds import KINDS
+from meterwise.stages.isolation.rivals import Judge, Rivalry, Verdict, equals, rivalry, with_leak
 from meterwise.stages.isolation.thresholds import Thresholds
 from meterwise.stages.solvers.compiled import Flags, Floats, Integers
 
@@ -43,10 +43,13 @@ COLUMNS: dict[str, Any] = {
     "size": float,  # a ratio, or a lag in rows
     "size_sd": float,
     "is_irregular": bool,
-    "partner": np.int64,
+    "tie": object,
     **dict(zip(Verdict._fields, (object, float, np.int64, *[object] * 4), strict=True)),
 }
-_UNSTATED = {"fault": -1, "partner": -1, "is_irregular": False, "size": np.nan, "size_sd": np.nan}
+_UNSTATED = {"fault": -1, "tie": None, "is_irregular": False, "size": np.nan, "size_sd": np.nan}
+_NO_JUMP = 0.01
+"""Below these odds, a meter's readings plainly failed to jump at both ends of its fault."""
+
 _LARGEST = 1e300
 
 
@@ -135,8 +138,10 @@ class Recorder:
         averaged = evidence.errors.noise.measured(length, target)
         averaged *= evidence.rows / max(evidence.rows - length, evidence.rows / 8)
         verdict, kind = self._verdict(fault), fault.kind
-        if target >= self._model.sensors:
+        if target >= self._model.sensors and not fault.tie:
             kind = "leak"
+        elif KINDS[kind].is_formless and length <= SPIKE_ROWS:
+            kind = "spike"
         for start, stop in np.clip(runs_of(fault.rows), self._owned.start, self._owned.stop):
             rows = start + np.flatnonzero(~np.isnan(evidence.value[start:stop, target]))
             sized = rows[~np.isnan(error[rows])]
@@ -150,7 +155,7 @@ class Recorder:
                 ends = np.polyval(line, [0, stop - start - 1])
             yield {
                 "target": target,
-                "kind": "spike" if kind in FORMLESS and length <= SPIKE_ROWS else kind,
+                "kind": kind,
                 "start": start,
                 "stop": stop,
                 "fault": self._owned.start + number,
@@ -168,34 +173,47 @@ class Recorder:
                 "size": fault.size,
                 "size_sd": fault.size_sd,
                 "is_irregular": fault.is_irregular,
-                "partner": fault.partner,
+                "tie": fault.tie,
                 **verdict._asdict(),
             }
 
     def _verdict(self, fault: LastingFault) -> Verdict:
         """What else would explain a lasting fault as well."""
         evidence, target = self._evidence, np.array([fault.target])
-        if fault.kind == "swap":
-            return Verdict((fault.target,), 1.0, -1, "", ())
+        kind = KINDS[fault.kind]
+        if fault.tie and isinstance(kind, Compound) and not kind.has_rivals_by_test:
+            return Verdict((fault.target,), fault.tie.confidence, -1, "", ())
         rivals = rivalry(evidence, fault)
         drop = rivals.drop[None] / evidence.errors.noise.measured(fault.rows.size, fault.target)
         prior = self._thresholds.priors.penalty(slice(None), fault.rows.size)
         equal = equals(self._model, drop, prior, target, lasting=True)
-        if fault.kind in OWN_KINDS:
+        edges = edge_odds(evidence, fault, rivals.ratio)
+        is_doubtful = edges[fault.target] < _NO_JUMP and self._is_tangled(fault, rivals)
+        if kind.clue and not is_doubtful:
             return Verdict((fault.target,), 1.0, -1, fault.kind * int(equal.sum() > 1), ())
         row = [evidence.typical_row(fault.target, fault.rows)]
         value = evidence.value[row]
         if fault.error is not None:
             value[0, fault.target] += fault.error[np.searchsorted(fault.rows, row[0])]
         clues, tables = fault_clues(evidence, fault, rivals.ratio), (value, evidence.sd[row])
-        edges = edge_odds(evidence, fault, rivals.ratio)
         # The edges weigh the meters against each other. Only if none has jumped is it a leak.
         is_meter = equal[0] & (np.arange(edges.size) < self._model.sensors)
         clues["steady"] &= (clues["steady"] & (edges < 1))[is_meter].all()
         rows = *tables, evidence.aside[row]
-        return self._judge.verdicts(
+        (verdict,) = self._judge.verdicts(
             target, drop, prior, equal, clues, rows, rivals.ratio[None], edges
-        )[0]
+        )
+        is_alone = len(verdict.group) == 1
+        return verdict._replace(confidence=1 / 2) if is_doubtful and is_alone else verdict
+
+    def _is_tangled(self, fault: LastingFault, rivals: Rivalry) -> bool:
+        """Whether a related fault shares its rows, so that other sets of faults may fit as well."""
+        return any(
+            other.target != fault.target
+            and abs(rivals.correlation[other.target]) > RELATED / 3
+            and np.isin(fault.rows, other.rows).mean() > 1 / 2
+            for other in self._evidence.faults
+        )
 
     def _spikes(self, rows: Integers, targets: Integers, all_aside: Flags) -> pd.DataFrame:
         """The records of some spikes, each given by its row and its target."""

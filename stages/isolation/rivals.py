@@ -9,7 +9,13 @@ from meterwise.schemas.models.plant import positions
 from meterwise.stages.estimation.evidence import Evidence, LastingFault
 from meterwise.stages.estimation.hypotheses import Hypotheses
 from meterwise.stages.isolation.clues import HINTS, singled_out
-from meterwise.stages.isolation.constants import EQUAL_FIT, LEAK_PENALTIES, RELATED, THROUGHOUT
+from meterwise.stages.isolation.constants import (
+    EQUAL_FIT,
+    LEAK_PENALTIES,
+    RELATED,
+    SURE_ENOUGH,
+    THROUGHOUT,
+)
 from meterwise.stages.model.hold_up import steadied
 from meterwise.stages.solvers.compiled import Flags, Floats, Integers
 
@@ -21,7 +27,8 @@ class Rivalry(NamedTuple):
     """How well each hypothesis would explain one lasting fault.
 
     `drop` is what each would take off the chi-square in the target's place, `correlation` is that
-    of its test with the target's, and `ratio` is its error over the target's.
+    of its test with the target's, and `ratio` is its error over the target's. That is NaN
+    for one that is not related.
     """
 
     drop: Floats
@@ -32,7 +39,8 @@ class Rivalry(NamedTuple):
 class Verdict(NamedTuple):
     """Who is to blame for a fault, and how surely.
 
-    `group` holds the target and its equals, and `confidence` is the chance that it is in there.
+    `group` holds the target, its equals, and as many lesser rivals as make it sure enough.
+    `confidence` is the chance that the culprit is in there.
 
     `runner_up` is the best hypothesis outside the group, or -1. `tie_break` names the clue that
     emptied the group of all but the target. `separating` lists variables for new meters.
@@ -64,7 +72,9 @@ def rivalry(evidence: Evidence, fault: LastingFault) -> Rivalry:
     row = [evidence.typical_row(target, rows)]
     aside = evidence.aside[row] & (np.arange(model.count) != target)
     size_sd = model.test(evidence.value[row], evidence.sd[row], aside).size_sd[0]
-    return Rivalry(drop, correlation, np.sign(correlation) * size_sd / size_sd[target])
+    ratio = np.full(model.count, np.nan)
+    ratio[related] = np.sign(correlation[related]) * size_sd[related] / size_sd[target]
+    return Rivalry(drop, correlation, ratio)
 
 
 def _drops(
@@ -124,6 +134,17 @@ def equals(
     return np.asarray(equal)
 
 
+def _rivals(chance: Floats, equal: Flags) -> Flags:
+    """In each row, the fewest hypotheses with which the `equal` ones are sure enough."""
+    rest = np.where(equal, 0.0, chance)
+    rivals = np.zeros(equal.shape, np.bool_)
+    for _ in range(_MOST_COMPARED):
+        rows = np.flatnonzero(rest.sum(axis=1) > 1 - SURE_ENOUGH)
+        cells = rows, rest[rows].argmax(axis=1)
+        rivals[cells], rest[cells] = True, 0.0
+    return rivals
+
+
 def with_leak(verdict: Verdict, sensors: int) -> Verdict:
     """Give each leak among the equals its share of the blame, by how rare a lasting one is."""
     is_leak = np.array(verdict.group) >= sensors
@@ -156,18 +177,27 @@ class Judge:
         """
         odds = np.where((drop > 0) | equal, drop - penalty, -np.inf) / 2
         odds = np.exp(odds - odds.max(axis=1, keepdims=True))
-        confidence = odds.sum(axis=1, where=equal) / odds.sum(axis=1)
-        rest = np.where(equal, 0.0, odds)
-        runner_up = np.where(rest.max(axis=1) > 1e-3, rest.argmax(axis=1), -1)
+        chance = odds / odds.sum(axis=1, keepdims=True)
         named, clue = singled_out(clues, equal)
         decided = (named == target) & ~np.isin(clue, HINTS)
         clue[~decided] = ""
+        members = equal | _rivals(chance, equal)
+        # A clue that picks the target out of its equals does so out of lesser rivals too.
+        is_lesser = members & ~equal & ~decided[:, None]
+        is_meter = np.arange(equal.shape[1]) < self._model.sensors
+        confidence = chance.sum(axis=1, where=members)
+        rest = np.where(members, 0.0, odds)
+        runner_up = np.where(rest.max(axis=1) > 1e-3, rest.argmax(axis=1), -1)
         if np.ndim(edges):  # these weigh a jump more finely than the hint does
             named = np.where(decided, named, -1)
-        weight = self._weights(target, equal, named, clues, ratio, rows[1] * edges)
+        fit = np.where(equal, 1.0, odds / odds.max(axis=1, where=equal, initial=1e-300)[:, None])
+        sharing = equal | (is_lesser & is_meter)
+        weight = self._weights(target, sharing, named, clues, ratio, rows[1] * edges * fit)
+        leak_chance = chance * (is_lesser & ~is_meter)
+        weight = weight * (1 - leak_chance.sum(axis=1, keepdims=True)) + leak_chance
         found = []
         for at, own in enumerate(target.tolist()):
-            group = (own,) if decided[at] else tuple(np.flatnonzero(equal[at]).tolist())
+            group = (own,) if decided[at] else tuple(np.flatnonzero(members[at]).tolist())
             if group not in self._separating:
                 row = (table[at] for table in rows)
                 self._separating[group] = self._new_meters(own, group, *row)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from meterwise.stages.estimation.evidence import runs_of
 from meterwise.stages.solvers.compiled import Floats, Integers, kernel
 
 _STRETCH = 128
@@ -68,6 +69,16 @@ def worst_scatter(z: Floats, variance: Floats, times: float) -> tuple[Integers, 
                 best[column] = running[column]
                 window[column, 0], window[column, 1] = start[column], row + 1
     return window, best
+
+
+def plainest_events(shares: Floats) -> tuple[Integers, Floats]:
+    """Each column's run of rows with the largest sum of `shares` of evidence, and that sum."""
+    window, most = np.zeros((shares.shape[1], 2), np.int64), np.zeros(shares.shape[1])
+    for column in np.flatnonzero(shares.any(axis=0)).tolist():
+        runs = runs_of(np.flatnonzero(shares[:, column]))
+        sums = np.add.reduceat(shares[:, column], runs[:, 0])
+        window[column], most[column] = runs[sums.argmax()], sums.max()
+    return window, most
 
 
 @kernel

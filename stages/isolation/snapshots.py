@@ -8,15 +8,20 @@ removes, less a penalty for each member.
 import numpy as np
 
 from meterwise.schemas.models.campaign import rows_per_block
-from meterwise.stages.estimation.constants import CLIP, TAIL_POWER
+from meterwise.stages.estimation import robust
+from meterwise.stages.estimation.constants import KNEE, TAIL_POWER
 from meterwise.stages.estimation.evidence import Evidence
 from meterwise.stages.estimation.hypotheses import Hypotheses
 from meterwise.stages.isolation.clues import run_clues
 from meterwise.stages.isolation.constants import BEAM_WIDTH, FAULTY_SHARE, SHAPE_PENALTY
 from meterwise.stages.isolation.thresholds import Thresholds
+from meterwise.stages.isolation.wander import EDGE_ROWS
 from meterwise.stages.solvers.compiled import Flags, Floats, Integers
 
 _SAME = 1e-9
+
+_HIGHEST_SWELL = 3.0
+"""A level of more than so many sd beside a spike is a fault, and no swell of the noise."""
 
 
 def find_spikes(evidence: Evidence, thresholds: Thresholds) -> Flags:
@@ -24,7 +29,7 @@ def find_spikes(evidence: Evidence, thresholds: Thresholds) -> Flags:
     model, errors, noise = evidence.model, evidence.errors, evidence.errors.noise
     penalty = thresholds.penalty(slice(None), 1)
     # Under a heavy tail, this is the square of a test that is as rare as the penalty asks.
-    tail = noise.knee**2 * np.exp((penalty - CLIP**2) / TAIL_POWER)
+    tail = noise.knee**2 * np.exp((penalty - KNEE**2) / TAIL_POWER)
     least = np.maximum(penalty * noise.inflation(1), np.where(np.isfinite(tail), tail, 0.0))
     several = 2 * np.log(max(2 / (FAULTY_SHARE * model.periods.own), 1.0))
     spikes = np.zeros(evidence.z.shape, np.bool_)
@@ -47,6 +52,8 @@ def find_spikes(evidence: Evidence, thresholds: Thresholds) -> Flags:
         np.flatnonzero(((np.abs(evidence.z) > lowest) & ~evidence.aside).any(axis=1)),
         evidence.aside,
     )
+    if errors.pooled:
+        _drop_swells(evidence, spikes, least)
     # A level's spike also upsets the next row, through its opening stock.
     after_gauge = np.flatnonzero(spikes[:-1, model.periods.lagged].any(axis=1)) + 1
     while after_gauge.size:
@@ -54,6 +61,18 @@ def find_spikes(evidence: Evidence, thresholds: Thresholds) -> Flags:
         search(first, model.with_echoes(evidence.aside | spikes) & ~spikes)
         after_gauge = np.setdiff1d(after_gauge, first)
     return spikes
+
+
+def _drop_swells(evidence: Evidence, spikes: Flags, least: Floats) -> None:
+    """Unmark a lone spike that passes only because its test is high in the rows beside it too."""
+    is_lone = spikes & (spikes.sum(axis=1, keepdims=True) == 1)
+    rows, targets = np.nonzero(is_lone)
+    near = np.clip(rows + np.arange(-EDGE_ROWS, EDGE_ROWS + 1)[:, None], 0, evidence.rows - 1)
+    z = evidence.z[rows, targets]
+    level = np.nan_to_num(robust.median(evidence.open_z[near, targets]))
+    # Only the part of a level that is beyond its own noise is taken off.
+    level = np.clip(level * np.sign(z) - 2 / np.sqrt(len(near)), 0.0, _HIGHEST_SWELL)
+    spikes[rows, targets] = (level == 0) | ((np.abs(z) - level) ** 2 > least[targets])
 
 
 def _weigh_by_estimates(evidence: Evidence, rows: Integers) -> None:

@@ -112,6 +112,10 @@ class Thresholds(NamedTuple):
         limit = np.interp(np.asarray(length), self.length, self.limit)
         return np.asarray(limit + self.priors.penalty(target, length))
 
+    def limit_for(self, length: int) -> float:
+        """The penalty of a fault of this length that is as likely as any."""
+        return float(np.interp(length, self.length, self.limit))
+
 
 def _apart(threshold: Floats, step: Floats) -> Floats:
     """The share of exceedances that a neighbour, one relative `step` away, does not repeat."""

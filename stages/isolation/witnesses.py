@@ -12,12 +12,11 @@ import xarray as xr
 
 from meterwise.schemas.dataset import texts
 from meterwise.stages.estimation.hypotheses import Hypotheses
+from meterwise.stages.isolation.explanation import LEAK
 from meterwise.stages.model.blocks import aligned_readings
 from meterwise.stages.model.honouring import with_events
 from meterwise.stages.model.nodes import NodeTerms
 from meterwise.stages.solvers.compiled import Flags, Floats, Integers
-
-LEAK = "leak at "
 
 
 class Testimony(NamedTuple):

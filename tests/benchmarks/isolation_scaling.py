@@ -24,7 +24,12 @@ def seconds_for(streams):
     started = time.perf_counter()
     result = isolate(plant, campaign)
     seconds = time.perf_counter() - started
-    return seconds, np.isin(guilty, result["sensor"][result["suspect"].any("time")]).mean()
+    is_named = np.isin(guilty, result["sensor"][result["suspect"].any("time")])
+    # A meter on a trickle between large flows may be a fifth off, and no balance would show it.
+    error = 0.2 * campaign["reading"].sel(sensor=guilty).mean("time").to_numpy()
+    rows = np.minimum(lengths, ROWS - starts)
+    is_shown = error * np.sqrt(rows) > result["detectable_bias"].sel(sensor=guilty).to_numpy()
+    return seconds, is_named.mean(), is_named[is_shown].mean()
 
 
 if __name__ == "__main__":
@@ -32,7 +37,8 @@ if __name__ == "__main__":
     seconds_for(30)  # loads the compiled kernels
     times = {}
     for streams in (300, 3000):
-        times[streams], share = seconds_for(streams)
+        times[streams], share, share_of_shown = seconds_for(streams)
         report(f"{streams:,} streams", times[streams], "s")
         report("  share of the faulty meters that are named", share)
+        report("  the same, of those whose summed error is detectable", share_of_shown)
     report("ratio", times[3000] / times[300], "x", at_most=12)

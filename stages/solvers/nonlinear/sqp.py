@@ -16,8 +16,8 @@ from meterwise.stages.solvers.compiled import Floats
 from meterwise.stages.solvers.nonlinear.linearisation import Linearisation
 from meterwise.stages.solvers.nonlinear.starts import first_start
 
-MAX_COLUMNS = 500
-"""The time of a dense step grows with the cube of the columns, so larger plants go without."""
+MAX_COLUMNS = 200
+"""A row of this width can take a second. That grows with the cube, so larger plants go without."""
 
 
 def better_starts(

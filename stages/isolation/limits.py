@@ -6,7 +6,6 @@ import pandas as pd
 from meterwise.schemas.dataset import column
 from meterwise.schemas.models.plant import calibration
 from meterwise.stages.estimation import robust
-from meterwise.stages.estimation.constants import SURE
 from meterwise.stages.estimation.evidence import Evidence, runs_of
 from meterwise.stages.isolation.occurrences import table_of
 from meterwise.stages.isolation.rivals import Verdict
@@ -16,6 +15,9 @@ _FAR_BEYOND = 0.5
 """An idle meter may read a little past a limit, and the limit is then the best estimate. So a
 reading is ruled out only if it passes by this share of the meter's usual one.
 """
+
+_BEYOND_NOISE = 8.0
+"""It must also pass by so many sd, which no noise reaches."""
 
 
 def impossible_readings(evidence: Evidence, is_open: Flags, duration: Floats) -> pd.DataFrame:
@@ -29,7 +31,7 @@ def impossible_readings(evidence: Evidence, is_open: Flags, duration: Floats) ->
     excess = (value - np.clip(value, low, high)) * calibration(model.plant)[0]
     usual = robust.median(np.where(excess == 0, np.abs(evidence.reading), np.nan))
     sd = model.reading_sd(evidence.reading)
-    is_impossible = is_open & (np.abs(excess) > np.maximum(_FAR_BEYOND * usual, SURE * sd))
+    is_impossible = is_open & (np.abs(excess) > np.maximum(_FAR_BEYOND * usual, _BEYOND_NOISE * sd))
     records = []
     for sensor in limited[model.can_fail[limited] & ~model.reading_sd.is_exact[limited]].tolist():
         for start, stop in runs_of(np.flatnonzero(is_impossible[:, sensor])).tolist():
@@ -47,7 +49,7 @@ def impossible_readings(evidence: Evidence, is_open: Flags, duration: Floats) ->
                     "rms": np.sqrt(np.mean(error**2)),
                     "accumulated": error @ duration[start:stop],
                     **dict.fromkeys(("importance", "evidence"), chi2),
-                    "penalty": SURE**2,
+                    "penalty": _BEYOND_NOISE**2,
                     **Verdict((sensor,), 1.0, -1, "", ())._asdict(),
                 }
             )

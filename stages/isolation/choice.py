@@ -1,0 +1,151 @@
+"""Whether a fault that was fitted to its seed belongs to another target, or to a common cause."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from meterwise.stages.estimation import robust
+from meterwise.stages.estimation.evidence import Evidence, LastingFault, runs_of
+from meterwise.stages.isolation.clues import edge_odds, fault_clues, singled_out
+from meterwise.stages.isolation.compounds import Inquiry, Terms
+from meterwise.stages.isolation.constants import (
+    EQUAL_FIT,
+    MOST_EQUALS_FITTED,
+    SHAPE_PENALTY,
+    THROUGHOUT,
+)
+from meterwise.stages.isolation.fit import FaultFit, Stuck
+from meterwise.stages.isolation.kinds import KINDS
+from meterwise.stages.isolation.rivals import Rivalry, equals
+from meterwise.stages.isolation.scene import Scene
+from meterwise.stages.isolation.seeds import Seed
+from meterwise.stages.isolation.series import TestedRows
+from meterwise.stages.isolation.thresholds import Thresholds
+from meterwise.stages.isolation.wander import EDGE_ROWS, has_sudden_edge
+from meterwise.stages.solvers.compiled import Floats
+
+FitTo = Callable[[int, int], FaultFit]
+"""Prepares a fit to a target, with the penalty that the noise of a second one sets."""
+
+_STEADY = 0.3
+"""An error holds throughout if its weaker spell has at least this share of its stronger one."""
+
+
+def inquiries(
+    evidence: Evidence,
+    thresholds: Thresholds,
+    seed: Seed,
+    fault: LastingFault | None,
+    standing_penalty: float,
+    is_first_look: bool,
+) -> Iterator[Inquiry]:
+    """Those that a seed and its fault call for: into all the rows, and then into the fault's.
+
+    `standing_penalty` is that of an error of all the rows, or infinite if none is being fitted. At
+    the first look, the noise that was learnt may be the fault's own doing.
+    """
+    # A reading that is stuck or late has shown that by itself, and no block mean can.
+    if fault and (isinstance(KINDS[fault.kind], Stuck) or KINDS[fault.kind].size == "lag"):
+        return
+    if seed.target < evidence.model.sensors and _is_dead(evidence.reading[:, seed.target]):
+        return
+    spells = [fault.rows] if fault else []
+    is_broad = seed.stands or (fault and seed.is_wide(evidence.rows))
+    if is_broad and (fault is None or _is_a_swell(evidence, fault)):
+        spells.insert(0, np.arange(evidence.rows))
+    is_regular = bool(fault and not fault.is_irregular)
+    for rows in spells:
+        scene = Scene.of(evidence, seed.target, rows, needs_company=is_regular)
+        misfit = scene.misfit(scene.values) if scene and scene.has_seed else None
+        if not (scene and misfit):
+            continue
+        runs = len(runs_of(scene.rows))
+        penalty = runs * thresholds.limit_for(scene.rows.size // runs)
+        if scene.is_throughout and np.isfinite(standing_penalty):
+            penalty = standing_penalty
+        # One fault with a date is taken as it is. A form that fits each row is no missing stream.
+        fewest = 1 if scene.is_throughout else 2
+        fits_each_row = fault and is_regular and (rows is fault.rows or _is_sudden(evidence, fault))
+        inflation = 1.0 if is_first_look else scene.learnt_inflation()
+        yield Inquiry(
+            scene, misfit, Terms(penalty, fewest, 2 if fits_each_row else fewest, inflation)
+        )
+
+
+def _is_dead(reading: Floats) -> bool:
+    return bool(np.fmax.reduce(reading) == np.fmin.reduce(reading))
+
+
+def _is_sudden(evidence: Evidence, fault: LastingFault) -> bool:
+    series, noise = TestedRows.of(evidence, fault.target, (), False), evidence.errors.noise
+    variance = noise.measured(EDGE_ROWS, fault.target) / noise.inflation(1, fault.target)
+    return has_sudden_edge(series.z, np.isin(series.rows, fault.rows), float(variance))
+
+
+def _is_a_swell(evidence: Evidence, fault: LastingFault) -> bool:
+    """Whether a fault with a date may be just a swell of an error that is always there."""
+    if fault.rows.size >= (1 - THROUGHOUT) * evidence.rows:
+        return False
+    error = evidence.error(fault.target) + evidence.errors.calibration.shift[fault.target]
+    inside = robust.median(error[fault.rows])
+    outside = robust.median(np.delete(error, fault.rows))
+    return bool(inside * outside > _STEADY * max(inside**2, outside**2))
+
+
+def best_target(
+    evidence: Evidence,
+    thresholds: Thresholds,
+    fit_to: FitTo,
+    fault: LastingFault,
+    rivals: Rivalry,
+    is_chosen: bool,
+) -> LastingFault | None:
+    """The rival that fits best; among equals, the one whose own readings show the fault.
+
+    A target that `is_chosen` gives way only to its equals. None says that there is no fault.
+    """
+    model = evidence.model
+    witness = fault.target
+    if isinstance(KINDS[fault.kind], Stuck):
+        return fault
+    drop = rivals.drop / evidence.errors.noise.measured(fault.rows.size, witness)
+    prior = thresholds.priors.penalty(slice(None), fault.rows.size)
+    # A sound meter jumps too if the flow does while another is stuck, so this is capped.
+    edges = 2 * np.log(edge_odds(evidence, fault, rivals.ratio))
+    edges[model.sensors :] = min(edges[witness], 0.0)  # they only compare the meters
+    odds = drop - prior + np.clip(edges, -SHAPE_PENALTY, SHAPE_PENALTY)
+    if is_chosen:
+        drop[np.abs(odds - odds[witness]) > 2 * SHAPE_PENALTY] = 0.0
+    elif odds.max() > odds[witness] + EQUAL_FIT:
+        moved = fit_to(int(odds.argmax()), witness).best([fault.rows])
+        if KINDS[fault.kind].is_formless:
+            if moved is None:  # another test shows it better, and puts it down to its own noise
+                return None
+            fault = moved
+        elif moved and 2 * moved.score > fault.score:
+            fault = moved
+    equal = equals(model, drop[None], prior, np.array([fault.target]), lasting=True)
+    if equal.sum() == 1 or isinstance(KINDS[fault.kind], Stuck):
+        return fault
+
+    others = np.setdiff1d(np.flatnonzero(equal[0]), [fault.target])[:MOST_EQUALS_FITTED]
+    fits = [fault, *(_moved(fit_to, fault, other, witness) for other in others.tolist())]
+    by_target = {own.target: own for own in fits if own}
+    top = max(by_target.values(), key=lambda own: own.score + SHAPE_PENALTY * (own is fault))
+    if KINDS[top.kind].clue:
+        return top
+    # What is left of an event belongs to the meter that has the rest of it.
+    for other in evidence.faults:
+        if other.target in by_target and np.isin(fault.rows, other.rows).mean() > 1 / 2:
+            return by_target[other.target]
+    (named,), _ = singled_out(fault_clues(evidence, fault, rivals.ratio), equal)
+    if named < 0:
+        meters = [target for target in by_target if target < model.sensors]
+        named = max(meters, key=lambda target: edges[target], default=named)
+    return by_target.get(int(named), fault)
+
+
+def _moved(fit_to: FitTo, fault: LastingFault, target: int, witness: int) -> LastingFault | None:
+    """A fault as fitted to another target, unless that loses most of what it explained."""
+    moved = fit_to(target, witness).best([fault.rows])
+    return moved if moved and 2 * moved.score > fault.score else None
