@@ -63,13 +63,13 @@ def inquiries(
         penalty = runs * thresholds.limit_for(scene.rows.size // runs)
         if scene.is_throughout and np.isfinite(standing_penalty):
             penalty = standing_penalty
-        # One fault with a date is taken as it is. A form that fits each row is no missing stream.
-        fewest = 1 if scene.is_throughout else 2
-        fits_each_row = fault and is_regular and (rows is fault.rows or _is_sudden(evidence, fault))
+        # One regular fault with a date is taken as it is. A stream of any flow would fit any fault.
+        is_dated = not scene.is_throughout
+        fewest = 2 if is_dated and is_regular else 1
+        has_form = fault and is_regular and (rows is fault.rows or _is_sudden(evidence, fault))
+        for_a_stream = 2 if is_dated or has_form else 1
         inflation = 1.0 if is_first_look else scene.learnt_inflation()
-        yield Inquiry(
-            scene, misfit, Terms(penalty, fewest, 2 if fits_each_row else fewest, inflation)
-        )
+        yield Inquiry(scene, misfit, Terms(penalty, fewest, for_a_stream, inflation))
 
 
 def _is_dead(reading: Floats) -> bool:

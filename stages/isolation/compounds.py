@@ -389,7 +389,7 @@ class Inquiry:
         errors = explanation.errors(scene.values_in(every))
         if scene.is_throughout:
             return every, errors
-        value = evidence.value.copy()
+        value = scene.values_in(every) - scene.base
         before = scene.model.test(value, evidence.sd, evidence.aside).chi2
         value[:, scene.members[explanation.members]] -= np.nan_to_num(errors)
         gain = before - scene.model.test(value, evidence.sd, evidence.aside).chi2

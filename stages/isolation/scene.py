@@ -195,6 +195,11 @@ class Scene:
         value[evidence.aside[rows]] = np.nan
         return value
 
+    @property
+    def base(self) -> Floats:
+        """The lasting errors in the rows beside. Those of all rows hold part of the fault."""
+        return np.asarray(self._residuals(self._beside, np.zeros_like(self._beside))[0])
+
     def with_noise_moved(self, misfit: Misfit, meter: int, direction: Floats) -> Misfit:
         """A misfit in which a meter's errors lie along another direction than its own."""
         own = np.eye(self.members.size)[meter]

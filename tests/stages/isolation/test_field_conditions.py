@@ -7,7 +7,7 @@ from meterwise.datasets import Fault, FieldConditions, open_plant, simulate_camp
 from meterwise.pipeline.findings.isolate import isolate_findings
 from meterwise.stages import isolate
 from support.fault_trials import published_study
-from support.field_plants import EFFECTS, mean_scores
+from support.field_plants import EFFECTS, mean_scores, trial
 from support.plants import campaign_of, case, episodes
 
 PLANT = open_plant({**case("exchanger-bypass")["plant"], "unit": "t/h"})
@@ -152,3 +152,11 @@ def test_the_guilty_meter_leads_under_other_physics(fault):
 def test_a_unit_that_changes_halfway_is_one_episode_in_the_rows_after_it(seed):
     scores = mean_scores(range(seed, seed + 1), (), "x1000")
     assert (scores["kind"], scores["right"], scores["wrong"]) == (1, 1, 0)
+
+
+@pytest.mark.parametrize("seed", [7002, 7006, 7011, 7013, 7016])
+def test_a_swap_of_most_rows_is_one_event_though_a_third_meter_looks_the_same(seed):
+    drawn = trial(seed, (), "swap")
+    result = isolate(drawn.plant, drawn.campaign)
+    assert result["episode_kind"].values.tolist() == ["swap", "swap"]
+    assert set(result["episode_target"].values) == set(drawn.guilty)
