@@ -10,7 +10,7 @@ from meterwise.schemas.lists import lists_in
 from meterwise.stages.estimation import robust
 from meterwise.stages.isolation.explanation import LEAK
 from meterwise.stages.isolation.kinds import KINDS
-from meterwise.stages.isolation.kinds.scale import Scale
+from meterwise.stages.isolation.kinds.scale import ScaleFault
 from meterwise.stages.isolation.wiring import as_line
 from meterwise.stages.isolation.witnesses import Witnesses
 from meterwise.stages.solvers.compiled import Floats
@@ -106,7 +106,7 @@ def _best_match(loss: Floats, sd: Floats, readings: Floats) -> tuple[int, float]
         needed, read = np.array([block.mean(axis=0) for block in np.array_split(pairs, _BLOCKS)]).T
         gains = [1.0]
         if np.ptp(read) and abs(np.corrcoef(needed, read)[0, 1]) > _FOLLOWS:
-            gains += [-1.0, *Scale.ratios]
+            gains += [-1.0, *ScaleFault.ratios]
         size = np.sqrt(np.mean(needed**2))
         allowed = min(np.hypot(robust.median(sd), _OWN_ERROR * size), _MOST_LEFT * size)
         for gain in gains:

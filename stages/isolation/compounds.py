@@ -80,7 +80,7 @@ class Compound(Kind, ABC):
         """The few that promise most."""
 
 
-class _Finding(NamedTuple):
+class _Costed(NamedTuple):
     kind: Compound
     explanation: Explanation
     account: Account
@@ -247,7 +247,7 @@ class Inquiry:
             for explanation in kind.explanations(self)
         ]
         findings = [
-            _Finding(kind, explanation, account)
+            _Costed(kind, explanation, account)
             for kind, explanation in proposed
             for account in self._with(explanation, list(separate.faults))
             if len(separate.faults) - len(account.faults) >= self._fewest(kind, explanation)
@@ -265,7 +265,7 @@ class Inquiry:
         drop = self.misfit.mean.chi2 + self.misfit.moves.chi2 - best.account.cost
         return list(self._entered(best, sorted(rivals), drop))
 
-    def _closes_the_balances(self, finding: _Finding) -> bool:
+    def _closes_the_balances(self, finding: _Costed) -> bool:
         """Of two accounts that both fit badly, the better one is no evidence for its cause."""
         balances = np.linalg.matrix_rank(self.misfit.moves.information, hermitian=True)
         expected = balances * len(self.scene.values) + finding.explanation.price
@@ -340,7 +340,7 @@ class Inquiry:
         return np.ravel(mean.scores / mean.information + moves.scores / moves.information)
 
     def _entered(
-        self, best: _Finding, rivals: list[tuple[float, list[str]]], drop: float
+        self, best: _Costed, rivals: list[tuple[float, list[str]]], drop: float
     ) -> Iterator[LastingFault]:
         """A fault for each role. `rivals` are the costs and the labels of all explanations."""
         explanation, evidence = best.explanation, self.scene.evidence

@@ -13,7 +13,7 @@ from meterwise.stages.isolation.kinds.leak import Leak
 from meterwise.stages.isolation.kinds.misrouted import Misrouted
 from meterwise.stages.isolation.kinds.noise import NoiseFault
 from meterwise.stages.isolation.kinds.saturated import Saturated
-from meterwise.stages.isolation.kinds.scale import Scale
+from meterwise.stages.isolation.kinds.scale import ScaleFault
 from meterwise.stages.isolation.kinds.sign import Sign
 from meterwise.stages.isolation.kinds.spike import Spike
 from meterwise.stages.isolation.kinds.standing_offset import StandingOffset
@@ -29,7 +29,7 @@ _LIST: tuple[Kind, ...] = (
     Frozen(),
     NoiseFault(),
     Gain(),
-    Scale(),
+    ScaleFault(),
     Sign(),
     Clock(),
     Impossible(),

@@ -12,7 +12,7 @@ _UNIT_RATIOS = (3.6, 10.0, 24.0, 60.0, 100.0, 1e3, 1440.0, 3600.0, 86400.0, 1e6,
 """Ratios between units of flow, down to pounds in a kilogram and barrels in a cubic metre."""
 
 
-class Scale(KnownRatio):
+class ScaleFault(KnownRatio):
     name = "scale"
     says = "{target} read {ratio} times the true value"
     advice = "Check the tag's unit."
