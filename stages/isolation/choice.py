@@ -21,7 +21,7 @@ from meterwise.stages.isolation.scene import Scene
 from meterwise.stages.isolation.seeds import Seed
 from meterwise.stages.isolation.series import TestedRows
 from meterwise.stages.isolation.thresholds import Thresholds
-from meterwise.stages.isolation.wander import EDGE_ROWS, has_sudden_edge
+from meterwise.stages.isolation.wander import edge_variance, has_sudden_edge
 from meterwise.stages.solvers.compiled import Floats
 
 FitTo = Callable[[int, int], FaultFit]
@@ -77,9 +77,9 @@ def _is_dead(reading: Floats) -> bool:
 
 
 def _is_sudden(evidence: Evidence, fault: LastingFault) -> bool:
-    series, noise = TestedRows.of(evidence, fault.target, (), False), evidence.errors.noise
-    variance = noise.measured(EDGE_ROWS, fault.target) / noise.inflation(1, fault.target)
-    return has_sudden_edge(series.z, np.isin(series.rows, fault.rows), float(variance))
+    series = TestedRows.of(evidence, fault.target, (), recalibrated=False)
+    variance = edge_variance(evidence.errors.noise, fault.target)
+    return has_sudden_edge(series.z, np.isin(series.rows, fault.rows), variance)
 
 
 def _is_a_swell(evidence: Evidence, fault: LastingFault) -> bool:

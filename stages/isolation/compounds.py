@@ -21,11 +21,11 @@ from meterwise.stages.isolation.explanation import LEAK, Explanation
 from meterwise.stages.isolation.kind import Kind
 from meterwise.stages.isolation.scan import faulty_runs
 from meterwise.stages.isolation.scene import Misfit, Scene
+from meterwise.stages.isolation.scene_noise import block_inflation, plain_faults
 from meterwise.stages.isolation.separate import (
     MOST_FAULTS,
     Account,
     Suspects,
-    beside,
     best_account,
     is_level,
     sizes,
@@ -40,12 +40,6 @@ _OF_THE_SEED = 0.4
 
 _NEARLY = 0.8
 """Two faults explain at least this share of what the seed alone would, which others may swell."""
-
-_QUIET = 0.2
-"""A test shows the noise beside some faults if they leave it this share of its information."""
-
-_MOST_UNSTEADY = 3
-"""So many faults that come and go are looked for, before the rest is taken as noise."""
 
 _HAS_PART = 2.0
 """A row beside a stream's spell is taken in if the tests of its ends differ by so much."""
@@ -113,9 +107,9 @@ class Inquiry:
         self.scene = scene
         self._terms = terms
         self._penalty = penalty = terms.penalty
-        plain = _plain_faults(scene, misfit, penalty)
+        plain = plain_faults(scene, misfit, penalty)
         self._is_crowded = len(plain) > MOST_FAULTS
-        self._inflation = max(_inflation(scene, misfit, plain), terms.least_inflation)
+        self._inflation = max(block_inflation(scene, misfit, plain), terms.least_inflation)
         self.misfit = self._scaled(misfit)
         is_node = ~scene.is_meter
         # A meter that is always off has some form of error. One that fails for a spell may not.
@@ -414,38 +408,3 @@ class Inquiry:
         slow = scene.evidence.errors.noise.measured(scene.rows.size, int(scene.members[scene.seed]))
         mean = misfit.mean.scaled(1.0 if scene.is_throughout else max(self._inflation, slow))
         return Misfit(mean, misfit.moves.scaled(self._inflation))
-
-
-def _plain_faults(scene: Scene, misfit: Misfit, penalty: float) -> tuple[int, ...]:
-    """The members whose mean test is high, each beside those before it."""
-    learnt = scene.learnt_inflation()
-    faults: tuple[int, ...] = ()
-    while len(faults) < min(scene.members.size, MOST_FAULTS + 1):
-        tests = beside(misfit.mean, faults)[0][0]
-        if not tests.max() > (penalty * (1.0 if scene.is_throughout else learnt) if faults else 0):
-            break
-        faults = (*faults, int(tests.argmax()))
-    return faults
-
-
-def _inflation(scene: Scene, misfit: Misfit, faults: tuple[int, ...]) -> float:
-    """How many times more the block means vary than those of white noise as stated.
-
-    A stream that is missing has been learnt as slow noise of its nodes. So this is taken from the
-    tests that the faults do not reach, if there are any.
-    """
-    # A fault that comes and goes may not show in the mean. It must halve the variance to count.
-    variances = []
-    for _ in range(_MOST_UNSTEADY + 1):
-        tests, share = beside(misfit.moves, faults)
-        if not (share > _QUIET).any():
-            break
-        variances.append(max(np.quantile(tests.mean(axis=0)[share > _QUIET], 0.75), 1.0))
-        faults = (*faults, int(tests.sum(axis=0).argmax()))
-    if not variances:
-        # With nothing to compare them with, moves within one calibration sd are a wander.
-        seed, (mean, moves) = scene.seed, misfit
-        own = np.mean(moves.scores[:, seed] ** 2) / moves.information[seed, seed]
-        wander = moves.information[seed, seed] / mean.information[seed, seed]
-        return max(scene.learnt_inflation(), float(min(own, wander)))
-    return float(variances[np.argmin(variances * 2.0 ** np.arange(len(variances)))])

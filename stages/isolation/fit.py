@@ -27,7 +27,7 @@ from meterwise.stages.isolation.scan import faulty_runs
 from meterwise.stages.isolation.series import TestedRows
 from meterwise.stages.isolation.shapes import Repeats, Shape, repeat_evidence
 from meterwise.stages.isolation.thresholds import Thresholds
-from meterwise.stages.isolation.wander import EDGE_ROWS, is_wander, reading_jumps
+from meterwise.stages.isolation.wander import edge_variance, is_wander, reading_jumps
 from meterwise.stages.solvers.compiled import Flags, Floats, Integers
 
 _PLAIN = 1.5
@@ -284,11 +284,10 @@ class FaultFit:
             return False
         if self.is_meter and reading_jumps(series, inside):
             return False
-        noise = self.evidence.errors.noise
-        variance = noise.measured(EDGE_ROWS, self.witness) / noise.inflation(1, self.witness)
+        variance = edge_variance(self.evidence.errors.noise, self.witness)
         # A season swings about its mean, wherever a step has put its base. A drift starts from one.
         z = series.z if form.comes_once else series.z - series.z.mean()
-        return is_wander(z, inside, self.base_sd, float(variance))
+        return is_wander(z, inside, self.base_sd, variance)
 
     def _stuck(self) -> list[LastingFault | None]:
         """The faults that show in a sensor's runs of equal readings."""

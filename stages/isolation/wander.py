@@ -7,6 +7,7 @@ import numpy as np
 
 from meterwise.stages.estimation import robust
 from meterwise.stages.estimation.evidence import runs_of
+from meterwise.stages.estimation.noise import Noise
 from meterwise.stages.isolation.series import TestedRows
 from meterwise.stages.solvers.compiled import Flags, Floats
 
@@ -48,11 +49,15 @@ def reading_jumps(series: TestedRows, inside: Flags) -> bool:
     return bool(shown and 2 * shown >= edges.size)
 
 
+def edge_variance(noise: Noise, target: int) -> float:
+    """The variance of a sum of EDGE_ROWS tests over that number, in units of one row's."""
+    return float(noise.measured(EDGE_ROWS, target) / noise.inflation(1, target))
+
+
 def is_wander(z: Floats, inside: Flags, calibration_sd: float, variance: float) -> bool:
     """Whether the tests `z` of the rows `inside` a fault could be those of a wander.
 
-    `calibration_sd` is that of a test's level, and `variance` that of a sum of EDGE_ROWS tests over
-    that number.
+    `calibration_sd` is that of a test's level, and `variance` is its `edge_variance`.
     """
     runs = runs_of(np.flatnonzero(inside))
     if np.diff(runs).max() < max(_BRIEF * z.size, EDGE_ROWS):
