@@ -15,6 +15,7 @@ _Place = tuple[int | str, ...]
 _SINGULAR = {
     "streams": "stream",
     "variables": "variable",
+    "parameters": "parameter",
     "equations": "equation",
     "tanks": "tank",
     "components": "component",

@@ -91,6 +91,17 @@ def conversion(source: str, target: str, atmosphere: float = ATMOSPHERE) -> tupl
     return float(factor), float(zero / new.multiple)
 
 
+def converts(source: str, target: str) -> bool:
+    """Tell whether two units are of one kind. One that is ambiguous raises its error."""
+    try:
+        conversion(source, target)
+    except AmbiguousUnitError:
+        raise
+    except UnitError:
+        return False
+    return True
+
+
 def are_alike(first: str, second: str) -> bool:
     """Tell whether a value is the same number in both units. It may raise a UnitError."""
     factor, shift = conversion(first, second)

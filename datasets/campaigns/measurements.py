@@ -124,6 +124,16 @@ def in_rows(
     return Column(reading, sd, is_repeat, _split_sd(measured, rows))
 
 
+def at_ends(measured: Measurements, rows: Spans) -> Column:
+    """The measurement that stands at the end of each row, which is where a tank is gauged."""
+    if not measured.value.size:
+        return Column(np.full(rows.start.size, np.nan))
+    holder = measured.spans.holder(rows.end)
+    reading = np.where(holder >= 0, measured.value[holder], np.nan)
+    sd = None if measured.sd is None else np.where(holder >= 0, measured.sd[holder], np.nan)
+    return Column(reading, sd, (np.diff(holder, prepend=-1) == 0) & (holder >= 0))
+
+
 def _split_sd(measured: Measurements, rows: Spans) -> _Floats | None:
     """Where a row's end cuts a measurement, how much may be booked too early, over its length.
 

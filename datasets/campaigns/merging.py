@@ -12,6 +12,7 @@ from meterwise.datasets.campaigns.counts import rises
 from meterwise.datasets.campaigns.measurements import (
     Column,
     Measurements,
+    at_ends,
     composites,
     grab_samples,
     in_rows,
@@ -21,6 +22,7 @@ from meterwise.datasets.campaigns.sensor_series import Pace, SensorSeries, Serie
 from meterwise.datasets.tables.screening import OUT_OF_RANGE, Tally
 from meterwise.schemas.dataset import column, texts
 from meterwise.schemas.files.job import ReadingOptions
+from meterwise.schemas.models.plant import positions
 from meterwise.stages.physics.clock import (
     HOUR,
     JITTER,
@@ -31,6 +33,7 @@ from meterwise.stages.physics.clock import (
     usual_step,
 )
 from meterwise.stages.physics.covers import SHARED_SAMPLING, snapshot_variance
+from meterwise.stages.physics.stocks import read_at_the_end
 from meterwise.stages.physics.uncertainty import ReadingSd
 
 _HOLD_STEPS = 3
@@ -84,6 +87,7 @@ class Merger:
         self._options = options
         self._causes: dict[tuple[int, str], int] = {}
         self._longest = period_length(options.max_gap) if options.max_gap else 0
+        self._is_of_a_tank = read_at_the_end(plant)[positions(plant, "sensor_variable")]
         self.covers = covers.copy()
         self.habits: dict[int, Habit] = {}
         self._snapshot_meters = int((covers[reader.sensors] == "snapshot").sum())
@@ -125,6 +129,8 @@ class Merger:
             return rates.times(rows.length / SECOND) if is_amount else rates
         if cover == "composite":
             return in_rows(measured, rows, weight=self._flow_during(sensor, measured.spans))
+        if cover == "grab" and self._is_of_a_tank[sensor]:
+            return at_ends(measured, rows)
         shared = in_rows(measured, rows)
         return shared._replace(split_sd=None) if cover == "grab" else shared
 
@@ -206,7 +212,8 @@ class Merger:
         """The flow of a composite's stream during each sample, if several may share a row."""
         measures = texts(self._plant["sensor_variable"])
         stream = measures[sensor].rpartition(".")[0]
-        meters = [other for other in self.paces if measures[other] == stream]
+        flows = [stream, *(f"{stream}.{form}" for form in ("wet", "volume", "standard_volume"))]
+        meters = [other for other in self.paces if measures[other] in flows]
         if not (self._options.period and meters and spans.start.size):
             return None
         series = self._reader.read(meters[0])

@@ -19,6 +19,7 @@ from meterwise.schemas.models.plant import (
     PLANT,
     balance_matrix,
     calibration,
+    meters_a_flow,
     positions,
     sensor_groups,
 )
@@ -165,7 +166,7 @@ def simulate_campaign(
     for fault in faults:
         if fault.kind != "leak":
             _spoil(plant, reading, fault, mishaps)
-    is_flow = column(plant, "is_stream")[positions(plant, "sensor_variable")]
+    is_flow = meters_a_flow(plant)
     reading = recorded(conditions, reading, usual_sd, is_flow)
     reading[holes.random(reading.shape) < gaps] = np.nan
     values = {
@@ -212,8 +213,9 @@ def _position(plant: xr.Dataset, dim: str, name: str) -> int:
 
 
 def _constant_variables(plant: xr.Dataset) -> NDArray[np.int64]:
-    """The variables whose sensor states a constant. Their truth does not swing."""
-    return np.asarray(positions(plant, "sensor_variable")[~np.isnan(column(plant, "sensor_value"))])
+    """The parameters, and the variables whose sensor states a constant. They do not swing."""
+    stated = positions(plant, "sensor_variable")[~np.isnan(column(plant, "sensor_value"))]
+    return np.union1d(stated, np.flatnonzero(column(plant, "is_parameter")))
 
 
 def _linear_truth(
@@ -265,7 +267,7 @@ def _nonlinear_truth(
     closing, opening = positions(plant, "stock_closing"), positions(plant, "stock_opening")
     linked = column(plant, "stock_is_linked")
     size[_constant_variables(plant)] = 0.0
-    # Water and steam stay near their states, which may lie just beside the saturation line.
+    # A fluid stays near its state, which may lie just beside the end of its range.
     size[States(plant).variables] /= 10
     reach = size.copy()
     # A stock swings by no more than some hours' flow, which would otherwise have to reverse.

@@ -10,6 +10,7 @@ import xarray as xr
 
 from meterwise.datasets.campaigns.field import FieldConditions
 from meterwise.datasets.campaigns.simulator import Fault, simulate_campaign
+from meterwise.datasets.examples.fouling_season import fouling_season
 from meterwise.datasets.examples.terminal_month import terminal_month
 from meterwise.datasets.plants.reader import open_plant
 from meterwise.datasets.plants.tables import as_tables, csv_bytes, workbook_bytes
@@ -28,6 +29,8 @@ EXAMPLES = {
     "steam": "a steam network with four faulty meters",
     "terminal": "a fuel terminal's month, with a small real loss",
     "power-cycle": "a heat and power plant, with steam tables (needs the extra steam)",
+    "gas-station": "a gas metering station with orifices (needs the extra gas)",
+    "fouling": "a train of exchangers, of which one fouls",
     "tank-farm": "tanks with a leak and a bad gauge",
     "assay-circuit": "a mineral circuit with assays",
     "outages": "a sweep over meters that are out of service",
@@ -105,6 +108,10 @@ _MADE: dict[str, Callable[[Path], dict[str, str]]] = {
         "readings.csv": _csv(terminal_month(open_plant(folder / "plant.yaml")), 6)
     },
     "power-cycle": lambda folder: _readings(folder, 168, Fault("FT-101", 1.03, 48, 96, "gain")),
+    "gas-station": lambda folder: _readings(folder, 336, Fault("PT-101", 1.5, 120, 216)),
+    "fouling": lambda folder: {
+        "readings.csv": _csv(fouling_season(open_plant(folder / "plant.yaml")))
+    },
     "four-masses": _four_masses,
 }
 """For each example, what makes the files that are not kept in its folder."""

@@ -21,8 +21,11 @@ from meterwise.datasets.plants.events import add_events
 from meterwise.datasets.plants.fluids import Fluids
 from meterwise.datasets.plants.forms import EquationError, Form, Term
 from meterwise.datasets.plants.instruments import add_instruments
-from meterwise.datasets.plants.process import Node, Process, made_names
+from meterwise.datasets.plants.metering import add_metering
+from meterwise.datasets.plants.process import Node, Process
+from meterwise.datasets.plants.reactions import add_reactions
 from meterwise.datasets.plants.steam_units import SteamUnits
+from meterwise.datasets.plants.stream_fluids import StreamFluids
 from meterwise.datasets.plants.tickets import add_tickets
 from meterwise.datasets.units import UnitError, are_alike, conversion
 from meterwise.schemas.errors import listing
@@ -37,10 +40,9 @@ class PlantBuilder:
     """
 
     def __init__(self, parsed: PlantFile, content: Mapping[str, Any], file: str) -> None:
-        self._parsed, self._draft = parsed, Draft(content, file)
+        self._parsed = parsed
+        self._draft = Draft(parsed, content, file)
         self.problems = self._draft.problems
-        if parsed.atmospheric_pressure:
-            self._draft.set_atmosphere(parsed.atmospheric_pressure)
         # Each node's streams, with the sign that they have in its balance: in minus out.
         self._ends: dict[str, list[tuple[str, float]]] = defaultdict(list)
         for name, stream in parsed.streams.items():
@@ -56,15 +58,25 @@ class PlantBuilder:
         nodes = {name: self._node(name) for name in self._ends}
         process = Process(draft, parsed, nodes)
         self._add_functions()
-        fluids = Fluids(draft, parsed, nodes, self._formulas)
-        self._add_variables(process, fluids)
+        stream_fluids = StreamFluids(draft, parsed, nodes)
+        fluids = Fluids(draft, parsed, nodes, self._formulas, stream_fluids)
+        self._add_stated_variables()
+        process.add_variables()
+        made = add_reactions(draft, parsed, nodes)
         for name, node in nodes.items():
             terms: dict[Term, Any] = {
                 stream: (factor, factor) for stream, factor in node.streams.items()
             }
             terms |= {f"{name}.accumulation": (-1, -1)} if name in process.tanks else {}
+            terms |= made.get(name, Form()).terms
             draft.add_balance(name, "", ("streams", self._ends[name][0][0]), terms)
-        process.add_balances()
+        fluids.add_states()
+        plates = add_metering(draft, parsed, stream_fluids)
+        parsed = parsed.model_copy(update={"sensors": {**parsed.sensors, **plates}})
+        self._add_stated_variables(with_parts=True)
+        fluids.add_powers()
+        self._add_last_variables()
+        process.add_balances(made)
         fluids.add_balances()
         process.add_hold_up()
         for name, text in parsed.equations.items():
@@ -88,7 +100,8 @@ class PlantBuilder:
         """Take each variable's unit from itself, the plant, its first sensor or its neighbours."""
         parsed = self._parsed
         unit = {
-            name: entry.unit or "" for name, entry in {**parsed.variables, **parsed.streams}.items()
+            name: entry.unit or ""
+            for name, entry in {**parsed.variables, **parsed.parameters, **parsed.streams}.items()
         }
         for name in parsed.streams:
             unit[name] = unit[name] or parsed.unit or ""
@@ -131,23 +144,38 @@ class PlantBuilder:
                     ("functions", head), f"function {head} {error.args[0]}", error.args[1]
                 )
 
-    def _add_variables(self, process: Process, fluids: Fluids) -> None:
-        """Add the streams, the stated variables, those of the process, and the derived ones."""
-        draft, parsed, made = self._draft, self._parsed, set(made_names(self._parsed))
-        for name, stream in parsed.streams.items():
+    def _add_stated_variables(self, with_parts: bool = False) -> None:
+        """Add the streams, the variables and the parameters.
+
+        A name such as `feed.T` may only give settings to a variable that another key implies. So
+        those wait until the rest is made, and are then added `with_parts` if nothing has made them.
+        """
+        draft = self._draft
+        parsed = self._parsed
+        for name, stream in {} if with_parts else parsed.streams.items():
             draft.add_variable(name, stream, self._unit[name], ("streams", name))
-        for name, entry in parsed.variables.items():
-            if name not in made:
-                draft.add_variable(name, entry, self._unit[name], ("variables", name))
-        process.add_variables()
-        fluids.add_variables(process)
-        for name, entry in parsed.variables.items():
-            if name in made and name not in draft.position:  # such as the x of a stream of water
-                draft.add_variable(name, entry, self._unit[name], ("variables", name))
+        owners = {*parsed.streams, *parsed.tanks, *parsed.reactions, *parsed.fluids}
+        duties = {f"{name}.duty" for name in parsed.exchangers}
+        for section in ("variables", "parameters"):
+            for name, entry in getattr(parsed, section).items():
+                is_part = name.rpartition(".")[0] in owners
+                is_due = is_part and name not in draft.position if with_parts else not is_part
+                if is_due and name not in duties:
+                    draft.add_variable(name, entry, self._unit[name], (section, name))
+
+    def _add_last_variables(self) -> None:
+        """Mark the parameters, and add the derived quantities."""
+        draft = self._draft
+        parsed = self._parsed
+        for name, entry in parsed.parameters.items():
+            if name in draft.columns["stock_closing"]:
+                cause = f"{name} is a tank's, and changes from row to row"
+                draft.report(("parameters", name), cause, "Make it no parameter.")
+            draft.describe(name, is_parameter=True, every=entry.every or "")
         for name, derived in parsed.derived.items():
             place = ("derived", name)
             draft.add_variable(name, VariableEntry(), derived.unit or "", place, "derived")
-        if not (draft.content.get("streams") or draft.content.get("variables")):
+        if not any(map(draft.content.get, ("streams", "variables", "parameters"))):
             draft.report((), "the plant has no streams or variables", 'Add them under "streams".')
 
     def _node(self, node: str) -> Node:

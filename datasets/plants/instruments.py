@@ -2,18 +2,20 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
+from contextlib import suppress
 
 import numpy as np
 
 from meterwise.datasets.plants.draft import Draft, stated
-from meterwise.datasets.units import UnitError, conversion, difference_of, rate_of
+from meterwise.datasets.units import UnitError, conversion, converts, difference_of, rate_of
 from meterwise.schemas.errors import listing
 from meterwise.schemas.files.entry import Uncertainty
 from meterwise.schemas.files.events import TicketEntry
 from meterwise.schemas.files.plant import CandidateEntry, PlantFile, SensorEntry
 from meterwise.schemas.models.correlation import correlated_groups
+from meterwise.stages.physics.gas import BASE_TEMPERATURES, COMPONENTS
 
-_U95_PER_SD = 1.96
+U95_PER_SD = 1.96
 """95 % of normal errors lie within so many standard deviations."""
 
 
@@ -36,6 +38,7 @@ def _add_kind(draft: Draft, kind: str, entries: Mapping[str, SensorEntry]) -> No
         if not draft.is_variable((*place, "measures"), lead, entry.measures):
             continue
         variable, variable_unit = draft.position[entry.measures], draft.unit[entry.measures]
+        variable_unit = _as_its_sensor_spells_it(draft, entry, variable_unit)
         if draft.columns["is_derived"][variable]:
             fix = 'Declare it under "variables", with an equation.'
             draft.report(place, f'{lead} "{entry.measures}", which is derived', fix)
@@ -107,6 +110,26 @@ def _add_kind(draft: Draft, kind: str, entries: Mapping[str, SensorEntry]) -> No
     draft.notes += [_shift_note(draft, names, *units) for units, names in shifted.items()]
 
 
+def _as_its_sensor_spells_it(draft: Draft, entry: SensorEntry, unit: str) -> str:
+    """A variable's unit, or the same under another name if the sensor's unit needs that.
+
+    Sm3 converts to no m3, as a rule. But a standard volume is one, at the plant's own base.
+    """
+    names = []
+    if entry.measures.endswith(".standard_volume") and unit.startswith("m3"):
+        names.append(f"S{unit}")
+        if draft.base_temperature == BASE_TEMPERATURES[1]:
+            names.append(unit.replace("m3", "3.53146667e1 scf"))
+    if unit == "1" and entry.measures.rpartition(".")[2] in COMPONENTS:
+        names.append("100 mol%")
+    stated = entry.unit or entry.totaliser or entry.tickets
+    for name in names if stated else ():
+        with suppress(UnitError):
+            if converts(name, str(stated)) or converts(name, f"{stated}/s"):
+                return name
+    return unit
+
+
 def _amounts_of_a_rate(
     draft: Draft, place: tuple[str, str], entry: SensorEntry, rate_unit: str
 ) -> tuple[str, float]:
@@ -127,7 +150,7 @@ def _amounts_of_a_rate(
 
 def stated_sd(entry: SensorEntry | TicketEntry) -> Uncertainty | None:
     """The sd that an entry states, either as such or as a 95 % uncertainty."""
-    return entry.sd or (entry.u95 and Uncertainty(*(part / _U95_PER_SD for part in entry.u95)))
+    return entry.sd or (entry.u95 and Uncertainty(*(part / U95_PER_SD for part in entry.u95)))
 
 
 def _shift_note(draft: Draft, sensors: list[str], unit: str, variable_unit: str) -> str:

@@ -4,17 +4,25 @@ A stock has a closing and an opening value in every period. What one tank gains 
 a rate, is its accumulation, which leaves its node's balance as a stream would.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from meterwise.datasets.plants.draft import Draft, Place
 from meterwise.datasets.plants.forms import Form
+from meterwise.datasets.plants.oils import (
+    USUAL_DENSITY,
+    add_oil_equations,
+    amount_of_a_volume,
+    stock_entries,
+    usual_temperature,
+)
 from meterwise.datasets.units import UnitError, conversion, rate_of
-from meterwise.schemas.errors import suggest
+from meterwise.schemas.errors import listing, suggest
 from meterwise.schemas.files.plant import PlantFile, TankEntry, VariableEntry
 from meterwise.stages.physics.nonlinear_terms import along_table
+from meterwise.stages.physics.oil import OILS
 
 PERIOD = "period"
 
@@ -49,6 +57,8 @@ class Process:
         }
         self._factors: dict[str, float] = {}
         self._mass_factors: dict[str, float] = {}
+        self._oil_units: dict[str, tuple[str, str]] = {}
+        self._made: Mapping[str, Form] = {}
         # With closure, the last component's balances follow from the others.
         self._balanced = list(parsed.components)[: -1 if parsed.closure else None]
 
@@ -57,34 +67,29 @@ class Process:
         parsed = self._parsed
         for owner in parsed.streams if parsed.components else ():
             for name, entry in self._fractions():
-                self.add_variable(f"{owner}.{name}", entry, ("streams", owner))
+                self._draft.add_made(f"{owner}.{name}", entry, ("streams", owner))
         for name, tank in self.tanks.items():
             self._add_tank(name, tank)
         if self.tanks:
             hours = VariableEntry(unit="h", nominal=parsed.period / 3600)
             self._draft.add_variable(PERIOD, hours, "h", ("tanks",), "period")
 
-    def add_balances(self) -> None:
-        """Add the equations of the tanks, of the components at each node, and of closure."""
+    def add_balances(self, made: Mapping[str, Form]) -> None:
+        """Add the equations of the tanks, of the components at each node, and of closure.
+
+        `made` is what the reactions add to each balance.
+        """
         draft, parsed = self._draft, self._parsed
-        for at, (name, tank) in enumerate(self.tanks.items()):
+        self._made = made
+        for number, name in enumerate(self.tanks):
             gain = _variable(f"{name}.inventory") - _variable(f"{name}.opening_inventory")
             rate = _variable(f"{name}.accumulation") * _variable(PERIOD)
             form = rate - gain * _number(self._factors[name])
             self._equation(
                 f"{name}.stock", "accumulation x period = change of inventory", name, form
             )
-            for end in ("", "opening_") if tank.area or tank.strapping else ():
-                level = _variable(f"{name}.{end}level")
-                held = (
-                    level * _number(tank.area)
-                    if tank.area
-                    else Form.nonlinear("table", level, tank=at)
-                )
-                if tank.density:
-                    held *= _variable(f"{name}.{end}density") * _number(self._mass_factors[name])
-                form = _variable(f"{name}.{end}inventory") - held
-                self._equation(f"{name}.{end}gauge", "inventory from level", name, form)
+            self._add_gauge(name, f"{name}.", number)
+            self._add_gauge(name, f"{name}.opening_", number)
         splitters = {
             name
             for at, name in enumerate(parsed.splitters)
@@ -105,6 +110,28 @@ class Process:
             )
             form = Form.total(parts) - _number(1)
             draft.add_balance(f"{owner}closure", "the parts add up to 1", ("closure",), form.terms)
+
+    def _add_gauge(self, name: str, prefix: str, number: int) -> None:
+        """Add the equations from a tank's level to its inventory, at one end of the period."""
+        tank = self.tanks[name]
+        is_oil = name in self._oil_units
+        if is_oil:
+            place = ("tanks", name)
+            inventory = f"{prefix}inventory"
+            add_oil_equations(
+                self._draft, prefix, inventory, tank.fluid or "", place, self._oil_units[name]
+            )
+        if not (tank.area or tank.strapping):
+            return
+        level = _variable(f"{prefix}level")
+        held = Form.nonlinear("table", level, tank=number)
+        if tank.area:
+            held = level * _number(tank.area)
+        if tank.density and not tank.fluid:
+            held *= _variable(f"{prefix}density") * _number(self._mass_factors[name])
+        gauged = "volume" if is_oil else "inventory"
+        form = _variable(prefix + gauged) - held
+        self._equation(f"{prefix}gauge", f"{gauged} from level", name, form)
 
     def add_hold_up(self) -> None:
         """Enter what `nodes` states. Once a lag or a delay is stated, the other is 0."""
@@ -148,20 +175,6 @@ class Process:
             )
         return found
 
-    def add_variable(
-        self, name: str, entry: VariableEntry, place: Place, role: str = ""
-    ) -> VariableEntry:
-        """Add a variable, with any settings that the file gives it under `variables`."""
-        if settings := self._parsed.variables.get(name):
-            if settings.unit not in (None, entry.unit):
-                cause = f"the unit of {name} is set elsewhere in the file"
-                self._draft.report(("variables", name, "unit"), cause, "Remove it here.")
-            entry = entry.model_copy(
-                update=settings.model_dump(exclude_unset=True, exclude={"unit"})
-            )
-        self._draft.add_variable(name, entry, entry.unit or "", place, role)
-        return entry
-
     def _add_tank(self, name: str, tank: TankEntry) -> None:
         """Add a tank's stocks, each with a closing and an opening value, and its accumulation."""
         draft, place, flow_unit = self._draft, ("tanks", name), self._nodes[name].unit
@@ -170,7 +183,10 @@ class Process:
             unit, self._factors[name] = rate_of(tank.unit or "", "h", flow_unit)
         except UnitError as error:
             draft.report(place, f"tank {name} does not fit its streams: {error}", error.fix)
-        per_volume = self._mass_of_a_volume(name, tank, unit)
+        if tank.fluid:
+            per_volume = self._oil_in_a_volume(name, tank, unit)
+        else:
+            per_volume = self._mass_of_a_volume(name, tank, unit)
         inventory = VariableEntry(
             unit=unit or None, nominal=tank.nominal, min=tank.min, max=tank.max
         )
@@ -184,24 +200,54 @@ class Process:
                 None if tank.nominal is None else float(along_table(knots[::-1], held, held)[0])
             )
             stocks.append(("level", VariableEntry(unit=tank.level_unit, nominal=nominal), False))
-        if tank.density:
+        if name in self._oil_units:
+            for part, entry in stock_entries(self._parsed, tank.volume_unit).items():
+                stocks.append((part, entry, "volume" not in part))
+        elif tank.density:
             stocks.append(
                 ("density", VariableEntry(unit=tank.density_unit, nominal=tank.density), True)
             )
         stocks += [(part, entry, part in self._balanced) for part, entry in self._fractions()]
         for part, entry, linked in stocks:
-            entry = self.add_variable(f"{name}.{part}", entry, place, "stock")
+            entry = self._draft.add_made(f"{name}.{part}", entry, place, "stock")
             # The limits already hold for this value as the closing one of the row before.
             unlimited = entry.model_copy(update={"min": None, "max": None})
             draft.add_variable(f"{name}.opening_{part}", unlimited, entry.unit or "", place)
             closing, opening = f"{name}.{part}", f"{name}.opening_{part}"
             draft.add("stock_", closing=closing, opening=opening, is_linked=linked)
-        self.add_variable(
+        if name in self._oil_units:
+            for prefix in (f"{name}.", f"{name}.opening_"):
+                draft.describe(f"{prefix}base_density", first_guess=self._usual_density(tank))
+                draft.describe(f"{prefix}T", first_guess=usual_temperature(self._parsed))
+        self._draft.add_made(
             f"{name}.accumulation", VariableEntry(unit=flow_unit or None, nominal=0), place
         )
         for level, amount in tank.strapping:
             draft.add("knot_", tank=name, level=level, inventory=amount)
         draft.add("tank_", node=name, accumulation=f"{name}.accumulation")
+
+    def _oil_in_a_volume(self, name: str, tank: TankEntry, unit: str) -> float:
+        """Settle the units of a tank of oil, and return a typical inventory of a unit of volume."""
+        place = ("tanks", name)
+        if tank.fluid not in OILS:
+            fix = suggest(tank.fluid or "", OILS, f"Give {listing(OILS)}, or leave it out.")
+            self._draft.report(place, f'tank {name} has the fluid "{tank.fluid}"', fix)
+            return 1.0
+        units = tank.volume_unit, f"{tank.volume_unit}*kg/m3"
+        try:
+            factor, is_mass = amount_of_a_volume(unit, *units)
+            usual_temperature(self._parsed)
+            density = self._usual_density(tank)
+        except UnitError as error:
+            self._draft.report(place, f"tank {name} holds oil: {error}", error.fix)
+            return 1.0
+        self._oil_units[name] = units
+        return factor * density if is_mass else factor
+
+    def _usual_density(self, tank: TankEntry) -> float:
+        if not tank.density:
+            return USUAL_DENSITY
+        return self._draft.number_in(tank.density, tank.density_unit, "kg/m3")
 
     def _mass_of_a_volume(self, name: str, tank: TankEntry, unit: str) -> float:
         """Settle the factor from volume times density to mass, and return a typical mass."""
@@ -234,6 +280,7 @@ class Process:
                 for end in ("", "opening_")
             )
             parts.append((opening - closing) / _variable(PERIOD) * _number(self._factors[name]))
+        parts.append(self._made.get(f"{name}.{component}", Form()))
         self._equation(f"{name}.{component}", f"in = out, of {component}", name, Form.total(parts))
         # A leak from this node is taken to have the composition of the carrier.
         carrier = name if name in self.tanks else node.first_outlet
@@ -247,16 +294,3 @@ class Process:
         for outlet in (stream for stream in node.streams if stream != inlet):
             form = _variable(f"{outlet}.{component}") - _variable(f"{inlet}.{component}")
             self._equation(f"{name}.{outlet}.{component}", "the composition is kept", name, form)
-
-
-def made_names(parsed: PlantFile) -> Sequence[str]:
-    """List the variables made here whose settings the file may change."""
-    parts = ("inventory", "level", "accumulation", *parsed.components)
-    names = [f"{stream}.{part}" for stream in parsed.streams for part in parsed.components]
-    names += [f"{name}.duty" for name in parsed.exchangers]
-    if any(stream.fluid for stream in parsed.streams.values()):
-        names += [
-            f"{name}.{part}" for name in parsed.streams for part in ("p", "T", "x", "h", "dp", "C")
-        ]
-    names += [f"{name}.density" for name, tank in parsed.tanks.items() if tank.density]
-    return names + [f"{tank}.{part}" for tank in parsed.tanks for part in parts]

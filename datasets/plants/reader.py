@@ -137,6 +137,11 @@ def _with_every_stream(parsed: PlantFile) -> PlantFile:
     if parsed.every_stream is None:
         return parsed
     measured = {sensor.measures for sensor in parsed.sensors.values()} | parsed.sensors.keys()
+    forms = ("volume", "standard_volume", "energy", "wet", "dp")
+    for name, stream in parsed.streams.items():
+        has_forms = stream.fluid or stream.state_of or stream.wet or stream.orifice
+        if has_forms and any(f"{name}.{form}" in measured for form in forms):
+            measured.add(name)
     settings = dict(parsed.every_stream)
     added = {
         name: SensorEntry.model_construct(measures=name, **settings)

@@ -32,7 +32,7 @@ from meterwise.datasets.tables.workbooks import (
 from meterwise.datasets.yaml_text import LinedDict, LinedList, overlaid
 from meterwise.schemas.errors import InputError, Problem, suggest
 from meterwise.schemas.files.entry import Entry, Name
-from meterwise.schemas.files.plant import CandidateEntry, SensorEntry
+from meterwise.schemas.files.plant import CandidateEntry, OrificeEntry, SensorEntry
 from meterwise.schemas.models.plant import LINES_IN_A_TABLE
 
 
@@ -47,16 +47,20 @@ COLUMNS = {
     section: names.split()
     for section, names in {
         "plant": "key value",
-        "streams": "name from to unit nominal min max fluid pressure_of state_of orifice",
+        "streams": "name from to unit nominal min max fluid pressure_of state_of wet orifice",
+        "orifices": " ".join(["stream", *OrificeEntry.model_fields]),
         "variables": "name unit nominal min max",
+        "parameters": "name unit nominal min max every",
         "equations": "name equation",
-        "tanks": "name unit area level_unit nominal min max density density_unit volume_unit",
+        "tanks": "name unit area level_unit nominal min max fluid density density_unit volume_unit",
         "nodes": "name lag delay heat work loss",
         "exchangers": "name hot cold",
         "fluids": "name cp",
+        "composition": "fluid component fraction",
         "functions": "name formula",
         "strapping": "tank level inventory",
-        "components": "name unit nominal",
+        "components": "name unit nominal formula",
+        "reactions": "node reaction",
         "derived": "name formula unit",
         "sensors": _keys(SensorEntry, *_USUAL),
         "correlations": "first second correlation",
@@ -71,11 +75,19 @@ _TEXT_KEYS = "name key from to unit equation measures column totaliser first sec
 _TEXT_KEYS += " formula level_unit tank sensor stream node"
 _TEXT_KEYS += " sd_column recalibrated id tickets density_unit volume_unit"
 _TEXT_KEYS += " fluid pressure_of state_of hot cold heat work loss"
+_TEXT_KEYS += " taps nozzle every component reaction"
 _TEXT_KEYS += "".join(
     f" {key}" for key, own in SensorEntry.model_fields.items() if own.annotation == Name | None
 )
 DATED = ("events", "tickets")
 """The sections that list entries with times and no names. Each may be a table of its own."""
+_OF_OTHERS = {
+    "strapping": "tanks",
+    "orifices": "streams",
+    "composition": "fluids",
+    "reactions": "reactions",
+}
+"""The tables whose rows add to an entry, each with the section that holds those entries."""
 _REMARKS = ("description", "comment", "comments", "note", "notes", "remark", "remarks")
 _LISTS = ("required", "splitters", "key")
 _DIGITS = re.compile(r"\d(?:[\d.,'\u00a0\u202f ]*\d)?")
@@ -304,11 +316,8 @@ def _enter(content: LinedDict, section: str, entry: dict[str, Any], line: int) -
     first, *others = COLUMNS[section]
     if first not in entry and section not in DATED:
         raise CellError(0, f'this row has nothing under "{first}"', "Fill it in, or clear the row.")
-    if section == "strapping":
-        tanks = content.setdefault("tanks", {})
-        if entry["tank"] not in tanks:
-            raise CellError(0, f'"{entry["tank"]}" is not a tank', 'List it under "tanks".')
-        tanks[entry["tank"]].setdefault("strapping", []).append([entry.get(key) for key in others])
+    if section in _OF_OTHERS:
+        _enter_into_other(content, section, entry, line)
         return
     home: Any = content
     if section != "plant":
@@ -332,6 +341,33 @@ def _enter(content: LinedDict, section: str, entry: dict[str, Any], line: int) -
     if section == "plant" and name in _LISTS:
         value = [word.strip() for word in re.split("[;,]", str(value or "")) if word.strip()]
     home[name], home.lines[name] = value, line
+
+
+def _enter_into_other(content: LinedDict, section: str, entry: dict[str, Any], line: int) -> None:
+    """Add a row to the entry that it names: of a tank, a stream, a fluid or a node's reactions."""
+    first, *others = COLUMNS[section]
+    name = entry.pop(first)
+    home = _OF_OTHERS[section]
+    if home not in content:
+        content[home] = LinedDict()
+        content[home].lines = {}
+        content.lines[home] = line
+    if name not in content[home] and section in ("strapping", "orifices"):
+        raise CellError(0, f'"{name}" is not a {first}', f'List it under "{home}".')
+    content[home].lines.setdefault(name, line)
+    cells = [entry.get(key) for key in others]
+    if section == "reactions":
+        content[home].setdefault(name, []).extend(cells)
+        return
+    owner = content[home].setdefault(name, {})
+    if section == "strapping":
+        owner.setdefault("strapping", []).append(cells)
+    elif section == "orifices" and "orifice" not in owner:
+        owner["orifice"] = entry
+    elif section == "composition" and cells[0] not in owner.setdefault("composition", {}):
+        owner["composition"][cells[0]] = cells[1]
+    else:
+        raise CellError(0, f'this row repeats what is said of "{name}"', "Remove one.")
 
 
 def as_tables(content: Mapping[str, Any]) -> dict[str, list[list[str]]]:

@@ -32,7 +32,22 @@ _CLUES = {
 }
 
 # These units are not rates, so a fault's total over time would mean nothing.
-_NO_RATES = ("reading", "%", "ppm", "g/t", "°C", "degC", "°F", "K", "bar", "kPa", "m", "cm", "mm")
+_NO_RATES: tuple[str, ...] = (
+    "reading",
+    "%",
+    "ppm",
+    "g/t",
+    "°C",
+    "degC",
+    "°F",
+    "K",
+    "bar",
+    "kPa",
+    "m",
+    "cm",
+    "mm",
+)
+_NO_RATES += ("bara", "barg", "mbar", "psia", "psig", "Pa", "MPa", "kg/m3", "mol%", "1")
 
 
 def episodes_of(result: xr.Dataset) -> pd.DataFrame:

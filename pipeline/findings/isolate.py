@@ -8,6 +8,7 @@ import xarray as xr
 from meterwise.pipeline.findings.episodes import MISTAKE, STANDING, episode_finding, episodes_of
 from meterwise.pipeline.findings.keys import key_findings, limit_findings, state_findings
 from meterwise.pipeline.findings.learnt import learnt_findings
+from meterwise.pipeline.findings.parameters import parameter_findings
 from meterwise.pipeline.findings.wording import Finding, Line, counted, figure
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import listing
@@ -26,6 +27,7 @@ _MOST_SETS_APART = 3
 def isolate_findings(result: xr.Dataset) -> Iterator[Line]:
     """Describe the faults, then the unchecked meters, doubts on the model, and what was learnt."""
     yield from key_findings(result)
+    yield from parameter_findings(result)
     yield from state_findings(result)
     yield from limit_findings(result)
     table, result = episodes_of(result), result.drop_dims("time").compute()

@@ -1,4 +1,4 @@
-"""The key results, the table of VDI 2048, the limits at work, and unreal states of steam."""
+"""The key results, the table of VDI 2048, the limits at work, and states that give no number."""
 
 from collections.abc import Iterator
 
@@ -25,7 +25,10 @@ _FAR_MOVE = 5.0
 """No sound reading has to move by so many sd to meet a limit."""
 
 _STATE_TROUBLES = {
-    "out_of_range": ("Outside the range of the steam tables", "Check the sensors and their units."),
+    "out_of_range": (
+        "Outside the range of the tables, so nothing is deduced from it",
+        "Check the sensors and their units.",
+    ),
     "wrong_phase": (
         "Far on the wrong side of the saturation line",
         "Check the sensors, and the phase that the plant file names.",
@@ -113,7 +116,7 @@ def limit_findings(result: xr.Dataset) -> Iterator[Line]:
 
 
 def state_findings(result: xr.Dataset) -> Iterator[Line]:
-    """Name the states of water and steam that are not real at the estimates."""
+    """Name the states that are not real at the estimates."""
     if "state_status" not in result:
         return
     status = result["state_status"].compute()

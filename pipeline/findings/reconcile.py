@@ -13,6 +13,7 @@ from meterwise.pipeline.findings.keys import (
     standard_findings,
     state_findings,
 )
+from meterwise.pipeline.findings.parameters import parameter_findings
 from meterwise.pipeline.findings.wording import LEVEL, Finding, Line, counted, extent, share
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import listing
@@ -37,6 +38,7 @@ def reconcile_findings(result: xr.Dataset) -> Iterator[Line]:
     """Describe the rows with no result, the global test, and the sensors that stand out."""
     rows = result[["status", "converged", "gaps", "unobservable", "p_value"]].compute()
     yield from key_findings(result)
+    yield from parameter_findings(result)
     yield extent(result, int(rows["gaps"].sum()))
     yield from state_findings(result)
     yield from standard_findings(result)

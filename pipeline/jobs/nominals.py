@@ -22,7 +22,7 @@ def lacks_operating_point(model: xr.Dataset) -> bool:
     """Whether this is a nonlinear plant that cannot be linearised at its nominal values."""
     if model.sizes.get("curve"):
         # Values that are made up would serve for a product, but say nothing of steam's properties.
-        if Steps.of(model).has_steam:
+        if Steps.of(model).has_properties:
             with suppress(InputError):
                 return bool(linearised(model).attrs["arbitrary"])
             return True

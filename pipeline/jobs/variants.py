@@ -17,7 +17,7 @@ from meterwise.schemas.models.plant import without_sensors
 
 # The sections of a model file whose entries have names, and so can be removed by name.
 _NAMED: tuple[str, ...] = ("streams", "variables", "equations", "tanks", "components", "derived")
-_NAMED += ("sensors", "candidates", "masses", "springs")
+_NAMED += ("sensors", "candidates", "parameters", "reactions", "masses", "springs")
 _OTHER_UNCERTAINTY = {"sd": "u95", "u95": "sd"}
 
 

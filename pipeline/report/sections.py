@@ -16,12 +16,14 @@ from meterwise.pipeline.report.nodes import (
     imbalance_chart,
     node_tables,
 )
+from meterwise.pipeline.report.parameters import parameter_blocks
 from meterwise.pipeline.report.scenarios import scenario_blocks
 from meterwise.pipeline.report.stretches import Stretches
 from meterwise.stages.reconciliation.steadiness import NOT_STEADY
 
 _HEADINGS = {
     "scenarios": ("scenarios", "How do the scenarios compare?"),
+    "parameters": ("parameters", "What are the parameters, and have they changed?"),
     "meters": ("meters", "What does each meter read, and what is true?"),
     "nodes": ("nodes", "Does each node balance?"),
     "account": ("account", "What came in, what went out, and what was lost?"),
@@ -128,7 +130,9 @@ class Contents:
         elif self.plant is not None and self.stretches:
             nodes.append(imbalance_chart(self.plant, self.stretches))
         scenario = summary.shown.get(summary.estimating or "account", "")
-        for topic, blocks in (("meters", meters), ("nodes", nodes)):
+        estimates = summary.results.get(summary.estimating or "", xr.Dataset())
+        parameters = list(parameter_blocks(estimates)) if "parameter" in estimates.coords else []
+        for topic, blocks in (("parameters", parameters), ("meters", meters), ("nodes", nodes)):
             if filled := list(filter(_has_content, blocks)):
                 found[topic] = ReportSection(topic, filled, scenario=scenario)
         order = dict.fromkeys([*_HEADINGS, *found])

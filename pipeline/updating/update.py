@@ -101,7 +101,8 @@ class Update(Work):
         kept = min(self._unchanged - context // 4, campaign.sizes["time"] - 1)
         first = kept - (context - context // 4)
         is_long = campaign["reading"][first:].size > _MOST_CELLS
-        if first <= context or is_long or reaches_over_rows(campaign):
+        is_shared = reaches_over_rows(campaign) or column(plant, "is_parameter").any()
+        if first <= context or is_long or is_shared:
             return super()._task(name, given, options)
         old = open_result(self._out, name)
         tail = STAGES[name].run(plant, campaign.isel(time=slice(first, None)), **options)

@@ -7,6 +7,7 @@ from typing import Annotated, Self
 from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, model_validator
 
 from meterwise.schemas.files.entry import (
+    CALENDAR_PERIODS,
     ONE_OR_MORE,
     Amount,
     Entry,
@@ -57,11 +58,50 @@ class VariableEntry(Entry):
         return self
 
 
-class OrificeEntry(Entry):
-    """An orifice or a nozzle: flow = constant * C * sqrt(density in kg/m3 * dp)."""
+def _period(every: str) -> str:
+    if every not in CALENDAR_PERIODS:
+        try:
+            seconds_in(every)
+        except ValueError:
+            raise ValueError(f'is "{every}". Give day, week, month or a time such as 8h.') from None
+    return every
 
-    constant: Positive = key("the factor that gives the flow in the stream's unit", ...)
+
+class ParameterEntry(VariableEntry):
+    """A quantity that many rows share, such as an exchanger's UA or a meter's factor."""
+
+    every: Annotated[Name, AfterValidator(_period)] | None = key(
+        "day, week, month or a time such as 8h, for one value in each; else there is one in all"
+    )
+
+
+class OrificeEntry(Entry):
+    """An orifice or a nozzle: its dimensions for ISO 5167, or else a constant."""
+
+    pipe: Positive | None = key("inner diameter of the pipe in m, at the working temperature")
+    bore: Positive | None = key("diameter of the bore in m, likewise")
+    taps: Name | None = key("for a plate: corner, flange, or D and D/2")
+    nozzle: Name | None = key("for a nozzle, in place of taps: ISA 1932 or long radius")
+    viscosity: Positive | None = key("in mPa s; water, steam and gas need none")
+    density: Positive | None = key("in kg/m3, for a stream whose fluid gives none")
+    isentropic_exponent: Annotated[Number, Field(gt=1)] | None = key(
+        "for a gas that is no fluid of the plant's"
+    )
+    constant: Positive | None = key("gives flow = constant * C * sqrt(density in kg/m3 * dp)")
     unit: Name = key("unit of the pressure drop", "mbar")
+
+    @model_validator(mode="after")
+    def _one_description(self) -> Self:
+        of_standard = self.model_fields_set - {"constant", "unit", "density"}
+        if self.constant and of_standard:
+            raise ValueError(f'has both "constant" and "{min(of_standard)}". Keep one.')
+        if not (
+            self.constant or (self.pipe and self.bore and bool(self.taps) != bool(self.nozzle))
+        ):
+            raise ValueError(
+                'needs "pipe", "bore" and one of "taps" and "nozzle", or a "constant".'
+            )
+        return self
 
 
 def _as_constant(given: object) -> object:
@@ -74,8 +114,10 @@ class StreamEntry(VariableEntry):
     source: Name | None = key("the node that it leaves; leave it out for a feed", alias="from")
     to: Name | None = key("the node that it enters; leave it out for a product")
     fluid: Name | None = key(
-        "water, steam, wet steam, saturated water, saturated steam, or a name under fluids"
+        "water, steam, wet steam, saturated water, saturated steam, crude, oil product, lubricant, "
+        "or a name under fluids"
     )
+    wet: bool = key("it is weighed wet; the stream itself is then the dry mass", False)
     pressure_of: Name | None = key("a stream that has the same pressure")
     state_of: Name | None = key("a stream that has the same fluid in the same state")
     orifice: Annotated[OrificeEntry, BeforeValidator(_as_constant)] | None = key(
@@ -173,6 +215,7 @@ class TankEntry(VariableEntry):
         "[level, inventory] pairs, in place of area", ()
     )
     level_unit: Name = key("unit of the level", "m")
+    fluid: Name | None = key("crude, oil product or lubricant, to correct its volume")
     density: Positive | None = key(
         "a typical density; with it, area or strapping gives a volume, and the inventory is a mass"
     )
@@ -183,7 +226,7 @@ class TankEntry(VariableEntry):
     def _one_shape(self) -> Self:
         if self.area and self.strapping:
             raise ValueError("has both an area and a strapping table. Keep one.")
-        if self.density and not (self.area or self.strapping):
+        if self.density and not (self.fluid or self.area or self.strapping):
             raise ValueError('has a density and no volume. Add "area" or "strapping".')
         return self
 
@@ -217,10 +260,31 @@ class ExchangerEntry(Entry):
     cold: Name = key("the node that takes it up", ...)
 
 
-class FluidEntry(Entry):
-    """A liquid or a gas whose heat capacity is constant."""
+_WORST_TOTAL = 0.015
+"""Rounding and omitted traces may leave the fractions so far from the whole. More is a slip."""
 
-    cp: Positive = key("its heat capacity, in kJ/(kg K)", ...)
+
+class FluidEntry(Entry):
+    """A natural gas, or a fluid whose heat capacity is constant."""
+
+    cp: Positive | None = key("its heat capacity, in kJ/(kg K)")
+    composition: dict[Name, Amount] = key("a gas's mole fractions, which add up to 1 or 100", {})
+    normalise: bool = key("whether its fractions are scaled to a total of 1", True)
+
+    @property
+    def fractions(self) -> dict[str, float]:
+        """The composition in parts of 1."""
+        whole = 100.0 if sum(self.composition.values()) > 10 else 1.0
+        return {name: fraction / whole for name, fraction in self.composition.items()}
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        if bool(self.cp) == bool(self.composition):
+            raise ValueError('needs either "cp" or "composition". Give one.')
+        if self.composition and abs(sum(self.fractions.values()) - 1) > _WORST_TOTAL:
+            total = sum(self.composition.values())
+            raise ValueError(f"has fractions that add up to {total:g}. Make that 1 or 100.")
+        return self
 
 
 class ComponentEntry(Entry):
@@ -228,6 +292,7 @@ class ComponentEntry(Entry):
 
     unit: Name = key("unit of its fraction in a stream", "%")
     nominal: Amount | None = key("a typical fraction")
+    formula: Name | None = key("its chemical formula, for reactions; else its name")
 
 
 class DerivedEntry(Entry):
@@ -256,6 +321,9 @@ class PlantFile(Entry):
     variables: Annotated[dict[Name, Annotated[VariableEntry, _NAMED]], _NAMED] = key(
         "quantities that are not streams", {}
     )
+    parameters: Annotated[dict[Name, Annotated[ParameterEntry, _NAMED]], _BY_NAME] = key(
+        "quantities that are the same in many rows", {}
+    )
     equations: Annotated[dict[Name, str], _NAMED] = key("further equations, by name", {})
     tanks: Annotated[dict[Name, Annotated[TankEntry, _NAMED]], _BY_NAME] = key(
         "nodes that hold an inventory", {}
@@ -264,7 +332,8 @@ class PlantFile(Entry):
         "the lag and the delay of nodes that are not tanks, and their heat and work", {}
     )
     exchangers: Annotated[dict[Name, ExchangerEntry], _NAMED] = key("heat exchangers, by name", {})
-    fluids: Annotated[dict[Name, FluidEntry], _NAMED] = key("fluids other than water", {})
+    fluids: Annotated[dict[Name, FluidEntry], _NAMED] = key("gases, and fluids with a cp", {})
+    base_temperature: Name = key("that of standard volumes: 15 degC, 20 degC or 60 degF", "15 degC")
     pressure_unit: Name = key("unit of the pressures of streams", "bara")
     atmospheric_pressure: Name | None = key(
         "the zero of gauge pressures, such as 97.8 kPa; else 101.325 kPa"
@@ -279,6 +348,9 @@ class PlantFile(Entry):
     )
     components: Annotated[dict[Name, Annotated[ComponentEntry, _NAMED]], _BY_NAME] = key(
         "what the streams carry, each with a balance at every node", {}
+    )
+    reactions: Annotated[dict[Name, Annotated[tuple[str, ...], ONE_OR_MORE]], _NAMED] = key(
+        "for a node, its reactions among the components, such as 2 H2 + O2 -> 2 H2O", {}
     )
     splitters: Annotated[tuple[Name | None, ...], ONE_OR_MORE, _LISTED] = key(
         "nodes whose outlets all have the composition and the state of their inlet", ()

@@ -98,6 +98,12 @@ def _instruments(dim: str) -> dict[str, Field]:
     return {f"{dim}_{name}": field for name, field in fields.items()}
 
 
+def _of_variables(kind: Kind, description: str) -> Field:
+    """A field that most variables leave empty."""
+    blank = "" if kind == "text" else np.nan
+    return Field(_VARIABLE, kind, description, nullable=True, since=3, default=blank)
+
+
 def _node_time(description: str) -> Field:
     """A field for a time constant of a node's balance, in seconds."""
     return Field(_BALANCE, "float", description, "s", nullable=True, within=_POSITIVE, since=2)
@@ -169,6 +175,13 @@ PLANT = Schema(
         "is_key": Field(
             _VARIABLE, "flag", "whether the variable is listed under key", since=2, default=False
         ),
+        "is_parameter": Field(_VARIABLE, "flag", "whether many rows share it", since=3, default=0),
+        "every": _of_variables("text", "period in which a parameter has one value, if any"),
+        "owner": _of_variables("text", "stream whose fluid, moisture or orifice it describes"),
+        "flow_ratio": _of_variables(
+            "float", "its usual ratio to that stream, if it is the same flow in another form"
+        ),
+        "first_guess": _of_variables("float", "where a solver starts, if there is no nominal"),
         "variable_line": Field(_VARIABLE, "integer", _LINE),
         "balance": labels("balance", "node or equation"),
         "is_node": Field(_BALANCE, "flag", "whether the balance is a node's"),
@@ -279,6 +292,22 @@ def look_up(plant: xr.Dataset, names: NDArray[Any], labels: str) -> NDArray[np.i
     except KeyError as error:
         cause = f'the plant refers to {error}, which is not in its "{labels}"'
         raise InputError(Problem(cause, "Keep it when you select from the plant.")) from None
+
+
+def streams_behind(plant: xr.Dataset) -> NDArray[np.int64]:
+    """For each variable, the stream whose flow it gives, or -1.
+
+    That is itself for a stream. A volume, a wet mass and a pressure drop give that of their owner.
+    """
+    stream = np.where(column(plant, "is_stream"), np.arange(plant.sizes["variable"]), -1)
+    is_form = ~np.isnan(column(plant, "flow_ratio"))
+    stream[is_form] = look_up(plant, column(plant, "owner")[is_form], "variable")
+    return stream
+
+
+def meters_a_flow(plant: xr.Dataset) -> NDArray[np.bool_]:
+    """Mark the sensors that read a stream's flow, in any form."""
+    return np.asarray(streams_behind(plant)[positions(plant, "sensor_variable")] >= 0)
 
 
 def formulas_of(plant: xr.Dataset) -> NDArray[np.bool_]:

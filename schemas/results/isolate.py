@@ -7,7 +7,7 @@ import numpy as np
 from meterwise.schemas.dataset import Field, Kind, Schema, labels
 from meterwise.schemas.fields import name_list
 from meterwise.schemas.models.plant import PLANT
-from meterwise.schemas.results.reconcile import RECONCILE, WITH_KEYS_AND_STEAM
+from meterwise.schemas.results.reconcile import OF_PARAMETERS, RECONCILE, WITH_KEYS_AND_STEAM
 
 VERDICTS = ("faulty", "suspect", "no fault found", "unchecked")
 
@@ -169,6 +169,7 @@ ISOLATE = Schema(
         **{name: RECONCILE.fields[name] for name in ("status", "converged", "at_bound")},
         **{name: RECONCILE.fields[name] for name in ("chi2", "dof", "p_value", "z")},
         **WITH_KEYS_AND_STEAM,
+        **OF_PARAMETERS,
         **{name: replace(field, optional=True) for name, field in _FOR_OTHER_STAGES.items()},
         "p_measurement": _chance(
             "time", "p-value of the row's largest z, corrected for the number of sensors"

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from meterwise.schemas.dataset import Field, Schema, labels
+from meterwise.schemas.fields import amount, flag, fraction, number, only
 from meterwise.schemas.models.campaign import TIME
 from meterwise.schemas.models.plant import SENSOR, UNIT, VARIABLE
 
@@ -12,7 +13,8 @@ _POSITIVE = (0, np.inf)
 
 ROW_STATUSES: tuple[str, ...] = ("reconciled", "no_redundancy", "no_readings", "ill_conditioned")
 ROW_STATUSES += ("not_converged", "infeasible", "unlinked", "doubtful_state", "impossible_state")
-WITH_A_RESULT = ("unlinked", "doubtful_state")
+ROW_STATUSES += ("out_of_range",)
+WITH_A_RESULT = ("unlinked", "doubtful_state", "out_of_range")
 """The troubles that leave a row its estimates."""
 
 STATE_STATUSES = ("sound", "past_the_line", "wrong_phase", "out_of_range", "idle")
@@ -42,7 +44,8 @@ _STANDARD = {
 WITH_KEYS_AND_STEAM = {
     "key": replace(labels("key", "variable that the plant lists under key"), optional=True),
     "state": replace(
-        labels("state", "phase of water, and the variables that fix it"), optional=True
+        labels("state", "phase of water or correlation, and the variables that fix it"),
+        optional=True,
     ),
     "state_status": Field(
         ("time", "state"),
@@ -52,6 +55,25 @@ WITH_KEYS_AND_STEAM = {
         optional=True,
     ),
 }
+
+OF_PARAMETERS = only(
+    "with parameters",
+    parameter=labels("parameter", "parameter"),
+    other_parameter=labels("other_parameter", "parameter"),
+    trend_point=Field(("trend_point",), "integer", "part of the campaign, from 1", coordinate=True),
+    trend_time=Field(("trend_point",), "time", "time of the part's middle row"),
+    parameter_every=Field(("parameter",), "text", "period of one value, empty if it has only one"),
+    parameter_reason=Field(("parameter",), "text", "why it is NaN in some rows, if it is"),
+    parameter_sensor=Field(("parameter",), "text", "sensor whose lasting error moves it most"),
+    parameter_correlation=number("parameter other_parameter", "usual correlation of their errors"),
+    parameter_trend=number("parameter trend_point", "its value in each part"),
+    parameter_trend_sd=amount("parameter trend_point", "sd of its departure from the other parts"),
+    parameter_change=number("parameter", "its change over the campaign, along a straight line"),
+    parameter_change_sd=amount("parameter", "standard deviation of that"),
+    parameter_p_value=fraction("parameter", "chance of such a trend if it has not changed"),
+    parameter_has_changed=flag("parameter", "whether that is below alpha, shared among them all"),
+    is_left_out=flag("time", "the row is so far from the parameters that their fit leaves it out"),
+)
 
 RECONCILE = Schema(
     "reconcile",
@@ -132,6 +154,7 @@ RECONCILE = Schema(
             ("time",), "integer", "number of variables with no estimate", within=_POSITIVE
         ),
         **WITH_KEYS_AND_STEAM,
+        **OF_PARAMETERS,
         **_STANDARD,
         "other_variable": replace(labels("other_variable", "stream or variable"), optional=True),
         "covariance": Field(

@@ -17,10 +17,11 @@ from meterwise.schemas.models.campaign import rows_per_block
 from meterwise.stages.compiled import Flags, Floats, Integers
 from meterwise.stages.model.balances import soft_balances
 from meterwise.stages.model.blocks import aligned_readings
+from meterwise.stages.model.held import Held
 from meterwise.stages.model.honouring import Edited, with_events
 from meterwise.stages.model.measured import Losses, MeasuredPlant
 
-_USED = ("sd", "faulty", "corrected", "corrected_sd", "leak_suspect", "accumulation")
+_USED = ("estimate", "sd", "faulty", "corrected", "corrected_sd", "leak_suspect", "accumulation")
 
 
 def covariance_of(plant: xr.Dataset, campaign: xr.Dataset, diagnosis: xr.Dataset) -> Any:
@@ -33,7 +34,10 @@ def covariance_of(plant: xr.Dataset, campaign: xr.Dataset, diagnosis: xr.Dataset
     variables = plant.sizes["variable"]
     noise, lasting = (column(diagnosis, f"{part}_factor") for part in ("noise", "lasting"))
     model = MeasuredPlant(edited.plant, soft_balances(edited.plant))
-    task = _Covariances(edited._replace(campaign=xr.Dataset()), model, noise, lasting)
+    correlation = np.zeros((0, 0))
+    if model.parameters.size:
+        correlation = np.nan_to_num(column(diagnosis, "parameter_correlation"))
+    task = _Covariances(edited._replace(campaign=xr.Dataset()), model, noise, lasting, correlation)
     if not any(table.chunks for table in tables):
         return task(*(table.to_numpy() for table in tables))
     chunks = rows_per_block(variables**2), -1
@@ -59,10 +63,12 @@ class _Covariances:
     model: MeasuredPlant
     noise_factor: Floats
     lasting_factor: Floats
+    parameter_correlation: Floats
 
     def __call__(
         self,
         reading: Floats,
+        estimate: Floats,
         sd: Floats,
         faulty: Flags,
         corrected: Floats,
@@ -84,8 +90,13 @@ class _Covariances:
         )
         losses = Losses(np.zeros_like(doubt[:, model.leak_balances]), doubt[:, model.leak_balances])
         losses.value[:, : accumulation.shape[1]] = np.where(leak_suspect, np.nan, accumulation)
+        held = None
+        if model.parameters.size:
+            spread = np.nan_to_num(sd[:, model.parameters])
+            whole = spread[:, :, None] * self.parameter_correlation * spread[:, None, :]
+            held = Held.firm(estimate[:, model.parameters])._replace(noise=whole)
         result = np.empty((*sd.shape, sd.shape[1]))
-        for row, covariance in enumerate(model.covariances(reading, losses, reading_sd)):
+        for row, covariance in enumerate(model.covariances(reading, losses, reading_sd, held)):
             own_sd = np.sqrt(covariance.diagonal())
             scale = sd[row] / np.where(own_sd > 0, own_sd, 1.0)
             np.multiply(covariance, scale[:, None], out=result[row])

@@ -15,16 +15,24 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from meterwise.schemas.dataset import column, texts
-from meterwise.schemas.models.plant import balance_matrix, has_no_column, positions
+from meterwise.schemas.models.plant import (
+    balance_matrix,
+    has_no_column,
+    meters_a_flow,
+    positions,
+    streams_behind,
+)
 from meterwise.stages.compiled import Flags, Floats, Integers
 from meterwise.stages.estimation import robust
 from meterwise.stages.estimation.constants import FROZEN_ROWS, RUNNING
 from meterwise.stages.model.balances import soft_balances
+from meterwise.stages.model.held import Held
 from meterwise.stages.model.measured import LOOSE, Losses, MeasuredPlant, NodeFlows, SolverInputs
 from meterwise.stages.model.nodes import NodeTerms
 from meterwise.stages.model.periods import interpolated
 from meterwise.stages.model.samples import PLAIN, RowErrors, Samples
 from meterwise.stages.physics.operating_point import BalanceResiduals, typical_values
+from meterwise.stages.physics.stocks import GAUGED
 from meterwise.stages.solvers.linear.least_squares import LeastSquares, Solution
 
 
@@ -65,7 +73,7 @@ class Hypotheses(MeasuredPlant):
         self.units[self.nodes] = NodeTerms(plant).units
         self._residuals = BalanceResiduals(plant)
         self.measures = positions(plant, "sensor_variable")
-        self.meters_a_stream = column(plant, "is_stream")[self.measures]
+        self.meters_a_stream = meters_a_flow(plant)
         self.is_stated = has_no_column(plant)
         """A constant repeats itself with no fault, and so do tickets and samples."""
         if samples and not samples.cells.empty:
@@ -74,7 +82,12 @@ class Hypotheses(MeasuredPlant):
         """Balances by sensors: the coefficient of what each measures, positive if that enters."""
         self.terms_at = np.diff(self._node_terms.indptr)
         """How many variables enter each balance linearly."""
-        self.node_sensors = abs(self._node_terms)[:, self.measures]
+        ratio = np.nan_to_num(column(plant, "flow_ratio")[self.measures], nan=1.0)
+        streams = np.where(
+            self.meters_a_stream, streams_behind(plant)[self.measures], self.measures
+        )
+        self.node_sensors = sparse.csr_array(abs(self._node_terms)[:, streams] / ratio)
+        """The size of those. For a volume, a wet mass or a dp it is only about right."""
         by_sensor = self.node_sensors.tocsc()
         self.nodes_of = np.split(by_sensor.indices, by_sensor.indptr[1:-1])
         """For each hypothesis, the nodes whose balance it enters."""
@@ -85,7 +98,7 @@ class Hypotheses(MeasuredPlant):
         self._closed = self.sensors + np.flatnonzero(~can_leak)
 
         read = column(plant, "variable")[self.measures[gauges]]
-        stocks = [re.sub(r"\.level$", ".inventory", name) for name in read]
+        stocks = [re.sub(rf"\.({'|'.join(GAUGED)})$", ".inventory", name) for name in read]
         _, first, stock, readers = np.unique(stocks, True, True, True)
         self.stock = np.full(self.count, -1)
         """The same number for the gauges of one stock, and -1 for any other hypothesis."""
@@ -97,9 +110,11 @@ class Hypotheses(MeasuredPlant):
         self._tested = np.r_[self._column, np.arange(self._first_leak, self.width)]
         self._factor = np.r_[self._slope, np.full(self.leak_balances.size, -1.0)]
 
-    def test(self, value: Floats, sd: Floats, aside: Flags | None = None) -> Tests:
+    def test(
+        self, value: Floats, sd: Floats, aside: Flags | None = None, held: Held | None = None
+    ) -> Tests:
         """Solve some rows. All three tables are rows by hypotheses, and a gap is NaN."""
-        columns, column_sd, coefficient = self._inputs(value, sd)
+        columns, column_sd, coefficient = self._columns(*self.parted(value, sd), held)
         places = np.zeros(0, np.int64) if aside is None else np.flatnonzero(aside)
         rows, hypotheses = np.divmod(places, self.count)
         cells = rows, self._tested[hypotheses]

@@ -1,11 +1,12 @@
 """Each row's best estimates under the error model, and the tests of its readings as read."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from numpy.typing import NDArray
 from scipy.special import ndtr
 
@@ -17,12 +18,22 @@ from meterwise.stages.estimation.doubt import WINDOWS, local_doubt
 from meterwise.stages.estimation.error_model import ErrorModel
 from meterwise.stages.estimation.hypotheses import Tests
 from meterwise.stages.estimation.lasting import lasting_sd
+from meterwise.stages.estimation.parameters.errors import stated_rows, with_learnt_errors
+from meterwise.stages.estimation.parameters.fit import Fitted
+from meterwise.stages.estimation.parameters.sums import FitRows
 from meterwise.stages.model.balance_tests import BalanceTests
 from meterwise.stages.model.blocks import Section, empty_rows, sections_of
+from meterwise.stages.model.held import Held
 from meterwise.stages.model.hold_up import HoldUp, following_rows, steadied
 from meterwise.stages.model.measured import Losses, Reconciled
 from meterwise.stages.model.row_kernels import global_test
-from meterwise.stages.model.rows import count_unknowns, row_status, rows_at_once, windows
+from meterwise.stages.model.rows import (
+    count_unknowns,
+    enter_parameters,
+    row_status,
+    rows_at_once,
+    windows,
+)
 from meterwise.stages.model.samples import RowErrors
 
 _Block = dict[str, NDArray[Any]]
@@ -45,7 +56,7 @@ class BlockEstimator:
     """Computes one block of a campaign of so many `rows`.
 
     `stated` is the hold-up with which the textbook tests the readings. `gain` is the ratio by which
-    each sensor is off throughout, and mostly 1.
+    each sensor is off throughout, and mostly 1. The parameters are `fitted` to the `fit_rows`.
     """
 
     errors: ErrorModel
@@ -55,6 +66,7 @@ class BlockEstimator:
     rows: int
     coords: Mapping[str, NDArray[Any]]
     dtypes: Mapping[str, type]
+    fitted: Fitted | None = None
 
     def sections(self) -> list[Section]:
         """The blocks to compute, each with the neighbouring rows on which its own depend."""
@@ -65,13 +77,57 @@ class BlockEstimator:
         return sections_of(self.rows, seen, seen // margin)
 
     def __call__(self, given: Floats, time: NDArray[Any], first: int) -> _Block:
+        errors = self.errors
+        model = errors.model
+        rows = first + np.arange(len(given))
+        held = self.fitted.held(rows) if self.fitted else None
+        out = empty_rows(ISOLATE, len(given), self.coords, self.dtypes)
+        reading = errors.recording.clipped(given)
+        self._test_as_read(out, reading, following_rows(time), model.errors_at(rows), held)
+
+        value, sd = self._without_faults(out, given, time, first)
+        found = self._reconciled(*model.parted(value, sd), held and held.for_estimates())
+        for name in out.keys() & {*found._fields} - {"z", "chi2", "dof"}:
+            out[name][:] = getattr(found, name)
+        lasting = np.full(found.sd.shape, np.nan if held else 0.0)
+        if errors.calibration.factor.any():
+            lasting = lasting_sd(errors, found.estimate, value)
+        if held:  # a row alone may not give the lasting error of what rests on the parameters
+            is_open = np.isnan(lasting) | np.isnan(found.from_parameters)
+            lasting = np.where(is_open, found.from_parameters, lasting)
+        if lasting.any():
+            out["sd"][:] = np.hypot(found.sd, np.nan_to_num(lasting))
+        if held:
+            enter_parameters(out, model, held)
+        out |= count_unknowns(model, reading, out["estimate"])
+        out |= row_status(found.trouble, out["gaps"] == model.periods.own, out["dof"])
+        return out
+
+    def fit_rows(self, reading: xr.DataArray) -> Iterator[FitRows]:
+        """The rows of the campaign, as the estimates will take them."""
+        model = self.errors.model
+        time = reading["time"].to_numpy()
+        for first, start, stop, last in self.sections():
+            given = np.asarray(reading.data[first:last], np.float64)
+            out = empty_rows(ISOLATE, len(given), self.coords, self.dtypes)
+            value, losses, sd = model.parted(
+                *self._without_faults(out, given, time[first:last], first)
+            )
+            rows = np.arange(first, last)
+            block = stated_rows(model, rows, value, sd, losses, model.errors_at(rows))
+            block = block._replace(blame=model.with_echoes(out["corrected_sd"]))
+            if self.errors.pooled:
+                block = with_learnt_errors(block, self.errors, model.errors_at(rows))
+            yield block.at(slice(start - first, stop - first))
+
+    def _without_faults(
+        self, out: _Block, given: Floats, time: NDArray[Any], first: int
+    ) -> tuple[Floats, Floats]:
+        """The values and the sd of all hypotheses. The faults are described in `out`."""
         errors, model = self.errors, self.errors.model
         sensors, balances = np.s_[:, : model.sensors], np.s_[:, model.sensors :]
-        out = empty_rows(ISOLATE, len(given), self.coords, self.dtypes)
         reading, follows = errors.recording.clipped(given), following_rows(time)
         own = model.errors_at(first + np.arange(len(given)))
-        self._test_as_read(out, reading, follows, own)
-
         blame = self.blame.by_row(first, len(given))
         is_there = np.c_[
             ~np.isnan(reading), np.ones((len(given), model.count - model.sensors), bool)
@@ -107,31 +163,29 @@ class BlockEstimator:
 
         # A gauge may have jumped for good, so its stock starts anew.
         value[(aside & model.sole_gauge).any(axis=1), model.periods.own : model.sensors] = np.nan
-        found = self._reconciled(*model.parted(value, sd))
-        for name in out.keys() & {*found._fields} - {"z", "chi2", "dof"}:
-            out[name][:] = getattr(found, name)
-        if errors.calibration.factor.any():
-            out["sd"][:] = np.hypot(found.sd, lasting_sd(errors, found.estimate, value))
-        out |= count_unknowns(model, reading, found.estimate)
-        out |= row_status(found.trouble, out["gaps"] == model.periods.own, out["dof"])
-        return out
+        return value, sd
 
     @cached_property
     def _balance_tests(self) -> BalanceTests:
         return BalanceTests(self.errors.model.plant)
 
-    def _test_as_read(self, out: _Block, reading: Floats, follows: Flags, own: RowErrors) -> None:
+    def _test_as_read(
+        self, out: _Block, reading: Floats, follows: Flags, own: RowErrors, held: Held | None
+    ) -> None:
         """The textbook's tests, of the readings as they stand and with the stated errors."""
         model, losses = self.errors.model, None
         if self.stated.nodes.size:
             losses = self.stated.losses(model.node_flows(reading, self.stated.nodes), follows)
         for run in model.runs(len(reading)):
-            tests = model.test(*model.stated(reading[run], losses and losses.at(run), own.at(run)))
+            stated = model.stated(reading[run], losses and losses.at(run), own.at(run))
+            tests = model.test(*stated, held=held and held.at(run))
             out["z"][run] = tests.z[:, : model.sensors]
             out["chi2"][run], out["dof"][run] = tests.chi2, tests.dof
             out["balance_z"][run] = self._balance_tests(reading[run], own.at(run))
         if model.periods.has_tanks:  # a level is tested by the periods on both sides of it
-            out["z"][:] = self._reconciled(*model.parted(*model.stated(reading, losses, own))).z
+            out["z"][:] = self._reconciled(
+                *model.parted(*model.stated(reading, losses, own)), held
+            ).z
             out["z"][:, model.periods.own :] = np.nan
         out["p_value"][:] = global_test(out["chi2"], out["dof"])
         out["p_measurement"][:] = _largest_test(out["z"])
@@ -225,13 +279,17 @@ class BlockEstimator:
         holds_up[errors.hold_up.nodes] = True
         return local_doubt(imbalance, variance + known, holds_up, errors.noise_carry, self.rows)
 
-    def _reconciled(self, reading: Floats, losses: Losses, sd: Floats) -> Reconciled:
+    def _reconciled(
+        self, reading: Floats, losses: Losses, sd: Floats, held: Held | None
+    ) -> Reconciled:
         """The estimates within the limits, and with the stocks linked from row to row."""
         model, parts = self.errors.model, []
         runs = [Section(run.start, run.start, run.stop, run.stop) for run in model.runs(len(sd))]
         for first, start, stop, last in windows(model, len(sd)) or runs:
             seen = slice(first, last)
-            found = model.reconcile(reading[seen], losses.at(seen), sd[seen])
+            found = model.reconcile(
+                reading[seen], losses.at(seen), sd[seen], held and held.at(seen)
+            )
             parts.append([table[start - first : stop - first] for table in found])
         return Reconciled._make(map(np.concatenate, zip(*parts, strict=True)))
 

@@ -138,7 +138,8 @@ def best_target(
     for other in evidence.faults:
         if other.target in by_target and np.isin(fault.rows, other.rows).mean() > 1 / 2:
             return by_target[other.target]
-    (named,), _ = singled_out(fault_clues(evidence, fault, rivals.ratio), equal)
+    ratio = rivals.ratio / rivals.ratio[fault.target]  # the fault may have left its witness
+    (named,), _ = singled_out(fault_clues(evidence, fault, ratio), equal)
     if named < 0:
         meters = [target for target in by_target if target < model.sensors]
         named = max(meters, key=lambda target: edges[target], default=named)

@@ -1,5 +1,7 @@
 """The isolate stage: which meter lies or which node leaks, since when and by how much."""
 
+from dataclasses import replace
+from functools import partial
 from typing import Annotated, Any
 
 import numpy as np
@@ -14,6 +16,8 @@ from meterwise.stages.estimation.constants import MIN_ROWS
 from meterwise.stages.estimation.hypotheses import Hypotheses
 from meterwise.stages.estimation.learning import for_estimates
 from meterwise.stages.estimation.model_check import check_model, what_was_learnt
+from meterwise.stages.estimation.parameters.errors import calibrated_covariance
+from meterwise.stages.estimation.parameters.fit import fit_parameters
 from meterwise.stages.estimation.rows import DTYPES, BlockEstimator
 from meterwise.stages.isolation.acceptance import acceptance_table
 from meterwise.stages.isolation.constants import SURE_ENOUGH
@@ -162,6 +166,13 @@ def _diagnosis(
     progress = Progress(examined.basis, examined.by_section, blame, gain)
     task = BlockEstimator(errors, stated, blame, gain, time.size, coords, dtypes)
     as_before = progress.first_difference(earlier, unchanged) if earlier else 0
+    if model.parameters.size:
+        read = partial(task.fit_rows, with_periods)
+        left = calibrated_covariance(edited, errors, examined.sample.estimate)
+        fitted = fit_parameters(edited, model, time, read, alpha, left, errors.pooled)
+        task = replace(task, fitted=fitted)
+        tables |= fitted.tables
+        as_before = 0  # every row rests on all the others
     sections = [section for section in task.sections() if section.last >= min(as_before, time.size)]
     values = map_rows(task, with_periods, ISOLATE, coords, dtypes, sections)
     notes = [*assumptions(model, time.size), *_caveats(model, examined, time), *stock_notes]

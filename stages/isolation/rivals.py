@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from meterwise.schemas.dataset import column
 from meterwise.schemas.models.plant import positions
 from meterwise.stages.compiled import Flags, Floats, Integers
 from meterwise.stages.estimation.evidence import Evidence, LastingFault
@@ -248,6 +249,13 @@ class Judge:
         change /= np.maximum(np.maximum(tests.sd[first], tests.sd[second]), 1e-300)
         change = np.nan_to_num(change)
         splits = change > np.maximum(RELATED * change.max(axis=1, keepdims=True), 1e-6)
+
+        # No instrument reads a parameter, or the coefficients of an orifice.
+        plant = model.plant
+        has_no_meter = (column(plant, "owner") != "") & (column(plant, "unit") == "")
+        splits &= ~(
+            (has_no_meter & np.isnan(column(plant, "flow_ratio"))) | column(plant, "is_parameter")
+        )
 
         # Between equals: a listed candidate, then a place that has no meter yet.
         variables = np.arange(change.shape[1])

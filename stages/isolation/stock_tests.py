@@ -35,6 +35,7 @@ from meterwise.stages.model.honouring import Edited
 from meterwise.stages.model.nodes import NodeTerms
 from meterwise.stages.model.roles import Roles
 from meterwise.stages.model.spans import row_hours
+from meterwise.stages.physics.stocks import GAUGED
 
 _SHARE_OF_ALPHA = 0.1
 """These tests together add so much of alpha to the chance of a false alarm."""
@@ -110,7 +111,7 @@ def _not_tested_by_rows(plant: xr.Dataset, gauges: Integers, is_read: Flags) -> 
     measured = column(plant, "variable")[positions(plant, "sensor_variable")[gauges]]
     tanks = []
     for tank in texts(plant["tank_node"]):
-        is_own = np.isin(measured, [f"{tank}.inventory", f"{tank}.level"])
+        is_own = np.isin(measured, [f"{tank}.{part}" for part in GAUGED])
         has_stock = is_read[:, is_own].sum(axis=1) > 0
         tanks += [tank] * bool(np.mean(has_stock[1:] & has_stock[:-1]) < 0.5)
     return tanks

@@ -13,7 +13,14 @@ from numpy.typing import NDArray
 
 from meterwise.schemas.dataset import column, texts
 from meterwise.schemas.errors import listing
-from meterwise.schemas.models.plant import EXACT_SENSOR, PLANT, positions, replaced
+from meterwise.schemas.models.plant import (
+    EXACT_SENSOR,
+    PLANT,
+    meters_a_flow,
+    positions,
+    replaced,
+    streams_behind,
+)
 from meterwise.stages.compiled import Floats, Integers
 from meterwise.stages.model.times import Moments, SortedRows, spans_of
 from meterwise.stages.physics.clock import Spans
@@ -33,12 +40,13 @@ class Edits:
         self._moments = Moments.of(time, spans)
         self._start, self._stop = spans_of(plant, "event", time.dtype.kind == "M", zone)
         sensors, variables = texts(plant["sensor"]), texts(plant["variable"])
-        self._sensors, self._measures = sensors, positions(plant, "sensor_variable")
+        self._sensors = sensors
+        self._streams = streams_behind(plant)[positions(plant, "sensor_variable")]
         self._sensor, self._stream = texts(plant["event_sensor"]), texts(plant["event_stream"])
         self._closed = {name: variables.index(name) for name in self._stream if name}
         self._event_sensor = pd.Index(sensors).get_indexer(pd.Index(self._sensor))
         # A stream is closed in a row if it is so for all the time that the flow meters cover.
-        flows = covers[column(plant, "is_stream")[self._measures]]
+        flows = covers[meters_a_flow(plant)]
         of_flows = "snapshot" if flows.size and (flows == "snapshot").all() else "mean"
         self._covers = np.r_[covers, [of_flows]][self._event_sensor]
         self._excludes = column(plant, "event_excludes")
@@ -64,7 +72,7 @@ class Edits:
             for event in np.flatnonzero(near & (np.array(self._stream) == stream)).tolist():
                 places, share = self.share(block, event)
                 shut = places[share == 1]
-                edited[np.ix_(shut, self._measures == variable)] = np.nan
+                edited[np.ix_(shut, self._streams == variable)] = np.nan
                 edited[shut, place] = 0.0
         return edited
 
@@ -86,7 +94,7 @@ class Edits:
         sensor = cells["sensor"].to_numpy()
         is_shut = np.zeros(sensor.size, np.bool_)
         for closer, variable in enumerate(self._closed.values(), len(self._sensors)):
-            is_shut |= (edited[place, closer] == 0) & (self._measures[sensor] == variable)
+            is_shut |= (edited[place, closer] == 0) & (self._streams[sensor] == variable)
         is_left_out = np.isnan(edited[place, sensor]) & ~is_shut
         sample = cells["sample"]
         hours = cells["hours"].groupby(sample).transform("sum")

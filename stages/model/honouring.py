@@ -13,7 +13,11 @@ from numpy.typing import NDArray
 from meterwise.schemas.dataset import column, texts
 from meterwise.schemas.errors import InputError, listing
 from meterwise.schemas.models.campaign import CAMPAIGN
-from meterwise.schemas.models.plant import positions, problem_at, replaced
+from meterwise.schemas.models.plant import (
+    meters_a_flow,
+    problem_at,
+    replaced,
+)
 from meterwise.schemas.results.isolate import VERDICTS
 from meterwise.stages.compiled import Floats, Integers
 from meterwise.stages.model.blocks import aligned_readings, zone_of
@@ -165,7 +169,7 @@ def with_events(
         sensors = np.arange(own)
         plant = _with_usual_sd(plant, cells, view)
         return Edited(plant, campaign, [], own, sensors, sensors, Samples(cells, sensors), covers)
-    is_flow = column(plant, "is_stream")[positions(plant, "sensor_variable")]
+    is_flow = meters_a_flow(plant)
     has_no_sd = states_no_error(plant)
     plant, stated, notes = _stated_readings(
         _with_usual_sd(plant, cells, view), campaign, time, view

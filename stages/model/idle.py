@@ -9,7 +9,7 @@ import xarray as xr
 from scipy import sparse
 
 from meterwise.schemas.dataset import column
-from meterwise.schemas.models.plant import positions
+from meterwise.schemas.models.plant import positions, streams_behind
 from meterwise.stages.compiled import Floats, Integers
 from meterwise.stages.physics.nonlinear_terms import NonlinearTerms, Steps
 from meterwise.stages.physics.operating_point import typical_values
@@ -36,6 +36,8 @@ class IdleFactors:
         self.factors, place = np.unique(own[kept], return_inverse=True)
         pairs = (np.ones(place.size), (partner[kept], place))
         self._partners = sparse.csr_array(pairs, (count, self.factors.size))
+        forms = np.flatnonzero(~np.isnan(column(plant, "flow_ratio")))
+        self._forms = np.c_[forms, streams_behind(plant)[forms]].tolist()
         self._typical = typical_values(plant)[self.factors]
 
     def stand_in(self, value: Floats, sd: Floats) -> tuple[Integers, Integers]:
@@ -45,7 +47,10 @@ class IdleFactors:
         """
         if not self.factors.size:
             return self.factors, self.factors
-        moving = (value[:, : self._partners.shape[0]] != 0).astype(float) @ self._partners
+        moves = value[:, : self._partners.shape[0]] != 0
+        for form, stream in self._forms:  # no wet mass is no dry mass either
+            moves[:, stream] &= moves[:, form] | ~np.isnan(value[:, stream])
+        moving = moves.astype(float) @ self._partners
         rows, places = np.nonzero(np.isnan(value[:, self.factors]) & (moving == 0))
         cells = rows, self.factors[places]
         value[cells], sd[cells] = self._typical[places], np.abs(self._typical[places])

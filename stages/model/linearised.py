@@ -16,7 +16,7 @@ from meterwise.schemas.models.plant import PLANT, positions, replaced
 from meterwise.stages.compiled import Flags, Floats
 from meterwise.stages.physics.nonlinear_terms import NonlinearTerms, Steps, balance_members
 from meterwise.stages.physics.operating_point import BalanceResiduals, operating_point
-from meterwise.stages.physics.states import States
+from meterwise.stages.physics.states import States, is_unreal
 from meterwise.stages.solvers.linear.least_squares import LeastSquares
 
 _NONLINEAR = ("curve", "step", "tank", "knot", "stock", "carriage")
@@ -32,10 +32,18 @@ def linearised(plant: xr.Dataset, point: Floats | None = None) -> xr.Dataset:
     if not plant.sizes["curve"]:
         return plant
     at = plant.attrs.get("nominals", "the nominal values") if point is None else "the estimates"
-    values = operating_point(plant) if point is None else np.nan_to_num(point)
+    values = operating_point(plant) if point is None else _completed(plant, point)
     equations = BalanceResiduals(plant)
     matrix = equations.jacobian(values)
     constant = equations.residuals(values[None])[0] - matrix @ values
+    states = States(plant)
+    # A value that was made up says nothing of whether its state is real.
+    is_given = (
+        np.isfinite(point) if point is not None else _determined(matrix, column(plant, "nominal"))
+    )
+    judged = np.where(is_given, values, np.nan)[None]
+    unreal = is_unreal(states.check(judged, 0 * judged).status[0])
+    constant[states.balances_of(unreal)] = np.nan
     unusable = _unusable_balances(plant, constant)
     matrix.data[unusable[matrix.indices]], constant[unusable], values = (
         0.0,
@@ -46,7 +54,9 @@ def linearised(plant: xr.Dataset, point: Floats | None = None) -> xr.Dataset:
     constant[np.abs(constant) < 1e-11 * (abs(matrix) @ np.abs(values))] = 0.0
     nominal, stock = column(plant, "nominal"), column(plant, "is_stock")
     if point is None:
-        nominal = np.where(_determined(matrix, nominal), values, np.nan)
+        nominal = np.where(
+            is_given if unreal.any() else _determined(matrix, nominal), values, np.nan
+        )
     nonlinear = np.zeros(values.size, np.bool_)
     nonlinear[NonlinearTerms(Steps.of(plant)).column] = True
     kept = ~column(plant, "is_period")
@@ -55,7 +65,13 @@ def linearised(plant: xr.Dataset, point: Floats | None = None) -> xr.Dataset:
         column(plant, "is_derived")
         & np.isin(column(plant, "variable"), column(plant, "balance")[unusable])
     )
-    arbitrary = column(plant, "variable")[nonlinear & kept & np.isnan(nominal) & (point is None)]
+    is_arbitrary = nonlinear & kept & np.isnan(nominal) & (point is None)
+    # Nothing depends on the density of an oil that no instrument reads, or on the like.
+    read = [*column(plant, "sensor_variable"), *column(plant, "candidate_variable")]
+    is_idle = ~np.isnan(column(plant, "first_guess")) | ~np.isnan(column(plant, "flow_ratio"))
+    arbitrary = column(plant, "variable")[
+        is_arbitrary & ~(is_idle & ~np.isin(column(plant, "variable"), read))
+    ]
     # A balance with a stock is written in changes, which have no constant.
     constant[abs(matrix) @ (stock | ~kept) > 0] = 0.0
     matrix = matrix[:, np.flatnonzero(kept)]
@@ -82,11 +98,13 @@ def linearised(plant: xr.Dataset, point: Floats | None = None) -> xr.Dataset:
     notes = [f"The equations are linearised at {at}, so this holds near them."]
     if arbitrary.size:
         notes.append(f"These have no nominal value, so any is taken: {listing(arbitrary, 4)}.")
-    if not arbitrary.size and (unreal := States(plant).unreal(values[None], 0 * values[None])):
+    if unreal.any():
         notes.append(
-            "These states are out of range or in the wrong phase there, so the figures are not to "
-            f"be trusted: {'; '.join(unreal[:5])}."
+            "These states are out of range or in the wrong phase there, so nothing is deduced from "
+            f"them: {'; '.join(np.array(states.names)[unreal][:5])}."
         )
+    if column(plant, "is_parameter").any():
+        notes.append("This is of a single row, in which a parameter counts as any other variable.")
     if plant.sizes["tank"]:
         hours = values[column(plant, "is_period")][0]
         notes.append(
@@ -100,6 +118,11 @@ def linearised(plant: xr.Dataset, point: Floats | None = None) -> xr.Dataset:
     rounded = bool((nonlinear & kept & ~stock).sum() > plant.sizes["tank"])
     attrs = {"linearisation": notes, "arbitrary": arbitrary.tolist(), "rounded": rounded}
     return replaced(plant, **columns).assign_attrs(attrs)
+
+
+def _completed(plant: xr.Dataset, point: Floats) -> Floats:
+    """A point with a number for each value that is unknown."""
+    return np.nan_to_num(np.where(np.isnan(point), column(plant, "first_guess"), point))
 
 
 def _unusable_balances(plant: xr.Dataset, constant: Floats) -> Flags:

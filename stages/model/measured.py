@@ -13,6 +13,7 @@ each component with it. What a node accumulates enters as a reading of the same 
 """
 
 from collections.abc import Iterator, Mapping
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,10 +24,17 @@ from scipy import sparse
 from meterwise.schemas.dataset import column, texts
 from meterwise.schemas.errors import Problem, listing
 from meterwise.schemas.models.campaign import describe_time
-from meterwise.schemas.models.plant import calibration, linear_terms, positions, problem_at
+from meterwise.schemas.models.plant import (
+    calibration,
+    linear_terms,
+    positions,
+    problem_at,
+    streams_behind,
+)
 from meterwise.schemas.results.reconcile import ROW_STATUSES
 from meterwise.stages.compiled import Flags, Floats, Integers
 from meterwise.stages.model.balances import contradiction
+from meterwise.stages.model.held import GIVE, Held, Pulls
 from meterwise.stages.model.idle import IdleFactors
 from meterwise.stages.model.periods import Periods, interpolated
 from meterwise.stages.model.row_kernels import by_column
@@ -88,7 +96,8 @@ class NodeFlows(NamedTuple):
 class Reconciled(NamedTuple):
     """The reconciled rows, by variable and by sensor.
 
-    `trouble` is the status of a row that has any, and else 0.
+    `trouble` is the status of a row that has any, and else 0. `sd` leaves out `from_parameters`,
+    which is the sd that the parameters' lasting errors give each estimate.
     """
 
     estimate: Floats
@@ -103,6 +112,7 @@ class Reconciled(NamedTuple):
     contradictory: Flags
     point: Floats
     state_status: NDArray[np.int8]
+    from_parameters: Floats
 
 
 class MeasuredPlant:
@@ -130,7 +140,10 @@ class MeasuredPlant:
         own_share, shared = split_correlations(plant)
         self._own_sd = own_share / np.abs(self._slope)
 
-        self._column, tied, ties = tie_sensors(measures, self._variables, own_share == 1)
+        self.parameters = np.flatnonzero(column(plant, "is_parameter"))
+        # A parameter's own column must be free to take its fitted value.
+        is_independent = (own_share == 1) & ~np.isin(measures, self.parameters)
+        self._column, tied, ties = tie_sensors(measures, self._variables, is_independent)
         self._first_shared = self._variables + tied.size
         self._first_leak = self._first_shared + shared.shape[1]
 
@@ -170,12 +183,14 @@ class MeasuredPlant:
         """The number of columns in the system."""
         return int(self._matrix.shape[1])
 
-    def solve(self, reading: Floats, reading_sd: Floats | None = None) -> Solution:
+    def solve(
+        self, reading: Floats, reading_sd: Floats | None = None, held: Held | None = None
+    ) -> Solution:
         """Reconcile some rows without the limits, and test their readings.
 
         `estimate` and `sd` by variable; `z` and `bias_sd` by sensor, as the sensor reads.
         """
-        solution = self._solver.tests(*self._columns(reading, None, reading_sd))
+        solution = self._solver.tests(*self._columns(reading, None, reading_sd, held))
         z, bias_sd = (table.take(self._column, axis=1) for table in (solution.z, solution.bias_sd))
         z *= np.sign(self._slope)
         bias_sd *= np.abs(self._slope)
@@ -200,13 +215,37 @@ class MeasuredPlant:
         inflow = estimate[own] @ self._node_terms.maximum(0).T
         return NodeFlows(inflow, estimate[:, self._first_leak :])
 
+    def pulls(
+        self, reading: Floats, losses: Losses, reading_sd: Floats, held: Floats, size: Floats
+    ) -> Pulls:
+        """Solve with the parameters `held`, each of which has a `size`."""
+        value, sd, _ = inputs = self._columns(reading, losses, reading_sd)
+        value[:, self.parameters] = held
+        sd[:, self.parameters] = GIVE * size
+        solution, point = self._solver.without_limits(*inputs)
+        counts = ~np.isnan(value - solution.estimate) & (sd > 0)
+        weight = counts / np.where(counts, sd, 1.0)
+        slope = -self._solver.slopes(inputs, point, self.parameters, size)
+        slope[np.arange(self.parameters.size), :, self.parameters] += 1.0
+        slope *= weight
+        adjustment = np.where(counts, value - solution.estimate, 0.0) * weight
+        per_reading = weight[:, self._column] / self._slope
+        of_sensors = slope[..., self._column]
+        return Pulls(solution.chi2, solution.dof, adjustment, slope, of_sensors, per_reading)
+
     def reconcile(
-        self, reading: Floats, losses: Losses | None = None, reading_sd: Floats | None = None
+        self,
+        reading: Floats,
+        losses: Losses | None = None,
+        reading_sd: Floats | None = None,
+        held: Held | None = None,
     ) -> Reconciled:
         """Within the limits. With tanks the rows must follow each other, and are solved as one."""
-        value, sd, coefficient = inputs = self._columns(reading, losses, reading_sd)
+        value, sd, coefficient = inputs = self._columns(reading, losses, reading_sd, held)
         idle = self._idle.stand_in(value, sd)
         fit = self._solver.fit(*inputs)
+        own = np.s_[..., : self._variables]
+        moves = self._parameter_slopes(inputs, fit.point, held) if held else None
         solution, added_chi2, moved = fit.solution, np.zeros(len(value)), np.zeros((len(value), 0))
         if self.has_limits:
             added_chi2 = fit.chi_square(value, sd) - solution.chi2
@@ -229,8 +268,10 @@ class MeasuredPlant:
         z = solution.z[:, : self._column.size]
         if not self._is_in_order:
             z = solution.z.take(self._column, axis=1) * np.sign(self._slope)
-        own = np.s_[:, : self._variables]
-        states = self._blank(solution.estimate[own], solution.sd[own], trouble)
+        from_parameters = np.zeros((len(value), 0))
+        if held and moves is not None:
+            from_parameters = held.widen(solution.sd[own], moves)
+        states = self._blank(solution.estimate[own], solution.sd[own], fit.point[own], trouble)
         if self.states.names and (rows := np.flatnonzero(fit.stalled)).size:
             # The readings themselves may show why there is no solution.
             states[rows] = self.states.check(value[rows][own], sd[rows][own]).status
@@ -247,16 +288,44 @@ class MeasuredPlant:
             solution.contradictory,
             fit.point[own],
             states,
+            from_parameters,
         )
 
-    def _blank(self, estimate: Floats, sd: Floats, trouble: NDArray[Any]) -> NDArray[np.int8]:
-        """Erase the estimates that mean nothing, and return the status of each state of steam."""
-        states = self.states.check(estimate, sd)
+    def _parameter_slopes(self, inputs: SolverInputs, point: Floats, held: Held) -> Floats:
+        """Parameters by rows by variables: how the estimates follow each parameter."""
+        size = np.abs(np.nan_to_num(held.value)) + np.nan_to_num(held.sd()) + held.give
+        size[size == 0] = 1.0
+        return self._solver.slopes(inputs, point, self.parameters, size)[..., : self._variables]
+
+    def _blank(
+        self, estimate: Floats, sd: Floats, point: Floats, trouble: NDArray[Any]
+    ) -> NDArray[np.int8]:
+        """Erase the estimates that mean nothing, and return the status of each state."""
+        judged = estimate
+        if self.states.has_correlations:
+            # What a correlation gives is unknown once that is left out, but shows why it was.
+            judged = np.where(np.isnan(estimate) & self._is_only_deduced, point, estimate)
+        states = self.states.check(judged, sd)
+        trouble[states.is_out_of_range] = ROW_STATUSES.index("out_of_range")
         trouble[states.is_doubtful] = ROW_STATUSES.index("doubtful_state")
         trouble[states.is_impossible] = ROW_STATUSES.index("impossible_state")
         is_void = states.is_void | states.is_impossible[:, None] if self.states.names else None
         self._denominators.blank(estimate, sd, is_void)
         return states.status
+
+    @cached_property
+    def _is_only_deduced(self) -> Flags:
+        """Mark the variables of states that have no sensor, and that a full row determines."""
+        typical = typical_values(self.plant)
+        measures = positions(self.plant, "sensor_variable")
+        inputs = self._columns((typical[measures] * self._slope + self._intercept)[None])
+        point = np.r_[typical, np.zeros(self.width - self._variables)]
+        kernel, (value, sd, coefficient) = self._solver.linearised(*inputs, point[None])
+        # Only the pattern matters, and typical values that are exact could contradict each other.
+        sd[:, self._column] = 1 + np.abs(value[:, self._column])
+        is_deduced = ~np.isnan(kernel.solve(value, sd, coefficient).sd[0, : self._variables])
+        is_deduced[measures] = False
+        return np.asarray(is_deduced & self.states.fixed_by.any(axis=0))
 
     def _link(
         self, fit: LimitedSolution, inputs: SolverInputs, follows: Flags, trouble: NDArray[Any]
@@ -324,18 +393,30 @@ class MeasuredPlant:
             padded(~np.isnan(column(plant, "nominal")), True),
             padded(column(plant, "is_derived"), False),
             padded(kin, 0),
-            padded(column(plant, "is_stream"), False),
+            padded(streams_behind(plant) >= 0, False),
             padded(column(plant, "is_period"), False),
+            padded(streams_behind(plant), -1),
+            padded(column(plant, "flow_ratio"), np.nan),
         )
 
     def covariances(
-        self, reading: Floats, losses: Losses | None = None, reading_sd: Floats | None = None
+        self,
+        reading: Floats,
+        losses: Losses | None = None,
+        reading_sd: Floats | None = None,
+        held: Held | None = None,
     ) -> Iterator[Floats]:
         """The covariance of the estimates, row by row."""
-        for snapshot in zip(*self._columns(reading, losses, reading_sd), strict=True):
+        inputs = self._columns(reading, losses, reading_sd, held)
+        if held:
+            moves = self._parameter_slopes(inputs, self._solver.fit(*inputs).point, held)
+        for row, snapshot in enumerate(zip(*inputs, strict=True)):
             parts = [part[:, : self._variables] for part in self._solver.responses(*snapshot)]
             responses = np.vstack([np.zeros((0, self._variables)), *parts])
-            yield responses.T @ responses
+            covariance = responses.T @ responses
+            if held:
+                covariance += moves[:, row].T @ (held.noise + held.lasting)[row] @ moves[:, row]
+            yield covariance
 
     def variance_shares(
         self,
@@ -388,7 +469,11 @@ class MeasuredPlant:
         return problem_at(self.plant, "sensor", sensors[0] if sensors.size else 0, cause, fix)
 
     def _columns(
-        self, reading: Floats, losses: Losses | None = None, reading_sd: Floats | None = None
+        self,
+        reading: Floats,
+        losses: Losses | None = None,
+        reading_sd: Floats | None = None,
+        held: Held | None = None,
     ) -> SolverInputs:
         """The system's inputs. `reading_sd` takes the place of the stated sd."""
         reading = np.require(reading, np.float64, ["C", "W"])
@@ -401,4 +486,7 @@ class MeasuredPlant:
         value[:, self._first_shared :] = 0.0
         sd[:, self._first_shared : self._first_leak] = 1.0
         value[:, self._first_leak :], sd[:, self._first_leak :] = losses or (0.0, 0.0)
+        if held:
+            value[:, self.parameters] = held.value
+            sd[:, self.parameters] = held.give
         return SolverInputs(value, sd, coefficient)

@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from meterwise.schemas.dataset import column, texts
-from meterwise.schemas.models.plant import positions
+from meterwise.schemas.models.plant import positions, streams_behind
 from meterwise.stages.compiled import Flags, Integers
 from meterwise.stages.physics.amounts import Total, total_of
 from meterwise.stages.physics.nonlinear_terms import NonlinearTerms, Steps
@@ -31,6 +31,9 @@ class Roles:
         names, units = texts(plant["variable"]), texts(plant["unit"])
         is_flow = column(plant, "is_stream").copy()
         is_flow[positions(plant, "tank_accumulation")] = True
+        is_flow |= (streams_behind(plant) >= 0) & np.array(
+            [name.endswith(".wet") for name in names]
+        )
         totals = [
             total_of(unit) or (_flow_total(unit, row_hours) if flows else None)
             for unit, flows in zip(units, is_flow.tolist(), strict=True)
@@ -43,7 +46,8 @@ class Roles:
         self.streams = np.flatnonzero(column(plant, "is_stream"))
         place = {name: at for at, name in enumerate(names)}
         first = f"{names[self.streams[0]]}." if self.streams.size else "."
-        endings = (name.removeprefix(first) for name in names if name.startswith(first))
+        plain = column(plant, "variable")[column(plant, "owner") == ""]
+        endings = (name.removeprefix(first) for name in plain if name.startswith(first))
         of_a_fluid = ("p", "T", "x", "h", "dp") if f"{first}h" in texts(plant["balance"]) else ()
         self.components = [
             ending

@@ -17,9 +17,10 @@ from meterwise.stages.model.blocks import (
     Section,
     sections_of,
 )
+from meterwise.stages.model.held import Held
 from meterwise.stages.model.hold_up import HoldUp, states_hold_up
 from meterwise.stages.model.measured import MeasuredPlant
-from meterwise.stages.model.row_kernels import count_missing
+from meterwise.stages.model.row_kernels import count_missing, global_test
 from meterwise.stages.physics.nonlinear_terms import NonlinearTerms, Steps
 from meterwise.stages.physics.uncertainty import uncertainty_problems
 
@@ -38,10 +39,21 @@ def row_layout(measured: MeasuredPlant) -> tuple[dict[str, Any], dict[str, type]
         dtypes |= {"at_bound": np.int8, "bound_misfit": np.float64, "bound_move": np.float64}
     if (is_key := column(plant, "is_key")).any():
         coords["key"] = column(plant, "variable")[is_key]
+    if measured.parameters.size:
+        dtypes["is_left_out"] = np.bool_
     if measured.states.names:
         coords["state"] = np.array(measured.states.names, object)
         dtypes["state_status"] = np.int8
     return coords, dtypes
+
+
+def enter_parameters(out: dict[str, NDArray[Any]], measured: MeasuredPlant, held: Held) -> None:
+    """Give every row of a block its parameters, whether or not the row has a solution."""
+    out["estimate"][:, measured.parameters] = held.value
+    out["sd"][:, measured.parameters] = held.sd()
+    out["dof"][:] = held.dof(out["dof"])
+    out["p_value"][:] = global_test(out["chi2"], out["dof"])
+    out["is_left_out"][:] = held.is_left_out
 
 
 def count_unknowns(measured: MeasuredPlant, reading: Floats, estimate: Floats) -> dict[str, Any]:
@@ -98,12 +110,20 @@ def assumptions(measured: MeasuredPlant, rows: int) -> list[str]:
     curved = NonlinearTerms(Steps.of(plant)).column if plant.sizes["curve"] else []
     guessed &= np.isin(np.arange(guessed.size), curved)
     guessed[np.r_[positions(plant, "sensor_variable"), positions(plant, "stock_opening")]] = False
-    if measured.states.names:  # with steam, these start from the equations that give them
+    guessed &= np.isnan(column(plant, "first_guess")) & np.isnan(column(plant, "flow_ratio"))
+    if measured.states.names or any(column(plant, "owner")):
+        # These start from the equations that give them.
         guessed[positions(plant, "term_variable")] = False
     if guessed.any():
         notes.append(
             "The optimum may be a local one, as these have neither a sensor nor a nominal value to "
             f"start from: {listing(column(plant, 'variable')[guessed], 5)}."
+        )
+    silent = ~(measured.reading_sd.states_systematic | measured.reading_sd.is_exact)
+    if measured.parameters.size and silent[: measured.periods.own].any():
+        notes.append(
+            "For the sd of the parameters, a sensor that states no systematic error is taken to "
+            "have one as large as its sd."
         )
     if (holding := states_hold_up(plant)).any():
         notes.append(

@@ -14,9 +14,9 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from meterwise.schemas.dataset import column, texts
+from meterwise.schemas.dataset import texts
 from meterwise.schemas.models.campaign import rows_per_block
-from meterwise.schemas.models.plant import positions
+from meterwise.schemas.models.plant import meters_a_flow
 from meterwise.stages.compiled import Flags, Floats, Integers
 from meterwise.stages.model.periods import Periods
 from meterwise.stages.physics.uncertainty import ReadingSd
@@ -139,7 +139,7 @@ def samples_of(
     hours: Floats,
 ) -> pd.DataFrame:
     """The `cells` of Samples, with a first guess at each spread. `hours` is each row's length."""
-    is_flow = column(plant, "is_stream")[positions(plant, "sensor_variable")]
+    is_flow = meters_a_flow(plant)
     # Snapshots of one instant meet the balances. They are out of step only with a mean or a tank.
     are_mixed = bool(plant.sizes["tank"]) or (is_flow & (covers != "snapshot")).any()
     is_listed = np.isin(covers, ("composite", "grab")) | ((covers == "snapshot") & are_mixed)

@@ -7,9 +7,9 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from meterwise.schemas.dataset import column, texts
-from meterwise.schemas.models.plant import has_no_column, positions
+from meterwise.schemas.models.plant import has_no_column, positions, streams_behind
 from meterwise.stages.physics.amounts import total_of
-from meterwise.stages.physics.stocks import read_at_the_end
+from meterwise.stages.physics.stocks import GAUGED, read_at_the_end
 
 SHARED_SAMPLING = 3
 """Meters that see one step share its error, so it does not average out among so many."""
@@ -20,7 +20,10 @@ _Floats = NDArray[np.float64]
 def amount_streams(plant: xr.Dataset) -> NDArray[np.bool_]:
     """Mark the streams in a unit such as t or m3, whose value is the amount in a row."""
     is_amount = [bool(unit) and total_of(unit) is None for unit in texts(plant["unit"])]
-    return np.asarray(column(plant, "is_stream") & np.array(is_amount, np.bool_))
+    stream = streams_behind(plant)
+    # A wet mass is in its stream's unit. A pressure drop is no amount.
+    is_like = (stream >= 0) & (column(plant, "unit") == column(plant, "unit")[stream])
+    return np.asarray(is_like & np.array(is_amount, np.bool_))
 
 
 def covers_of(plant: xr.Dataset, snapshot: bool = False) -> NDArray[Any]:
@@ -30,9 +33,13 @@ def covers_of(plant: xr.Dataset, snapshot: bool = False) -> NDArray[Any]:
         return np.asarray(~np.isnan(column(plant, f"sensor_{name}")))
 
     measures = positions(plant, "sensor_variable")
+    # A sample of a tank's contents may stand for some time. How much it holds never does.
+    is_gauge = np.array(
+        [name.rpartition(".")[2] in GAUGED for name in texts(plant["sensor_variable"])], np.bool_
+    )
     rules = {
         "count": states("count_factor"),
-        "level": read_at_the_end(plant)[measures],
+        "level": read_at_the_end(plant)[measures] & (is_gauge | ~states("holds")),
         "composite": states("composite"),
         "grab": states("holds"),
         "amount": amount_streams(plant)[measures] | states("amount_factor"),

@@ -105,3 +105,7 @@ define(_of_state("s", "liquid"))
 define(_of_state("s", "vapour"))
 define(Function("T_sat", 1, steam.saturation_temperature, None, ("pressure",), "temperature"))
 define(Function("p_sat", 1, steam.saturation_pressure, None, ("temperature",), "pressure"))
+# These are in `correlations.py`. A step has two operands, so "arguments" chains any further ones.
+OPERATIONS.extend(["arguments", "volume correction", "gas density", "gas exponent"])
+OPERATIONS.extend(["gas base density", "gas calorific value", "discharge coefficient"])
+OPERATIONS.extend(["expansibility", "water viscosity"])

@@ -24,6 +24,7 @@ from meterwise.schemas.models.plant import (
     look_up,
     positions,
 )
+from meterwise.stages.physics.correlations import CORRELATIONS
 from meterwise.stages.physics.functions import FUNCTIONS, signed_root
 
 _Floats = NDArray[np.float64]
@@ -32,6 +33,8 @@ _Integers = NDArray[np.int64]
 CONSTANT, VARIABLE, ADD, MULTIPLY, DIVIDE, POWER, TABLE = map(OPERATIONS.index, OPERATORS)
 _SQRT = OPERATIONS.index("sqrt")
 OF_STEAM = [OPERATIONS.index(name) for name, function in FUNCTIONS.items() if function.takes]
+OF_CORRELATIONS = {OPERATIONS.index(name): own for name, own in CORRELATIONS.items()}
+_ARGUMENTS = OPERATIONS.index("arguments")
 
 _SMALLEST_SIZE = 1e-3
 """At a reading of zero, an sd in per cent is taken of this much, lest it be zero."""
@@ -52,8 +55,9 @@ class Steps(NamedTuple):
     constant. Each term has its last step `root`, its `balance` and its `coefficient`. `tables`
     holds each tank's strapping table, as a row of levels over a row of inventories.
 
-    `blur` is empty unless the plant uses steam, where roots are those of flow meters. It then gives
-    each step that is a variable the sd of its reading at zero. In a formula it is NaN.
+    `blur` is empty unless the plant `has_properties`, where roots are those of flow meters. It then
+    gives each step that is a variable the sd of its reading at zero. In a formula it is NaN. Such a
+    plant `is_smooth` if its typed equations hold only sums, products, steam and those roots.
     """
 
     operation: _Integers
@@ -65,19 +69,12 @@ class Steps(NamedTuple):
     coefficient: _Floats
     tables: dict[int, _Floats]
     blur: _Floats = np.zeros(0)
+    is_smooth: bool = False
 
     @property
-    def has_steam(self) -> bool:
-        """Whether any step calls the steam tables."""
-        return bool(np.isin(self.operation, OF_STEAM).any())
-
-    @property
-    def is_smooth(self) -> bool:
-        """Whether the balances hold only sums, products, steam and the roots of flow meters."""
-        if not self.blur.size:
-            return False
-        smooth = [CONSTANT, VARIABLE, ADD, MULTIPLY, _SQRT, *OF_STEAM]
-        return bool(np.isin(self.operation[~np.isnan(self.blur)], smooth).all())
+    def has_properties(self) -> bool:
+        """Whether any step calls the steam tables or a correlation."""
+        return bool(np.isin(self.operation, [*OF_STEAM, *OF_CORRELATIONS]).any())
 
     @classmethod
     def of(cls, plant: xr.Dataset) -> "Steps":
@@ -104,7 +101,16 @@ class Steps(NamedTuple):
         tables = {int(tank): knots[:, tanks == tank] for tank in np.unique(tanks)}
         terms = whole("curve_step"), positions(plant, "curve_balance"), middle("curve")
         steps = cls(operation, first, second, middle("step"), *terms, tables)
-        return steps._replace(blur=_blur(plant, steps)) if steps.has_steam else steps
+        if not steps.has_properties:
+            return steps
+        return steps._replace(blur=_blur(plant, steps), is_smooth=_is_smooth(plant, steps))
+
+    def arguments(self, step: int) -> list[int]:
+        """The steps that give a step its operands, however many those are."""
+        operands = [self.first[step], self.second[step]][: _arity(self.operation[step])]
+        while operands and self.operation[operands[-1]] == _ARGUMENTS:
+            operands[-1:] = self.first[operands[-1]], self.second[operands[-1]]
+        return list(map(int, operands))
 
     def subtree(self, root: int) -> "Steps":
         """The steps below one step, as the only term of balance 0."""
@@ -137,6 +143,7 @@ class Steps(NamedTuple):
             np.r_[self.coefficient, coefficient],
             self.tables,
             np.r_[self.blur, np.zeros(3 * balance.size)] if self.blur.size else self.blur,
+            self.is_smooth,
         )
 
 
@@ -148,10 +155,19 @@ def _blur(plant: xr.Dataset, steps: Steps) -> _Floats:
     np.fmax.at(by_variable, positions(plant, "sensor_variable"), sd)
     is_leaf = steps.operation == VARIABLE
     blur = np.where(is_leaf, by_variable[steps.first * is_leaf], 0.0)
-    # A term's steps are stored together and end in its root, so a step belongs to the next root.
-    term = np.searchsorted(steps.root, np.arange(blur.size))
-    blur[formulas_of(plant)[steps.balance[term]]] = np.nan
+    blur[formulas_of(plant)[_balance_of_steps(steps)]] = np.nan
     return blur
+
+
+def _is_smooth(plant: xr.Dataset, steps: Steps) -> bool:
+    is_typed = ~(formulas_of(plant) | column(plant, "is_implied"))
+    smooth = [CONSTANT, VARIABLE, ADD, MULTIPLY, _SQRT, *OF_STEAM]
+    return bool(np.isin(steps.operation[is_typed[_balance_of_steps(steps)]], smooth).all())
+
+
+def _balance_of_steps(steps: Steps) -> _Integers:
+    # A term's steps are stored together and end in its root, so a step belongs to the next root.
+    return steps.balance[np.searchsorted(steps.root, np.arange(steps.operation.size))]
 
 
 class NonlinearTerms:
@@ -176,6 +192,12 @@ class NonlinearTerms:
             (level % len(OPERATIONS), np.flatnonzero(rank == level)) for level in np.unique(rank)
         ]
 
+        self._arguments = {
+            level[0]: np.transpose([steps.arguments(step) for step in level.tolist()])
+            for operation, level in self._levels
+            if operation in OF_CORRELATIONS
+        }
+
         self.term_of_step = term
         self._leaves = np.flatnonzero(steps.operation == VARIABLE)
         places = np.c_[steps.balance[term[self._leaves]], steps.first[self._leaves]]
@@ -188,37 +210,55 @@ class NonlinearTerms:
             np.unique(self.row, return_inverse=True)[1], np.ones(self.row.size)
         )
         """Adds up a figure for each entry into one for each of `balances`."""
+        calls = np.isin(steps.operation, list(OF_CORRELATIONS))
+        self.has_range = np.isin(self.balances, steps.balance[term[calls]])
+        """Marks those of `balances` that hold a correlation."""
 
-    def __call__(self, values: _Floats, anchor: _Floats | None = None) -> tuple[_Floats, _Floats]:
+    def __call__(
+        self, values: _Floats, anchor: _Floats | None = None, in_range: bool = False
+    ) -> tuple[_Floats, _Floats]:
         """The sum of the terms in each of `balances`, and the Jacobian's entries.
 
         `values` is rows by variables. Both results have the rows last, and are NaN where a term is
         undefined. A strapping table is followed along the segment in which the `anchor` lies, if
-        one is given.
+        one is given. With `in_range`, a correlation is undefined outside its range.
         """
-        steps, (value, slopes) = self.steps, self.forward(values, anchor)
+        steps = self.steps
+        is_outside = np.zeros((steps.operation.size, len(values)), np.bool_) if in_range else None
+        value, slopes = self.forward(values, anchor, is_outside)
         with np.errstate(all="ignore"):
             # A step's adjoint is the derivative of its balance by that step. In a tree each step
             # has one user, so the chain rule is a product with no sum.
-            adjoint = np.empty_like(value)
+            adjoint = np.zeros_like(value)
             adjoint[steps.root] = steps.coefficient[:, None]
             for level, operand, slope in reversed(slopes):
                 adjoint[operand] = adjoint[level] * slope
         return self._into_balances @ value[steps.root], self._into_entries @ adjoint[self._leaves]
 
-    def forward(self, values: _Floats, anchor: _Floats | None = None) -> tuple[_Floats, list[Any]]:
-        """The value of every step, with the rows last, and the slopes by their operands."""
+    def forward(
+        self, values: _Floats, anchor: _Floats | None = None, is_outside: Any = None
+    ) -> tuple[_Floats, list[Any]]:
+        """The value of every step, with the rows last, and the slopes by their operands.
+
+        Given the table `is_outside`, a correlation out of range is marked in it, and is NaN.
+        """
         steps, slopes = self.steps, list[Any]()
         value = np.empty((steps.operation.size, len(values)))
         blur = np.repeat(steps.blur[:, None], len(values), axis=1)
         with np.errstate(all="ignore"):
             for operation, level in self._levels:
                 first, second = steps.first[level], steps.second[level]
-                operands, partials = (first, second)[: _arity(operation)], list[Any]()
+                operands: Any = (first, second)[: _arity(operation)]
+                partials: list[Any] = []
                 if operation == CONSTANT:
                     value[level] = steps.number[level, None]
                 elif operation == VARIABLE:
                     value[level] = values.T[first]
+                elif operation == _ARGUMENTS:  # the call that they belong to takes them itself
+                    value[level] = 0.0
+                    operands = ()
+                elif operation in OF_CORRELATIONS:
+                    operands, partials = self._correlated(level, value, blur, is_outside)
                 elif operation == TABLE:
                     held = (values if anchor is None else anchor).T[steps.first[first]]
                     value[level], *partials = np.stack(
@@ -238,6 +278,24 @@ class NonlinearTerms:
                     if blur.size:
                         blur[level] += np.nan_to_num(np.abs(slope) * blur[operand])
         return value, slopes
+
+    def _correlated(
+        self, level: _Integers, value: _Floats, blur: _Floats, is_outside: Any
+    ) -> tuple[_Integers, list[_Floats]]:
+        """Fill in the `value` of some calls, and return the operands that vary, with the slopes."""
+        correlation = OF_CORRELATIONS[self.steps.operation[level[0]]]
+        operands = self._arguments[level[0]]
+        varying = np.flatnonzero((self.steps.operation[operands] != CONSTANT).any(axis=1))
+        if not value.size:
+            return operands[:0], []
+        arguments = list(value[operands])
+        result = correlation.value(*arguments)
+        slopes = [correlation.slope(arguments, result, place) for place in varying.tolist()]
+        if is_outside is not None:
+            is_outside[level] = correlation.is_outside(arguments, result, blur[operands[0]])
+            result[is_outside[level]] = np.nan
+        value[level] = result
+        return operands[varying], slopes
 
     def products(self) -> tuple[_Integers, _Floats, _Integers, _Integers]:
         """Each term's balance and coefficient, and its two variables: -1 if it is no product."""
@@ -299,7 +357,7 @@ def along_table(knots: _Floats, level: _Floats, anchor: _Floats) -> tuple[_Float
 
 def _arity(operation: int) -> int:
     """How many earlier steps an operation takes."""
-    if operation in _ARITHMETIC:
+    if operation in _ARITHMETIC or operation in OF_CORRELATIONS or operation == _ARGUMENTS:
         return 2
     if operation in (CONSTANT, VARIABLE):
         return 0

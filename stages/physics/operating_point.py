@@ -11,7 +11,7 @@ from scipy.sparse.linalg import splu
 
 from meterwise.schemas.dataset import column
 from meterwise.schemas.errors import InputError, Problem
-from meterwise.schemas.models.plant import formulas_of, linear_terms, positions
+from meterwise.schemas.models.plant import formulas_of, linear_terms, positions, streams_behind
 from meterwise.stages.physics.nonlinear_terms import NonlinearTerms, Steps, formulas_in_order
 from meterwise.stages.physics.states import with_real_states
 
@@ -46,8 +46,12 @@ def typical_values(plant: xr.Dataset) -> _Floats:
             high - guess,
         )
     guess = np.where((low < guess) & (guess < high), guess, inside)
+    first_guess = column(plant, "first_guess")
+    guess = np.where((low <= first_guess) & (first_guess <= high), first_guess, guess)
     values: _Floats = np.where(np.isnan(nominal), guess, nominal)
-    if not plant.sizes["curve"] or not (steps := Steps.of(plant)).has_steam:
+    of_streams = values[streams_behind(plant)] * column(plant, "flow_ratio")
+    values = np.where(np.isnan(nominal) & ~np.isnan(of_streams), of_streams, values)
+    if not plant.sizes["curve"] or not (steps := Steps.of(plant)).has_properties:
         return values
     is_free = np.isnan(nominal)
     values = np.clip(with_real_states(steps, values, is_free), low, high)
@@ -212,7 +216,7 @@ def operating_point(plant: xr.Dataset) -> _Floats:
     point = _steady_near(plant, typical_values(plant))
     # With steam, a made-up heat or pressure drop is so far off that it drags the stated values
     # along. Those are put back, and the rest starts from where it has got to.
-    for _ in range(_RETURNS if Steps.of(plant).has_steam else 0):
+    for _ in range(_RETURNS if Steps.of(plant).has_properties else 0):
         before, point = point, _steady_near(plant, np.where(np.isnan(nominal), point, nominal))
         if np.allclose(point, before, rtol=1e-4, equal_nan=True):
             break
@@ -220,7 +224,7 @@ def operating_point(plant: xr.Dataset) -> _Floats:
 
 
 def _steady_near(plant: xr.Dataset, point: _Floats) -> _Floats:
-    stated = ~np.isnan(column(plant, "nominal"))
+    stated = ~np.isnan(column(plant, "nominal")) | ~np.isnan(column(plant, "first_guess"))
     closing, opening = positions(plant, "stock_closing"), positions(plant, "stock_opening")
     equations, size = BalanceResiduals(plant), freedom(plant, point)
     size[~stated] = _FREER * np.maximum(size[~stated], np.abs(point[~stated]))

@@ -1,6 +1,10 @@
-"""The states of water and steam in a plant's equations, and whether they are real ones."""
+"""The states at which a plant's equations call the steam tables or a correlation.
 
-from typing import NamedTuple
+A row has no result if it rests on a state of steam that cannot exist. A correlation that is out of
+range only costs the row that one equation, which the solver has already left out.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -8,11 +12,12 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from meterwise.schemas.dataset import column, texts
-from meterwise.schemas.models.plant import OPERATIONS
+from meterwise.schemas.models.plant import OPERATIONS, formulas_of, positions
 from meterwise.schemas.results.reconcile import STATE_STATUSES
 from meterwise.stages.physics import steam
 from meterwise.stages.physics.functions import FUNCTIONS
 from meterwise.stages.physics.nonlinear_terms import (
+    OF_CORRELATIONS,
     OF_STEAM,
     VARIABLE,
     NonlinearTerms,
@@ -35,38 +40,62 @@ _TYPICAL_PRESSURE, _OFF_THE_LINE = 2.0, 100.0
 class Checked(NamedTuple):
     """What the states of some rows come to.
 
-    `status` is by state. A row `is_impossible` if a balance rests on a state that is not real, and
-    `is_doubtful` if on one a little past the line. `is_void` marks a formula or an enthalpy
-    that rests on one that is not real.
+    `status` is by state. A row `is_impossible` if a balance rests on a state of steam that is not
+    real, and `is_doubtful` if on one a little past the line. It `is_out_of_range` if a correlation
+    is. `is_void` marks a formula or an enthalpy that rests on a state that is not real.
     """
 
     status: NDArray[np.int8]
     is_impossible: _Flags
     is_doubtful: _Flags
+    is_out_of_range: _Flags
     is_void: _Flags
 
 
 class States:
-    """Each call of the steam tables. Calls of one phase on the same variables share a name."""
+    """Each call that has a range. Calls of one subject on the same variables share a name.
+
+    Attributes
+    ----------
+    variables
+        Those in which any state is given.
+    fixed_by
+        States by variables: those in which each is given. A state in a formula alone has none.
+    """
 
     def __init__(self, plant: xr.Dataset) -> None:
         steps = Steps.of(plant)
+        names = texts(plant["variable"])
+        ranged = [code for code, own in OF_CORRELATIONS.items() if own.is_out_of_range]
         self._calls = np.flatnonzero(np.isin(steps.operation, OF_STEAM))
-        self.names: list[str] = []
-        used = [_variables_of(steps.subtree(call)) for call in self._calls.tolist()]
-        self.variables = sorted({variable for own in used for variable in own})
-        if not self._calls.size:
-            return
-        self._terms, variables = NonlinearTerms(steps), texts(plant["variable"])
-        self._functions = [OPERATIONS[operation] for operation in steps.operation[self._calls]]
-        labels = [
-            f"{'saturation' if 'sat' in function else function.partition('_')[2]} at "
-            + ", ".join(variables[at] for at in own)
-            for function, own in zip(self._functions, used, strict=True)
+        # An opening stock is the closing one of the row before, and is named there.
+        openings = set(positions(plant, "stock_opening").tolist())
+        self._ranged = [
+            call
+            for call in np.flatnonzero(np.isin(steps.operation, ranged)).tolist()
+            if openings.isdisjoint(_named_by(steps, call))
         ]
-        self.names = list(dict.fromkeys(labels))
+        self.has_correlations = bool(self._ranged)
+        calls = [*self._calls.tolist(), *self._ranged]
+        used = [_named_by(steps, call) for call in calls]
+        labels = [
+            f"{_subject(steps.operation[call])} at {', '.join(names[place] for place in own[:2])}"
+            for call, own in zip(calls, used, strict=True)
+        ]
+        self.names: list[str] = list(dict.fromkeys(labels))
+        self.variables = sorted({variable for own in used for variable in own})
+        self.fixed_by = np.zeros((len(self.names), len(names)), np.bool_)
+        if not calls:
+            return
+        self._terms = NonlinearTerms(steps)
+        self._functions = [OPERATIONS[operation] for operation in steps.operation[self._calls]]
         self._state = [self.names.index(label) for label in labels]
         self._find_owners(plant)
+        self._balances = steps.balance[self._terms.term_of_step[calls]]
+        for state, own, is_formula in zip(
+            self._state, used, formulas_of(plant)[self._balances], strict=True
+        ):
+            self.fixed_by[state, own] |= not is_formula
 
     def _find_owners(self, plant: xr.Dataset) -> None:
         """Find the flows that carry each call's state, and any variable that the call defines."""
@@ -99,8 +128,14 @@ class States:
         status = np.zeros((len(estimate), len(self.names)), np.int8)
         is_idle, is_void = np.zeros(status.shape, np.bool_), np.zeros(estimate.shape, np.bool_)
         worst = np.zeros(len(estimate), np.int8)
+        is_out_of_range = np.zeros(len(estimate), np.bool_)
         if self.names:
-            steps, value = self._terms.steps, self._terms.forward(estimate)[0]
+            steps = self._terms.steps
+            is_outside = np.zeros((steps.operation.size, len(estimate)), np.bool_)
+            value = self._terms.forward(estimate, None, is_outside)[0]
+            for step, state in zip(self._ranged, self._state[self._calls.size :], strict=True):
+                status[is_outside[step], state] = steam.OUT_OF_RANGE
+                is_out_of_range |= is_outside[step]
             moves = (np.abs(estimate) > _STILL * sd) & self._is_stream
             # An unknown flow may be moving, unless all the known ones stand still.
             moves |= np.isnan(estimate) & moves.any(axis=1, keepdims=True)
@@ -120,13 +155,33 @@ class States:
             status[:, state] = np.maximum(status[:, state], counted)
             is_idle[:, state] |= found > counted
         status[is_idle & (status == steam.SOUND)] = IDLE
-        return Checked(status, worst > steam.PAST_THE_LINE, worst == steam.PAST_THE_LINE, is_void)
+        is_doubtful = worst == steam.PAST_THE_LINE
+        return Checked(status, worst > steam.PAST_THE_LINE, is_doubtful, is_out_of_range, is_void)
 
-    def unreal(self, estimate: _Floats, sd: _Floats) -> list[str]:
-        """The names of the states that are not real in some row, where a flow carries them."""
-        status = self.check(estimate, sd).status
-        is_unreal = ((status != steam.SOUND) & (status != IDLE)).any(axis=0)
-        return [name for name, unreal in zip(self.names, is_unreal, strict=True) if unreal]
+    def balances_of(self, states: _Flags) -> NDArray[np.int64]:
+        """The balances that hold some of the states."""
+        return self._balances[states[self._state]] if self.names else np.zeros(0, np.int64)
+
+
+def is_unreal(status: Any) -> Any:
+    """Mark the states that give no number, in any kind of array."""
+    return (status == steam.WRONG_PHASE) | (status == steam.OUT_OF_RANGE)
+
+
+def _subject(operation: int) -> str:
+    if operation in OF_CORRELATIONS:
+        return OF_CORRELATIONS[operation].subject
+    function = OPERATIONS[operation]
+    return "saturation" if "sat" in function else function.partition("_")[2]
+
+
+def _named_by(steps: Steps, call: int) -> list[int]:
+    """The variables in which a call's state is given."""
+    arguments = steps.arguments(call)
+    if steps.operation[call] in OF_CORRELATIONS:
+        arguments = arguments[: OF_CORRELATIONS[steps.operation[call]].named]
+    variables = (place for step in arguments for place in _variables_of(steps.subtree(step)))
+    return list(dict.fromkeys(variables))
 
 
 def _variables_of(steps: Steps) -> list[int]:
@@ -141,7 +196,7 @@ def with_real_states(steps: Steps, values: _Floats, is_free: _Flags) -> _Floats:
         function, pressure = FUNCTIONS[OPERATIONS[steps.operation[step]]], _TYPICAL_PRESSURE
         for kind, operand in zip(function.takes, (steps.first, steps.second), strict=False):
             argument = steps.subtree(int(operand[step]))
-            if argument.has_steam or not (own := _variables_of(argument)):
+            if argument.has_properties or not (own := _variables_of(argument)):
                 continue
             terms = NonlinearTerms(argument)
             found, slope = (table[:, 0] for table in terms(values[None]))

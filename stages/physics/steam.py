@@ -110,6 +110,14 @@ def property_of(name: str, phase: str, pressure: _Floats, temperature: _Floats) 
     return value, np.where(p == pressure, by_p, 0.0), by_t
 
 
+def viscosity(temperature: _Floats, density: _Floats) -> _Floats:
+    """In Pa s, by the IAPWS formulation of 2008 for industrial use."""
+    from chemicals.viscosity import mu_IAPWS
+
+    state = np.clip(temperature, _LOWEST_T, _HIGHEST_T), np.clip(density, 0.0, 1100.0)
+    return np.asarray(np.vectorize(mu_IAPWS, [np.float64])(*state))
+
+
 def condition(function: str, *arguments: _Floats) -> NDArray[np.int8]:
     """Whether a function's value is real. An argument that is NaN counts as SOUND."""
     first = arguments[0]

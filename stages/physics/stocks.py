@@ -11,6 +11,9 @@ from meterwise.schemas.models.plant import positions
 from meterwise.stages.physics.amounts import total_of
 from meterwise.stages.physics.nonlinear_terms import balance_members
 
+GAUGED = ("inventory", "level", "volume", "standard_volume")
+"""The variables of a tank that say how much it holds."""
+
 
 def read_at_the_end(plant: xr.Dataset) -> NDArray[np.bool_]:
     """Mark the stocks, and all that an equation with no rate in it ties to one.

@@ -10,6 +10,7 @@ from meterwise.schemas.errors import InputError, Problem, listing, raise_problem
 from meterwise.schemas.files.entry import seconds_in
 from meterwise.schemas.results.account import ACCOUNT
 from meterwise.stages.estimation.totals.diagnosed import Diagnosed, Readings
+from meterwise.stages.estimation.totals.from_rows import FromRows, needs_rows
 from meterwise.stages.isolation.isolate import diagnosis_for, isolate
 from meterwise.stages.model.balances import midpoint_notes
 from meterwise.stages.model.blocks import aligned_readings, zone_of
@@ -21,6 +22,7 @@ from meterwise.stages.options import Within, checked, on_valid_datasets
 from meterwise.stages.physics.clock import time_of_day
 from meterwise.stages.physics.uncertainty import ReadingSd
 from meterwise.stages.reconciliation.books import Books
+from meterwise.stages.reconciliation.textbook import textbook
 
 MAX_COLUMNS = 200_000
 """Periods times variables and sensors. The problem then takes a few GB."""
@@ -113,14 +115,18 @@ def account(
     _require_room(edited.plant, calendar)
 
     diagnosed = None
+    from_rows = FromRows()
     if set_aside:
         diagnosis = diagnosis_for(plant, campaign, diagnosis)
         diagnosed = Diagnosed(edited, reading, diagnosis)
     elif states_hold_up(plant).any():  # only isolate works out what the nodes have kept back
         row_by_row = on_valid_datasets(isolate, plant, campaign, leaks=False, pool=False)
         diagnosed = Diagnosed(edited, reading, row_by_row)
+    if needs_rows(plant):
+        rows = diagnosis if diagnosis and set_aside else textbook(plant, campaign, False, False)
+        from_rows = FromRows.of(edited.plant, reading, rows)
     readings = diagnosed.as_read if diagnosed else Readings(reading)
-    as_read = Books(edited, calendar, gap_hours, readings)
+    as_read = Books(edited, calendar, gap_hours, readings, from_rows)
     if diagnosed and set_aside and diagnosed.has_faults:
         values, notes = _without_faults(as_read, diagnosed, alpha)
     else:

@@ -7,10 +7,11 @@ import xarray as xr
 
 from meterwise.schemas.dataset import column
 from meterwise.schemas.errors import listing
-from meterwise.schemas.models.plant import positions
+from meterwise.schemas.models.plant import meters_a_flow, positions
 from meterwise.stages.compiled import Flags
 from meterwise.stages.estimation.totals.batches import Batches
 from meterwise.stages.estimation.totals.diagnosed import Diagnosed, Misses, Readings
+from meterwise.stages.estimation.totals.from_rows import FromRows
 from meterwise.stages.estimation.totals.imbalance import imbalances
 from meterwise.stages.estimation.totals.means import StretchMeans, stretch_means
 from meterwise.stages.estimation.totals.period_means import reconciled_means
@@ -47,7 +48,12 @@ class Books:
     """
 
     def __init__(
-        self, edited: Edited, calendar: Calendar, gap_hours: float, readings: Readings
+        self,
+        edited: Edited,
+        calendar: Calendar,
+        gap_hours: float,
+        readings: Readings,
+        from_rows: FromRows,
     ) -> None:
         self._edited = edited
         self._calendar = calendar
@@ -57,12 +63,18 @@ class Books:
         measures = positions(plant, "sensor_variable")
         self._at_end = roles.at_end[measures]
 
+        self._readings = readings
+        self._from_rows = from_rows
+        readings = readings._replace(from_rows=from_rows)
+        if from_rows.is_unreal is not None:
+            readings = readings._replace(value=readings.value.where(~from_rows.is_unreal))
         gaps = find_gaps(readings.value, calendar)
         tickets = Tickets(plant, zone_of(edited.campaign).get("timezone"))
         batches = Batches(plant, tickets, edited.origin, calendar)
         most = _COLUMNS_FOR_GAPS // (plant.sizes["variable"] + measures.size)
         self._is_sampled = np.isin(edited.covers, ("composite", "grab"))
-        is_bridged = roles.is_rate[measures] | self._is_sampled
+        is_bridged = roles.is_rate[measures] | meters_a_flow(plant) | self._is_sampled
+        is_bridged = (is_bridged | from_rows.sensors_with_gaps(measures.size)) & ~self._at_end
         cuts = cut_stretches(calendar, gaps, is_bridged, gap_hours, most)
         cuts = np.union1d(cuts, batches.around(cuts))
         self._cuts = cut_at_stock_readings(cuts, gaps, self._at_end)
@@ -84,7 +96,7 @@ class Books:
 
     def of(self, readings: Readings) -> "Books":
         """The books of other readings of the same campaign."""
-        return Books(self._edited, self._calendar, self._gap_hours, readings)
+        return Books(self._edited, self._calendar, self._gap_hours, readings, self._from_rows)
 
     def misses(self, diagnosed: Diagnosed | None, with_leaks: bool) -> Misses:
         """What the balances miss in these stretches."""
@@ -115,6 +127,11 @@ class Books:
 
     def meters(self) -> dict[str, Any]:
         """What each meter says on its own."""
+        if self._from_rows.is_unreal is not None:
+            whole = self._from_rows._replace(is_unreal=None)
+            return Books(
+                self._edited, self._calendar, self._gap_hours, self._readings, whole
+            ).meters()
         arguments = self._edited, self._roles, self._means, self._hours
         values = measured_table(*arguments) | filled_table(*arguments)
         del values["measured_share"]  # that is a share of the booked totals
@@ -129,7 +146,7 @@ class Books:
 
     def _notes(self, assumed_hours: float) -> list[str]:
         edited, plant, means = self._edited, self._edited.plant, self._means
-        notes = []
+        notes = list(self._from_rows.notes)
         if assumed_hours:
             notes.append(
                 f"For {assumed_hours:.3g} h in all, short gaps and missing samples that no balance "
@@ -142,12 +159,6 @@ class Books:
             notes.append(
                 "For these sensors, gaps count as the mean of the readings around them, and the sd "
                 f"of the totals allow for that: {listing(column(plant, 'sensor')[partial], 5)}."
-            )
-        if means.unreal:
-            notes.append(
-                "In some rows these states cannot exist, so the totals of energy are not to be "
-                f"trusted: {'; '.join(means.unreal[:5])}. Run reconcile to see when, and exclude "
-                "those."
             )
         if self._has_batches:
             notes.append(

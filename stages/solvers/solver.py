@@ -69,7 +69,7 @@ class Solver:
         if self._terms is None:
             return self.linear.solve(value, sd, coefficient)
         # A search tests each row many times. With steam, more starts would take minutes.
-        more_starts = 0 if self._terms.steps.has_steam else _MORE_STARTS
+        more_starts = 0 if self._terms.steps.has_properties else _MORE_STARTS
         fit, first = self._best(self._unlimited, (value, sd, coefficient), more_starts)
         if more_starts:
             self._from_other_rows(fit, first, (value, sd, coefficient))
@@ -103,7 +103,7 @@ class Solver:
 
         The steam tables are costly, and one linearisation at those readings is then enough.
         """
-        if self._terms is None or not self._terms.steps.has_steam:
+        if self._terms is None or not self._terms.steps.has_properties:
             return self.tests(value, sd, coefficient)
         start, _ = first_start(self._unlimited, value, sd, coefficient)
         return iterate(self._unlimited, (value, sd, coefficient), start, steps=1)[1]
@@ -175,6 +175,32 @@ class Solver:
             forced_sd[:, target] = 0.0
             moves.append(kernel.solve(forced, forced_sd, coefficient).estimate - free.estimate)
         return np.array(moves)[..., : self._system.width]
+
+    def without_limits(
+        self, value: Floats, sd: Floats, coefficient: Floats
+    ) -> tuple[Solution, Floats]:
+        """Solve from one start, however poor the fit, and give the point as well."""
+        if self._terms is None:
+            solution = self.linear.solve(value, sd, coefficient)
+            return solution, solution.estimate
+        fit, _ = self._best(self._unlimited, (value, sd, coefficient), 0)
+        return fit.solution, fit.point
+
+    def slopes(
+        self, inputs: tuple[Floats, Floats, Floats], point: Floats, columns: Integers, size: Floats
+    ) -> Floats:
+        """How all estimates follow the values of some columns: those by snapshots by columns.
+
+        Nonlinear terms are linearised at `point`. `size` is that of each value, by snapshot.
+        """
+        kernel, (value, sd, coefficient) = self.linearised(*inputs, point)
+        before = kernel.solve(value, sd, coefficient).estimate
+        slopes = []
+        for place, step in zip(columns.tolist(), size.T, strict=True):
+            moved = value.copy()
+            moved[:, place] += step
+            slopes.append((kernel.solve(moved, sd, coefficient).estimate - before) / step[:, None])
+        return np.asarray(np.nan_to_num(np.array(slopes)[..., : self._system.width], copy=False))
 
     def _best(
         self, model: Linearisation, inputs: tuple[Floats, Floats, Floats], more_starts: int

@@ -7,6 +7,7 @@ import xarray as xr
 
 from meterwise.schemas.dataset import column
 from meterwise.stages.compiled import Flags, Floats, Integers
+from meterwise.stages.estimation.totals.from_rows import FromRows
 from meterwise.stages.estimation.totals.stretches import slot_blocks
 from meterwise.stages.model.calendar import Calendar
 from meterwise.stages.model.honouring import Edited
@@ -38,12 +39,15 @@ class Readings(NamedTuple):
         By sensor: how much larger than stated the random error of a long sum is.
     balance_doubt
         Rows by balances. Where a balance is in doubt, the readings may be snapshots.
+    from_rows
+        What the reconciled rows add to them.
     """
 
     value: xr.DataArray
     blame: xr.DataArray | None = None
     noise_factor: Floats | float = 1.0
     balance_doubt: xr.DataArray | None = None
+    from_rows: FromRows = FromRows()
 
 
 class Misses(NamedTuple):

@@ -103,8 +103,12 @@ def imbalances(plant: xr.Dataset, roles: Roles, means: StretchMeans, misses: Mis
 def _defining(plant: xr.Dataset) -> Flags:
     """Mark the equations that turn readings into flows and stocks, and conserve nothing."""
     balance, variable = balance_members(plant)
-    is_flowing = column(plant, "is_stream") | column(plant, "is_period")
-    conserves = np.isin(np.arange(plant.sizes["balance"]), balance[is_flowing[variable]])
+    count = plant.sizes["balance"]
+    streams = np.bincount(balance, column(plant, "is_stream")[variable], count)
+    conserves = (streams > 1) | (
+        np.bincount(balance, column(plant, "is_period")[variable], count) > 0
+    )
+    conserves[positions(plant, "carriage_balance")] = True
     conserves &= column(plant, "is_implied")
     return np.asarray(~(column(plant, "is_node") | conserves | formulas_of(plant)))
 
@@ -220,7 +224,11 @@ def _envelope_terms(
     balances, names = texts(plant["balance"]), texts(plant["variable"])
     nodes = np.flatnonzero(column(plant, "is_node"))
     sides = NodeTerms(plant)
-    terms, typical = sides.entering - sides.leaving, sides.typical
+    # What a reaction adds to the moles is no gain of stock, and leaves its node untested.
+    is_made = ~np.isin(np.arange(len(names)), positions(plant, "tank_accumulation"))
+    terms = sparse.csr_array(sides.entering - sides.leaving - sides.stored.multiply(is_made))
+    terms.eliminate_zeros()
+    typical = sides.typical
     per_hour, units = roles.per_hour[typical], [roles.unit[at] for at in typical]
     held = sparse.lil_array(terms.shape)
     for tank in texts(plant["tank_node"]):

@@ -61,8 +61,8 @@ class StretchMeans(NamedTuple):
         By variable: the weight that it has in the period's mean, and a first guess, or NaN.
     excess
         By balance: the mean of its terms over the rows, less their value at `start`.
-    unreal
-        The states of water and steam that cannot exist in some row.
+    parameters, parameter_sd
+        By parameter: the mean of its fitted values, and of their sd.
     """
 
     hours: Floats
@@ -82,7 +82,8 @@ class StretchMeans(NamedTuple):
     carried: Floats
     start: Floats
     excess: Floats
-    unreal: list[str]
+    parameters: Floats
+    parameter_sd: Floats
 
     def is_short_gap(self, longest: float) -> Flags:
         """Mark the stretches that lie in a gap of at most so many hours."""
@@ -118,7 +119,7 @@ def stretch_means(
     products = Products(plant, roles, cuts.size)
     sampling = Sampling(edited, roles, calendar, shared_errors)
     sums = np.zeros((8, cuts.size, measures.size))
-    for slots, block, blame, change, unseen in _blocks(plant, readings, calendar):
+    for slots, block, blame, change, unseen, parameters in _blocks(plant, readings, calendar):
         following = np.searchsorted(ends, np.arange(slots.start, slots.stop + 1), "right")
         stretch = following[:-1]
         is_last = np.diff(following) > 0
@@ -135,7 +136,7 @@ def stretch_means(
             block = (block - intercept) * scale + intercept
             random, lasting, blame = (table * scale for table in (random, lasting, blame))
         if products.is_needed:
-            flows = products.add(block, calendar.hours[slots], stretch, is_last)
+            flows = products.add(block, calendar.hours[slots], stretch, is_last, parameters)
             weight *= flows[:, measures]
         variance = sampling.variance(slots, stretch, block, weight, random, change)
         variance += unseen * (may_be_snapshot & (random > 0))
@@ -179,7 +180,7 @@ def stretch_means(
         spread / np.abs(slope),
         np.arange(measures.size),
         *products.results(hours),
-        list(products.unreal),
+        *readings.from_rows.parameter_means(calendar, cuts),
     )
 
 
@@ -203,12 +204,15 @@ def at_estimates(plant: xr.Dataset, means: StretchMeans, estimate: Floats) -> St
 
 def _blocks(
     plant: xr.Dataset, readings: Readings, calendar: Calendar
-) -> Iterator[tuple[slice, Floats, Floats, Floats, Floats | float]]:
+) -> Iterator[tuple[slice, Floats, Floats, Floats, Floats | float, Floats]]:
     """Yield each block's slots, its readings, their blame and their change since the row before.
 
-    Last comes the variance that they have if the balances show them to be snapshots.
+    Then comes the variance that they have if the balances show them to be snapshots, and last the
+    parameters.
     """
     given = {"value": readings.value, "blame": readings.blame, "doubt": readings.balance_doubt}
+    given["parameters"] = readings.from_rows.parameters
+    count = int(column(plant, "is_parameter").sum())
     tables = {name: table for name, table in given.items() if table is not None}
     last = np.full((1, readings.value.shape[1]), np.nan)
     is_node = column(plant, "is_node")
@@ -229,7 +233,8 @@ def _blocks(
             share = (seen / np.where(expected > 0, expected, np.inf)).max(initial=0.0)
             sampling = SHARED_SAMPLING * min(share, 1.0) * variance
         last = value[-1:]
-        yield slots, value, blocks.get("blame", np.zeros(value.shape)), change, sampling
+        parameters = blocks.get("parameters", np.full((len(value), count), np.nan))
+        yield slots, value, blocks.get("blame", np.zeros(value.shape)), change, sampling, parameters
 
 
 @kernel

@@ -19,6 +19,7 @@ from meterwise.stages.estimation.totals.ledger import Estimates, Ledger
 from meterwise.stages.estimation.totals.means import StretchMeans, at_estimates
 from meterwise.stages.model.roles import Roles
 from meterwise.stages.physics.ratios import Denominators
+from meterwise.stages.physics.states import States
 from meterwise.stages.physics.uncertainty import ReadingSd
 
 _MOST_ROUNDS = 20
@@ -68,6 +69,8 @@ def reconciled_means(
         ledger.point[...] = first.point
         ledger.guess_sd = first.guess_sd
         solution = _solved(ledger)
+    if _enter_open_parameters(ledger, solution.value, plant, means):
+        solution = _solved(ledger)
     assumed = _assume_usual_flows(
         ledger, solution.value, plant, roles, means, longest_gap, is_sampled
     )
@@ -76,7 +79,9 @@ def reconciled_means(
 
     mean, sd = (table[stretches:] for table in solution)
     mean, at_bound = _within_limits(ledger, plant, mean, sd)
-    Denominators(plant).blank(mean[variables], sd[variables])
+    _give_fitted_parameters(plant, means, mean, sd)
+    is_void = States(plant).check(mean[variables], sd[variables]).is_void
+    Denominators(plant).blank(mean[variables], sd[variables], is_void & column(plant, "is_derived"))
     return PeriodMeans(
         mean[variables],
         sd[variables],
@@ -104,8 +109,64 @@ def _ledger(plant: xr.Dataset, roles: Roles, means: StretchMeans, misses: Misses
         links.size, links, np.array([earlier, later]), np.array([1.0, -1.0])[:, None, None]
     )
     ledger.point[1:stretches, opening] = ledger.point[: stretches - 1, closing]
+    _share_parameters(ledger, plant, means)
     _add_period_means(ledger, plant, roles, means)
     return ledger
+
+
+def _goes_on(means: StretchMeans) -> Flags:
+    """Stretches by parameters: whether it has the value that it had in the stretch before.
+
+    It is not carried into the next period, whose totals would then move those of this one.
+    """
+    is_same = np.isclose(means.parameters, np.roll(means.parameters, 1, axis=0), rtol=1e-12, atol=0)
+    return np.asarray(is_same & (np.diff(means.period, prepend=-2) == 0)[:, None])
+
+
+def _share_parameters(ledger: Ledger, plant: xr.Dataset, means: StretchMeans) -> None:
+    """Tie the stretches in which a parameter has one value, so that it can bridge a gap."""
+    if not means.parameters.size:
+        return
+    parameters = np.flatnonzero(column(plant, "is_parameter"))
+    stretch, place = np.nonzero(_goes_on(means))
+    pairs = np.array([ledger.x[row, parameters[place]] for row in (stretch - 1, stretch)])
+    ledger.add_rows(stretch.size, np.arange(stretch.size), pairs, np.array([[1.0], [-1.0]]))
+    stretch, place = np.nonzero(~np.isnan(means.parameters))
+    ledger.point[stretch, parameters[place]] = means.parameters[stretch, place]
+
+
+def _enter_open_parameters(
+    ledger: Ledger, estimate: Floats, plant: xr.Dataset, means: StretchMeans
+) -> bool:
+    """Give a parameter its fitted value where the totals leave it open, and say if any was.
+
+    Elsewhere that would count the readings twice, since it was fitted to them.
+    """
+    if not means.parameters.size:
+        return False
+    x = ledger.x[: len(means.hours), np.flatnonzero(column(plant, "is_parameter"))]
+    is_open = np.isnan(estimate.ravel()[x]) & ~np.isnan(means.parameters) & ~_goes_on(means)
+    ledger.value[x[is_open]] = means.parameters[is_open]
+    ledger.sd[x[is_open]] = means.parameter_sd[is_open]
+    return bool(is_open.any())
+
+
+def _give_fitted_parameters(
+    plant: xr.Dataset, means: StretchMeans, mean: Floats, sd: Floats
+) -> None:
+    """Report each parameter as the rows have it, which know more of it than their means do."""
+    if not means.parameters.size:
+        return
+    hours = means.hours[:, None] * ~np.isnan(means.parameters)
+    sums = np.zeros((3, len(mean) + 1, hours.shape[1]))
+    for total, table in zip(
+        sums, (np.ones(hours.shape), means.parameters, means.parameter_sd), strict=True
+    ):
+        np.add.at(total, means.period, hours * np.nan_to_num(table))
+    parameters = np.flatnonzero(column(plant, "is_parameter"))
+    mean[:, parameters], sd[:, parameters] = (
+        sums[1:, :-1] / np.where(sums[0] > 0, sums[0], np.nan)[:-1]
+    )
 
 
 def _solved(ledger: Ledger) -> Estimates:
@@ -186,7 +247,8 @@ def _assume_usual_flows(
     is_read = np.zeros((means.period.max() + 2, measures.size), np.bool_)
     np.logical_or.at(is_read, means.period, ~np.isnan(means.value))
     is_wanted = is_sampled & is_read[means.period] & np.isnan(means.value)
-    is_wanted |= means.is_short_gap(longest_gap) & roles.is_rate[measures]
+    is_wanted |= means.is_short_gap(longest_gap)
+    is_wanted &= ~roles.at_end[measures]
     is_wanted &= np.isnan(estimate.ravel()[x])
     stretch, sensor = np.nonzero(is_wanted & ~np.isnan(means.level))
     usual_sd = np.nanmax(np.r_[means.random, np.zeros((1, measures.size))], axis=0)

@@ -6,7 +6,9 @@ import xarray as xr
 from meterwise.schemas.dataset import column
 from meterwise.schemas.models.plant import calibration, linear_terms, positions
 from meterwise.stages.compiled import Flags, Floats, Integers
+from meterwise.stages.model.held import Held
 from meterwise.stages.model.measured import MeasuredPlant
+from meterwise.stages.model.periods import interpolated
 from meterwise.stages.model.roles import Roles
 from meterwise.stages.physics.nonlinear_terms import NonlinearTerms, Steps
 
@@ -31,12 +33,13 @@ class Products:
         self.is_needed = bool(self._needed.size)
         self._sums = np.zeros((4, stretches, plant.sizes["variable"]))
         self._term_sums = np.zeros((stretches, terms.balances.size))
-        self.unreal: dict[str, None] = {}
         self._measured = MeasuredPlant(plant) if self.is_needed else None
 
-    def add(self, reading: Floats, hours: Floats, stretch: Integers, is_last: Flags) -> Floats:
+    def add(
+        self, reading: Floats, hours: Floats, stretch: Integers, is_last: Flags, parameters: Floats
+    ) -> Floats:
         """Add some rows, and return the size of the flow by which each variable is weighted."""
-        value, carrier = self._values(reading), self._roles.carrier
+        value, carrier = self._values(reading, parameters), self._roles.carrier
         flows = np.where(carrier >= 0, np.abs(value[:, carrier]), 1.0)
         # Where a flow is not known, it is taken to be as in the rows around.
         usual = np.nansum(flows, axis=0) / np.maximum((~np.isnan(flows)).sum(axis=0), 1)
@@ -47,12 +50,10 @@ class Products:
         parts = weight, known, known * np.nan_to_num(value), by_time
         for table, rows in zip(self._sums, parts, strict=True):
             np.add.at(table, stretch, rows)
-        terms = np.where(hours > 0, self._terms(value)[0], 0.0)
+        # One row with no temperature must not hide how a root or a product has varied in the rest.
+        filled = np.where(self._roles.is_rate, value, interpolated(value))
+        terms = np.where(hours > 0, self._terms(filled)[0], 0.0)
         np.add.at(self._term_sums, stretch, (terms * hours).T)
-        assert self._measured is not None
-        if self._measured.states.names:  # a flow under a hundredth of its block's largest is idle
-            sd = np.fmax.reduce(np.abs(value), axis=0) / 300
-            self.unreal |= dict.fromkeys(self._measured.states.unreal(value, sd + 0 * value))
         return flows
 
     def results(self, hours: Floats) -> tuple[Floats, Floats, Floats]:
@@ -72,7 +73,7 @@ class Products:
         excess += shift @ linear_terms(self._plant)[0].T
         return np.where(self._roles.carrier >= 0, carried, hours[:, None]), start, excess
 
-    def _values(self, reading: Floats) -> Floats:
+    def _values(self, reading: Floats, parameters: Floats) -> Floats:
         """Give each variable a reading of its own or else, if it is needed, the row's estimate."""
         assert self._measured is not None
         slope, intercept = calibration(self._plant)
@@ -80,10 +81,11 @@ class Products:
         for sensor, variable in enumerate(positions(self._plant, "sensor_variable").tolist()):
             own = (reading[:, sensor] - intercept[sensor]) / slope[sensor]
             value[:, variable] = np.where(np.isnan(value[:, variable]), own, value[:, variable])
+        value[:, self._measured.parameters] = parameters
         if (rows := np.flatnonzero(np.isnan(value[:, self._needed]).any(axis=1))).size:
             padded = np.full((rows.size, self._measured.plant.sizes["sensor"]), np.nan)
             padded[:, : reading.shape[1]] = reading[rows]
-            value[rows] = np.where(
-                np.isnan(value[rows]), self._measured.solve(padded).estimate, value[rows]
-            )
+            held = Held.firm(parameters[rows]) if parameters.size else None
+            estimate = self._measured.solve(padded, held=held).estimate
+            value[rows] = np.where(np.isnan(value[rows]), estimate, value[rows])
         return value

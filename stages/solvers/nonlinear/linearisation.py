@@ -37,7 +37,8 @@ class Columns(NamedTuple):
 
     It has limits and a `typical` value, which is `stated` if the plant gives it, and it is
     `derived` if a formula defines it. Columns of one `kin` hold like quantities, and those in
-    `flows` are likely to be positive. The one that is the `period` is a row's length.
+    `flows` are likely to be positive. The one that is the `period` is a row's length. A column
+    that gives the flow of a `stream` in another form is usually `flow_ratio` times that.
     """
 
     low: Floats
@@ -48,6 +49,8 @@ class Columns(NamedTuple):
     kin: Integers
     flows: Flags
     period: Flags
+    stream: Integers
+    flow_ratio: Floats
 
     @property
     def has_stocks(self) -> bool:
@@ -116,9 +119,10 @@ class Linearisation:
         self._defining = np.isin(terms.balances, derived)
         self.sought = self.nonlinear[~columns.derived[self.nonlinear]]
         self.explicit, self._has_no_pole = None, terms.steps.is_smooth
-        if terms.steps.has_steam:
+        if terms.steps.has_properties:
             matrix = self.system.matrix(np.ones(self.system.varying.size))
             self.explicit = ExplicitVariables(matrix, self.system.constant, terms)
+            self._linear_part = matrix.tocsr()[terms.balances]
         products = self._as_products()
         self.is_bilinear = products is not None
         self._products = products if links.periods == 1 and not columns.has_stocks else None
@@ -217,11 +221,11 @@ class Linearisation:
         if self.explicit:
             point = np.where(np.abs(point) < _STILL * np.abs(self.columns.typical), 0.0, point)
         point = np.where(self.columns.period, value, point) if self.columns.has_stocks else point
-        total, slope = self.terms(point, anchor)
+        total, slope = self.terms(point, anchor, in_range=True)
         slope[self._is_length] = 0.0
         with np.errstate(all="ignore"):
             offset = total - self.terms.entry_sums @ (slope * point.T[self.terms.column])
-        # A formula that is undefined only leaves its own result unknown.
+        # A formula that is undefined, or a correlation out of range, leaves only its result open.
         undefined = ~np.isfinite(offset)
         if undefined.any():
             offset[undefined], slope[self.terms.entry_sums.T @ undefined > 0] = np.nan, 0.0
@@ -233,7 +237,8 @@ class Linearisation:
         # With no length, as in the first row, a tank's balance says nothing.
         has_length = ~np.isnan(value[:, self.columns.period]).any(axis=1)
         undefined &= has_length | (self.terms.entry_sums @ self._is_length == 0)[:, None]
-        lost = undefined[~self._defining].any(axis=0).reshape(-1, self.periods).any(axis=1)
+        is_needed = ~(self._defining | self.terms.has_range)
+        lost = undefined[is_needed].any(axis=0).reshape(-1, self.periods).any(axis=1)
         return [self.by_problem(table) for table in tables], lost
 
     def at(self, point: Floats, anchor: Floats, side: Any, *given: Floats) -> LimitedSolution:
@@ -245,6 +250,14 @@ class Linearisation:
         (value, sd, coefficient), lost = self._inputs(point, anchor, *given)
         near = np.nan_to_num(value).reshape(-1, self._block)
         near[:, : self._width] = point.reshape(-1, self._width)
+        if self.terms.has_range.any():
+            # An equation that is left out must not drag along the values that it leaves open.
+            is_out = np.isnan(value.reshape(near.shape)[:, self._offsets])
+            meeting = (
+                -near[:, : self._width] @ self._linear_part.T
+                - self.system.constant[self.terms.balances]
+            )
+            near[:, self._offsets] = np.where(is_out, meeting, near[:, self._offsets])
         closed = np.roll(near[:, self._links.closing], 1, axis=0)
         closed[:: self.periods] = 0.0
         slack = closed - near[:, self._links.opening]

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from meterwise.stages.compiled import Flags, Floats
+from meterwise.stages.compiled import Flags, Floats, Integers
 from meterwise.stages.solvers.nonlinear.linearisation import Linearisation
 
 _INSIDE = 1e-3
@@ -33,6 +33,9 @@ def first_start(
         known = np.where(np.isnan(start[rows]), deduced, start[rows])
         if model.explicit:
             known = model.explicit.filled(known, np.isnan(known) & ~columns.derived)
+        forms = np.flatnonzero(~np.isnan(columns.flow_ratio))
+        if forms.size:
+            known = _with_flows_from_forms(model, known, coefficient[rows], forms)
         guessed[np.ix_(rows, model.sought)] = np.isnan(known[:, model.sought])
         members = sparse.csr_array(
             (np.ones(columns.kin.size), (columns.kin, np.arange(columns.kin.size)))
@@ -42,11 +45,32 @@ def first_start(
         # Equal guesses would make differences vanish, and the Jacobian singular.
         apart = np.random.default_rng(0).uniform(0.85, 1.0, columns.kin.size)
         start[rows] = np.where(np.isnan(known), mean[columns.kin].T * apart, known)
+        of_streams = start[np.ix_(rows, columns.stream[forms])] * columns.flow_ratio[forms]
+        start[np.ix_(rows, forms)] = np.where(
+            np.isnan(known[:, forms]), of_streams, known[:, forms]
+        )
         if model.explicit:  # the mean of water and steam is neither
             is_state = np.isnan(known) & ~columns.flows
             typical = np.where(is_state, columns.typical, start[rows])
             start[rows] = model.explicit.filled(typical, is_state & ~columns.derived)
     return within(model, np.where(np.isnan(start), columns.typical, start), sd), guessed
+
+
+def _with_flows_from_forms(
+    model: Linearisation, known: Floats, coefficient: Floats, forms: Integers
+) -> Floats:
+    """Fill in the streams from their volumes or wet masses, and the other way round."""
+    known = known.copy()
+    streams = model.columns.stream[forms]
+    ratios = model.columns.flow_ratio[forms]
+    for form, stream, ratio in zip(forms, streams, ratios, strict=True):
+        np.copyto(known[:, stream], known[:, form] / ratio, where=np.isnan(known[:, stream]))
+    loose = _LOOSE * np.abs(np.where(known != 0, known, 1.0))
+    np.copyto(known, model.linear_estimates(known, loose, coefficient), where=np.isnan(known))
+    known[:, forms] = np.where(
+        np.isnan(known[:, forms]), known[:, streams] * ratios, known[:, forms]
+    )
+    return known
 
 
 def other_start(

@@ -222,9 +222,14 @@ def _hide_collapsed(
     solution = fit.solution
     zero = np.isnan(given[0]) & (np.abs(solution.estimate) + solution.sd <= _COLLAPSED * size)
     if (rows := np.flatnonzero(zero[:, model.nonlinear].any(axis=1))).size:
-        hidden = zero[rows] & np.isnan(
-            model.linear_estimates(*(table[rows] for table in given[:3]))
-        )
+        value, sd, coefficient = (table[rows] for table in given[:3])
+        # A stream is metered too if its wet mass or its volume is.
+        for form in np.flatnonzero(~np.isnan(model.columns.flow_ratio)).tolist():
+            stream = model.columns.stream[form]
+            is_read = ~np.isnan(value[:, form]) & np.isnan(value[:, stream])
+            value[is_read, stream] = 0.0
+            sd[is_read, stream] = 1.0
+        hidden = zero[rows] & np.isnan(model.linear_estimates(value, sd, coefficient))
         hidden |= model.columns.derived & hidden.any(axis=1, keepdims=True)
         for table in (solution.estimate, solution.sd):
             table[rows] = np.where(hidden, np.nan, table[rows])
