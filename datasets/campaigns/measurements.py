@@ -105,7 +105,7 @@ def in_rows(
 
     It is a gap if more than half of the row, or more than `longest_gap`, is unknown.
     """
-    if not measured.value.size:
+    if not (measured.value.size and rows.length.any()):
         return Column(np.full(rows.start.size, np.nan))
     edges = averaging.distinct_times(np.concatenate(rows))
     place = np.searchsorted(edges, rows.start).clip(max=edges.size - 2)

@@ -127,9 +127,12 @@ class Merger:
             rates = in_rows(measured, rows, self._longest or HOUR)
             is_amount = cover == "amount" and np.isnan(self._stated(sensor, "amount_factor"))
             return rates.times(rows.length / SECOND) if is_amount else rates
+        is_instant = not rows.length.any()  # a campaign of one row
+        if cover == "composite" and is_instant:
+            return self._placed(series)
         if cover == "composite":
             return in_rows(measured, rows, weight=self._flow_during(sensor, measured.spans))
-        if cover == "grab" and self._is_of_a_tank[sensor]:
+        if cover == "grab" and (self._is_of_a_tank[sensor] or is_instant):
             return at_ends(measured, rows)
         shared = in_rows(measured, rows)
         return shared._replace(split_sd=None) if cover == "grab" else shared

@@ -46,8 +46,8 @@ class Gases:
         draft = self._draft
         parsed = self._parsed
         fluid = self._fluids.fluid[name]
-        base_density = _value(self._of_analysis("gas base density", fluid, self._numbers(fluid)))
-        heat = _value(self._of_analysis("gas calorific value", fluid, self._numbers(fluid)))
+        base_density = _value(self._of_analysis("gas_base_density", fluid, self._numbers(fluid)))
+        heat = _value(self._of_analysis("gas_calorific_value", fluid, self._numbers(fluid)))
         factor, is_mass = amount_of_a_volume(draft.unit[name], "Sm3/h", "kg/h")
         mass = (1.0 if is_mass else base_density) / factor
         density = _USUAL_BAR * base_density
@@ -70,7 +70,7 @@ class Gases:
         place = ("streams", name)
         self._fluids.share_state(name, "p", "T", *gas.COMPONENTS)
         fractions = self._fractions(name)
-        density = Form.nonlinear("gas density", *self._state(name), *fractions)
+        density = Form.nonlinear("gas_density", *self._state(name), *fractions)
         draft.define(f"{name}.density", density, "by GERG-2008", place)
 
         per_stream = self.mass_per_unit(name)
@@ -81,9 +81,9 @@ class Gases:
         factor, is_mass = amount_of_a_volume(draft.unit[name], "Sm3/h", "kg/h")
         standard = _variable(name) / _number(factor)
         if is_mass:
-            standard = standard / self._of_analysis("gas base density", fluid, fractions)
+            standard = standard / self._of_analysis("gas_base_density", fluid, fractions)
         draft.define(f"{name}.standard_volume", standard, "by ISO 6976", place)
-        heat = self._of_analysis("gas calorific value", fluid, fractions)
+        heat = self._of_analysis("gas_calorific_value", fluid, fractions)
         heat = heat * _number(conversion("MJ/h", self._parsed.power_unit)[0])
         draft.define(f"{name}.energy", _variable(name) * per_stream * heat, "by ISO 6976", place)
 
@@ -93,12 +93,12 @@ class Gases:
         if is_mass:
             return _number(1 / factor)
         fluid = self._fluids.fluid[name]
-        return self._of_analysis("gas base density", fluid, self._fractions(name)) / _number(factor)
+        return self._of_analysis("gas_base_density", fluid, self._fractions(name)) / _number(factor)
 
     def isentropic_exponent(self, name: str) -> Form:
         """It hardly depends on the composition, so the stated one serves."""
         fractions = self._numbers(self._fluids.fluid[name])
-        return Form.nonlinear("gas exponent", *self._state(name), *fractions)
+        return Form.nonlinear("gas_exponent", *self._state(name), *fractions)
 
     def _is_usable(self, fluid: str, composition: Mapping[str, float]) -> bool:
         place = ("fluids", fluid, "composition")

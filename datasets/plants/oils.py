@@ -47,7 +47,7 @@ def add_oil_equations(
         pressure = draft.in_unit(f"{prefix}p", "MPa(a)") - _number(draft.atmosphere / 1e6)
     base_density = _variable(f"{prefix}base_density")
     correction = Form.nonlinear(
-        "volume correction",
+        "volume_correction",
         base_density,
         draft.in_unit(f"{prefix}T", "K"),
         pressure,

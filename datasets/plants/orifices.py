@@ -93,7 +93,7 @@ class Orifices:
             draft.define(f"{name}.expansibility", epsilon, "by ISO 5167", place)
             ideal = ideal * _variable(f"{name}.expansibility")
         reynolds = ideal * _number(4 / math.pi / device.pipe) / self._viscosity(name, entry)
-        coefficient = Form.nonlinear("discharge coefficient", reynolds, *settings)
+        coefficient = Form.nonlinear("discharge_coefficient", reynolds, *settings)
         draft.define(f"{name}.C", coefficient, "by ISO 5167", place)
         mass = _variable(f"{name}.C") * ideal * _number(3600)
         self._add_flow(name, mass / self._mass_per_unit(name, density))
@@ -156,7 +156,7 @@ class Orifices:
             return _number(_GAS_VISCOSITY / 1000)
         if self._kind(name) == "water":
             state = self._draft.in_unit(f"{name}.T", "K"), _variable(f"{name}.density")
-            return Form.nonlinear("water viscosity", *state)
+            return Form.nonlinear("water_viscosity", *state)
         fix = 'Give the orifice a "viscosity" in mPa s, at the working temperature.'
         raise EquationError("needs a viscosity, on which its discharge coefficient depends", fix)
 

@@ -58,17 +58,17 @@ class Correlation(NamedTuple):
 _GAS = 2 + len(gas.COMPONENTS)
 
 CORRELATIONS = {
-    "volume correction": Correlation(5, oil.volume_correction, oil.is_out_of_range, "oil", 2),
-    "gas density": Correlation(_GAS, gas.density, gas.is_out_of_range, "gas", 2),
-    "gas exponent": Correlation(_GAS, gas.isentropic_exponent),
-    "gas base density": Correlation(_GAS, gas.base_density, gas.is_no_analysis, "analysis", _GAS),
-    "gas calorific value": Correlation(
+    "volume_correction": Correlation(5, oil.volume_correction, oil.is_out_of_range, "oil", 2),
+    "gas_density": Correlation(_GAS, gas.density, gas.is_out_of_range, "gas", 2),
+    "gas_exponent": Correlation(_GAS, gas.isentropic_exponent),
+    "gas_base_density": Correlation(_GAS, gas.base_density, gas.is_no_analysis, "analysis", _GAS),
+    "gas_calorific_value": Correlation(
         _GAS, gas.calorific_value, gas.is_no_analysis, "analysis", _GAS
     ),
-    "discharge coefficient": Correlation(
+    "discharge_coefficient": Correlation(
         5, orifice.discharge_coefficient, orifice.is_beyond_reynolds, "Reynolds number", 1, True
     ),
     "expansibility": Correlation(6, orifice.expansibility, orifice.is_too_steep, "pressure ratio"),
-    "water viscosity": Correlation(2, steam.viscosity),
+    "water_viscosity": Correlation(2, steam.viscosity),
 }
 """By the name of their operation. The end of `functions.py` gives each its stored code."""

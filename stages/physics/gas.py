@@ -93,7 +93,7 @@ _MOST_NEGATIVE = -0.01
 """Noise may take a trace a little below zero. A fraction below this is no noise."""
 
 _PAST_THE_LINE = 0.02
-"""In RT, which is about 3 % of the pressure. A saturated vapour may be read so far past its line."""
+"""In RT, which is about 3 % of the pressure. A vapour may be read so far past its line."""
 
 _FROM_THE_GAS = 0
 _FROM_THE_LIQUID = 2

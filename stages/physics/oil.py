@@ -61,17 +61,17 @@ _SHIFT = 0.01374979547
 _MOST_STEPS = 12
 """Each step towards the density at 60 °F divides its error by 25 or more."""
 
+_SETTLED = 1e-8
+"""In kg/m3. The standard itself stops at 1e-6, which would show in the derivatives."""
+
 
 def volume_correction(
     base_density: _Floats, temperature: _Floats, pressure: _Floats, kind: _Floats, base: _Floats
 ) -> _Floats:
     """The volume at the `base` temperature and no gauge pressure, over the volume as it is."""
     density = density_at_60(base_density, kind, base)
-    return (
-        ctl(density, temperature, kind)
-        * cpl(density, temperature, pressure, kind)
-        / _ctl_at_base(density, kind, base)
-    )
+    to_sixty = ctl(density, temperature, kind) * cpl(density, temperature, pressure, kind)
+    return np.asarray(to_sixty * density / base_density)
 
 
 def is_out_of_range(
@@ -87,20 +87,20 @@ def is_out_of_range(
 
 def density_at_60(base_density: _Floats, kind: _Floats, base: _Floats) -> _Floats:
     """The density at 60 °F of an oil that has `base_density` at the temperature `base`."""
+    # At 60 °F the correction is 1 by definition, where the formula misses that in its last digits.
+    warmer = _above_sixty(base) * (np.abs(base - _SIXTY) > _ROUNDING)
     density = base_density
     for _ in range(_MOST_STEPS):
         before = density
-        density = base_density / _ctl_at_base(density, kind, base)
-        if not (np.abs(density - before) > 1e-11).any():
+        density = base_density / _shrinkage(density, warmer, kind)
+        if not (np.abs(density - before) > _SETTLED).any():
             break
     return density
 
 
 def ctl(density: _Floats, temperature: _Floats, kind: _Floats) -> _Floats:
     """The correction for the temperature of the liquid, given its density at 60 °F."""
-    expansion = _on_the_old_scale(density, kind)[1]
-    warmer = _old_fahrenheit(temperature) - _SIXTY_IN_IPTS_68
-    return np.asarray(np.exp(-expansion * warmer * (1 + 0.8 * expansion * (warmer + _SHIFT))))
+    return _shrinkage(density, _above_sixty(temperature), kind)
 
 
 def cpl(density: _Floats, temperature: _Floats, pressure: _Floats, kind: _Floats) -> _Floats:
@@ -113,9 +113,14 @@ def cpl(density: _Floats, temperature: _Floats, pressure: _Floats, kind: _Floats
     return np.asarray(1 / (1 - 1e-5 * np.exp(exponent) * np.maximum(pressure, 0) * _PSI_IN_A_MPA))
 
 
-def _ctl_at_base(density: _Floats, kind: _Floats, base: _Floats) -> _Floats:
-    """At 60 °F it is 1 by definition, where the formula misses that in its twelfth digit."""
-    return np.where(np.abs(base - _SIXTY) < _ROUNDING, 1.0, ctl(density, base, kind))
+def _shrinkage(density: _Floats, warmer: _Floats, kind: _Floats) -> _Floats:
+    """The volume at 60 °F over that at a temperature which is so many °F `warmer`."""
+    expansion = _on_the_old_scale(density, kind)[1]
+    return np.asarray(np.exp(-expansion * warmer * (1 + 0.8 * expansion * (warmer + _SHIFT))))
+
+
+def _above_sixty(temperature: _Floats) -> _Floats:
+    return _old_fahrenheit(temperature) - _SIXTY_IN_IPTS_68
 
 
 def _old_fahrenheit(temperature: _Floats) -> _Floats:

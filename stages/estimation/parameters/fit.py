@@ -18,7 +18,12 @@ from meterwise.stages.estimation.constants import MIN_ROWS
 from meterwise.stages.estimation.parameters import scatter
 from meterwise.stages.estimation.parameters.errors import stated_covariance
 from meterwise.stages.estimation.parameters.layout import Layout
-from meterwise.stages.estimation.parameters.optimum import Values, first_values, optimum
+from meterwise.stages.estimation.parameters.optimum import (
+    NEAR_ENOUGH,
+    Values,
+    first_values,
+    optimum,
+)
 from meterwise.stages.estimation.parameters.sums import FitRows, Sums, sums_at
 from meterwise.stages.estimation.parameters.trend import Trend, trend_of
 from meterwise.stages.model.held import GIVE, Held
@@ -30,6 +35,12 @@ _BYTES_HELD = 2**28
 
 _SAMPLE_ROWS, _SAMPLE_ROWS_IN_A_CELL = 2048, 64
 """A sample of so many rows brings the values within a few of their final sd."""
+
+_LEFT_IN_A_LONG_FIT = 0.01
+"""In sd. A further pass over a long campaign would change no digit that is shown."""
+
+_SEED = 738_201_946_553
+"""It makes the result repeatable. With a usual one, the draws could be those of simulated data."""
 
 _SPIKE_ROUNDS = 3
 """A gross spike hides the lesser ones, until the fit has been made without it."""
@@ -81,7 +92,7 @@ def fit_parameters(
     calibrated, in their own sd. Where the rows are pooled, their scatter counts beside their sd.
     """
     layout = Layout(edited.plant, edited.campaign, time)
-    rows = _Rows(read, layout, model.plant.sizes["sensor"])
+    rows = _Passes(read, layout, model.plant.sizes["sensor"])
     on_sample = partial(sums_at, model, layout, [rows.sample])
 
     def on_all(value: Floats, size: Floats) -> Sums:
@@ -90,14 +101,15 @@ def fit_parameters(
     values = first_values(model, layout, rows.sample)
     is_long = rows.sample.row.size < time.size / 4
     if is_long:
-        values = optimum(on_sample, layout, values)[0]
-    values, sums, is_settled = optimum(on_all, layout, values, is_long)
+        values = optimum(on_sample, layout, values, within=NEAR_ENOUGH)[0]
+    within = _LEFT_IN_A_LONG_FIT if is_long else 0.0
+    values, sums, is_settled = optimum(on_all, layout, values, is_long, within)
     for _ in range(_SPIKE_ROUNDS if is_pooled else 0):
         is_spike = scatter.spikes(sums)
         if not is_spike.any():
             break
         rows.is_left_out |= is_spike
-        values, sums, is_settled = optimum(on_all, layout, values, is_long)
+        values, sums, is_settled = optimum(on_all, layout, values, is_long, within)
 
     inverse, is_seen = layout.inverse(sums.information, values.size)
     sample = rows.sample.at(~rows.is_left_out[rows.sample.row])
@@ -125,7 +137,7 @@ def fit_parameters(
     return Fitted(by_cell, layout.cell, leverage, rows.is_left_out, tables)
 
 
-class _Rows:
+class _Passes:
     """The rows of a campaign for one pass after another, and a sample of them."""
 
     def __init__(self, read: Callable[[], Iterable[FitRows]], layout: Layout, sensors: int) -> None:
@@ -135,8 +147,8 @@ class _Rows:
         if count * sensors * 8 * len(FitRows._fields) <= _BYTES_HELD:
             self._read = partial(iter, list(read()))
         wanted = max(_SAMPLE_ROWS, _SAMPLE_ROWS_IN_A_CELL * len(layout.index))
-        # Every n-th row could keep step with a laboratory's. The seed makes the result repeatable.
-        is_sampled = np.random.default_rng(0).random(count) < wanted / count
+        # Every n-th row could keep step with a laboratory's.
+        is_sampled = np.random.default_rng(_SEED).random(count) < wanted / count
         parts = [block.at(is_sampled[block.row]) for block in self._read()]
         self.sample = FitRows._make(map(np.concatenate, zip(*parts, strict=True)))
 
@@ -161,7 +173,7 @@ def _is_set_by_noise(model: MeasuredPlant, layout: Layout, rows: FitRows, values
         return np.zeros(layout.parameter.size, np.bool_)
     seen = min(np.sqrt(plain.chi2[is_solved].sum() / freedom), 1.0)
     sd = seen * np.fmin(rows.sd, rows.random)
-    noise = sd * np.random.default_rng(0).standard_normal(sd.shape)
+    noise = sd * np.random.default_rng(_SEED).standard_normal(sd.shape)
     noisy = [rows._replace(reading=rows.reading + sign * noise) for sign in (1, -1)]
     added = sums_at(model, layout, noisy, values.value, values.size).information / 2
     inverse, _ = layout.inverse(plain.information, values.size)

@@ -19,7 +19,7 @@ _MOST_STEPS = 60
 _TOLERANCE = 1e-7
 """The last step is under this share of the value, or of the sd that one row would give it."""
 
-_NEAR_ENOUGH = 0.1
+NEAR_ENOUGH = 0.1
 """A fit that makes no more headway stands, if its next step would be under so many sd."""
 
 _LEAST_DAMPING = 2.0**-12
@@ -63,12 +63,17 @@ def first_values(model: MeasuredPlant, layout: Layout, sample: FitRows) -> Value
 
 
 def optimum(
-    sums_at: Callable[[Floats, Floats], Sums], layout: Layout, start: Values, is_near: bool = False
+    sums_at: Callable[[Floats, Floats], Sums],
+    layout: Layout,
+    start: Values,
+    is_near: bool = False,
+    within: float = 0.0,
 ) -> tuple[Values, Sums, Flags]:
     """Take Gauss-Newton steps. Returns the values, their sums, and which have come to rest.
 
     Each set of tied values has its own damping. From a start that `is_near`, the steps shrink by a
-    steady ratio, so the pass that would only confirm the last one is saved.
+    steady ratio, so the pass that would only confirm the last one is saved. A value that is
+    `within` so many sd of the optimum needs no further pass.
     """
     value, size, low, high = start
     sums = sums_at(value, size)
@@ -77,7 +82,7 @@ def optimum(
     for _ in range(_MOST_STEPS):
         step, sd = _step(layout, sums, Values(value, size, low, high))
         rows = layout.by_value(np.bincount(layout.cell)[:, None] + 0.0 * layout.index)
-        allowed = _TOLERANCE * (np.abs(value) + sd * np.sqrt(rows))
+        allowed = _TOLERANCE * (np.abs(value) + sd * np.sqrt(rows)) + within * sd
         left = np.abs(step)
         if is_near:
             left = left * np.minimum(left / np.where(before > 0, before, 1e-300), 1.0)
@@ -92,7 +97,7 @@ def optimum(
         size = np.maximum(size, np.abs(value))
         before = np.abs(step) * (is_better & (damping == 1))[layout.tie]
         damping = np.where(is_better, np.minimum(2 * damping, 1.0), damping / (1 + is_going))
-    is_restless = np.bincount(layout.tie, left > _NEAR_ENOUGH * sd) > 0
+    is_restless = np.bincount(layout.tie, left > NEAR_ENOUGH * sd) > 0
     value = np.where(left <= allowed, value + step, value)
     return Values(value, size, low, high), sums, ~is_restless[layout.tie]
 

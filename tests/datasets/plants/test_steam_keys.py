@@ -46,7 +46,7 @@ def pipe(outlet, **more):
         (pipe({"state_of": "b"}), "Name a stream that has a fluid"),
         (pipe({"state_of": "a", "fluid": "steam"}), "another fluid"),
         (pipe({"fluid": "water", "pressure_of": "b"}), "a pressure of its own"),
-        (pipe({"orifice": 0.1}), "needs water or steam"),
+        (pipe({"orifice": 0.1}), "needs the density of its stream"),
         (pipe({}, nodes={"N": {"heat": "Q"}}), 'Give a "fluid" to b'),
         (pipe({"fluid": "water"}, nodes={"N": {"heat": "Q + R"}}), "not a stream or variable"),
         (pipe({"fluid": "water"}, exchangers={"E": {"hot": "N", "cold": "M"}}), "is not a node"),

@@ -75,7 +75,7 @@ def test_coolprop_agrees(ethane, nitrogen, carbon_dioxide, pressure, temperature
 
 
 def test_the_example_of_iso_6976():
-    """The tables' own uncertainties are entered as constants, as the standard's Annex B has them."""
+    """The tables' own uncertainties are entered as constants, as in the standard's Annex B."""
     table = check_values("iso6976_gas").set_index("component")
     x = table["mole_fraction"]
     carbon, hydrogen, nitrogen, oxygen = x @ np.array(
@@ -99,7 +99,8 @@ def test_the_example_of_iso_6976():
         "variables": dict.fromkeys(of_tables),
         "derived": {
             "molar_mass": molar_mass,
-            "compression": "molar_mass * 101.325 / 8.3144621 / 288.15 * s.standard_volume / 3600 / s",
+            "compression": "molar_mass * 101.325 / 8.3144621 / 288.15 / 3600"
+            " * s.standard_volume / s",
             "per_mole": "H * s.energy / s * molar_mass",
             "per_kg": "H / M * s.energy / s",
             "per_m3": "H / Z * 3600 * s.energy / s.standard_volume",

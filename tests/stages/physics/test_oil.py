@@ -241,3 +241,11 @@ def test_mistakes_are_named_once(content, message):
     with pytest.raises(InputError, match=message) as error:
         open_plant(line() | content)
     assert len(error.value.problems) <= 2
+
+
+@pytest.mark.parametrize("kind", ["holds", "composite"])
+def test_a_sample_counts_in_a_campaign_of_one_row(kind):
+    sensors = {"F": {"measures": "s", "sd": 1}, "L": {"measures": "s.T", "sd": 1, kind: "12h"}}
+    plant = open_plant({"unit": "t/h", "streams": {"s": {"fluid": "crude"}}, "sensors": sensors})
+    row = pd.DataFrame({"F": [100.0], "L": [30.0]}, pd.to_datetime(["2026-03-01 06:00"]))
+    assert open_campaign(row, plant)["reading"].values.tolist() == [[100, 30]]

@@ -126,7 +126,7 @@ def test_the_standards_uncertainty(changes, dp, u95):
     readings = {"dp": dp, "p": 5e5} if "isentropic_exponent" in changes else {"dp": dp}
     result = read_exactly({"orifice": BRINE | changes}, readings, **SI)
     share = estimates(result, "sd")["s"][0] / estimates(result)["s"][0]
-    # C falls a little as the flow rises, which takes back a thousandth of the expansibility's error.
+    # C falls a little as the flow rises, which takes back a thousandth of epsilon's error.
     assert 196 * share == pytest.approx(u95, rel=1e-3)
 
 

@@ -182,7 +182,6 @@ def test_a_clean_exchanger_is_covered_and_seldom_said_to_change(every, trials):
         covered.append(np.mean(abs(value["UA"] - 50) < 1.96 * sd["UA"]))
         of_duty.append(np.mean(abs(value["Q"] - truth["Q"].values) < 1.96 * sd["Q"]))
         changed.append(result["parameter_has_changed"].item())
-    print(every, np.mean(covered), np.mean(of_duty), np.mean(changed))
     least, most = (0.92, 0.98) if trials > 100 else (0.85, 1.0)
     assert least <= np.mean(covered) <= most
     assert least <= np.mean(of_duty) <= most
@@ -193,11 +192,15 @@ def test_a_clean_exchanger_is_covered_and_seldom_said_to_change(every, trials):
 @pytest.mark.parametrize("every", [None, "day", "week", "month"])
 def test_a_fall_of_a_tenth_is_reported(every, trials):
     plant = exchanger(every)
+    spreads = []
     for seed in range(trials):
         result = run(reconcile, plant, season(seed, np.linspace(50, 45, 360))[0])
+        spreads.append(result["parameter_change_sd"].item())
         assert result["parameter_has_changed"].item()
-        assert abs(result["parameter_change"] + 5) < 4 * result["parameter_change_sd"] < 1.5
+        assert abs(result["parameter_change"] + 5) < 4 * spreads[-1]
         assert next(parameter_findings(result)).text.startswith("UA has fallen by")
+    # One campaign in twenty has a false episode, which widens the sd.
+    assert np.median(spreads) < 0.2
 
 
 def test_a_cleaning_is_a_change_with_no_steady_trend():
