@@ -1,6 +1,15 @@
 """Run jobs and sweeps, and turn their stored results into a report, plots and exports."""
 
+from meterwise.pipeline.closing import close_period, reopen_period
 from meterwise.pipeline.outputs import export_results, plots, write_report
 from meterwise.pipeline.runner import run_job, update_job
 
-__all__ = ["export_results", "plots", "run_job", "update_job", "write_report"]
+__all__ = [
+    "close_period",
+    "export_results",
+    "plots",
+    "reopen_period",
+    "run_job",
+    "update_job",
+    "write_report",
+]

@@ -8,8 +8,9 @@ from typing import Any, Literal
 
 from meterwise.datasets.campaigns.reader import matching_files
 from meterwise.datasets.examples import EXAMPLES, example_files, template_files, write_files
-from meterwise.datasets.results.folder import REPORT, claim, require_record, store_path
+from meterwise.datasets.results.folder import REPORT, STATEMENT, claim, require_record, store_path
 from meterwise.pipeline import terminal
+from meterwise.pipeline.closing import close_period, reopen_period
 from meterwise.pipeline.findings.inputs import campaign_findings, input_findings
 from meterwise.pipeline.findings.summary import stale_notes
 from meterwise.pipeline.findings.wording import counted
@@ -80,6 +81,8 @@ def _run(job: Job, out: Path, settings: Settings, updates: bool = False) -> Outc
             *_skipped_work(outcome),
             f"In {out}: {stores}. For spreadsheets, run: meterwise export {_quoted(out)}",
             f"The report is {out / REPORT}",
+            *[f"The statement, for printing, is {out / STATEMENT}"]
+            * ("account" in summary.results),
         ],
         summary.stale,
     )
@@ -172,6 +175,20 @@ def report(results: Path) -> None:
     with terminal.working():
         path = write_report(results)
     terminal.say(f"Wrote {path}")
+
+
+def close(results: Path, period: str, by: str, why: str) -> None:
+    """Close a period of a folder's account."""
+    with terminal.working():
+        close_period(results, period, by=by, why=why)
+    terminal.say(f"Closed {period}. Its statement is in {results / STATEMENT}")
+
+
+def reopen(results: Path, period: str, by: str, why: str) -> None:
+    """Reopen the last closed period of a folder's account."""
+    with terminal.working():
+        reopen_period(results, period, by=by, why=why)
+    terminal.say(f"Reopened {period}. Its figures are again those of the latest run.")
 
 
 def export(

@@ -275,6 +275,32 @@ for _stage in STAGES.values():
     _add_stage(_stage)
 
 
+_Period = Annotated[str, typer.Argument(help="Its start, such as 2026-03.")]
+_By = Annotated[str, typer.Option(help="Your name, for the log.")]
+
+
+@app.command()
+def close(
+    results: _Results,
+    period: _Period,
+    by: _By,
+    why: Annotated[str, typer.Option(help="A remark for the log.")] = "",
+) -> None:
+    """Freeze a period of the account. Later changes are booked in the next open one."""
+    actions.close(results, period, by, why)
+
+
+@app.command()
+def reopen(
+    results: _Results,
+    period: _Period,
+    by: _By,
+    why: Annotated[str, typer.Option(help="The reason, for the log.")],
+) -> None:
+    """Let the last closed period follow the readings again."""
+    actions.reopen(results, period, by, why)
+
+
 @app.command()
 def report(results: _Results) -> None:
     """Build RESULTS/report.html again, from the stored datasets alone."""

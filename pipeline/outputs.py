@@ -16,6 +16,7 @@ from meterwise.datasets.results.export_folder import ExportFolder
 from meterwise.datasets.results.folder import (
     DIAGNOSIS,
     REPORT,
+    STATEMENT,
     open_result,
     require_record,
     require_whole,
@@ -28,7 +29,7 @@ from meterwise.datasets.text import require_folder
 from meterwise.pipeline.findings.scenarios import comparison
 from meterwise.pipeline.findings.summary import summarise
 from meterwise.pipeline.report.blocks import Chart, Context
-from meterwise.pipeline.report.page import page_of
+from meterwise.pipeline.report.page import pages_of, require_own_statement
 from meterwise.pipeline.report.scenarios import scenario_blocks
 from meterwise.pipeline.report.sheets import sheets_of
 from meterwise.pipeline.running.record import fingerprint
@@ -86,8 +87,13 @@ def write_report(results: str | PathLike[str]) -> Path:
     True
     """
     folder = Path(results)
-    with _results_in(folder) as record, whole_file(folder / REPORT) as scratch:
-        scratch.write_text(page_of(summarise(record, [folder], STAGES)), "utf-8")
+    with _results_in(folder) as record:
+        pages = pages_of(summarise(record, [folder], STAGES))
+        if STATEMENT in pages:
+            require_own_statement(folder)
+        for name, page in pages.items():
+            with whole_file(folder / name) as scratch:
+                scratch.write_text(page, "utf-8")
     return folder / REPORT
 
 

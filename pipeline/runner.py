@@ -15,6 +15,7 @@ from meterwise.datasets.results.folder import (
     DIAGNOSIS,
     RECORD,
     REPORT,
+    STATEMENT,
     claim,
     open_result,
     set_damaged_aside,
@@ -25,7 +26,7 @@ from meterwise.pipeline.findings.summary import Summary, summarise
 from meterwise.pipeline.jobs.inputs import open_model, with_fetched
 from meterwise.pipeline.jobs.job import Job, read_job, with_diagnosis
 from meterwise.pipeline.jobs.scenarios import Scenario, scenarios_of
-from meterwise.pipeline.report.page import page_of
+from meterwise.pipeline.report.page import is_our_page, pages_of, require_own_statement
 from meterwise.pipeline.running.scheduler import LOCAL, scheduled
 from meterwise.pipeline.running.settings import Settings
 from meterwise.pipeline.running.sweep import Sweep
@@ -196,12 +197,18 @@ def run(job: Job, out: Path, settings: Settings, updates: bool = False) -> Outco
                 (scratch / NEWS).write_text(json.dumps(written["news"], indent=2) + "\n", "utf-8")
             try:
                 summary = summarise(written, [scratch, out], STAGES, updates)
-                page = page_of(summary)
+                pages = pages_of(summary)
             except OSError:
                 raise
             except Exception as error:  # a fault in the report must not cost the results
-                failure, page = error, "<!doctype html><p>The report could not be made.</p>"
-            (scratch / REPORT).write_text(page, "utf-8")
+                failure = error
+                pages = {REPORT: "<!doctype html><p>The report could not be made.</p>"}
+            if STATEMENT in pages:
+                require_own_statement(out)
+            for name, page in pages.items():
+                (scratch / name).write_text(page, "utf-8")
+        if STATEMENT not in pages and is_our_page(out / STATEMENT):
+            (out / STATEMENT).unlink()  # it is of an account that is now out of date
         if job.fetched:
             mark_as_told(out / PRIVATE / FETCHED)
         if updates:

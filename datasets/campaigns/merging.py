@@ -348,7 +348,14 @@ class Merger:
         finest = min(pace.step for pace in paces.values())
         extent = min(firsts), max(lasts)
         width = self.covers.size
-        return rows_of_periods(extent, finest, bool(are_sums), self._options, zone, width)
+        rows = rows_of_periods(extent, finest, bool(are_sums), self._options, zone, width)
+        surveys = [sensor for sensor in self.slow if self.covers[sensor] == "level"]
+        start = rows.spans.start[:1]
+        if not any(start[0] in self._reader.read(sensor).moment for sensor in surveys):
+            return rows
+        # A rare survey at the very start closes no row, and so gets one of no length.
+        spans = Spans(*(np.r_[start, ends] for ends in rows.spans))
+        return rows._replace(time=np.r_[rows.time[0] - self._step, rows.time], spans=spans)
 
     def _common_rows(self, fast: list[int], zone: str | None) -> Rows:
         """The rows of the fastest sensors, with what the others need beyond those."""

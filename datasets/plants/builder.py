@@ -10,6 +10,7 @@ import xarray as xr
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from meterwise.datasets.plants.books import add_books
 from meterwise.datasets.plants.draft import Draft, Place
 from meterwise.datasets.plants.equations import (
     NamedFormula,
@@ -88,6 +89,7 @@ class PlantBuilder:
                 if listed and draft.is_variable((key, at), f'"{key}" lists', listed):
                     draft.columns[f"is_{key}"][draft.position[listed]] = True
         add_instruments(draft, parsed)
+        add_books(draft, parsed)
         add_events(draft, parsed)
         add_tickets(draft, parsed)
         notes = [*getattr(draft.content, "notes", ()), *self._notes(process), *draft.notes]

@@ -139,7 +139,7 @@ class Draft:
             is_stream=stream is not None,
             **{
                 f"is_{flag}": flag == role
-                for flag in ("stock", "period", "derived", "required", "key")
+                for flag in ("stock", "period", "derived", "required", "key", "lost")
             },
             from_node=(stream and stream.source) or "",
             to_node=(stream and stream.to) or "",

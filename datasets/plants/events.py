@@ -38,6 +38,7 @@ def add_events(draft: Draft, parsed: PlantFile) -> None:
             sd_absolute=event.sd.absolute if event.sd else np.nan,
             sd_relative=event.sd.relative if event.sd else np.nan,
             recalibrates=bool(event.recalibrated),
+            note=event.note or "",
             line=draft.line(place),
         )
     for (_, key), events in corrections.items():

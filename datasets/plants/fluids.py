@@ -67,7 +67,18 @@ class Fluids:
             for key, sign in _SIGNS.items():
                 if (text := getattr(terms, key)) and self._can_balance(("nodes", node), node):
                     form = self._power(("nodes", node, key), f"the {key} of {node}", text, power)
+                    form = self._named(f"{node}.{key}", form, power, ("nodes", node, key))
                     self._powers[node].append(form * _number(sign))
+
+    def _named(self, name: str, form: Form, power: VariableEntry, place: Place) -> Form:
+        """Give a formula or a number a variable, so that it has a line in the statement."""
+        terms = list(form.without_zeros().terms)
+        is_plain = len(terms) == 1 and isinstance(terms[0], str)
+        if not terms or name in self._draft.position or (is_plain and terms[0] not in self._fluid):
+            return form
+        self._draft.add_variable(name, power, power.unit or "", place)
+        self._draft.define(name, form, f"the {place[2]} of {place[1]}", place)
+        return _variable(name)
 
     def _can_balance(self, place: Place, node: str) -> bool:
         if node not in self._nodes:

@@ -95,6 +95,7 @@ def _add_kind(draft: Draft, kind: str, entries: Mapping[str, SensorEntry]) -> No
             count_factor=np.nan if entry.tickets else count_factor,
             ticket_factor=count_factor if entry.tickets else np.nan,
             amount_factor=amount_factor,
+            is_as_read=entry.booked == "as_read",
             is_snapshot=entry.snapshot,
             composite=stated(entry.composite, np.nan),
             holds=stated(entry.holds, np.nan),

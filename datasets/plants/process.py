@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from meterwise.datasets.plants.books import lost_at
 from meterwise.datasets.plants.draft import Draft, Place
 from meterwise.datasets.plants.forms import Form
 from meterwise.datasets.plants.oils import (
@@ -287,6 +288,9 @@ class Process:
         self._draft.add(
             "carriage_", node=name, balance=f"{name}.{component}", variable=f"{carrier}.{component}"
         )
+        if lost_at(name) in node.streams and lost_at(name) != carrier:
+            form = _variable(f"{lost_at(name)}.{component}") - _variable(f"{carrier}.{component}")
+            self._equation(f"{lost_at(name)}.{component}", "the composition is kept", name, form)
 
     def _split(self, name: str, node: Node, component: str) -> None:
         """Add the equations that give each outlet of a splitter the fraction of its inlet."""

@@ -8,8 +8,10 @@ from typing import Any
 import xarray as xr
 
 from meterwise.datasets.entries import parse_entries
+from meterwise.datasets.plants.books import with_lost_streams
 from meterwise.datasets.plants.builder import PlantBuilder
 from meterwise.datasets.plants.epanet import read_network
+from meterwise.datasets.plants.register import is_a_register, with_register
 from meterwise.datasets.plants.tables import DATED, plant_tables, read_tables, with_table
 from meterwise.datasets.stored import open_input
 from meterwise.datasets.yaml_text import LinedDict, read_yaml
@@ -83,7 +85,7 @@ def plant_content(path: Path) -> tuple[Any, list[Problem]]:
 def build_plant(content: Any, file: str) -> tuple[xr.Dataset | None, list[Problem]]:
     """Build as much of a plant as is usable from a file's content, and list its problems."""
     files, faults = [], list[Problem]()
-    for section in DATED if isinstance(content, Mapping) else ():
+    for section in (*DATED, "register") if isinstance(content, Mapping) else ():
         if isinstance(content.get(section), str):
             files.append(str(Path(file).parent / Path(content[section]).expanduser()))
             try:
@@ -107,10 +109,12 @@ def _build(content: Any, file: str) -> tuple[xr.Dataset | None, list[Problem]]:
         if isinstance(content, Mapping) and isinstance(content.get("network"), str):
             network = Path(file).parent / Path(content["network"]).expanduser()
             content = _with_network(content, read_network(network))
+        if is_a_register(content):
+            content = with_register(content, file)
         parsed, faults = parse_entries(PlantFile, content, file)
         if parsed is None:
             return None, faults
-        builder = PlantBuilder(_with_every_stream(parsed), content, file)
+        builder = PlantBuilder(with_lost_streams(_with_every_stream(parsed)), content, file)
         plant = builder.build(Path(file).stem or "plant")
         plant.attrs |= {"files": [str(network)]} if network else {}
     except InputError as error:

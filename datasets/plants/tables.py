@@ -32,7 +32,7 @@ from meterwise.datasets.tables.workbooks import (
 from meterwise.datasets.yaml_text import LinedDict, LinedList, overlaid
 from meterwise.schemas.errors import InputError, Problem, suggest
 from meterwise.schemas.files.entry import Entry, Name
-from meterwise.schemas.files.plant import CandidateEntry, OrificeEntry, SensorEntry
+from meterwise.schemas.files.plant import CandidateEntry, OrificeEntry, RegisterEntry, SensorEntry
 from meterwise.schemas.models.plant import LINES_IN_A_TABLE
 
 
@@ -53,7 +53,8 @@ COLUMNS = {
         "parameters": "name unit nominal min max every",
         "equations": "name equation",
         "tanks": "name unit area level_unit nominal min max fluid density density_unit volume_unit",
-        "nodes": "name lag delay heat work loss",
+        "nodes": "name lag delay heat work loss loses",
+        "areas": "name member",
         "exchangers": "name hot cold",
         "fluids": "name cp",
         "composition": "fluid component fraction",
@@ -63,6 +64,7 @@ COLUMNS = {
         "reactions": "node reaction",
         "derived": "name formula unit",
         "sensors": _keys(SensorEntry, *_USUAL),
+        "register": _keys(RegisterEntry, "parent", "feeds").replace("name", "meter", 1),
         "correlations": "first second correlation",
         "candidates": _keys(CandidateEntry, *_USUAL, "cost"),
         "events": "sensor stream node from to exclude offset gain sd recalibrated closed known "
@@ -72,10 +74,10 @@ COLUMNS = {
 }
 
 _TEXT_KEYS = "name key from to unit equation measures column totaliser first second"
-_TEXT_KEYS += " formula level_unit tank sensor stream node"
+_TEXT_KEYS += " note formula level_unit tank sensor stream node"
 _TEXT_KEYS += " sd_column recalibrated id tickets density_unit volume_unit"
 _TEXT_KEYS += " fluid pressure_of state_of hot cold heat work loss"
-_TEXT_KEYS += " taps nozzle every component reaction"
+_TEXT_KEYS += " taps nozzle every component reaction member meter parent feeds"
 _TEXT_KEYS += "".join(
     f" {key}" for key, own in SensorEntry.model_fields.items() if own.annotation == Name | None
 )
@@ -86,6 +88,7 @@ _OF_OTHERS = {
     "orifices": "streams",
     "composition": "fluids",
     "reactions": "reactions",
+    "areas": "areas",
 }
 """The tables whose rows add to an entry, each with the section that holds those entries."""
 _REMARKS = ("description", "comment", "comments", "note", "notes", "remark", "remarks")
@@ -99,7 +102,7 @@ _Sheet = tuple[str, str, str, list[_Row]]
 
 def plant_tables(path: Path) -> list[Path]:
     """List the files of a plant that is kept as tables. For any other path the list is empty."""
-    suffix, core = path.suffix.lower(), ("streams", "variables")
+    suffix, core = path.suffix.lower(), ("streams", "variables", "register")
     if suffix in (".xlsx", ".xlsm"):
         with suppress(OSError, CalamineError):
             names = CalamineWorkbook.from_path(path).sheet_names
@@ -186,7 +189,9 @@ def _rows(section: str, header: Sequence[str], rows: Any) -> list[_Row]:
         row: dict[str, Any] = {}
         for at, cell in enumerate(cells):
             key = "".join(keys[at : at + 1]) or f"column {at + 1}"
-            if cell not in ("", None) and key not in _REMARKS:
+            is_remark = key in _REMARKS and section != "events"  # the audit trail shows those
+            key = "note" if key in _REMARKS else key
+            if cell not in ("", None) and not is_remark and not (key == "note" and key in row):
                 row[f"{key} (again)" if key in row else key] = cell
         found += [(line, row)] * bool(row)
     return found
@@ -356,7 +361,7 @@ def _enter_into_other(content: LinedDict, section: str, entry: dict[str, Any], l
         raise CellError(0, f'"{name}" is not a {first}', f'List it under "{home}".')
     content[home].lines.setdefault(name, line)
     cells = [entry.get(key) for key in others]
-    if section == "reactions":
+    if section == home:
         content[home].setdefault(name, []).extend(cells)
         return
     owner = content[home].setdefault(name, {})

@@ -17,9 +17,13 @@ from meterwise.schemas.results.isolate import ISOLATE
 
 RECORD = "run.json"
 REPORT = "report.html"
+STATEMENT = "statement.html"
 
 DIAGNOSIS = "diagnosis"
 """The store of an isolate that was run only because other stages build on it."""
+
+UNCLOSED = "unclosed"
+"""Once a period has been closed, the store of the account as the latest inputs alone give it."""
 
 
 def store_path(folder: Path, name: str) -> Path:
@@ -28,7 +32,7 @@ def store_path(folder: Path, name: str) -> Path:
 
 def open_result(folder: Path, name: str, loaded_below: float = 0) -> xr.Dataset:
     """Open a stage's stored result or a stored input: lazily, but for variables of few bytes."""
-    kind = ISOLATE.name if name == DIAGNOSIS else name
+    kind = {DIAGNOSIS: ISOLATE.name, UNCLOSED: "account"}.get(name, name)
     dataset = open_stored(store_path(folder, name), kind, loaded_below)
     schema = ISOLATE if kind == ISOLATE.name else Schema(kind, {})
     return dataset if kind == "plant" else schema.upgraded(dataset)

@@ -71,6 +71,8 @@ def _lay_out(book: Any, sheet: ReadersSheet, styles: Any) -> None:
     for column, unit in enumerate(sheet.units):
         _text(page, 1, column, unit, styles["unit"])
     top = row = 1 + any(sheet.units)
+    page.fit_to_pages(1, 0)  # one page wide, when it is printed
+    page.repeat_rows(0)
     page.freeze_panes(top, 2 if sheet.header[0] == "period" else 1)
 
     @cache

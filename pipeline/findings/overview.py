@@ -4,14 +4,16 @@ from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy.special import bdtrc, chdtri
 
-from meterwise.pipeline.findings.account import period_names, unbalanced_nodes, unfinished
+from meterwise.pipeline.findings.balances import balances_of, label_of, not_tested
 from meterwise.pipeline.findings.episodes import episodes_of
+from meterwise.pipeline.findings.periods import WHOLE, latest_whole, period_names
 from meterwise.pipeline.findings.summary import Summary
 from meterwise.pipeline.findings.wording import LEVEL, Finding, counted, figure, share
-from meterwise.schemas.dataset import column, texts
+from meterwise.schemas.dataset import column
 from meterwise.schemas.errors import listing
 from meterwise.schemas.models.campaign import describe_time
 from meterwise.stages.reconciliation.comparison import key_shares
@@ -63,15 +65,13 @@ def main_answer(summary: Summary) -> Answer | None:
         ]
         return Answer(question, "Yes.", " ".join(signs), "bad")
     question = "Can the data be trusted?"
+    by_rows = None
     if stage := summary.estimating:
-        return Answer(question, *_by_the_global_test(summary.results[stage]))
-    if (account := summary.results.get("account")) is not None:
-        if not account["imbalance"].count():
-            return Answer(question, "Unknown.", "No node has a meter on every stream.", "open")
-        if nodes := [texts(account["node"])[at] for at in unbalanced_nodes(account)]:
-            reason = f"The imbalance at {listing(nodes, 4)} is beyond the meters' uncertainty."
-            return Answer(question, "Only in part.", reason, "bad")
-        return Answer(question, "Yes.", "Every node closes within its meters' uncertainty.", "good")
+        by_rows = Answer(question, *_by_the_global_test(summary.results[stage]))
+    if "account" in summary.results:
+        return _with_the_books(question, by_rows, balances_of(summary.results["account"].compute()))
+    if by_rows:
+        return by_rows
     if (bounds := summary.results.get("intervals")) is not None:
         broken, rows = int((~bounds["consistent"]).sum()), counted(bounds.sizes["time"], "row")
         reason = f"The readings are proved to break their bounds in {broken:,} of {rows}."
@@ -79,6 +79,27 @@ def main_answer(summary: Summary) -> Answer | None:
             question, "Only in part." if broken else "Yes.", reason, "bad" if broken else "good"
         )
     return None
+
+
+def _with_the_books(question: str, by_rows: Answer | None, balances: pd.DataFrame) -> Answer:
+    """The answer that the rows give, if any, with what the account's balances add to it."""
+    failing = balances[balances["fails"]].sort_values(["kind", "p_value"])
+    failing = failing[(failing["kind"] != "area") | ("node" not in set(failing["kind"]))]
+    if not failing.empty:
+        names = dict.fromkeys(map(label_of, failing.itertuples()))
+        reason = f"These balances miss by more than the meters' uncertainty: {listing(names, 4)}."
+        answer = Answer(question, "Only in part.", reason, "bad")
+    elif balances["p_value"][~balances["is_expected"]].count():
+        reason = "The totals close within the meters' uncertainty wherever they can be tested."
+        answer = Answer(question, "Yes.", reason, "good")
+    else:
+        answer = Answer(question, "Unknown.", "No balance of the totals can be tested.", "open")
+    reasons = [answer.reason, not_tested(balances)]
+    if by_rows and by_rows.word != "Unknown.":
+        reasons.insert(int(answer.tone == "bad" and by_rows.tone != "bad"), by_rows.reason)
+        if answer.tone != "bad" or by_rows.tone == "bad":
+            answer = by_rows
+    return answer._replace(reason=" ".join(filter(None, reasons)))
 
 
 def _by_the_global_test(result: xr.Dataset) -> tuple[str, str, Literal["good", "bad", "open"]]:
@@ -118,15 +139,16 @@ def key_results(summary: Summary) -> list[KeyResult]:
     if (account := summary.results.get("account")) is not None:
         found += _losses(account)
     if plant is not None and "sensor" in plant.dims:
-        if stage := summary.estimating:
-            found += _estimates(plant, summary, stage)
-        elif account is not None:
-            last = -2 if unfinished(account)[-1] else -1
+        if account is not None:
+            last = latest_whole(account)
             period, when = account.isel(period=last), period_names(account)[last]
             for name in _chosen(plant, period["total"]):
                 own = period.sel(variable=name)
-                total, sd = float(own["total"]), float(own["total_sd"])
+                late = own.get("adjustment", 0.0) * own["is_total"]
+                total, sd = float(own["total"] + late), float(own["total_sd"])
                 found.append(KeyResult(name, total, sd, own["unit"].item(), when))
+        elif stage := summary.estimating:
+            found += _estimates(plant, summary, stage)
     if (modes := summary.results.get("modes")) is not None:
         spread = modes.get("frequency_sd", np.nan * modes["frequency"]).to_numpy()
         found += [
@@ -143,18 +165,21 @@ def key_results(summary: Summary) -> list[KeyResult]:
 
 
 def _losses(account: xr.Dataset) -> Iterator[KeyResult]:
-    """The last period's loss. If that period is not over, the loss of the one before leads."""
-    names, hours = period_names(account), account["hours"].to_numpy()
-    known, is_short = np.flatnonzero(account["loss"].notnull()), unfinished(account)
-    for at in known[-2 if known.size and is_short[known[-1]] else -1 :].tolist():
-        period = account.isel(period=at)
-        loss, is_real = float(period["loss"]), period["loss_p_value"] < account.attrs["alpha"]
+    """The loss of the latest whole period, and that of any period which has begun since."""
+    names = period_names(account)
+    known = np.flatnonzero(account["loss"].notnull())
+    loses = bool(account.get("node_loses", np.False_).any())
+    for place in known[known >= latest_whole(account)][: 1 if loses else 2].tolist() or known[-1:]:
+        period = account.isel(period=place)
+        loss, share = float(period["loss"]), float(period["loss_share"])
+        is_real = period["loss_p_value"] < account.attrs["alpha"]
+        verdict = "" if loses else " (real)" if is_real else " (may be meter error)"
         yield KeyResult(
-            ("loss" if loss >= 0 else "gain") + (" (real)" if is_real else " (may be meter error)"),
+            ("loss" if loss >= 0 else "gain") + verdict,
             abs(loss),
             float(period["loss_sd"]),
             account["loss_unit"].item(),
-            names[at] + f" ({hours[at]:.0f} h)" * bool(is_short[at]),
+            names[place] + f", {100 * share:.0f} % of the time" * (share < WHOLE),
             _largest_share(period["loss_variance_share"]),
         )
 

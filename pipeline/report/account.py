@@ -1,20 +1,20 @@
 """The report's section on account: the statement, the flows and the loss."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from meterwise.pipeline.findings.account import period_names
+from meterwise.pipeline.findings.periods import WHOLE, period_names
 from meterwise.pipeline.findings.wording import figure
 from meterwise.pipeline.report import blocks as draw
+from meterwise.pipeline.report.audit import change_table, trail_table
 from meterwise.pipeline.report.blocks import Block, Chart, Context, Figure, ReportTable, TableViews
+from meterwise.pipeline.report.losses import area_table, district_table, loss_table
 from meterwise.pipeline.report.nodes import metered_totals
+from meterwise.pipeline.report.statement import Statements
 from meterwise.pipeline.report.stretches import latest_periods
-from meterwise.schemas.dataset import column, texts
-from meterwise.stages.reconciliation.standard import U95_PER_SD
+from meterwise.schemas.dataset import texts
 
 End = tuple[str, bool]
 """An end of a flow: a name, and whether it is that of a node."""
@@ -23,27 +23,24 @@ _MOST_FLOWS = 60
 """A Sankey diagram of more streams than this is a tangle."""
 
 
-class _StatementLine(NamedTuple):
-    item: str
-    name: str
-    measured: float
-    total: float
-    sd: float
-    unit: str
-    share: float
-
-
 def account_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
     """The latest periods' statements and flows, the running loss, and what limits its test."""
     result = result.compute()
     names = period_names(result)
     periods = {names[at]: result.isel(period=at) for at in latest_periods(result)}
-    yield TableViews("Statement", statements(result, context.model, latest_periods(result)))
+    statements = Statements(result, context.model)
+    latest = latest_periods(result)
+    yield district_table(statements)
+    for quantity in statements.quantities():
+        title = "Statement" + f" of {quantity}" * bool(quantity)
+        yield TableViews(title, [statements.table(period, quantity) for period in latest])
+    for title, tables in period_tables(statements, latest).items():
+        yield TableViews(title, [table for table in tables if table.length])
     if (inputs := context.inputs_of(result)) is not None:
         views = {name: view for name, own in periods.items() if (view := _sankey(own, inputs[0]))}
         caption = "The widths are the totals as metered. A loss that is beyond meter error is red."
         yield Chart("sankey", "Where the material went", caption, views, is_wide=True)
-    if result["loss"].notnull().any():
+    if result["loss"].notnull().any() and not statements.balances["is_expected"].any():
         if "day" in result.dims:
             yield _running_loss(result, "day", "day_running_loss")
         elif result.sizes["period"] > 1:
@@ -53,108 +50,24 @@ def account_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
         view = draw.bars(shares[shares > 0.05], "share of the variance of the loss (%)")
         yield Chart("loss_variance", "What limits the test of the loss", caption, {"": view})
     if len(names) > 1:
-        yield loss_table(result)
-
-
-def loss_table(result: xr.Dataset) -> ReportTable:
-    """Each period's loss with its uncertainty and its verdict, the latest first."""
-    result, names = result.isel(period=slice(None, None, -1)), period_names(result)[::-1]
-    sd, p_value = result["loss_sd"].to_numpy(), result["loss_p_value"].to_numpy()
-    is_real = p_value < result.attrs["alpha"]
-    columns = {
-        "period": names,
-        "hours": result["hours"].to_numpy(),
-        "loss": result["loss"].to_numpy(),
-        "±": U95_PER_SD * sd,
-        "unit": [result["loss_unit"].item()] * len(names),
-        "% of what came in": result["loss_percent"].to_numpy(),
-        "verdict": np.select([is_real, p_value >= 0], ["real", "may be meter error"], "not tested"),
-    }
-    digits = {"loss": sd, "±": sd, "% of what came in": result["loss_percent_sd"].to_numpy()}
-    return ReportTable(
-        "Losses", columns, "A gain is negative.", sd=digits, is_marked=is_real.tolist()
-    )
-
-
-def statements(
-    result: xr.Dataset, plant: xr.Dataset | None, periods: list[int]
-) -> list[ReportTable]:
-    names = period_names(result)
-    return [_statement(result.isel(period=at), names[at], plant) for at in periods]
-
-
-def _statement(period: xr.Dataset, name: str, plant: xr.Dataset | None) -> ReportTable:
-    """List one period's opening stocks, receipts, deliveries, closing stocks, and the rest."""
-    variables = texts(period["variable"])
-    kinds = dict.fromkeys(variables, "")
-    if plant is not None:
-        roles = ("variable", "is_stream", "is_derived", "from_node", "to_node")
-        kinds = {
-            variable: ("between nodes" if source and target else "in" if target else "out")
-            if is_stream
-            else "derived"
-            for variable, is_stream, is_derived, source, target in zip(
-                *(column(plant, role) for role in roles), strict=True
-            )
-            if (is_stream or is_derived) and variable in kinds
-        }
-    for tank in texts(period["tank"]):
-        kinds |= {
-            f"{tank}.opening_inventory": "opening stock",
-            f"{tank}.inventory": "closing stock",
-        }
-    order = ("opening stock", "in", "out", "closing stock", "between nodes", "derived", "")
-    lines = period.sel(variable=sorted(kinds, key=lambda variable: order.index(kinds[variable])))
-    pairs = zip(texts(period["sensor_measures"]), period["measured_total"].values, strict=True)
-    measured = dict(reversed(list(pairs)))
-    names = texts(lines["variable"])
-    items = [kinds[variable] for variable in names]
-    rows = [
-        _StatementLine(item, name, measured.get(name, np.nan), total, total_sd, unit, share)
-        for item, name, total, total_sd, unit, share in zip(
-            items,
-            names,
-            lines["total"].to_numpy(),
-            lines["total_sd"].to_numpy(),
-            texts(lines["unit"]),
-            lines["measured_share"].where(lines["is_total"]).to_numpy(),
-            strict=True,
+        yield loss_table(statements)
+    if result.attrs.get("log"):
+        yield ReportTable(
+            "Closing and reopening", {"log": list(np.atleast_1d(result.attrs["log"]))}
         )
-    ]
-    after_stocks = sum(item in order[:4] for item in items)
-    rows[after_stocks:after_stocks] = missed = list(_missed(period))
-    # The loss is that of the measured totals, so it stands in their column.
-    loss, loss_sd, share = (float(period[f"loss{part}"]) for part in ("", "_sd", "_share"))
-    unit = period["loss_unit"].item()
-    rows.append(_StatementLine("loss", "of the whole plant", loss, np.nan, loss_sd, unit, share))
-    table = pd.DataFrame(rows)
-    sd = table["sd"].to_numpy()
-    columns = {
-        "item": table["item"].tolist(),
-        "name": table["name"].tolist(),
-        "its meter says": table["measured"].to_numpy(),
-        "reconciled": table["total"].to_numpy(),
-        "±": U95_PER_SD * sd,
-        "unit": table["unit"].tolist(),
-        "time measured (%)": 100 * table["share"].to_numpy(),
-    }
-    digits = dict.fromkeys(("its meter says", "reconciled", "±"), sd)
-    digits["time measured (%)"] = np.full(sd.size, 10.0)
-    caption = "The reconciled opening stocks and receipts equal the deliveries and closing stocks"
-    caption += ", with what was held up or has leaked." if missed else "."
-    return ReportTable(name, columns, caption, sd=digits)
 
 
-def _missed(period: xr.Dataset) -> Iterator[_StatementLine]:
-    """The lines on what has entered a node and has left it by no stream."""
-    for name, item in (("hold_up_gain", "gain in hold-up"), ("leak", "leak")):
-        if name not in period:  # a result of format 2
-            return
-        for place in np.flatnonzero(period[f"{name}_sd"] > 0):
-            node = period.isel(node=place)
-            total, sd = float(node[name]), float(node[f"{name}_sd"])
-            unit = node["node_unit"].item()
-            yield _StatementLine(item, node["node"].item(), np.nan, total, sd, unit, np.nan)
+def period_tables(statements: Statements, periods: list[int]) -> dict[str, list[ReportTable]]:
+    """The tables that follow the statements of some periods, by their heading."""
+    account, names = statements.account, statements.names
+    tables = {"Where the losses lie": [area_table(statements, period) for period in periods]}
+    if "raw_total" in account:
+        for title, table in (
+            ("Changes to the readings", change_table),
+            ("Audit trail", trail_table),
+        ):
+            tables[title] = [table(account, period, names[period]) for period in periods]
+    return tables
 
 
 def _sankey(period: xr.Dataset, plant: xr.Dataset) -> Figure | None:
@@ -225,4 +138,6 @@ def _running_loss(result: xr.Dataset, dim: str, name: str) -> Chart:
         traces, across, draw.axis(draw.with_unit("loss", result["loss_unit"].item())), 280
     )
     caption = "Meter errors alone seldom take the sum of the losses beyond the limits."
+    if (result["loss_share"] < WHOLE).any():
+        caption += " It covers only the part of the time in which all the meters were read."
     return Chart("running_loss", "Running loss", caption, {"": view})

@@ -106,7 +106,9 @@ class Context:
             return None
         same_rows = "time" not in result.dims or np.array_equal(campaign["time"], result["time"])
         same_sensors = np.array_equal(plant["sensor"], result["sensor"])
-        return (plant, campaign) if same_rows and same_sensors else None
+        # Closed periods keep the streams that the plant had then.
+        is_same = "is_closed" not in result or np.array_equal(plant["variable"], result["variable"])
+        return (plant, campaign) if same_rows and same_sensors and is_same else None
 
 
 def plain(text: object) -> str:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from meterwise.pipeline.findings.account import period_names
+from meterwise.pipeline.findings.periods import period_names
 from meterwise.pipeline.findings.wording import figure
 from meterwise.pipeline.report.sections import Contents
 from meterwise.pipeline.report.stretches import latest_periods, mean_of

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from meterwise.pipeline.findings.account import period_names
 from meterwise.pipeline.findings.episodes import anchor_of, episodes_of
 from meterwise.pipeline.findings.overview import is_often
+from meterwise.pipeline.findings.periods import period_names
 from meterwise.pipeline.report.blocks import Link, ReportTable
 from meterwise.pipeline.report.stretches import Stretches, latest_periods, mean_of
 from meterwise.schemas.dataset import column, texts

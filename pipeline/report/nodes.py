@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from meterwise.pipeline.findings.account import period_names, unbalanced_nodes
+from meterwise.pipeline.findings.account import unbalanced_nodes
+from meterwise.pipeline.findings.periods import period_names
 from meterwise.pipeline.report import blocks as draw
 from meterwise.pipeline.report.blocks import Chart, Link, ReportTable
 from meterwise.pipeline.report.meters import FAILING, digits_of_tests, share_failing
@@ -69,6 +70,7 @@ def account_node_tables(plant: xr.Dataset, account: xr.Dataset) -> Iterator[Repo
         change = np.where(is_tank & is_whole, inflow - outflow - imbalance, change)
         test = np.abs(imbalance) / sd
         verdicts = _verdicts(period["imbalance_p_value"].to_numpy() < account.attrs["alpha"], test)
+        verdicts[np.flatnonzero(period.get("node_loses", []))] = "known to lose"
         for node in np.flatnonzero(~is_whole & ~np.isnan(test)):
             share = 100 * period["imbalance_share"].item(node)
             verdicts[node] += f" (tested on {share:.0f} % of the time, so the row does not add up)"
@@ -84,7 +86,10 @@ def metered_totals(plant: xr.Dataset, period: xr.Dataset) -> Any:
         np.bincount(positions(plant, "sensor_variable"), weight * part, plant.sizes["variable"])
         for part in (np.nan_to_num(period["filled_total"]), 1.0)
     )
-    return np.where(whole > 0, summed / np.where(whole > 0, whole, 1), period["total"])
+    totals = np.where(whole > 0, summed / np.where(whole > 0, whole, 1), period["total"])
+    if "metered_total" in period:  # which knows the mass of a volume
+        totals = np.where(period["metered_total"].notnull(), period["metered_total"], totals)
+    return np.where(plant["is_lost"], 0.0, totals)  # a known loss is the node's imbalance
 
 
 def _verdicts(fails: Any, test: Any) -> Any:

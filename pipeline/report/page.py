@@ -11,6 +11,7 @@ import numpy as np
 from markupsafe import Markup, escape
 from pydantic_core import to_json
 
+from meterwise.datasets.results.folder import REPORT, STATEMENT
 from meterwise.pipeline.findings.overview import key_results, main_answer, news
 from meterwise.pipeline.findings.priorities import priorities, why_first
 from meterwise.pipeline.findings.summary import Summary
@@ -19,8 +20,10 @@ from meterwise.pipeline.report.blocks import Chart, TableViews
 from meterwise.pipeline.report.cells import grid_of
 from meterwise.pipeline.report.flows import flows_of
 from meterwise.pipeline.report.flowsheet import MEANINGS, STYLES, flowsheet
+from meterwise.pipeline.report.printed import printed_periods
 from meterwise.pipeline.report.sections import Contents
-from meterwise.schemas.errors import printable
+from meterwise.pipeline.report.statement import Statements
+from meterwise.schemas.errors import InputError, Problem, printable
 
 _PLACE_OF_PLOTLY = "<!-- plotly -->"
 
@@ -28,10 +31,43 @@ _UNBROKEN = re.compile(r"\d{4}-\d\d-\d\d(?: \d\d:\d\d)?|\d[\d.,]* %|± \d[\d.,]*
 """Dates, shares and uncertainties, which are misread if a line ends in their middle."""
 
 
+_OURS = b'<meta name="generator" content="meterwise">'
+
+
 # A wild reading can overflow, and the page shows what is not finite as a gap.
 @np.errstate(all="ignore")
-def page_of(summary: Summary) -> str:
-    """Render the report as HTML that holds all its scripts, styles and data."""
+def pages_of(summary: Summary) -> dict[str, str]:
+    """The report and, if there is an account, its statement, by the names of their files."""
+    pages = {REPORT: page_of(summary)}
+    if "account" in summary.results:
+        statements = Statements(summary.results["account"].compute(), summary.model)
+        title = _title(summary) + "".join(
+            f", scenario {name}" for name in set(summary.shown.values())
+        )
+        template = _templates().get_template("statement.html")
+        pages[STATEMENT] = template.render(title=title, periods=list(printed_periods(statements)))
+    return pages
+
+
+def is_our_page(path: Path) -> bool:
+    return path.is_file() and _OURS in path.read_bytes()
+
+
+def require_own_statement(folder: Path) -> None:
+    """Refuse to replace a statement that someone else has put in the folder."""
+    if (folder / STATEMENT).exists() and not is_our_page(folder / STATEMENT):
+        cause = "meterwise did not write this file"
+        raise InputError(Problem(cause, "Move it.", str(folder / STATEMENT)))
+
+
+def _title(summary: Summary) -> str:
+    model = summary.model
+    return (
+        _name_of(summary.record["inputs"]["model"]) if model is None else str(model.attrs["name"])
+    )
+
+
+def _templates() -> jinja2.Environment:
     templates = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent),
         autoescape=True,
@@ -45,29 +81,39 @@ def page_of(summary: Summary) -> str:
     templates.tests["views"] = lambda block: isinstance(block, TableViews)
     templates.filters["grid"] = grid_of
     templates.filters["prose"] = _prose
+    return templates
+
+
+@np.errstate(all="ignore")
+def page_of(summary: Summary) -> str:
+    """Render the report as HTML that holds all its scripts, styles and data."""
     contents, record = Contents(summary), summary.record
     (sections, leading), listed = contents.sections(), priorities(summary)
     blocks = [block for section in sections for block in section.blocks]
     charts = [block for block in (leading, *blocks) if isinstance(block, Chart)]
-    model, plant = summary.model, contents.plant
+    plant = contents.plant
     is_simulated = summary.comparison is not None and "trial" in summary.comparison
-    page = templates.get_template("page.html").render(
-        title=_name_of(record["inputs"]["model"]) if model is None else model.attrs["name"],
-        finished=max((stage["finished"] for stage in record["stages"].values()), default=""),
-        summary=summary,
-        answer=None if is_simulated else main_answer(summary),
-        leading=leading,
-        key_results=[] if is_simulated else key_results(summary),
-        with_uncertainty=with_uncertainty,
-        news=[] if is_simulated else news(summary),
-        priorities=listed,
-        why_first=why_first(listed) if listed else "",
-        sections=sections,
-        anchors={section.topic for section in sections}
-        | {chart.anchor for chart in charts if chart.anchor},
-        sheet=None if plant is None else flowsheet(plant, summary.results, flows_of(contents)),
-        styles=STYLES,
-        meanings=MEANINGS,
+    page = (
+        _templates()
+        .get_template("page.html")
+        .render(
+            title=_title(summary),
+            finished=max((stage["finished"] for stage in record["stages"].values()), default=""),
+            summary=summary,
+            answer=None if is_simulated else main_answer(summary),
+            leading=leading,
+            key_results=[] if is_simulated else key_results(summary),
+            with_uncertainty=with_uncertainty,
+            news=[] if is_simulated else news(summary),
+            priorities=listed,
+            why_first=why_first(listed) if listed else "",
+            sections=sections,
+            anchors={section.topic for section in sections}
+            | {chart.anchor for chart in charts if chart.anchor},
+            sheet=None if plant is None else flowsheet(plant, summary.results, flows_of(contents)),
+            styles=STYLES,
+            meanings=MEANINGS,
+        )
     )
     # plotly's script takes megabytes, so a page with no chart goes without it. No user's text can
     # imitate the place, since its "<" would have been escaped.

@@ -23,10 +23,10 @@ from meterwise.stages.reconciliation.steadiness import NOT_STEADY
 
 _HEADINGS = {
     "scenarios": ("scenarios", "How do the scenarios compare?"),
+    "account": ("account", "What came in, what went out, and what was lost?"),
     "parameters": ("parameters", "What are the parameters, and have they changed?"),
     "meters": ("meters", "What does each meter read, and what is true?"),
     "nodes": ("nodes", "Does each node balance?"),
-    "account": ("account", "What came in, what went out, and what was lost?"),
     "isolate": ("faults", "Which meters are wrong, and what is the evidence?"),
     "monitor": ("alarms", "Does any record alarm, and why?"),
     "modes": ("modes", "How does the structure vibrate?"),

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -15,13 +16,15 @@ from meterwise.pipeline.findings.priorities import priorities
 from meterwise.pipeline.findings.summary import Summary
 from meterwise.pipeline.findings.wording import places_for
 from meterwise.pipeline.report import blocks as draw
-from meterwise.pipeline.report.account import statements
+from meterwise.pipeline.report.account import period_tables
 from meterwise.pipeline.report.blocks import Link, ReportTable
 from meterwise.pipeline.report.cells import values_of
 from meterwise.pipeline.report.episodes import episode_table
+from meterwise.pipeline.report.losses import district_table
 from meterwise.pipeline.report.monitor import alarm_table
 from meterwise.pipeline.report.purchases import purchase_tables
 from meterwise.pipeline.report.sections import Contents
+from meterwise.pipeline.report.statement import Statements
 from meterwise.pipeline.report.stretches import mean_of
 from meterwise.pipeline.report.vibration import mode_table
 from meterwise.schemas.dataset import texts
@@ -37,12 +40,17 @@ _MOST_READINGS = 2_000_000
 
 @np.errstate(all="ignore")  # a wild reading can overflow
 def sheets_of(summary: Summary) -> list[ReadersSheet]:
-    """The summary, and then those of the other sheets that have anything to hold."""
+    """Any statement, the summary, and then the other sheets that have anything to hold."""
     contents, results = Contents(summary), summary.results
     tables = {"meters": contents.meter_tables(), "nodes": contents.node_tables()}
+    books: list[ReadersSheet] = []
     if (account := results.get("account")) is not None:
         periods = list(range(account.sizes["period"]))[::-1][:_MOST_PERIODS]
-        tables["account"] = statements(account.compute(), contents.plant, periods)
+        statements = Statements(account.compute(), contents.plant)
+        books = [_statement_sheet(statements, periods)]
+        tables["districts"] = [district_table(statements)]
+        others = period_tables(statements, periods).values()
+        tables |= dict(zip(("losses", "changes", "audit"), others, strict=False))
     if "isolate" in results:
         tables["episodes"] = [_episodes(results["isolate"])]
     if "monitor" in results:
@@ -59,7 +67,19 @@ def sheets_of(summary: Summary) -> list[ReadersSheet]:
         _stacked(name, own) for name, own in tables.items() if any(table.length for table in own)
     ]
     sheets += [*_readings(contents), *_estimates(summary)]
-    return [_summary(summary, sheets), *sheets]
+    return [*books, _summary(summary, [*books, *sheets]), *sheets]
+
+
+def _statement_sheet(statements: Statements, periods: list[int]) -> ReadersSheet:
+    """All the statements of some periods, with what each is `of` if there are several."""
+    tables = []
+    for period, quantity in product(periods, statements.quantities()):
+        table = statements.table(period, quantity)
+        named = {"of": [quantity or "total"] * table.length} if statements.quantities()[1:] else {}
+        tables.append(
+            replace(table, title=statements.names[period], columns=named | {**table.columns})
+        )
+    return _stacked("account", tables)
 
 
 def _summary(summary: Summary, sheets: Sequence[ReadersSheet]) -> ReadersSheet:
@@ -100,8 +120,9 @@ def _episodes(result: xr.Dataset) -> ReportTable:
 
 def _stacked(name: str, tables: Sequence[ReportTable]) -> ReadersSheet:
     """Tables under one header. If they are by period, the first column says which."""
-    by_period = name in ("meters", "nodes", "account")
-    headings = list(dict.fromkeys(heading for table in tables for heading in table.columns))
+    by_period = name in ("meters", "nodes", "account", "losses", "changes", "audit")
+    widest_first = sorted(tables, key=lambda table: -len(table.columns) * (name == "account"))
+    headings = list(dict.fromkeys(heading for table in widest_first for heading in table.columns))
     headings.sort(key=lambda heading: heading == "verdict")
     rows = []
     for table in tables:

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from meterwise.pipeline.findings.account import unfinished
+from meterwise.pipeline.findings.periods import latest_whole
 from meterwise.pipeline.findings.summary import RECENT_ROWS
 from meterwise.pipeline.report.global_test import over_limit
 from meterwise.schemas.models.campaign import describe_time
@@ -64,6 +64,6 @@ def latest_periods(account: xr.Dataset) -> list[int]:
     """The positions of an account's latest periods. The last whole one leads."""
     most = min(_MOST_PERIODS, max(1, _MOST_LINES // account.sizes["variable"]))
     latest = list(range(account.sizes["period"]))[::-1]
-    if unfinished(account)[-1]:
+    if latest_whole(account) != latest[0]:
         latest[:2] = latest[:2][::-1]
     return latest[:most]

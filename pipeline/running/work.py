@@ -9,8 +9,10 @@ import xarray as xr
 
 from meterwise.datasets.campaigns.reader import reading_settings
 from meterwise.datasets.integrity import KnownSums, sha256
+from meterwise.datasets.results.closings import CLOSED, read_closings
 from meterwise.datasets.results.folder import (
     DIAGNOSIS,
+    UNCLOSED,
     content_of,
     open_result,
     store_path,
@@ -29,6 +31,7 @@ from meterwise.pipeline.running.scheduler import Scheduler, task
 from meterwise.pipeline.running.sweep import Sweep
 from meterwise.pipeline.stage_table import STAGES
 from meterwise.schemas.dataset import notes_of
+from meterwise.schemas.errors import InputError, Problem
 from meterwise.stages.reconciliation.days import with_days
 
 
@@ -49,6 +52,7 @@ class Work:
         self._known = known
         self._job, self._model, self._out, self._scratch = job, model, out, scratch
         self._scheduler, self._earlier, self._force = scheduler, earlier, force
+        self._closings = read_closings(out, earlier)
         self._mark = scratch.name.removeprefix("partial-")
         self._stores: dict[str, str] = {}
         self._stages: dict[str, Any] = {}
@@ -111,6 +115,8 @@ class Work:
             borrows = is_design and bool(self._job.readings) and lacks_operating_point(self._model)
             readings = None if is_design and not borrows else self._content["campaign"]
             is_due = self._is_due(name, self._fingerprint(name, readings))
+            if name == "account" and self._closings.log:
+                is_due |= self._is_due(UNCLOSED, self._stores[name])
             computed[name] = int(is_due or name in outdated)
             self._note(name, computed[name], borrows)
             if not computed[name]:
@@ -146,10 +152,16 @@ class Work:
             result = with_unused_tags(result, self._job, *given)
         elif name == "account":
             result = with_days(result, *given, **options)
+            if self._closings.log:
+                self._store(UNCLOSED, result).compute()
+                result = self._closings.put_into(result)
         return self._store(name, STAGES[name].validated(result))
 
     def sweep(self, sweep: Sweep) -> dict[str, int]:
         """Compute and store the stages that are due in every scenario, and count the work done."""
+        if self._closings.log and "account" in sweep.stages:
+            cause = "periods have been closed here, and scenarios would replace their account"
+            raise InputError(Problem(cause, "Choose another folder.", str(self._out)))
         if sweep.own_files:
             self._inputs["scenarios"] = record.described(sweep.own_files, sweep.own_files)
         # A failed scenario is always tried again: its cause may lie outside the inputs.
@@ -177,6 +189,8 @@ class Work:
     def record(self) -> dict[str, Any]:
         """The content of `run.json` for the folder, once this run is in it."""
         sums = {store.stem: sha256(store, self._known) for store in self._scratch.glob("*.zarr")}
+        if self._closings.log:
+            sums[CLOSED] = sha256(self._out / CLOSED)
         written = record.new_record(self._earlier, self._inputs, self._stages, self._stores, sums)
         if self._job.fetched:
             written["inputs"]["campaign"]["notes"] = self._job.fetched.notes

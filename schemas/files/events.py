@@ -68,7 +68,7 @@ class EventEntry(Entry):
     recalibrated: Moment | None = key("the moment from which the sensor has a new lasting error")
     closed: bool = key("whether the stream's flow was exactly 0", False)
     known: bool = key('whether an episode within it has the status "known"', False)
-    note: str | None = key("a remark for whoever reads the file")
+    note: str | None = key("the reason, which the audit trail shows")
 
     @property
     def corrects(self) -> bool:

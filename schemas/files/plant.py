@@ -2,7 +2,7 @@
 
 import re
 from itertools import pairwise
-from typing import Annotated, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, model_validator
 
@@ -179,6 +179,20 @@ class InstrumentEntry(Entry):
         return self
 
 
+_Booked = Annotated[
+    Literal["reconciled", "as_read"], BeforeValidator(lambda given: str(given).replace(" ", "_"))
+]
+_BOOKED = "as_read keeps a custody meter's totals in the books as they are"
+
+
+class RegisterEntry(InstrumentEntry):
+    """A meter of the register, which stands for a stream and its sensor."""
+
+    parent: Name | None = key("the meter upstream, or the node that it draws from")
+    feeds: Name | None = key("the node that it feeds; leave it out for a customer's meter")
+    booked: _Booked = key(_BOOKED, "reconciled")
+
+
 class SensorEntry(InstrumentEntry):
     """An instrument that is installed."""
 
@@ -187,6 +201,7 @@ class SensorEntry(InstrumentEntry):
     tickets: Annotated[Name, BeforeValidator(str)] | None = key(
         "for a sensor that measures batches and has no column: the unit of its tickets, or true"
     )
+    booked: _Booked = key(_BOOKED, "reconciled")
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
@@ -244,8 +259,9 @@ _Power = Annotated[
 
 
 class NodeEntry(Entry):
-    """The hold-up of a node that has no level gauge, and the terms of its energy balance."""
+    """A node's hold-up, the terms of its energy balance, and whether it is known to lose."""
 
+    loses: bool = key("a loss is expected here; it is estimated, and is no fault", False)
     lag: _Duration | None = key("time constant of its hold-up, such as 20min")
     delay: _Duration | None = key("time that the flow takes to pass through it")
     heat: _Power | None = key("the heat that it takes up: a number, a name or a formula")
@@ -329,7 +345,15 @@ class PlantFile(Entry):
         "nodes that hold an inventory", {}
     )
     nodes: Annotated[dict[Name, Annotated[NodeEntry, _NAMED]], _NAMED] = key(
-        "the lag and the delay of nodes that are not tanks, and their heat and work", {}
+        "the lag and the delay of nodes that are not tanks, their heat and work, and losses", {}
+    )
+    areas: Annotated[dict[Name, Annotated[tuple[Name | None, ...], ONE_OR_MORE]], _NAMED] = key(
+        "for each part of the plant that has a balance of its own, its nodes or other areas", {}
+    )
+    register_: Annotated[dict[Name, Annotated[RegisterEntry, _NAMED]], _NAMED] = key(
+        "meters and their parents; or the CSV file or workbook that lists them",
+        {},
+        alias="register",
     )
     exchangers: Annotated[dict[Name, ExchangerEntry], _NAMED] = key("heat exchangers, by name", {})
     fluids: Annotated[dict[Name, FluidEntry], _NAMED] = key("gases, and fluids with a cp", {})

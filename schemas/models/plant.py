@@ -91,6 +91,7 @@ def _instruments(dim: str) -> dict[str, Field]:
         "composite": replace(positive("time over which a sample is collected", "s"), since=3),
         "holds": replace(positive("longest time for which a grab sample stands", "s"), since=3),
         "sd_column": Field(dims, "text", "column of each reading's sd", since=3, default=""),
+        "is_as_read": Field(dims, "flag", "whether it is booked as read", since=3, default=False),
         "failure_rate": positive("failures per year, NaN if not stated", "1/year"),
         "column": Field(dims, "text", "name of its column in a campaign"),
         "line": Field(dims, "integer", _LINE),
@@ -176,6 +177,9 @@ PLANT = Schema(
             _VARIABLE, "flag", "whether the variable is listed under key", since=2, default=False
         ),
         "is_parameter": Field(_VARIABLE, "flag", "whether many rows share it", since=3, default=0),
+        "is_lost": Field(
+            _VARIABLE, "flag", "whether it is a node's known loss", since=3, default=0
+        ),
         "every": _of_variables("text", "period in which a parameter has one value, if any"),
         "owner": _of_variables("text", "stream whose fluid, moisture or orifice it describes"),
         "flow_ratio": _of_variables(
@@ -248,6 +252,10 @@ PLANT = Schema(
         "pair_second": Field(_PAIR, "text", "the other", points_to="sensor"),
         "pair_correlation": Field(_PAIR, "float", "correlation of their errors", within=(-1, 1)),
         **_events(),
+        "event_note": Field(("event",), "text", "the user's remark on it", since=3, default=""),
+        **_table(
+            "member", area=("text", "an area"), node=("balance", "a node within it, at any depth")
+        ),
         "candidate": labels("candidate", "sensor that could be bought"),
         **_instruments("candidate"),
         "candidate_cost": Field(

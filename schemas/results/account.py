@@ -3,12 +3,74 @@
 from dataclasses import replace
 
 from meterwise.schemas.dataset import Field, Schema, labels
-from meterwise.schemas.fields import amount, fraction, number, only
+from meterwise.schemas.fields import amount, flag, fraction, number, only
 from meterwise.schemas.models.plant import SENSOR, UNIT, VARIABLE
 
 _PERIOD = ("period",)
 
+ITEMS = ("none", "opening_stock", "in", "out", "lost", "closing_stock", "between_nodes", "derived")
+"""The kinds of line in a statement, in their order."""
+
+ADJUSTMENTS = {
+    "total": "adjustment",
+    "component_total": "component_adjustment",
+    "energy_total": "energy_adjustment",
+    "loss": "loss_adjustment",
+}
+"""The figures that add up over the periods, each with the one that books its late changes."""
+
+
+def _text(dims: str, description: str) -> Field:
+    return Field(tuple(dims.split()), "text", description)
+
+
+def _tested(name: str, dims: str, description: str) -> dict[str, Field]:
+    return {
+        name: number(dims, description),
+        f"{name}_sd": amount(dims, "what sound meters would give"),
+        f"{name}_p_value": fraction(dims, "chance of so large a value if all is sound"),
+        f"{name}_share": fraction(dims, "share of the time that it covers"),
+    }
+
+
+def _carried(kind: str, dim: str) -> dict[str, Field]:
+    """The statement of the components, which has their dimension, or that of energy."""
+    fields = {
+        "total": number(f"period variable {dim}", "reconciled amount in a stream or a stock"),
+        "total_sd": amount(f"period variable {dim}", "its standard deviation"),
+        "metered": number(f"period variable {dim}", "the same by the meters"),
+        "adjustment": number(f"period variable {dim}", "as adjustment"),
+        **_tested("imbalance", f"period node {dim}", "what is unaccounted for at a node"),
+        "node_unit": _text(f"node {dim}", "unit of that"),
+        **_tested("loss", f"period {dim}", "what is unaccounted for in the plant"),
+        "input": number(f"period {dim}", "what came in meanwhile"),
+        "untested": _text(f"period {dim}", "the nodes that this leaves out"),
+        "loss_unit": _text(dim, "unit of the loss"),
+    }
+    return {f"{kind}_{name}": field for name, field in fields.items()}
+
+
 _SINCE_FORMAT_3 = {
+    "period_share": fraction("period", "share of the period that lies within the campaign"),
+    "is_over": flag("period", "whether the rows reach its end"),
+    "is_closed": flag("period", "whether its figures are frozen"),
+    "item": Field(("period", "variable"), "integer", "its line in the statement", codes=ITEMS),
+    "adjustment": number("period variable", "late change to closed periods, booked in this one"),
+    "metered_total": number(
+        "period variable", "the amount by the meters alone, if they have no gap"
+    ),
+    "is_as_read": flag("period sensor", "whether its total is booked as read"),
+    "raw_total": number("period sensor", "measured_total before any event"),
+    "entry_period": Field(("entry",), "time", "period of an entry of the audit trail"),
+    "entry_name": _text("entry", "its sensor; or its stream or node, if it has none"),
+    "entry_is_by_hand": flag("entry", "whether it is an event, and no finding of isolate"),
+    "entry_change": _text("entry", "what was done"),
+    "entry_note": _text("entry", "why"),
+    "entry_effect": number("entry", "what that added to the sensor's figure"),
+    "node_loses": flag("node", "whether it is known to lose; its imbalance is then the whole loss"),
+    "node_input": number("period node", "reconciled amount that entered"),
+    "node_delivered": number("period node", "reconciled amount that left the plant from there"),
+    "loss_untested": _text("period", "the nodes that the loss leaves out, for want of a meter"),
     "at_bound": Field(("period", "variable"), "integer", "-1 or 1 if held at its min or its max"),
     "hold_up_gain": number("period node", "what the totals leave in a node's hold-up"),
     "hold_up_gain_sd": amount("period node", "standard deviation of that"),
@@ -73,8 +135,28 @@ ACCOUNT = Schema(
         **only(
             "with components",
             component=labels("component", "component"),
-            component_total=number("period variable component", "amount that a stream carried"),
-            component_total_sd=amount("period variable component", "its standard deviation"),
+            component_unit=_text("variable component", "unit of a component's total"),
+            **_carried("component", "component"),
+        ),
+        **only(
+            "with energy balances",
+            energy_item=Field(("period", "variable"), "integer", "its line", codes=ITEMS),
+            **_carried("energy", ""),
+        ),
+        **only(
+            "with areas",
+            area=labels("area", "area, or nodes that can only be tested together"),
+            area_unit=_text("area", "unit of its amounts"),
+            area_loses=flag("area", "whether it has a node that is known to lose"),
+            area_input=number("period area", "what came in, by the meters"),
+            **_tested("area_loss", "period area", "its imbalance; a gain is negative"),
+            area_untested=_text("period area", "the nodes that this leaves out"),
+        ),
+        **only(
+            "with closed periods",
+            closed_by=_text("period", "who closed it"),
+            closed_on=_text("period", "when"),
+            loss_adjustment=number("period", "late change to their losses"),
         ),
         **only(
             "with set_aside",
@@ -83,6 +165,7 @@ ACCOUNT = Schema(
         ),
         **only(
             "with faults",
+            fault_effect=number("period sensor", "what taking out its own fault added"),
             loss_rival=Field(
                 ("period", "sensor"), "flag", "whether its fault would explain a loss that was kept"
             ),

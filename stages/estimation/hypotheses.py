@@ -268,7 +268,8 @@ class Hypotheses(MeasuredPlant):
         """Solve with each balance free to miss by the sd `freedom`."""
         columns, column_sd, coefficient = self._inputs(value, sd)
         column_sd[:, self._first_leak :] = freedom
-        return self._solver.near_readings(columns, column_sd, coefficient)
+        leaks = np.arange(self._first_leak, self.width)
+        return self._solver.near_readings(columns, column_sd, coefficient, leaks)
 
     def _inputs(self, value: Floats, sd: Floats) -> SolverInputs:
         return self._columns(*self.parted(value, sd))

@@ -66,9 +66,15 @@ def learn(evidence: Evidence, stated: HoldUp, lag: int) -> None:
     evidence.refresh()
     calibrate(evidence)
     lasting = evidence.errors.calibration.size_sd / usual_size_sd(evidence)
-    wander = np.fmax(WANDER * np.minimum(lasting, 1.0), LEAST_WANDER)
     z = np.where(evidence.aside | _is_muted(evidence), np.nan, evidence.z)
+    # A sample's evidence is spread thinly over its rows, and so is what its level may wander by.
+    thinning = np.where(evidence.rests_on_samples, np.fmin(robust.size(z - robust.median(z)), 1), 1)
+    wander = np.fmax(WANDER * np.minimum(lasting, thinning), LEAST_WANDER * thinning)
     noise = Noise.of(z, wander, evidence.rests_on_samples, _event_margin(evidence))
+    if evidence.rests_on_samples.any():
+        shared_by = evidence.own.shared_by
+        rows = round(np.median(shared_by[shared_by > 1])) if (shared_by > 1).any() else 1
+        noise = noise.by_samples(z, evidence.rests_on_samples, rows)
     evidence.errors = replace(evidence.errors, noise=noise)
 
 

@@ -81,6 +81,26 @@ class Noise(NamedTuple):
         knee = _knee(np.where(rests_on_samples, np.nan, z))
         return cls(variance, knee, wander, as_stated, quiet)
 
+    def by_samples(self, z: Floats, chosen: Flags, rows: int) -> Self:
+        """The same, with the variance of some tests measured on sums of one sample's `rows`.
+
+        Within those rows the tests hardly change, which would pass for very slow noise.
+        """
+        count = len(z) // rows
+        if rows == 1 or count < MIN_ROWS:
+            return self
+        blocks = np.clip(z[: count * rows, chosen], -_LARGEST_Z, _LARGEST_Z).reshape(
+            count, rows, -1
+        )
+        sums = np.sqrt(rows) * robust.mean(np.moveaxis(blocks, 1, 0).reshape(rows, -1))
+        of_sums = _sum_variance(sums.reshape(count, -1))
+        octaves = np.log2(_LENGTHS)
+        variance = self.variance.copy()
+        for test, measured in zip(np.flatnonzero(chosen), of_sums.T, strict=True):
+            variance[:, test] = np.interp(octaves - np.log2(rows), octaves, measured)
+        variance[:, chosen] *= np.minimum(_LENGTHS / rows, 1.0)[:, None]
+        return self._replace(variance=variance)
+
     def inflation(self, length: ArrayLike, target: Integers | int | slice = slice(None)) -> Floats:
         """v(L) of the objective. Noise is never taken as less than stated."""
         as_stated = self.averaged(length, target) / self.as_stated[target]

@@ -139,11 +139,25 @@ def best_target(
         if other.target in by_target and np.isin(fault.rows, other.rows).mean() > 1 / 2:
             return by_target[other.target]
     ratio = rivals.ratio / rivals.ratio[fault.target]  # the fault may have left its witness
-    (named,), _ = singled_out(fault_clues(evidence, fault, ratio), equal)
+    clues = fault_clues(evidence, fault, ratio)
+    (named,), _ = singled_out(clues, equal)
     if named < 0:
         meters = [target for target in by_target if target < model.sensors]
+        leaks = [target for target in by_target if target >= model.sensors]
         named = max(meters, key=lambda target: edges[target], default=named)
+        if leaks and clues["steady"][meters].all():  # each would have been seen to jump
+            named = leaks[0]
     return by_target.get(int(named), fault)
+
+
+def has_equals(
+    evidence: Evidence, thresholds: Thresholds, fault: LastingFault, rivals: Rivalry
+) -> bool:
+    """Whether any other target explains a fault about as well."""
+    drop = rivals.drop / evidence.errors.noise.measured(fault.rows.size, fault.target)
+    prior = thresholds.priors.penalty(slice(None), fault.rows.size)
+    equal = equals(evidence.model, drop[None], prior, np.array([fault.target]), lasting=True)
+    return bool(equal.sum() > 1)
 
 
 def _moved(fit_to: FitTo, fault: LastingFault, target: int, witness: int) -> LastingFault | None:

@@ -30,6 +30,7 @@ from meterwise.stages.isolation.episodes import (
     with_episodes,
 )
 from meterwise.stages.isolation.examiner import Examination, examine
+from meterwise.stages.isolation.loss_rises import losing_nodes, with_loss_rises
 from meterwise.stages.isolation.origin import marked, rows_for
 from meterwise.stages.isolation.progress import Progress
 from meterwise.stages.isolation.stock_tests import with_stock_tests
@@ -137,6 +138,7 @@ def _diagnosis(
     stock_notes: list[str] = []
     if pool:
         report, stock_notes = with_stock_tests(model, edited, examined.report, alpha)
+        report = with_loss_rises(model, edited, report, alpha) if leaks else report
         examined = examined._replace(report=report)
     pooled = examined.sample.errors.pooled
     errors = for_estimates(examined.sample)
@@ -161,7 +163,8 @@ def _diagnosis(
 
     # Estimate every row under that error model, with the faults taken out.
     stated = HoldUp.stated(model.plant, model.leak_balances, time)
-    blame = blame_of(model, occurrences, causes)
+    # A known loss is estimated in every row, and so has already taken up any rise.
+    blame = blame_of(model, occurrences[~occurrences["target"].isin(losing_nodes(model))], causes)
     gain = standing_gains(model, causes)
     progress = Progress(examined.basis, examined.by_section, blame, gain)
     task = BlockEstimator(errors, stated, blame, gain, time.size, coords, dtypes)
@@ -217,6 +220,8 @@ def _caveats(model: Hypotheses, examined: Examination, time: NDArray[Any]) -> li
         )
     if pooled and np.any(time[1:] < time[:-1]):
         notes.append("The time steps back. Episodes follow the order of the rows, not the clock.")
+    if losing_nodes(model).size:
+        notes.append("At a node that is known to lose, a leak is a rise above its usual loss.")
     if model.periods.has_tanks:
         notes.append("A level gauge that drifts steadily looks like a leak from its tank.")
     return notes

@@ -21,6 +21,9 @@ from meterwise.stages.isolation.constants import (
 from meterwise.stages.model.hold_up import steadied
 
 _ROUNDING = 1e-7
+_SAME_FIT = 1e-3
+"""A leak and a meter of volume differ in fit by under this share, through the density alone."""
+
 _MOST_COMPARED, _MOST_NEW_METERS = 16, 4
 
 
@@ -122,12 +125,15 @@ def equals(
 ) -> Flags:
     """For each row of `drop`, the hypotheses that are about as likely as its target.
 
-    One that the balances cannot tell from the target is its equal, whatever its prior `penalty`.
+    One that the balances cannot tell from any of those is one too, whatever its prior `penalty`.
     """
     own = np.arange(target.size), target
     own_drop, odds = drop[own][:, None], drop - penalty
     equal = odds >= odds[own][:, None] - _ROUNDING * own_drop - EQUAL_FIT
     equal = (equal | (np.abs(drop - own_drop) <= _ROUNDING * own_drop)) & (drop > 0)
+    for row in range(len(drop) if lasting else 0):
+        apart = np.abs(drop[row, :, None] - drop[row, equal[row]]).min(axis=1, initial=np.inf)
+        equal[row] |= (apart < _SAME_FIT * own_drop[row]) & (drop[row] > 0)
     # Two gauges of one stock differ in the balances only in the row where the fault sets in.
     twins = (model.stock == model.stock[target, None]) & (model.stock >= 0)
     equal |= twins & (twins.sum(axis=1, keepdims=True) == 2) & lasting
@@ -256,6 +262,7 @@ class Judge:
         splits &= ~(
             (has_no_meter & np.isnan(column(plant, "flow_ratio"))) | column(plant, "is_parameter")
         )
+        splits &= ~column(plant, "is_derived")
 
         # Between equals: a listed candidate, then a place that has no meter yet.
         variables = np.arange(change.shape[1])

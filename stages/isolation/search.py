@@ -14,7 +14,7 @@ import numpy as np
 from meterwise.stages.compiled import Floats, Integers
 from meterwise.stages.estimation.calibration import calibrate, usual_size_sd
 from meterwise.stages.estimation.evidence import Evidence, LastingFault
-from meterwise.stages.isolation.choice import best_target, inquiries
+from meterwise.stages.isolation.choice import best_target, has_equals, inquiries
 from meterwise.stages.isolation.constants import MOST_FAILURES, SEARCH_ROUNDS
 from meterwise.stages.isolation.fit import FaultFit
 from meterwise.stages.isolation.kinds import KINDS
@@ -65,6 +65,7 @@ class FaultSearch:
         self._failures = np.zeros(evidence.model.count, np.int64)
         self._tried: set[tuple[int, tuple[tuple[int, int], ...], bool]] = set()
         self._grown = self._tried.copy()
+        self._unrivalled: set[int] = set()
 
     def run(self) -> bool:
         """Search, and say whether the search came to rest."""
@@ -216,6 +217,9 @@ class FaultSearch:
             return []
         if best.target != fault.target and _is_reached(best, changes):
             return None
+        is_plain = best is fault and fault.kind == "step"
+        if is_plain and not has_equals(evidence, self._thresholds, fault, rivals):
+            self._unrivalled.add(fault.target)
         fault = best
         # Two faults on one target may be two halves of one, as when a drift was taken for a step.
         for other in evidence.on(fault.target):
@@ -260,7 +264,11 @@ class FaultSearch:
             starts = [fault.rows]
             if span.size > fault.rows.size:  # it may also hold in the rows between its spells
                 starts.append(span)
-            new = self._new_fault(fault.target, starts, [fault])
+            new = (
+                None
+                if self._was_misjudged(fault)
+                else self._new_fault(fault.target, starts, [fault])
+            )
             evidence.faults.remove(fault)
             if new:
                 evidence.faults.append(new)
@@ -273,6 +281,19 @@ class FaultSearch:
         if changes:
             self._settle()
         return waiting
+
+    def _was_misjudged(self, fault: LastingFault) -> bool:
+        """Whether its target stood out only through another fault, which has since been found.
+
+        It is then sought again, so that the clues can choose among its equals.
+        """
+        if fault.target not in self._unrivalled:
+            return False
+        if not has_equals(self._evidence, self._thresholds, fault, rivalry(self._evidence, fault)):
+            return False
+        self._unrivalled.remove(fault.target)
+        self._tried.clear()
+        return True
 
     def _fit(self, target: int, witness: int, without: Sequence[LastingFault] = ()) -> FaultFit:
         """Prepare a fit to `target`, with the faults `without` put back into its test."""

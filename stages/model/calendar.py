@@ -26,7 +26,8 @@ class Calendar(NamedTuple):
 
     `row` gives each slot's row, or -1 for a hole. `period` gives its place in `starts`, or -1 for a
     first row that only gives the opening stocks. `usual_hours` is the usual length of a row,
-    and `begins` the start of the first slot, in seconds since 1970.
+    and `begins` the start of the first slot, in seconds since 1970. `lacking` are the hours of the
+    first period before the rows, and of the last one after them.
     """
 
     row: Integers
@@ -36,6 +37,7 @@ class Calendar(NamedTuple):
     usual_hours: float
     notes: list[str]
     begins: float = 0.0
+    lacking: tuple[float, float] = (0.0, 0.0)
 
     def edges(self) -> Floats:
         """The start of each slot and the end of the last, in seconds since 1970."""
@@ -127,7 +129,13 @@ def _dated_calendar(spans: Spans, rule: Rule, has_tanks: bool) -> Calendar:
     period = np.repeat(np.arange(-1, used.size), np.r_[idle, slots[used]])
     usual = float(np.median(spans.length[idle:])) / HOUR
     starts = labels[used].astype("M8[ns]")
-    return Calendar(row, length / HOUR, period, starts, usual, notes, first / SECOND)
+    lacking = np.zeros(2)
+    if rule.every != "all":
+        lacking = np.array([first - edges[used[0]], edges[used[-1] + 1] - last]) / HOUR
+    # A period that ends within half a row of the last one ends there, as it would at any other.
+    before, after = np.where(lacking > usual / 2, lacking, 0.0).tolist()
+    hours = length / HOUR
+    return Calendar(row, hours, period, starts, usual, notes, first / SECOND, (before, after))
 
 
 def _are_days(spans: Spans, rule: Rule) -> bool:

@@ -53,6 +53,7 @@ from meterwise.stages.solvers.solver import Solver
 
 _CELLS_IN_CACHE = 2**16  # half a megabyte for each table, so that a run stays in the L2 cache
 _SPLITS = 32  # how often a run of tank rows may be halved around a bad row, to bound the time
+_LONGEST_MIXING = 250  # the steps do not settle along a longer chain of unknown stocks and grades
 LOOSE = 100.0  # a leak with so many times its meters' sd moves their estimates by 1e-4 sd
 
 
@@ -341,7 +342,8 @@ class MeasuredPlant:
         point = interpolated(fit.solution.estimate)
         point[1:, opening] = point[:-1, closing]
         point = np.where(np.isnan(point), fit.point, point)
-        edges = np.flatnonzero(np.diff(trouble == 0, prepend=False, append=False)).reshape(-1, 2)
+        is_linked = (trouble == 0) & ~self._is_far_from_surveys(value)
+        edges = np.flatnonzero(np.diff(is_linked, prepend=False, append=False)).reshape(-1, 2)
         runs, tries = edges.tolist(), _SPLITS + len(edges)
         while runs:
             start, stop = runs.pop(0)
@@ -363,6 +365,15 @@ class MeasuredPlant:
                 trouble[run] = ROW_STATUSES.index("unlinked")
         unknown = np.ix_(~follows, np.r_[opening, self._column[-1]])
         fit.solution.estimate[unknown] = fit.solution.sd[unknown] = np.nan
+
+    def _is_far_from_surveys(self, value: Floats) -> Flags:
+        """Mark the rows of a long run in which no stock is read, if the stocks have components."""
+        is_read = ~np.isnan(value[:, self._column[self.periods.lagged]]).all(axis=1)
+        run = np.cumsum(is_read)
+        is_mixed = np.isin(
+            column(self.plant, "tank_node"), column(self.plant, "carriage_node")
+        ).any()
+        return np.asarray(is_mixed & ~is_read & (np.bincount(run)[run] > _LONGEST_MIXING))
 
     def _nonlinear_terms(self, leaks: Integers) -> NonlinearTerms | None:
         """The plant's nonlinear terms, and those by which a leak carries each component away."""

@@ -10,6 +10,8 @@ from meterwise.stages.physics.amounts import Total, total_of
 from meterwise.stages.physics.nonlinear_terms import NonlinearTerms, Steps
 from meterwise.stages.physics.stocks import read_at_the_end
 
+ENERGY = "energy"
+
 
 class Roles:
     """Sorts a plant's variables.
@@ -25,6 +27,9 @@ class Roles:
         The rate by which its mean is weighted, as an assay is by its stream's flow, or else -1.
     components, fractions
         The components' names, and for each stream and component the variable of its fraction.
+    loads, loads_of
+        Pairs of a flow or a stock, and a fraction or an enthalpy in it. Their product is a load.
+        For each component and for `ENERGY`, the positions of its pairs.
     """
 
     def __init__(self, plant: xr.Dataset, row_hours: float) -> None:
@@ -59,6 +64,27 @@ class Roles:
             [[place[f"{names[at]}.{part}"] for part in self.components] for at in self.streams], int
         ).reshape(self.streams.size, len(self.components))
         self.carrier = self._carriers(plant)
+        self._add_loads(plant, place)
+
+    def _add_loads(self, plant: xr.Dataset, place: dict[str, int]) -> None:
+        prefixes = {name: f"{name}." for name in column(plant, "variable")[self.streams]}
+        for tank in texts(plant["tank_node"]):
+            prefixes[f"{tank}.opening_inventory"] = f"{tank}.opening_"
+            prefixes[f"{tank}.inventory"] = f"{tank}."
+        endings = {name: name for name in self.components}
+        if np.isin(column(plant, "carriage_node") + f".{ENERGY}", column(plant, "balance")).any():
+            endings.setdefault(ENERGY, "h")
+        pairs: list[tuple[int, int]] = []
+        self.loads_of: dict[str, Integers] = {}
+        for name, ending in endings.items():
+            first = len(pairs)
+            pairs += [
+                (place[carrier], place[prefix + ending])
+                for carrier, prefix in prefixes.items()
+                if prefix + ending in place
+            ]
+            self.loads_of[name] = np.arange(first, len(pairs))
+        self.loads: Integers = np.array(pairs, np.int64).reshape(-1, 2)
 
     def _carriers(self, plant: xr.Dataset) -> Integers:
         """Give each variable the first rate that stands in one nonlinear term with it."""

@@ -3,12 +3,14 @@
 from typing import Annotated, Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from meterwise.schemas.dataset import column
 from meterwise.schemas.errors import InputError, Problem, listing, raise_problems
 from meterwise.schemas.files.entry import seconds_in
 from meterwise.schemas.results.account import ACCOUNT
+from meterwise.stages.compiled import Floats
 from meterwise.stages.estimation.totals.diagnosed import Diagnosed, Readings
 from meterwise.stages.estimation.totals.from_rows import FromRows, needs_rows
 from meterwise.stages.isolation.isolate import diagnosis_for, isolate
@@ -17,10 +19,13 @@ from meterwise.stages.model.blocks import aligned_readings, zone_of
 from meterwise.stages.model.calendar import Calendar, Rule, calendar_of
 from meterwise.stages.model.hold_up import states_hold_up
 from meterwise.stages.model.honouring import with_events
+from meterwise.stages.model.roles import Roles
 from meterwise.stages.model.rows import plant_problems
 from meterwise.stages.options import Within, checked, on_valid_datasets
 from meterwise.stages.physics.clock import time_of_day
 from meterwise.stages.physics.uncertainty import ReadingSd
+from meterwise.stages.reconciliation.audit import audit_table
+from meterwise.stages.reconciliation.balance_tables import with_known_losses
 from meterwise.stages.reconciliation.books import Books
 from meterwise.stages.reconciliation.textbook import textbook
 
@@ -76,7 +81,8 @@ def account(
     -------
     xarray.Dataset
         For each period, the `total` and `total_sd` of each variable, the `opening` and `closing`
-        stocks, each node's `imbalance`, and the plant's `loss` with its test.
+        stocks, each node's `imbalance`, and the plant's `loss` with its test. Each area and
+        component has its own loss, and an audit trail leads from each meter to its total.
 
     Examples
     --------
@@ -136,7 +142,9 @@ def account(
         if set_aside:
             values["total_change"] = 0.0 * values["total"]
             values["loss_change"] = 0.0 * values["loss"]
-    values |= as_read.meters()
+    values |= as_read.meters() | _periods(calendar, values["hours"])
+    values = with_known_losses(edited.plant, Roles(edited.plant, calendar.usual_hours), values)
+    values |= audit_table(plant, campaign, edited, calendar, values, diagnosis)
 
     notes = [*edited.notes, *_assumptions(plant), *calendar.notes, *notes]
     attrs = {"notes": notes, "every": every, "day_start": day_start, "alpha": alpha, **zone}
@@ -153,13 +161,41 @@ def _without_faults(
     values |= as_read.of(diagnosed.tested).losses(misses, alpha)
     values["loss_rival"] = as_read.is_marked(diagnosed.is_rival)
 
+    values["fault_effect"] = _fault_effect(as_read.meters(), booked.meters(), values)
+
     misses = as_read.misses(diagnosed, with_leaks=False)
-    values["loss_change"] = values["loss"] - as_read.losses(misses, alpha)["loss"]
+    with_faults = as_read.losses(misses, alpha)
+    values |= {name: table for name, table in with_faults.items() if "metered" in name}
+    values["loss_change"] = values["loss"] - with_faults["loss"]
     try:
         values["total_change"] = values["total"] - as_read.totals(misses)[0]["total"]
     except InputError:  # with their faults, the readings may have no solution at all
         values["total_change"] = np.nan * values["total"]
     return values, notes
+
+
+def _fault_effect(before: dict[str, Any], after: dict[str, Any], values: dict[str, Any]) -> Floats:
+    """Periods by sensors: what correcting each, or bridging its faulty readings, has added."""
+    measures = pd.Index(values["variable"]).get_indexer(before["sensor_measures"])
+    corrected = np.where(
+        np.isnan(after["filled_total"]), values["total"][:, measures], after["filled_total"]
+    )
+    is_same = np.isclose(after["measured_total"], before["measured_total"], 1e-9, 0, equal_nan=True)
+    return np.where(is_same, 0.0, corrected - before["filled_total"])
+
+
+def _periods(calendar: Calendar, hours: Floats) -> dict[str, Any]:
+    """How much of each period the rows cover. None is closed until it is stored."""
+    lacking = np.zeros(hours.size)
+    lacking[0] += calendar.lacking[0]
+    lacking[-1] += calendar.lacking[1]
+    is_over = np.ones(hours.size, np.bool_)
+    is_over[-1] = not calendar.lacking[1]
+    return {
+        "period_share": hours / (hours + lacking),
+        "is_over": is_over,
+        "is_closed": np.zeros(hours.size, np.bool_),
+    }
 
 
 def _require_room(plant: xr.Dataset, calendar: Calendar) -> None:

@@ -4,18 +4,18 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.special import ndtr, ndtri
 
 from meterwise.schemas.dataset import column, texts
-from meterwise.schemas.models.plant import positions
-from meterwise.stages.compiled import Floats
+from meterwise.schemas.models.plant import positions, streams_behind
+from meterwise.schemas.results.account import ITEMS
+from meterwise.stages.compiled import Floats, Integers
+from meterwise.stages.estimation.totals.conserved import Conserved, amount_of, carried, total_flow
 from meterwise.stages.estimation.totals.diagnosed import Misses
-from meterwise.stages.estimation.totals.imbalance import Imbalances
 from meterwise.stages.estimation.totals.means import StretchMeans
 from meterwise.stages.estimation.totals.period_means import PeriodMeans
 from meterwise.stages.model.honouring import Edited
 from meterwise.stages.model.nodes import NodeTerms
-from meterwise.stages.model.roles import Roles
+from meterwise.stages.model.roles import ENERGY, Roles
 
 
 def by_period(means: StretchMeans, table: Floats) -> Floats:
@@ -45,15 +45,107 @@ def totals_table(
         places = [names.index(f"{tank}.{stock}") for tank in tanks]
         values |= {end: found.mean[:, places], f"{end}_sd": found.sd[:, places]}
         values["tank_unit"] = column(plant, "unit")[places]
+    values["item"] = np.tile(items_of(plant), (len(hours), 1))
+    values["adjustment"] = np.zeros(factor.shape)
+    for ending, mean, load in (("", found.mean, found.load), ("_sd", found.sd, found.load_sd)):
+        amounts = _carried_amounts(plant, roles, np.c_[mean, load], factor)
+        values |= {f"{kind}_total{ending}": table for kind, table in amounts.items()}
     if roles.components:
-        # A fraction's upper limit is the whole, such as 100 %, if its unit has one.
-        unit = column(plant, "unit")[roles.fractions[0]]
-        whole = np.array([{"%": 100.0, "ppm": 1e6, "g/t": 1e6}.get(name, 1.0) for name in unit])
         values["component"] = roles.components
-        for name, load in (("component_total", found.load), ("component_total_sd", found.load_sd)):
-            values[name] = np.full((*factor.shape, whole.size), np.nan)
-            values[name][:, roles.streams] = load * factor[:, roles.streams, None] / whole
+        values["component_unit"] = [
+            [amount_of(roles, name, unit)[1] for name in roles.components] for unit in roles.unit
+        ]
+    if ENERGY in roles.loads_of:
+        book = carried(plant, roles, total_flow(plant, roles), ENERGY)
+        values["energy_item"] = np.tile(_energy_items(plant, roles, book), (len(hours), 1))
     return values
+
+
+def items_of(plant: xr.Dataset) -> Integers:
+    """Each variable's line in a statement, as a position in `ITEMS`."""
+    tanks = column(plant, "tank_node")
+    names = column(plant, "variable")
+    has_source, has_target = (column(plant, end) != "" for end in ("from_node", "to_node"))
+    kinds = {
+        "opening_stock": np.isin(names, tanks + ".opening_inventory"),
+        "closing_stock": np.isin(names, tanks + ".inventory"),
+        "lost": column(plant, "is_lost"),
+        "between_nodes": has_source & has_target,
+        "in": has_target,
+        "out": column(plant, "is_stream"),
+        "derived": column(plant, "is_derived"),
+    }
+    return np.select(list(kinds.values()), [ITEMS.index(kind) for kind in kinds], 0)
+
+
+def _energy_items(plant: xr.Dataset, roles: Roles, book: Conserved) -> Integers:
+    """The same for energy. A stream counts by its load, and a heat or a work by itself."""
+    variables = plant.sizes["variable"]
+    owner = np.r_[np.arange(variables), roles.loads[:, 0]]
+    scale = book.scale * book.has_balance
+    net = np.bincount(owner, scale @ book.flows, variables)
+    size = np.bincount(owner, scale @ abs(book.flows), variables)
+    kinds = {
+        "none": size == 0,
+        "lost": column(plant, "is_lost"),
+        "between_nodes": np.abs(net) < 1e-9 * size,
+        "in": net > 0,
+        "out": net < 0,
+    }
+    return np.select(list(kinds.values()), [ITEMS.index(kind) for kind in kinds], 0)
+
+
+def _carried_amounts(
+    plant: xr.Dataset, roles: Roles, means: Floats, factor: Floats
+) -> dict[str, Floats]:
+    """What each variable carries, from the periods' means of the variables and then the loads."""
+    variables = plant.sizes["variable"]
+    amounts = {}
+    for name, loads in roles.loads_of.items():
+        carriers = roles.loads[loads, 0]
+        per_unit = [amount_of(roles, name, roles.unit[carrier])[0] for carrier in carriers]
+        amounts[name] = np.full(factor.shape, np.nan)
+        amounts[name][:, carriers] = means[:, variables + loads] * factor[:, carriers] * per_unit
+    tables = {}
+    if ENERGY in amounts:
+        book = carried(plant, roles, total_flow(plant, roles), ENERGY)
+        in_an_hour = abs(book.flows[:, :variables].multiply(book.scale[:, None])).max(axis=0)
+        powers = np.flatnonzero(in_an_hour.toarray())
+        hours = factor[:, roles.streams[:1]] / roles.per_hour[roles.streams[0]]
+        tables["energy"] = amounts.pop(ENERGY)
+        tables["energy"][:, powers] = (
+            means[:, powers] * in_an_hour.toarray().ravel()[powers] * hours
+        )
+    if amounts:
+        tables["component"] = np.stack(list(amounts.values()), axis=-1)
+    return tables
+
+
+def metered_table(
+    plant: xr.Dataset, roles: Roles, means: StretchMeans, alone: Floats, completed: Floats
+) -> dict[str, Any]:
+    """What the meters say of each amount, from the `values` of `Metered`.
+
+    The loads are from those that are `completed` by the flows that have no meter.
+    """
+    hours = by_period(means, means.hours[:, None])
+    variables = plant.sizes["variable"]
+    carrier = np.r_[np.arange(variables), roles.loads[:, 0]]
+    values = np.c_[alone[:, :variables], completed[:, variables:]]
+    timed = np.where(means.hours[:, None] > 0, values * means.hours[:, None], 0.0)
+    mean = np.where(roles.is_rate[carrier], by_period(means, timed) / hours, np.nan)
+    last = np.searchsorted(means.period, np.arange(len(hours)), "right") - 1
+    before = np.searchsorted(means.period, np.arange(len(hours))) - 1
+    items = items_of(plant)[carrier]
+    closing, opening = (items == ITEMS.index(f"{end}_stock") for end in ("closing", "opening"))
+    mean[:, closing] = values[last][:, closing]
+    mean[:, opening] = np.where(before[:, None] >= 0, values[before][:, closing], np.nan)
+    factor = np.where(roles.is_rate, roles.per_hour * hours, 1.0)
+    amounts = _carried_amounts(plant, roles, mean, factor)
+    return {
+        "metered_total": mean[:, :variables] * factor,
+        **{f"{kind}_metered": table for kind, table in amounts.items()},
+    }
 
 
 def measured_table(
@@ -75,8 +167,11 @@ def measured_table(
     np.add.at(by_origin, edited.origin, means.read_hours.T)
     read_hours = np.zeros((plant.sizes["variable"], len(means.hours)))
     np.maximum.at(read_hours, positions(plant, "sensor_variable"), by_origin)
+    stream = streams_behind(plant)  # a stream is also measured by its volume or its wet mass
+    np.maximum.at(read_hours, stream[stream >= 0], read_hours[stream >= 0])
     return {
         "sensor": column(plant, "sensor")[own],
+        "is_as_read": np.tile(column(plant, "sensor_is_as_read")[own], (len(hours), 1)),
         "sensor_measures": column(plant, "variable")[measures],
         "measured_total": np.where(roles.at_end[measures], at_end, total),
         "measured_share": np.minimum(by_period(means, read_hours.T) / hours, 1.0),
@@ -114,42 +209,20 @@ def filled_table(
     }
 
 
-def loss_table(edited: Edited, found: Imbalances, hours: Floats, alpha: float) -> dict[str, Any]:
-    """The imbalances of the nodes and the loss of the plant, with their tests."""
-    plant, variance = edited.plant, by_sensor(edited, found.loss_variance)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        p_value = 2 * ndtr(-np.abs(found.value) / found.sd)
-        per_cent = 100 / np.where(found.inflow[:, -1] > 0, found.inflow[:, -1], np.nan)
-        variance_share = variance / variance.sum(axis=1, keepdims=True)
-    tables = {"": found.value, "_sd": found.sd, "_p_value": p_value}
-    tables["_share"] = np.minimum(found.covered / hours, 1.0)
-    loss = found.value[:, -1]
-    so_far = np.where(np.cumsum(~np.isnan(loss)) > 0, 1.0, np.nan)
-    return {
-        "node": column(plant, "balance")[column(plant, "is_node")],
-        "node_unit": found.unit[:-1],
-        **{f"imbalance{ending}": table[:, :-1] for ending, table in tables.items()},
-        **{f"loss{ending}": table[:, -1] for ending, table in tables.items()},
-        "loss_unit": found.unit[-1],
-        "loss_percent": loss * per_cent,
-        "loss_percent_sd": found.sd[:, -1] * per_cent,
-        "loss_variance_share": variance_share,
-        "running_loss": np.nancumsum(loss) * so_far,
-        "running_loss_sd": found.running_sd * so_far,
-        "running_loss_limit": -ndtri(alpha / 2) * found.running_sd * so_far,
-    }
-
-
 def missed_table(
     plant: xr.Dataset, roles: Roles, misses: Misses, periods: PeriodMeans, hours: Floats
 ) -> dict[str, Any]:
     """What the reconciled totals leave at each node: as a gain of hold-up, and as a leak."""
     is_node = column(plant, "is_node")
-    factor = roles.per_hour[NodeTerms(plant).typical] * hours
+    sides = NodeTerms(plant)
+    factor = roles.per_hour[sides.typical] * hours
     values = {}
     for name, chosen in (("hold_up_gain", ~misses.is_leak), ("leak", misses.is_leak)):
         for ending, rate in (("", periods.missed), ("_sd", periods.missed_sd)):
             by_balance = np.zeros((len(hours), is_node.size))
             by_balance[:, misses.balance[chosen]] = rate[:, chosen]
             values[name + ending] = by_balance[:, is_node] * factor
+    unbalanced = ((sides.entering - sides.leaving) @ periods.unbalanced.T).T * factor
+    values["leak"] += unbalanced
+    values["leak_sd"] = np.hypot(values["leak_sd"], unbalanced)
     return values

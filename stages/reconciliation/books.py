@@ -12,7 +12,7 @@ from meterwise.stages.compiled import Flags
 from meterwise.stages.estimation.totals.batches import Batches
 from meterwise.stages.estimation.totals.diagnosed import Diagnosed, Misses, Readings
 from meterwise.stages.estimation.totals.from_rows import FromRows
-from meterwise.stages.estimation.totals.imbalance import imbalances
+from meterwise.stages.estimation.totals.imbalance import carried_imbalances, imbalances
 from meterwise.stages.estimation.totals.means import StretchMeans, stretch_means
 from meterwise.stages.estimation.totals.period_means import reconciled_means
 from meterwise.stages.estimation.totals.sampling import split_rows
@@ -31,10 +31,15 @@ from meterwise.stages.reconciliation.account_tables import (
     by_period,
     by_sensor,
     filled_table,
-    loss_table,
     measured_table,
+    metered_table,
     missed_table,
     totals_table,
+)
+from meterwise.stages.reconciliation.balance_tables import (
+    carried_table,
+    loss_table,
+    with_custody_sd,
 )
 
 _COLUMNS_FOR_GAPS = 20_000
@@ -89,6 +94,8 @@ class Books:
         is_closed = "factor" in edited.samples.cells and (edited.samples.cells["factor"] == 0).any()
         if is_closed or "snapshot" in edited.covers or split_rows(calendar, self._cuts).any():
             self._means_for_loss = means_of(shared_errors=False)
+        is_pending = self._means_for_loss.is_pending(self._is_sampled & ~self._at_end)
+        self._means_for_loss = self._means_for_loss.with_usual(is_pending)
         self._hours = by_period(self._means, self._means.hours[:, None])
         self._has_batches = (
             tickets.sensors.size and self._means.in_transit[:, tickets.sensors].any()
@@ -118,12 +125,25 @@ class Books:
             **totals_table(plant, roles, periods, hours),
             **missed_table(plant, roles, misses, periods, hours),
         }
+        if column(plant, "sensor_is_as_read").any():
+            means = self._means
+            blamed = means._replace(lasting=np.hypot(means.lasting, means.blame))
+            sd = filled_table(self._edited, roles, blamed, hours)["filled_total_sd"]
+            values = with_custody_sd(plant, values, sd)
         return values, self._notes(periods.assumed_hours)
 
     def losses(self, misses: Misses, alpha: float) -> dict[str, Any]:
-        """The imbalances of the nodes and the loss of the plant, with their tests."""
-        envelopes = imbalances(self._edited.plant, self._roles, self._means_for_loss, misses)
-        return loss_table(self._edited, envelopes, self._hours, alpha)
+        """What the meters say of each balance, with the tests."""
+        plant = self._edited.plant
+        inputs = plant, self._roles, self._means_for_loss
+        total = imbalances(*inputs, misses)
+        carried = carried_imbalances(*inputs, misses, total.metered)
+        completed = next(iter(carried.values()), total).metered
+        return {
+            **loss_table(self._edited, total, self._hours, alpha),
+            **carried_table(plant, carried, self._hours),
+            **metered_table(*inputs, total.metered, completed),
+        }
 
     def meters(self) -> dict[str, Any]:
         """What each meter says on its own."""

@@ -1,6 +1,7 @@
 """One way in to least squares: linear or not, limited or not, row by row or across periods."""
 
 from collections.abc import Iterator
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -68,18 +69,27 @@ class Solver:
         """
         if self._terms is None:
             return self.linear.solve(value, sd, coefficient)
+        return self._tests(self._unlimited, value, sd, coefficient)
+
+    def _tests(
+        self, model: Linearisation, value: Floats, sd: Floats, coefficient: Floats
+    ) -> Solution:
         # A search tests each row many times. With steam, more starts would take minutes.
-        more_starts = 0 if self._terms.steps.has_properties else _MORE_STARTS
-        fit, first = self._best(self._unlimited, (value, sd, coefficient), more_starts)
+        more_starts = 0 if model.terms.steps.has_properties else _MORE_STARTS
+        fit, first = self._best(model, (value, sd, coefficient), more_starts)
         if more_starts:
-            self._from_other_rows(fit, first, (value, sd, coefficient))
+            self._from_other_rows(model, fit, first, (value, sd, coefficient))
         gross = fit.stalled & (chdtrc(np.maximum(first.dof, 1), first.chi2) < _GROSS)
         for name in ("z", "bias_sd", "chi2", "dof"):
             getattr(fit.solution, name)[gross] = getattr(first, name)[gross]
         return fit.solution._replace(imprecise=fit.stalled)
 
+    @staticmethod
     def _from_other_rows(
-        self, fit: LimitedSolution, first: Solution, inputs: tuple[Floats, Floats, Floats]
+        model: Linearisation,
+        fit: LimitedSolution,
+        first: Solution,
+        inputs: tuple[Floats, Floats, Floats],
     ) -> None:
         """Solve the stalled rows again, with what has no reading as it is in the other rows.
 
@@ -89,24 +99,32 @@ class Solver:
         if not 0 < rows.size < fit.stalled.size:
             return
         value, sd, coefficient = (table[rows] for table in inputs)
-        start, guessed = first_start(self._unlimited, value, sd, coefficient)
+        start, guessed = first_start(model, value, sd, coefficient)
         usual = np.median(fit.point[~fit.stalled], axis=0)
         start = np.where(guessed & ~np.isnan(usual), usual, start)
-        retry, nearer = iterate(self._unlimited, (value, sd, coefficient), start)
+        retry, nearer = iterate(model, (value, sd, coefficient), start)
         fit.take(rows[~retry.stalled], retry, ~retry.stalled)
         is_nearer = nearer.chi2 < first.chi2[rows]
         for table, better in zip(first, nearer, strict=True):
             table[rows[is_nearer]] = better[is_nearer]
 
-    def near_readings(self, value: Floats, sd: Floats, coefficient: Floats) -> Solution:
-        """As `tests`, where the balances are so loose that they hardly move the readings.
+    def near_readings(
+        self, value: Floats, sd: Floats, coefficient: Floats, loose: Integers
+    ) -> Solution:
+        """As `tests`, where some columns are so `loose` that the readings hardly move.
 
-        The steam tables are costly, and one linearisation at those readings is then enough.
+        Only the sd of those columns are sure to have all their digits. The steam tables are
+        costly, and one linearisation at the readings is enough for them.
         """
-        if self._terms is None or not self._terms.steps.has_properties:
-            return self.tests(value, sd, coefficient)
-        start, _ = first_start(self._unlimited, value, sd, coefficient)
-        return iterate(self._unlimited, (value, sd, coefficient), start, steps=1)[1]
+        if self._terms is None:
+            return self.linear.needing_sd_of(loose).solve(value, sd, coefficient)
+        model = copy(self._unlimited)
+        model.limited = copy(model.limited)
+        model.limited.kernel = model.limited.kernel.needing_sd_of(loose)
+        if not self._terms.steps.has_properties:
+            return self._tests(model, value, sd, coefficient)
+        start, _ = first_start(model, value, sd, coefficient)
+        return iterate(model, (value, sd, coefficient), start, steps=1)[1]
 
     def fit(self, value: Floats, sd: Floats, coefficient: Floats) -> LimitedSolution:
         """Solve within the limits. A nonlinear row that stalls is tried again from SQP's optima."""

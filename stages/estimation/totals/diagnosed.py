@@ -6,11 +6,13 @@ import numpy as np
 import xarray as xr
 
 from meterwise.schemas.dataset import column
+from meterwise.schemas.models.plant import calibration, positions, streams_behind
 from meterwise.stages.compiled import Flags, Floats, Integers
 from meterwise.stages.estimation.totals.from_rows import FromRows
 from meterwise.stages.estimation.totals.stretches import slot_blocks
 from meterwise.stages.model.calendar import Calendar
 from meterwise.stages.model.honouring import Edited
+from meterwise.stages.model.roles import Roles
 from meterwise.stages.physics.covers import amount_streams
 from meterwise.stages.physics.nonlinear_terms import balance_members
 
@@ -89,7 +91,7 @@ class Diagnosed:
         The readings as they stand, with the errors that were learnt.
     booked
         Those for the totals. A reading that is surely faulty is a gap, and the others that have a
-        part in a fault are corrected by their share.
+        part in a fault are corrected by their share. A custody meter's keep their error, as blame.
     tested
         Those for the loss. What a leak would explain as well is not corrected.
     is_rival
@@ -120,8 +122,19 @@ class Diagnosed:
         blame = by_epoch(self._rows["corrected_sd"], np.nan).fillna(0.0)
         value = corrected.fillna(reading.where(~by_epoch(self._rows["faulty"], False)))
         self.booked = self.as_read._replace(value=value, blame=blame)
+        is_custody = column(edited.plant, "sensor_is_as_read")
+        if is_custody.any() and self.has_faults:
+            error = reading - value.fillna(reading.copy(data=_expected(edited.plant, diagnosis)))
+            is_kept = reading["sensor"].copy(data=is_custody) & (error != 0)
+            self.booked = self.booked._replace(
+                value=value.where(~is_kept, reading), blame=blame.where(~is_kept, error.fillna(0.0))
+            )
 
-        may_leak = self._rows["leak_suspect"].any("node")
+        # Metal that goes astray looks like a wrong assay, and lost heat like a wrong temperature.
+        is_carried = _reads_what_is_carried(edited.plant)[: edited.own]
+        may_leak = self._rows["leak_suspect"].any("node") | self._rows["sensor"].copy(
+            data=is_carried
+        )
         is_rival = by_epoch(self._rows["suspect"] & may_leak, False) & corrected.notnull()
         is_followed = edited.by_epoch(_is_off_throughout(diagnosis), False)
         self.tested = self.as_read._replace(
@@ -160,6 +173,22 @@ class Diagnosed:
         )
         is_there = (misses.random + misses.lasting > 0).any(axis=0)
         return misses.where(is_there & (with_leaks | ~misses.is_leak))
+
+
+def _expected(plant: xr.Dataset, diagnosis: xr.Dataset) -> Any:
+    """Rows by sensors: what each would read of the estimates."""
+    slope, intercept = calibration(plant)
+    return diagnosis["estimate"].data[:, positions(plant, "sensor_variable")] * slope + intercept
+
+
+def _reads_what_is_carried(plant: xr.Dataset) -> Flags:
+    """Mark the sensors of fractions, and of the states that give an enthalpy."""
+    roles = Roles(plant, 1.0)
+    fractions = roles.loads[:, 1]
+    owner = column(plant, "owner")
+    is_carried = np.isin(owner, owner[fractions]) & (owner != "") & (streams_behind(plant) < 0)
+    is_carried[fractions] = True
+    return np.asarray(is_carried[positions(plant, "sensor_variable")])
 
 
 def _is_off_throughout(diagnosis: xr.Dataset) -> Flags:

@@ -25,11 +25,19 @@ from meterwise.stages.compiled import Flags, Floats, Integers
 from meterwise.stages.estimation.totals.diagnosed import Misses
 from meterwise.stages.estimation.totals.means import StretchMeans
 from meterwise.stages.model.roles import Roles
-from meterwise.stages.physics.nonlinear_terms import NonlinearTerms, Steps, with_carriage
+from meterwise.stages.physics.nonlinear_terms import (
+    NonlinearTerms,
+    Steps,
+    balance_members,
+    with_carriage,
+)
 from meterwise.stages.physics.operating_point import typical_values
 from meterwise.stages.physics.uncertainty import split_correlations
 from meterwise.stages.solvers.linear.least_squares import LeastSquares
 from meterwise.stages.solvers.linear.system import System, scales
+
+FIRM = 1e-4
+"""A value that must hold is entered like a reading with this share of its sd."""
 
 _MOST_STEPS = 30
 """Totals start within a few sd of their solution, so three steps are usual."""
@@ -67,16 +75,22 @@ class Ledger:
     """Copies of a plant's variables, as `x[copy, variable]`, and the equations between them.
 
     The first copies are the stretches. `active` says for each copy which balances hold in it. After
-    the plant's variables come the `loads`, which are flow times fraction for each stream and
-    component, and then the `missed`, one for each column of the `misses`.
+    the plant's variables come the `loads` of the roles, unless it is not `with_loads`, and then the
+    `missed`, one for each column of the `misses`.
     """
 
     def __init__(
-        self, plant: xr.Dataset, roles: Roles, means: StretchMeans, misses: Misses, active: Flags
+        self,
+        plant: xr.Dataset,
+        roles: Roles,
+        means: StretchMeans,
+        misses: Misses,
+        active: Flags,
+        with_loads: bool = True,
     ) -> None:
         self._plant, self._roles, self._means = plant, roles, means
-        own, loads = plant.sizes["variable"], roles.fractions.size
-        self.loads = own + np.arange(loads).reshape(roles.fractions.shape)
+        own, loads = plant.sizes["variable"], len(roles.loads) * with_loads
+        self.loads = own + np.arange(loads)
         self.missed = own + loads + np.arange(misses.balance.size)
         width = own + loads + self.missed.size
         self.x = np.arange(len(active) * width).reshape(len(active), -1)
@@ -87,6 +101,9 @@ class Ledger:
         self.guess_sd = np.full(self.x.shape, np.inf)
         self.point, self._read_sd = np.zeros(self.x.shape), np.zeros(width)
         self.point[:, :own] = _first_guess(plant, means)
+        active = active.copy()
+        # A first row of no length gives only the stocks. Its other equations may have no solution.
+        active[np.flatnonzero(means.hours == 0)] &= _is_of_stocks_alone(plant)
         self._add_balances(active, misses.balance)
         self._add_known_values()
         self._add_misses(misses)
@@ -268,8 +285,8 @@ class Ledger:
         linear = sparse.block_array(
             [[matrix, None, missed], [None, -sparse.eye_array(loads), None]], format="coo"
         )
-        carriers = np.repeat(roles.streams, len(roles.components))
-        products = own + np.arange(loads), carriers, roles.fractions.ravel(), np.ones(loads)
+        carriers, fractions = roles.loads[:loads].T
+        products = own + np.arange(loads), carriers, fractions, np.ones(loads)
         steps = Steps.of(plant).with_products(*products)
         self._terms = terms = NonlinearTerms(with_carriage(plant, steps, missing, self.missed))
         # The loads belong to the component balances, and so go with the nodes.
@@ -339,6 +356,12 @@ class Ledger:
         change = np.bincount(rows, np.r_[(slope - used) * x, constant - old])
         size = np.bincount(rows, np.abs(np.r_[used * x, old]))
         return bool((np.abs(change) <= _SETTLED * size).all())
+
+
+def _is_of_stocks_alone(plant: xr.Dataset) -> Flags:
+    balance, variable = balance_members(plant)
+    others = np.bincount(balance, ~column(plant, "is_stock")[variable], plant.sizes["balance"])
+    return np.asarray(others == 0)
 
 
 def _first_guess(plant: xr.Dataset, means: StretchMeans) -> Floats:

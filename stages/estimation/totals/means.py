@@ -85,6 +85,27 @@ class StretchMeans(NamedTuple):
     parameters: Floats
     parameter_sd: Floats
 
+    def is_pending(self, is_sampled: Flags) -> Flags:
+        """Mark the stretches that lack a laboratory's result, in a period that has others."""
+        is_read = np.zeros((self.period.max() + 2, is_sampled.size), np.bool_)
+        np.logical_or.at(is_read, self.period, ~np.isnan(self.value))
+        return np.asarray(is_sampled & is_read[self.period] & np.isnan(self.value))
+
+    def sd_of_usual(self) -> Floats:
+        """By sensor: the sd of its `level`, where that stands in for a reading."""
+        random = np.nanmax(np.r_[self.random, np.zeros((1, self.level.size))], axis=0)
+        return np.asarray(np.hypot(self.spread, random))
+
+    def with_usual(self, is_wanted: Flags) -> "StretchMeans":
+        """The same, with each sensor's usual level in some stretches."""
+        usual_lasting = np.fmax.reduce(self.lasting, axis=0)
+        return self._replace(
+            value=np.where(is_wanted, self.level, self.value),
+            random=np.where(is_wanted, self.sd_of_usual(), self.random),
+            lasting=np.where(is_wanted, usual_lasting, self.lasting),
+            blame=np.where(is_wanted, 0.0, self.blame),
+        )
+
     def is_short_gap(self, longest: float) -> Flags:
         """Mark the stretches that lie in a gap of at most so many hours."""
         is_gap, hours = np.isnan(self.value), self.hours[:, None]

@@ -14,8 +14,9 @@ from meterwise.schemas.dataset import column
 from meterwise.schemas.errors import InputError, Problem
 from meterwise.schemas.models.plant import formulas_of, positions
 from meterwise.stages.compiled import Flags, Floats, Integers
+from meterwise.stages.estimation.totals.as_read import as_read
 from meterwise.stages.estimation.totals.diagnosed import Misses
-from meterwise.stages.estimation.totals.ledger import Estimates, Ledger
+from meterwise.stages.estimation.totals.ledger import FIRM, Estimates, Ledger
 from meterwise.stages.estimation.totals.means import StretchMeans, at_estimates
 from meterwise.stages.model.roles import Roles
 from meterwise.stages.physics.ratios import Denominators
@@ -25,15 +26,13 @@ from meterwise.stages.physics.uncertainty import ReadingSd
 _MOST_ROUNDS = 20
 """How often the totals that are held at a limit may be chosen anew. Two rounds are usual."""
 
-_FIRM = 1e-4
-"""A limit holds a total like a reading with this share of its sd. What is left is clipped."""
-
 
 class PeriodMeans(NamedTuple):
-    """Tables of periods by variables, and of periods by streams by components, each with its sd.
+    """Tables of periods by variables, and of periods by loads, each with its sd.
 
     `at_bound` is -1 or 1 where a mean is held at its min or its max. `missed` is by the columns of
-    the misses. `assumed_hours` is the time for which some flow had to be taken at its usual level.
+    the misses. `unbalanced` is the part of a custody figure that no other total takes up.
+    `assumed_hours` is the time for which some flow had to be taken at its usual level.
     """
 
     mean: Floats
@@ -43,6 +42,7 @@ class PeriodMeans(NamedTuple):
     load_sd: Floats
     missed: Floats
     missed_sd: Floats
+    unbalanced: Floats
     assumed_hours: float
 
 
@@ -77,8 +77,11 @@ def reconciled_means(
     if assumed.any():
         solution = _solved(ledger)
 
-    mean, sd = (table[stretches:] for table in solution)
-    mean, at_bound = _within_limits(ledger, plant, mean, sd)
+    booked = as_read(plant, roles, means, ledger, solution)
+    # The reconciled figure is the best guess of the truth, so any other errs by its distance too.
+    sd = np.hypot(solution.sd[stretches:], booked.mean - solution.value[stretches:])
+    mean, at_bound = _within_limits(ledger, plant, booked.mean - booked.unbalanced, sd)
+    mean += booked.unbalanced
     _give_fitted_parameters(plant, means, mean, sd)
     is_void = States(plant).check(mean[variables], sd[variables]).is_void
     Denominators(plant).blank(mean[variables], sd[variables], is_void & column(plant, "is_derived"))
@@ -90,6 +93,7 @@ def reconciled_means(
         sd[:, ledger.loads],
         mean[:, ledger.missed],
         sd[:, ledger.missed],
+        booked.unbalanced[variables],
         float(means.hours[assumed].sum()),
     )
 
@@ -196,7 +200,7 @@ def _within_limits(
             break
         side = beyond
         ledger.value[columns] = np.select([side < 0, side > 0], [low, high], np.nan)
-        ledger.sd[columns] = np.where(side != 0, _FIRM * sd[variables], 1.0)
+        ledger.sd[columns] = np.where(side != 0, FIRM * sd[variables], 1.0)
         mean = np.where(np.isnan(free), np.nan, _solved(ledger).value[-len(free) :])
     mean[variables] = np.where(can_move, np.clip(mean[variables], low, high), mean[variables])
     return mean, side
@@ -212,6 +216,7 @@ def _add_period_means(ledger: Ledger, plant: xr.Dataset, roles: Roles, means: St
     own[:, roles.at_end] = (np.diff(period, append=period[-1] + 1) > 0)[:, None]
     own[:, positions(plant, "stock_opening")] = (np.diff(period, prepend=-1) > 0)[:, None]
     own[:, column(plant, "is_derived")] = 0.0
+    weight[:, ledger.loads] = own[:, roles.loads[:, 0]]
     whole = np.zeros(ledger.x[stretches:].shape)
     np.add.at(whole, period, weight)
     share = weight / np.where(whole > 0, whole, 1.0)[period]
@@ -244,14 +249,10 @@ def _assume_usual_flows(
     """
     measures = positions(plant, "sensor_variable")
     x = ledger.x[: len(means.hours), measures]
-    is_read = np.zeros((means.period.max() + 2, measures.size), np.bool_)
-    np.logical_or.at(is_read, means.period, ~np.isnan(means.value))
-    is_wanted = is_sampled & is_read[means.period] & np.isnan(means.value)
-    is_wanted |= means.is_short_gap(longest_gap)
+    is_wanted = means.is_pending(is_sampled) | means.is_short_gap(longest_gap)
     is_wanted &= ~roles.at_end[measures]
     is_wanted &= np.isnan(estimate.ravel()[x])
     stretch, sensor = np.nonzero(is_wanted & ~np.isnan(means.level))
-    usual_sd = np.nanmax(np.r_[means.random, np.zeros((1, measures.size))], axis=0)
     ledger.value[x[stretch, sensor]] = means.level[sensor]
-    ledger.sd[x[stretch, sensor]] = np.hypot(means.spread, usual_sd)[sensor]
+    ledger.sd[x[stretch, sensor]] = means.sd_of_usual()[sensor]
     return np.isin(np.arange(len(means.hours)), stretch)

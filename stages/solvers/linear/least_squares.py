@@ -98,6 +98,7 @@ class LeastSquares:
         )
         if tested is not None:
             self._model.tested_above[tested] = -1.0
+        self._sd_needed: Integers | None = None
         if not varying.size:
             self._note_what_needs_no_reading()
 
@@ -114,6 +115,11 @@ class LeastSquares:
         tables = self._tables(value, sd, coefficient)
         self._run(tables)
         rows = np.flatnonzero(tables.totals[:, 2] == factorisation.UNSETTLED)
+        if self._sd_needed is not None:
+            is_needed = (tables.sd[np.ix_(rows, self._sd_needed)] < 0).any(axis=1)
+            tables.sd[rows[~is_needed]] = np.abs(tables.sd[rows[~is_needed]])
+            tables.totals[rows[~is_needed], 2] = factorisation.SOLVED
+            rows = rows[is_needed]
         if rows.size and value.shape[1] > _MOST_SETTLED:
             tables.sd[rows] = self.solve_definite(*(table[rows] for table in tables[:3])).sd
             tables.totals[rows, 2] = factorisation.SOLVED
@@ -174,6 +180,12 @@ class LeastSquares:
         other, above = copy(self), self._model.tested_above.copy()
         above[columns] = -1.0
         other._model = self._model._replace(tested_above=above)
+        return other
+
+    def needing_sd_of(self, columns: Integers) -> "LeastSquares":
+        """The same system, which spends no time on the digits of any other column's sd."""
+        other = copy(self)
+        other._sd_needed = columns
         return other
 
     def _tables(self, value: Floats, sd: Floats, coefficient: Floats | None) -> Tables:
