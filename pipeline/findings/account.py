@@ -50,7 +50,8 @@ def account_findings(result: xr.Dataset) -> Iterator[Line]:
             yield _with_rivals(line, result) if isinstance(line, Finding) and line.urgent else line
         yield from nodes
         yield from area_findings(balances, names)
-        yield from carried_findings(balances, names)
+        for line in carried_findings(balances, names):
+            yield _with_rivals(line, result) if isinstance(line, Finding) else line
     rates = _booked_rates(result)
     if unknown := texts(rates["variable"][rates["total"].isnull().any("period")]):
         yield Finding(
@@ -195,9 +196,13 @@ def period_in_short(result: xr.Dataset, balances: pd.DataFrame, period: int) -> 
         yield f"No balance that can be tested shows more than the meters' uncertainty{apart}."
     yield from filter(None, [not_tested(own)])
     if "entry_name" in result:
-        is_own = (result["entry_period"] == figures["period"]) & result["entry_is_by_hand"]
-        changed = listing(dict.fromkeys(texts(result["entry_name"][is_own])))
-        yield f"Changed by hand: {changed}." if changed else "Nothing was changed by hand."
+        is_own = result["entry_period"] == figures["period"]
+        changed, corrected = (
+            listing(dict.fromkeys(texts(result["entry_name"][is_own & chosen])))
+            for chosen in (result["entry_is_by_hand"], ~result["entry_is_by_hand"])
+        )
+        by_hand = f"Changed by hand: {changed}." if changed else "Nothing was changed by hand."
+        yield by_hand + f" Corrected by meterwise for a fault: {corrected}." * bool(corrected)
 
 
 def _closed_periods(result: xr.Dataset, names: list[str]) -> Iterator[str]:

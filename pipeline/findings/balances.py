@@ -104,16 +104,14 @@ def verdict_of(row: Any, alpha: float) -> str:
 
 
 def not_tested(table: pd.DataFrame) -> str:
-    """A sentence on the balances that no period could test, alone or within an area."""
+    """A sentence on the balances that no period could test."""
     is_open = table.groupby(["quantity", "kind", "place"], sort=False)["p_value"].count() == 0
     places = is_open[is_open].reset_index()
     nodes = places[(places["kind"] == "node") & (places["quantity"] == "")]["place"]
     whole = places[(places["kind"] == "plant") & (places["quantity"] != "")]["quantity"]
-    parts = [f"{listing(nodes, 6)} on {'their' if nodes.size > 1 else 'its'} own"] * bool(
-        nodes.size
-    )
+    parts = [f"the total flow at {listing(nodes, 6)}"] * bool(nodes.size)
     parts += [f"the plant's {listing(whole, 6)}"] * bool(whole.size)
-    return f"Not tested, for want of a meter: {'; '.join(parts)}." * bool(parts)
+    return f"Not tested on its own, for want of a reading: {'; '.join(parts)}." * bool(parts)
 
 
 def amount_in_words(value: float, sd: float, unit: str) -> str:

@@ -27,6 +27,12 @@ _SUREST = 1e12
 _FREEDOM = 4
 """The degrees of freedom of a reading's change from row to row."""
 
+_LEVEL_BLOCKS = 8
+"""A level is measured in so many blocks, whose scatter also holds the process's slow moves."""
+
+_CLEARLY = 5.0
+"""With that few blocks, a guilty sensor's level is so many sd off once in 5,000 faults."""
+
 HINTS = ("jump",)
 """Such a clue picks the one to name, and rules no other out: a leak makes a meter jump too."""
 
@@ -139,6 +145,37 @@ def edge_odds(evidence: Evidence, fault: LastingFault, ratio: Floats) -> Floats:
         at_edge = np.average(np.nan_to_num(by_row, nan=1.0), 0, chance)
         odds[: model.sensors] *= np.minimum(_UNSEEN_EDGE + at_edge, _SUREST)
     return odds
+
+
+def cleared_by_level(evidence: Evidence, fault: LastingFault, ratio: Floats) -> Flags:
+    """The laboratory's results whose level has plainly not moved by the error that they would have.
+
+    A meter in a control loop may stay level while it lies, so this clears no other sensor.
+    """
+    model = evidence.model
+    cleared = np.zeros(model.count, np.bool_)
+    is_sampled = np.isfinite(
+        [column(model.plant, f"sensor_{key}") for key in ("composite", "holds")]
+    )
+    sensors = np.flatnonzero(is_sampled.any(axis=0) & (np.abs(ratio[: model.sensors]) > 0))
+    sensors = sensors[model.stock[sensors] < 0]
+    outside = np.setdiff1d(np.arange(evidence.rows), fault.rows)
+    if fault.error is None or not sensors.size:
+        return cleared
+    # Each block must hold several samples, or its neighbours would share its error.
+    length = 1 if evidence.own.are_plain else evidence.own.shared_by[:, sensors].max()
+    if min(outside.size, fault.rows.size) < _LEVEL_BLOCKS * length:
+        return cleared
+    levels = []
+    for rows in (fault.rows, outside):
+        blocks = np.array_split(evidence.reading[np.ix_(rows, sensors)], _LEVEL_BLOCKS)
+        levels.append(np.array([robust.mean(block) for block in blocks]))
+    change = robust.mean(levels[0]) - robust.mean(levels[1])
+    variance = sum(robust.mean((level - robust.mean(level)) ** 2) for level in levels)
+    size = ratio[sensors] * fault.error.mean()
+    is_far = np.abs(size - change) > _CLEARLY * np.sqrt(variance / (_LEVEL_BLOCKS - 1))
+    cleared[sensors] = is_far & (np.abs(change) < np.abs(size) / 2)
+    return cleared
 
 
 def singled_out(clues: dict[str, Flags], equal: Flags) -> tuple[Integers, np.ndarray]:

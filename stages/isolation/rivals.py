@@ -10,7 +10,7 @@ from meterwise.schemas.models.plant import positions
 from meterwise.stages.compiled import Flags, Floats, Integers
 from meterwise.stages.estimation.evidence import Evidence, LastingFault
 from meterwise.stages.estimation.hypotheses import Hypotheses
-from meterwise.stages.isolation.clues import HINTS, singled_out
+from meterwise.stages.isolation.clues import HINTS, cleared_by_level, singled_out
 from meterwise.stages.isolation.constants import (
     EQUAL_FIT,
     LEAK_PENALTIES,
@@ -78,6 +78,9 @@ def rivalry(evidence: Evidence, fault: LastingFault) -> Rivalry:
     size_sd = model.test(evidence.value[row], evidence.sd[row], aside).size_sd[0]
     ratio = np.full(model.count, np.nan)
     ratio[related] = np.sign(correlation[related]) * size_sd[related] / size_sd[target]
+    is_cleared = cleared_by_level(evidence, fault, ratio)
+    if (drop[~is_cleared] > drop[target] / 2).any():  # some explanation must remain
+        drop[is_cleared] = 0.0
     return Rivalry(drop, correlation, ratio)
 
 

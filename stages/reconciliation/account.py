@@ -181,7 +181,11 @@ def _fault_effect(before: dict[str, Any], after: dict[str, Any], values: dict[st
         np.isnan(after["filled_total"]), values["total"][:, measures], after["filled_total"]
     )
     is_same = np.isclose(after["measured_total"], before["measured_total"], 1e-9, 0, equal_nan=True)
-    return np.where(is_same, 0.0, corrected - before["filled_total"])
+    # With a gap of its own, a sensor is compared over the time in which it has readings.
+    is_mean = ~values["is_total"][measures]
+    in_part = np.where(is_mean, corrected, after["measured_total"]) - before["measured_total"]
+    whole = corrected - before["filled_total"]
+    return np.where(is_same, 0.0, np.where(np.isnan(whole), in_part, whole))
 
 
 def _periods(calendar: Calendar, hours: Floats) -> dict[str, Any]:

@@ -164,7 +164,7 @@ def _corrections(diagnosis: xr.Dataset, calendar: Calendar, effect: Floats) -> I
     targets = column(diagnosis, "episode_target")
     rivals = column(diagnosis, "alternative")
     time = column(diagnosis, "time")
-    for period, sensor in np.argwhere(np.nan_to_num(effect)).tolist():
+    for period, sensor in np.argwhere(effect != 0).tolist():
         rows = calendar.row[(calendar.period == period) & (calendar.row >= 0)]
         is_felt = column(diagnosis, "episode_start") <= time[rows[-1]]
         is_felt &= column(diagnosis, "episode_end") >= time[rows[0]]

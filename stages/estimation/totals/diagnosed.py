@@ -130,12 +130,16 @@ class Diagnosed:
                 value=value.where(~is_kept, reading), blame=blame.where(~is_kept, error.fillna(0.0))
             )
 
-        # Metal that goes astray looks like a wrong assay, and lost heat like a wrong temperature.
-        is_carried = _reads_what_is_carried(edited.plant)[: edited.own]
-        may_leak = self._rows["leak_suspect"].any("node") | self._rows["sensor"].copy(
-            data=is_carried
-        )
+        may_leak = self._rows["leak_suspect"].any("node")
         is_rival = by_epoch(self._rows["suspect"] & may_leak, False) & corrected.notnull()
+        # Metal that goes astray looks like a wrong assay, and lost heat like a wrong temperature.
+        may_be_lost = _reads_what_is_carried(edited.plant) & edited.by_epoch(
+            _is_biased(diagnosis), False
+        )
+        if may_be_lost.any():
+            is_rival |= (
+                (value != reading) & reading.notnull() & reading["sensor"].copy(data=may_be_lost)
+            )
         is_followed = edited.by_epoch(_is_off_throughout(diagnosis), False)
         self.tested = self.as_read._replace(
             value=value.where(~is_rival, reading), blame=blame.where(~is_rival | is_followed, 0.0)
@@ -189,6 +193,17 @@ def _reads_what_is_carried(plant: xr.Dataset) -> Flags:
     is_carried = np.isin(owner, owner[fractions]) & (owner != "") & (streams_behind(plant) < 0)
     is_carried[fractions] = True
     return np.asarray(is_carried[positions(plant, "sensor_variable")])
+
+
+def _is_biased(diagnosis: xr.Dataset) -> Flags:
+    """The sensors that may have an error which lasts, and which only the balances show."""
+    is_lasting = np.isin(
+        column(diagnosis, "episode_kind"), ("step", "drift", "gain", "standing offset")
+    )
+    named = (
+        column(diagnosis, name)[is_lasting].ravel() for name in ("episode_target", "alternative")
+    )
+    return np.isin(column(diagnosis, "sensor"), np.concatenate(list(named)))
 
 
 def _is_off_throughout(diagnosis: xr.Dataset) -> Flags:
