@@ -153,10 +153,9 @@ def _subject(place: _Place) -> str:
 def _keys_at(model: type[BaseModel], place: _Place) -> list[str]:
     """List the keys that the entry at a place may have."""
     for key in place:
-        if key in model.model_fields and (
-            inner := model_in(model.model_fields[str(key)].annotation)
-        ):
-            model = inner
+        fields = {field.alias or name: field for name, field in model.model_fields.items()}
+        if key in fields:
+            model = model_in(fields[str(key)].annotation) or model
     return [field.alias or name for name, field in model.model_fields.items()]
 
 

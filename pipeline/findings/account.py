@@ -97,8 +97,9 @@ def _changes(result: xr.Dataset) -> Iterator[Line]:
         yield f"Taking out the faults changes the loss by {amount}."
     if "leak" in result:
         leak = result["leak"].sum("period").to_series()
+        is_there = leak.abs() > 1e-6 * result["leak_sd"].sum("period").to_series()
         units = result["node_unit"].to_series()
-        leaks = [f"{figure(leak[node])} {units[node]} at {node}" for node in leak[leak != 0].index]
+        leaks = [f"{figure(leak[node])} {units[node]} at {node}" for node in leak[is_there].index]
         if leaks:
             yield f"The totals book as lost: {listing(leaks, 5)}."
 

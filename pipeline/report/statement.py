@@ -94,8 +94,9 @@ class Statements:
         lines = _lines(figures, "", metered.to_numpy(), units, np.ones(units.size))
         remarks = self._remarks(figures)
         lines = [line._replace(remark=remarks.get(line.name, "")) for line in lines]
+        rounding = 1e-12 * np.nan_to_num(np.fmax.reduce(np.abs(figures["total"].to_numpy())))
         for name, item in (("leak", "lost"), ("hold_up_gain", "held up")):
-            for node in np.flatnonzero(figures.get(f"{name}_sd", np.zeros(0)) > 0):
+            for node in np.flatnonzero(figures.get(f"{name}_sd", np.zeros(0)) > rounding):
                 own = figures.isel(node=node)
                 total, sd = float(own[name]), float(own[f"{name}_sd"])
                 unit = own["node_unit"].item()

@@ -8,6 +8,7 @@ import pandas as pd
 
 from meterwise.schemas.models.campaign import rows_per_block
 from meterwise.stages.compiled import Flags, Floats, Integers
+from meterwise.stages.estimation import robust
 from meterwise.stages.estimation.calibration import mean_row, usual_size_sd
 from meterwise.stages.estimation.evidence import Evidence, LastingFault, runs_of
 from meterwise.stages.estimation.hypotheses import Tests
@@ -189,7 +190,7 @@ class Recorder:
         equal = equals(self._model, drop, prior, target, lasting=True)
         edges = edge_odds(evidence, fault, rivals.ratio)
         is_doubtful = edges[fault.target] < _NO_JUMP and self._is_tangled(fault, rivals)
-        if kind.clue and not is_doubtful:
+        if kind.clue and not is_doubtful and self._shows_its_form(fault):
             return Verdict((fault.target,), 1.0, -1, fault.kind * int(equal.sum() > 1), ())
         row = [evidence.typical_row(fault.target, fault.rows)]
         value = evidence.value[row]
@@ -205,6 +206,14 @@ class Recorder:
         )
         is_alone = len(verdict.group) == 1
         return verdict._replace(confidence=1 / 2) if is_doubtful and is_alone else verdict
+
+    def _shows_its_form(self, fault: LastingFault) -> bool:
+        """At a flow that never moves, a gain is no different from any other steady error."""
+        if fault.kind != "gain":
+            return True
+        reading = self._evidence.reading[fault.rows, fault.target]
+        swing = (reading - robust.mean(reading)) * (1 - 1 / fault.size)
+        return bool(np.nansum((swing / self._evidence.size_sd[fault.rows, fault.target]) ** 2) > 1)
 
     def _is_tangled(self, fault: LastingFault, rivals: Rivalry) -> bool:
         """Whether a related fault shares its rows, so that other sets of faults may fit as well."""

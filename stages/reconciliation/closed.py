@@ -19,6 +19,8 @@ _LABELS = ("period", "variable", "sensor", "node", "tank", "area", "component")
 _BLANK = {"float": np.nan, "integer": 0, "flag": False, "text": ""}
 _CALENDAR = ("every", "day_start", "timezone")
 
+_LATE = ", in a closed period"
+
 _Labels = Mapping[str, "pd.Index[Any]"]
 
 
@@ -65,19 +67,20 @@ def with_closed(account: xr.Dataset, closed: Sequence[ClosedPeriod]) -> xr.Datas
     values: dict[str, Any] = dict(labels)
     parts = [*frozen, still_open]
     for name, field in ACCOUNT.fields.items():
-        if name in labels or not any(name in part.variables for part in parts):
+        if (
+            name in labels
+            or "entry" in field.dims
+            or not any(name in part.variables for part in parts)
+        ):
             continue
         if "day" in field.dims:
             values[name] = column(account, name)
-        elif "entry" in field.dims:
-            is_open = ~np.isin(column(account, "entry_period"), starts)
-            entries = [column(figures, name) for figures in frozen]
-            values[name] = np.concatenate([*entries, column(account, name)[is_open]])
         else:
             values[name] = _laid_out(parts, name, labels)
 
     changes = _changes([with_latest(account, period) for period in closed], labels, values)
     first_open = int(np.searchsorted(labels["period"], starts[-1], "right"))
+    values |= _entries(account, frozen, labels["period"][first_open:][:1].to_numpy())
     notes = list(notes_of(account))
     if first_open < labels["period"].size:
         for name, change in changes.items():
@@ -112,6 +115,29 @@ def _laid_out(parts: Sequence[xr.Dataset], name: str, labels: _Labels, blank: An
         places = (labels[dim].get_indexer(pd.Index(column(part, dim))) for dim in field.dims)
         table[np.ix_(*places) or ...] = column(part, name)
     return table
+
+
+def _entries(account: xr.Dataset, frozen: Sequence[xr.Dataset], first_open: Any) -> dict[str, Any]:
+    """The audit trail. An event that is new to a closed period is listed in the first open one."""
+    names = [name for name, field in ACCOUNT.fields.items() if "entry" in field.dims]
+    old, new = (
+        pd.DataFrame(
+            {name: np.concatenate([column(part, name) for part in parts]) for name in names}
+        )
+        for parts in (frozen, [account])
+    )
+    is_late = new["entry_period"].isin([column(figures, "period")[0] for figures in frozen])
+    listed = set(zip(old["entry_name"], old["entry_change"], strict=True))
+    late = new[is_late & new["entry_is_by_hand"].astype(bool) & bool(first_open.size)]
+    is_new = [
+        listed.isdisjoint({(name, change), (name, change + _LATE)})
+        for name, change in zip(late["entry_name"], late["entry_change"], strict=True)
+    ]
+    late = late[np.array(is_new, np.bool_)]
+    if not late.empty:
+        late = late.assign(entry_period=first_open[0], entry_change=late["entry_change"] + _LATE)
+    table = pd.concat([part for part in (old, late, new[~is_late]) if not part.empty] or [old])
+    return {name: table[name].to_numpy() for name in names}
 
 
 def _changes(

@@ -12,6 +12,9 @@ from meterwise.stages.reconciliation.account import account
 _FEW_PERIODS, _MOST_ROWS = 4, 50_000
 """With fewer periods than this, the loss is also summed day by day, unless that takes long."""
 
+_MOST_COLUMNS = 10_000
+"""Days times variables. More would take longer than the account itself."""
+
 _AGREEMENT = 0.1
 """The days must add up to the periods within this share of the sd."""
 
@@ -25,6 +28,8 @@ def with_days(result: xr.Dataset, *inputs: xr.Dataset, **options: Any) -> xr.Dat
         or time.dtype.kind != "M"
         or time.size > _MOST_ROWS
         or result["loss"].isnull().all()
+        or result["node_loses"].any()
+        or result["hours"].sum() / 24 * result.sizes["variable"] > _MOST_COLUMNS
     ):
         return result
     try:

@@ -52,7 +52,7 @@ def as_read(
         solution = (ledger.solve() if is_held.any() else None) or free
         is_off = (is_held & (np.abs(solution.value[:stretches, variables] - target) > firm)).any(1)
         moved = np.abs(solution.value - free.value)[stretches:]
-        room = _FURTHEST * free.sd[stretches:] + 1e-9 * np.abs(booked)
+        room = _FURTHEST * free.sd[stretches:] + 1e-12 * np.fmax.reduce(np.abs(booked), axis=None)
         fails = (moved > room).any(axis=1) & is_taken_up
         fails[means.period[is_off]] = True
         if not fails.any():

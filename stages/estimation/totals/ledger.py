@@ -103,7 +103,7 @@ class Ledger:
         self.point[:, :own] = _first_guess(plant, means)
         active = active.copy()
         # A first row of no length gives only the stocks. Its other equations may have no solution.
-        active[np.flatnonzero(means.hours == 0)] &= _is_of_stocks_alone(plant)
+        active[np.flatnonzero(means.hours == 0)] &= _is_of_stocks_alone(plant, roles)
         self._add_balances(active, misses.balance)
         self._add_known_values()
         self._add_misses(misses)
@@ -358,9 +358,9 @@ class Ledger:
         return bool((np.abs(change) <= _SETTLED * size).all())
 
 
-def _is_of_stocks_alone(plant: xr.Dataset) -> Flags:
+def _is_of_stocks_alone(plant: xr.Dataset, roles: Roles) -> Flags:
     balance, variable = balance_members(plant)
-    others = np.bincount(balance, ~column(plant, "is_stock")[variable], plant.sizes["balance"])
+    others = np.bincount(balance, ~roles.at_end[variable], plant.sizes["balance"])
     return np.asarray(others == 0)
 
 

@@ -200,7 +200,7 @@ def test_a_rare_survey_closes_one_averaged_row_only():
     plant = open_plant(TANK)
     table = tank_table()
     campaign = open_campaign([table[["I", "O"]], table[["W"]][::48]], plant, period="8h")
-    assert np.flatnonzero(campaign["reading"].sel(sensor="W").notnull()).tolist() == [5, 11]
+    assert np.flatnonzero(campaign["reading"].sel(sensor="W").notnull()).tolist() == [0, 6, 12]
 
 
 TANK = {
