@@ -66,7 +66,8 @@ def test_help_explains_every_parameter_and_shows_an_example(name):
     explained = parameter_help(text)
     assert set(explained) == set(inspect.signature(PUBLIC[name]).parameters)
     assert all(len(meaning.split()) >= 2 for meaning in explained.values())
-    assert inspect.isclass(PUBLIC[name]) or "\nReturns\n---" in text
+    is_procedure = inspect.signature(PUBLIC[name]).return_annotation is None
+    assert inspect.isclass(PUBLIC[name]) or is_procedure or "\nReturns\n---" in text
     assert doctest.DocTestParser().get_examples(text.partition("\nExamples\n---")[2])
 
 

@@ -183,8 +183,9 @@ def period_in_short(result: xr.Dataset, balances: pd.DataFrame, period: int) -> 
         yield "The readings cover only a part of it, and so do all its figures."
     own = balances[balances["period"] == period]
     failing = own[own["fails"]].sort_values(["kind", "p_value"])
-    located = failing[failing["kind"] == "node"]
-    failing = pd.concat([located, failing[~failing["quantity"].isin(located["quantity"])]])
+    # The total flow is best placed by its nodes, and a component is led by the plant's figure.
+    is_best = failing["kind"] == np.where(failing["quantity"] == "", "node", "plant")
+    failing = failing[is_best | ~failing["quantity"].isin(failing["quantity"][is_best])]
     if not failing.empty:
         amounts = (
             f"{label_of(row)}, where the {amount_in_words(row.value, row.sd, row.unit)}"
@@ -192,9 +193,16 @@ def period_in_short(result: xr.Dataset, balances: pd.DataFrame, period: int) -> 
             for row in rows_of(failing)
         )
         yield f"Beyond the meters' uncertainty: {'; '.join(islice(amounts, 5))}."
+        if np.any(figures.get("loss_rival", False)):
+            rivals = listing(texts(result["sensor"][figures["loss_rival"]]), 4)
+            yield (
+                f"A fault of {rivals} would look the same. The totals to book follow the likeliest "
+                "explanation."
+            )
     elif own["p_value"][~own["is_expected"]].count():
         apart = ", apart from the known losses" * bool(own["is_expected"].any())
         yield f"No balance that can be tested shows more than the meters' uncertainty{apart}."
+    yield from (line.text for line in known_loss_findings(result, own) if isinstance(line, Finding))
     yield from filter(None, [not_tested(own)])
     if "entry_name" in result:
         is_own = result["entry_period"] == figures["period"]

@@ -168,12 +168,13 @@ def _losses(account: xr.Dataset) -> Iterator[KeyResult]:
     """The loss of the latest whole period, and that of any period which has begun since."""
     names = period_names(account)
     known = np.flatnonzero(account["loss"].notnull())
-    loses = bool(account.get("node_loses", np.False_).any())
-    for place in known[known >= latest_whole(account)][: 1 if loses else 2].tolist() or known[-1:]:
+    if account.get("node_loses", np.False_).any():  # the statement has those, node by node
+        return
+    for place in known[known >= latest_whole(account)].tolist() or known[-1:]:
         period = account.isel(period=place)
         loss, share = float(period["loss"]), float(period["loss_share"])
         is_real = period["loss_p_value"] < account.attrs["alpha"]
-        verdict = "" if loses else " (real)" if is_real else " (may be meter error)"
+        verdict = " (real)" if is_real else " (may be meter error)"
         yield KeyResult(
             ("loss" if loss >= 0 else "gain") + verdict,
             abs(loss),
@@ -197,7 +198,7 @@ def _chosen(plant: xr.Dataset, values: xr.DataArray) -> list[str]:
     if (is_key := column(plant, "is_key")).any():
         return [name for name in names[is_key].tolist() if name in values["variable"].values]
     is_outer = (column(plant, "from_node") == "") != (column(plant, "to_node") == "")
-    order = np.lexsort((-size, ~is_outer, ~column(plant, "is_derived")))
+    order = np.lexsort((-size, ~is_outer, ~column(plant, "is_derived"), ~column(plant, "is_lost")))
     return list(names[order[~np.isnan(size[order])]][:_MOST_CHOSEN].tolist())
 
 

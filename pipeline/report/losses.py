@@ -12,8 +12,8 @@ from meterwise.pipeline.report.statement import Statements
 from meterwise.stages.reconciliation.standard import U95_PER_SD
 
 _CAPTION = (
-    "A loss is in, less out and the gain of stock, by the meters once their faults are taken out. "
-    "A gain is negative."
+    "A loss is in, less out and the gain of stock, and a gain is negative. A fault that could be a "
+    "loss is left in. Among many tests, about one in twenty is borderline by chance."
 )
 
 
@@ -62,6 +62,7 @@ def district_table(statements: Statements, period: int | None = None) -> ReportT
     """The nodes that are known to lose, in one period or in all. Each period's are ranked."""
     table = statements.balances
     table = table[table["is_expected"] & (table["kind"] == "node") & (table["quantity"] == "")]
+    table = table.assign(before=table.groupby("place")["percent"].shift())
     table = table if period is None else table[table["period"] == period]
     table = table.sort_values(["period", "value"], ascending=False, kind="stable")
     billed = np.zeros(0)
@@ -79,14 +80,15 @@ def district_table(statements: Statements, period: int | None = None) -> ReportT
         "±": U95_PER_SD * sd,
         "unit": table["unit"].tolist(),
         "lost (%)": table["percent"].to_numpy(),
+        "period before (%)": table["before"].to_numpy(),
         "remark": [_coverage(row) for row in table.itertuples()],
     }
     if period is not None:
         del columns["period"]
     digits = dict.fromkeys(("in", "billed", "lost", "±"), np.fmax(sd, np.isnan(sd) * 100.0))
-    digits["lost (%)"] = np.full(sd.size, 1.0)
+    digits["lost (%)"] = digits["period before (%)"] = np.full(sd.size, 1.0)
     caption = (
-        "These are the totals to book. Billed is what leaves the plant from there. Anything else "
+        "These totals are reconciled. Billed is what leaves the plant from there. Anything else "
         "that is not lost has passed on to other nodes."
     )
     return ReportTable("Districts", columns, caption, sd=digits)

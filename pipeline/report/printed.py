@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from meterwise.pipeline.findings.account import period_in_short
+from meterwise.pipeline.findings.periods import latest_whole
 from meterwise.pipeline.report.audit import change_table
 from meterwise.pipeline.report.blocks import ReportTable
 from meterwise.pipeline.report.losses import area_table, district_table
@@ -23,9 +24,10 @@ class PrintedPeriod(NamedTuple):
 
 
 def printed_periods(statements: Statements) -> Iterator[PrintedPeriod]:
-    """The latest first."""
+    """The latest whole one first, and then the others from the latest back."""
     account = statements.account
-    for period in range(account.sizes["period"])[::-1][:_MOST_PERIODS]:
+    order = dict.fromkeys([latest_whole(account), *range(account.sizes["period"])[::-1]])
+    for period in list(order)[:_MOST_PERIODS]:
         tables = [district_table(statements, period)]
         for quantity in statements.quantities():
             table = statements.table(period, quantity, is_printed=True)

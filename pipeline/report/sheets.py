@@ -10,6 +10,7 @@ import xarray as xr
 
 from meterwise.datasets.results.tables import headings
 from meterwise.datasets.results.workbook import MAX_COLUMNS, MAX_ROWS, Number, ReadersSheet
+from meterwise.pipeline.findings.account import period_in_short
 from meterwise.pipeline.findings.episodes import episode_finding, episodes_of
 from meterwise.pipeline.findings.overview import key_results, main_answer, news
 from meterwise.pipeline.findings.priorities import priorities
@@ -75,6 +76,10 @@ def _statement_sheet(statements: Statements, periods: list[int]) -> ReadersSheet
     tables = []
     for period, quantity in product(periods, statements.quantities()):
         table = statements.table(period, quantity)
+        if not quantity:
+            lines = list(period_in_short(statements.account, statements.balances, period))
+            notes = {"item": ["note"] * len(lines), "remark": lines}
+            tables.append(ReportTable(statements.names[period], notes, table.caption))
         named = {"of": [quantity or "total"] * table.length} if statements.quantities()[1:] else {}
         tables.append(
             replace(table, title=statements.names[period], columns=named | {**table.columns})

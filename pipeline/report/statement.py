@@ -9,6 +9,7 @@ import xarray as xr
 
 from meterwise.pipeline.findings.balances import balances_of, readable, verdict_of
 from meterwise.pipeline.findings.periods import WHOLE, part_of_the_time, period_names
+from meterwise.pipeline.findings.wording import figure
 from meterwise.pipeline.report.blocks import ReportTable
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.results.account import ITEMS
@@ -100,7 +101,11 @@ class Statements:
                 own = figures.isel(node=node)
                 total, sd = float(own[name]), float(own[f"{name}_sd"])
                 unit = own["node_unit"].item()
-                lines.append(_Line(item, f"at {own['node'].item()}", np.nan, total, 0.0, sd, unit))
+                has_rivals = name == "leak" and np.any(figures.get("loss_rival", False))
+                remark = "its ± allows that a meter is at fault instead" * bool(has_rivals)
+                lines.append(
+                    _Line(item, f"at {own['node'].item()}", np.nan, total, 0.0, sd, unit, remark)
+                )
         return lines
 
     def _carried(self, figures: xr.Dataset, quantity: str) -> list[_Line]:
@@ -122,7 +127,10 @@ class Statements:
         streams = set(texts(figures["variable"][figures["item"] > 0]))
         # A volume or a wet mass is named after its stream.
         owner = measures.map(lambda name: name if name in streams else name.rpartition(".")[0])
-        marks: dict[str, Any] = {}
+        if "component" in figures.coords:  # an assay's changes are not those of its stream
+            owner = owner.mask(measures.str.rpartition(".")[2].isin(texts(figures["component"])))
+        wet = [name for name in streams if f"{name}.wet" in figures.indexes["variable"]]
+        marks: dict[str, Any] = {"dry": pd.Series(wet, dtype=object)}
         if "is_as_read" in figures:
             is_own = figures["entry_period"] == figures["period"]
             by_hand = figures["entry_is_by_hand"]
@@ -154,15 +162,23 @@ class Statements:
         table = self.balances
         chosen = (table["period"] == period) & (table["quantity"] == quantity)
         row: Any
-        for row in table[chosen & (table["kind"] == "plant")].itertuples():
+        for row in table[chosen & (table["kind"] == "plant") & ~table["is_expected"]].itertuples():
             remark = verdict_of(row, self.account.attrs["alpha"])
             if not np.isnan(row.value):
-                remark += f", {row.percent:.2g} % of what came in" * bool(np.isfinite(row.percent))
+                remark += _share_of_inflow(row)
                 remark += part_of_the_time(row.share) + f"; without {row.untested}" * bool(
                     row.untested
                 )
             name = "by the meters alone"
             yield _Line("unaccounted", name, row.value, np.nan, 0.0, row.sd, row.unit, remark)
+
+
+def _share_of_inflow(row: Any) -> str:
+    if not np.isfinite(row.percent):
+        return ""
+    return (
+        f", {row.percent:.2g} % of the {figure(row.inflow)} {row.unit} that entered what is tested"
+    )
 
 
 def _lines(figures: xr.Dataset, kind: str, metered: Any, units: Any, factors: Any) -> list[_Line]:

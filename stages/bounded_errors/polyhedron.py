@@ -27,6 +27,9 @@ MAX_BRANCHES = 256
 """The most programmes for one bound, as each unknown sign can double them. Past it the bound still
 holds, but is not called tight."""
 
+_ZERO = 1e-13
+"""An end of a box that is this share of the other end is a rounded zero."""
+
 _TOLERANCE = 1e-9
 """The solver's feasibility tolerance. A looser one gives wider bounds, but never wrong ones."""
 
@@ -105,9 +108,11 @@ class Polyhedron:
         """Confine the variables to a box, which must not be empty."""
         programme, (plus, _) = self._programme, self._parts
         # The end nearer to zero, since a generous limit says nothing of a variable's size.
-        sizes = np.minimum(np.abs(low), np.abs(high))
+        sizes, far = np.sort(np.abs([low, high]), axis=0)
+        # An end that is zero but for rounding says nothing either.
+        sizes[sizes < _ZERO * np.minimum(far, sizes.max(initial=0, where=sizes < np.inf))] = 0.0
         if not ((sizes > 0) & (sizes < np.inf)).any():
-            sizes = np.maximum(np.abs(low), np.abs(high))
+            sizes = far
         sizes = np.sort((sizes.clip(max=1e200) / programme.unit)[(sizes > 0) & (sizes < np.inf)])
         # The solver's tolerance is absolute, so a typical value is brought near 100.
         typical = sizes[sizes.size // 3] / 100 / self._scale if sizes.size else 1.0

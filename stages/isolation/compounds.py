@@ -165,6 +165,8 @@ class Inquiry:
         seed = self.scene.seed
         shown, whole = np.zeros(in_mean.shape[1]), 0.0
         for part, response in zip(self.misfit, (in_mean, in_moves), strict=True):
+            if part.information[seed, seed] <= 0:  # a single reading does not move
+                continue
             own = part.scores[:, seed] / np.sqrt(part.information[seed, seed])
             shown += own @ response / np.sqrt(part.information[seed, seed])
             whole += max(own @ own - own.size, 0.0)

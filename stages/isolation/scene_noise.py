@@ -41,6 +41,8 @@ def block_inflation(scene: Scene, misfit: Misfit, faults: tuple[int, ...]) -> fl
     if not variances:
         # With nothing to compare them with, moves within one calibration sd are a wander.
         seed, (mean, moves) = scene.seed, misfit
+        if moves.information[seed, seed] <= 0:  # a single reading does not move
+            return scene.learnt_inflation()
         own = np.mean(moves.scores[:, seed] ** 2) / moves.information[seed, seed]
         wander = moves.information[seed, seed] / mean.information[seed, seed]
         return max(scene.learnt_inflation(), float(min(own, wander)))

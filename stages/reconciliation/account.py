@@ -161,7 +161,10 @@ def _without_faults(
     values |= as_read.of(diagnosed.tested).losses(misses, alpha)
     values["loss_rival"] = as_read.is_marked(diagnosed.is_rival)
 
-    values["fault_effect"] = _fault_effect(as_read.meters(), booked.meters(), values)
+    reading = diagnosed.as_read.value
+    is_changed = as_read.is_marked(reading.notnull() & (diagnosed.booked.value != reading))
+    effect = _fault_effect(as_read.meters(), booked.meters(), values)
+    values["fault_effect"] = np.where(is_changed, effect, 0.0)
 
     misses = as_read.misses(diagnosed, with_leaks=False)
     with_faults = as_read.losses(misses, alpha)

@@ -36,7 +36,8 @@ def groups_of(conserved: Conserved, values: Floats, hours: Floats) -> Groups:
     unknown = conserved.flows[:, np.flatnonzero(np.isnan(values[hours > 0]).all(axis=0))]
     _, number = connected_components(abs(unknown) @ abs(unknown).T, directed=False)
     scale = np.where(conserved.scale > 0, conserved.scale, 1.0)
-    members = sparse.csr_array((scale, (number, np.arange(number.size))))
+    shape = number.max(initial=-1) + 1, number.size
+    members = sparse.csr_array((scale, (number, np.arange(number.size))), shape)
     is_open = abs(_summed(members, unknown)).sum(axis=1) > 0
     lacks_stock = abs(conserved.stocks) @ ((~np.isnan(values)).sum(axis=0) < 2) > 0
     is_open[number[lacks_stock | ~conserved.has_balance]] = True

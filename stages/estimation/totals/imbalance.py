@@ -131,7 +131,7 @@ def _struck(
     np.logical_or.at(is_mid_batch.T, positions(plant, "sensor_variable"), means.is_mid_batch.T)
     is_mid_batch[:, plant.sizes["variable"] :] = is_mid_batch[:, roles.loads[:, 0]]
     sums = [
-        _Sums(plant, means, Envelopes(conserved, areas, means, metered.values, is_mid_batch))
+        _BalanceSums(plant, means, Envelopes(conserved, areas, means, metered.values, is_mid_batch))
         for conserved in books
     ]
     for sensor, response in _responses(metered, means.value.shape[1]):
@@ -150,7 +150,7 @@ def _responses(metered: Metered, sensors: int) -> Iterator[tuple[int, Floats]]:
         yield from zip(chosen, metered.responses(chosen), strict=True)
 
 
-class _Sums:
+class _BalanceSums:
     """One quantity's imbalances, to which each cause of error is added in turn."""
 
     def __init__(self, plant: xr.Dataset, means: StretchMeans, envelopes: Envelopes) -> None:

@@ -39,8 +39,13 @@ from meterwise.stages.solvers.linear.system import System, scales
 FIRM = 1e-4
 """A value that must hold is entered like a reading with this share of its sd."""
 
-_MOST_STEPS = 30
+_MOST_STEPS = 35
 """Totals start within a few sd of their solution, so three steps are usual."""
+
+_STEPS_WITH_NEW_SLOPES = 20
+"""At a kink, as between two commodity groups of an oil, steps jump from side to side for ever. With
+the slopes held they settle there.
+"""
 
 _SETTLED = 1e-11
 """The steps end when every equation holds to this share of the size of its terms."""
@@ -98,6 +103,7 @@ class Ledger:
         self._entries: list[tuple[Integers, Integers, Floats]] = []
         self._rows = 0
         self._kernel: LeastSquares | None = None
+        self._held_slope: Floats | None = None
         self.guess_sd = np.full(self.x.shape, np.inf)
         self.point, self._read_sd = np.zeros(self.x.shape), np.zeros(width)
         self.point[:, :own] = _first_guess(plant, means)
@@ -147,7 +153,10 @@ class Ledger:
     def solve(self) -> Estimates | None:
         """Return every x with its sd, or None if the steps do not settle."""
         others = np.zeros(self.value.size - self.x.size)
+        self._held_slope = None
         for step in range(_MOST_STEPS):
+            if step == _STEPS_WITH_NEW_SLOPES:
+                self._held_slope = np.nan_to_num(self._terms(self.point)[1], posinf=0, neginf=0)
             slope, self.value[self._constants] = self._linearised()
             kernel, size = self._prepared(slope), self._sizes()
             guess = np.r_[self.point.ravel(), others]
@@ -345,6 +354,8 @@ class Ledger:
         if not terms.row.size:
             return np.zeros(0), constant[self._has_constant]
         value, slope = (np.nan_to_num(table, posinf=0, neginf=0) for table in terms(self.point))
+        if self._held_slope is not None:
+            slope = self._held_slope
         offset = value - terms.entry_sums @ (slope * self._has_slope.T * self.point.T[terms.column])
         constant[:, terms.balances] += offset.T
         return (slope.T + self._linear_slope)[self._has_slope], constant[self._has_constant]

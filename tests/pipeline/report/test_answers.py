@@ -169,10 +169,10 @@ def test_the_workbook_has_few_sheets_and_none_is_hidden():
     book = CalamineWorkbook.from_path("out/xlsx/results.xlsx")
     shown = [own.name for own in book.sheets_metadata if own.visible == SheetVisibleEnum.Visible]
     assert shown == [
+        "account",
         "summary",
         "meters",
         "nodes",
-        "account",
         "episodes",
         "readings",
         "isolate_estimate",

@@ -131,7 +131,7 @@ def test_after_each_move_the_update_is_a_full_run_on_the_rows_that_stand(
     monkeypatch, set_clock, drawn
 ):
     as_if_years(monkeypatch)
-    monkeypatch.setattr("meterwise.pipeline.runner.page_of", lambda summary: "")
+    monkeypatch.setattr("meterwise.pipeline.runner.pages_of", lambda summary: {})
     random = np.random.default_rng(0)
     historian = Historian(random)
     weights = np.array(list(MOVES.values()))

@@ -39,7 +39,7 @@ pytestmark = pytest.mark.usefixtures("line_of_meters")
 def test_thirty_daily_updates_give_the_results_of_one_full_run(monkeypatch, is_long):
     if is_long:
         as_if_years(monkeypatch)
-    monkeypatch.setattr("meterwise.pipeline.runner.page_of", lambda summary: "")
+    monkeypatch.setattr("meterwise.pipeline.runner.pages_of", lambda summary: {})
     table = readings(30)
     table.loc["2026-10-18 05:00":"2026-10-21 11:00", "B"] += 9
     table.loc["2026-11-05 14:00":, "C"] -= 8
@@ -147,7 +147,7 @@ def test_a_weak_fault_that_lasts_for_weeks_goes_on_and_old_rows_are_not_searched
 @pytest.mark.parametrize("days", [[0, 4, 8, 12, 16], [0, 17], [0, 1, 2, 10, 17], [17]])
 def test_the_last_files_give_a_rare_tag_as_all_the_files_do(monkeypatch, write, layout, days):
     monkeypatch.setattr(update, "WHOLE_CELLS", 0)
-    monkeypatch.setattr("meterwise.pipeline.runner.page_of", lambda summary: "")
+    monkeypatch.setattr("meterwise.pipeline.runner.pages_of", lambda summary: {})
     sensors = SENSORS | {"LAB": {"measures": "x", "sd": 1}}
     write(
         "plant.yaml",

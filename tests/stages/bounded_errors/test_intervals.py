@@ -5,7 +5,7 @@ from itertools import combinations
 import numpy as np
 import pytest
 import xarray as xr
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from meterwise.datasets import open_plant, simulate_campaign, simulate_plant
@@ -109,6 +109,7 @@ def test_one_detected_fault_is_among_the_suspects_and_the_truth_stays_inside(see
 
 
 @seeds
+@example(seed=3600)  # ends of the box are zero but for rounding
 def test_diagnoses_and_hulls_agree_with_independent_programmes(seed):
     random = np.random.default_rng(seed)
     drawn = random_bounded(random, most_uncertain=2)

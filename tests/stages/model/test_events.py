@@ -51,7 +51,9 @@ STAGES = pytest.mark.parametrize("stage", [reconcile, isolate, intervals, by_day
 
 def assert_same_numbers(found, expected):
     names = [name for name in found.data_vars if found[name].dtype.kind in "fbi"]
-    names = [name for name in names if name != "reading_sum"]  # it marks the readings as given
+    # These tell of the readings as they were given, and of what was done to them.
+    as_given = ("reading_sum", "raw_total", "entry_effect", "entry_is_by_hand")
+    names = [name for name in names if name not in as_given]
     xr.testing.assert_allclose(found[names].compute(), expected[names].compute(), atol=1e-6)
 
 

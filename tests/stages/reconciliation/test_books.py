@@ -274,3 +274,19 @@ def test_a_part_of_a_period_says_so():
     said = [str(line) for line in account_findings(result) if "the loss is" in str(line)]
     assert len(said) == 2
     assert all("(2 of 31 days)" in line and "25 % of the time" in line for line in said)
+
+
+def test_totals_settle_at_the_border_between_two_groups_of_oil():
+    """Jet fuels end at about 838.7 kg/m3, where the slope of the expansion jumps."""
+    sensors = {
+        "volume": {"measures": "oil.volume", "unit": "m3/h", "sd": "0.1%"},
+        "warmth": {"measures": "oil.T", "unit": "degC", "sd": 0.1},
+        "density": {"measures": "oil.base_density", "unit": "kg/m3", "sd": 1, "systematic": 2},
+        "mass": {"measures": "oil", "sd": "0.1%"},
+    }
+    plant = {"streams": {"oil": {"fluid": "oil product"}}, "sensors": sensors}
+    readings = {"volume": 100.0, "warmth": 90.0, "density": 821.25, "mass": 79.0}
+    total = books({"base_temperature": "15 degC", **plant}, readings)["total"].isel(period=0)
+    assert total.sel(variable="oil.base_density") == pytest.approx(838.7, abs=0.3)
+    mass = total.sel(variable="oil.standard_volume") * total.sel(variable="oil.base_density")
+    assert total.sel(variable="oil") == pytest.approx(mass.item() / 1000)
