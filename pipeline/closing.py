@@ -12,13 +12,6 @@ import numpy as np
 import xarray as xr
 
 from meterwise.datasets.integrity import sha256
-from meterwise.datasets.results.closings import (
-    CLOSED,
-    Closings,
-    LogEntry,
-    read_closings,
-    write_closings,
-)
 from meterwise.datasets.results.folder import (
     RECORD,
     UNCLOSED,
@@ -32,6 +25,13 @@ from meterwise.datasets.stored import store
 from meterwise.pipeline.findings.periods import period_keys
 from meterwise.pipeline.findings.summary import summarise
 from meterwise.pipeline.report.page import pages_of, require_own_statement
+from meterwise.pipeline.running.closings import (
+    CLOSED,
+    Closings,
+    LogEntry,
+    read_closings,
+    write_closings,
+)
 from meterwise.pipeline.stage_table import STAGES
 from meterwise.schemas.dataset import column
 from meterwise.schemas.errors import InputError, Problem, listing

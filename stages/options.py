@@ -119,7 +119,7 @@ def _valid(parameter: str, dataset: Any) -> Any:
         return (STRUCTURE if "force_variance" in names else PLANT).validate(dataset)
     if parameter == "records" or "signal" in names:
         return RECORDS.validate(dataset)
-    return (MODES if "mode" in getattr(dataset, "dims", ()) else STRUCTURE).validate(dataset)
+    return (MODES if "point" in getattr(dataset, "dims", ()) else STRUCTURE).validate(dataset)
 
 
 @cache

@@ -4,6 +4,7 @@ import tempfile
 import weakref
 import zipfile
 import zlib
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from functools import partial
 from importlib import import_module
@@ -17,7 +18,14 @@ from numpy.typing import NDArray
 from scipy.io import loadmat
 
 from meterwise.datasets.hdf5 import require_hdf5
-from meterwise.datasets.structures.found import RawRecords, from_channels, rate_of_times, refusal
+from meterwise.datasets.structures.found import (
+    SAME_RATE,
+    RawRecords,
+    from_channels,
+    rate_of_times,
+    refusal,
+    seconds_in,
+)
 from meterwise.datasets.tables.array_table import open_arrays
 from meterwise.datasets.tables.lazy import lazy_rows
 from meterwise.datasets.text import reading
@@ -110,7 +118,7 @@ def _among_arrays(path: Path, arrays: Mapping[str, _Mapped | NDArray[Any]]) -> R
     long = {
         name: own for name, own in numbers.items() if own.ndim > 1 or own.size >= _FEWEST_SAMPLES
     }
-    clocks = [name for name in long if name.lower() in _TIME_NAMES and long[name].ndim == 1]
+    clocks = [name for name in long if _field(name).lower() in _TIME_NAMES and long[name].ndim == 1]
     vectors = [name for name in long if long[name].ndim == 1 and name not in (*clocks, "channel")]
     chosen = [name for name in long if long[name].ndim > 1] or vectors
     shapes = {long[name].shape for name in chosen}
@@ -123,12 +131,16 @@ def _among_arrays(path: Path, arrays: Mapping[str, _Mapped | NDArray[Any]]) -> R
     names = chosen if len(chosen) > 1 else [str(number + 1) for number in range(count)]
     if values.get("channel", np.zeros(0)).size == count:
         names = [str(name).strip() for name in values["channel"].astype(str).ravel()]
-    single = {name.lower(): float(own.item()) for name, own in numbers.items() if own.size == 1}
-    rates = [single[name] for name in _RATE_NAMES if name in single]
-    rates += [1 / single[name] for name in _STEP_NAMES if single.get(name)]
-    rates += [
-        rate_of_times(path, long[name]) for name in clocks if long[name].size == rows and not rates
+    single = [
+        (_field(name).lower(), float(own.item())) for name, own in numbers.items() if own.size == 1
     ]
+    rates = [value for name, value in single if name in _RATE_NAMES]
+    if rates and np.ptp(rates) > SAME_RATE * rates[0]:
+        cause = f"it states several sampling rates: {listing(dict.fromkeys(rates))} Hz"
+        raise refusal(path, cause, "Resample the channels alike.")
+    rates += [1 / value for name, value in single if name in _STEP_NAMES and value]
+    for time in (long[name] for name in clocks if long[name].size == rows and not rates):
+        rates.append(rate_of_times(path, (time - time[0]) * seconds_in(path, None, time)))
     heights = [min(step, rows - at) for at in range(0, rows, step)]
     signal = lazy_rows(partial(_rows, [arrays[name] for name in chosen], step), heights, count)
     return RawRecords(signal, names, rates[0] if rates else None)
@@ -155,13 +167,13 @@ def numpy_records(path: Path) -> RawRecords:
 def matlab_records(path: Path) -> RawRecords:
     """Read a MATLAB file of any version. The fields of a struct count as variables."""
 
-    def flattened(variables: Any) -> Iterator[tuple[str, NDArray[Any]]]:
+    def flattened(variables: Any, within: str = "") -> Iterator[tuple[str, NDArray[Any]]]:
         for name, value in variables.items():
             if not str(name).startswith(("#", "__")):
                 if isinstance(value, Mapping):
-                    yield from flattened(value)
+                    yield from flattened(value, f"{within}{name}.")
                 elif getattr(value, "attrs", {}).get("MATLAB_class") != b"char":
-                    yield str(name), np.squeeze(np.asarray(value))
+                    yield f"{within}{name}", np.squeeze(np.asarray(value))
 
     with reading(path):
         try:
@@ -176,7 +188,14 @@ def matlab_records(path: Path) -> RawRecords:
         except Exception as error:  # a damaged file raises nearly anything
             cause = f"this is not a readable MATLAB file: {error}"
             raise refusal(path, cause, "Save it again, with plain matrices.") from None
-    return _among_arrays(path, arrays)
+    # A field keeps its struct's name only if another has a field like it.
+    fields = Counter(map(_field, arrays))
+    names = (name if fields[_field(name)] > 1 else _field(name) for name in arrays)
+    return _among_arrays(path, dict(zip(names, arrays.values(), strict=True)))
+
+
+def _field(name: str) -> str:
+    return name.rpartition(".")[2]
 
 
 def tdms_records(path: Path) -> RawRecords:
@@ -204,9 +223,16 @@ def tdms_records(path: Path) -> RawRecords:
     names = [own.name for own in waves]
     if len(set(names)) < len(names):
         names = [f"{own.group_name}/{own.name}" for own in waves]
-    steps = [own.properties.get("wf_increment") for own in waves]
-    found = from_channels(path, samples, names, [1 / step for step in steps if step])
+    rates = []
+    starts = []
     start = waves[0].properties.get("wf_start_time")
+    for stated in (own.properties for own in waves if own.properties.get("wf_increment")):
+        tick = seconds_in(path, str(stated.get("wf_xunit_string") or "s").casefold(), (0, 0))
+        rates.append(1 / (tick * stated["wf_increment"]))
+        starts.append(tick * stated.get("wf_start_offset", 0.0))
+        if start is not None and "wf_start_time" in stated:
+            starts[-1] += (stated["wf_start_time"] - start) / np.timedelta64(1, "s")
+    found = from_channels(path, samples, names, rates, starts)
     # A waveform with no date has the epoch of 1904.
     is_dated = isinstance(start, np.datetime64) and start > np.datetime64("1971")
     return found._replace(date=start if is_dated else None)

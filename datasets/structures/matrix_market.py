@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import scipy.io
-from numpy.typing import NDArray
+from scipy import sparse
 
 from meterwise.datasets.tables.formats import HEAD_BYTES, unpacked
 from meterwise.datasets.text import read_model_bytes, read_text
@@ -23,27 +23,25 @@ _LARGEST = 1e150
 """This leaves room to add and multiply entries."""
 
 
-def read_matrix(path: Path, most_rows: int) -> NDArray[np.float64]:
+def read_matrix(path: Path, most_rows: int) -> sparse.csc_array:
     """Read a real, square matrix. Repeated entries add up, as when elements are assembled."""
 
     def refusal(cause: str, fix: str = "Export it again.", line: int = 0) -> InputError:
         return InputError(Problem(cause, fix, str(path), line))
 
-    banner, *lines = _text_of(path).splitlines() or [""]
+    banner, _, body = _text_of(path).partition("\n")
     if not re.match(r"(?i)%?%MatrixMarket\s+matrix\s", banner):
         fix = 'It starts like "%%MatrixMarket matrix coordinate real symmetric".'
         raise refusal("this is not a Matrix Market file", fix, 1)
-    kept = ["%%MatrixMarket " + banner.lower().split(maxsplit=1)[1]]
-    for number, line in enumerate(lines, 2):
-        line = _FORTRAN_EXPONENT.sub("e", line.partition("%")[0])
-        line = re.sub(r"(?<!\S)\+", "", line)
-        misread = _NOT_A_NUMBER.search(line)
+    body = re.sub("%.*", "", body)
+    if not _is_plain(body):
+        body = re.sub(r"(?<!\S)\+", "", _FORTRAN_EXPONENT.sub("e", body))
+        misread = _NOT_A_NUMBER.search(body)
         if misread:
-            raise refusal(
-                f'"{misread[0][:40]}" is not a finite number', "Write it as 2.5e3.", number
-            )
-        if line.strip():
-            kept.append(line)
+            line = 2 + body.count("\n", 0, misread.start())
+            raise refusal(f'"{misread[0][:40]}" is not a finite number', "Write it as 2.5e3.", line)
+    kept = ["%%MatrixMarket " + banner.lower().split(maxsplit=1)[1].strip()]
+    kept += filter(str.strip, body.splitlines())
     text = "\n".join([*kept, ""])
     try:
         rows, columns, entries, layout, field, symmetry = scipy.io.mminfo(io.BytesIO(text.encode()))
@@ -67,15 +65,28 @@ def read_matrix(path: Path, most_rows: int) -> NDArray[np.float64]:
         raise refusal(
             "the matrix cannot be read: " + re.sub(r"Line \d+: ", "", str(error))
         ) from None
+    matrix = sparse.coo_array(matrix, dtype=np.float64)
     if layout == "coordinate" and symmetry != "general":
-        places = {tuple(line.split()[:2]) for line in kept[2:] if float(line.split()[2])}
-        if any(row != column and (column, row) in places for row, column in places):
+        # SciPy lists the entries of the file first, and then their mirror images.
+        row, column, value = (part[:entries] for part in (*matrix.coords, matrix.data))
+        stated = sparse.csr_array(((value != 0) & (row != column), (row, column)), matrix.shape)
+        if stated.multiply(stated.T).count_nonzero():
             cause = "a matrix with a symmetry stores one triangle, and an entry is in both"
             raise refusal(cause, 'Call it "general" in the first line.')
-    dense = np.asarray(matrix.toarray() if layout == "coordinate" else matrix, np.float64)
-    if not (np.abs(dense) < _LARGEST).all():
+    if not (np.abs(matrix.data) < _LARGEST).all():
         raise refusal("an entry is not a finite number")
-    return dense
+    return sparse.csc_array(matrix)
+
+
+def _is_plain(body: str) -> bool:
+    """Whether it is all numbers that SciPy reads as they stand, which is quick to tell."""
+    if body.translate(str.maketrans("", "", "0123456789.eE+- \t\r\n")) or re.search(r"\s\+", body):
+        return False
+    try:
+        np.array(body.split(), np.float64)
+    except ValueError:
+        return False
+    return True
 
 
 def _text_of(path: Path) -> str:

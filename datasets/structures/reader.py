@@ -8,18 +8,23 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
+from scipy import sparse
 
 from meterwise.datasets.entries import parse_entries
 from meterwise.datasets.stored import open_input
+from meterwise.datasets.structures.finite_elements import dof_labels, lowest_modes
 from meterwise.datasets.structures.matrix_market import read_matrix
 from meterwise.datasets.yaml_text import line_of, read_yaml
 from meterwise.schemas.errors import InputError, Problem, raise_problems, suggest
-from meterwise.schemas.files.structure import PickupEntry, StructureFile
+from meterwise.schemas.files.structure import MatricesEntry, PickupEntry, StructureFile
 from meterwise.schemas.models.structure import GROUND, STRUCTURE
 from meterwise.stages.physics.dynamics import Dynamics
 
 MAX_DOF = 3000
 """The matrices are dense, so memory grows with the square of this and time with its cube."""
+
+MAX_SPARSE_DOF = 100_000
+"""A larger model is kept sparse. The factors of a solid one of this size take a few GB."""
 
 
 def open_structure(source: str | PathLike[str] | Mapping[str, Any]) -> xr.Dataset:
@@ -70,21 +75,20 @@ def build_structure(content: Any, file: str, found: Iterable[Problem] = ()) -> x
         raise _too_large(file)
 
     folder = Path(file).parent
-    values: dict[str, Any] = {"mass": np.diag(list(parsed.masses.values()))}
+    dofs = list(parsed.masses)
+    weights = np.array(list(parsed.masses.values()))
+    values: dict[str, Any] = {"mass": np.diag(weights)}
     if parsed.matrices:
-        values = {name: _matrix(folder / path, symmetric=True) for name, path in parsed.matrices}
-        if values["mass"].shape != values["stiffness"].shape:
-            cause = (
-                f"the mass matrix has {len(values['mass'])} rows, and the stiffness matrix "
-                f"{len(values['stiffness'])}"
-            )
-            raise InputError(
-                Problem(cause, "Export them from one model.", file, line_of(content, "matrices"))
-            )
+        values, weights = _of_matrices(
+            parsed.matrices, parsed.modes or 0, file, line_of(content, "matrices")
+        )
+        if parsed.matrices.labels:
+            dofs = dof_labels(folder / parsed.matrices.labels, weights.size)
     elif parsed.transition:
-        values = {"transition": _matrix(folder / parsed.transition, symmetric=False)}
-    size = len(next(iter(values.values())))
-    dofs = list(parsed.masses) or [str(number) for number in range(1, size + 1)]
+        values = {"transition": read_matrix(folder / parsed.transition, MAX_DOF).toarray()}
+        weights = np.ones(len(values["transition"]))
+    size = weights.size
+    dofs = dofs or [str(number) for number in range(1, size + 1)]
     position = {name: at for at, name in enumerate(dofs)}
 
     def report(cause: str, fix: str, *place: object) -> None:
@@ -116,11 +120,7 @@ def build_structure(content: Any, file: str, found: Iterable[Problem] = ()) -> x
         # A spring stretches by ends @ x, so the stiffness matrix is ends' diag(k) ends.
         values["stiffness"] = ends.T @ (ends * stiffness[:, None])
     # By default, forces and sensors are only put where there is a mass.
-    loaded = [
-        name
-        for name, mass in zip(dofs, np.diag(values.get("mass", np.eye(size))), strict=True)
-        if mass
-    ]
+    loaded = [name for name, mass in zip(dofs, weights, strict=True) if mass]
     excitations = parsed.excitations or {"uniform": dict.fromkeys(loaded, 1.0)}
     variance = np.zeros((len(excitations), max(size, 1)))
     for row, (name, forces) in zip(variance, excitations.items(), strict=True):
@@ -143,14 +143,17 @@ def build_structure(content: Any, file: str, found: Iterable[Problem] = ()) -> x
         locate(pickup.measures, "candidates", name, "measures") for name, pickup in pickups.items()
     ]
     raise_problems(problems)
+    if "shape" not in values:
+        values |= {
+            "spring": list(parsed.springs),
+            "spring_ends": ends,
+            "spring_stiffness": stiffness,
+        }
     values |= {
         "dof": dofs,
         "sampling_rate": parsed.sampling_rate,
         "damping_ratio": parsed.damping_ratio or np.nan,
         "modes": parsed.modes or 0,
-        "spring": list(parsed.springs),
-        "spring_ends": ends,
-        "spring_stiffness": stiffness,
         "excitation": list(excitations),
         "force_variance": variance,
         "candidate": list(pickups),
@@ -161,7 +164,7 @@ def build_structure(content: Any, file: str, found: Iterable[Problem] = ()) -> x
             for key in ("quantity", "gain", "noise", "cost")
         },
     }
-    named = [*dict(parsed.matrices or {}).values(), *filter(None, [parsed.transition])]
+    named = parsed.matrices.files if parsed.matrices else filter(None, [parsed.transition])
     files = [str(folder / path) for path in named]
     name = parsed.name or Path(file).stem or "structure"
     structure = STRUCTURE.validate(STRUCTURE.assemble(values, name=name, source=file, files=files))
@@ -177,11 +180,30 @@ def _too_large(file: str) -> InputError:
     )
 
 
-def _matrix(path: Path, symmetric: bool) -> NDArray[np.float64]:
-    """Read a square matrix from a Matrix Market file."""
-    matrix = read_matrix(path, MAX_DOF)
-    if symmetric and np.abs(matrix - matrix.T).max() > 1e-8 * np.abs(matrix).max():
+def _of_matrices(
+    entry: MatricesEntry, modes: int, file: str, line: int
+) -> tuple[dict[str, Any], NDArray[np.float64]]:
+    """The variables that stand for the matrices, and the mass of each degree of freedom."""
+    folder = Path(file).parent
+    mass = _symmetric(folder / entry.mass)
+    parts = {name: _symmetric(folder / path) for name, path in entry.parts.items()}
+    terms = [*parts.values(), *([_symmetric(folder / entry.stiffness)] if entry.stiffness else [])]
+    for term in (term for term in terms if term.shape != mass.shape):
+        cause = (
+            f"the mass matrix has {mass.shape[0]} rows, and the stiffness matrix {term.shape[0]}"
+        )
+        raise InputError(Problem(cause, "Export them from one model.", file, line))
+    stiffness = sparse.csc_array(sum(terms[1:], terms[0]))
+    if parts or mass.shape[0] > MAX_DOF:
+        return lowest_modes(mass, stiffness, parts, modes, file), mass.diagonal()
+    return {"mass": mass.toarray(), "stiffness": stiffness.toarray()}, mass.diagonal()
+
+
+def _symmetric(path: Path) -> sparse.csc_array:
+    """Read a symmetric matrix from a Matrix Market file."""
+    matrix = read_matrix(path, MAX_SPARSE_DOF)
+    if abs(matrix - matrix.T).max() > 1e-8 * abs(matrix).max():
         fix = 'If the file holds one triangle, call it "symmetric" in its first line.'
         raise InputError(Problem("the matrix is not symmetric", fix, str(path)))
     # An export rounds the two triangles apart, and the eigenvalue solver needs them equal.
-    return np.asarray((matrix + matrix.T) / 2 if symmetric else matrix, np.float64)
+    return sparse.csc_array((matrix + matrix.T) / 2)

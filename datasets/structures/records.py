@@ -15,7 +15,7 @@ import xarray as xr
 from meterwise.datasets.campaigns.reader import matching_files
 from meterwise.datasets.structures import arrays
 from meterwise.datasets.structures.conditions import with_conditions
-from meterwise.datasets.structures.found import SAME_RATE, RawRecords, refusal
+from meterwise.datasets.structures.found import SAME_RATE, RawRecords, refusal, without_clocks
 from meterwise.datasets.structures.tabled import table_records
 from meterwise.datasets.structures.uff import uff_records
 from meterwise.datasets.text import reading
@@ -36,7 +36,7 @@ _BY_SUFFIX = {
     ".mat": arrays.matlab_records,
 }
 _BY_SUFFIX |= {".tdms": arrays.tdms_records, ".uff": uff_records, ".unv": uff_records}
-_TABLES = (".csv", ".tsv", ".txt", ".dat", ".lvm", ".parquet", ".xlsx")
+_TABLES = (".csv", ".tsv", ".txt", ".dat", ".lvm", ".parquet", ".xlsx", ".gz", ".zip")
 
 _DATE_IN_NAME = re.compile(
     r"(?<!\d)((?:19|20)\d\d)[-_.]?(\d\d)[-_.]?(\d\d)"
@@ -136,15 +136,14 @@ def record_files(path: Any, conditions: Any = None) -> list[Path]:
             raise refusal(
                 own, "this folder holds no records", "Name the files, as in records/*.dat."
             )
-        files += inside
-
-    def by_number(file: Path) -> list[Any]:
-        return [
-            int(part) if at % 2 else part for at, part in enumerate(re.split(r"(\d+)", str(file)))
-        ]
-
+        files += sorted(inside, key=_by_number)
     files = [file for file in files if file.resolve() != logged] or files
-    return sorted(files, key=by_number) if isinstance(path, str | PathLike) else files
+    return sorted(files, key=_by_number) if isinstance(path, str | PathLike) else files
+
+
+def _by_number(file: Path) -> list[Any]:
+    parts = re.split(r"(\d+)", str(file))
+    return [int(part) if place % 2 else part for place, part in enumerate(parts)]
 
 
 def reader_by_content(head: bytes) -> Callable[[Path], RawRecords] | None:
@@ -167,6 +166,7 @@ def _read(path: Path, sampling_rate: float | None, decimal: str | None) -> RawRe
             reader = reader_by_content(file.read(128)) or _BY_SUFFIX.get(path.suffix.lower())
         found = reader(path) if reader else table_records(path, decimal)
     rate = found.rate or sampling_rate
+    found = without_clocks(path, found, rate)
     if not rate or not 0 < rate < np.inf:
         fix = 'Give --sampling-rate ("sampling_rate" in a job file).'
         raise refusal(path, "the file states no sampling rate", fix)

@@ -1,6 +1,7 @@
 """Records in a table, whose time column gives the sampling rate."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +9,13 @@ import dask.array as da
 import numpy as np
 from numpy.typing import NDArray
 
-from meterwise.datasets.structures.found import RawRecords, refusal
+from meterwise.datasets.structures.found import (
+    RawRecords,
+    rate_of_times,
+    refusal,
+    seconds_in,
+    uneven_steps,
+)
 from meterwise.datasets.tables.cells import CellError
 from meterwise.datasets.tables.columns import ColumnGroup, read_columns
 from meterwise.datasets.tables.dates import to_times
@@ -17,33 +24,18 @@ from meterwise.datasets.tables.head import is_number
 from meterwise.datasets.tables.opening import open_table
 from meterwise.datasets.tables.screening import Screen
 from meterwise.datasets.tables.series import TimedReadings
+from meterwise.datasets.units import is_unit
 
 _CLOCK = re.compile(
     r"(?:(?:elapsed|rel\w*)\W*)?(?:t|time|timestamp|date ?time|seconds|zeit|temps|tiempo|x_value)"
     r"(?:[\W_]+(?P<unit>[^\W_]+))?[\W_]*"
 )
-_COUNTER = re.compile(r"(?i)(sample|index|row|no|nr|#)\W*(no|number|#)?\W*")
-_SERIALS = (32_874, 73_051)
-"""The years 1990 to 2099, as a spreadsheet's count of days."""
-
-_LEAST_STEP = 1e-4
-"""As days this is under 9 s. As seconds it would mean over 10 kHz, so days are more likely."""
-
-_SECONDS = {
-    "s": 1.0,
-    "sec": 1.0,
-    "seconds": 1.0,
-    "ms": 1e-3,
-    "us": 1e-6,
-    "\u03bcs": 1e-6,
-    "ns": 1e-9,
-    "min": 60.0,
-}
+_COUNTER = re.compile(r"(?i)(sample|index|row|no|nr|#|comment)\W*(no|number|#)?\W*")
 
 
 def table_records(path: Path, decimal: str | None) -> RawRecords:
     """Read records from a table, and work out their sampling rate if it has a time column."""
-    table = open_table(path, lambda row: any(map(_clock_name, row)))
+    table = open_table(path, _heads_a_clock)
     clocks = [_clock_name(name) for name in table.header]
     timed, clock = next(((at, match) for at, match in enumerate(clocks) if match), (None, None))
     if timed is None:  # a column of dates is the clock, whatever its heading
@@ -53,8 +45,8 @@ def table_records(path: Path, decimal: str | None) -> RawRecords:
         times = (*[at for at in range(len(table.header)) if table.holds_dates(at)][:1], timed)
     named = (at for at, name in enumerate(table.header) if name and not _COUNTER.fullmatch(name))
     columns = tuple(at for at in named if at not in times)
-    if all(map(is_number, filter(None, table.header))) and not all(map(str.isdigit, table.header)):
-        raise refusal(path, "the table has no header", "Name the channels in a first row.")
+    cells = list(filter(None, table.header))
+    is_bare = all(map(is_number, cells)) and not all(map(str.isdigit, cells))
     owners, limit = tuple(range(len(columns))), np.full(len(columns), np.inf)
     group = ColumnGroup(times, columns, owners, (None,) * len(columns), evenly_spaced=True)
     read = read_columns(table, [group], Screen(-limit, limit), decimal)[0] if columns else []
@@ -62,25 +54,22 @@ def table_records(path: Path, decimal: str | None) -> RawRecords:
         raise refusal(path, "the table has no samples", "Check the export.")
     signal = da.asarray(read[0].values).map_blocks(_with_gaps, meta=np.empty((0, 0)))
     found = RawRecords(signal, [table.header[at] for at in columns], None, table.notes)
+    if is_bare:
+        first = [float(table.header[at].replace(",", ".")) for at in columns]
+        numbers = [str(number + 1) for number in range(len(columns))]
+        return found._replace(signal=da.concatenate([np.array([first]), signal]), channels=numbers)
     if timed is None:
-        # A time column with an unknown heading would otherwise be analysed as a channel.
-        start = signal[:50].compute()
-        for at in np.flatnonzero((np.diff(start, axis=0) > 0).all(axis=0) & (len(start) > 5)):
-            if np.allclose(np.diff(start[:, at]), start[1, at] - start[0, at], rtol=1e-4, atol=0):
-                cause = f'"{found.channels[int(at)]}" counts steadily, so it is no channel'
-                raise refusal(path, cause, 'Head it "time (s)" or "time (ms)", or remove it.')
         return found
     time = _sample_times(read[0])
     unit = (clock and clock["unit"]) or "".join(table.units[timed : timed + 1]).casefold() or None
-    steps = np.diff(time.values)
-    steps = (
-        steps / np.timedelta64(1, "s")
-        if steps.dtype.kind == "m"
-        else steps * _tick(path, unit, time)
-    )
+    seconds = time.values - time.values[0]
+    if seconds.dtype.kind == "m":
+        seconds = seconds / np.timedelta64(1, "s")
+    else:
+        seconds = seconds * seconds_in(path, unit, time)
+    steps = np.diff(seconds)
     usual = steps.mean()
-    # A lost sample doubles a step. Anything well short of that is jitter or rounding.
-    if (uneven := np.flatnonzero(~((steps > 0) & (steps < 1.75 * usual)))).size:
+    if (uneven := uneven_steps(seconds)).size:
         cause = f"the time moves by {steps[uneven[0]]:.4g} s here, against {usual:.4g} on average"
         raise read[0].located(
             CellError(int(uneven[0]) + 1, cause, "Cut the file at the gap, or resample it evenly.")
@@ -88,9 +77,19 @@ def table_records(path: Path, decimal: str | None) -> RawRecords:
     jitter = steps.std() / usual
     notes = [
         f"The time steps vary by {100 * jitter:.2g} %. Samples are taken as evenly spaced."
-    ] * bool(jitter > 0.01)
+    ] * bool(jitter > 0.01 and steps.all())
     date = time.values[0] if time.values.dtype.kind == "M" else None
-    return found._replace(rate=1 / usual, notes=[*found.notes, *notes], date=date)
+    return found._replace(
+        rate=rate_of_times(path, seconds), notes=[*found.notes, *notes], date=date
+    )
+
+
+def _heads_a_clock(row: Sequence[str]) -> bool:
+    """A line of a title, such as "Time 10:00:00", does not."""
+    has_a_time = any(re.fullmatch(r"\s*\d+:\d\d[\d:.,]*\s*", cell) for cell in row)
+    is_a_label = "X_Dimension" in row  # LabVIEW says so what its first column is
+    units = (match["unit"] or "s" for match in map(_clock_name, row) if match)
+    return any(map(is_unit, units)) and not (has_a_time or is_a_label)
 
 
 def _clock_name(name: str) -> re.Match[str] | None:
@@ -114,16 +113,3 @@ def _sample_times(series: TimedReadings) -> Any:
         raise series.located(
             CellError(error.row, error.cause, "Write seconds, or dates.")
         ) from None
-
-
-def _tick(path: Path, unit: str | None, time: Any) -> float:
-    """Return the seconds in one unit of a numeric time column."""
-    if unit in _SECONDS:
-        return _SECONDS[unit]
-    if not unit and _SERIALS[0] < time[0] < _SERIALS[1] and abs(time[1] - time[0]) < _LEAST_STEP:
-        return 86_400.0  # a spreadsheet's days
-    if unit or abs(time[0]) > 1e11:  # too late for an epoch in seconds
-        raise refusal(
-            path, "the unit of the time is not known", 'Head it "time (s)" or "time (ms)".'
-        )
-    return 1.0

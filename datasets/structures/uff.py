@@ -1,4 +1,4 @@
-"""Records in a Universal File: its datasets 58 of function type 1, which are time responses."""
+"""Records in a Universal File: its datasets 58 that are time responses."""
 
 import re
 import tempfile
@@ -29,7 +29,7 @@ def uff_records(path: Path) -> RawRecords:
             "the file is cut short, so that a channel lacks samples",
             "Copy or export it again.",
         )
-    sets = [own for own in sets if own["func_type"] == 1]
+    sets = [own for own in sets if _is_a_time_response(own)]
     if not sets or not all(np.isrealobj(own["data"]) for own in sets):
         raise refusal(
             path,
@@ -47,7 +47,19 @@ def uff_records(path: Path) -> RawRecords:
     # Exporters often give every channel the same title, so node and direction stand in.
     if len(set(names)) < len(names):
         names = [f"{own['rsp_node']}:{own['rsp_dir']}" for own in sets]
-    return from_channels(path, [own["data"][: own["num_pts"]] for own in sets], names, rates)
+    return from_channels(
+        path,
+        [own["data"][: own["num_pts"]] for own in sets],
+        names,
+        rates,
+        [own["x"][0] for own in sets],
+    )
+
+
+def _is_a_time_response(dataset: Any) -> bool:
+    """So is a general function, of type 0, whose abscissa is of type 17: time."""
+    kind = dataset["func_type"]
+    return bool(kind == 1 or (kind == 0 and dataset["abscissa_spec_data_type"] == 17))
 
 
 def _datasets(path: Path, content: bytes, is_binary: bool) -> list[Any]:

@@ -100,7 +100,9 @@ class CsvTable(FileTable):
         self._break = ("\n" if "\n" in "".join(lines) else "\r").encode(self._encoding)
         self._ends: list[int] = []
         first = next((row for row in self.sample if not is_remark(row)), self.header)
-        if filled(self.header) <= len(first) and filled(first) <= len(self.header):
+        # LabVIEW heads a last column of comments, and writes no cell where there is none.
+        needed = filled(self.header) - (self.header[-1:] == ["Comment"])
+        if needed <= len(first) and filled(first) <= len(self.header):
             self.header = (self.header + [""] * len(first))[: len(first)]  # a separator at the end
         marks = _SEPARATORS.get(self.separator, f'"{self.separator}"')
         self.form = f"text in {self._encoding} with {marks} between cells"

@@ -36,12 +36,21 @@ def when(record: xr.Dataset) -> str:
 
 def strength(result: xr.Dataset) -> xr.DataArray:
     """Each record's stronger test, over its threshold."""
-    ratio = result["statistic"] / result["threshold"]
-    if "frequency_statistic" in result:
-        ratio = xr.apply_ufunc(
-            np.fmax, ratio, result["frequency_statistic"] / result["frequency_threshold"]
-        )
-    return ratio
+    if "frequency_statistic" not in result:
+        return result["statistic"] / result["threshold"]
+    ratio = result["frequency_statistic"] / result["frequency_threshold"]
+    both = [ratio, result["statistic"] / result["threshold"]]
+    return xr.concat(both, "test").max("test")
+
+
+def false_alarm_rate(result: xr.Dataset) -> str:
+    """What the healthy records show of it."""
+    tested = int(result.get("healthy_tested", 0))
+    if not tested:
+        return "too few records are known to be healthy to show how often a sound one does"
+    return (
+        f"so do {int(result['healthy_alarms'])} of {tested} healthy ones, each against the others"
+    )
 
 
 def monitor_findings(result: xr.Dataset) -> Iterator[Line]:
@@ -55,7 +64,13 @@ def monitor_findings(result: xr.Dataset) -> Iterator[Line]:
     blamed = result.isel(record=cause == "structure")
     alarms = blamed.sizes["record"]
     tally = f"{alarms:,} of {counted(count, 'record')} alarm for it, "
-    tally += f"and chance alone gives {100 * alpha:g} %"
+    tally += f"and {false_alarm_rate(result)}"
+    rate = max(
+        alpha,
+        (int(result.get("healthy_alarms", 0)) + alpha) / (int(result.get("healthy_tested", 0)) + 1),
+    )
+    lasts = bool(np.any(result.get("is_lasting", False))) or bdtrc(alarms - 1, count, rate) < 0.01
+    is_clear = (strength(result).fillna(np.inf) > _CLEAR).to_numpy() & (cause == "structure")
     if not alarms:
         yield Finding(
             f"No change of the structure shows in {counted(count, 'record')}.", "Keep monitoring."
@@ -71,9 +86,10 @@ def monitor_findings(result: xr.Dataset) -> Iterator[Line]:
                 f"A record shows a change of frequency to ± {' to '.join(ends)} % (95 %), "
                 "so a smaller one could hide."
             )
-    elif bdtrc(alarms - 1, count, alpha) < 0.01 or (strength(blamed).fillna(np.inf) > _CLEAR).any():
+    elif lasts or is_clear[-1]:
         yield Finding(
-            f"The structure has changed: {tally}.",
+            f"The structure has changed: {tally}."
+            + " The latest alarm is clear, but it is too early to say that it lasts." * (not lasts),
             "Inspect it.",
             urgent=True,
             causes=("the structure",),
@@ -81,7 +97,8 @@ def monitor_findings(result: xr.Dataset) -> Iterator[Line]:
         yield from _the_change(blamed)
     else:
         yield Finding(
-            f"A change of the structure is not shown: {tally}.",
+            f"A change of the structure is not shown: {tally}."
+            + " The alarm did not last." * (cause[-1] != "structure"),
             "See whether the next records alarm too.",
         )
     if "channel_state" in result:
@@ -118,7 +135,7 @@ def _the_change(alarms: xr.Dataset) -> Iterator[Line]:
         size = "by too much to be sized"
         if "located_change" in own and own["located_change"].notnull().any():
             size = f"by about {100 * float(own['located_change'].median()):+.2g} %"
-        elif own["change"].sel(parameter=name).notnull().any():
+        elif "change" in own and own["change"].sel(parameter=name).notnull().any():
             size = f"by {100 * float(own['change'].sel(parameter=name).median()):+.2g} % or more"
         yield Finding(
             f"{name} explains {counted(count, 'alarm')}, if it has changed {size}.",

@@ -12,7 +12,12 @@ from meterwise.schemas.errors import listing
 _SHOWN = 10
 """How many designs get a line, so that they fit on a screen. The report's table has the rest."""
 
-_CHANGES = {"modal": "the modes", "stiffness": "the springs", "transition": "the state matrix"}
+_CHANGES = {
+    "frequency": "the frequencies",
+    "modal": "the modes",
+    "stiffness": "the springs",
+    "transition": "the state matrix",
+}
 
 
 def modes_findings(result: xr.Dataset) -> Iterator[Line]:

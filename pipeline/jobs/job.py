@@ -117,7 +117,11 @@ def model_kind(path: Path) -> str:
     if path.is_dir():
         kind = stored_attributes(path).get("meterwise_dataset")
         return str(kind) if kind in ("plant", "structure", "modes") else "records"
-    if path.suffix.lower() in RECORD_SUFFIXES or _looks_like_records(path):
+    if not set(RECORD_SUFFIXES).isdisjoint(
+        map(str.lower, path.suffixes[-2:])
+    ) and path.suffix.lower() not in (".yaml", ".yml"):
+        return "records"
+    if _looks_like_records(path):
         return "records"
     # A look at the text spares parsing a big plant twice.
     keys = path.is_file() and re.search(

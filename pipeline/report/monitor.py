@@ -45,9 +45,7 @@ def monitor_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
         )
     )
     view = draw.figure(traces, across, draw.ratio_axis(), 260)
-    caption = (
-        f"Each mark is a record. A sound one alarms {100 * result.attrs['alpha']:g} times in 100."
-    )
+    caption = "Each mark is a record. One above the limit is blamed on the structure."
     yield Chart("control_chart", "Control chart", caption, {"": view})
     yield alarm_table(result)
     if "tracked_frequency" in result:
@@ -55,11 +53,13 @@ def monitor_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
             result.isel(record=slice(None, None, -(-result.sizes["record"] // _MOST_RECORDS)))
         )
 
+    if "line_power" in result:
+        yield _spectrum(result)
     is_blamed = result["cause"] == "structure"
     worst = result.isel((result["strength"].fillna(0) * (is_blamed | ~is_blamed.any())).argmax(...))
     is_named = "file" in result and "date" not in result
     where = when(worst) if is_named else f"the record at {when(worst)}"
-    if "parameter" in result.dims:
+    if "parameter_statistic" in result:
         view = draw.bars(
             worst["parameter_statistic"] / worst["parameter_threshold"], "test ÷ its limit"
         )
@@ -145,6 +145,34 @@ def _by_cause(x: list[Any], y: Any, records: xr.Dataset) -> list[Figure]:
     ]
 
 
+def _spectrum(result: xr.Dataset) -> Chart:
+    x = draw.numbers(result["line_frequency"])
+    record = when(result.sel(record=result["spectrum_record"]))
+    lines = {"healthy": ("healthy_line_power", draw.GREY), record: ("line_power", draw.BLUE)}
+    traces = [
+        draw.trace(label, x, draw.numbers(result[name]), colour)
+        for label, (name, colour) in lines.items()
+        if name in result
+    ]
+    at_modes = np.interp(result["frequency"], result["line_frequency"], result["line_power"])
+    modes = draw.numbers(result["frequency"]), draw.numbers(at_modes)
+    traces.append(draw.trace("healthy frequencies", *modes, draw.RED, "markers"))
+    across = draw.axis("frequency (Hz)", range=[0, 1.3 * float(result["frequency"].max())])
+    view = draw.figure(traces, across, draw.axis("power", type="log"), 300)
+    return Chart("spectrum", "Spectrum", "This record has the strongest test.", {"": view})
+
+
+def _telling_first(result: xr.Dataset) -> Any:
+    """The modes by how far they have moved in the alarms, or else by how well they are known."""
+    blamed = result.isel(record=(result["cause"] == "structure").to_numpy())
+    worth = (1 / result["frequency_change_sd"]).fillna(0).mean("record")
+    if blamed.sizes["record"]:
+        worth = (
+            abs(blamed["frequency_change"] / blamed["frequency_change_sd"]).fillna(0).mean("record")
+        )
+    return result["mode"].to_numpy()[np.argsort(-worth.to_numpy(), kind="stable")]
+
+
 def _frequencies(result: xr.Dataset) -> Iterator[Chart]:
     """Each mode's frequency against time, and against each logged condition."""
     against = {"frequencies": ("Frequencies over time", *_places(result))}
@@ -155,7 +183,7 @@ def _frequencies(result: xr.Dataset) -> Iterator[Chart]:
         against[f"frequencies_by_{name}"] = f"Frequencies against {name}", x, draw.axis(name)
     for key, (title, x, across) in against.items():
         views = {}
-        for number in result["mode"].to_numpy()[:_MOST_MODES]:
+        for number in _telling_first(result)[:_MOST_MODES]:
             mode = result.sel(mode=number)
             if not mode["tracked_frequency"].count():
                 continue

@@ -9,7 +9,6 @@ import xarray as xr
 
 from meterwise.datasets.campaigns.reader import reading_settings
 from meterwise.datasets.integrity import KnownSums, sha256
-from meterwise.datasets.results.closings import CLOSED, read_closings
 from meterwise.datasets.results.folder import (
     DIAGNOSIS,
     UNCLOSED,
@@ -27,6 +26,7 @@ from meterwise.pipeline.jobs.job import Job, model_files
 from meterwise.pipeline.jobs.nominals import lacks_operating_point, with_nominals_from
 from meterwise.pipeline.jobs.unused_tags import with_unused_tags
 from meterwise.pipeline.running import record
+from meterwise.pipeline.running.closings import CLOSED, read_closings
 from meterwise.pipeline.running.scheduler import Scheduler, task
 from meterwise.pipeline.running.sweep import Sweep
 from meterwise.pipeline.stage_table import STAGES

@@ -18,7 +18,19 @@ class MatricesEntry(Entry):
     """The files of a model that was built elsewhere, as by finite elements."""
 
     mass: Name = key("Matrix Market file of the mass matrix", ...)
-    stiffness: Name = key("Matrix Market file of the stiffness matrix", ...)
+    stiffness: Name | None = key("the same of the stiffness matrix, or of what is in no part")
+    parts: dict[Name, Name] = key("the same of each part's stiffness, by its name", {})
+    labels: Name | None = key("a table of each row's node and direction; else rows are numbered")
+
+    @model_validator(mode="after")
+    def _has_stiffness(self) -> Self:
+        if not (self.stiffness or self.parts):
+            raise ValueError('needs "stiffness" or "parts".')
+        return self
+
+    @property
+    def files(self) -> list[str]:
+        return list(filter(None, [self.mass, self.stiffness, *self.parts.values(), self.labels]))
 
 
 class PickupEntry(Entry):

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from meterwise.schemas.dataset import Field, Schema, labels
+from meterwise.schemas.fields import only
 
 QUANTITIES = ("displacement", "velocity", "acceleration")
 GROUND = "ground"
@@ -30,9 +31,18 @@ STRUCTURE = Schema(
         "modes": Field(
             (), "integer", "how many of the lowest modes are kept; 0 for all", within=_POSITIVE
         ),
-        "spring": labels("spring", "spring"),
-        "spring_ends": Field(("spring", "dof"), "float", "1 and -1 at the masses that it joins"),
-        "spring_stiffness": Field(("spring",), "float", "its stiffness", within=_POSITIVE),
+        "spring": labels("spring", "spring, or part of a finite-element model"),
+        **only(
+            "unless reduced to its modes",
+            spring_ends=Field(("spring", "dof"), "float", "1 and -1 at the masses that it joins"),
+            spring_stiffness=Field(("spring",), "float", "its stiffness", within=_POSITIVE),
+        ),
+        **only(
+            "if so, in place of the matrices",
+            pulsation=Field(("mode",), "float", "angular frequency", "rad/s", within=_POSITIVE),
+            shape=Field(("dof", "mode"), "float", "mode shape, of unit modal mass"),
+            part_stiffness=Field(("spring", "mode", "other_mode"), "float", "among the modes"),
+        ),
         "excitation": labels("excitation", "excitation"),
         "force_variance": Field(
             ("excitation", "dof"),

@@ -67,9 +67,7 @@ MONITOR = Schema(
         "start": amount("record", "start of the record, counted from the start of the file", "s"),
         "statistic": amount("record", "chi-square test for any change from the healthy reference"),
         "threshold": amount("record", "value of the statistic above which there is an alarm"),
-        "alarm": flag(
-            "record", "whether a test is above its threshold, a change is gross, or a channel bad"
-        ),
+        "alarm": flag("record", "whether it departs from the healthy records, for any cause"),
         "condition": CONDITION,
         **{
             name: replace(field, optional=True)
@@ -77,6 +75,17 @@ MONITOR = Schema(
                 "cause": Field(
                     ("record",), "text", f"why it alarms: {', '.join(CAUSES[1:])}", choices=CAUSES
                 ),
+                "is_lasting": flag(
+                    "record", "whether it is one of three or more in a row that blame the structure"
+                ),
+                "healthy_tested": Field(
+                    (), "integer", "healthy records that were held against the others"
+                ),
+                "healthy_alarms": Field((), "integer", "how many of those blamed the structure"),
+                "spectrum_record": Field((), "integer", "the record whose spectrum is given"),
+                "line_frequency": amount("line", "frequency of a line of that spectrum", "Hz"),
+                "line_power": amount("line", "power of all channels there, on an arbitrary scale"),
+                "healthy_line_power": amount("line", "the same in a healthy record"),
                 "date": Field(("record",), "time", "date of its first sample, if that is known"),
                 "file": Field(("record",), "text", "the file that holds it, if there are several"),
                 "sensor": Field(("record",), "text", "its bad channels, between semicolons"),
@@ -186,7 +195,12 @@ STRUCTURE_PLACEMENT = Schema(
         "effective_independence": fraction(
             "candidate", "the sensor's part in telling the modes apart"
         ),
-        "spring": replace(labels("spring", "spring"), optional=True),
+        **only(
+            "by the criterion frequency",
+            baseline_selected=flag("candidate", "the sensors that effective independence picks"),
+            baseline_power=fraction("excitation", "their power"),
+        ),
+        "spring": replace(labels("spring", "spring or part"), optional=True),
         **only(
             "with springs",
             detectable_damage=amount(

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from meterwise.stages.compiled import Floats
+from meterwise.stages.compiled import Flags, Floats
 from meterwise.stages.estimation import robust
 from meterwise.stages.estimation.evidence import Evidence, LastingFault, runs_of
 from meterwise.stages.isolation.clues import edge_odds, fault_clues, singled_out
@@ -124,7 +124,8 @@ def best_target(
             fault = moved
         elif moved and 2 * moved.score > fault.score:
             fault = moved
-    equal = equals(model, drop[None], prior, np.array([fault.target]), lasting=True)
+    ratio = rivals.ratio / rivals.ratio[fault.target]  # the fault may have left its witness
+    equal = _equals(evidence, fault, drop, prior, ratio)
     if equal.sum() == 1 or isinstance(KINDS[fault.kind], Stuck):
         return fault
 
@@ -138,7 +139,6 @@ def best_target(
     for other in evidence.faults:
         if other.target in by_target and np.isin(fault.rows, other.rows).mean() > 1 / 2:
             return by_target[other.target]
-    ratio = rivals.ratio / rivals.ratio[fault.target]  # the fault may have left its witness
     clues = fault_clues(evidence, fault, ratio)
     (named,), _ = singled_out(clues, equal)
     if named < 0:
@@ -156,8 +156,17 @@ def has_equals(
     """Whether any other target explains a fault about as well."""
     drop = rivals.drop / evidence.errors.noise.measured(fault.rows.size, fault.target)
     prior = thresholds.priors.penalty(slice(None), fault.rows.size)
-    equal = equals(evidence.model, drop[None], prior, np.array([fault.target]), lasting=True)
-    return bool(equal.sum() > 1)
+    return bool(_equals(evidence, fault, drop, prior, rivals.ratio).sum() > 1)
+
+
+def _equals(
+    evidence: Evidence, fault: LastingFault, drop: Floats, prior: Floats, ratio: Floats
+) -> Flags:
+    """A meter that would have been seen to jump, and did not, must fit clearly best to be alone."""
+    penalty = prior.copy()
+    if fault_clues(evidence, fault, ratio)["steady"][fault.target]:
+        penalty[..., fault.target] += SHAPE_PENALTY
+    return equals(evidence.model, drop[None], penalty, np.array([fault.target]), lasting=True)
 
 
 def _moved(fit_to: FitTo, fault: LastingFault, target: int, witness: int) -> LastingFault | None:

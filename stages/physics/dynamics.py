@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 from scipy import linalg
@@ -41,9 +42,11 @@ class Dynamics:
         self.structure, self.rate = structure, float(structure["sampling_rate"])
         self.is_physical = "transition" not in structure
         self.springs = texts(structure["spring"])
-        self.masses = (
-            texts(structure["dof"][np.diag(structure["mass"]) > 0]) if self.springs else []
-        )
+        self.has_parts = "part_stiffness" in structure and bool(self.springs)
+        self.is_of_matrices = self.has_parts or (self.is_physical and not self.springs)
+        self.masses: list[str] = []
+        if self.springs and not self.has_parts:
+            self.masses = texts(structure["dof"][np.diag(structure["mass"]) > 0])
         if not self.is_physical:
             self.shapes = np.eye(structure.sizes["dof"])
             radius = np.abs(np.linalg.eigvals(structure["transition"].to_numpy())).max()
@@ -80,6 +83,7 @@ class Dynamics:
         gain = np.abs(structure["candidate_gain"].to_numpy())
         roots = [self.force_root(excitation) for excitation in range(structure.sizes["excitation"])]
         whole = self.shapes.shape[1] >= np.count_nonzero(np.diag(structure.get("mass", [])))
+        whole &= "shape" not in structure
         if stated.all() or (whole and min(map(np.linalg.matrix_rank, roots)) >= stated.size):
             return stated, []
         model = self.sampled()
@@ -88,7 +92,8 @@ class Dynamics:
         variance = ((model.H @ state) * model.H).sum(axis=1).clip(0) + (through**2).sum(axis=1)
         rms = np.sqrt(variance) / gain
         quantity = structure["candidate_quantity"].to_numpy()
-        floor = _NOISE_FLOOR * gain * (rms * (quantity[:, None] == quantity)).max(axis=1)
+        largest = pd.Series(rms).groupby(quantity).transform("max").to_numpy()
+        floor = _NOISE_FLOOR * gain * largest
         note = (
             f"Sensors that state no noise are given {100 * _NOISE_FLOOR:g} % of the largest rms of "
             "their quantity, as the model leaves modes out or has fewer forces than candidates."
@@ -131,11 +136,26 @@ class Dynamics:
         output = reads[kinds, np.arange(len(seen))]
         return StateSpace(*np.hsplit(step, [2 * count]), *np.hsplit(output, [2 * count]))
 
+    def shifts(self) -> _Floats:
+        """The springs and then the masses, by modes: the relative shift for a unit change of each.
+
+        It is half of the part's share of the mode's strain energy, or of its kinetic energy.
+        """
+        changes = (self._changed({name: 1.0}) for name in (*self.springs, *self.masses))
+        shares = [
+            np.diag(stiffer) / self.pulsation**2 - np.diag(heavier) for stiffer, heavier in changes
+        ]
+        return np.array(shares) / 2
+
     def _changed(self, changes: Mapping[str, float]) -> tuple[_Floats, _Floats]:
         """The changes of the stiffness and the mass matrix, among the modes."""
         stiffer, heavier = np.zeros((2, self.shapes.shape[1], self.shapes.shape[1]))
         for name, fraction in changes.items():
-            if name in self.springs:
+            if name in self.springs and self.has_parts:
+                stiffer += (
+                    fraction * self.structure["part_stiffness"].to_numpy()[self.springs.index(name)]
+                )
+            elif name in self.springs:
                 at = self.springs.index(name)
                 stretch = self.structure["spring_ends"].to_numpy()[at] @ self.shapes
                 stiffness = self.structure["spring_stiffness"].to_numpy()[at]
@@ -157,6 +177,8 @@ class Dynamics:
         They solve M v = K v / w^2. Written this way round, it allows a degree of freedom with no
         mass and finds the low modes best.
         """
+        if "shape" in self.structure:
+            return self.structure["pulsation"].to_numpy(), self.structure["shape"].to_numpy()
         mass, stiffness = (self.structure[name].to_numpy() for name in ("mass", "stiffness"))
         scale = 1 / np.sqrt(np.maximum(np.abs(np.diag(stiffness)), 1e-300))
         mass, stiffness = (matrix * scale * scale[:, None] for matrix in (mass, stiffness))

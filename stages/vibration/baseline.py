@@ -8,14 +8,18 @@ import xarray as xr
 
 from meterwise.schemas.dataset import column, texts
 from meterwise.stages.compiled import Floats
+from meterwise.stages.options import positions_named
 from meterwise.stages.vibration.channels import gain_ratios
 from meterwise.stages.vibration.pieces import conditions_of
 from meterwise.stages.vibration.signals import USABLE, Stretch
-from meterwise.stages.vibration.survey import Modes
+from meterwise.stages.vibration.survey import Modes, Survey
 from meterwise.stages.vibration.tracking import REACH, Tracker
 
 _SHAPE_SD = 0.02
 """Small damage moves a shape by this share of its size, so a gain is never judged more finely."""
+
+_NARROW = 0.003
+"""A sine that is switched on and off seems damped by less than this. Few structures are."""
 
 
 class Baseline(NamedTuple):
@@ -57,6 +61,15 @@ class Baseline(NamedTuple):
             "healthy_shape_imaginary": self.seen_shape.imag,
         }
         return values | {"condition": self.conditions}
+
+    def of_channels(self, names: list[str]) -> "Baseline":
+        """The same for some of its channels."""
+        kept = positions_named("channels", names, self.channels, "a channel of the reference")
+        tables = {
+            name: getattr(self, name)[:, kept] for name in ("seen_shape", "gain_sd", "contrast")
+        }
+        modes = self.modes._replace(shape=self.modes.shape[:, kept])
+        return self._replace(modes=modes, channels=names, scale=self.scale[kept], **tables)
 
     @classmethod
     def from_result(cls, result: xr.Dataset) -> "Baseline":
@@ -101,6 +114,17 @@ def of_modes_alone(modes: Modes, channels: list[str]) -> Baseline:
             np.zeros(0),
         ]
     )
+
+
+def learn_from(found: Survey, healthy: Sequence[Stretch]) -> tuple[Survey, Baseline]:
+    """Follow a survey's modes. One that is narrow, and absent from most records, is a tone."""
+    baseline = learn(found.modes, healthy, found.spectrum.tones)
+    is_rare = np.isnan(baseline.shift).mean(axis=0) > 1 / 2
+    are_tones = is_rare & (found.modes.damping < _NARROW)
+    if not are_tones.any() or are_tones.all():
+        return found, baseline
+    found = found.with_tones(are_tones)
+    return found, learn(found.modes, healthy, found.spectrum.tones)
 
 
 def learn(modes: Modes, healthy: Sequence[Stretch], tones: Floats | None = None) -> Baseline:

@@ -1,12 +1,15 @@
 """Sorting out the inputs of monitor: what is known to be healthy, and what is to be tested."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import InputError, Problem, listing
-from meterwise.stages.vibration.baseline import Baseline, learn, of_modes_alone
+from meterwise.stages.options import positions_named
+from meterwise.stages.vibration.baseline import Baseline, learn, learn_from, of_modes_alone
 from meterwise.stages.vibration.modes import LAGS, MAX_ORDER
 from meterwise.stages.vibration.paper_test import MIN_HEALTHY_RECORDS
 from meterwise.stages.vibration.pieces import cut, files_in, split, without_dead_channels
@@ -37,9 +40,16 @@ def healthy_state(
     healthy: float | None,
     record_length: float | None,
     threshold: str,
+    band: tuple[float, float] = (0.0, np.inf),
+    chosen_channels: Sequence[str] | None = None,
 ) -> HealthyState:
     """Cut the records, and learn what is healthy from a model, records or stored modes."""
     stored = _stored(reference)
+    if chosen_channels:
+        names = list(dict.fromkeys(chosen_channels))
+        stored = stored and stored.of_channels(names)
+        reference = _with_channels(reference, names)
+        records = None if records is None else _with_channels(records, names)
     model = None if stored or "signal" in reference else StructureModel(reference)
     sound, whole = _stretches(reference, records, healthy, model, stored)
     later, notes = files_in(whole), list[str]()
@@ -82,7 +92,7 @@ def healthy_state(
         baseline = stored
     elif files:
         enough = pieces if len(pieces) >= MIN_HEALTHY_RECORDS else split(files, MIN_HEALTHY_RECORDS)
-        baseline = _learnt(model, files, enough)
+        baseline = _learnt(model, files, enough, band)
     else:
         assert model is not None
         baseline = of_modes_alone(model.modes_at(channels), channels)
@@ -97,6 +107,14 @@ def healthy_state(
     )
 
 
+def _with_channels(source: xr.Dataset, names: list[str]) -> xr.Dataset:
+    if "signal" not in source:
+        return source
+    return source.isel(
+        channel=positions_named("channels", names, texts(source["channel"]), "a channel")
+    )
+
+
 def _stored(reference: xr.Dataset) -> Baseline | None:
     if "shape_imaginary" not in reference:
         return None
@@ -108,13 +126,18 @@ def _stored(reference: xr.Dataset) -> Baseline | None:
     return Baseline.from_result(reference.compute())
 
 
-def _learnt(model: StructureModel | None, files: list[Stretch], pieces: list[Stretch]) -> Baseline:
+def _learnt(
+    model: StructureModel | None,
+    files: list[Stretch],
+    pieces: list[Stretch],
+    band: tuple[float, float],
+) -> Baseline:
     if model:
         return learn(model.modes_at(files[0].channels), pieces)
-    found = survey(files, LAGS, MAX_ORDER)
+    found = survey(files, LAGS, MAX_ORDER, *band)
     if not found.modes.frequency.size:
         raise files[0].refusal("the healthy records show no steady mode", "Record for longer.")
-    return learn(found.modes, pieces, found.spectrum.tones)
+    return learn_from(found, pieces)[1]
 
 
 def _stretches(

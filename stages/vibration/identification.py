@@ -118,7 +118,7 @@ def identify(stretches: Sequence[Stretch], lags: int, max_order: int) -> Identif
     top = min(max_order, (lags - 1) * count) // 2 * 2
     _, basis = linalg.eigh(hankel @ hankel.T, subset_by_index=(len(hankel) - top, len(hankel) - 1))
     basis = basis[:, ::-1]
-    fits = _Fits(parts, hankel, basis)
+    fits = _FitsByOrder(parts, hankel, basis)
     found = [fits.poles_at(order, samples) for order in range(2, top + 1, 2)]
     every = Poles(*(np.concatenate(field) for field in zip(*found, strict=True)))
     plausible = (every.damping > _MIN_DAMPING) & (every.damping < _MAX_DAMPING)
@@ -140,7 +140,7 @@ def identify(stretches: Sequence[Stretch], lags: int, max_order: int) -> Identif
     return Identified(poles, frequency * relative_sd, damping_sd, strong > 0, every)
 
 
-class _Fits:
+class _FitsByOrder:
     """The models of every order, from the leading singular vectors of a Hankel matrix."""
 
     def __init__(self, parts: Floats, hankel: Floats, basis: Floats) -> None:

@@ -13,7 +13,7 @@ from meterwise.schemas.results.vibration import MODES
 from meterwise.stages.compiled import Floats
 from meterwise.stages.options import Within, checked, positions_named
 from meterwise.stages.physics.dynamics import Dynamics
-from meterwise.stages.vibration.baseline import learn
+from meterwise.stages.vibration.baseline import learn_from
 from meterwise.stages.vibration.identification import Complexes, Poles
 from meterwise.stages.vibration.pieces import files_in, split, without_dead_channels
 from meterwise.stages.vibration.residual import eigenmodes
@@ -93,8 +93,8 @@ def modes(
     if "signal" not in source:
         dynamics = Dynamics(source)
         poles = _model_poles(source, dynamics)
-        values = _table(poles.frequency * dynamics.rate, poles.damping, poles.shape)
-        return MODES.assemble(values | {"point": texts(source["dof"])}, notes=[])
+        table = _table(poles.frequency * dynamics.rate, poles.damping, poles.shape)
+        return MODES.assemble(table | {"point": texts(source["dof"])}, notes=[])
     band = lowest or 0.0, highest or np.inf
     if band[0] >= band[1] or start >= (stop or np.inf):
         raise InputError(Problem("the band or the time ends before it starts", "Swap its ends."))
@@ -111,12 +111,14 @@ def modes(
         )
     files, notes = without_dead_channels(files_in(whole))
     found = survey(files, lags, max_order, *band)
-    values = _table(*found.modes[:3]) | _as_identified(found) | {"point": files[0].channels}
+    values: dict[str, Any] = {"point": files[0].channels}
     if found.modes.frequency.size:
         cycles = sum(map(len, files)) / whole.rate * found.modes.frequency[0]
         count = int(np.clip(cycles / _CYCLES_IN_A_PIECE, *_PIECES))
         pieces = files if len(files) >= _PIECES[0] else split(files, count)
-        values |= learn(found.modes, pieces, found.spectrum.tones).stored()
+        found, baseline = learn_from(found, pieces)
+        values |= baseline.stored()
+    values |= _table(*found.modes[:3]) | _as_identified(found)
     return MODES.assemble(values, notes=notes + found.notes)
 
 

@@ -8,21 +8,31 @@ import numpy as np
 import xarray as xr
 
 from meterwise.schemas.dataset import column
-from meterwise.schemas.errors import InputError, Problem
+from meterwise.schemas.errors import InputError, Problem, listing
 from meterwise.schemas.results.vibration import MONITOR
+from meterwise.stages.compiled import Flags, Floats
 from meterwise.stages.options import Within, checked
-from meterwise.stages.vibration import channels
 from meterwise.stages.vibration.baseline import decimation_for
 from meterwise.stages.vibration.causes import Examined, RecordExaminer
+from meterwise.stages.vibration.channels import DEAD, GAP, SOUND
 from meterwise.stages.vibration.healthy_state import HealthyState, healthy_state
 from meterwise.stages.vibration.paper_test import PaperOptions, TooShortError, paper_test
 from meterwise.stages.vibration.pieces import conditions_of, dates_of, file_of
-from meterwise.stages.vibration.reference import identified
+from meterwise.stages.vibration.reference import StructureModel, TooLargeError, identified
 from meterwise.stages.vibration.signals import Stretch
-from meterwise.stages.vibration.sizes import refitted_change
+from meterwise.stages.vibration.sizes import located_by_shifts, refitted_change
+from meterwise.stages.vibration.spectrum import spectrum_of
 
 FIRST_ORDER = 0.25
 """A change that comes out larger than this, to first order, says nothing of its true size."""
+
+_BESIDE = 0.1
+"""Against an exact model the paper's test is the sharper, and leaves this share of `alpha` to the
+test of the frequencies.
+"""
+
+LASTING_RECORDS = 3
+"""So many alarms in a row come by chance once in 1,000 tries, even if one record in ten alarms."""
 
 
 @checked
@@ -34,6 +44,10 @@ def monitor(
     record_length: Annotated[float | None, Within(1e-9, 1e12)] = None,
     criterion: Literal["auto", "modal", "frequency", "stiffness"] = "auto",
     alpha: Annotated[float, Within(1e-9, 0.5)] = 0.05,
+    lowest: Annotated[float | None, Within(0, 1e9)] = None,
+    highest: Annotated[float | None, Within(1e-9, 1e9)] = None,
+    channels: Sequence[str] | None = None,
+    modes: Annotated[Sequence[int] | None, Within(1, 1e4)] = None,
     threshold: Literal["auto", "theory", "calibrated"] = "auto",
     covariance: Literal["records", "model"] = "records",
     excitation: str | None = None,
@@ -42,8 +56,9 @@ def monitor(
 ) -> xr.Dataset:
     """Say whether a structure has changed, in which modes, and at which spring or mass.
 
-    Each record gets two tests: the paper's, and one of its modes' fitted frequencies. An alarm
+    Each record's fitted frequencies are held against the scatter of the healthy ones. An alarm
     comes with its `cause`, which may also be a sensor or the excitation. A bad channel is left out.
+    The paper's test is given beside that.
 
     Parameters
     ----------
@@ -59,9 +74,17 @@ def monitor(
     record_length
         The seconds in each record that is tested; else each file is one.
     criterion
-        The changes that the global test seeks.
+        The changes that the paper's test seeks.
     alpha
-        The chance that either test, on its own, alarms in a healthy record.
+        The chance of a false alarm that each test is set for.
+    lowest
+        The lowest frequency to watch, in Hz.
+    highest
+        The highest frequency to watch, in Hz.
+    channels
+        The channels to use; else all.
+    modes
+        The numbers of the modes to watch; else all.
     threshold
         Where the alarm level comes from; auto calibrates it if there are 4 healthy records.
     covariance
@@ -98,7 +121,8 @@ def monitor(
     >>> round(result["change"].sel(parameter="k2").item(), 1)
     -0.1
     """
-    state = healthy_state(reference, records, healthy, record_length, threshold)
+    band = lowest or 0.0, highest or np.inf
+    state = healthy_state(reference, records, healthy, record_length, threshold, band, channels)
     model = state.model
     springs = len(model.dynamics.springs) if model else 0
     if (criterion == "stiffness" and not springs) or (covariance == "model" and not model):
@@ -113,20 +137,20 @@ def monitor(
     shared = logged[:, :0]
     if set(known) <= set(names):
         shared = logged[:, [names.index(name) for name in known]]
-    examiner = RecordExaminer(state.baseline, alpha)
+    is_watched = _watched(state.baseline.modes.frequency, band, modes)
+    is_exact = model is not None and not model.dynamics.is_of_matrices and is_watched.all()
+    examiner = RecordExaminer(state.baseline, alpha * (_BESIDE if is_exact else 1), is_watched)
     examined = [examiner.examine(*pair) for pair in zip(state.later, shared, strict=True)]
     settings = PaperOptions(criterion, alpha, state.calibrates, covariance == "records")
     values = _labels(state) | _by_paper(state, examined, settings, excitation, order, instruments)
-    values |= _by_frequencies(examined, values) | _causes(state, examined, values, criterion)
+    values |= _by_frequencies(examined, values) | _causes(examined, values, bool(is_exact))
     if names:
         values |= {"condition": names, "condition_value": logged}
-    if model and "located" in values:
-        values["change"][np.abs(values["change"]) > FIRST_ORDER] = np.nan
-        values["located"] = np.where(values["cause"] == "structure", values["located"], "")
-        values["located_change"] = [
-            refitted_change(model, part, record) if part else np.nan
-            for part, record in zip(values["located"], examined, strict=True)
-        ]
+    if model and springs:
+        values |= _location(model, examined, values)
+    values |= _spectra(state, examined)
+    usual = examiner.scatter(bool(shared.size), is_held=True)
+    values |= {"healthy_tested": usual.tried, "healthy_alarms": usual.false_alarms}
     unlogged = np.isnan(shared).any(axis=1).sum()
     if (names or known) and not (examiner.scatter(True).uses_conditions and shared.size):
         state.notes.append(
@@ -176,15 +200,8 @@ def _by_paper(
     values |= {name: np.full(shape, np.nan) for name in ("mode_statistic", "frequency_change")}
     values |= {name: np.zeros(shape[0], np.bool_) for name in ("alarm", "gross")}
     values |= {"dof": np.array(0), "mode_threshold": np.full(shape[1], np.nan)}
-    is_readable = np.array(
-        [not np.isin(record.states, (channels.DEAD, channels.GAP)).any() for record in examined]
-    )
-    if model:
-        reference = model.reference_for(state.later[0].channels, excitation, order, instruments)
-        return values | paper_test(
-            reference, model, state.sound, state.later, is_readable, settings
-        )
-    if not state.sound:
+    is_readable = np.array([not np.isin(record.states, (DEAD, GAP)).any() for record in examined])
+    if not (model or state.sound):
         state.notes.append(
             "The paper's test needs the healthy records themselves, so it is left out."
         )
@@ -197,12 +214,17 @@ def _by_paper(
         return [replace(record, differenced=True, decimation=factor) for record in pieces]
 
     try:
+        if model:
+            reference = model.reference_for(state.later[0].channels, excitation, order, instruments)
+            inputs = state.sound, state.later, is_readable
+            return values | paper_test(reference, model, *inputs, settings)
         reference = identified(prepared(state.healthy), modes, order, instruments)
         return values | paper_test(
             reference, None, prepared(state.sound), prepared(state.later), is_readable, settings
         )
-    except TooShortError as error:
-        if all(np.isnan(record.verdict.statistic) for record in examined):
+    except (TooShortError, TooLargeError) as error:
+        is_needed = model and not model.dynamics.is_of_matrices
+        if is_needed or all(np.isnan(record.verdict.statistic) for record in examined):
             raise
         state.notes.append(f"The paper's test is left out, as {error.problems[0].cause}.")
         return values
@@ -229,26 +251,71 @@ def _by_frequencies(examined: Sequence[Examined], paper: dict[str, Any]) -> dict
     }
 
 
-def _causes(
-    state: HealthyState, examined: Sequence[Examined], paper: dict[str, Any], criterion: str
-) -> dict[str, Any]:
-    """Each record's alarm, with its cause and the sensors that it names."""
+def _causes(examined: Sequence[Examined], paper: dict[str, Any], is_exact: bool) -> dict[str, Any]:
+    """Each record's alarm, with its cause and the sensors that it names.
+
+    The paper's test reacts to any misfit, so it blames the structure only if the model `is_exact`.
+    """
+    cause = np.array([record.cause for record in examined], object)
+    for place in np.flatnonzero(paper["alarm"] & (cause == "")).tolist():
+        cause[place] = examined[place].upset or ("structure" if is_exact else "unknown")
+    is_blamed = cause == "structure"
+    run = np.cumsum(~is_blamed)
     names = np.array(paper["channel"], object)
-    causes = []
-    sensors = []
-    for record, alarms, is_gross in zip(examined, paper["alarm"], paper["gross"], strict=True):
-        is_bad = record.states != channels.SOUND
-        has_other_forces = record.has_other_spectrum or not np.isnan(record.new_tone)
-        # A model's own test is the sharper one, and decides unless something has upset it.
-        has_moved = record.has_moved and (not state.model or alarms or is_bad.any())
-        verdicts = {
-            "structure": has_moved,
-            "sensor": is_bad.any(),
-            "excitation": alarms and has_other_forces,
-            "conditions": alarms and record.verdict.is_explained,
-            "unknown": alarms and not (state.model or criterion == "modal" or is_gross),
-        }
-        otherwise = "structure" if alarms else ""
-        causes.append(next((name for name, holds in verdicts.items() if holds), otherwise))
-        sensors.append("; ".join(names[is_bad]))
-    return {"alarm": np.array(causes) != "", "cause": np.array(causes, object), "sensor": sensors}
+    return {
+        "alarm": cause != "",
+        "cause": cause,
+        "is_lasting": is_blamed & (np.bincount(run, is_blamed)[run] >= LASTING_RECORDS),
+        "sensor": ["; ".join(names[record.states != SOUND]) for record in examined],
+    }
+
+
+def _location(
+    model: StructureModel, examined: Sequence[Examined], paper: dict[str, Any]
+) -> dict[str, Any]:
+    """What has changed in each record that is blamed on the structure, and by how much.
+
+    The paper's tests also use the shapes, which only a model of springs is taken to have right.
+    """
+    located = np.full(len(examined), "", object)
+    by_paper = located if model.dynamics.has_parts else paper.get("located", located)
+    change = np.full(len(examined), np.nan)
+    for place in np.flatnonzero(paper["cause"] == "structure").tolist():
+        located[place] = by_paper[place] or located_by_shifts(model, examined[place])
+        if located[place]:
+            change[place] = refitted_change(model, located[place], examined[place])
+    values = {"parameter": model.parameters, "located": located, "located_change": change}
+    if "change" in paper:
+        values["change"] = np.where(np.abs(paper["change"]) > FIRST_ORDER, np.nan, paper["change"])
+    return values
+
+
+def _spectra(state: HealthyState, examined: Sequence[Examined]) -> dict[str, Any]:
+    """The spectrum of the record with the strongest test, and that of a healthy one."""
+    strength = np.array(
+        [record.verdict.statistic / record.verdict.threshold for record in examined]
+    )
+    is_whole = [not np.isin(record.states, (DEAD, GAP)).any() for record in examined]
+    candidates = np.flatnonzero(is_whole & ~np.isnan(strength))
+    if not candidates.size:
+        return {}
+    place = candidates[strength[candidates].argmax()]
+    record = state.later[place]
+    spectrum = spectrum_of([replace(record, differenced=True)])
+    values = {"line_frequency": spectrum.frequency, "line_power": spectrum.power}
+    if state.healthy:
+        usual = spectrum_of([replace(state.healthy[0].part(0, len(record)), differenced=True)])
+        values["healthy_line_power"] = np.interp(spectrum.frequency, usual.frequency, usual.power)
+    return values | {"spectrum_record": place + 1}
+
+
+def _watched(frequency: Floats, band: tuple[float, float], numbers: Sequence[int] | None) -> Flags:
+    is_watched = (band[0] <= frequency) & (frequency <= band[1])
+    if numbers:
+        is_watched &= np.isin(np.arange(1, frequency.size + 1), numbers)
+    if not is_watched.any() or max(numbers or [0]) > frequency.size:
+        modes = listing(
+            (f"{number} at {own:.4g} Hz" for number, own in enumerate(frequency, 1)), 20
+        )
+        raise InputError(Problem("there is no such mode", f"The modes are {modes}."))
+    return np.asarray(is_watched)

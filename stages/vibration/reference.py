@@ -9,7 +9,7 @@ import xarray as xr
 from scipy import linalg
 
 from meterwise.schemas.dataset import texts
-from meterwise.schemas.errors import listing
+from meterwise.schemas.errors import InputError, listing
 from meterwise.stages.compiled import Floats, Integers
 from meterwise.stages.options import positions_named
 from meterwise.stages.physics.dynamics import Dynamics
@@ -44,6 +44,10 @@ _IDENTIFIED_ORDER = 12
 identified modes and still have a residual."""
 
 
+class TooLargeError(InputError):
+    """The paper's statistic would have too many terms."""
+
+
 class Reference(NamedTuple):
     """A healthy state, as the test needs it.
 
@@ -64,8 +68,8 @@ class StructureModel:
     def __init__(self, structure: xr.Dataset) -> None:
         self.dynamics = dynamics = Dynamics(structure)
         self.nominal = dynamics.sampled()
-        self._noise, self.notes = dynamics.noise()
-        self._roots = [
+        self.noise, self.notes = dynamics.noise()
+        self.force_roots = [
             dynamics.force_root(excitation) for excitation in range(structure.sizes["excitation"])
         ]
         self.parameters = [*dynamics.springs, *dynamics.masses]
@@ -134,7 +138,8 @@ class StructureModel:
                 f"the residual would have {width * instruments:,} terms, past the limit of "
                 f"{MAX_RESIDUAL:,}"
             )
-            raise self.dynamics.refusal(cause, 'Lower order or instruments, or keep fewer "modes".')
+            fix = 'Lower order or instruments, or keep fewer "modes".'
+            raise TooLargeError(*self.dynamics.refusal(cause, fix).problems)
         return order, instruments
 
     def _sensors(self, channels: list[str]) -> Integers:
@@ -147,9 +152,13 @@ class StructureModel:
 
     def modes_at(self, channels: list[str]) -> Modes:
         """The modes, with their shapes as some channels read them."""
+        return self.modes_of(self._sensors(channels))
+
+    def modes_of(self, sensors: Integers) -> Modes:
+        """The same for some candidates, by their positions."""
         value = eigenmodes(self.nominal.F)[0]
         damping = (-np.log(value).real / np.abs(np.log(value))).clip(1e-6, 1 - 1e-9)
-        shape = (self.seen * self._unit)[self._sensors(channels)].T
+        shape = (self.seen * self._unit)[sensors].T
         return Modes(self.frequency, damping, shape, *np.zeros((3, value.size)))
 
     def reference_for(
@@ -174,7 +183,7 @@ class StructureModel:
         """Build the healthy state that some sensors would see under one excitation."""
         sizes = self.sizes(sensors, order, instruments)
         residual, spread = theoretical(
-            self.nominal, sensors, self._noise, self._roots[excitation], *sizes
+            self.nominal, sensors, self.noise, self.force_roots[excitation], *sizes
         )
         parameters = residual.mean(self._slopes[0], self._slopes[1][:, sensors])
         return Reference(

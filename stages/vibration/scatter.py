@@ -1,12 +1,15 @@
-"""How the frequencies of healthy records scatter, and whether a new record's stand out from that.
+"""The one model of how healthy records scatter, from which `monitor` derives its alarms.
 
-The shifts of one record are a mean, plus a regression on any logged conditions, plus a few factors
-that all modes share, plus each mode's own error. A factor, such as unlogged weather, is discounted
-only as far as the healthy records scatter along it. So a uniform loss of stiffness still shows.
+    shift = mean + conditions + level + shared factors + the fit's own error + straying
+
+The logged conditions and the level of vibration act linearly. A factor, such as unlogged weather,
+is discounted only as far as the healthy records scatter along it, so a uniform loss of stiffness
+still shows. A real peak also strays by some share of its own width. Each term is as uncertain as
+the healthy records leave it.
 """
 
 from functools import cache
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.optimize import brentq, nnls
@@ -17,10 +20,28 @@ from meterwise.stages.compiled import Flags, Floats
 LEAST_SHIFT = 3e-4
 """No frequency is taken as steadier than this share, which allows for a logger's clock."""
 
-_MOSTLY = 0.9
-"""A mode is followed only if this share of the healthy records shows it. One that is often too
-faint to be found has errors far beyond theory when it is found.
+_FOLLOWED, _STEADY = 0.6, 0.85
+"""The shares of healthy records that must show a mode for it to be tested, and to be missed."""
+
+_PER_LEVEL = 0.02
+"""The sd of a frequency's slope by the logarithm of the power, before any record has shown it.
+
+A full-scale steel frame has about 0.015.
 """
+
+_COMMON = 0.95
+"""The square root of the share of that variance which all modes have in common."""
+
+_BIAS = 0.25
+"""Neighbours bend a peak, so its fit is off by up to this share of its half-width. Healthy records
+show that error, but a model does not.
+"""
+
+_STRAYING = np.r_[0.0, np.geomspace(0.03, 1, 12)]
+"""The shares of its half-width by which a peak may stray. None is as likely as all the others."""
+
+_DRAWS = 4000
+"""These give a chance of alarm to within 0.01."""
 
 _MOST_LEFT_OUT = 24
 """So many healthy records are each tested against the others, which is enough to see a misfit."""
@@ -48,18 +69,40 @@ class ShiftTest(NamedTuple):
     is_explained: bool
 
 
-class Scatter:
-    """Learnt from the `shift` and `variance` of healthy records by modes, and their `conditions`.
+class Fits(NamedTuple):
+    """Some records, or one: each mode's shift and its variance, and what it may depend on.
 
-    With no records, the shifts are held against zero and theory alone.
+    `level` is the logarithm of the modes' power, over the healthy one.
     """
 
-    def __init__(
-        self, shift: Floats, variance: Floats, seconds: Floats, conditions: Floats
-    ) -> None:
+    shift: Floats
+    variance: Floats
+    seconds: Any
+    conditions: Floats
+    level: Any
+
+    def at(self, rows: Any) -> "Fits":
+        return Fits._make(table[rows] for table in self)
+
+
+class Scatter:
+    """Learnt from the fits of `healthy` records. With none, shifts are held against theory alone.
+
+    `false_alarms` counts the healthy records that fail against the others, of those `tried`.
+    """
+
+    def __init__(self, healthy: Fits, damping: Floats) -> None:
+        shift, variance, seconds, conditions, level = healthy
         records, modes = shift.shape
         is_found = ~np.isnan(shift)
-        self.is_followed = is_found.sum(axis=0) >= _MOSTLY * records
+        self.is_followed = is_found.sum(axis=0) >= _FOLLOWED * records
+        self.is_steady = is_found.sum(axis=0) >= _STEADY * records
+        self.false_alarms = self.tried = 0
+        self._damping = damping
+        self._per_level = np.zeros(modes)
+        self._per_level_covariance = np.zeros((modes, modes))
+        self._usual_level = np.zeros(1)
+        self._level_range = 0.0
         self._records = records
         self._lowest = conditions.min(axis=0, initial=np.inf)
         self._highest = conditions.max(axis=0, initial=-np.inf)
@@ -76,6 +119,7 @@ class Scatter:
         self._factors = np.zeros((0, modes))
         self._is_direction_known = False
         self._widening = 1.0
+        self._is_as_in_theory = True
         self._dof = 0
         if not records:
             return
@@ -85,31 +129,52 @@ class Scatter:
             self._effects[:, mode] = np.linalg.lstsq(design[rows], shift[rows, mode])[0]
             self._per_second[mode] = np.median((variance[:, mode] * seconds)[rows])
         self._theory = np.nan_to_num(self._per_second * np.mean(1 / seconds))
+        is_used = is_found & self.is_followed
+        residual = np.where(is_used, shift - design @ self._effects, 0.0)
+        self._usual_level = np.linalg.lstsq(design, level)[0]
+        level = level - design @ self._usual_level
+        self._level_range = float(np.abs(level).max())
+        residual = self._without_level(residual, level[:, None] * is_used)
         if self._dof > 1:
-            self._learn(np.nan_to_num(shift - design @ self._effects) * self.is_followed)
+            # A mode that some records lack would seem to scatter less.
+            self._learn(residual * np.sqrt((records - 1) / np.maximum(is_found.sum(axis=0) - 1, 1)))
+
+    def _without_level(self, residual: Floats, level: Floats) -> Floats:
+        """Regress on the level, with the prior `_PER_LEVEL`, and return what that leaves."""
+        variance = self._theory + LEAST_SHIFT**2
+        prior = _PER_LEVEL**2 * (_COMMON**2 + (1 - _COMMON**2) * np.eye(variance.size))
+        for _ in range(_FIT_ROUNDS):
+            information = (level**2).sum(axis=0) / variance
+            covariance = np.linalg.inv(np.diag(information) + np.linalg.inv(prior))
+            self._per_level = covariance @ ((level * residual).sum(axis=0) / variance)
+            left = residual - level * self._per_level
+            variance = np.maximum(variance, (left**2).sum(axis=0) / max(1, self._dof))
+        self._per_level_covariance = covariance
+        # The fit has taken up a part of each mode's scatter, which a new record has in full.
+        used = np.diag(covariance) * information
+        return np.asarray(left * np.sqrt(max(self._dof, 2) / (max(self._dof, 2) - used)))
 
     @classmethod
-    def checked(cls, shift: Floats, variance: Floats, seconds: Floats, conditions: Floats) -> Self:
+    def checked(cls, healthy: Fits, damping: Floats, alpha: float) -> Self:
         """Learn the scatter, and widen it if the healthy records fail their own test.
 
         Real modes stray in ways that no few factors hold, and a record that is left out shows that.
         """
-        tables = shift, variance, seconds, conditions
-        scatter = cls(*tables)
-        records = len(shift)
+        scatter = cls(healthy, damping)
+        records = len(healthy.shift)
         if records <= 4:  # the other three would show no scatter to test against
             return scatter
         ratios = []
         for left_out in range(0, records, 1 + records // _MOST_LEFT_OUT):
-            others = cls(*(np.delete(table, left_out, axis=0) for table in tables))
-            verdict = others.test(
-                shift[left_out], variance[left_out], seconds[left_out], conditions[left_out], 0.05
-            )
+            others = cls(healthy.at(np.arange(records) != left_out), damping)
+            verdict = others.test(healthy.at(left_out), alpha)
             if verdict.threshold > 0:
                 ratios.append(verdict.statistic / verdict.threshold)
         failures = sum(ratio > 1 for ratio in ratios)
-        if failures > 1 and bdtrc(failures - 1, len(ratios), 0.05) < 0.05:
-            scatter._widening = float(np.quantile(ratios, 0.9))
+        if failures > 1 and bdtrc(failures - 1, len(ratios), alpha) < 0.05:
+            scatter._widening = float(np.quantile(ratios, 1 - 2 * min(alpha, 0.25)))
+        scatter.tried = len(ratios)
+        scatter.false_alarms = sum(ratio > scatter._widening for ratio in ratios)
         return scatter
 
     def _design(self, conditions: Floats) -> Floats:
@@ -138,7 +203,11 @@ class Scatter:
             squares = (unshared**2).sum(axis=0)
             mode_dof = (dof - count) * (1 - (axes**2).sum(axis=0))
             variance = _mode_variances(squares, mode_dof, theory, followed)
-        self._beyond_theory = variance - theory
+        self._is_as_in_theory = not (variance > theory).any()
+        straying = _straying(
+            squares[followed], mode_dof[followed], theory[followed], self._damping[followed]
+        )
+        self._beyond_theory = np.maximum(variance - theory, straying * self._damping**2)
         self._dof = dof - count
         # Weather usually moves all frequencies alike. If it may have, that direction is exact.
         if count == 1:
@@ -157,12 +226,17 @@ class Scatter:
         is_beyond = (conditions < self._lowest - margin) | (conditions > self._highest + margin)
         return bool(is_beyond.any())
 
-    def test(
-        self, shift: Floats, variance: Floats, seconds: float, conditions: Floats, alpha: float
-    ) -> ShiftTest:
+    def test(self, record: Fits, alpha: float) -> ShiftTest:
         """Hold one record's shifts against the healthy ones. NaN if it shows no mode."""
+        shift, variance, seconds, conditions, level = record
         row = self._design(conditions[None])[0]
+        level = level - row @ self._usual_level
         residual = np.where(self.is_followed, shift - row @ self._effects, np.nan)
+        # A structure softens as it is shaken. Beyond the healthy levels, only that is an excuse.
+        if level * np.nansum(residual / self._damping) > 0:
+            level = np.clip(level, -self._level_range, self._level_range)
+        residual = residual - level * self._per_level
+        by_level = level**2 * self._per_level_covariance
         # The regression has an error too, of this share of a healthy record's variance.
         leverage = float(row @ self._inverse @ row)
         healthy = self._theory + LEAST_SHIFT**2 + self._beyond_theory
@@ -174,6 +248,7 @@ class Scatter:
         factors = self._factors[:, seen]
         error = residual[seen]
         shared = (1 + leverage) * factors.T @ factors
+        shared += by_level[np.ix_(seen, seen)]
         if not self._is_direction_known:  # its error matters the further a record lies along it
             scores = factors @ np.linalg.solve(np.diag(unshared[seen]) + shared, error)
             unshared = unshared + healthy * min(float(scores @ scores), 9.0) / max(1, self._dof)
@@ -181,23 +256,22 @@ class Scatter:
         # A real change moves all modes by like amounts, so the directions that are known best say
         # most. A weighted sum of squares has about the law of a scaled chi-square (Satterthwaite).
         variances, axes = np.linalg.eigh(np.diag(unshared[seen]) + shared)
-        weight = np.maximum(1 / (1 + variances / (2 * np.median(variances))), _LEAST_WEIGHT)
+        weight = _weights(variances)
         statistic = float(weight @ ((error @ axes) ** 2 / variances))
         whitening = np.sqrt(weight / variances)[:, None] * axes.T
         statistic = min(statistic, _of_one_sign(whitening, error, alpha))
 
         # Variances that were learnt from few records make that law an F. Theory's are exact.
-        test_dof = weight.sum() ** 2 / (weight @ weight)
         learnt_dof = (self._dof + _TRUST_IN_THEORY) * seen.size
-        if not self._beyond_theory.any():
+        if self._is_as_in_theory:
             learnt_dof = 10**6
-        threshold = float(weight.sum() * fdtri(test_dof, learnt_dof, 1 - alpha)) * self._widening
+        threshold = _threshold(weight, learnt_dof, alpha) * self._widening
 
         without_conditions = (shift - self._effects[0])[seen] ** 2 @ (
             weight.mean() / unshared[seen]
         )
         is_explained = bool(without_conditions > threshold >= statistic)
-        sd = np.sqrt(unshared + (1 + leverage) * (self._factors**2).sum(axis=0))
+        sd = np.sqrt(unshared + (1 + leverage) * (self._factors**2).sum(axis=0) + np.diag(by_level))
         return ShiftTest(statistic, threshold, residual, sd, is_explained)
 
     def _variance_of_record(self, fitted: Floats, seconds: float) -> Floats:
@@ -205,8 +279,47 @@ class Scatter:
         # The fit's variance is rough, so it counts fully only where the mode has grown faint.
         usual = np.where(np.isnan(self._per_second), fitted, self._per_second / seconds)
         theory = np.maximum(np.sqrt(usual * fitted), fitted / 2)
+        if not self._records:
+            return np.asarray(theory + LEAST_SHIFT**2 + (_BIAS * self._damping) ** 2)
         faintness = np.maximum(1.0, theory / np.maximum(self._theory, LEAST_SHIFT**2))
         return np.asarray(theory + LEAST_SHIFT**2 + self._beyond_theory * faintness)
+
+
+def chance_of_alarm(shifts: Floats, variance: Floats, alpha: float) -> Floats:
+    """For each row of true `shifts`, the chance that the test fails, if modes scatter apart."""
+    seen = np.isfinite(variance)
+    if not seen.any():
+        return np.zeros(len(shifts))
+    weight = _weights(variance[seen])
+    noise = np.random.default_rng(0).standard_normal((_DRAWS, weight.size))
+    chances = []
+    for shift in shifts[:, seen] / np.sqrt(variance[seen]):
+        z = shift + noise
+        rising, falling = (np.maximum(sign * z, 0) ** 2 @ weight for sign in (1, -1))
+        of_one_sign = np.maximum(rising, falling) / _one_signed_limit(weight.size, alpha)
+        statistic = np.minimum(rising + falling, of_one_sign)
+        chances.append(np.mean(statistic > _threshold(weight, 10**6, alpha)))
+    return np.array(chances)
+
+
+def _weights(variances: Floats) -> Floats:
+    return np.asarray(np.maximum(1 / (1 + variances / (2 * np.median(variances))), _LEAST_WEIGHT))
+
+
+def _threshold(weight: Floats, learnt_dof: float, alpha: float) -> float:
+    return float(weight.sum() * fdtri(weight.sum() ** 2 / (weight @ weight), learnt_dof, 1 - alpha))
+
+
+def _straying(squares: Floats, dof: Floats, theory: Floats, damping: Floats) -> float:
+    """The square of the share of its half-width by which each peak may stray, given the records.
+
+    It is one sd above the posterior mean, since too little costs false alarms.
+    """
+    variance = theory + np.outer(_STRAYING, damping) ** 2
+    likelihood = -(dof * np.log(variance) + squares / variance).sum(axis=1) / 2
+    chance = np.exp(likelihood - likelihood.max()) * np.where(_STRAYING > 0, 1, _STRAYING.size - 1)
+    mean, square = (np.average(_STRAYING**power, weights=chance) for power in (2, 4))
+    return float(mean + np.sqrt(max(square - mean**2, 0.0)))
 
 
 def _mode_variances(squares: Floats, dof: Floats, theory: Floats, followed: Flags) -> Floats:

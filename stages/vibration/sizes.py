@@ -1,4 +1,4 @@
-"""The size of a change in one spring or mass, refitted so that it also holds for a large one."""
+"""Which spring, part or mass the shifts point to, and by how much it must have changed."""
 
 import numpy as np
 from scipy import optimize, stats
@@ -11,6 +11,22 @@ _LIMITS = (-0.9, 1.0)
 
 _MODEL_SHARE = 0.1
 """A fit may miss each shift by this share of the largest, since no model is exact."""
+
+
+def located_by_shifts(model: StructureModel, found: Examined) -> str:
+    """The one whose shares of the modes' energy fit the shifts best. That bears a wrong model."""
+    shift, sd = found.verdict.residual, found.verdict.sd
+    seen = ~np.isnan(shift + sd)
+    if seen.sum() < 2:
+        return ""
+    sd = np.hypot(sd[seen], _MODEL_SHARE * np.abs(shift[seen]).max())
+    directions = model.dynamics.shifts()[:, seen] / sd
+    length = np.linalg.norm(directions, axis=1).clip(1e-300)
+    along = directions @ (shift[seen] / sd)
+    is_possible = (along > _LIMITS[0] * length**2) & (along < _LIMITS[1] * length**2)
+    return model.parameters[int((np.abs(along) / length * is_possible).argmax())] * bool(
+        is_possible.any()
+    )
 
 
 def refitted_change(model: StructureModel, part: str, found: Examined) -> float:

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from meterwise.stages.compiled import Floats
+from meterwise.stages.compiled import Flags, Floats
+from meterwise.stages.vibration.harmonics import are_halves, are_harmonics
 from meterwise.stages.vibration.identification import (
     MAX_HANKEL_ROWS,
     SAMPLES_PER_LAG,
@@ -56,6 +57,12 @@ class Survey(NamedTuple):
     poles: Floats
     notes: list[str]
 
+    def with_tones(self, are_tones: Flags) -> "Survey":
+        """The same, with some of its modes counted among the tones."""
+        tones = np.sort(np.r_[self.spectrum.tones, self.modes.frequency[are_tones]])
+        modes = Modes._make(field[~are_tones] for field in self.modes)
+        return self._replace(modes=modes, spectrum=self.spectrum._replace(tones=tones))
+
 
 def survey(
     stretches: Sequence[Stretch], lags: int, max_order: int, low: float = 0.0, high: float = np.inf
@@ -96,7 +103,10 @@ def survey(
             f"The spectrum has a peak at {peaks[0]:.3g} Hz, and the records are too short to "
             "find a mode there. Record for longer."
         )
-    return Survey(modes, spectrum, bands, np.concatenate([poles for _, poles in found]), notes)
+    every = Survey(modes, spectrum, bands, np.concatenate([poles for _, poles in found]), notes)
+    is_whole = ~are_halves(modes.frequency, modes.shape, modes.stability)
+    modes = Modes._make(field[is_whole] for field in modes)
+    return every._replace(modes=modes).with_tones(are_harmonics(*modes[:3]))
 
 
 def _in_band(

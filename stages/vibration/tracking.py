@@ -19,7 +19,7 @@ from meterwise.stages.vibration.whittle import fit_resonance
 REACH = 0.15
 """A mode is sought within this share of its frequency. One that has moved further is lost."""
 
-_TAPER, _TAPER_COST = 0.1, 1.06
+_TAPER, TAPER_COST = 0.1, 1.06
 """A taper on this share of a segment confines a tone to a few lines, and raises variances so."""
 
 _HALF_WIDTHS, _FEWEST_LINES = 11, 12
@@ -78,7 +78,7 @@ class Tracker:
         self._modes, self._scale, self._height = modes, scale, height
         self._filters: dict[bytes, tuple[Complexes, Floats]] = {}
 
-    def _combinations(self, usable: Flags) -> tuple[Complexes, Floats]:
+    def combinations(self, usable: Flags) -> tuple[Complexes, Floats]:
         """Each mode's weights on the channels, and the ends of its band as ratios to its frequency.
 
         The weights pass the mode, and as little as they can of the others' spectra in its band.
@@ -107,7 +107,7 @@ class Tracker:
 
     def is_clear(self) -> Flags:
         """Whether each mode's band holds its whole peak, so that a fit has little bias."""
-        ends = self._combinations(np.ones(self._scale.size, np.bool_))[1]
+        ends = self.combinations(np.ones(self._scale.size, np.bool_))[1]
         return np.asarray(np.minimum(1 - ends[:, 0], ends[:, 1] - 1) > 3 * self._modes.damping)
 
     def track(self, stretch: Stretch, usable: Flags | None = None) -> Tracked:
@@ -124,7 +124,7 @@ class Tracker:
 
     def _near(self, stretch: Stretch, usable: Flags, factor: float) -> Tracked:
         """Measure a record in which the modes are expected at so many times their frequencies."""
-        (weights, ends), count = self._combinations(usable), self._modes.frequency.size
+        (weights, ends), count = self.combinations(usable), self._modes.frequency.size
         size, step = self._segment_size(stretch), stretch.rate / self._segment_size(stretch)
         highest = stretch.rate * (USABLE if stretch.decimation > 1 else 0.5)
         highest = min(highest, (1 + 3 * REACH) * self._modes.frequency[-1] + _FEWEST_LINES * step)
@@ -147,7 +147,9 @@ class Tracker:
         found = Tracked._make([*np.full((6, count), np.nan), unknown + 0j, unknown, tones])
         for mode, (usual_frequency, damping) in enumerate(zip(*self._modes[:2], strict=True)):
             expected = factor * usual_frequency
-            fitted = _fit(frequency, power[mode], is_kept, averages, expected, damping, ends[mode])
+            fitted = fit_peak(
+                frequency, power[mode], is_kept, averages, expected, damping, ends[mode]
+            )
             centre, width = (
                 np.exp(fitted[0][0]) if fitted else expected,
                 max(damping * expected, 1.5 * step),
@@ -156,7 +158,7 @@ class Tracker:
             if peak.size:
                 found.contrast[mode] = by_channel[:, peak].mean(axis=1) / usual
             if fitted and peak.size:
-                covariance = _TAPER_COST * fitted[1]
+                covariance = TAPER_COST * fitted[1]
                 found.shift[mode], found.variance[mode] = (
                     np.log(centre / usual_frequency),
                     covariance[0, 0],
@@ -216,7 +218,13 @@ class Tracker:
         return is_kept, frequency[is_tone]
 
 
-def _fit(
+def band_of(expected: float, damping: float, step: float) -> Floats:
+    """The ends of the band that the search for a mode may need, with lines `step` apart."""
+    reach = max(_HALF_WIDTHS * max(damping * expected, step), _FEWEST_LINES * step)
+    return np.array([expected * (1 - REACH) - reach, expected * (1 + REACH) + reach])
+
+
+def fit_peak(
     frequency: Floats,
     power: Floats,
     is_kept: Flags,
@@ -226,12 +234,10 @@ def _fit(
     ends: Floats,
 ) -> tuple[Floats, Floats] | None:
     """Find a mode's peak, and return the fit of `fit_resonance` with its covariance."""
-    step = frequency[1]
+    step = frequency[1] - frequency[0]
     width = max(damping * expected, step)
     reach = max(_HALF_WIDTHS * width, _FEWEST_LINES * step)
-    near = slice(
-        *np.searchsorted(frequency, expected * np.array([1 - REACH, 1 + REACH]) + [-reach, reach])
-    )
+    near = slice(*np.searchsorted(frequency, band_of(expected, damping, step)))
     frequency, power, is_kept = frequency[near], power[near], is_kept[near]
     if is_kept.sum() < _FEWEST_LINES:
         return None
@@ -273,4 +279,5 @@ def _fit(
     floor = np.exp(found[4]) + height / (1 + (reach / centre / fitted_damping) ** 2)
     covariance = np.linalg.inv(information)
     is_peak = height + np.exp(found[4]) > _LEAST_CONTRAST * floor
+    is_peak &= abs(centre / expected - 1) <= REACH  # or the fit has slid to another peak
     return (found, covariance) if is_peak and covariance[0, 0] < (REACH / 4) ** 2 else None

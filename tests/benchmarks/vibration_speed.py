@@ -3,6 +3,7 @@
 Install the peer first: pip install koma-python
 """
 
+import resource
 import sys
 import tempfile
 from pathlib import Path
@@ -67,8 +68,39 @@ def identification(lags=60, max_order=80):
     report("ratio", theirs / ours, "x", at_least=3)
 
 
+def large_model(folder, side=316):
+    """Time the modes and a layout of a membrane with 100,000 dofs against the eigensolver alone."""
+    from scipy import io, sparse
+    from scipy.sparse.linalg import eigsh
+
+    from meterwise.datasets import open_structure
+    from meterwise.stages import modes, placement
+
+    line = sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(side, side))
+    stiffness = (2.0 * side**2 * sparse.kronsum(line, 1.7 * line)).tocsc()
+    mass = sparse.eye_array(side**2, format="csc")
+    files = {"mass": str(folder / "mass.mtx"), "stiffness": str(folder / "stiffness.mtx")}
+    io.mmwrite(files["mass"], mass)
+    io.mmwrite(files["stiffness"], stiffness)
+    places = np.random.default_rng(0).choice(side**2, 100, replace=False).tolist()
+    content = {"matrices": files, "modes": 10, "damping_ratio": 0.01, "sampling_rate": 20}
+    content["candidates"] = {f"A{place}": {"measures": place + 1} for place in places}
+    structure = open_structure(content)
+    ours, theirs, search = best_times(
+        lambda: modes(open_structure(content)),
+        lambda: eigsh(stiffness, 10, mass, sigma=0.0),
+        lambda: placement(structure, sensors=6),
+        repeats=1,
+    )
+    report("100,000 dofs: reading and modes, over eigsh alone", ours / theirs, "x", at_most=3)
+    report("a layout of 6 among 100 candidates", search, "s")
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    report("peak memory of all that", peak, "GB", at_most=4)
+
+
 if __name__ == "__main__":
     heading("Structures")
     with tempfile.TemporaryDirectory() as scratch:
         commands(Path(scratch))  # first, since a child inherits its parent's peak memory
+        large_model(Path(scratch))
     identification()

@@ -20,8 +20,10 @@ class Frame:
         squares, shapes = linalg.eigh(stiffness, np.diag(self.mass))
         return np.sqrt(squares) / (2 * np.pi), shapes
 
-    def record(self, seconds=150, factors=1.0, slope=0.0, tone=None):
-        """`factors` multiply the springs. The forces' amplitude goes as frequency ** slope."""
+    def record(self, seconds=150, factors=1.0, slope=0.0, tone=None, level=1.0, shares=1.0):
+        """`factors` multiply the springs. The forces' amplitude goes as frequency ** slope, times
+        `level`, times each mode's entry in `shares`.
+        """
         time = np.arange(seconds * self.rate) / self.rate
         force = self.random.normal(size=(time.size, 5))
         if tone:
@@ -31,7 +33,7 @@ class Frame:
             np.fft.rfftfreq(time.size, 1 / self.rate)[:, None],
         )
         response = lines**2 / (natural**2 - lines**2 + 2j * self.damping * natural * lines)
-        response *= (lines + 0.3) ** slope * (lines < 18)
+        response *= (lines + 0.3) ** slope * (lines < 18) * level * shares
         motion = np.fft.irfft(np.fft.rfft(force, axis=0) @ shapes * response @ shapes.T, axis=0)
         return motion + 0.03 * motion.std() * self.random.normal(size=motion.shape)
 

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
 from math import comb
+from time import monotonic
 from typing import Any, NamedTuple
 
 import dask
@@ -23,6 +24,7 @@ from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import raise_problems
 from meterwise.schemas.results.vibration import STRUCTURE_PLACEMENT
 from meterwise.stages.compiled import Flags, Floats, Integers
+from meterwise.stages.design.placement.by_frequencies import FrequencyMerits
 from meterwise.stages.options import Within, positions_named, range_problems
 from meterwise.stages.vibration.reference import StructureModel
 from meterwise.stages.vibration.scores import basis_of
@@ -44,6 +46,15 @@ ALPHA = 0.05
 POWER = 0.9
 """The chance with which a detectable damage is found. `precision` has the same default."""
 
+_SHORTLIST = 200
+"""The most candidates that the search tries. One round of exchanges then takes a few seconds."""
+
+_BETWEEN_LOOKS = 16
+"""So many designs are evaluated between two looks at the clock."""
+
+_HOPELESS = 0.03
+"""A frequency that a record gives only to within this share is as good as unseen."""
+
 Design = tuple[int, ...]
 """The numbers of the chosen candidates, in order."""
 
@@ -54,6 +65,7 @@ class Merit(NamedTuple):
     `information` is for an endless record, as in the paper. `typical` is the mean of Gamma's
     diagonal and `springs` the diagonal for the springs, both for a record of the length asked for.
     `is_bound` is 1 where directions were too faint to compute, and so add nothing to `information`.
+    Designs are ranked by `score`.
     """
 
     information: Floats
@@ -62,11 +74,7 @@ class Merit(NamedTuple):
     springs: Floats
     spring_dof: Floats
     is_bound: Floats
-
-    @property
-    def score(self) -> Floats:
-        """The figure by which designs are ranked: trace(Gamma) / sqrt(dof)."""
-        return np.asarray(self.information.sum(axis=1) / np.sqrt(np.maximum(self.dof, 1)))
+    score: Floats
 
 
 @dataclass(frozen=True)
@@ -84,6 +92,7 @@ class StructureRequest:
     samples: int
     change: float
     designs: int
+    time_limit: float
 
     @cached_property
     def sizes(self) -> list[int]:
@@ -100,6 +109,9 @@ def place_on_structure(structure: xr.Dataset, request: StructureRequest) -> xr.D
         + range_problems("designs", request.designs, Within(1, np.inf))
     )
     model, count = StructureModel(structure), structure.sizes["candidate"]
+    if request.criterion == "auto":
+        criterion = "frequency" if model.dynamics.is_of_matrices else "modal"
+        request = replace(request, criterion=criterion)
     is_allowed = _allowed_candidates(structure, request.forbidden)
     if request.sensors is None and request.budget is not None:
         # The dearest sensors give the smallest design that the money could be spent on.
@@ -137,19 +149,25 @@ def place_on_structure(structure: xr.Dataset, request: StructureRequest) -> xr.D
         "information_is_bound": merit.is_bound > 0,
         "dof": merit.dof,
         "score": score[best],
-        "power": _power(request, merit),
         "rank": stats.rankdata(-score, "min", axis=0)[best].astype(float),
         "robustness": robustness[best],
-        **_test_sizes(model, request, designs),
         **_classical(model, designs),
-        **_detectable_damage(model.dynamics.springs, request.samples, merit),
     }
+    if search.by_frequencies:
+        baseline = search.by_independence(len(designs[0]))
+        values |= _by_alarms(search.by_frequencies, model, request, designs, baseline)
+    else:
+        values["power"] = _power(request, merit)
+        values |= _test_sizes(model, request, designs)
+        values |= _detectable_damage(model.dynamics.springs, request.samples, merit)
     notes = list(model.notes)
     if bounds := sum(bool(search.merits[design].is_bound.any()) for design in tried):
         notes.append(
             f"For {bounds:,} of the designs tried, the information and the score are lower bounds. "
             "What is left out could be seen only by sensors with almost no noise: state theirs."
         )
+    if search.is_out_of_time:
+        notes.append(f"The search stopped at its time limit of {request.time_limit:g} s.")
     method = "exhaustive" if exhaustive else "greedy with exchanges"
     attrs = {"criterion": request.criterion, "samples": request.samples, "method": method}
     return STRUCTURE_PLACEMENT.assemble(values, **attrs, notes=notes)
@@ -171,6 +189,8 @@ def _refuse_the_impossible(
     model.require_sight(
         allowed, "all the candidates" + " that are allowed" * bool(request.forbidden)
     )
+    if request.criterion == "frequency" and not model.dynamics.is_physical:
+        raise model.dynamics.refusal("the criterion frequency needs masses", "Use modal.")
     if request.criterion == "stiffness" and not model.dynamics.springs:
         raise model.dynamics.refusal(
             "the criterion stiffness needs springs", "Use modal or transition."
@@ -178,6 +198,30 @@ def _refuse_the_impossible(
     if request.sizes[0] > count:
         cause = f"there are only {count} candidates for {request.sizes[0]} sensors"
         raise model.dynamics.refusal(cause, "Add candidates, or ask for fewer.")
+
+
+def _by_alarms(
+    merits: FrequencyMerits,
+    model: StructureModel,
+    request: StructureRequest,
+    designs: list[Design],
+    baseline: Design,
+) -> dict[str, Any]:
+    """The figures of the test of the frequencies, for the designs and for the `baseline`."""
+    variances = [merits.variances(np.array(design)) for design in (*designs, baseline)]
+    power = [[merits.power(row, request.change, ALPHA) for row in table] for table in variances]
+    values = {
+        "power": power[:-1],
+        "baseline_power": power[-1],
+        "baseline_selected": np.isin(np.arange(len(model.seen)), baseline),
+        **dict.fromkeys(("order", "instruments"), np.full(len(designs), np.nan)),
+    }
+    if model.dynamics.springs:
+        values["spring"] = model.dynamics.springs
+        values["detectable_damage"] = [
+            [merits.detectable(row, ALPHA, POWER) for row in table] for table in variances[:-1]
+        ]
+    return values
 
 
 def _test_sizes(
@@ -193,9 +237,11 @@ def _test_sizes(
 
 def _parameter_names(model: StructureModel, criterion: str) -> list[str]:
     """Name the parts whose changes a criterion adds up."""
+    modes = [f"mode {mode + 1}" for mode in range(model.frequency.size)]
     return {
+        "frequency": model.dynamics.springs or modes,
         "stiffness": model.dynamics.springs,
-        "modal": [f"mode {mode + 1}" for mode in range(model.frequency.size)],
+        "modal": modes,
         "transition": [f"row {row + 1}" for row in range(len(model.nominal.F))],
     }[criterion]
 
@@ -229,14 +275,46 @@ class _LayoutSearch:
 
     def __init__(self, model: StructureModel, request: StructureRequest, is_allowed: Flags) -> None:
         self._model, self._request, structure = model, request, model.dynamics.structure
-        self._allowed, self._excitations = (
-            np.flatnonzero(is_allowed).tolist(),
-            structure.sizes["excitation"],
-        )
-        self._count, self._cost = len(self._allowed), structure["candidate_cost"].to_numpy()
+        self._deadline = monotonic() + request.time_limit
+        self.is_out_of_time = False
+        self._excitations = structure.sizes["excitation"]
+        self._cost = structure["candidate_cost"].to_numpy()
+        self.by_frequencies = None
+        if request.criterion == "frequency":
+            self.by_frequencies = FrequencyMerits(model, request.samples)
         groups = structure["candidate_group"].to_numpy()
         self._members = groups == np.unique(groups[groups != ""])[:, None]
         self.merits: dict[Design, Merit] = {}
+        self._allowed = self._shortlist(np.flatnonzero(is_allowed))
+        self._count = len(self._allowed)
+        self._is_complete = self._count == is_allowed.sum()
+
+    def _shortlist(self, allowed: Integers) -> list[int]:
+        """Of very many candidates, some of each price and group that see the modes most apart."""
+        if allowed.size <= _SHORTLIST:
+            return list(allowed.tolist())
+        kinds = np.c_[self._cost.round(9), self._members.T][allowed]
+        kind = np.unique(kinds, axis=0, return_inverse=True)[1].ravel()
+        kind = kind if kind.max() < _SHORTLIST // 4 else 0 * kind
+        listed: list[int] = []
+        for own in range(kind.max() + 1):
+            members = allowed[kind == own]
+            listed += members[
+                _most_independent(self._model.seen[members], _SHORTLIST // (kind.max() + 1))
+            ].tolist()
+        return sorted(listed)
+
+    def by_independence(self, size: int) -> Design:
+        """Kammer's design: the sensor that adds least to telling the modes apart goes, in turn."""
+        kept = list(self._allowed)
+        places = self._model.dynamics.structure["candidate_dof"].to_numpy()
+        while len(kept) > size:
+            shapes = self._model.dynamics.shapes[places[kept]]
+            # With fewer sensors than modes each is needed alike, and the ridge keeps the strongest.
+            left, strength, _ = np.linalg.svd(shapes, full_matrices=False)
+            share = strength**2 / (strength**2 + 1e-6 * strength[0] ** 2)
+            del kept[int((left**2 @ share).argmin())]
+        return tuple(kept)
 
     def allowed(self, design: Design) -> bool:
         """Say whether a design has a size that was asked for, and keeps the limits per group."""
@@ -254,10 +332,16 @@ class _LayoutSearch:
             ]
             if len(every) * self._excitations <= MAX_EVALUATIONS:
                 self._evaluate(every)
-                return True
-        for size in sizes:
-            if start := self._start(size):
-                self._climb(start)
+                return self._is_complete and not self.is_out_of_time
+        for size in sizes[::-1]:
+            guesses = [self._start(size)]
+            if self.by_frequencies:
+                guesses.append(self.by_independence(size))
+            starts = [start for start in guesses if start and self.allowed(start)]
+            self._evaluate(starts)
+            tried = [start for start in starts if start in self.merits]
+            if tried:
+                self._climb(max(tried, key=self._worth))
         return False
 
     def _climb(self, design: Design) -> None:
@@ -265,10 +349,13 @@ class _LayoutSearch:
         while True:
             trials = [design, *filter(self.allowed, self._exchanges(design))]
             self._evaluate(trials)
-            best = max(trials, key=lambda trial: np.log(self.merits[trial].score + 1e-300).sum())
+            best = max((trial for trial in trials if trial in self.merits), key=self._worth)
             if best == design or len(self.merits) * self._excitations >= MAX_EVALUATIONS:
                 return
             design = best
+
+    def _worth(self, design: Design) -> float:
+        return float(np.log(self.merits[design].score + 1e-300).sum())
 
     def _can_grow(self, design: Design, size: int) -> bool:
         """Say whether a design could keep the limits and the budget once it has `size` sensors."""
@@ -315,11 +402,28 @@ class _LayoutSearch:
         fresh = [design for design in dict.fromkeys(designs) if design not in self.merits]
         fresh = fresh[: max(1, MAX_EVALUATIONS // self._excitations)]
         task = dask.delayed(self._merit, name="design", traverse=False)
-        merits = dask.compute(*(task(np.array(design)) for design in fresh))
-        self.merits |= zip(fresh, merits, strict=True)
+        for first in range(0, len(fresh), _BETWEEN_LOOKS):
+            self.is_out_of_time = bool(self.merits) and monotonic() > self._deadline
+            if self.is_out_of_time:
+                return
+            batch = fresh[first : first + _BETWEEN_LOOKS]
+            merits = dask.compute(*(task(np.array(design)) for design in batch))
+            self.merits |= zip(batch, merits, strict=True)
+
+    def _merit_of_alarms(self, merits: FrequencyMerits, sensors: Integers) -> Merit:
+        """The score is a geometric mean, so that no change is given up for the sake of another."""
+        variances = merits.variances(sensors)
+        information = merits.information(variances) / self._request.samples
+        # A change that no design could see must not decide between them.
+        unseen = (merits.shifts**2).sum(axis=1).max() / (_HOPELESS**2 * self._request.samples)
+        score = np.exp(np.log(information + unseen).mean(axis=1))
+        dof = np.isfinite(variances).sum(axis=1) * 1.0
+        return Merit(information, dof, information.mean(axis=1), information, dof, 0 * dof, score)
 
     def _merit(self, sensors: Integers) -> Merit:
         """Evaluate a design. With T'T = inverse(Sigma), the Gamma of (20') is (T M)'(T M)."""
+        if self.by_frequencies:
+            return self._merit_of_alarms(self.by_frequencies, sensors)
         request, rows = self._request, []
         for excitation in range(self._excitations):
             reference = self._model.reference(
@@ -353,9 +457,26 @@ class _LayoutSearch:
                     (springs**2).sum(axis=1),
                     ranks[1],
                     len(endless) < endless.shape[1],
+                    np.sum(information) / np.sqrt(max(ranks[0], 1)),
                 )
             )
         return Merit(*(np.array(field, float) for field in zip(*rows, strict=True)))
+
+
+def _most_independent(seen: Any, count: int) -> Integers:
+    """The rows that pivoting picks first, in several rounds if more are wanted than the rank."""
+    left = np.arange(len(seen))
+    picked: list[int] = []
+    while len(picked) < count and left.size:
+        order = linalg.qr(seen[left].T, mode="r", pivoting=True)[1][: seen.shape[1]]
+        picked += left[order].tolist()
+        # Their neighbours in a fine mesh see just the same, and would only be twins.
+        unit = seen[left] / np.linalg.norm(seen[left], axis=1, keepdims=True).clip(1e-300)
+        left = np.delete(
+            left,
+            np.r_[order, np.flatnonzero((np.abs(unit @ unit[order].conj().T) > 0.99).any(axis=1))],
+        )
+    return np.array(picked[:count])
 
 
 def _classical(model: StructureModel, designs: list[Design]) -> dict[str, Any]:

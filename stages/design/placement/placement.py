@@ -32,7 +32,7 @@ def placement(
     failure_rate: Annotated[float, Within(0, 1e6)] = 1.0,
     time_limit: Annotated[float, Within(0.1, 1e6)] = 60.0,
     sensors: Annotated[int | Sequence[int] | None, Within(1, 100)] = None,
-    criterion: Literal["modal", "transition", "stiffness"] = "modal",
+    criterion: Literal["auto", "frequency", "modal", "transition", "stiffness"] = "auto",
     order: Annotated[int | None, Within(1, 500)] = None,
     instruments: Annotated[int | None, Within(1, 500)] = None,
     min_per_group: Annotated[int, Within(0, 1e6)] = 0,
@@ -81,7 +81,8 @@ def placement(
         Structure: how many sensors to fit, or several such numbers; else 2, or all that the
         budget buys.
     criterion
-        Structure: the changes to detect.
+        Structure: frequency ranks by the alarms of `monitor`, and the others by the paper's test.
+        auto is frequency for a model of matrices, and else modal.
     order
         Structure: the autoregressive order; else it is chosen.
     instruments
@@ -125,7 +126,7 @@ def placement(
     """
     is_structure = "force_variance" in plant
     has_plant_options = objective != "cost" or any((redundancy, max_sd, min_mttf, detect, isolate))
-    has_structure_options = criterion != "modal" or any(
+    has_structure_options = criterion not in ("auto", "modal") or any(
         (sensors, order, instruments, min_per_group, max_per_group)
     )
     if (is_structure and has_plant_options) or (not is_structure and has_structure_options):
@@ -146,6 +147,7 @@ def placement(
             samples=samples,
             change=change,
             designs=designs,
+            time_limit=time_limit,
         )
         return place_on_structure(plant, structure_request)
     plant_request = PlantRequest(

@@ -23,7 +23,7 @@ def test_every_layout_and_symmetry_is_read_as_scipy_wrote_it(write, layout, symm
     io.mmwrite("m.mtx", layout(matrix), symmetry=symmetry)
     write("m.mtx.gz", gzip.compress(Path("m.mtx").read_bytes()))
     for name in ("m.mtx", "m.mtx.gz"):
-        np.testing.assert_allclose(read_matrix(Path(name), 10), matrix, rtol=1e-15)
+        np.testing.assert_allclose(read_matrix(Path(name), 10).toarray(), matrix, rtol=1e-15)
 
 
 @pytest.mark.parametrize(
@@ -31,7 +31,7 @@ def test_every_layout_and_symmetry_is_read_as_scipy_wrote_it(write, layout, symm
 )
 def test_fortran_s_numbers_are_read_whole(write, written, value):
     write("m.mtx", HEAD.upper() + f"1 1 {written}\r\n1 2 -1\n 2\t2 1")
-    assert read_matrix(Path("m.mtx"), 10).tolist() == [[value, -1], [-1, 1]]
+    assert read_matrix(Path("m.mtx"), 10).toarray().tolist() == [[value, -1], [-1, 1]]
 
 
 @pytest.mark.parametrize(

@@ -100,3 +100,37 @@ def test_a_condition_may_be_a_channel_or_a_table_by_seconds(tmp_path):
         np.testing.assert_allclose(records["condition_value"].sel(condition="T"), SIGNAL[:, 1])
     with pytest.raises(InputError, match="neither a file nor channels"):
         open_records(path, conditions="weather.csv")
+
+
+def rows(*columns, separator=","):
+    return "".join(separator.join(map(str, row)) + "\n" for row in zip(*columns, strict=True))
+
+
+LABVIEW = "Time_Pref\tRelative\nTime\t10:00:00\nX_Dimension\tTime\tTime\nX_Value\ta\tb\tComment\n"
+
+
+@pytest.mark.parametrize(
+    ("text", "rate"),
+    [
+        (LABVIEW + rows(TIME, *SIGNAL.T, separator="\t"), None),
+        ("time,a,b\n" + rows(46_000 + TIME / 86_400, *SIGNAL.T), None),
+        (rows(*SIGNAL.T), 50),
+        (rows(TIME, *SIGNAL.T), 50),
+    ],
+    ids=["LabVIEW", "days of a spreadsheet", "no header", "an unnamed clock"],
+)
+def test_a_logger_s_table_gives_its_samples_and_its_rate(tmp_path, text, rate):
+    (tmp_path / "r.txt").write_text(text)
+    records = open_records(tmp_path / "r.txt", sampling_rate=rate)
+    np.testing.assert_allclose(records["signal"], SIGNAL)
+    assert records["sampling_rate"] == pytest.approx(50, rel=1e-5)
+
+
+def test_channels_that_start_apart_are_refused(tmp_path):
+    stated = [{"wf_increment": 0.02, "wf_start_offset": offset} for offset in (0.0, 1.0)]
+    with TdmsWriter(str(tmp_path / "r.tdms")) as file:
+        file.write_segment(
+            [ChannelObject("g", f"c{at}", SIGNAL[:, at].copy(), stated[at]) for at in (0, 1)]
+        )
+    with pytest.raises(InputError, match="differ in their start"):
+        open_records(tmp_path / "r.tdms")
