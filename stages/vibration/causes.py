@@ -68,6 +68,12 @@ class Examined(NamedTuple):
             return "excitation"
         return "conditions" if self.verdict.is_explained else ""
 
+    def bears_out(self, change: Floats) -> bool:
+        """Whether the fitted frequencies lie nearer to some relative `change` than to none."""
+        residual = self.verdict.residual
+        gain = (residual**2 - (residual - change) ** 2) / self.verdict.sd**2
+        return bool(np.nansum(gain) >= 0)
+
 
 class RecordExaminer:
     """Holds records against a baseline."""

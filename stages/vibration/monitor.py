@@ -143,7 +143,8 @@ def monitor(
     examined = [examiner.examine(*pair) for pair in zip(state.later, shared, strict=True)]
     settings = PaperOptions(criterion, alpha, state.calibrates, covariance == "records")
     values = _labels(state) | _by_paper(state, examined, settings, excitation, order, instruments)
-    values |= _by_frequencies(examined, values) | _causes(examined, values, bool(is_exact))
+    values |= _causes(examined, values, bool(is_exact))
+    values |= _by_frequencies(examined, values)
     if names:
         values |= {"condition": names, "condition_value": logged}
     if model and springs:
@@ -254,11 +255,14 @@ def _by_frequencies(examined: Sequence[Examined], paper: dict[str, Any]) -> dict
 def _causes(examined: Sequence[Examined], paper: dict[str, Any], is_exact: bool) -> dict[str, Any]:
     """Each record's alarm, with its cause and the sensors that it names.
 
-    The paper's test reacts to any misfit, so it blames the structure only if the model `is_exact`.
+    The paper's test reacts to any misfit. So it blames the structure only if the model `is_exact`,
+    and the fitted frequencies bear it out.
     """
     cause = np.array([record.cause for record in examined], object)
     for place in np.flatnonzero(paper["alarm"] & (cause == "")).tolist():
-        cause[place] = examined[place].upset or ("structure" if is_exact else "unknown")
+        record = examined[place]
+        is_borne_out = is_exact and record.bears_out(paper["frequency_change"][place])
+        cause[place] = record.upset or ("structure" if is_borne_out else "unknown")
     is_blamed = cause == "structure"
     run = np.cumsum(~is_blamed)
     names = np.array(paper["channel"], object)
