@@ -124,7 +124,8 @@ def best_target(
             fault = moved
         elif moved and 2 * moved.score > fault.score:
             fault = moved
-    ratio = rivals.ratio / rivals.ratio[fault.target]  # the fault may have left its witness
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratio = rivals.ratio / rivals.ratio[fault.target]  # the fault may have left its witness
     equal = _equals(evidence, fault, drop, prior, ratio)
     if equal.sum() == 1 or isinstance(KINDS[fault.kind], Stuck):
         return fault
