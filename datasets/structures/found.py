@@ -81,7 +81,8 @@ def without_clocks(path: Path, found: RawRecords, rate: float | None) -> RawReco
     """Take out any channel that counts the samples, or the time at a `rate`."""
     start = np.asarray(found.signal[:50])
     steps = np.diff(start, axis=0)
-    if len(start) <= 5:
+    has_names = not all(map(str.isdigit, found.channels or ()))
+    if len(start) <= 5 or (found.rate and has_names):  # then the file has said what is what
         return found
     is_clock = (steps > 0).all(axis=0) & np.isclose(steps, steps[0], rtol=1e-4, atol=0).all(axis=0)
     for place in np.flatnonzero(is_clock).tolist():

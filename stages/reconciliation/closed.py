@@ -76,7 +76,8 @@ def with_closed(account: xr.Dataset, closed: Sequence[ClosedPeriod]) -> xr.Datas
         if "day" in field.dims:
             values[name] = column(account, name)
         else:
-            values[name] = _laid_out(parts, name, labels)
+            blank = 0.0 if name in ADJUSTMENTS.values() else None
+            values[name] = _laid_out(parts, name, labels, blank)
 
     changes = _changes([with_latest(account, period) for period in closed], labels, values)
     first_open = int(np.searchsorted(labels["period"], starts[-1], "right"))

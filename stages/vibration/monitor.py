@@ -262,7 +262,7 @@ def _causes(examined: Sequence[Examined], paper: dict[str, Any], is_exact: bool)
     for place in np.flatnonzero(paper["alarm"] & (cause == "")).tolist():
         record = examined[place]
         is_borne_out = is_exact and record.bears_out(paper["frequency_change"][place])
-        cause[place] = record.upset or ("structure" if is_borne_out else "unknown")
+        cause[place] = "structure" if is_borne_out else record.upset or "unknown"
     is_blamed = cause == "structure"
     run = np.cumsum(~is_blamed)
     names = np.array(paper["channel"], object)

@@ -96,7 +96,8 @@ def test_a_closed_period_survives_force_and_another_plant(site):
         xr.testing.assert_equal(later[name].isel(period=0).reindex_like(january), january[name])
     sold = january["total"].sel(variable="sales").item()
     assert later["adjustment"].sel(variable="sales")[1] == pytest.approx(-sold)
-    assert later["entry_period"].values.tolist() == later["period"].values[1:].tolist()
+    assert (later["entry_period"].values == later["period"].values[1]).all()
+    assert ["closed period" in change for change in later["entry_change"].values] == [True, False]
     page = (site.out / "statement.html").read_text("utf-8")
     assert "Closed by the accountant" in page
     assert "late changes" in page

@@ -173,6 +173,8 @@ def test_the_workbook_has_few_sheets_and_none_is_hidden():
         "summary",
         "meters",
         "nodes",
+        "changes",
+        "audit",
         "episodes",
         "readings",
         "isolate_estimate",

@@ -57,7 +57,7 @@ def opened(report, draws_all=True, width=1366):
 
 @needs_browser
 @pytest.mark.parametrize(
-    ("example", "charts"), [("steam", 12), ("terminal", 8), ("four-masses", 5), ("outages", 4)]
+    ("example", "charts"), [("steam", 12), ("terminal", 8), ("four-masses", 6), ("outages", 4)]
 )
 def test_the_charts_are_drawn_offline_and_tables_sort(meterwise, example, charts):
     meterwise("demo", example, "-o", "out")
