@@ -45,6 +45,11 @@ _SEED = 738_201_946_553
 _SPIKE_ROUNDS = 3
 """A gross spike hides the lesser ones, until the fit has been made without it."""
 
+_STANDSTILL = 1e6
+"""A reading of zero with an sd in per cent is all but exact, and so gives its row over this many
+times the usual information.
+"""
+
 _FROM_NOISE = 0.3
 """Past this share of its information, a value is set by noise that only looks like a change of
 conditions. Its sd would then be too small by half.
@@ -104,6 +109,9 @@ def fit_parameters(
         values = optimum(on_sample, layout, values, within=NEAR_ENOUGH)[0]
     within = _LEFT_IN_A_LONG_FIT if is_long else 0.0
     values, sums, is_settled = optimum(on_all, layout, values, is_long, within)
+    if (is_idle := _is_at_a_standstill(rows, sums)).any():
+        rows.is_left_out |= is_idle
+        values, sums, is_settled = optimum(on_all, layout, values, is_long, within)
     for _ in range(_SPIKE_ROUNDS if is_pooled else 0):
         is_spike = scatter.spikes(sums)
         if not is_spike.any():
@@ -157,6 +165,17 @@ class _Passes:
         for block in self._read():
             is_left_out = self.is_left_out[block.row]
             yield block.at(~is_left_out) if is_left_out.any() else block
+
+
+def _is_at_a_standstill(rows: _Passes, sums: Sums) -> Flags:
+    """Mark the rows that fix a parameter only through a flow of zero, as in 0 = UA * noise."""
+    is_idle = np.zeros(len(sums.chi2), np.bool_)
+    for information in sums.row_information.T:
+        if (information > 0).any():
+            is_idle |= information > _STANDSTILL * np.median(information[information > 0])
+    for block in rows.kept() if is_idle.any() else ():
+        is_idle[block.row] &= (block.reading == 0).any(axis=1)
+    return is_idle
 
 
 def _is_set_by_noise(model: MeasuredPlant, layout: Layout, rows: FitRows, values: Values) -> Flags:
