@@ -69,10 +69,10 @@ class Examined(NamedTuple):
         return "conditions" if self.verdict.is_explained else ""
 
     def bears_out(self, change: Floats) -> bool:
-        """Whether the fitted frequencies lie nearer to some relative `change` than to none."""
+        """Whether the fitted frequencies are twice as likely with some `change` as without."""
         residual = self.verdict.residual
         gain = (residual**2 - (residual - change) ** 2) / self.verdict.sd**2
-        return bool(np.nansum(gain) >= 0)
+        return bool(np.nansum(gain) > 2 * np.log(2))
 
 
 class RecordExaminer:

@@ -143,7 +143,7 @@ def monitor(
     examined = [examiner.examine(*pair) for pair in zip(state.later, shared, strict=True)]
     settings = PaperOptions(criterion, alpha, state.calibrates, covariance == "records")
     values = _labels(state) | _by_paper(state, examined, settings, excitation, order, instruments)
-    values |= _causes(examined, values, bool(is_exact))
+    values |= _causes(examined, values, model if is_exact else None)
     values |= _by_frequencies(examined, values)
     if names:
         values |= {"condition": names, "condition_value": logged}
@@ -252,16 +252,18 @@ def _by_frequencies(examined: Sequence[Examined], paper: dict[str, Any]) -> dict
     }
 
 
-def _causes(examined: Sequence[Examined], paper: dict[str, Any], is_exact: bool) -> dict[str, Any]:
+def _causes(
+    examined: Sequence[Examined], paper: dict[str, Any], exact: StructureModel | None
+) -> dict[str, Any]:
     """Each record's alarm, with its cause and the sensors that it names.
 
-    The paper's test reacts to any misfit. So it blames the structure only if the model `is_exact`,
-    and the fitted frequencies bear it out.
+    The paper's test reacts to any misfit. So it blames the structure only against an `exact` model,
+    and if the fitted frequencies bear it out.
     """
     cause = np.array([record.cause for record in examined], object)
     for place in np.flatnonzero(paper["alarm"] & (cause == "")).tolist():
         record = examined[place]
-        is_borne_out = is_exact and record.bears_out(paper["frequency_change"][place])
+        is_borne_out = exact and record.bears_out(_implied_shifts(exact, paper, place))
         cause[place] = "structure" if is_borne_out else record.upset or "unknown"
     is_blamed = cause == "structure"
     run = np.cumsum(~is_blamed)
@@ -274,6 +276,14 @@ def _causes(examined: Sequence[Examined], paper: dict[str, Any], is_exact: bool)
     }
 
 
+def _implied_shifts(model: StructureModel, paper: dict[str, Any], place: int) -> Floats:
+    """How far the change that the paper's test finds in a record would move each frequency."""
+    if "located" not in paper or not paper["located"][place]:
+        return np.asarray(paper["frequency_change"][place])
+    part = model.parameters.index(paper["located"][place])
+    return np.asarray(paper["change"][place, part] * model.dynamics.shifts()[part])
+
+
 def _location(
     model: StructureModel, examined: Sequence[Examined], paper: dict[str, Any]
 ) -> dict[str, Any]:
@@ -284,7 +294,9 @@ def _location(
     located = np.full(len(examined), "", object)
     by_paper = located if model.dynamics.has_parts else paper.get("located", located)
     change = np.full(len(examined), np.nan)
-    for place in np.flatnonzero(paper["cause"] == "structure").tolist():
+    # A change that is too small for the frequencies to show may still have a place.
+    is_placed = (paper["cause"] == "unknown") & (by_paper != "")
+    for place in np.flatnonzero((paper["cause"] == "structure") | is_placed).tolist():
         located[place] = by_paper[place] or located_by_shifts(model, examined[place])
         if located[place]:
             change[place] = refitted_change(model, located[place], examined[place])

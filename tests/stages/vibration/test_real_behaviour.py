@@ -8,6 +8,7 @@ from meterwise.datasets import open_structure, simulate_records
 from meterwise.schemas import InputError
 from meterwise.stages import modes, monitor, placement
 from support.frames import Frame
+from support.plants import case
 
 SECONDS, WEAKER = 150, np.array([1, 1, 0.9, 1, 1])
 
@@ -117,3 +118,13 @@ def test_labels_name_the_rows(tmp_path):
     shape = modes(open_structure(tmp_path / "s.yaml"))["shape"]
     expected = np.sin(np.pi * 5 / 21) / np.sin(np.pi * 10 / 21)
     assert shape.sel(mode=1, point="N4:x") == pytest.approx(expected)
+
+
+def test_against_a_model_alone_damage_is_blamed_and_unstated_noise_is_not():
+    model = open_structure(case("four-masses")["structure"])
+    damaged = simulate_records(model, 60_000, sensors=["D1", "D2"], damage={"k2": 0.05})
+    assert (monitor(model, damaged, record_length=300)["cause"] == "structure").mean() >= 0.9
+    noisy = simulate_records(model, 60_000, sensors=["D1", "D2"])
+    signal = noisy["signal"].to_numpy()
+    signal += 0.05 * signal.std() * np.random.default_rng(0).normal(size=signal.shape)
+    assert (monitor(model, noisy, record_length=300)["cause"] == "structure").mean() <= 0.2
