@@ -36,11 +36,12 @@ def when(record: xr.Dataset) -> str:
 
 def strength(result: xr.Dataset) -> xr.DataArray:
     """Each record's stronger test, over its threshold."""
-    if "frequency_statistic" not in result:
-        return result["statistic"] / result["threshold"]
-    ratio = result["frequency_statistic"] / result["frequency_threshold"]
-    both = [ratio, result["statistic"] / result["threshold"]]
-    return xr.concat(both, "test").max("test")
+    ratio = result["statistic"] / result["threshold"]
+    if "frequency_statistic" in result:
+        ratio = xr.apply_ufunc(
+            np.fmax, ratio, result["frequency_statistic"] / result["frequency_threshold"]
+        )
+    return ratio
 
 
 def false_alarm_rate(result: xr.Dataset) -> str:

@@ -45,7 +45,7 @@ def monitor_blocks(result: xr.Dataset, context: Context) -> Iterator[Block]:
         )
     )
     view = draw.figure(traces, across, draw.ratio_axis(), 260)
-    caption = "Each mark is a record. One above the limit is blamed on the structure."
+    caption = "Each mark is a record. Its form and colour give the cause of any alarm."
     yield Chart("control_chart", "Control chart", caption, {"": view})
     yield alarm_table(result)
     if "tracked_frequency" in result:

@@ -25,6 +25,7 @@ from meterwise.schemas.errors import raise_problems
 from meterwise.schemas.results.vibration import STRUCTURE_PLACEMENT
 from meterwise.stages.compiled import Flags, Floats, Integers
 from meterwise.stages.design.placement.by_frequencies import FrequencyMerits
+from meterwise.stages.design.placement.independence import kammer_rows, most_independent
 from meterwise.stages.options import Within, positions_named, range_problems
 from meterwise.stages.vibration.reference import StructureModel
 from meterwise.stages.vibration.scores import basis_of
@@ -300,21 +301,15 @@ class _LayoutSearch:
         for own in range(kind.max() + 1):
             members = allowed[kind == own]
             listed += members[
-                _most_independent(self._model.seen[members], _SHORTLIST // (kind.max() + 1))
+                most_independent(self._model.seen[members], _SHORTLIST // (kind.max() + 1))
             ].tolist()
         return sorted(listed)
 
     def by_independence(self, size: int) -> Design:
-        """Kammer's design: the sensor that adds least to telling the modes apart goes, in turn."""
-        kept = list(self._allowed)
-        places = self._model.dynamics.structure["candidate_dof"].to_numpy()
-        while len(kept) > size:
-            shapes = self._model.dynamics.shapes[places[kept]]
-            # With fewer sensors than modes each is needed alike, and the ridge keeps the strongest.
-            left, strength, _ = np.linalg.svd(shapes, full_matrices=False)
-            share = strength**2 / (strength**2 + 1e-6 * strength[0] ** 2)
-            del kept[int((left**2 @ share).argmin())]
-        return tuple(kept)
+        """Kammer's design among the allowed candidates."""
+        dynamics = self._model.dynamics
+        places = dynamics.structure["candidate_dof"].to_numpy()[self._allowed]
+        return tuple(self._allowed[row] for row in kammer_rows(dynamics.shapes[places], size))
 
     def allowed(self, design: Design) -> bool:
         """Say whether a design has a size that was asked for, and keeps the limits per group."""
@@ -461,22 +456,6 @@ class _LayoutSearch:
                 )
             )
         return Merit(*(np.array(field, float) for field in zip(*rows, strict=True)))
-
-
-def _most_independent(seen: Any, count: int) -> Integers:
-    """The rows that pivoting picks first, in several rounds if more are wanted than the rank."""
-    left = np.arange(len(seen))
-    picked: list[int] = []
-    while len(picked) < count and left.size:
-        order = linalg.qr(seen[left].T, mode="r", pivoting=True)[1][: seen.shape[1]]
-        picked += left[order].tolist()
-        # Their neighbours in a fine mesh see just the same, and would only be twins.
-        unit = seen[left] / np.linalg.norm(seen[left], axis=1, keepdims=True).clip(1e-300)
-        left = np.delete(
-            left,
-            np.r_[order, np.flatnonzero((np.abs(unit @ unit[order].conj().T) > 0.99).any(axis=1))],
-        )
-    return np.array(picked[:count])
 
 
 def _classical(model: StructureModel, designs: list[Design]) -> dict[str, Any]:
