@@ -7,10 +7,11 @@ import numpy as np
 from meterwise.stages.compiled import Flags, Floats
 from meterwise.stages.estimation import robust
 from meterwise.stages.estimation.evidence import Evidence, LastingFault, runs_of
-from meterwise.stages.isolation.clues import edge_odds, fault_clues, singled_out
+from meterwise.stages.isolation.clues import HINTS, edge_odds, fault_clues, singled_out
 from meterwise.stages.isolation.compounds import Inquiry, Terms
 from meterwise.stages.isolation.constants import (
     EQUAL_FIT,
+    LEAK_PENALTIES,
     MOST_EQUALS_FITTED,
     SHAPE_PENALTY,
     THROUGHOUT,
@@ -104,15 +105,13 @@ def best_target(
 
     A target that `is_chosen` gives way only to its equals. None says that there is no fault.
     """
-    model = evidence.model
     witness = fault.target
     if isinstance(KINDS[fault.kind], Stuck):
         return fault
-    drop = rivals.drop / evidence.errors.noise.measured(fault.rows.size, witness)
-    prior = thresholds.priors.penalty(slice(None), fault.rows.size)
+    drop, prior = _drop_and_prior(evidence, thresholds, fault, rivals)
     # A sound meter jumps too if the flow does while another is stuck, so this is capped.
     edges = 2 * np.log(edge_odds(evidence, fault, rivals.ratio))
-    edges[model.sensors :] = min(edges[witness], 0.0)  # they only compare the meters
+    edges[evidence.model.sensors :] = min(edges[witness], 0.0)  # they only compare the meters
     odds = drop - prior + np.clip(edges, -SHAPE_PENALTY, SHAPE_PENALTY)
     if is_chosen:
         drop[np.abs(odds - odds[witness]) > 2 * SHAPE_PENALTY] = 0.0
@@ -126,46 +125,78 @@ def best_target(
             fault = moved
     with np.errstate(divide="ignore", invalid="ignore"):
         ratio = rivals.ratio / rivals.ratio[fault.target]  # the fault may have left its witness
-    equal = _equals(evidence, fault, drop, prior, ratio)
+    clues = fault_clues(evidence, fault, ratio)
+    equal = _equals(evidence, fault, drop, prior, clues)
     if equal.sum() == 1 or isinstance(KINDS[fault.kind], Stuck):
         return fault
 
-    others = np.setdiff1d(np.flatnonzero(equal[0]), [fault.target])[:MOST_EQUALS_FITTED]
+    others = np.setdiff1d(np.flatnonzero(equal[0]), [fault.target])
+    others = others[np.argsort(-odds[others], kind="stable")][:MOST_EQUALS_FITTED]
     fits = [fault, *(_moved(fit_to, fault, other, witness) for other in others.tolist())]
-    by_target = {own.target: own for own in fits if own}
-    top = max(by_target.values(), key=lambda own: own.score + SHAPE_PENALTY * (own is fault))
+    by_target = {fit.target: fit for fit in fits if fit}
+    top = max(by_target.values(), key=lambda fit: fit.score + SHAPE_PENALTY * (fit is fault))
     if KINDS[top.kind].clue:
         return top
     # What is left of an event belongs to the meter that has the rest of it.
     for other in evidence.faults:
         if other.target in by_target and np.isin(fault.rows, other.rows).mean() > 1 / 2:
             return by_target[other.target]
-    clues = fault_clues(evidence, fault, ratio)
-    (named,), _ = singled_out(clues, equal)
-    if named < 0:
-        meters = [target for target in by_target if target < model.sensors]
-        leaks = [target for target in by_target if target >= model.sensors]
-        named = max(meters, key=lambda target: edges[target], default=named)
-        if leaks and clues["steady"][meters].all():  # each would have been seen to jump
-            named = leaks[0]
+    (named,), (clue,) = singled_out(clues, equal)
+    is_plain_step = fault.kind == "step" and not fault.is_irregular
+    # The edges of a step weigh a jump more finely than the hint does.
+    if named < 0 or (clue in HINTS and is_plain_step and edges.any()):
+        named = _likeliest(evidence, fault, list(by_target), edges, ratio, is_plain_step)
     return by_target.get(int(named), fault)
+
+
+def _likeliest(
+    evidence: Evidence,
+    fault: LastingFault,
+    targets: list[int],
+    edges: Floats,
+    ratio: Floats,
+    is_plain_step: bool,
+) -> int:
+    """Of targets that fit equally well, the one to name. `edges` are twice the log of their odds.
+
+    A meter is as likely as its own readings jumped, and as its error would be small for it, which
+    is how the verdict shares out the blame. So 3 % in a flow comes before 30 K in its thermometer.
+    A leak is named if the want of a jump in every meter outweighs how rare a leak is.
+    """
+    meters = [target for target in targets if target < evidence.model.sensors]
+    leaks = [target for target in targets if target >= evidence.model.sensors]
+    if not meters:
+        return fault.target
+    if leaks and is_plain_step and edges[meters].max() < -LEAK_PENALTIES[1]:
+        return leaks[0]
+    sd = evidence.sd[evidence.typical_row(fault.target, fault.rows), meters]
+    smallness = np.nan_to_num(2 * np.log(sd / np.abs(ratio[meters])), nan=-np.inf)
+    return meters[int(np.argmax(edges[meters] + smallness))]
 
 
 def has_equals(
     evidence: Evidence, thresholds: Thresholds, fault: LastingFault, rivals: Rivalry
 ) -> bool:
     """Whether any other target explains a fault about as well."""
+    drop, prior = _drop_and_prior(evidence, thresholds, fault, rivals)
+    clues = fault_clues(evidence, fault, rivals.ratio)
+    return bool(_equals(evidence, fault, drop, prior, clues).sum() > 1)
+
+
+def _drop_and_prior(
+    evidence: Evidence, thresholds: Thresholds, fault: LastingFault, rivals: Rivalry
+) -> tuple[Floats, Floats]:
+    """What each hypothesis would take off the chi-square, and the penalty for its rarity."""
     drop = rivals.drop / evidence.errors.noise.measured(fault.rows.size, fault.target)
-    prior = thresholds.priors.penalty(slice(None), fault.rows.size)
-    return bool(_equals(evidence, fault, drop, prior, rivals.ratio).sum() > 1)
+    return drop, thresholds.priors.penalty(slice(None), fault.rows.size)
 
 
 def _equals(
-    evidence: Evidence, fault: LastingFault, drop: Floats, prior: Floats, ratio: Floats
+    evidence: Evidence, fault: LastingFault, drop: Floats, prior: Floats, clues: dict[str, Flags]
 ) -> Flags:
     """A meter that would have been seen to jump, and did not, must fit clearly best to be alone."""
     penalty = prior.copy()
-    if fault_clues(evidence, fault, ratio)["steady"][fault.target]:
+    if clues["steady"][fault.target]:
         penalty[..., fault.target] += SHAPE_PENALTY
     return equals(evidence.model, drop[None], penalty, np.array([fault.target]), lasting=True)
 
