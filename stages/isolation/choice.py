@@ -7,7 +7,13 @@ import numpy as np
 from meterwise.stages.compiled import Flags, Floats
 from meterwise.stages.estimation import robust
 from meterwise.stages.estimation.evidence import Evidence, LastingFault, runs_of
-from meterwise.stages.isolation.clues import HINTS, edge_odds, fault_clues, singled_out
+from meterwise.stages.isolation.clues import (
+    HINTS,
+    edge_odds,
+    fault_clues,
+    singled_out,
+    would_stand_out,
+)
 from meterwise.stages.isolation.compounds import Inquiry, Terms
 from meterwise.stages.isolation.constants import (
     EQUAL_FIT,
@@ -145,7 +151,10 @@ def best_target(
     is_plain_step = fault.kind == "step" and not fault.is_irregular
     # The edges of a step weigh a jump more finely than the hint does.
     if named < 0 or (clue in HINTS and is_plain_step and edges.any()):
-        named = _likeliest(evidence, fault, list(by_target), edges, ratio, is_plain_step)
+        is_unmoved = clues["steady"] & (edges <= 0)
+        if is_plain_step:
+            is_unmoved |= would_stand_out(evidence, fault, ratio) & (edges < -LEAK_PENALTIES[1])
+        named = _likeliest(evidence, fault, list(by_target), edges, ratio, is_unmoved)
     return by_target.get(int(named), fault)
 
 
@@ -155,19 +164,19 @@ def _likeliest(
     targets: list[int],
     edges: Floats,
     ratio: Floats,
-    is_plain_step: bool,
+    is_unmoved: Flags,
 ) -> int:
     """Of targets that fit equally well, the one to name. `edges` are twice the log of their odds.
 
     A meter is as likely as its own readings jumped, and as its error would be small for it, which
     is how the verdict shares out the blame. So 3 % in a flow comes before 30 K in its thermometer.
-    A leak is named if the want of a jump in every meter outweighs how rare a leak is.
+    A leak is rarer, so it is named only if each meter would have been seen to jump, and did not.
     """
     meters = [target for target in targets if target < evidence.model.sensors]
     leaks = [target for target in targets if target >= evidence.model.sensors]
     if not meters:
         return fault.target
-    if leaks and is_plain_step and edges[meters].max() < -LEAK_PENALTIES[1]:
+    if leaks and is_unmoved[meters].all():
         return leaks[0]
     sd = evidence.sd[evidence.typical_row(fault.target, fault.rows), meters]
     smallness = np.nan_to_num(2 * np.log(sd / np.abs(ratio[meters])), nan=-np.inf)

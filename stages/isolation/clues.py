@@ -95,6 +95,15 @@ def fault_clues(evidence: Evidence, fault: LastingFault, ratio: Floats) -> dict[
     return {**clues, "jump": is_rough if is_rough.any() else jump}
 
 
+def would_stand_out(evidence: Evidence, fault: LastingFault, ratio: Floats) -> Flags:
+    """The sensors in which a fault would be far larger than their usual change from row to row."""
+    model = evidence.model
+    error = evidence.error(fault.target, [fault] if fault in evidence.faults else [])
+    size = ratio[: model.sensors] * robust.median(error[fault.rows])
+    stands_out = np.abs(size) > UNUSUAL * evidence.errors.recording.roughness
+    return np.pad(stands_out, (0, model.count - model.sensors))
+
+
 def plain_jumps(evidence: Evidence, fault: LastingFault, ratio: Floats) -> Flags:
     """The sensors that jump where a long fault starts or ends, by just the error that they would
     have, and by far more than they usually move. A few rows of wrong dating do not matter.
