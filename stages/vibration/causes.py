@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from meterwise.stages.compiled import Flags, Floats, Integers
+from meterwise.stages.estimation import robust
 from meterwise.stages.vibration import channels
 from meterwise.stages.vibration.baseline import Baseline, decimation_for
 from meterwise.stages.vibration.scatter import Fits, Scatter, ShiftTest
@@ -112,12 +113,15 @@ class RecordExaminer:
 
     def _overall(self, level: Floats) -> Floats:
         """The level of vibration: the mean of the modes' own, over their healthy ones."""
-        return np.nan_to_num(_mean(level - self._usual_level, -1))
+        change = np.where(self._has_faded(level), np.nan, level - self._usual_level)
+        return np.nan_to_num(_mean(change, -1))
 
     def _has_faded(self, level: Floats) -> Flags:
         """Mark the modes that are so weak beside the others that their peak may be another's."""
         change = level - self._usual_level
-        return np.asarray(change < np.minimum(self._overall(level)[..., None], 0) - _FADED)
+        # A mean would follow the very modes that have faded.
+        middle = robust.median(np.atleast_2d(change).T).reshape(*level.shape[:-1], 1)
+        return np.asarray(change < np.fmin(middle, 0) - _FADED)
 
     def _held(self, fits: Baseline | Tracked) -> tuple[Floats, Floats]:
         """The shifts and their variances, given that the slopes are about the healthy ones.
