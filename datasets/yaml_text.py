@@ -5,6 +5,7 @@ than everything done with it.
 """
 
 import re
+import sys
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -22,16 +23,19 @@ MAX_ALIASED_ENTRIES = 1_000_000
 
 
 _NULLS = frozenset({"", "~", "null", "Null", "NULL"})
+_NEEDS_NO_QUOTES = re.compile(r"(?:-?[\w°(]|\.\.?[\w/])(?:[\w°%()=+*/^. -]*[\w°%().])?")
 _PARSER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 
 
 class LinedDict(dict[str, Any]):
     """A mapping that knows the line of each of its keys.
 
-    That of a whole file may also have `notes` on how it was read, and the `tables` it came from.
+    That of a whole file may also have `notes` on how it was read, the `tables` it came from, and
+    the `layout` of a drawing.
     """
 
-    __slots__ = ("lines", "notes", "tables")
+    __slots__ = ("layout", "lines", "notes", "tables")
+    layout: dict[str, Any]
     lines: dict[Any, int]
     notes: list[str]
     tables: list[str]
@@ -71,15 +75,34 @@ def overlaid(base: Any, overlay: Any) -> Any:
 
 def read_yaml(path: Path) -> tuple[Any, list[Problem]]:
     """Read a file's content, and list its repeated keys. Broken syntax raises an InputError."""
-    text = read_text(path)
+    content, problems = parse_yaml(read_text(path), str(path))
+    if isinstance(content, LinedDict) and encoding_of(path.read_bytes(), path) == "cp1252":
+        content.notes = [f"{path.name} is not UTF-8. Check its names and units."]
+    return content, problems
+
+
+def parse_yaml(text: str, file: str) -> tuple[Any, list[Problem]]:
+    """Parse a text as `read_yaml` does a file."""
     try:
-        builder = _Builder(text, str(path))
-        content = builder.document()
-        if isinstance(content, LinedDict) and encoding_of(path.read_bytes(), path) == "cp1252":
-            content.notes = [f"{path.name} is not UTF-8. Check its names and units."]
-        return content, builder.problems
+        builder = _Builder(text, file)
+        return builder.document(), builder.problems
     except yaml.YAMLError as error:
-        raise InputError(_syntax_problem(error, text, str(path))) from None
+        raise InputError(_syntax_problem(error, text, file)) from None
+
+
+def yaml_of(value: Any, quote: str = "") -> str:
+    """Write a value as one line of YAML. Text gets quotes if it needs them, or a given `quote`."""
+    if isinstance(value, Mapping):
+        entries = (f"{yaml_of(key)}: {yaml_of(entry)}" for key, entry in value.items())
+        return "{" + ", ".join(entries) + "}"
+    if isinstance(value, list | tuple):
+        return "[" + ", ".join(map(yaml_of, value)) + "]"
+    if value is None:
+        return "null"
+    text = str(value).lower() if isinstance(value, bool) else str(value)
+    if not quote and _NEEDS_NO_QUOTES.fullmatch(text) and text not in _NULLS:
+        return text
+    return yaml.safe_dump(text, default_style='"', allow_unicode=True, width=sys.maxsize).strip()
 
 
 def _syntax_problem(error: yaml.YAMLError, text: str, file: str) -> Problem:

@@ -11,6 +11,8 @@ from meterwise.datasets.examples import EXAMPLES, example_files, template_files,
 from meterwise.datasets.results.folder import REPORT, STATEMENT, claim, require_record, store_path
 from meterwise.pipeline import terminal
 from meterwise.pipeline.closing import close_period, reopen_period
+from meterwise.pipeline.drafting import write_draft
+from meterwise.pipeline.drawing import draw_plant
 from meterwise.pipeline.findings.inputs import campaign_findings, input_findings
 from meterwise.pipeline.findings.summary import stale_notes
 from meterwise.pipeline.findings.wording import counted
@@ -155,7 +157,33 @@ def new(folder: Path, format: str) -> None:
     files = template_files(format)
     write_files(files, folder)
     terminal.say(f"Wrote {listing(files)} in {folder}. The readings are simulated, with no fault.")
+    _say_how_to_run(folder)
+
+
+def draft(sources: list[Path], folder: Path, reading_options: dict[str, Any]) -> None:
+    """Draft a plant and a job from a drawing, a simulation or readings, and list what is left."""
+    with terminal.working():
+        proposal = write_draft(sources, folder, reading_options)
+    counts = {
+        "node": len(proposal.ends()),
+        "stream": len(proposal.section("streams")),
+        "sensor": len(proposal.section("sensors")),
+    }
+    parts = ", ".join(counted(count, noun) for noun, count in counts.items())
+    terminal.say(f"Wrote {folder / 'plant.yaml'} ({parts}) and {folder / 'job.yaml'}.")
+    _say_how_to_run(folder)
+    terminal.section("left to do, as listed in plant.yaml", (f"- {t}" for t in proposal.to_do))
+
+
+def _say_how_to_run(folder: Path) -> None:
     terminal.say(f"Next: meterwise run {_quoted(folder / 'job.yaml')} -o {_quoted(folder / 'out')}")
+
+
+def draw(plant: Path, out: Path, results: Path | None, force: bool) -> None:
+    """Draw a plant, with any results."""
+    with terminal.working():
+        draw_plant(plant, out, results, force=force)
+    terminal.say(f"Wrote {out}. In draw.io, Edit Data (Ctrl+M) shows a shape's keys.")
 
 
 def demo(name: str, out: Path, settings: Settings) -> None:

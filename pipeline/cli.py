@@ -57,7 +57,7 @@ def _reading_option(kind: Any, text: str) -> Any:
 
 _Out = Annotated[Path, typer.Option("--out", "-o", help="Folder for the results.")]
 _Model = Annotated[
-    Path, typer.Argument(help="Plant: YAML, Excel, CSV tables or EPANET.", metavar="PLANT")
+    Path, typer.Argument(help="Plant: YAML, Excel, CSV, draw.io or EPANET.", metavar="PLANT")
 ]
 _Campaign = Annotated[
     list[Path] | None,
@@ -206,15 +206,48 @@ def demo(
     actions.demo(example, out, Settings(scheduler, workers, force))
 
 
+def _new(**given: Any) -> None:
+    if not given["sources"]:
+        actions.new(given["folder"], given["format"])
+    elif given["format"] != "yaml":
+        raise typer.BadParameter("a draft is YAML, whose comments mark each guess", param_hint="-f")
+    else:
+        actions.draft(given["sources"], given["folder"], _reading_options(given))
+
+
+_Sources = Annotated[
+    list[Path] | None,
+    typer.Option(
+        "--from", help="A draw.io drawing, a DWSIM simulation or readings. Repeat it for each file."
+    ),
+]
+_Form = Annotated[
+    Literal["yaml", "xlsx", "csv"], typer.Option("--format", "-f", help="Form of the plant.")
+]
+_register(
+    "new",
+    "Write a plant and a job file to start from: an example, or a draft from your own files.",
+    _new,
+    [
+        _parameter("folder", Annotated[Path, typer.Argument(help="Folder for the files.")], Path()),
+        _parameter("sources", _Sources, None),
+        _parameter("format", _Form, "yaml"),
+        *_reading_parameters(),
+    ],
+)
+
+
 @app.command()
-def new(
-    folder: Annotated[Path, typer.Argument(help="Folder for the files.")] = Path(),
-    format: Annotated[
-        Literal["yaml", "xlsx", "csv"], typer.Option("--format", "-f", help="Form of the plant.")
-    ] = "yaml",
+def draw(
+    plant: Annotated[Path, typer.Argument(help="Plant file, job file or folder of results.")],
+    out: Annotated[Path, typer.Option("--out", "-o", help="The .drawio file to write.")],
+    results: Annotated[
+        Path | None, typer.Argument(help="Folder of results, to show flows and verdicts.")
+    ] = None,
+    force: Annotated[bool, typer.Option("--force", help="Replace a file that exists.")] = False,
 ) -> None:
-    """Write a plant, readings and a job file to start from."""
-    actions.new(folder, format)
+    """Draw a plant as a draw.io flowsheet, which can be edited and used as the plant file."""
+    actions.draw(plant, out, results, force)
 
 
 @app.command()

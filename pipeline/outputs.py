@@ -47,7 +47,7 @@ _BYTES_HELD = 2**27
 
 
 @contextmanager
-def _results_in(folder: Path) -> Iterator[dict[str, Any]]:
+def results_in(folder: Path) -> Iterator[dict[str, Any]]:
     """Lock a folder of results while it is read, and give its record."""
     # Locking writes in the folder, so a folder with no results is refused first. One with a "ready"
     # folder may get its record only when locking finishes a move that was cut short.
@@ -87,7 +87,7 @@ def write_report(results: str | PathLike[str]) -> Path:
     True
     """
     folder = Path(results)
-    with _results_in(folder) as record:
+    with results_in(folder) as record:
         pages = pages_of(summarise(record, [folder], STAGES))
         if STATEMENT in pages:
             require_own_statement(folder)
@@ -146,7 +146,7 @@ def export_results(
     target = Path(out) if out else folder / format
     book = target if target.suffix.lower() == ".xlsx" else target / "results.xlsx"
     target = book.parent if format == "xlsx" else target
-    with _results_in(folder) as record:
+    with results_in(folder) as record:
         require_folder(target)
         fresh = [name for name, entry in record["stages"].items() if not entry["stale"]]
         fresh = [name for name in fresh if name != DIAGNOSIS]

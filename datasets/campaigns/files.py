@@ -39,8 +39,8 @@ class FileReading:
 
     An "owner", in `series` and `tally`, is a sensor's position in the plant. That of its column of
     sd is greater by the number of sensors. `unused` lists the file's other names. If the file
-    `holds_rates`, its totalisers are rates and no longer counts. `with_units` holds the owners for
-    which a unit is stated.
+    `holds_rates`, its totalisers are rates and no longer counts. `units` has those that the file
+    states, by owner.
     """
 
     table: FileTable
@@ -51,7 +51,7 @@ class FileReading:
     notes: list[str] = field(default_factory=list)
     holds_rates: bool = False
     has_quality: bool = False
-    with_units: set[int] = field(default_factory=set)
+    units: dict[int, str] = field(default_factory=dict)
 
 
 class FileReader:
@@ -96,7 +96,7 @@ class FileReader:
             raise table.no_readings("the table has no rows")
         if options.file_units != "ignore" and table.title:
             unstated = {owner for timed in found.series for owner in timed.owners}
-            unstated = (unstated & set(range(len(self._sensors)))) - found.with_units
+            unstated = (unstated & set(range(len(self._sensors)))) - found.units.keys()
             self._check_units(found, title_units(table, self._tags, unstated, self._units))
         self._judge_quality(found)
         found.notes += table.notes
@@ -285,7 +285,8 @@ class FileReader:
 
     def _check_units(self, found: FileReading, stated: Iterable[tuple[int, str]]) -> None:
         for owner, unit in stated if self._options.file_units != "ignore" else ():
-            found.with_units |= {owner} if unit else set()
+            if unit:
+                found.units.setdefault(owner, unit)
             key = "totaliser" if self._is_count[owner] else "unit"
             if note := unit_note(found.table, self._sensors[owner], unit, self._units[owner], key):
                 found.notes.append(note)

@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 from meterwise.datasets.campaigns.tags import Tags, split_unit
@@ -10,6 +11,7 @@ from meterwise.datasets.tables.cells import give
 from meterwise.datasets.tables.clocks import Clock, own_clocks, shared_clock
 from meterwise.datasets.tables.columns import ColumnGroup
 from meterwise.datasets.tables.head import is_number, words_of
+from meterwise.datasets.tables.opening import open_table
 from meterwise.datasets.tables.screening import is_answer, is_quality_word, is_question, names_any
 from meterwise.datasets.tables.table import FileTable
 from meterwise.datasets.units import is_unit
@@ -65,6 +67,43 @@ def header_score(row: Sequence[str], tags: Tags, options: ReadingOptions) -> int
         {cell.strip().casefold() for cell in row} & {name.casefold() for name in named if name}
     )
     return tags.count(row) + 2 * long + given
+
+
+def tags_in(path: Path, sheet: str | None, options: ReadingOptions) -> list[str]:
+    """List the names under which a file may hold readings, when there is no plant to go by."""
+    none = Tags([])
+    table = open_table(
+        path,
+        lambda row: header_score(row, none, options),
+        encoding=options.encoding,
+        separator=options.separator,
+        sheet=sheet,
+    )
+    long = None if table.matrix else long_layout(table, none, options, {})
+    if long:
+        return [tag for _, tag in table.texts_in([long.tag]) if tag]
+    header = table.header
+    clock = shared_clock(table, (), _named(table, options.time_column, "time"))
+    places = set()
+    for place, name in enumerate(header):
+        is_a_time = place in clock or table.holds_dates(place)
+        # A tag may head its own column of times, with its readings in the next.
+        if name.strip() and (not is_a_time or header[place + 1 : place + 2] == [""]):
+            places.add(place)
+    role = f"{_OWN_QUALITY}|{_UNIT.pattern}"
+    headings = {words_of(name) for name in _bare(header)}
+    for place in list(places):
+        words = words_of(header[place])
+        after_a_tag = re.fullmatch(f"(.+?) (?:{role})", words)
+        is_bare = re.fullmatch(role, words) and _may_hold_codes(table, place)
+        if is_bare or (after_a_tag and {after_a_tag[1], f"{after_a_tag[1]} value"} & headings):
+            places.remove(place)
+    names = _bare(header)
+    # Two headings may differ only in their units.
+    return [
+        (names if names.count(names[place]) == 1 else header)[place].strip()
+        for place in sorted(places)
+    ]
 
 
 def _named(table: FileTable, name: str | None, role: str) -> int | None:

@@ -63,7 +63,7 @@ def _add_areas(draft: Draft, parsed: PlantFile) -> None:
         listed = (node for name in members[area] for node in within.get(name, ()))
         within[area] = list(dict.fromkeys(listed))
     for area in members:
-        for node in within[area]:
+        for node in sorted(within[area], key=draft.balances.__getitem__):
             draft.add("member_", area=area, node=node)
 
 

@@ -1,5 +1,7 @@
 """Opening a plant: from a YAML file, tables, a mapping of the same form, or a stored dataset."""
 
+import json
+import os
 from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
@@ -7,6 +9,8 @@ from typing import Any
 
 import xarray as xr
 
+from meterwise.datasets.drawings.pages import is_drawing
+from meterwise.datasets.drawings.reader import read_drawing
 from meterwise.datasets.entries import parse_entries
 from meterwise.datasets.plants.books import with_lost_streams
 from meterwise.datasets.plants.builder import PlantBuilder
@@ -19,6 +23,9 @@ from meterwise.schemas.errors import InputError, Problem, raise_problems
 from meterwise.schemas.files.plant import PlantFile, SensorEntry
 from meterwise.schemas.models.plant import PLANT, in_its_table
 
+NAMED_FILES = (*DATED, "register", "network")
+"""The keys of a plant file that may name another file."""
+
 
 def open_plant(source: str | PathLike[str] | Mapping[str, Any]) -> xr.Dataset:
     """Read and validate a plant: its streams, its equations and its sensors.
@@ -26,8 +33,8 @@ def open_plant(source: str | PathLike[str] | Mapping[str, Any]) -> xr.Dataset:
     Parameters
     ----------
     source
-        A plant file in YAML, a mapping with the same keys, a workbook, a folder of CSV tables, an
-        EPANET .inp file, or the `plant.zarr` of a result folder.
+        A plant file in YAML, a mapping with the same keys, a workbook, a folder of CSV tables, a
+        draw.io drawing, an EPANET .inp file, or the `plant.zarr` of a result folder.
 
     Returns
     -------
@@ -70,6 +77,8 @@ def read_plant(
             content, problems = plant_content(Path(source))
             plant, faults = build_plant(content, str(Path(source)))
             problems += faults
+            if plant is not None and hasattr(content, "layout"):
+                plant.attrs["layout"] = json.dumps(content.layout)
         return None if plant is None else PLANT.validate(plant), problems
     except InputError as error:
         return None, [*problems, *error.problems]
@@ -79,7 +88,29 @@ def plant_content(path: Path) -> tuple[Any, list[Problem]]:
     """Read what a file of any format says, under the keys of a plant file."""
     if tables := plant_tables(path):
         return read_tables(tables)
+    if is_drawing(path):
+        return read_drawing(path)
     return (read_network(path), []) if path.suffix.lower() == ".inp" else read_yaml(path)
+
+
+def path_from(new: Path, old: Path, name: str) -> str:
+    """Respell a path that is relative to one folder for a file in another."""
+    if Path(name).expanduser().is_absolute():
+        return name
+    return Path(os.path.relpath((old / name).resolve(), new.resolve())).as_posix()
+
+
+def spelt_out_content(path: Path) -> Mapping[str, Any]:
+    """A valid plant file's content, with the streams and sensors of its network and register."""
+    content = plant_content(path)[0]
+    if isinstance(content.get("register"), str):
+        register = path.parent / Path(content["register"]).expanduser()
+        content = with_table(content, "register", register)[0]
+    return {
+        key: entry
+        for key, entry in _with_implied_streams(content, str(path))[0].items()
+        if key != "network"
+    }
 
 
 def build_plant(content: Any, file: str) -> tuple[xr.Dataset | None, list[Problem]]:
@@ -105,12 +136,7 @@ def build_plant(content: Any, file: str) -> tuple[xr.Dataset | None, list[Proble
 def _build(content: Any, file: str) -> tuple[xr.Dataset | None, list[Problem]]:
     """Merge in any EPANET network, parse the entries, and assemble the dataset."""
     try:
-        network = None
-        if isinstance(content, Mapping) and isinstance(content.get("network"), str):
-            network = Path(file).parent / Path(content["network"]).expanduser()
-            content = _with_network(content, read_network(network))
-        if is_a_register(content):
-            content = with_register(content, file)
+        content, network = _with_implied_streams(content, file)
         parsed, faults = parse_entries(PlantFile, content, file)
         if parsed is None:
             return None, faults
@@ -120,6 +146,17 @@ def _build(content: Any, file: str) -> tuple[xr.Dataset | None, list[Problem]]:
     except InputError as error:
         return None, list(error.problems)
     return plant, faults + builder.problems
+
+
+def _with_implied_streams(content: Any, file: str) -> tuple[Any, Path | None]:
+    """Add the streams of any EPANET network and any register. Also return the network's file."""
+    network = None
+    if isinstance(content, Mapping) and isinstance(content.get("network"), str):
+        network = Path(file).parent / Path(content["network"]).expanduser()
+        content = _with_network(content, read_network(network))
+    if is_a_register(content):
+        content = with_register(content, file)
+    return content, network
 
 
 def _with_network(content: Mapping[str, Any], network: LinedDict) -> LinedDict:

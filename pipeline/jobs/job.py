@@ -11,6 +11,7 @@ import xarray as xr
 from pydantic import Field, create_model
 
 from meterwise.datasets.campaigns.reader import matching_files
+from meterwise.datasets.drawings.pages import is_drawing
 from meterwise.datasets.entries import parse_entries
 from meterwise.datasets.live.fetching import Fetched
 from meterwise.datasets.plants.tables import plant_tables
@@ -102,7 +103,7 @@ def with_diagnosis(job: Job, earlier: Mapping[str, Any]) -> Job:
 
 def is_job_file(path: Path) -> bool:
     """Whether a file holds a job, as opposed to a plant."""
-    if not path.is_file() or path.suffix.lower() in (".inp", *RECORD_SUFFIXES):
+    if not path.is_file() or is_drawing(path) or path.suffix.lower() in (".inp", *RECORD_SUFFIXES):
         return False
     content, _ = read_yaml(path)
     return isinstance(content, dict) and bool(
@@ -112,16 +113,14 @@ def is_job_file(path: Path) -> bool:
 
 def model_kind(path: Path) -> str:
     """Whether a path holds a "plant", a "structure", "records", or the "modes" of such records."""
-    if plant_tables(path):
+    if plant_tables(path) or is_drawing(path):
         return "plant"
     if path.is_dir():
         kind = stored_attributes(path).get("meterwise_dataset")
         return str(kind) if kind in ("plant", "structure", "modes") else "records"
-    if not set(RECORD_SUFFIXES).isdisjoint(
-        map(str.lower, path.suffixes[-2:])
-    ) and path.suffix.lower() not in (".yaml", ".yml"):
-        return "records"
-    if _looks_like_records(path):
+    suffixes = [suffix.lower() for suffix in path.suffixes[-2:]]  # two, as in .csv.gz
+    is_yaml = path.suffix.lower() in (".yaml", ".yml")
+    if (set(suffixes) & set(RECORD_SUFFIXES) and not is_yaml) or _looks_like_records(path):
         return "records"
     # A look at the text spares parsing a big plant twice.
     keys = path.is_file() and re.search(

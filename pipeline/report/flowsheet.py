@@ -4,14 +4,16 @@ Graphviz only lays it out, and sees numbers and blanks in place of names. The pa
 no name is ever read as markup.
 """
 
+import json
 from collections import defaultdict, deque
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from meterwise.datasets.plants.books import lost_at
 from meterwise.pipeline.findings.account import unbalanced_nodes
 from meterwise.pipeline.report import blocks as draw
 from meterwise.pipeline.report.flows import Flows
@@ -46,6 +48,9 @@ MEANINGS = {
 }
 
 _POINTS_PER_INCH, _LONGEST_LABEL = 72, 28
+
+_MARGIN = 50
+"""The room around a user's drawing, for the labels at its edge."""
 
 
 class Box(NamedTuple):
@@ -88,8 +93,13 @@ def flowsheet(
     plant: xr.Dataset, results: Mapping[str, xr.Dataset], flows: Flows
 ) -> Flowsheet | None:
     """Lay out a plant, coloured by the results at hand. It is None if there is nothing to draw."""
-    states, leaks = _states(plant, results)
+    states, leaks = states_of(plant, results)
     links = _links(plant, states, leaks)
+    if "layout" in plant.attrs:
+        streams = [link for link in links if link.directed]
+        drawn = _as_drawn(streams, json.loads(plant.attrs["layout"]), flows)
+        if drawn:
+            return drawn
     caption = "Boxes are nodes, and dots are the outside." * bool(plant["is_node"].any())
     if any(link.head.kind == "equation" for link in links):
         caption += " Rounded boxes are equations, joined to their variables."
@@ -100,7 +110,27 @@ def flowsheet(
     return _laid_out(links, f"{flows.caption} {caption}".strip(), flows) if links else None
 
 
-def _states(
+def blamed_sensors(results: Mapping[str, xr.Dataset]) -> dict[str, str]:
+    """Whether each sensor or "leak at" a node that is blamed is "faulty" or "suspect"."""
+    blamed: list[tuple[str, str]] = []
+    if "isolate" in results:
+        found = results["isolate"]
+        columns = [found[f"episode_{part}"].to_numpy() for part in ("throughout", "target", "kind")]
+        episodes = zip(*columns, lists_in(found, "alternative"), strict=True)
+        # Events come before standing offsets, since only the first findings may get drawn.
+        for _, target, kind, others in sorted(episodes, key=lambda episode: episode[0]):
+            for name in (f"leak at {target}" if kind == "leak" else target, *others):
+                blamed.append((name, "suspect" if others else "faulty"))
+    if "intervals" in results:
+        found = results["intervals"]
+        for state in ("faulty", "suspect"):
+            sensors = texts(found["sensor"][found[state].any("time").to_numpy()])
+            blamed += [(sensor, state) for sensor in sensors]
+    faulty = {name for name, state in blamed if state == "faulty"}
+    return {name: "faulty" if name in faulty else "suspect" for name, _ in blamed}
+
+
+def states_of(
     plant: xr.Dataset, results: Mapping[str, xr.Dataset]
 ) -> tuple[dict[str, str], dict[str, str]]:
     """The state of each variable, the most notable first, and that of each node that may leak."""
@@ -114,23 +144,12 @@ def _states(
     )
     blamed: list[tuple[str, str]] = []
     leaks: dict[str, str] = {}
-    if (found := results.get("isolate")) is not None:
-        columns = [found[f"episode_{part}"].to_numpy() for part in ("throughout", "target", "kind")]
-        alternatives = lists_in(found, "alternative")
-        # Events come before standing offsets, since only the first findings may get drawn.
-        for _, target, kind, others in sorted(
-            zip(*columns, alternatives, strict=True), key=lambda episode: episode[0]
-        ):
-            for name in (f"leak at {target}" if kind == "leak" else target, *others):
-                state = "suspect" if others else "faulty"
-                if name in measures:
-                    blamed.append((measures[name], state))
-                elif leaks.get(node := name.removeprefix("leak at ").strip('"')) != "faulty":
-                    leaks[node] = state
-    if (found := results.get("intervals")) is not None:
-        for state in ("faulty", "suspect"):
-            sensors = texts(found["sensor"][found[state].any("time").to_numpy()])
-            blamed += [(measures[sensor], state) for sensor in sensors if sensor in measures]
+    for name, state in blamed_sensors(results).items():
+        node = name.removeprefix("leak at ").strip('"')
+        if name in measures:
+            blamed.append((measures[name], state))
+        elif leaks.get(node) != "faulty":
+            leaks[node] = state
     if (found := results.get("account")) is not None:
         for at in unbalanced_nodes(found):
             leaks.setdefault(found["node"].to_numpy()[at], "suspect")
@@ -271,7 +290,43 @@ def _laid_out(links: list[Edge], caption: str, flows: Flows) -> Flowsheet:
         drawn.append(
             (link, _short(link.name), f"M{first}C{' '.join(rest)}", *point(edge.attr["lp"]))
         )
-    used = {link.state for link in links} | {box.state for box in boxes}
-    return Flowsheet(
-        width, height, placed, drawn, [state for state in STYLES if state in used], caption, flows
-    )
+    return Flowsheet(width, height, placed, drawn, _used_states(links), caption, flows)
+
+
+def _used_states(links: list[Edge]) -> list[str]:
+    used = {part.state for link in links for part in (link, link.tail, link.head)}
+    return [state for state in STYLES if state in used]
+
+
+def _as_drawn(links: list[Edge], layout: Mapping[str, Any], flows: Flows) -> Flowsheet | None:
+    """Keep the places of the user's drawing. It is None if that lacks some of the plant."""
+    corners = {name: np.array(box) for name, box in layout["nodes"].items()}
+    routes = {name: np.array(line["route"]) for name, line in layout["streams"].items()}
+    labels = {name: np.array(line["label"]) for name, line in layout["streams"].items()}
+    for link in links:
+        if link.name == lost_at(link.tail.name) and link.tail.name in corners:
+            corner = corners[link.tail.name][1]
+            routes.setdefault(link.name, corner + np.array([[0, 0], [20, 30]]))
+            labels.setdefault(link.name, corner + np.array([20, 55]))
+        if link.name not in routes:
+            return None
+    if not links:
+        return None
+    points = np.vstack([*corners.values(), *routes.values(), *labels.values()])
+    origin = points.min(axis=0) - _MARGIN
+    width, height = points.max(axis=0) + _MARGIN - origin
+    placed = {}
+    drawn = []
+    for link in links:
+        route = (routes[link.name] - origin).round(1)
+        for box, end in ((link.tail, route[:1]), (link.head, route[-1:])):
+            around = end if box.kind == "outside" else corners[box.name] - origin
+            x, y = around.mean(axis=0).tolist()
+            across, down = np.ptp(around, axis=0).tolist()
+            placed[box] = (box, _label(box), x, y, across, down)
+        path = "M" + "L".join(f"{x} {y}" for x, y in route)
+        x, y = (labels[link.name] - origin).tolist()
+        drawn.append((link, _short(link.name), path, x, y))
+    caption = f"{flows.caption} The layout is that of the plant's drawing.".strip()
+    boxes = list(placed.values())
+    return Flowsheet(width, height, boxes, drawn, _used_states(links), caption, flows)

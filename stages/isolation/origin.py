@@ -18,13 +18,13 @@ _LARGEST = 1e30  # a sum of wilder readings could overflow
 def marked(diagnosis: xr.Dataset, plant: xr.Dataset, campaign: xr.Dataset) -> xr.Dataset:
     """The diagnosis, with the marks of its inputs."""
     sums = ISOLATE.assemble({"reading_sum": _row_sums(aligned_readings(plant, campaign))})
-    return diagnosis.assign(sums.variables).assign_attrs(plant_digest=_digest(plant))
+    return diagnosis.assign(sums.variables).assign_attrs(plant_digest=plant_digest(plant))
 
 
 def rows_for(diagnosis: xr.Dataset, plant: xr.Dataset, campaign: xr.Dataset) -> xr.Dataset:
     """A diagnosis in the rows of a campaign, which may be some of those that it was made from."""
     fix = "Run isolate on this plant and campaign, or leave the diagnosis out."
-    if diagnosis.attrs.get("plant_digest") != _digest(plant) or "scenario" in diagnosis.dims:
+    if diagnosis.attrs.get("plant_digest") != plant_digest(plant) or "scenario" in diagnosis.dims:
         raise InputError(
             Problem("the diagnosis is not of this plant, or is an older release's", fix)
         )
@@ -47,7 +47,7 @@ def _row_sums(reading: xr.DataArray) -> Any:
     return (abs(reading).clip(max=_LARGEST) * weights).sum("sensor").to_numpy()
 
 
-def _digest(plant: xr.Dataset) -> str:
+def plant_digest(plant: xr.Dataset) -> str:
     """A hash of all that the plant states, whichever lines of its file state it."""
     digest = hashlib.sha256()
     for name, field in PLANT.fields.items():

@@ -1,0 +1,1 @@
+"""Drafts of a plant, from a sketch, a simulation or a file of readings."""

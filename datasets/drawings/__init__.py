@@ -1,0 +1,1 @@
+"""Plants as draw.io flowsheets: reading them, and drawing them."""
