@@ -7,13 +7,15 @@ from tempfile import TemporaryDirectory
 from typing import Any, Literal
 
 from meterwise.datasets.campaigns.reader import matching_files
-from meterwise.datasets.examples import EXAMPLES, example_files, template_files, write_files
+from meterwise.datasets.examples import example_files, template_files, write_files
 from meterwise.datasets.results.folder import REPORT, STATEMENT, claim, require_record, store_path
 from meterwise.pipeline import terminal
+from meterwise.pipeline.brief import Passage, answers, one_screen
 from meterwise.pipeline.closing import close_period, reopen_period
 from meterwise.pipeline.drafting import write_draft
 from meterwise.pipeline.drawing import draw_plant
 from meterwise.pipeline.findings.inputs import campaign_findings, input_findings
+from meterwise.pipeline.findings.names import in_words
 from meterwise.pipeline.findings.summary import stale_notes
 from meterwise.pipeline.findings.wording import counted
 from meterwise.pipeline.jobs.inputs import check_inputs, open_model, with_fetched
@@ -57,38 +59,47 @@ def _files(readings: tuple[Path, ...]) -> tuple[Path, ...]:
 
 
 def _run(job: Job, out: Path, settings: Settings, updates: bool = False) -> Outcome:
-    """Run a job with a progress bar. Then print its inputs, its findings and where it is stored."""
+    """Run a job with a progress bar. Then print its findings, and where the rest is."""
     with terminal.working() as progress:
-        outcome = run(job, out, replace(settings, progress=progress), updates)
+        watched = replace(settings, progress=progress, finished=terminal.stopwatch())
+        outcome = run(job, out, watched, updates)
     summary = outcome.summary
+    inputs = Passage("inputs", summary.lines["inputs"], summary.notes["inputs"])
+    topics = _topics(job, outcome)
+    if settings.verbose:
+        inputs = inputs._replace(lines=[*filter(None, [job.description]), *inputs.lines])
+        passages = [inputs, *answers(summary, topics), *topics.values()]
+        left_out = 0
+    else:
+        passages, left_out = one_screen(summary, inputs, topics)
     if updates:
-        terminal.section("news", summary.lines["news"])
-    terminal.section(
-        "inputs",
-        [*filter(None, [job.description]), *summary.lines["inputs"]],
-        summary.notes["inputs"],
-    )
+        passages.insert(0, Passage("news", summary.lines["news"]))
+    lines = [*_skipped_work(outcome), f"The report is {out / REPORT}"]
+    if "account" in summary.results:
+        lines.append(f"The statement, for printing, is {out / STATEMENT}")
+    stores = listing((store_path(Path(), name) for name in outcome.computed), 20)
+    lines.append(f"In {out}: {stores}. For spreadsheets, run: meterwise export {_quoted(out)}")
+    if left_out:
+        lines.append(f"The report has {counted(left_out, 'more finding')}. --verbose prints all.")
+    worded = in_words(summary.model)
+    for title, texts, notes in (*passages, Passage("results", lines, summary.stale)):
+        terminal.section(title, (worded(str(text)) for text in texts), map(worded, notes))
+    return outcome
+
+
+def _topics(job: Job, outcome: Outcome) -> dict[str, Passage]:
+    """The findings of the scenarios, and of each of the job's stages."""
+    summary = outcome.summary
+    topics = {}
+    if job.has_scenarios:
+        topics["scenarios"] = Passage("scenarios", summary.lines["scenarios"])
     # The findings of a single simulated campaign would mislead, so they are not printed.
     simulated = job.sweep.monte_carlo is not None
     for name in (STAGES[name].name for name in outcome.computed):
         if name in summary.results and not (simulated and STAGES[name].campaign != "unused"):
             scenario = f', in "{summary.shown[name]}"' if name in summary.shown else ""
-            terminal.section(name + scenario, summary.lines[name], summary.notes[name])
-    if job.has_scenarios:
-        terminal.section("scenarios", summary.lines["scenarios"])
-    stores = listing((store_path(Path(), name) for name in outcome.computed), 20)
-    terminal.section(
-        "results",
-        [
-            *_skipped_work(outcome),
-            f"In {out}: {stores}. For spreadsheets, run: meterwise export {_quoted(out)}",
-            f"The report is {out / REPORT}",
-            *[f"The statement, for printing, is {out / STATEMENT}"]
-            * ("account" in summary.results),
-        ],
-        summary.stale,
-    )
-    return outcome
+            topics[name] = Passage(name + scenario, summary.lines[name], summary.notes[name])
+    return topics
 
 
 def _skipped_work(outcome: Outcome) -> list[str]:
@@ -191,11 +202,10 @@ def demo(name: str, out: Path, settings: Settings) -> None:
     # A folder that holds someone else's files is refused before any input is written in it.
     claim(out, ["plant", "structure", "campaign", *STAGES])
     write_files(example_files(name), folder := out / "inputs" / name)
-    terminal.section("demo", [f"The job is {folder / 'job.yaml'}."])
+    terminal.say(f"The job is {folder / 'job.yaml'}.")
     run_file(folder / "job.yaml", out, settings)
     if name == "steam":
-        others = (f"{other}: {shows}" for other, shows in EXAMPLES.items() if other != name)
-        terminal.section("other examples, by: meterwise demo NAME -o NAME", others)
+        terminal.say("For the other examples, run: meterwise demo --help")
 
 
 def report(results: Path) -> None:

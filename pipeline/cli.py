@@ -84,6 +84,7 @@ _Workers = Annotated[
     int | None, _running(help="How many threads or processes; else one for each core.")
 ]
 _Force = Annotated[bool, _running("--force", help="Compute again even what is unchanged.")]
+_Verbose = Annotated[bool, _running("--verbose", "-v", help="Print every finding.")]
 _Results = Annotated[Path, typer.Argument(help="Folder of results.")]
 _Job = Annotated[Path, typer.Argument(help="Job file.")]
 _Example = Annotated[Literal[*EXAMPLES], typer.Argument(help="Which one.")]  # type: ignore[valid-type]
@@ -152,7 +153,9 @@ def _add_stage(stage: Stage) -> None:
         options |= {option.name: _by_name(option, given[option.name]) for option in named}
         readings, reading_options = _readings(given), _reading_options(given)
         job_parts = stage.name, given["model"], readings, reading_options, options
-        settings = Settings(given["scheduler"], given["workers"], given["force"])
+        settings = Settings(
+            given["scheduler"], given["workers"], given["force"], verbose=given["verbose"]
+        )
         actions.run_stage(*job_parts, given["out"], settings)
 
     is_vibration = "records" in stage.models
@@ -175,6 +178,7 @@ def _add_stage(stage: Stage) -> None:
     parameters.append(_parameter("scheduler", _Scheduler, "threads"))
     parameters.append(_parameter("workers", _Workers, None))
     parameters.append(_parameter("force", _Force, False))
+    parameters.append(_parameter("verbose", _Verbose, False))
     _register(stage.name, stage.help, command, parameters)
 
 
@@ -194,16 +198,17 @@ def _common(
     """Holds the options that come before a command."""
 
 
-@app.command()
+@app.command(epilog="\n\n".join(f"{name}: {shows}" for name, shows in EXAMPLES.items()))
 def demo(
     out: _Out,
     example: _Example = "steam",
     scheduler: _Scheduler = "threads",
     workers: _Workers = None,
     force: _Force = False,
+    verbose: _Verbose = False,
 ) -> None:
     """Run a bundled example. By default, a steam network with simulated faults."""
-    actions.demo(example, out, Settings(scheduler, workers, force))
+    actions.demo(example, out, Settings(scheduler, workers, force, verbose=verbose))
 
 
 def _new(**given: Any) -> None:
@@ -282,9 +287,10 @@ def run(
     scheduler: _Scheduler = "threads",
     workers: _Workers = None,
     force: _Force = False,
+    verbose: _Verbose = False,
 ) -> None:
     """Run the stages of a job file, in each of its scenarios."""
-    actions.run_file(job, out, Settings(scheduler, workers, force))
+    actions.run_file(job, out, Settings(scheduler, workers, force, verbose=verbose))
 
 
 @app.command()
@@ -297,9 +303,10 @@ def update(
     scheduler: _Scheduler = "threads",
     workers: _Workers = None,
     force: _Force = False,
+    verbose: _Verbose = False,
 ) -> None:
     """Fetch a job's new readings, bring its results up to date, and say what is new."""
-    has_news = actions.update(job, out, Settings(scheduler, workers, force))
+    has_news = actions.update(job, out, Settings(scheduler, workers, force, verbose=verbose))
     if has_news and alarm:
         raise typer.Exit(3)
 

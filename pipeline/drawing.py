@@ -19,8 +19,8 @@ from meterwise.pipeline.findings.summary import Summary, summarise
 from meterwise.pipeline.jobs.job import is_job_file, model_kind, read_job
 from meterwise.pipeline.outputs import results_in
 from meterwise.pipeline.report.flows import flows_of
-from meterwise.pipeline.report.flowsheet import MEANINGS, STYLES, blamed_sensors, states_of
 from meterwise.pipeline.report.sections import Contents
+from meterwise.pipeline.report.states import MEANINGS, STYLES, blamed_sensors, states_of
 from meterwise.pipeline.stage_table import STAGES
 from meterwise.schemas.dataset import texts
 from meterwise.schemas.errors import InputError, Problem

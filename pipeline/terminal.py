@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, nullcontext
+from time import perf_counter
 from typing import Any
 
 from numba.core import event
@@ -21,6 +22,16 @@ def _plain(text: str, style: str = "") -> Text:
 def say(text: str, *, aside: bool = False) -> None:
     """Print a line, on standard error if it is an `aside`. It is not wrapped, so grep finds it."""
     Console(stderr=aside).print(_plain(text), soft_wrap=True)
+
+
+def stopwatch() -> Callable[[str], None]:
+    """Make the function that says that a step has ended, and when."""
+    start = perf_counter()
+
+    def finished(step: str) -> None:
+        say(f"[{perf_counter() - start:5.1f} s] {step} done", aside=True)
+
+    return finished
 
 
 def section(title: str, findings: Iterable[object], notes: Iterable[str] = ()) -> None:

@@ -1,12 +1,14 @@
 """The manual's examples run and print what it says, and its links lead somewhere.
 
 A block that starts with "# NAME" is saved as that file. The lines of a text block must all be in
-the output of the block before it.
+the output of the block before it. A diff block replaces a line of the file that it names.
 """
 
 import re
 import shlex
+import shutil
 from importlib import import_module
+from pathlib import Path
 
 import pytest
 
@@ -25,6 +27,7 @@ RUNNABLE = [
 @pytest.mark.parametrize("page", RUNNABLE, ids=lambda page: page.stem)
 def test_the_examples_run(page, meterwise, write, capsys):
     names, output, ran = {}, "", 0
+    shutil.copytree(ROOT / "docs/tutorial", "docs/tutorial")
     for language, text in BLOCK.findall(page.read_text("utf-8")):
         if file := re.match(r"# (\S+\.\w+)\n", text):
             write(file[1], text)
@@ -32,6 +35,11 @@ def test_the_examples_run(page, meterwise, write, capsys):
             commands = [shlex.split(line, comments=True) for line in text.splitlines()]
             commands = [words[1:] for words in commands if words[0] == "meterwise"]
             output, ran = "".join(meterwise(*words) for words in commands), ran + len(commands)
+        elif language == "diff":
+            name, old, new = text.splitlines()
+            content = Path(name.removeprefix("--- ")).read_text("utf-8")
+            assert old[1:] in content
+            write(name.removeprefix("--- "), content.replace(old[1:], new[1:]))
         elif language == "python":
             exec(text, names)
             output, ran = capsys.readouterr().out, ran + 1

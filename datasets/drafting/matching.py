@@ -39,7 +39,9 @@ def drawn_meters(proposal: Proposal, tags: Sequence[Tag]) -> dict[str, str]:
     columns = Tags([sensors[name].get("column", name) for name in names])
     matches = {tag.name: columns.find(tag.name) for tag in tags}
     # Of several tags that could be one meter's, the closest spelling wins.
-    claims = sorted((match.distance, match.owners[0], tag) for tag, match in matches.items() if match)
+    claims = sorted(
+        (match.distance, match.owners[0], tag) for tag, match in matches.items() if match
+    )
     meters: dict[str, str] = {}
     for _, owner, tag in claims:
         if names[owner] not in meters.values():

@@ -160,9 +160,18 @@ def _verdict(lead: str, is_real: bool, shares: xr.DataArray) -> Finding:
     meter, share = shares["sensor"][int(shares.argmax("sensor"))].item(), 100 * float(shares.max())
     if is_real:
         step = f"Look for a leak or an unmetered stream, and prove {meter}."
-        return Finding(f"{lead}. The meters' uncertainty does not explain it.", step, urgent=True)
+        return Finding(
+            f"{lead}. The meters' uncertainty does not explain it.",
+            step,
+            urgent=True,
+            kind="real losses and gains",
+        )
     step = f"To see a smaller loss, improve {meter}, which gives {share:.0f} % of the variance."
-    return Finding(f"{lead}. The meters' uncertainty can explain it.", step)
+    return Finding(
+        f"{lead}. The meters' uncertainty can explain it.",
+        step,
+        kind="losses and gains that may be meter error",
+    )
 
 
 def unbalanced_nodes(result: xr.Dataset) -> list[int]:
@@ -250,4 +259,5 @@ def _nodes(result: xr.Dataset, names: list[str]) -> Iterator[Finding]:
             urgent=True,
             causes=(f"leak at {found['node'].item()}",),
             anchor="nodes",
+            kind="nodes that do not balance",
         )

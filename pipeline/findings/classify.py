@@ -36,7 +36,4 @@ def classify_findings(result: xr.Dataset) -> Iterator[Line]:
             causes=("unchecked meters",),
         )
     if not (unobservable or unchecked):
-        yield Finding(
-            "Every variable can be known, and every meter is checked.",
-            "Keep reconciling campaigns to test them.",
-        )
+        yield "Every variable can be known, and every meter is checked."

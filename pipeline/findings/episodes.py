@@ -24,6 +24,11 @@ STANDING = "Standing: "
 MISTAKE = "Throughout: "
 """What leads one that points at the plant file."""
 
+_HEADINGS = {"": "faults", STANDING: "standing errors", MISTAKE: "likely mistakes"}
+
+_LAST_ROWS = 200
+"""A sensor is taken to have read on to the end, unless it stops within so many last rows."""
+
 _CLUES = {
     "spike": "only its own readings show the spike",
     "out of range": "only its readings are out of range",
@@ -52,7 +57,9 @@ _NO_RATES += ("bara", "barg", "mbar", "psia", "psig", "Pa", "MPa", "kg/m3", "mol
 
 def episodes_of(result: xr.Dataset) -> pd.DataFrame:
     """A row for each episode. `accused` names its sensor or leak as its `alternatives` do."""
-    time, result = result.indexes["time"], result.drop_dims("time").compute()
+    time = result.indexes["time"]
+    silent = _rows_since_last_test(result)
+    result = result.drop_dims("time").compute()
     names = [str(name) for name in result if str(name).startswith("episode_")]
     table = pd.DataFrame({name.removeprefix("episode_"): result[name].to_numpy() for name in names})
     table["alternatives"] = pd.Series(lists_in(result, "alternative"))
@@ -92,8 +99,17 @@ def episodes_of(result: xr.Dataset) -> pd.DataFrame:
     table["metered"] = table["separating"].map(set(metered).intersection)
     # The edges of an episode are not sharp, so one that nearly reaches the last row may still hold.
     after = ordered.size - np.searchsorted(ordered, table["end"], "right")
+    after -= np.array([silent.get(target, 0) for target in table["target"]], np.int64)
     table["goes_on"] = (after <= 0.02 * table["span"]) & (table["kind"] != "spike")
     return table
+
+
+def _rows_since_last_test(result: xr.Dataset) -> dict[str, int]:
+    """For each sensor, the rows at the end that could not have shown whether its fault goes on."""
+    if "z" not in result or not result.sizes["episode"] or not result.sizes["time"]:
+        return {}
+    is_tested = ~np.isnan(result["z"].transpose("time", ...)[-_LAST_ROWS:].to_numpy())
+    return dict(zip(texts(result["sensor"]), is_tested[::-1].argmax(axis=0).tolist(), strict=True))
 
 
 def _cause(episode: Any) -> str:
@@ -124,6 +140,7 @@ def episode_finding(episodes: pd.DataFrame, zone: str | None) -> Finding:
         causes=tuple(filter(None, dict.fromkeys(causes))),
         anchor=anchor_of(first["number"]),
         footnote=accept if first["event"] and is_plain else "",
+        kind=_HEADINGS[_title(first)],
     )
 
 

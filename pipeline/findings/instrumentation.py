@@ -164,14 +164,13 @@ def placement_findings(result: xr.Dataset) -> Iterator[Line]:
         elif not result["ranks_are_proven"]:
             proof += ", and the others are only the best that were found"
         bought = listing(texts(names[result["selected"][0]]))
-        yield Finding(
-            f"{counted(count, 'design')} for new sensors, ranked by "
-            f"{_AIMS[result.attrs['objective']]}. {proof}.",
-            f"Buy {bought}, for {float(result['cost'][0]):,.10g}."
-            if bought
-            else "Nothing need be bought.",
-            causes=("purchases",),
-        )
+        aim = _AIMS[result.attrs["objective"]]
+        text = f"{counted(count, 'design')} for new sensors, ranked by {aim}. {proof}."
+        if bought:
+            step = f"Buy {bought}, for {float(result['cost'][0]):,.10g}."
+            yield Finding(text, step, causes=("purchases",))
+        else:
+            yield Finding(f"{text} Nothing need be bought.", "")
     for rank in result["design"].to_numpy()[:_DESIGNS_SHOWN]:
         design = result.sel(design=rank)
         figures = [f"cost {float(design['cost']):,.10g}"]

@@ -39,9 +39,7 @@ def isolate_findings(result: xr.Dataset) -> Iterator[Line]:
             "Run placement to add redundancy.",
         )
     elif table.empty:
-        yield Finding(
-            "No fault was found.", "Use the reconciled values, and run again on new readings."
-        )
+        yield "No fault was found."
     else:
         found = counted(len(table), "episode")
         yield f"{found}. A {scope} with no fault has a {chance} chance of any."

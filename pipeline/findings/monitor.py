@@ -73,9 +73,7 @@ def monitor_findings(result: xr.Dataset) -> Iterator[Line]:
     lasts = bool(np.any(result.get("is_lasting", False))) or bdtrc(alarms - 1, count, rate) < 0.01
     is_clear = (strength(result).fillna(np.inf) > _CLEAR).to_numpy() & (cause == "structure")
     if not alarms:
-        yield Finding(
-            f"No change of the structure shows in {counted(count, 'record')}.", "Keep monitoring."
-        )
+        yield Finding(f"No change of the structure shows in {counted(count, 'record')}.", "")
         if "frequency_change_sd" in result and result["frequency_change_sd"].count():
             by_mode = (
                 100

@@ -18,11 +18,14 @@ from meterwise.schemas.errors import listing
 from meterwise.schemas.models.campaign import describe_time
 from meterwise.stages.reconciliation.comparison import key_shares
 
-_MOST_RESULTS, _MOST_CHOSEN = 8, 4
-"""How many key results fit on the first screen, and how many are shown if the plant names none."""
+_MOST_RESULTS = 8
+"""So many key results fit on the first screen."""
+
+_MOST_OF_A_KIND = 3
+"""A plant that names none shows so many feeds, products, known losses and derived quantities."""
 
 _LAST_ROWS = 500
-"""A key result is the latest that is known among so many rows."""
+"""The key results are those of the latest of so many rows in which most of them are known."""
 
 
 class Answer(NamedTuple):
@@ -43,6 +46,12 @@ class KeyResult(NamedTuple):
     unit: str
     when: str
     limited_by: str = ""
+    way: str = ""
+
+    @property
+    def label(self) -> str:
+        """Its name, and whether it enters or leaves the plant."""
+        return f"{self.name} ({self.way})" if self.way else self.name
 
 
 def is_often(failed: np.ndarray | int, tested: np.ndarray | int) -> np.ndarray:
@@ -128,7 +137,7 @@ def _by_the_global_test(result: xr.Dataset) -> tuple[str, str, Literal["good", "
             )
             return "Mostly.", reason, "open"
         return "Yes.", f"No new fault is found. {test}{chance}", "good"
-    if tested > 1:
+    if tested > 1 and clean < failed:
         test += f", and in {share(clean, tested)} once they are corrected"
     return "Only in part.", f"At fault, or suspect: {listing(named, 4)}. {test}{chance}", "bad"
 
@@ -149,6 +158,8 @@ def key_results(summary: Summary) -> list[KeyResult]:
                 found.append(KeyResult(name, total, sd, own["unit"].item(), when))
         elif stage := summary.estimating:
             found += _estimates(plant, summary, stage)
+        ways = _ways(plant)
+        found = [result._replace(way=ways.get(result.name, "")) for result in found]
     if (modes := summary.results.get("modes")) is not None:
         spread = modes.get("frequency_sd", np.nan * modes["frequency"]).to_numpy()
         found += [
@@ -197,9 +208,28 @@ def _chosen(plant: xr.Dataset, values: xr.DataArray) -> list[str]:
     size = np.abs(values.to_series().reindex(names := column(plant, "variable")).to_numpy())
     if (is_key := column(plant, "is_key")).any():
         return [name for name in names[is_key].tolist() if name in values["variable"].values]
-    is_outer = (column(plant, "from_node") == "") != (column(plant, "to_node") == "")
-    order = np.lexsort((-size, ~is_outer, ~column(plant, "is_derived"), ~column(plant, "is_lost")))
-    return list(names[order[~np.isnan(size[order])]][:_MOST_CHOSEN].tolist())
+    largest_first = [place for place in np.argsort(-size, kind="stable") if size[place] >= 0]
+    ways = _ways(plant)
+    way = np.array([ways.get(name, "") for name in names.tolist()])
+    kinds = [column(plant, "is_lost"), column(plant, "is_derived"), way == "in", way == "out"]
+    if not any(is_kind[largest_first].any() for is_kind in kinds):
+        kinds = [np.ones(names.size, np.bool_)]
+    chosen = []
+    for is_kind in kinds:
+        chosen += [str(names[place]) for place in largest_first if is_kind[place]][:_MOST_OF_A_KIND]
+    return chosen
+
+
+def _ways(plant: xr.Dataset) -> dict[str, str]:
+    """The streams that come "in" to the plant or go "out" of it, apart from known losses."""
+    ways = {}
+    columns = (
+        column(plant, name).tolist() for name in ("variable", "from_node", "to_node", "is_lost")
+    )
+    for name, tail, head, is_lost in zip(*columns, strict=True):
+        if bool(tail) != bool(head) and not is_lost:
+            ways[name] = "in" if head else "out"
+    return ways
 
 
 def _estimates(plant: xr.Dataset, summary: Summary, stage: str) -> Iterator[KeyResult]:
@@ -207,9 +237,14 @@ def _estimates(plant: xr.Dataset, summary: Summary, stage: str) -> Iterator[KeyR
     first = max(0, result.sizes["time"] - _LAST_ROWS)
     latest = result[["estimate", "sd"]].isel(time=slice(first, None)).compute()
     shares: dict[int, xr.DataArray | None] = {}
-    for name in _chosen(plant, latest["estimate"].max("time"))[:_MOST_RESULTS]:
+    names = _chosen(plant, latest["estimate"].max("time"))[:_MOST_RESULTS]
+    known = latest["estimate"].sel(variable=names).count("variable").to_numpy()
+    shared_row = int(np.flatnonzero(known == known.max(initial=0)).max(initial=-1))
+    for name in names:
         own = latest.sel(variable=name)
-        row = int(np.flatnonzero(own["estimate"].notnull()).max(initial=-1))
+        row = shared_row
+        if column(plant, "is_key").any():  # each is wanted for itself, and as late as it is known
+            row = int(np.flatnonzero(own["estimate"].notnull()).max(initial=-1))
         limited_by = ""
         if row >= 0 and "key" in result.coords:
             if row not in shares:

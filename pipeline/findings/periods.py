@@ -27,6 +27,10 @@ def period_names(result: xr.Dataset) -> list[str]:
     names = [f"the {unit} from {start[:16].removesuffix(' 00:00')}" for start in starts]
     if result.attrs["every"] == "month":
         names = [f"{np.datetime64(start[:7]).item():%B %Y}" for start in starts]
+    elif result.attrs["every"] == "quarter":
+        names = [f"Q{(int(start[5:7]) + 2) // 3} {start[:4]}" for start in starts]
+    elif result.attrs["every"] == "year":
+        names = [start[:4] for start in starts]
     hours = result["hours"].to_numpy()
     for place in np.flatnonzero(unfinished(result)).tolist():
         part = f"{hours[place]:,.0f} h"

@@ -41,7 +41,7 @@ def priorities(summary: Summary) -> list[Priority]:
         Priority(topic, line)
         for topic in topics
         for line in summary.lines[topic]
-        if isinstance(line, Finding)
+        if isinstance(line, Finding) and line.step
         # What names its cause is about the plant, and not a verdict on the readings.
         if topic != "reconcile" or "isolate" not in topics or line.causes
     ]
@@ -60,6 +60,15 @@ def priorities(summary: Summary) -> list[Priority]:
         (joined if leader is own else leader.also).append(own)
         first_on = dict.fromkeys(causes, leader) | first_on
     return joined
+
+
+def by_kind(listed: list[Priority]) -> list[list[Priority]]:
+    """Gather the findings of one kind, or with one next step, at the place of the first."""
+    kinds: dict[tuple[str, str], list[Priority]] = {}
+    for priority in listed:
+        finding = priority.finding
+        kinds.setdefault((priority.topic, finding.kind or finding.step), []).append(priority)
+    return list(kinds.values())
 
 
 def _outweighing(faults: xr.Dataset) -> str:

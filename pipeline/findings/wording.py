@@ -26,6 +26,8 @@ class Finding:
         The place in the report that holds its evidence, if that is not its stage's section.
     footnote
         What only someone at the keyboard needs, and so is left off the report's first screen.
+    kind
+        The heading of the table in which the report gathers findings like it.
     """
 
     text: str
@@ -35,6 +37,7 @@ class Finding:
     causes: tuple[str, ...] = ()
     anchor: str = ""
     footnote: str = ""
+    kind: str = ""
 
     def __str__(self) -> str:
         return " ".join(filter(None, (self.text, self.step, self.footnote)))

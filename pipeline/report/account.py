@@ -133,7 +133,9 @@ def _running_loss(result: xr.Dataset, dim: str, name: str) -> Chart:
         draw.trace("limits", times, draw.numbers(limit), draw.GREY, line=dashed),
         draw.trace("limits", times, draw.numbers(-limit), draw.GREY, line=dashed, showlegend=False),
     ]
-    across = draw.axis(draw.with_unit("start of the period", zone or ""), type="date")
+    across = draw.axis(draw.with_unit("day", zone or ""), type="date")
+    if dim == "period":
+        across = draw.period_axis(result)
     view = draw.figure(
         traces, across, draw.axis(draw.with_unit("loss", result["loss_unit"].item())), 280
     )

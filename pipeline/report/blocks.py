@@ -204,6 +204,14 @@ def time_axis(result: xr.Dataset) -> dict[str, Any]:
     return axis(with_unit("time", result.attrs.get("timezone", "")), type="date")
 
 
+def period_axis(account: xr.Dataset) -> dict[str, Any]:
+    """The axis of an account's periods, on which a month is written as a month."""
+    if account.attrs["every"] == "month":
+        step = 1 + account.sizes["period"] // _MOST_TICKS
+        return axis("month", type="date", tickformat="%b %Y", dtick=f"M{step}")
+    return axis(with_unit("start of the period", account.attrs.get("timezone", "")), type="date")
+
+
 def axis(title: str, **settings: Any) -> dict[str, Any]:
     """A plotly axis in the report's style. `settings` are plotly's, and override it."""
     look = {"gridcolor": "#E6E8EB", "zerolinecolor": "#C9CDD2", "automargin": True}

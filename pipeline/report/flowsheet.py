@@ -1,4 +1,4 @@
-"""The flowsheet, coloured by category and fault. A big plant shows the findings' neighbourhoods.
+"""The flowsheet, coloured by category and fault. A big plant is shown by area, or in part.
 
 Graphviz only lays it out, and sees numbers and blanks in place of names. The page draws it, so that
 no name is ever read as markup.
@@ -6,7 +6,7 @@ no name is ever read as markup.
 
 import json
 from collections import defaultdict, deque
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -14,38 +14,17 @@ import numpy as np
 import xarray as xr
 
 from meterwise.datasets.plants.books import lost_at
-from meterwise.pipeline.findings.account import unbalanced_nodes
-from meterwise.pipeline.report import blocks as draw
+from meterwise.pipeline.report.areas import Area
 from meterwise.pipeline.report.flows import Flows
+from meterwise.pipeline.report.states import STYLES, states_of
 from meterwise.schemas.dataset import texts
-from meterwise.schemas.lists import lists_in
-from meterwise.schemas.models.plant import positions
 from meterwise.stages.physics.nonlinear_terms import balance_members
 
 MOST_LINKS = 60
 """With more links than this, the labels are too small to read at the width of a page."""
 
-STYLES = {  # colour, dashes and width, so that colour is never the only sign
-    "faulty": (draw.RED, "", 4.5),
-    "suspect": (draw.PURPLE, "9 3", 3.5),
-    "redundant": (draw.BLUE, "", 1.8),
-    "measured": (draw.BLUE, "", 1.8),
-    "nonredundant": (draw.ORANGE, "8 2 2 2", 2.4),
-    "deducible": (draw.GREEN, "6 4", 1.8),
-    "unobservable": (draw.BLACK, "2 4", 1.8),
-    "unmeasured": (draw.GREY, "6 4", 1.5),
-}
-
-MEANINGS = {
-    "faulty": "at fault",
-    "suspect": "suspect",
-    "redundant": "measured and checked",
-    "measured": "measured",
-    "nonredundant": "measured, not checked",
-    "deducible": "computed",
-    "unobservable": "cannot be known",
-    "unmeasured": "not measured",
-}
+_MOST_OUTLETS = 8
+"""In a large plant, more sound streams than this between a node and the outside are one line."""
 
 _POINTS_PER_INCH, _LONGEST_LABEL = 72, 28
 
@@ -89,87 +68,73 @@ class Flowsheet:
     flows: Flows
 
 
-def flowsheet(
-    plant: xr.Dataset, results: Mapping[str, xr.Dataset], flows: Flows
-) -> Flowsheet | None:
-    """Lay out a plant, coloured by the results at hand. It is None if there is nothing to draw."""
+def flowsheets(
+    plant: xr.Dataset, results: Mapping[str, xr.Dataset], flows: Flows, areas: Sequence[Area]
+) -> tuple[Flowsheet | None, dict[str, Flowsheet]]:
+    """Lay out a plant, coloured by the results at hand: as a whole or, if too large, by area."""
     states, leaks = states_of(plant, results)
     links = _links(plant, states, leaks)
     if "layout" in plant.attrs:
         streams = [link for link in links if link.directed]
         drawn = _as_drawn(streams, json.loads(plant.attrs["layout"]), flows)
         if drawn:
-            return drawn
-    caption = "Boxes are nodes, and dots are the outside." * bool(plant["is_node"].any())
+            return drawn, {}
+    if len(links) > MOST_LINKS:
+        links = _bundled(links)
+    if len(links) <= MOST_LINKS or not any(area.is_named for area in areas):
+        return _sheet(links, states, leaks, flows), {}
+    sheets = {area.name: _sheet(_within(links, area), states, leaks, flows) for area in areas}
+    return None, {name: sheet for name, sheet in sheets.items() if sheet}
+
+
+def _sheet(
+    links: list[Edge], states: Mapping[str, str], leaks: Mapping[str, str], flows: Flows
+) -> Flowsheet | None:
+    if not links:
+        return None
+    sentences = [flows.caption]
+    if any(link.directed for link in links):
+        sentences.append("Boxes are nodes, and dots are the outside.")
     if any(link.head.kind == "equation" for link in links):
-        caption += " Rounded boxes are equations, joined to their variables."
+        sentences.append("Rounded boxes are equations, joined to their variables.")
     if len(links) > MOST_LINKS:
         links = _neighbourhoods(links, [*states, *leaks], leaks)
-        caption += " The plant is large, so only the surroundings of the first findings are drawn."
-        caption += " A name that ends in … has more links."
-    return _laid_out(links, f"{flows.caption} {caption}".strip(), flows) if links else None
-
-
-def blamed_sensors(results: Mapping[str, xr.Dataset]) -> dict[str, str]:
-    """Whether each sensor or "leak at" a node that is blamed is "faulty" or "suspect"."""
-    blamed: list[tuple[str, str]] = []
-    if "isolate" in results:
-        found = results["isolate"]
-        columns = [found[f"episode_{part}"].to_numpy() for part in ("throughout", "target", "kind")]
-        episodes = zip(*columns, lists_in(found, "alternative"), strict=True)
-        # Events come before standing offsets, since only the first findings may get drawn.
-        for _, target, kind, others in sorted(episodes, key=lambda episode: episode[0]):
-            for name in (f"leak at {target}" if kind == "leak" else target, *others):
-                blamed.append((name, "suspect" if others else "faulty"))
-    if "intervals" in results:
-        found = results["intervals"]
-        for state in ("faulty", "suspect"):
-            sensors = texts(found["sensor"][found[state].any("time").to_numpy()])
-            blamed += [(sensor, state) for sensor in sensors]
-    faulty = {name for name, state in blamed if state == "faulty"}
-    return {name: "faulty" if name in faulty else "suspect" for name, _ in blamed}
-
-
-def states_of(
-    plant: xr.Dataset, results: Mapping[str, xr.Dataset]
-) -> tuple[dict[str, str], dict[str, str]]:
-    """The state of each variable, the most notable first, and that of each node that may leak."""
-    names = texts(plant["variable"])
-    measures = dict(
-        zip(
-            texts(plant["sensor"]),
-            (names[variable] for variable in positions(plant, "sensor_variable")),
-            strict=True,
+        sentences.append(
+            "The plant is large, so only the surroundings of the first findings are drawn."
         )
-    )
-    blamed: list[tuple[str, str]] = []
-    leaks: dict[str, str] = {}
-    for name, state in blamed_sensors(results).items():
-        node = name.removeprefix("leak at ").strip('"')
-        if name in measures:
-            blamed.append((measures[name], state))
-        elif leaks.get(node) != "faulty":
-            leaks[node] = state
-    if (found := results.get("account")) is not None:
-        for at in unbalanced_nodes(found):
-            leaks.setdefault(found["node"].to_numpy()[at], "suspect")
-    owners = {*names, *texts(plant["tank_node"])}
-    for name, state in list(blamed):  # an assay marks its stream, and a gauge its tank
-        if (owner := name.rpartition(".")[0]) in owners:
-            blamed.append((owner, state))
-    faulty = {name for name, state in blamed if state == "faulty"}
-    leaks = {name: state for name, state in blamed if name not in names} | leaks
-    states = {name: "faulty" if name in faulty else "suspect" for name, _ in blamed}
-    measured = set(measures.values())
-    rest = {name: "measured" if name in measured else "unmeasured" for name in names}
-    if (found := results.get("classify")) is not None:
-        rest |= zip(texts(found["variable"]), texts(found["category"]), strict=True)
-    for name in sorted(
-        rest,
-        key=lambda variable: (rest[variable] != "unobservable", rest[variable] != "nonredundant"),
-    ):
-        states.setdefault(name, rest[name])
-    return states, leaks
+    if any(link.tail.is_cut or link.head.is_cut for link in links):
+        sentences.append("A name that ends in … has more links.")
+    return _laid_out(links, " ".join(sentences).strip(), flows)
+
+
+def _within(links: list[Edge], area: Area) -> list[Edge]:
+    """The streams of an area's nodes. The nodes beyond are marked as having more."""
+
+    def end(box: Box) -> Box:
+        return box._replace(is_cut=box.kind == "node" and box.name not in area.nodes)
+
+    return [
+        link._replace(tail=end(link.tail), head=end(link.head))
+        for link in links
+        if any(box.kind == "node" and box.name in area.nodes for box in (link.tail, link.head))
+    ]
+
+
+def _bundled(links: list[Edge]) -> list[Edge]:
+    """Draw a node's many like feeds or customers as one line."""
+    alike = defaultdict(list)
+    for link in links:
+        ends = tuple(None if box.kind == "outside" else box for box in (link.tail, link.head))
+        if None in ends and link.state not in ("faulty", "suspect"):
+            alike[ends, link.state].append(link)
+    bundled = set()
+    bundles = []
+    for ((tail, head), state), members in alike.items():
+        if len(members) > _MOST_OUTLETS:
+            bundled.update(members)
+            outside = Box("outside", members[0].name)
+            bundles.append(Edge(tail or outside, head or outside, f"{len(members)} streams", state))
+    return [link for link in links if link not in bundled] + bundles
 
 
 def _links(plant: xr.Dataset, states: Mapping[str, str], leaks: Mapping[str, str]) -> list[Edge]:

@@ -149,7 +149,7 @@ def account_imbalance_chart(account: xr.Dataset) -> Chart:
     """Each tested node's imbalance from period to period, the worst node first."""
     zone, names = account.attrs.get("timezone"), texts(account["node"])
     x = draw.instants(account["period"].to_numpy(), zone)
-    across = draw.axis(draw.with_unit("start of the period", zone or ""), type="date")
+    across = draw.period_axis(account)
     tested = np.flatnonzero(account["imbalance"].count("period") > 1).tolist()
     views = {}
     for at in [at for at in dict.fromkeys(unbalanced_nodes(account) + tested) if at in tested][

@@ -44,6 +44,7 @@ function pick(section, name) {
   const at = picker ? [...picker.options].findIndex((option) => option.value === name) : -1;
   if (at < 0) return;
   picker.selectedIndex = at;
+  picker.closest("details")?.setAttribute("open", "");
   draw(picker.closest("figure"));
 }
 
@@ -59,7 +60,35 @@ document.addEventListener("click", (event) => {
   if (place && "pick" in link.dataset) pick(place, link.dataset.pick);
 });
 addEventListener("hashchange", () => reveal(location.hash.slice(1)));
-reveal(location.hash.slice(1)) ?? reveal(document.querySelector("details")?.id);
+reveal(location.hash.slice(1)) ?? reveal(document.querySelector("details[id]")?.id);
+
+// Keep only the findings and rows that hold the text sought, and the rows of the chosen area.
+const search = document.getElementById("search");
+
+function filter() {
+  const text = search.querySelector("input").value.trim().toLowerCase();
+  const area = search.querySelector("select")?.selectedIndex ?? 0;
+  const names = area ? new Set(JSON.parse(search.querySelector("script").textContent)[area - 1]) : null;
+  const isActive = Boolean(text || area);
+  let count = 0;
+  for (const row of document.querySelectorAll("#findings li, section:not(#overview, #inputs) tbody tr")) {
+    const isElsewhere = names && row.matches(".scroll tr") && ![...row.cells].some((cell) => names.has(cell.textContent));
+    row.hidden = isElsewhere || !row.textContent.toLowerCase().includes(text);
+    if (row.hidden || row.closest(".view[hidden], #findings")) continue;
+    count += 1;
+    if (text) row.closest("details")?.setAttribute("open", "");
+  }
+  search.classList.toggle("active", isActive);
+  search.querySelector("output").value = isActive ? `${count} rows of the tables` : "";
+}
+
+search?.addEventListener("input", filter);
+for (const link of document.querySelectorAll("a[data-area]")) {
+  link.addEventListener("click", () => {
+    search.querySelector("select").selectedIndex = link.dataset.area;
+    filter();
+  });
+}
 
 // On paper nothing can be opened, so everything is, and each chart is drawn at the printed width.
 const parts = document.querySelectorAll("header, main");

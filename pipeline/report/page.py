@@ -12,17 +12,20 @@ from markupsafe import Markup, escape
 from pydantic_core import to_json
 
 from meterwise.datasets.results.folder import REPORT, STATEMENT
+from meterwise.pipeline.findings.names import in_words
 from meterwise.pipeline.findings.overview import key_results, main_answer, news
-from meterwise.pipeline.findings.priorities import priorities, why_first
+from meterwise.pipeline.findings.priorities import by_kind, priorities, why_first
 from meterwise.pipeline.findings.summary import Summary
 from meterwise.pipeline.findings.wording import with_uncertainty
+from meterwise.pipeline.report.areas import areas_of
 from meterwise.pipeline.report.blocks import Chart, TableViews
 from meterwise.pipeline.report.cells import grid_of
 from meterwise.pipeline.report.flows import flows_of
-from meterwise.pipeline.report.flowsheet import MEANINGS, STYLES, flowsheet
+from meterwise.pipeline.report.flowsheet import flowsheets
 from meterwise.pipeline.report.printed import printed_periods
 from meterwise.pipeline.report.sections import Contents
 from meterwise.pipeline.report.statement import Statements
+from meterwise.pipeline.report.states import MEANINGS, STYLES
 from meterwise.schemas.errors import InputError, Problem, printable
 
 _PLACE_OF_PLOTLY = "<!-- plotly -->"
@@ -44,7 +47,7 @@ def pages_of(summary: Summary) -> dict[str, str]:
         title = _title(summary) + "".join(
             f", scenario {name}" for name in set(summary.shown.values())
         )
-        template = _templates().get_template("statement.html")
+        template = _templates(summary).get_template("statement.html")
         pages[STATEMENT] = template.render(title=title, periods=list(printed_periods(statements)))
     return pages
 
@@ -67,20 +70,24 @@ def _title(summary: Summary) -> str:
     )
 
 
-def _templates() -> jinja2.Environment:
+def _templates(summary: Summary) -> jinja2.Environment:
+    worded = in_words(summary.model)
     templates = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
-        finalize=lambda value: printable(value) if type(value) is str else value,
+        finalize=lambda value: printable(worded(value)) if type(value) is str else value,
     )
-    templates.policies |= {"json.dumps_function": _json, "json.dumps_kwargs": {}}
+    templates.policies |= {
+        "json.dumps_function": lambda content: worded(_json(content)),
+        "json.dumps_kwargs": {},
+    }
     templates.tests["chart"] = lambda block: isinstance(block, Chart)
     templates.tests["views"] = lambda block: isinstance(block, TableViews)
     templates.filters["grid"] = grid_of
-    templates.filters["prose"] = _prose
+    templates.filters["prose"] = lambda text: _prose(worded(text))
     return templates
 
 
@@ -92,9 +99,14 @@ def page_of(summary: Summary) -> str:
     blocks = [block for section in sections for block in section.blocks]
     charts = [block for block in (leading, *blocks) if isinstance(block, Chart)]
     plant = contents.plant
+    areas = [] if plant is None else areas_of(plant, summary.results)
+    sheet = None
+    area_sheets: Mapping[str, Any] = {}
+    if plant is not None:
+        sheet, area_sheets = flowsheets(plant, summary.results, flows_of(contents), areas)
     is_simulated = summary.comparison is not None and "trial" in summary.comparison
     page = (
-        _templates()
+        _templates(summary)
         .get_template("page.html")
         .render(
             title=_title(summary),
@@ -106,11 +118,14 @@ def page_of(summary: Summary) -> str:
             with_uncertainty=with_uncertainty,
             news=[] if is_simulated else news(summary),
             priorities=listed,
+            kinds=by_kind(listed),
             why_first=why_first(listed) if listed else "",
             sections=sections,
             anchors={section.topic for section in sections}
             | {chart.anchor for chart in charts if chart.anchor},
-            sheet=None if plant is None else flowsheet(plant, summary.results, flows_of(contents)),
+            sheet=sheet,
+            areas=areas,
+            area_sheets=area_sheets,
             styles=STYLES,
             meanings=MEANINGS,
         )

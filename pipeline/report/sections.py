@@ -8,6 +8,7 @@ import xarray as xr
 
 from meterwise.pipeline.findings.keys import key_findings
 from meterwise.pipeline.findings.summary import Summary
+from meterwise.pipeline.findings.wording import Finding
 from meterwise.pipeline.report.blocks import Block, Chart, Context, ReportTable, TableViews
 from meterwise.pipeline.report.meters import account_meter_tables, meter_tables
 from meterwise.pipeline.report.nodes import (
@@ -144,7 +145,9 @@ class Contents:
         is_tabulated = topic == "placement" and "next_rank" in summary.results[topic]
         # The findings stand at the top of the page, and placement's other lines are in its tables.
         lines = [
-            line for line in summary.lines[topic] if isinstance(line, str) and not is_tabulated
+            str(line)
+            for line in summary.lines[topic]
+            if (not line.step if isinstance(line, Finding) else not is_tabulated)
         ]
         is_as_read = topic == "reconcile" and "standard" in summary.results[topic].attrs
         if is_as_read and "isolate" in summary.results:

@@ -50,22 +50,36 @@ class Scheduler:
             return function(*arguments)
         return self.compute([task(function, *arguments)()])[0]
 
-    def compute(self, tasks: Sequence[Any], lost: Callable[[str], Any] | None = None) -> list[Any]:
+    def compute(
+        self,
+        tasks: Sequence[Any],
+        lost: Callable[[str], Any] | None = None,
+        finished: Callable[[int], None] = lambda place: None,
+    ) -> list[Any]:
         """Run delayed tasks as one graph, and return their results in order.
 
-        If a task keeps killing its worker, `lost(cause)` stands in for its result. Without `lost`,
-        the run fails.
+        `finished` is told each task's place as it ends. If a task keeps killing its worker,
+        `lost(cause)` stands in for its result. Without `lost`, the run fails.
         """
         if self.client is None:
-            return list(dask.compute(*tasks))
+            places = {task.key: place for place, task in enumerate(tasks)}
+
+            def tell(key: Any, *_: Any) -> None:
+                if key in places:
+                    finished(places[key])
+
+            with Callback(posttask=tell):
+                return list(dask.compute(*tasks))
         from distributed import KilledWorker, as_completed
 
         futures = self.client.compute(list(tasks))
+        places = {future.key: place for place, future in enumerate(futures)}
         results = {}
         try:
             for done, future in enumerate(as_completed(futures, loop=self.client.loop), 1):
                 self.progress(done, len(futures))
                 if future.status == "finished":
+                    finished(places[future.key])
                     continue
                 try:
                     future.result()

@@ -9,9 +9,14 @@ Progress = Callable[[int, int], None]
 
 @dataclass(frozen=True)
 class Settings:
-    """Where a job's tasks run, and whether unchanged work is repeated. No result depends on it."""
+    """Where a job's tasks run, and whether unchanged work is repeated. No result depends on it.
+
+    `finished` is told each step as it ends. A `verbose` command prints every finding.
+    """
 
     scheduler: str = "threads"
     workers: int | None = None
     force: bool = False
     progress: Progress | None = None
+    finished: Callable[[str], None] = lambda step: None
+    verbose: bool = False

@@ -28,6 +28,7 @@ from meterwise.pipeline.jobs.unused_tags import with_unused_tags
 from meterwise.pipeline.running import record
 from meterwise.pipeline.running.closings import CLOSED, read_closings
 from meterwise.pipeline.running.scheduler import Scheduler, task
+from meterwise.pipeline.running.settings import Settings
 from meterwise.pipeline.running.sweep import Sweep
 from meterwise.pipeline.stage_table import STAGES
 from meterwise.schemas.dataset import notes_of
@@ -46,12 +47,13 @@ class Work:
         scratch: Path,
         scheduler: Scheduler,
         earlier: Mapping[str, Any],
-        force: bool,
+        settings: Settings,
         known: KnownSums,
     ) -> None:
         self._known = known
         self._job, self._model, self._out, self._scratch = job, model, out, scratch
-        self._scheduler, self._earlier, self._force = scheduler, earlier, force
+        self._scheduler, self._earlier, self._force = scheduler, earlier, settings.force
+        self._finished = settings.finished
         self._closings = read_closings(out, earlier)
         self._mark = scratch.name.removeprefix("partial-")
         self._stores: dict[str, str] = {}
@@ -108,7 +110,7 @@ class Work:
 
     def _compute(self, names: list[str], outdated: set[str]) -> dict[str, int]:
         """Compute together those of some stages that are due, or known to be `outdated`."""
-        tasks = []
+        tasks = {}
         computed = {}
         for name in names:
             is_design = STAGES[name].campaign == "unused"
@@ -126,8 +128,12 @@ class Work:
                 given = (with_nominals_from(self._model, self.readings),)
             if self._job.diagnosis_options(name) is not None:
                 given = (*given, self._diagnosis())
-            tasks.append(self._task(name, given, self._job.stages[name]))
-        self._scheduler.compute([task for task in tasks if task is not None])
+            tasks[name] = self._task(name, given, self._job.stages[name])
+            if tasks[name] is None:
+                del tasks[name]
+                self._finished(STAGES[name].name)
+        steps = [STAGES[name].name for name in tasks]
+        self._scheduler.compute(list(tasks.values()), finished=lambda i: self._finished(steps[i]))
         return computed
 
     def _fingerprint(self, stage: str, readings: Any) -> str:
@@ -174,6 +180,8 @@ class Work:
             sweep.results(due, stored, self._out / PRIVATE / "pieces", self._force) if due else {}
         )
         self._scheduler.compute([self._store(name, result) for name, result in results.items()])
+        if due:
+            self._finished("scenarios")
         for name in sweep.stages:
             self._note(name, name in due)
         for name, result in results.items():
@@ -207,6 +215,7 @@ class Work:
             return open_result(self._out, "campaign")
         path = store_path(self._scratch, "campaign")
         self._scheduler.call(_read_and_store, self._job, self._model, path, self._mark)
+        self._finished("reading")
         return open_result(self._scratch, "campaign")
 
     def _is_due(self, name: str, key: str) -> bool:
