@@ -1,6 +1,7 @@
 """What each command does."""
 
 import json
+import re
 from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -61,13 +62,17 @@ def _files(readings: tuple[Path, ...]) -> tuple[Path, ...]:
 def _run(job: Job, out: Path, settings: Settings, updates: bool = False) -> Outcome:
     """Run a job with a progress bar. Then print its findings, and where the rest is."""
     with terminal.working() as progress:
-        watched = replace(settings, progress=progress, finished=terminal.stopwatch())
+        watched = replace(settings, progress=progress)
+        # A scheduler mails what an update prints, and that is to open with the news.
+        if settings.verbose or not updates:
+            watched = replace(watched, finished=terminal.stopwatch())
         outcome = run(job, out, watched, updates)
     summary = outcome.summary
-    inputs = Passage("inputs", summary.lines["inputs"], summary.notes["inputs"])
+    described = job.description if settings.verbose else re.split(r"(?<=\.)\s", job.description)[0]
+    lines = [*filter(None, [described]), *summary.lines["inputs"]]
+    inputs = Passage("inputs", lines, summary.notes["inputs"])
     topics = _topics(job, outcome)
     if settings.verbose:
-        inputs = inputs._replace(lines=[*filter(None, [job.description]), *inputs.lines])
         passages = [inputs, *answers(summary, topics), *topics.values()]
         left_out = 0
     else:
@@ -80,7 +85,9 @@ def _run(job: Job, out: Path, settings: Settings, updates: bool = False) -> Outc
     stores = listing((store_path(Path(), name) for name in outcome.computed), 20)
     lines.append(f"In {out}: {stores}. For spreadsheets, run: meterwise export {_quoted(out)}")
     if left_out:
-        lines.append(f"The report has {counted(left_out, 'more finding')}. --verbose prints all.")
+        lines.append(
+            f"--verbose prints {counted(left_out, 'more line')}, which the report has too."
+        )
     worded = in_words(summary.model)
     for title, texts, notes in (*passages, Passage("results", lines, summary.stale)):
         terminal.section(title, (worded(str(text)) for text in texts), map(worded, notes))
@@ -182,8 +189,9 @@ def draft(sources: list[Path], folder: Path, reading_options: dict[str, Any]) ->
     }
     parts = ", ".join(counted(count, noun) for noun, count in counts.items())
     terminal.say(f"Wrote {folder / 'plant.yaml'} ({parts}) and {folder / 'job.yaml'}.")
+    tasks = (f"- {task}" for task in proposal.to_do)
+    terminal.section("left to do, as listed in plant.yaml", tasks)
     _say_how_to_run(folder)
-    terminal.section("left to do, as listed in plant.yaml", (f"- {t}" for t in proposal.to_do))
 
 
 def _say_how_to_run(folder: Path) -> None:

@@ -39,7 +39,7 @@ def write_draft(sources: Sequence[Path], folder: Path, options: Mapping[str, Any
                 proposal.content[key] = path_from(folder, path.parent, proposal.content[key])
         if tags:
             add_tags(proposal, tags)
-    proposal.content.setdefault("name", (flowsheets or readings)[0].name.partition(".")[0])
+    proposal.content.setdefault("name", _name(folder, (flowsheets or readings)[0]))
     proposal.ask("These columns hold no number, and have no sensor", empty)
     if not proposal.section("sensors"):
         proposal.to_do.append(
@@ -62,6 +62,11 @@ def write_draft(sources: Sequence[Path], folder: Path, options: Mapping[str, Any
     files = {"plant.yaml": proposal.as_yaml(heading), "job.yaml": _job(readings, folder, options)}
     write_files({name: text.encode() for name, text in files.items()}, folder)
     return proposal
+
+
+def _name(folder: Path, source: Path) -> str:
+    """A plant is called after the folder that was named for it, or else after its first file."""
+    return folder.name.strip(".") or source.name.partition(".")[0]
 
 
 def _is_flowsheet(path: Path) -> bool:

@@ -242,7 +242,9 @@ def open_campaign(
         attrs["day_start"] = options.day_start or "00:00"
     if doubt:
         attrs["doubt"] = [doubt.cause, doubt.fix, doubt.file]
-        attrs["notes"].append(f"No total can be taken, as {doubt.cause}. {doubt.fix}")
+        attrs["notes"].append(
+            f"The stage account could take no total, as {doubt.cause}. {doubt.fix}"
+        )
     if joined.spans is not None and joined.time.size > 1 and joined.spans.length[0] == 0:
         attrs["first_row_opens"] = 1
     return CAMPAIGN.validate(CAMPAIGN.assemble(values, **attrs))

@@ -14,7 +14,7 @@ from meterwise.datasets.drafting.symbols import (
     label_by_texts,
     role_of,
 )
-from meterwise.datasets.drawings.cells import Cell
+from meterwise.datasets.drawings.cells import DrawnCell
 from meterwise.datasets.drawings.geometry import (
     Points,
     Routes,
@@ -38,8 +38,8 @@ class Pipe:
 
     ends: list[Hashable]
     arrows: set[int]
-    lines: list[Cell]
-    meters: list[Cell] = field(default_factory=list)
+    lines: list[DrawnCell]
+    meters: list[DrawnCell] = field(default_factory=list)
 
     @property
     def direction(self) -> int:
@@ -54,10 +54,10 @@ class Pipe:
 class Piping:
     """The `pipes` of a page. `unclear` are the lines with a loose end between two shapes."""
 
-    def __init__(self, cells: list[Cell]) -> None:
+    def __init__(self, cells: list[DrawnCell]) -> None:
         self.roles = {cell: role_of(cell) for cell in cells if not cell.is_line}
         self.snapped = 0
-        self.unclear: list[Cell] = []
+        self.unclear: list[DrawnCell] = []
         self._shapes = [shape for shape, role in self.roles.items() if role not in ("text", "part")]
         self._lines = [cell for cell in cells if cell.is_line]
         self._is_frame = self._set_frames_apart()
@@ -73,7 +73,7 @@ class Piping:
         self.roles |= {shape: role_of(shape) for shape in self._shapes if "ellipse" in shape.style}
 
         # Each line is cut where something joins it. A cut is known by its line and its distance.
-        self._cuts: dict[Cell, set[float]] = {
+        self._cuts: dict[DrawnCell, set[float]] = {
             line: {0.0, float(lengths_along(line.points)[-1]) + 1} for line in self._lines
         }
         self._joints = DisjointSet([*self.roles, *self._all_cuts()])
@@ -94,9 +94,9 @@ class Piping:
         return touching
 
     def role(self, end: Hashable) -> str:
-        return self.roles[end] if isinstance(end, Cell) else "joint"
+        return self.roles[end] if isinstance(end, DrawnCell) else "joint"
 
-    def _all_cuts(self) -> list[tuple[Cell, float]]:
+    def _all_cuts(self) -> list[tuple[DrawnCell, float]]:
         return [(line, cut) for line, cuts in self._cuts.items() for cut in cuts]
 
     def _set_frames_apart(self) -> Points:
@@ -121,7 +121,7 @@ class Piping:
                 self._shapes.remove(shape)
         return np.array([shape in frames for shape in self._shapes])
 
-    def _cut(self, line: Cell, distance: float) -> Hashable:
+    def _cut(self, line: DrawnCell, distance: float) -> Hashable:
         """The joint at some distance along a line. One that is near enough is used again."""
         nearest = min(self._cuts[line], key=lambda cut: abs(cut - distance))
         if abs(nearest - distance) > NEAR / 2:
@@ -130,7 +130,7 @@ class Piping:
             self._joints.add((line, nearest))
         return line, nearest
 
-    def _join_end(self, line: Cell, end: int) -> None:
+    def _join_end(self, line: DrawnCell, end: int) -> None:
         """Join a line's end to what it is glued to, or else to what it plainly touches."""
         tip = line, (min, max)[end](self._cuts[line])
         glued = line.ends[end]
@@ -171,7 +171,7 @@ class Piping:
             host = int(distance.argmin())
             if distance[host] <= (size.min() / 2 if joined else size.max() / 2 + NEAR):
                 cut = self._cut(self._lines[host], along[host])
-                if not any(isinstance(member, Cell) for member in self._joints.subset(cut)):
+                if not any(isinstance(member, DrawnCell) for member in self._joints.subset(cut)):
                     self._joints.merge(shape, cut)
 
     def _segments(self) -> list[Pipe]:
@@ -213,7 +213,7 @@ class Piping:
             for place in [place for place in places if len(kept[place]) in (1, 2)][:1]:
                 kept[place][0].meters.append(meter)
 
-    def _runs_on(self, pipe: Pipe, instrument: Cell) -> bool:
+    def _runs_on(self, pipe: Pipe, instrument: DrawnCell) -> bool:
         """Whether an instrument's only line is a feed that starts at it, or a product that ends."""
         other = pipe.ends[pipe.ends[0] is instrument]
         return bool(pipe.arrows) and self.role(other) == "equipment" and is_flow_meter(instrument)

@@ -7,7 +7,7 @@ from pathlib import Path
 from meterwise.datasets.drafting.pipes import Pipe, Piping
 from meterwise.datasets.drafting.proposal import Proposal, free_name
 from meterwise.datasets.drafting.symbols import symbol_name
-from meterwise.datasets.drawings.cells import Cell, cells_of
+from meterwise.datasets.drawings.cells import DrawnCell, cells_of
 from meterwise.datasets.drawings.pages import open_drawing
 from meterwise.datasets.plants.reader import plant_content
 from meterwise.schemas.errors import InputError, Problem, raise_problems
@@ -106,7 +106,7 @@ class _Sketch:
         self.proposal.remark("streams", stream, remark)
 
     def _add_node(self, place: Hashable, role: str, pipes: int) -> None:
-        symbol = place.style.get("shape", "") if isinstance(place, Cell) else ""
+        symbol = place.style.get("shape", "") if isinstance(place, DrawnCell) else ""
         name = self._nodes[place] = free_name(_name_of(place, role), set(self._nodes.values()))
         if "heat_exchanger" in symbol and pipes > 3:
             self.tasks["exchanger"].append(name)
@@ -118,7 +118,7 @@ class _Sketch:
         nodes = [self._nodes.get(end, "") for end in pipe.ends]
         labels = [line.label for line in pipe.lines]
         for end, node in zip(pipe.ends, nodes, strict=True):
-            if isinstance(end, Cell) and not node and page.role(end) != "instrument":
+            if isinstance(end, DrawnCell) and not node and page.role(end) != "instrument":
                 labels.append(end.label)
         labels.append(f"{nodes[0]} to {nodes[1]}" if all(nodes) else "")
         labels.append(f"from {nodes[0]}" if nodes[0] else f"to {nodes[1]}")
@@ -135,9 +135,9 @@ class _Sketch:
 
 def _name_of(place: Hashable, role: str) -> str:
     """Where pipes meet at a valve or a meter, it is the tee beside that which has the balance."""
-    if isinstance(place, Cell) and role == "equipment":
+    if isinstance(place, DrawnCell) and role == "equipment":
         return place.label or symbol_name(place)
-    return f"tee at {place.label}" if isinstance(place, Cell) and place.label else "tee"
+    return f"tee at {place.label}" if isinstance(place, DrawnCell) and place.label else "tee"
 
 
 def _sign(pipe: Pipe, place: Hashable) -> int:

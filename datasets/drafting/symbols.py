@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from meterwise.datasets.drawings.cells import Cell
+from meterwise.datasets.drawings.cells import DrawnCell
 from meterwise.datasets.drawings.geometry import Routes, centre_of, depth_in, size_of
 
 _ROLES = {
@@ -28,7 +28,7 @@ _LABEL_REACH = 30
 """A free text names what lies within so many pixels of it."""
 
 
-def role_of(shape: Cell) -> str:
+def role_of(shape: DrawnCell) -> str:
     """One of "text", "part", "instrument", "fitting", "outside" and "equipment"."""
     if shape.is_text:
         return "text"
@@ -43,22 +43,24 @@ def role_of(shape: Cell) -> str:
     return "fitting" if is_dot or _VALVE.fullmatch(shape.label) else "equipment"
 
 
-def is_flow_meter(instrument: Cell) -> bool:
+def is_flow_meter(instrument: DrawnCell) -> bool:
     shape = instrument.style.get("shape", "")
     return instrument.label.startswith(("F", "W")) or "flow" in shape
 
 
-def is_controller(instrument: Cell) -> bool:
+def is_controller(instrument: DrawnCell) -> bool:
     return bool(re.match(r"[A-Z]{1,3}C\b", instrument.label))
 
 
-def symbol_name(shape: Cell) -> str:
+def symbol_name(shape: DrawnCell) -> str:
     """What a shape with no label is called: "pid.vessels.tank_(dished)" is a tank."""
     name = shape.style.get("shape", "").rpartition(".")[2]
     return re.split(r"[(,\d]", name)[0].replace("_", " ").strip()[:30] or "unit"
 
 
-def label_by_texts(texts: Sequence[Cell], shapes: Sequence[Cell], lines: Sequence[Cell]) -> None:
+def label_by_texts(
+    texts: Sequence[DrawnCell], shapes: Sequence[DrawnCell], lines: Sequence[DrawnCell]
+) -> None:
     """Give each text to the nearest shape or line that has no label."""
     boxes = np.array([shape.points for shape in shapes]).reshape(-1, 2, 2)
     routes = Routes([line.points for line in lines])

@@ -29,7 +29,7 @@ _TURNS = {"south": 90, "west": 180, "north": 270}
 
 
 @dataclass(eq=False)
-class Cell:
+class DrawnCell:
     """A shape or a line. `points` are a shape's box, or a line's route.
 
     `ends` are the cells to which a line is glued, at its start and at its end. A label on a line
@@ -42,8 +42,8 @@ class Cell:
     style: dict[str, str]
     is_line: bool
     element: Element
-    parent: "Cell | None" = field(default=None, repr=False)
-    ends: list["Cell | None"] = field(default_factory=list, repr=False)
+    parent: "DrawnCell | None" = field(default=None, repr=False)
+    ends: list["DrawnCell | None"] = field(default_factory=list, repr=False)
     points: Points = field(default_factory=lambda: np.zeros((2, 2)))
 
     @property
@@ -64,7 +64,7 @@ class Cell:
         return 0 if self.style.get("shape") == "link" else ahead - back
 
 
-def cells_of(page: Element, path: Path) -> list[Cell]:
+def cells_of(page: Element, path: Path) -> list[DrawnCell]:
     """List the shapes and lines of a `diagram`, in the order of the file."""
     cells = []
     for element in page.iterfind("mxGraphModel/root/*"):
@@ -94,7 +94,7 @@ def inner_cell(element: Element) -> Element:
     return element if inner is None else inner
 
 
-def _cell(element: Element, inner: Element) -> Cell:
+def _cell(element: Element, inner: Element) -> DrawnCell:
     entries = (entry.partition("=") for entry in inner.get("style", "").split(";"))
     style = {key: value for key, _, value in entries}
     label = inner.get("value", "")
@@ -108,10 +108,10 @@ def _cell(element: Element, inner: Element) -> Cell:
         label = re.sub(r"(?i)</?(?:br|div|p|tr|td|li)\b[^<>]*>", " ", label)
         label = html.unescape(re.sub(r"<[^<>]*>", "", label))
     is_line = inner.get("edge") == "1"
-    return Cell(element.get("id", ""), " ".join(label.split()), data, style, is_line, element)
+    return DrawnCell(element.get("id", ""), " ".join(label.split()), data, style, is_line, element)
 
 
-def _turn_to_be_placed(cell: Cell) -> tuple[bool, int]:
+def _turn_to_be_placed(cell: DrawnCell) -> tuple[bool, int]:
     """Shapes come before lines and what sits on those, and each after the cells that hold it."""
     lineage = [cell]
     while lineage[-1].parent:
@@ -134,27 +134,27 @@ def _pair(element: Element | None, names: tuple[str, str] = ("x", "y")) -> Point
     return np.array([_number(attributes.get(name, "0")) for name in names])
 
 
-def geometry_of(cell: Cell) -> Element:
+def geometry_of(cell: DrawnCell) -> Element:
     geometry = inner_cell(cell.element).find("mxGeometry")
     return Element("mxGeometry") if geometry is None else geometry
 
 
-def label_point(line: Cell) -> Points:
+def label_point(line: DrawnCell) -> Points:
     """Where a line's own label stands."""
     return _on_line(line, geometry_of(line))
 
 
-def _on_line(line: Cell, geometry: Element) -> Points:
+def _on_line(line: DrawnCell, geometry: Element) -> Points:
     """A place on a line is counted from -1 at its start to 1 at its end."""
     share = (_pair(geometry)[0] + 1) / 2
     return point_along(line.points, share) + _pair(geometry.find("mxPoint[@as='offset']"))
 
 
-def _origin(cell: Cell) -> Points:
+def _origin(cell: DrawnCell) -> Points:
     return np.zeros(2) if cell.parent is None else cell.parent.points[0]
 
 
-def _box(shape: Cell) -> Points:
+def _box(shape: DrawnCell) -> Points:
     geometry = geometry_of(shape)
     size = np.abs(_pair(geometry, ("width", "height")))
     corner = _origin(shape) + _pair(geometry)
@@ -166,12 +166,12 @@ def _box(shape: Cell) -> Points:
     return box_around(corner + size / 2, np.abs(_rotation(shape)) @ size)
 
 
-def _rotation(shape: Cell, further: float = 0.0) -> Points:
+def _rotation(shape: DrawnCell, further: float = 0.0) -> Points:
     angle = np.radians(_number(shape.style.get("rotation") or "0") + further)
     return np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
 
 
-def _fixed_end(line: Cell, end: int) -> Points | None:
+def _fixed_end(line: DrawnCell, end: int) -> Points | None:
     """The point of a line's end, unless it slides around the shape that it is glued to."""
     shape = line.ends[end]
     if shape is None or shape.is_line:
@@ -187,7 +187,7 @@ def _fixed_end(line: Cell, end: int) -> Points | None:
     return np.asarray(centre_of(shape.points) + _rotation(shape, turn) @ offset)
 
 
-def _route(line: Cell) -> Points:
+def _route(line: DrawnCell) -> Points:
     """A line's route. The file leaves out the corners that draw.io adds, so they are estimated."""
     bends = [_origin(line) + _pair(point) for point in geometry_of(line).iterfind("Array/mxPoint")]
     is_square = bool(re.match("orthogonal|elbow|segment", line.style.get("edgeStyle", "")))
@@ -222,7 +222,7 @@ def _square_end(box: Points, aim: Points, has_bends: bool) -> Points:
     return np.asarray(point)
 
 
-def _axis(shape: Cell | None, end: Points, aim: Points) -> int:
+def _axis(shape: DrawnCell | None, end: Points, aim: Points) -> int:
     """0 if a square line is level at one of its ends, and 1 if it is upright."""
     if shape is None or shape.is_line:
         return int(np.argmax(np.abs(aim - end)))

@@ -4,7 +4,7 @@ import json
 from typing import Any
 from urllib.parse import quote, unquote
 
-from meterwise.datasets.drawings.cells import Cell
+from meterwise.datasets.drawings.cells import DrawnCell
 from meterwise.datasets.yaml_text import parse_yaml, yaml_of
 from meterwise.schemas.errors import printable, raise_problems
 
@@ -22,7 +22,7 @@ def shape_id(kind: str, name: str) -> str:
     return f"{kind}:{quote(name, safe='')}"
 
 
-def drawn_name(cell: Cell) -> str:
+def drawn_name(cell: DrawnCell) -> str:
     """The name that `meterwise draw` gave a shape, or nothing for a shape that a user added."""
     return unquote(cell.id.partition(":")[2])
 
@@ -32,7 +32,7 @@ def label_of(name: str) -> str:
     return " ".join(printable(name).split()).encode(errors="replace").decode()
 
 
-def name_of(cell: Cell) -> str:
+def name_of(cell: DrawnCell) -> str:
     """The name that a shape stands for."""
     return drawn_name(cell) if cell.label == label_of(drawn_name(cell)) else cell.label
 

@@ -10,7 +10,7 @@ from meterwise.datasets.drawings.geometry import Points, box_around
 _PIXELS_PER_INCH = 72
 
 
-class Layout(NamedTuple):
+class Arrangement(NamedTuple):
     """The box of each item and of each frame, and the bends of each link."""
 
     boxes: dict[Hashable, Points]
@@ -22,12 +22,12 @@ def lay_out(
     links: Sequence[tuple[Hashable, Hashable]],
     frames: Sequence[Hashable],
     frame_of: Mapping[Hashable, Hashable],
-) -> Layout:
+) -> Arrangement:
     """Place items of some `sizes`. `frame_of` gives the frame around an item or another frame."""
     import pygraphviz
 
     if not sizes:
-        return Layout({}, {})
+        return Arrangement({}, {})
     number = {item: str(place) for place, item in enumerate([*sizes, *frames])}
     # The limits keep a plant of a thousand streams within seconds.
     graph = pygraphviz.AGraph(
@@ -73,4 +73,4 @@ def lay_out(
         (tail, head): points(graph.get_edge(number[tail], number[head]).attr["pos"])[3:-1:3]
         for tail, head in links
     }
-    return Layout(boxes, bends)
+    return Arrangement(boxes, bends)

@@ -8,7 +8,13 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from meterwise.datasets.drawings.cells import Cell, cells_of, geometry_of, inner_cell, label_point
+from meterwise.datasets.drawings.cells import (
+    DrawnCell,
+    cells_of,
+    geometry_of,
+    inner_cell,
+    label_point,
+)
 from meterwise.datasets.drawings.data import INSTRUMENTS, label_of, name_of
 from meterwise.datasets.drawings.geometry import point_along
 from meterwise.datasets.drawings.writer import ROW, add_cell, add_point, set_numbers
@@ -43,7 +49,7 @@ def show_results(
             _add_legend(root, cells, legend)
 
 
-def _add_mark(root: Element, cell: Cell, mark: Mark) -> None:
+def _add_mark(root: Element, cell: DrawnCell, mark: Mark) -> None:
     inner = inner_cell(cell.element)
     style = re.sub("strokeColor=[^;]*;?", "", inner.get("style", "")).rstrip(";")
     inner.set("style", f"{style};strokeColor={mark.colour};".lstrip(";"))
@@ -60,7 +66,7 @@ def _add_mark(root: Element, cell: Cell, mark: Mark) -> None:
         add_point(geometry, [0, -ROW / 2], "offset")
 
 
-def _add_legend(root: Element, cells: list[Cell], legend: list[Mark]) -> None:
+def _add_legend(root: Element, cells: list[DrawnCell], legend: list[Mark]) -> None:
     """List the meanings of the colours under the drawing."""
     points = np.concatenate([cell.points for cell in cells])
     layer = next(cell for cell in cells if cell.parent is None)

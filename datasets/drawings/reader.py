@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from meterwise.datasets.drawings.cells import Cell, cells_of, label_point
+from meterwise.datasets.drawings.cells import DrawnCell, cells_of, label_point
 from meterwise.datasets.drawings.data import INSTRUMENTS, drawn_name, from_data, name_of
 from meterwise.datasets.drawings.geometry import Routes, centre_of, depth_in, size_of
 from meterwise.datasets.drawings.pages import open_drawing
@@ -44,7 +44,7 @@ def read_drawing(path: Path) -> tuple[LinedDict, list[Problem]]:
     return reader.content, reader.problems
 
 
-def _kind_of(cell: Cell) -> str:
+def _kind_of(cell: DrawnCell) -> str:
     """What a cell says that it is, or else what its data shows."""
     if cell.kind or cell.is_line:
         return cell.kind
@@ -63,10 +63,10 @@ class _DrawingReader:
         self.content.lines = {}
         self.content.tables = []
         self.content.notes = []
-        self._names: dict[Cell, str] = {}
-        self._roles: dict[str, dict[str, Cell]] = defaultdict(dict)
+        self._names: dict[DrawnCell, str] = {}
+        self._roles: dict[str, dict[str, DrawnCell]] = defaultdict(dict)
 
-    def read_page(self, cells: list[Cell]) -> dict[str, Any]:
+    def read_page(self, cells: list[DrawnCell]) -> dict[str, Any]:
         """Add a page's entries to the content, and return its layout."""
         for cell in cells:
             if cell.kind and cell.kind not in _KINDS:
@@ -108,7 +108,7 @@ class _DrawingReader:
         if any(renamed.values()):
             follow_renames(self.content, renamed)
 
-    def _place(self, cell: Cell) -> str:
+    def _place(self, cell: DrawnCell) -> str:
         """Name a shape by its label, or else by what it joins or where it is."""
         if cell.label:
             return f'{self._path}, at "{cell.label}"'
@@ -118,10 +118,10 @@ class _DrawingReader:
         x, y = cell.points[0]
         return f"{self._path}, at the {'line' if cell.is_line else 'shape'} at x={x:.0f}, y={y:.0f}"
 
-    def _report(self, cell: Cell, cause: str, fix: str) -> None:
+    def _report(self, cell: DrawnCell, cause: str, fix: str) -> None:
         self.problems.append(Problem(cause, fix, self._place(cell)))
 
-    def _keys(self, cell: Cell) -> dict[str, Any]:
+    def _keys(self, cell: DrawnCell) -> dict[str, Any]:
         """A shape's data as the keys of an entry. Empty ones and remarks are left out."""
         keys = {}
         for key, text in cell.data.items():
@@ -133,12 +133,12 @@ class _DrawingReader:
                     self._report(cell, f'in its data "{key}", {problem.cause}', problem.fix)
         return keys
 
-    def _line(self, cell: Cell) -> int:
+    def _line(self, cell: DrawnCell) -> int:
         """The line number that stands for a shape."""
         self.content.tables.append(self._place(cell))
         return len(self.content.tables) * LINES_IN_A_TABLE
 
-    def _enter(self, section: str, cell: Cell, entry: Any) -> None:
+    def _enter(self, section: str, cell: DrawnCell, entry: Any) -> None:
         if section not in self.content:
             self.content[section] = LinedDict()
             self.content[section].lines = {}
@@ -146,7 +146,7 @@ class _DrawingReader:
         self.content[section][self._names[cell]] = entry
         self.content[section].lines[self._names[cell]] = self._line(cell)
 
-    def _name(self, role: str, cell: Cell, otherwise: str = "") -> None:
+    def _name(self, role: str, cell: DrawnCell, otherwise: str = "") -> None:
         """Give a shape its name, which no other of its role may have."""
         name = name_of(cell) or otherwise
         if not name:
@@ -157,7 +157,7 @@ class _DrawingReader:
         self._roles[role][name] = cell
         self._names[cell] = name
 
-    def _add_title(self, shape: Cell) -> None:
+    def _add_title(self, shape: DrawnCell) -> None:
         line = self._line(shape)
         for key, value in ({"name": name_of(shape) or None} | self._keys(shape)).items():
             if key in ("streams", "tanks", "nodes", "reactions", "splitters", "areas"):
@@ -170,7 +170,7 @@ class _DrawingReader:
                 self.content[key] = value
                 self.content.lines[key] = line
 
-    def _require_glued(self, pipes: list[Cell], shapes: list[Cell]) -> None:
+    def _require_glued(self, pipes: list[DrawnCell], shapes: list[DrawnCell]) -> None:
         """A loose end is the outside, so one that only seems to be joined would spoil a balance."""
         boxes = np.array([shape.points for shape in shapes]).reshape(-1, 2, 2)
         routes = Routes([pipe.points for pipe in pipes])
@@ -192,7 +192,7 @@ class _DrawingReader:
                     fix = f"Glue it to a node, or move it clear. {_OR_DRAFT}"
                     self._report(pipe, f"this line ends at {what}, and is not glued to it", fix)
 
-    def _nodes(self, shapes: list[Cell], pipes: list[Cell]) -> list[Cell]:
+    def _nodes(self, shapes: list[DrawnCell], pipes: list[DrawnCell]) -> list[DrawnCell]:
         """The shapes that get a balance. A plain one that only gives or only takes is outside."""
         signs = defaultdict(set)
         for pipe in pipes:
@@ -216,7 +216,7 @@ class _DrawingReader:
             )
         return nodes
 
-    def _add_node(self, node: Cell) -> None:
+    def _add_node(self, node: DrawnCell) -> None:
         self._name("node", node)
         keys = self._keys(node)
         if "reactions" in keys:
@@ -232,7 +232,7 @@ class _DrawingReader:
         if keys:
             self._enter("nodes", node, keys)
 
-    def _add_stream(self, pipe: Cell) -> None:
+    def _add_stream(self, pipe: DrawnCell) -> None:
         if not pipe.direction:
             fix = f"Give it an arrow at one end. {_OR_DRAFT}"
             self._report(pipe, "this line does not show its direction", fix)
@@ -246,9 +246,9 @@ class _DrawingReader:
             keys[key] = self._names.get(end) if end and not end.is_line else None
         self._enter("streams", pipe, keys)
 
-    def _add_areas(self, areas: list[Cell], nodes: list[Cell]) -> None:
+    def _add_areas(self, areas: list[DrawnCell], nodes: list[DrawnCell]) -> None:
         """An area has what is drawn within it, and what its data lists as `also`."""
-        members: dict[Cell, list[Any]] = {}
+        members: dict[DrawnCell, list[Any]] = {}
         for area in areas:
             self._name("node", area)
             keys = self._keys(area)
@@ -263,7 +263,9 @@ class _DrawingReader:
                 if is_larger and depth_in(area.points, centre_of(shape.points)) > 0:
                     members[area].append(self._names[shape])
 
-    def _add_instruments(self, shapes: list[Cell], lines: list[Cell], pipes: list[Cell]) -> None:
+    def _add_instruments(
+        self, shapes: list[DrawnCell], lines: list[DrawnCell], pipes: list[DrawnCell]
+    ) -> None:
         """A meter measures what it sits on or is tied to. `measures: .T` is that one's part."""
         routes = Routes([pipe.points for pipe in pipes])
         tied = defaultdict(list)
@@ -294,11 +296,11 @@ class _DrawingReader:
             self._enter(INSTRUMENTS[_kind_of(shape)], shape, keys)
 
 
-def _is_annotation(end: Cell | None) -> bool:
+def _is_annotation(end: DrawnCell | None) -> bool:
     """A line to a meter or to a note carries no flow."""
     return end is not None and _kind_of(end) in (*INSTRUMENTS, "note")
 
 
-def _may_be_node(shape: Cell) -> bool:
+def _may_be_node(shape: DrawnCell) -> bool:
     is_frame = "group" in shape.style or "swimlane" in shape.style
     return _kind_of(shape) in ("node", "tank", "") and not is_frame

@@ -186,7 +186,10 @@ def describe(episodes: pd.DataFrame, zone: str | None) -> Iterator[str]:
     if len(episodes) > 1:
         starts = (describe_time(time, zone) for time in np.sort(episodes["start"].iloc[1:]))
         more = counted(len(episodes) - 1, "more spike" if first.kind == "spike" else "more episode")
-        yield f"It has {more}" + ("." if first.kind == "spike" else f", from {listing(starts, 4)}.")
+        subject = "It has" if episodes["target"].nunique() == 1 else "The same suspects have"
+        yield f"{subject} {more}" + (
+            "." if first.kind == "spike" else f", from {listing(starts, 4)}."
+        )
     if first.tag:
         yield f'The unused tag "{first.tag}" reads what is missing, and closes the balance.'
     if first.ambiguous:
@@ -204,6 +207,8 @@ def _rivals(episode: Any) -> str:
     """The leaks come first, so that none is hidden among many meters."""
     leaks = [f"a {other}" for other in episode.alternatives if other.startswith(LEAK)]
     others = [other for other in episode.alternatives if not other.startswith(LEAK)]
+    if leaks and others:  # "a leak at A, B" would be read as two leaks
+        return f"{listing(leaks, len(leaks))}, or an error of {listing(others, 4)},"
     return listing([*leaks, *others], max(5, len(leaks)))
 
 

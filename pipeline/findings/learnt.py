@@ -27,7 +27,7 @@ def learnt_findings(result: xr.Dataset) -> Iterator[Line]:
         yield f"Hold-up: {line}" + (f"; {listing(more, _MOST_NODES)}." if others else ".")
     effects = {
         "noise that lasts over several rows": result["noise_memory"] > _LONG_MEMORY,
-        "heavy tails": result["heavy_tails"],
+        "frequent outliers": result["heavy_tails"],
         "rounding or compression": result["resolution"] > 0,
         "a low-flow cut-off": result["cut_off"] > 0,
     }

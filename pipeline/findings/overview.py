@@ -21,7 +21,7 @@ from meterwise.stages.reconciliation.comparison import key_shares
 _MOST_RESULTS = 8
 """So many key results fit on the first screen."""
 
-_MOST_OF_A_KIND = 3
+_MOST_OF_A_KIND = 4
 """A plant that names none shows so many feeds, products, known losses and derived quantities."""
 
 _LAST_ROWS = 500

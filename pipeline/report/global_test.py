@@ -61,6 +61,6 @@ def global_test_chart(result: xr.Dataset) -> Iterator[Chart]:
     traces.append(draw.trace("limit", [min(x), max(x)], [1, 1], draw.BLACK, line={"dash": "dash"}))
     caption = "With sound meters, 1 row in 20 lies above the limit."
     if is_long:
-        caption = "One row in 20 lies above the line. With sound meters, it stays near the limit."
+        caption = "Of the rows at each point, 95 % lie lower. Sound meters keep it near the limit."
     view = draw.figure(traces, draw.time_axis(result), draw.ratio_axis(), 240)
     yield Chart("global_test", "Global test", caption, {"": view})

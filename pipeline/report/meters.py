@@ -149,11 +149,11 @@ def _table(
     }
     columns = {
         "meter": [Link(sensors[at], "meters", measures[at]) for at in order],
+        "verdict": [verdicts[at] for at in order],
         "measures": measures[order],
         **{heading: own[order] for heading, own in numbers.items()},
         "unit": units[order],
         **{heading: own[order] for heading, own in tests.items()},
-        "verdict": [verdicts[at] for at in order],
     }
     finest = np.where(
         values.reconciled_sd > 0,

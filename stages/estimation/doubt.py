@@ -54,6 +54,9 @@ _SPELL_ROWS, _MOST_OF_A_SPELL = 32, 12.0
 upset that comes with a move or two is an event.
 """
 
+_BEYOND_MOVE = 1.5
+"""A move is measured on the side that moves less, which may have made only two thirds of it."""
+
 _FEWEST_EVENTS, _MOST = 4, 2 / 3
 """So many outliers, and this share of all, must come with a move before that is taken as the rule.
 
@@ -142,11 +145,15 @@ class Doubt(NamedTuple):
 
     def variance(self, sides: NodeFlows) -> Floats:
         """Q, as rows by balances."""
-        passing = self.share * _moves(sides, self.memory, self.least_move)
+        moves = _moves(sides, self.memory, self.least_move)
+        imbalance = np.nan_to_num(interpolated(sides.imbalance))
+        # Hold-up cannot exceed its move, so a miss well beyond every move nearby is not excused.
+        largest = np.sqrt(maximum_filter1d(moves, _SPELL_ROWS, axis=0)) + self.least_move
+        is_event = np.abs(imbalance - np.median(imbalance, axis=0)) > _BEYOND_MOVE * largest
+        passing = self.share * moves * ~is_event
         if self.is_scanned_apart:
             # A miss that lasts is not excused, or a plant that never rests would hide it.
             sudden = _moves(sides, np.ones(self.memory.size), self.least_move) / LEAST_MARGIN
-            imbalance = np.nan_to_num(interpolated(sides.imbalance))
             level = median_filter(imbalance, (_BRIEF_ROWS, 1), mode="mirror")
             lasting = np.abs(level - np.median(level, axis=0))
             is_lasting = lasting > np.maximum(np.abs(imbalance - level), self.least_move)

@@ -90,6 +90,26 @@ def test_the_demo_finds_the_fault_it_declares(meterwise):
     assert again.split("results\n")[0].endswith(summary.split("results\n")[0].split("inputs\n")[1])
 
 
+def test_the_demo_prints_one_screen_and_all_if_asked(meterwise):
+    brief = meterwise("demo", "-o", "out")
+    assert sum(-(-len(line) // 100) for line in brief.splitlines()) <= 45
+    places = [
+        brief.index(text)
+        for text in (
+            "isolate done",
+            "placement done",
+            "trusted?",
+            "S4 (in)",
+            "1. F_S12",
+            "report.html",
+        )
+    ]
+    assert places == sorted(places)
+    assert "MTTF" not in brief
+    assert "MTTF" in meterwise("demo", "-o", "out", "--verbose")
+    assert "terminal: a fuel terminal" in meterwise("demo", "--help")
+
+
 @pytest.mark.parametrize(
     ("example", "sentence"),
     [

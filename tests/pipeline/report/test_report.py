@@ -2,12 +2,14 @@
 
 import csv
 import os
+import re
 import shutil
 import zipfile
 from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import yaml
 from python_calamine import CalamineWorkbook
@@ -64,7 +66,7 @@ def test_the_charts_are_drawn_offline_and_tables_sort(meterwise, example, charts
     with opened("out/report.html") as page:
         assert page.locator("figure").count() == charts
         findings = page.locator("#findings li")
-        assert findings.count() == findings.locator(".step").count() > 0
+        assert findings.count() == page.locator("#findings li:has(.step)").count() > 0
         table = page.locator("#nodes table" if example == "terminal" else "table:has(th.n)").first
         column = table.locator("th.n").last
         at = column.evaluate("heading => heading.cellIndex") + 1
@@ -82,14 +84,16 @@ def in_view(locator):
 
 @needs_browser
 def test_a_reader_gets_from_the_first_screen_to_the_evidence(meterwise):
-    assert "terminal: a fuel terminal" in meterwise("demo", "-o", "out")
+    meterwise("demo", "-o", "out")
     with opened("out/report.html", draws_all=False) as page:
         for card in ("answer", "first", "key-results", "news"):
             box = page.locator(f"#{card}").bounding_box()
             assert box["y"] + box["height"] <= 768
         assert "F_S12" in page.locator("#first").inner_text()
         for number, sensor in enumerate(["F_S12", "F_S21", "F_S6", "F_S14"], 1):
-            page.locator("#findings li", has_text=sensor).first.locator("a").press("Enter")
+            page.locator("#findings li:first-child tr", has_text=sensor).first.locator("a").press(
+                "Enter"
+            )
             evidence = page.locator(f"#episode-{number}")
             evidence.locator(DRAWN).first.wait_for()
             assert in_view(evidence)
@@ -118,6 +122,46 @@ def test_the_page_fits_a_phone_and_prints_every_chart(meterwise):
         page.evaluate("dispatchEvent(new Event('beforeprint'))")
         assert page.locator("details:not([open])").count() == 0
         assert page.locator("figure:has(svg)").count() == page.locator("figure").count()
+
+
+@needs_browser
+def test_a_large_plant_opens_by_area_and_can_be_searched(meterwise, write):
+    """Ten trains of eight meters. In one, a meter is high, and each ends in an oil by volume."""
+    streams, sensors, areas = {}, {}, {}
+    for train in "ABCDEFGHIJ":
+        nodes = areas[f"train {train}"] = [f"{train}n{number}" for number in range(7)]
+        for number, ends in enumerate(zip([None, *nodes], [*nodes, None], strict=True)):
+            streams[f"{train}{number}"] = dict(zip(("from", "to"), ends, strict=True))
+            sensors[f"F{train}{number}"] = {"measures": f"{train}{number}", "sd": 1}
+    streams["G7"]["wet"] = True
+    sensors["FG7"]["measures"] = "G7.wet"
+    table = pd.DataFrame(np.random.default_rng(0).normal(100, 1, (40, 80)), columns=list(sensors))
+    table["FG7"] += 25
+    table.loc[20:, "FG3"] += 20
+    sensors["water"] = {"measures": "G7.moisture", "value": 20, "sd": 0.1}
+    plant = {"unit": "t/h", "streams": streams, "sensors": sensors, "areas": areas}
+    write("plant.yaml", yaml.safe_dump(plant))
+    meterwise("isolate", "plant.yaml", write("day.csv", table.to_csv(index=False)), "-o", "out")
+    with opened("out/report.html", draws_all=False) as page:
+        first = page.locator("#areas details").first
+        assert first.locator("summary").inner_text() == "train G: 9 meters; at fault: FG3"
+        assert page.locator("#areas .sheet:visible").count() == 1
+        wet = first.locator("a[data-pick=G7]:has(text)").text_content()
+        assert "G7: measured. Meters: FG7" in wet
+        assert "meter: 125 t/h" in wet
+        meters = page.locator("#meters tbody tr:visible td:first-child")
+        first.get_by_text("Show only this area").click()
+        assert sorted(meters.all_inner_texts()) == [*(f"FG{n}" for n in range(8)), "water"]
+        page.locator("#search select").select_option(index=0)
+        page.locator("#search input").fill("fb5")
+        assert meters.all_inner_texts() == ["FB5"]
+
+
+def test_made_up_names_are_put_in_words(meterwise):
+    said = meterwise("demo", "tank-farm", "-o", "out", "--verbose")
+    page = Path("out/report.html").read_text("utf-8")
+    assert "stock change of T1" in page
+    assert not re.search(r"T\d\.(accumulation|opening_)", said + page)
 
 
 @pytest.fixture

@@ -107,7 +107,7 @@ def test_an_absurd_reading_is_named_with_its_size():
 @pytest.mark.parametrize(
     ("conditions", "autocorrelation", "learnt", "words"),
     [
-        (FieldConditions(8, tails=3.5), 0.0, "heavy_tails", "heavy tails"),
+        (FieldConditions(8, tails=3.5), 0.0, "heavy_tails", "frequent outliers"),
         (FieldConditions(8, deadband=2), 0.0, "resolution", "rounding or compression"),
         (FieldConditions(8, rounding=3), 0.0, "resolution", "rounding or compression"),
         (FieldConditions(8, ((300, 400),), cut_off=0.2), 0.0, "cut_off", "low-flow cut-off"),

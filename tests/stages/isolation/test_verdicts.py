@@ -127,3 +127,18 @@ def test_a_density_is_not_said_to_be_reversed():
     readings[200:, 1:] *= -1
     # To the balances, the one positive reading is the odd one. But no density is negative.
     assert ("sign", "LAB") not in [(own.kind, own.target) for own in run(plant, readings)[1]]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_miss_far_beyond_the_move_that_it_comes_with_is_no_hold_up(seed):
+    """The outlet follows each move a little early or late. During one, it is shut for six rows."""
+    random = np.random.default_rng(seed)
+    levels = np.repeat(120 + 10 * random.normal(size=75), 40)
+    levels[1500:1520] = levels[1499] - 25
+    step = np.diff(levels, prepend=levels[0])
+    outflow = levels + lfilter([1], [1, -0.6], step * random.uniform(-0.8, 0.8, levels.size))
+    outflow[1500:1506] = 0.1
+    readings = np.c_[levels, outflow] + random.normal(0, 0.5, (levels.size, 2))
+    result, found, _ = run(line(2, sd=0.5, systematic="1%"), readings)
+    assert len(found) == 1
+    assert result["suspect"][1500:1506].sel(sensor="B").all()
