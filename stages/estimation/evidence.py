@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 
 from meterwise.stages.compiled import Flags, Floats, Integers, kernel
 from meterwise.stages.estimation import robust
@@ -99,7 +100,8 @@ class Evidence:
         aside = np.zeros((self.rows, model.count), np.bool_)
         for fault in self.faults:
             aside[fault.rows, fault.target] |= fault.error is None
-        self.aside, rows = model.with_echoes(aside), self._changed_rows()
+        self.aside = model.with_echoes(aside)
+        rows, is_due = self._changed_rows()
         reading, leak = self.without_faults(rows)
         aside = self.aside[rows]
         value, sd = self.errors.corrected(
@@ -108,6 +110,10 @@ class Evidence:
         value[:, sensors:] += leak
         if self.stale_sd.any():
             sd[:, :sensors] = np.hypot(sd[:, :sensors], self.stale_sd[rows])
+        if not is_due.all():
+            rows = rows[is_due]
+            aside = aside[is_due]
+            value, sd = value[is_due], sd[is_due]
         for run in model.runs(rows.size):
             tests, own = model.test(value[run], sd[run], aside[run]), rows[run]
             tests.z[:, ~model.can_fail] = np.nan
@@ -132,13 +138,21 @@ class Evidence:
         reading = self.without_faults(np.arange(self.rows))[0]
         return np.where(self.aside[:, : self.model.sensors], np.nan, reading)
 
-    def _changed_rows(self) -> Integers:
-        """All of them, unless only some faults have changed and each row stands alone."""
+    def _changed_rows(self) -> tuple[Integers, Flags]:
+        """The rows to look at, and those of them that are to be solved again.
+
+        If only some faults have changed, those are their rows and what a hold-up carries them to.
+        """
         errors, faults = self._solved
-        if errors is not self.errors or errors.hold_up.nodes.size or self.model.periods.has_tanks:
-            return np.arange(self.rows)
-        changed = [fault.rows for fault in faults ^ set(self.faults)]
-        return np.unique(np.concatenate([np.zeros(0, np.int64), *changed]))
+        if errors is not self.errors or self.model.periods.has_tanks:
+            return np.arange(self.rows), np.ones(self.rows, np.bool_)
+        is_changed = np.zeros(self.rows, np.bool_)
+        for fault in faults ^ set(self.faults):
+            is_changed[fault.rows] = True
+        reach = errors.hold_up.reach if errors.hold_up.nodes.size else 0
+        is_due = maximum_filter1d(is_changed, 2 * reach + 1)
+        rows = np.flatnonzero(maximum_filter1d(is_due, 2 * reach + 1))
+        return rows, is_due[rows]
 
     def error(self, target: int, without: Sequence[LastingFault] = ()) -> Floats:
         """A hypothesis's error in each row, as it is when some of its faults are not subtracted."""

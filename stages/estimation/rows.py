@@ -70,7 +70,7 @@ class BlockEstimator:
 
     def sections(self) -> list[Section]:
         """The blocks to compute, each with the neighbouring rows on which its own depend."""
-        margin = max(2 * len(self.errors.hold_up.retained) + 4, WINDOWS[-1])
+        margin = max(self.errors.hold_up.reach, WINDOWS[-1])
         seen = max(rows_at_once(self.errors.model), 8 * margin)
         if self.errors.model.periods.has_tanks:
             return sections_of(self.rows, seen, 8)

@@ -65,6 +65,11 @@ class HoldUp(NamedTuple):
         early, late = (kept ** np.maximum(lags + 1 - rows, 0) for rows in (whole, whole + 1))
         return cls(nodes, (1 - part) * early + part * late)
 
+    @property
+    def reach(self) -> int:
+        """A row's accumulation and its sd depend on the flows of at most so many rows around it."""
+        return 2 * len(self.retained) + 4
+
     def losses(self, flows: NodeFlows, follows: Flags, doubt: float = ACCUMULATION_DOUBT) -> Losses:
         """Each node's accumulation and its sd.
 

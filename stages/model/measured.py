@@ -20,6 +20,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 from scipy import sparse
+from scipy.linalg.blas import dsyrk
 
 from meterwise.schemas.dataset import column, texts
 from meterwise.schemas.errors import Problem, listing
@@ -422,9 +423,11 @@ class MeasuredPlant:
         if held:
             moves = self._parameter_slopes(inputs, self._solver.fit(*inputs).point, held)
         for row, snapshot in enumerate(zip(*inputs, strict=True)):
-            parts = [part[:, : self._variables] for part in self._solver.responses(*snapshot)]
-            responses = np.vstack([np.zeros((0, self._variables)), *parts])
-            covariance = responses.T @ responses
+            # All the responses together would be as large again as the covariance.
+            covariance = np.zeros((self._variables, self._variables), order="F")
+            for part in self._solver.responses(*snapshot):
+                dsyrk(1.0, part[:, : self._variables].T, 1.0, covariance, overwrite_c=True)
+            covariance += np.triu(covariance, 1).T
             if held:
                 covariance += moves[:, row].T @ (held.noise + held.lasting)[row] @ moves[:, row]
             yield covariance

@@ -17,6 +17,7 @@ from meterwise.stages.estimation.totals.means import StretchMeans, stretch_means
 from meterwise.stages.estimation.totals.period_means import reconciled_means
 from meterwise.stages.estimation.totals.sampling import split_rows
 from meterwise.stages.estimation.totals.stretches import (
+    add_rows,
     cut_at_stock_readings,
     cut_stretches,
     find_gaps,
@@ -161,7 +162,7 @@ class Books:
         """Periods by the user's sensors: whether a table of rows by sensors has any mark there."""
         counts = np.zeros((len(self._hours) + 1, marks.shape[1]))
         for slots, (block,) in slot_blocks(self._calendar, marks * 1.0):
-            np.add.at(counts, self._calendar.period[slots], block > 0)
+            add_rows(counts, self._calendar.period[slots], block > 0)
         return by_sensor(self._edited, counts[:-1]) > 0
 
     def _notes(self, assumed_hours: float) -> list[str]:

@@ -69,7 +69,7 @@ def large_network(measured):
 if __name__ == "__main__":
     heading("One thread, sd of 2 %, 2 % gaps")
     with threadpool_limits(1):
-        against_dense(100, 100_000, 2000, target=75)
+        against_dense(100, 100_000, 2000, target=65)
         against_dense(1000, 10_000, 15, target=1200)
         large_network(1.0)
         large_network(0.7)

@@ -1,9 +1,10 @@
-"""Sweeps from the command line: the gain from a second core, and the cost of a small scenario."""
+"""Sweeps from the command line: the gain from a second worker, and the cost of a small scenario."""
 
-import os
-import shutil
 import tempfile
 from pathlib import Path
+
+import xarray as xr
+from distributed import LocalCluster
 
 from benchmarks.harness import METERWISE, heading, measure, report
 from meterwise.datasets.examples import example_files, write_files
@@ -24,17 +25,23 @@ sweep:
 """
 
 
-def seconds(job, cores, *flags, **environment):
-    """Time a job from start to exit. The run and its children may use only so many cores."""
-    allowed = os.sched_getaffinity(0)
-    os.sched_setaffinity(0, sorted(allowed)[:cores])
-    usage = measure(
-        *METERWISE, "run", job, "-o", job.parent / "out", "--workers", cores, *flags, **environment
-    )
-    os.sched_setaffinity(0, allowed)
+def run(job, out, *flags):
+    """Time a job from start to exit."""
+    usage = measure(*METERWISE, "run", job, "-o", out, *flags)
     assert "of which none failed" in usage.output
-    shutil.rmtree(job.parent / "out")
     return usage.seconds
+
+
+def on_a_cluster(job, workers):
+    """The time of a job on a cluster that is running and has its kernels loaded, and its result."""
+    settings = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(n_workers=workers, memory_limit=0, **settings) as cluster:
+        flags = "--scheduler", cluster.scheduler_address
+        brief = job.with_name("brief.yaml")
+        brief.write_text(HEAVY.replace("400", "8"))
+        run(brief, job.parent / f"brief-{workers}", *flags)
+        seconds = run(job, job.parent / str(workers), *flags)
+    return seconds, xr.open_zarr(job.parent / str(workers) / "isolate.zarr").load()
 
 
 def job_in(folder, example, text):
@@ -47,11 +54,10 @@ if __name__ == "__main__":
     heading("Sweeps, start to exit")
     with tempfile.TemporaryDirectory() as scratch:
         small = job_in(Path(scratch, "small"), "cooling", SMALL)
-        report("1,000 small scenarios", min(seconds(small, 2) for _ in range(3)), "s")
+        report("1,000 small scenarios", run(small, small.parent / "out"), "s")
         heavy = job_in(Path(scratch, "heavy"), "steam", HEAVY)
-        runs = [
-            (seconds(heavy, 1), seconds(heavy, 2, "--scheduler", "processes")) for _ in range(2)
-        ]
-        one_core, two_cores = map(min, zip(*runs, strict=True))
-        report("400 trials of isolate, on one core", one_core, "s")
-        report("gain from two cores", one_core / two_cores, "x", at_least=1.7)
+        one, expected = on_a_cluster(heavy, 1)
+        two, result = on_a_cluster(heavy, 2)
+        xr.testing.assert_equal(result, expected)
+        report("400 trials of isolate, on a cluster of one worker", one, "s")
+        report("gain from a second worker", one / two, "x", at_least=1.7)

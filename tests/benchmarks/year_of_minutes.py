@@ -4,6 +4,7 @@ With --long it also runs ten years, which needs about 20 GB of free disk.
 """
 
 import argparse
+import json
 import shutil
 import tempfile
 from pathlib import Path
@@ -113,33 +114,33 @@ def seconds_to_open(page_file):
         return page.evaluate("performance.now()") / 1000
 
 
-def isolation(folder):
-    """A fault of 20 sd in 5 % of the rows: each on its own, or in episodes of twelve hours."""
-    for faults in ("spikes", "episodes"):
-        in_child(write_inputs, folder, 1, faults)
-        runs = [[run_stage(stage, folder) for stage in ("isolate", "textbook")] for _ in range(2)]
-        ours, plain = (min(usages) for usages in zip(*runs, strict=True))
-        report(f"{faults}: meterwise isolate", ours.seconds, "s")
-        report(f"{faults}: ratio to the textbook", ours.seconds / plain.seconds, "x", at_most=3)
-        size = (folder / "isolate.html").stat().st_size / 1e6
-        report(f"{faults}: size of the report", size, "MB", at_most=15)
-        if shutil.which("chromium"):
-            opening = min(seconds_to_open(folder / "isolate.html") for _ in range(3))
-            report(f"{faults}: opening the report", opening, "s", at_most=3)
-        report(
-            f"{faults}: peak memory", max(usage.gigabytes for usage, _ in runs), "GB", at_most=1.5
-        )
-
-
 def by_default(folder):
-    """Time the stages that build on isolate, each with its search, against isolate alone."""
-    in_child(write_inputs, folder, 1, "episodes")
-    alone = run_stage("isolate", folder)
-    for stage in ("reconcile", "account", "as read"):
-        usage = run_stage(stage, folder)
-        report(f"meterwise {stage}", usage.seconds, "s")
-        report("ratio to isolate", usage.seconds / alone.seconds, "x")
-        report("peak memory", usage.gigabytes, "GB", at_most=1.5)
+    """Time the default job with no fault, and with one of 20 sd in 5 % of the rows.
+
+    Those rows are spikes, or episodes of twelve hours.
+    """
+    for faults, target in (("", 2.2), ("spikes", 3.5), ("episodes", 3.5)):
+        in_child(write_inputs, folder, 1, faults)
+        floor = in_child(only_read_and_write, folder).seconds
+        shutil.rmtree(folder / "baseline")
+        usage = run_stage("isolate", folder)
+        faults = faults or "no fault"
+        report(f"{faults}: meterwise isolate", usage.seconds, "s")
+        report(f"{faults}: ratio to the floor", usage.seconds / floor, "x", at_most=target)
+        report(f"{faults}: peak memory", usage.gigabytes, "GB", at_most=1.5)
+    size = (folder / "isolate.html").stat().st_size / 1e6
+    report("size of the report", size, "MB", at_most=15)
+    if shutil.which("chromium"):
+        opening = min(seconds_to_open(folder / "isolate.html") for _ in range(3))
+        report("opening the report", opening, "s", at_most=3)
+    stages = dict.fromkeys(("isolate", "reconcile", "account"))
+    job = {"plant": "plant.yaml", "campaign": "readings.parquet", "stages": stages}
+    (folder / "job.yaml").write_text(json.dumps(job))
+    whole = measure(*METERWISE, "run", folder / "job.yaml", "-o", folder / "out")
+    report(
+        "isolate, reconcile and account, over isolate", whole.seconds / usage.seconds, at_most=1.4
+    )
+    report("their peak memory", whole.gigabytes, "GB", at_most=1.5)
 
 
 def write_tank_farm(folder, years):
@@ -184,8 +185,9 @@ def ten_years(folder):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--long", action="store_true")
-    runs = [one_year, isolation, by_default, tank_farm]
-    runs += [ten_years, lambda folder: tank_farm(folder, "textbook")] * parser.parse_args().long
+    runs = [one_year, by_default]
+    if parser.parse_args().long:
+        runs += [ten_years, tank_farm, lambda folder: tank_farm(folder, "textbook")]
     heading(f"{ROWS:,} rows by {SENSORS} sensors, Parquet to zarr")
     for run in runs:
         with tempfile.TemporaryDirectory() as scratch:

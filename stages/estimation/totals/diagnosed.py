@@ -9,7 +9,7 @@ from meterwise.schemas.dataset import column
 from meterwise.schemas.models.plant import calibration, positions, streams_behind
 from meterwise.stages.compiled import Flags, Floats, Integers
 from meterwise.stages.estimation.totals.from_rows import FromRows
-from meterwise.stages.estimation.totals.stretches import slot_blocks
+from meterwise.stages.estimation.totals.stretches import add_rows, slot_blocks
 from meterwise.stages.model.calendar import Calendar
 from meterwise.stages.model.honouring import Edited
 from meterwise.stages.model.roles import Roles
@@ -151,6 +151,7 @@ class Diagnosed:
         steady = column(self._diagnosis, "steady_doubt")
         memory = np.maximum(column(self._diagnosis, "doubt_rows"), 1.0)
         held, variance, leak, leak_sd = np.zeros((4, cuts.size, steady.size))
+        at_nodes = np.zeros((3, cuts.size, self._nodes.size))
         names = "balance_doubt", "accumulation", "booked_leak", "booked_leak_sd"
         per_row = calendar.usual_hours / calendar.row_hours()[:, None]
         for slots, blocks in slot_blocks(calendar, *(self._rows[name] for name in names)):
@@ -158,9 +159,10 @@ class Diagnosed:
             hours = calendar.hours[slots, None] * np.where(self._of_amounts, per_row[slots], 1.0)
             doubt, *by_node = (np.nan_to_num(block) for block in blocks)
             # Only the steady doubt is known to be given back. The rest adds up like noise.
-            np.add.at(variance, stretch, np.maximum(doubt**2 - steady**2, 0) * hours**2 * memory)
-            for sums, block in zip((held, leak, leak_sd), by_node, strict=True):
-                np.add.at(sums, (stretch[:, None], self._nodes), block * hours[:, self._nodes])
+            add_rows(variance, stretch, np.maximum(doubt**2 - steady**2, 0) * hours**2 * memory)
+            for sums, block in zip(at_nodes, by_node, strict=True):
+                add_rows(sums, stretch, block * hours[:, self._nodes])
+        held[:, self._nodes], leak[:, self._nodes], leak_sd[:, self._nodes] = at_nodes
 
         hours = np.add.reduceat(calendar.hours, cuts)[:, None]
         stock = steady * memory * calendar.usual_hours * (hours > 0)

@@ -5,7 +5,7 @@ as a stretch of its own, and its total joins those of the other stretches.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import dask
 import numpy as np
@@ -52,6 +52,12 @@ def _by_slot(table: Floats, rows: Integers, first: int) -> Floats:
     slots = np.full((rows.size, table.shape[1]), np.nan)
     slots[rows >= 0] = table[rows[rows >= 0] - first]
     return slots
+
+
+def add_rows(sums: Floats, places: Integers, rows: Any) -> None:
+    """Add each row to that of `sums` at its place. Summing each run first is far quicker."""
+    starts = np.r_[0, np.flatnonzero(np.diff(places)) + 1]
+    np.add.at(sums, places[starts], np.add.reduceat(rows, starts, dtype=np.float64))
 
 
 def find_gaps(reading: xr.DataArray, calendar: Calendar) -> Gaps:
