@@ -28,6 +28,7 @@ from meterwise.stages.model.calendar import Calendar
 from meterwise.stages.model.honouring import Edited
 from meterwise.stages.model.roles import Roles
 from meterwise.stages.model.tickets import Tickets
+from meterwise.stages.physics.nonlinear_terms import balance_members
 from meterwise.stages.reconciliation.account_tables import (
     by_period,
     by_sensor,
@@ -45,6 +46,9 @@ from meterwise.stages.reconciliation.balance_tables import (
 
 _COLUMNS_FOR_GAPS = 20_000
 """Cutting out gaps may add so many columns to the problem, which costs some seconds."""
+
+_LINKED_BALANCES = 1000
+"""A meter's calibration links its balances in all stretches, and their cost is the cube of this."""
 
 
 class Books:
@@ -78,6 +82,8 @@ class Books:
         tickets = Tickets(plant, zone_of(edited.campaign).get("timezone"))
         batches = Batches(plant, tickets, edited.origin, calendar)
         most = _COLUMNS_FOR_GAPS // (plant.sizes["variable"] + measures.size)
+        balances_of_a_variable = np.bincount(balance_members(plant)[1]).max(initial=0)
+        most = min(most, _LINKED_BALANCES // max(int(balances_of_a_variable) - 1, 1))
         self._is_sampled = np.isin(edited.covers, ("composite", "grab"))
         is_bridged = roles.is_rate[measures] | meters_a_flow(plant) | self._is_sampled
         is_bridged = (is_bridged | from_rows.sensors_with_gaps(measures.size)) & ~self._at_end

@@ -5,11 +5,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from scipy.signal import lfilter
 
 from meterwise.datasets import open_plant
 from meterwise.datasets.drafting.sums import balanced_sums
-from meterwise.datasets.yaml_text import read_yaml
+from meterwise.datasets.yaml_text import read_yaml, yaml_of
 from meterwise.schemas.models.plant import PLANT
 from support.plants import SHARED, needs_shared
 from support.sketches import BUBBLE, PLAIN, TEXT, VALVE, Sketch
@@ -233,3 +234,22 @@ def test_a_draft_replaces_no_file(meterwise, write):
     said = meterwise("new", "--from", write("export.csv", "a,b\n1,2\n"), status=2)
     assert "would be lost" in said
     assert not Path("job.yaml").exists()
+
+
+@needs_shared
+def test_a_draft_of_the_columns_finds_each_loss_of_the_make(draft, meterwise, write):
+    """Ten edited lines give the plant. The days are those of the data's README."""
+    content, _ = draft(DATA / "columns/2017-02_2017-06.csv")
+    _, feed, *inputs, make, tails = content["streams"]
+    content["unit"] = "t/h"
+    for name in (feed, *inputs):
+        content["streams"][name]["to"] = "columns"
+    for name in inputs:
+        content["sensors"][name]["unit"] = "kg/h"
+    for name in (make, tails):
+        content["streams"][name]["from"] = "columns"
+    write("draft/plant.yaml", yaml_of(content))
+    meterwise("run", "draft/job.yaml", "-o", "out")
+    suspect = xr.open_zarr("out/isolate.zarr")["suspect"].sel(sensor=make)
+    assert suspect.sel(time=["2017-03-17 12:00", "2017-04-16 20:00", "2017-06-09 13:00"]).all()
+    assert suspect.mean() < 0.05

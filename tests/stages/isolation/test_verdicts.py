@@ -131,12 +131,12 @@ def test_a_density_is_not_said_to_be_reversed():
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_miss_far_beyond_the_move_that_it_comes_with_is_no_hold_up(seed):
-    """The outlet follows each move a little early or late. During one, it is shut for six rows."""
+    """The outlet follows each move early or late. During a large one, it is shut for six rows."""
     random = np.random.default_rng(seed)
     levels = np.repeat(120 + 10 * random.normal(size=75), 40)
-    levels[1500:1520] = levels[1499] - 25
+    levels[1500:1520] = levels[1499] - 35
     step = np.diff(levels, prepend=levels[0])
-    outflow = levels + lfilter([1], [1, -0.6], step * random.uniform(-0.8, 0.8, levels.size))
+    outflow = levels + lfilter([1], [1, -0.6], step * random.choice([-0.9, 0.9], levels.size))
     outflow[1500:1506] = 0.1
     readings = np.c_[levels, outflow] + random.normal(0, 0.5, (levels.size, 2))
     result, found, _ = run(line(2, sd=0.5, systematic="1%"), readings)

@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from meterwise.datasets import open_campaign, open_plant
+from benchmarks.scaling import components
+from meterwise.datasets import open_campaign, open_plant, simulate_campaign
 from meterwise.pipeline.findings.account import account_findings
 from meterwise.pipeline.report.audit import trail_table
 from meterwise.pipeline.report.statement import Statements
@@ -290,3 +291,12 @@ def test_totals_settle_at_the_border_between_two_groups_of_oil():
     assert total.sel(variable="oil.base_density") == pytest.approx(838.7, abs=0.3)
     mass = total.sel(variable="oil.standard_volume") * total.sel(variable="oil.base_density")
     assert total.sel(variable="oil") == pytest.approx(mass.item() / 1000)
+
+
+def test_many_components_with_gaps_have_their_totals():
+    """Cutting the month at every gap would link more balances than can be factorised."""
+    content, rows = components(10)
+    plant = open_plant(content)
+    campaign = simulate_campaign(plant, rows, gaps=0.01)
+    result = account(plant, campaign, set_aside=False).sel(variable="S0").squeeze("period")
+    assert abs(result["total"] - campaign["truth"].sel(variable="S0").sum()) < result["total_sd"]
