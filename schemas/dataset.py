@@ -95,7 +95,7 @@ def _check(wording: str, test: _Test) -> pa.Check:
     """Wrap a test for pandera, so that a failure keeps the labels of the offending values."""
 
     def run(array: xr.DataArray) -> bool | xr.DataArray:
-        passed = test(array.to_numpy())
+        passed = test(array.values)
         if np.all(passed):
             return True
         return array.copy(data=passed) if np.ndim(passed) else False

@@ -54,8 +54,8 @@ _SPELL_ROWS, _MOST_OF_A_SPELL = 32, 12.0
 upset that comes with a move or two is an event.
 """
 
-_BEYOND_MOVE = 1.5
-"""A move is measured on the side that moves less, which may have made only two thirds of it."""
+_NEARBY_ROWS = 4 * MEMORIES[-1] + 1
+"""In the half of these that follow a move, even the slowest side has made most of it."""
 
 _FEWEST_EVENTS, _MOST = 4, 2 / 3
 """So many outliers, and this share of all, must come with a move before that is taken as the rule.
@@ -147,9 +147,11 @@ class Doubt(NamedTuple):
         """Q, as rows by balances."""
         moves = _moves(sides, self.memory, self.least_move)
         imbalance = np.nan_to_num(interpolated(sides.imbalance))
-        # Hold-up cannot exceed its move, so a miss well beyond every move nearby is not excused.
-        largest = np.sqrt(maximum_filter1d(moves, _SPELL_ROWS, axis=0)) + self.least_move
-        is_event = np.abs(imbalance - np.median(imbalance, axis=0)) > _BEYOND_MOVE * largest
+        # Hold-up cannot exceed its move, so a miss beyond all that moves nearby is not excused.
+        largest = np.sqrt(maximum_filter1d(moves, _NEARBY_ROWS, axis=0))
+        swing = np.minimum(_swing(sides.inflow), _swing(sides.outflow))
+        most = np.maximum(largest, swing) + self.least_move
+        is_event = np.abs(imbalance - np.median(imbalance, axis=0)) > most
         passing = self.share * moves * ~is_event
         if self.is_scanned_apart:
             # A miss that lasts is not excused, or a plant that never rests would hide it.
@@ -209,6 +211,13 @@ def _moves(sides: NodeFlows, memory: Floats, least_move: Floats) -> Floats:
             in_order = np.sort(effects[:, sides.effect_on == balance], axis=1)
             moved[:, balance] = np.maximum(moved[:, balance], in_order[:, -2:].min(axis=1))
     return np.asarray(np.maximum(moved**2 - least_move**2, 0.0))
+
+
+def _swing(series: Floats) -> Floats:
+    """The range of each series in the rows nearby."""
+    series = np.nan_to_num(interpolated(series))
+    above, below = (maximum_filter1d(way * series, _NEARBY_ROWS, axis=0) for way in (1, -1))
+    return np.asarray(above + below)
 
 
 def _moved(series: Floats, memory: Floats) -> Floats:

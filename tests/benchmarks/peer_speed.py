@@ -57,4 +57,4 @@ if __name__ == "__main__":
     ours, theirs = best_times(lambda: textbook(plant, campaign), lambda: peer(readings))
     report("reconcile: estimates, sd and tests, validated", 1e6 * ours / ROWS, "µs/row")
     report("difflow: estimates and sd", 1e6 * theirs / ROWS, "µs/row")
-    report("ratio", theirs / ours, "x", at_least=19)
+    report("ratio", theirs / ours, "x", at_least=20)

@@ -140,5 +140,5 @@ def test_a_miss_far_beyond_the_move_that_it_comes_with_is_no_hold_up(seed):
     outflow[1500:1506] = 0.1
     readings = np.c_[levels, outflow] + random.normal(0, 0.5, (levels.size, 2))
     result, found, _ = run(line(2, sd=0.5, systematic="1%"), readings)
-    assert len(found) == 1
+    assert (found[0].first, found[0].last) == (1500, 1505)
     assert result["suspect"][1500:1506].sel(sensor="B").all()

@@ -299,4 +299,6 @@ def test_many_components_with_gaps_have_their_totals():
     plant = open_plant(content)
     campaign = simulate_campaign(plant, rows, gaps=0.01)
     result = account(plant, campaign, set_aside=False).sel(variable="S0").squeeze("period")
-    assert abs(result["total"] - campaign["truth"].sel(variable="S0").sum()) < result["total_sd"]
+    assert (
+        abs(result["total"] - campaign["true_value"].sel(variable="S0").sum()) < result["total_sd"]
+    )
