@@ -67,9 +67,11 @@ def one_screen(
             break
         first.append(finding)
     said = {finding.text for finding in first}
+    answered = " ".join(str(line) for passage in opening[1:] for line in passage.lines)
     rest = []
     for passage in topics.values():
         lines = [line for line in passage.lines if isinstance(line, str) or line.text not in said]
+        lines = [line for line in lines if str(line) not in answered]
         rest.append(passage._replace(lines=lines))
     whole = [inputs, *opening[1:], _tasks(first, with_footnotes=True), *rest]
     if sum(passage.rows for passage in whole) <= _ROWS:

@@ -200,10 +200,13 @@ class _DrawingReader:
                 signs[end].add(sign * pipe.direction)
         nodes = []
         outside = []
+        idle = []
         for shape in shapes:
             if shape not in signs or _kind_of(shape) == "outside":
                 if shape.kind == "tank":
                     self._report(shape, "no stream is glued to this tank", "Join or remove it.")
+                elif shape.label and not _kind_of(shape):
+                    idle.append(shape.label)
             elif not _may_be_node(shape):
                 self._report(shape, "a stream is glued to this shape", "Glue it to a node.")
             elif shape.data or len(signs[shape]) > 1:
@@ -213,6 +216,11 @@ class _DrawingReader:
         if outside:
             self.content.notes.append(
                 f"These shapes only give or only take, so they are the outside: {listing(outside)}."
+            )
+        if idle:
+            self.content.notes.append(
+                f'These shapes have no stream, and are ignored: {listing(idle)}. '
+                'A meter needs the data "sd".'
             )
         return nodes
 

@@ -19,6 +19,8 @@ def in_words(model: xr.Dataset | None) -> Callable[[str], str]:
     words = {}
     for name, is_lost in zip(texts(model["variable"]), column(model, "is_lost"), strict=True):
         owner, _, part = name.rpartition(".")
+        if '"' in name or "\\" in name:  # a chart's JSON spells those otherwise
+            continue
         if is_lost:
             words[name] = f"loss at {owner}"
         elif owner in tanks and part == "accumulation":

@@ -62,5 +62,7 @@ def global_test_chart(result: xr.Dataset) -> Iterator[Chart]:
     caption = "With sound meters, 1 row in 20 lies above the limit."
     if is_long:
         caption = "Of the rows at each point, 95 % lie lower. Sound meters keep it near the limit."
+    if "clean_p_value" in result:
+        caption += " Blue goes by the noise that the readings show, and not by the stated sd."
     view = draw.figure(traces, draw.time_axis(result), draw.ratio_axis(), 240)
     yield Chart("global_test", "Global test", caption, {"": view})

@@ -48,13 +48,17 @@ _AS_READ = (
 
 @dataclass
 class ReportSection:
-    """A part of the page. `scenario` names the one that it shows, in a sweep."""
+    """A part of the page. `scenario` names the one that it shows, in a sweep.
+
+    Its first so many blocks are `unfolded`.
+    """
 
     topic: str
     blocks: list[Block]
     lines: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     scenario: str = ""
+    unfolded: int = 2
 
     @property
     def name(self) -> str:
@@ -160,7 +164,11 @@ class Contents:
         if topic not in _HEADINGS:
             lines.insert(0, summary.stages[topic].help)
         filled, notes = list(filter(_has_content, blocks)), list(summary.notes[topic])
-        return ReportSection(topic, filled, lines, notes, summary.shown.get(topic, ""))
+        section = ReportSection(topic, filled, lines, notes, summary.shown.get(topic, ""))
+        # Beside readings, how good the instruments are is only background.
+        if summary.estimating and topic in ("precision", "reliability", "classify"):
+            section.unfolded = 0
+        return section
 
 
 def _is_chart(block: Block, name: str) -> bool:

@@ -13,7 +13,7 @@ from meterwise.datasets import open_plant, simulate_campaign
 from meterwise.schemas.models.plant import balance_matrix
 from support.plants import case, textbook
 
-ROWS, BATCH = 20_000, 250
+BATCH = 250
 
 
 def compiled_difflow(matrix, typical):
@@ -41,20 +41,26 @@ def compiled_difflow(matrix, typical):
     return lambda readings: jax.block_until_ready(every(readings))
 
 
+def compare(plant, peer, rows):
+    campaign = simulate_campaign(plant, rows, gaps=0.01)
+    readings = campaign["reading"].to_numpy()
+    result = textbook(plant, campaign)
+    whole = result["unobservable"].to_numpy() == 0  # difflow gives no part of any other row
+    for name, table in zip(("estimate", "sd"), peer(readings), strict=True):
+        np.testing.assert_allclose(result[name][whole], np.asarray(table)[whole], rtol=1e-6)
+    ours, theirs = best_times(lambda: textbook(plant, campaign), lambda: peer(readings), repeats=3)
+    report(f"{rows:,} rows: reconcile, with tests, validated", 1e6 * ours / rows, "µs/row")
+    report("difflow: estimates and sd", 1e6 * theirs / rows, "µs/row")
+    report("ratio", theirs / ours, "x", at_least=20)
+
+
 if __name__ == "__main__":
     heading("steam-metering with an sd of 2 % and 1 % gaps, on one core")
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:1])
     spec = case("steam-metering")["plant"]
     spec["sensors"] = {name: {"measures": name, "sd": "2%"} for name in spec["streams"]}
     plant = open_plant(spec)
-    campaign = simulate_campaign(plant, ROWS, gaps=0.01)
-    readings = campaign["reading"].to_numpy()
     peer = compiled_difflow(balance_matrix(plant)[0].toarray(), plant["nominal"].to_numpy())
-    result = textbook(plant, campaign)
-    whole = result["unobservable"].to_numpy() == 0  # difflow gives no part of any other row
-    for name, table in zip(("estimate", "sd"), peer(readings), strict=True):
-        np.testing.assert_allclose(result[name][whole], np.asarray(table)[whole], rtol=1e-6)
-    ours, theirs = best_times(lambda: textbook(plant, campaign), lambda: peer(readings))
-    report("reconcile: estimates, sd and tests, validated", 1e6 * ours / ROWS, "µs/row")
-    report("difflow: estimates and sd", 1e6 * theirs / ROWS, "µs/row")
-    report("ratio", theirs / ours, "x", at_least=20)
+    # Validating the plant takes a fixed time, which is most of that of the shorter campaign.
+    for rows in (20_000, 200_000):
+        compare(plant, peer, rows)

@@ -194,7 +194,9 @@ def test_a_plain_sketch_is_a_plant_if_nothing_in_it_is_open(write):
     sketch.line(well, drum, "raw")
     sketch.line(drum, town)
     sketch.shape("FI-1", 170, 0, 40, 40, BUBBLE, sd="1%")
+    sketch.shape("FI-2", 470, 0, 40, 40, BUBBLE)
     plant = open_plant(write("plant.drawio", sketch.xml()))
+    assert "ignored: FI-2." in plant.attrs["notes"][1]
     assert plant["variable"].values.tolist() == ["raw", "drum to town"]
     assert plant["balance"].values.tolist() == ["drum"]
     assert plant["sensor_variable"].values.tolist() == ["raw"]
