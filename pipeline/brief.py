@@ -61,7 +61,11 @@ def one_screen(
     has_answer = any(passage.lines for passage in opening[1:])
     tasks = [task for task in priorities(summary) if task.topic in topics] if has_answer else []
     first: list[Finding] = []
-    for finding in (task.finding for task in tasks):
+    findings = []
+    for task in tasks:
+        # What shares a task's cause is no task of its own, unless it is urgent too.
+        findings += [task.finding, *(other.finding for other in task.also if other.finding.urgent)]
+    for finding in findings:
         rows = sum(passage.rows for passage in (*opening, _tasks([*first, finding], False)))
         if len(first) >= _MOST_TASKS and not (finding.urgent and rows <= _ROWS):
             break

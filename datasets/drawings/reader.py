@@ -219,7 +219,7 @@ class _DrawingReader:
             )
         if idle:
             self.content.notes.append(
-                f'These shapes have no stream, and are ignored: {listing(idle)}. '
+                f"These shapes have no stream, and are ignored: {listing(idle)}. "
                 'A meter needs the data "sd".'
             )
         return nodes

@@ -34,6 +34,11 @@ from meterwise.stages.isolation.wander import edge_variance, has_sudden_edge
 FitTo = Callable[[int, int], FaultFit]
 """Prepares a fit to a target, with the penalty that the noise of a second one sets."""
 
+_PLAIN_JUMP = 30.0
+"""Past this chi-square a meter has plainly jumped. If two have, so has the flow, and which of
+them jumped more plainly says nothing.
+"""
+
 _STEADY = 0.3
 """An error holds throughout if its weaker spell has at least this share of its stronger one."""
 
@@ -180,7 +185,7 @@ def _likeliest(
         return leaks[0]
     sd = evidence.sd[evidence.typical_row(fault.target, fault.rows), meters]
     smallness = np.nan_to_num(2 * np.log(sd / np.abs(ratio[meters])), nan=-np.inf)
-    return meters[int(np.argmax(edges[meters] + smallness))]
+    return meters[int(np.argmax(np.minimum(edges[meters], _PLAIN_JUMP) + smallness))]
 
 
 def has_equals(

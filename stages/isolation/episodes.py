@@ -93,10 +93,13 @@ def _is_a_swell(runs: pd.DataFrame, rows: int) -> Flags:
 def _labels(runs: pd.DataFrame, rows: int) -> list[int]:
     """Each of one target's runs joins the episode of the latest run that is the same fault."""
     # A few long and uneven spells that no balance can pin on one meter may each have another cause.
-    length = runs["stop"] - runs["start"]
-    is_long = length > BRIEF_SPELL
-    are_few = is_long & (is_long.sum() < FEWEST_OF_A_HABIT) & (length.median() > BRIEF_SPELL)
-    are_uneven = runs["is_irregular"] | (length[is_long].max() > _UNEVEN * length[is_long].min())
+    # Runs that follow on from each other are one spell.
+    spell = (~(runs["start"] <= runs["stop"].cummax().shift())).cumsum()
+    length = runs["stop"].groupby(spell).max() - runs["start"].groupby(spell).min()
+    long = length[length > BRIEF_SPELL]
+    are_few = spell.isin(long.index) & (long.size < FEWEST_OF_A_HABIT)
+    are_few &= length.median() > BRIEF_SPELL
+    are_uneven = runs["is_irregular"] | (long.max() > _UNEVEN * long.min())
     runs = runs.assign(is_separate=are_few & are_uneven & (runs["group"].map(len) > 1))
     records, labels = list(runs.itertuples()), runs.index.tolist()
     for at, run in enumerate(records):
@@ -113,8 +116,10 @@ def _is_same_fault(before: Any, after: Any, rows: int) -> bool:
     """Whether two runs of one target, in order of time, have one cause."""
     if "standing offset" in (before.kind, after.kind) or before.stop - before.start == rows:
         return False
-    shorter = min(before.stop - before.start, after.stop - after.start)
-    adjoins = -SPIKE_ROWS <= after.start - before.stop <= max(SPIKE_ROWS, _BRIEF_PAUSE * shorter)
+    lengths = before.stop - before.start, after.stop - after.start
+    # Runs that were fitted as one fault need less to be joined than two that only lie close.
+    length = sum(lengths) if before.fault == after.fault >= 0 else min(lengths)
+    adjoins = -SPIKE_ROWS <= after.start - before.stop <= max(SPIKE_ROWS, _BRIEF_PAUSE * length)
     if adjoins and before.tie is None and after.tie is None:
         kinds = before.kind, after.kind
         is_formless = all(KINDS[kind].is_formless or kind == "leak" for kind in kinds)

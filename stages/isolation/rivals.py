@@ -259,13 +259,14 @@ class Judge:
         change = np.nan_to_num(change)
         splits = change > np.maximum(RELATED * change.max(axis=1, keepdims=True), 1e-6)
 
-        # No instrument reads a parameter, or the coefficients of an orifice.
+        # No instrument reads a parameter, an enthalpy, or the coefficients of an orifice.
         plant = model.plant
         has_no_meter = (column(plant, "owner") != "") & (column(plant, "unit") == "")
         splits &= ~(
             (has_no_meter & np.isnan(column(plant, "flow_ratio"))) | column(plant, "is_parameter")
         )
         splits &= ~column(plant, "is_derived")
+        splits &= ~np.char.endswith(column(plant, "variable").astype(str), ".h")
 
         # Between equals: a listed candidate, then a place that has no meter yet.
         variables = np.arange(change.shape[1])

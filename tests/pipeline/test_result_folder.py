@@ -240,7 +240,7 @@ def test_names_that_hold_a_semicolon_stay_whole_in_lists(meterwise, write):
     result = xr.open_zarr("out/isolate.zarr")
     named = {*result["episode_target"].values, *result["alternative"].values.ravel()}
     assert {"in; 1", "out; 2"} < named
-    assert any(f"a leak at n, {name} would" in said for name in ("in; 1", "out; 2"))
+    assert any(f"a leak at n, or an error of {name}, would" in said for name in ("in; 1", "out; 2"))
     assert "in; 1 with out; 2" in meterwise("reliability", "plant.yaml", "-o", "out")
     sweep = "sweep: {monte_carlo: {trials: 2, rows: 60, size: [20, 30]}}"
     job = write("job.yaml", f"plant: plant.yaml\nstages: {{isolate: }}\n{sweep}")

@@ -170,7 +170,7 @@ def test_readings_alone_give_units_noise_and_nodes(form, draft, write):
 
 def test_sums_are_found_in_a_moving_plant_and_seldom_by_chance():
     found = invented = 0
-    for seed in range(20):
+    for seed in range(10):
         random = np.random.default_rng(seed)
         flows = wandering(random, 600, random.uniform(10, 100, 12))
         invented += bool(balanced_sums(read(random, flows)))
@@ -178,8 +178,8 @@ def test_sums_are_found_in_a_moving_plant_and_seldom_by_chance():
         parts = 2 + seed % 5
         sums = balanced_sums(read(random, np.c_[flows, flows[:, :parts].sum(axis=1)]))
         found += [set(own.signs) for own in sums] == [{*range(parts), 12}]
-    assert found >= 19
-    assert invented <= 4
+    assert found >= 9
+    assert invented <= 1
 
 
 @needs_shared

@@ -67,7 +67,7 @@ def test_clean_campaigns_give_few_episodes(autocorrelation, most):
 def test_the_grids_events_stand_out_from_its_standing_offsets(meterwise):
     folder = SHARED / "data" / "grid"
     readings = folder / "E_raw_2021-07-10_2021-07-20.csv"
-    summary = meterwise("isolate", folder / "plant.yaml", readings, "-o", "out")
+    summary = meterwise("isolate", folder / "plant.yaml", readings, "-o", "out", "--verbose")
     found = episodes(xr.open_zarr("out/isolate.zarr").load())
     leading = {
         (episode.target, episode.kind, episode.first, episode.last) for episode in found[:20]
