@@ -219,7 +219,7 @@ def _dated_entries(rows: list[_Row], place: str, title: Sequence[str]) -> list[_
         is_comment = first.startswith("#") and not isinstance(cell, _Unknown)
         is_heading = len(row) > 1 and all(key == _key(str(own)) for key, own in row.items())
         is_footer = len(row) == 1 and " " in first and line == rows[-1][0]
-        is_total = is_summary(first) and not row.keys() & {"from", "to", "exclude", "recalibrated"}
+        is_total = not row.keys() & {"from", "to", "exclude", "recalibrated"} and is_summary(first)
         if not (is_heading or is_footer or is_total or is_comment):
             entries.append((line, row))
     respell_times(entries, place, title)
