@@ -91,14 +91,14 @@ def tags_in(path: Path, sheet: str | None, options: ReadingOptions) -> list[str]
         if name.strip() and (not is_a_time or header[place + 1 : place + 2] == [""]):
             places.add(place)
     role = f"{_OWN_QUALITY}|{_UNIT.pattern}"
-    headings = {words_of(name) for name in _bare(header)}
+    names = _bare(header)
+    headings = set(map(words_of, names))
     for place in list(places):
         words = words_of(header[place])
         after_a_tag = re.fullmatch(f"(.+?) (?:{role})", words)
         is_bare = re.fullmatch(role, words) and _may_hold_codes(table, place)
         if is_bare or (after_a_tag and {after_a_tag[1], f"{after_a_tag[1]} value"} & headings):
             places.remove(place)
-    names = _bare(header)
     # Two headings may differ only in their units.
     return [
         (names if names.count(names[place]) == 1 else header)[place].strip()
